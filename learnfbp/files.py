@@ -1,0 +1,63 @@
+"""Where files go, and how they get there whole."""
+
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import platformdirs
+
+from learnfbp.checks import InputError
+
+PathLike = str | os.PathLike[str]
+
+
+def cache_folder(name: str) -> Path | None:
+    """Return a folder under `LEARNFBP_CACHE` or the user's cache, or None if it cannot be written."""
+    folder = Path(os.environ.get("LEARNFBP_CACHE") or platformdirs.user_cache_dir("learnfbp")) / name
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+def check_output(path: PathLike, overwrite: bool) -> Path:
+    """Return `path`, if a file may be written there. Called before the work, so that none is wasted."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    if not path.parent.is_dir():
+        raise InputError(f"The folder {path.parent} does not exist. Create it, or write elsewhere.")
+    if path.exists() and not overwrite:
+        raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
+    return path
+
+
+@contextmanager
+def written_whole(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary path, which takes the name `path` only if the block succeeds."""
+    path = check_output(path, overwrite=True)
+    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn whatever a third-party reader raises on a damaged file into one `InputError`."""
+    if not Path(path).exists():
+        raise InputError(f"{path} does not exist. Check the path.")
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        cause = (str(error).strip() or type(error).__name__).splitlines()[0]
+        raise InputError(
+            f"Cannot read {path} as {kind} ({cause}). If it is truncated or damaged, copy or save it again."
+        ) from error

@@ -1,0 +1,48 @@
+"""The Radon transform and its transpose as modules."""
+
+from torch import Tensor, nn
+
+from learnfbp.geometry import ParallelGeometry
+from learnfbp.operators.autograd import apply_operator, check_tensor
+from learnfbp.operators.footprints import make_footprints
+
+
+class _Operator(nn.Module):
+    def __init__(self, geometry: ParallelGeometry, interpolation: str = "exact") -> None:
+        super().__init__()
+        self.geometry = geometry
+        self.interpolation = interpolation
+        # Not a buffer: it must stay in float64 on the CPU when the module is cast or moved.
+        self._footprints = make_footprints(geometry, interpolation)
+
+    def extra_repr(self) -> str:
+        return f"{self.geometry}, {self.interpolation}"
+
+
+class Radon(_Operator):
+    """Line integrals of an image: (..., N, N) to (..., views, cells), in image values times length.
+
+    Args:
+        geometry: The rays.
+        interpolation: `exact` integrates through square pixels. `nearest`, `linear` and `cubic` spread each pixel's
+            mass over the cells around its centre.
+
+    Example:
+        >>> import torch
+        >>> radon = Radon(ParallelGeometry(image_size=4, angles=2, detectors=4))
+        >>> radon(torch.ones(4, 4))
+        tensor([[1., 1., 1., 1.],
+                [1., 1., 1., 1.]])
+    """
+
+    def forward(self, image: Tensor) -> Tensor:
+        check_tensor(image, self.geometry.image_shape, "image")
+        return apply_operator(image, self._footprints, forward=True)
+
+
+class BackProjection(_Operator):
+    """The plain transpose of `Radon` with the same arguments: (..., views, cells) to (..., N, N)."""
+
+    def forward(self, sinogram: Tensor) -> Tensor:
+        check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
+        return apply_operator(sinogram, self._footprints, forward=False)

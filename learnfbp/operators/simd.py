@@ -1,0 +1,205 @@
+"""Short vectors as values in Numba code.
+
+LLVM maps them to whatever registers the CPU has, so the kernels are written once. A vector's type is passed around
+as a `like` argument: another vector, or a tuple with the same length and element type. Scalars that meet a vector
+are cast to its element type. Arrays are flat, and nothing checks bounds.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic, models, overload, register_model
+
+_, _CPU, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
+# The float32 values that one instruction can permute, and that instruction where LLVM has a name for it.
+WIDTH, _PERMUTE = 8, ""
+if "+avx512f" in _FEATURES:
+    WIDTH, _PERMUTE = 16, "llvm.x86.avx512.permvar.sf.512"
+elif "+avx2" in _FEATURES or _CPU == "haswell":
+    _PERMUTE = "llvm.x86.avx2.permps"
+
+_INDEX = ir.IntType(32)
+
+
+class Vector(types.Type):
+    """Numba's type for `count` values of `dtype` in registers."""
+
+    def __init__(self, dtype: Any, count: int) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Vector({dtype}, {count})")
+
+
+@register_model(Vector)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, vector: Vector) -> None:
+        super().__init__(manager, vector, ir.VectorType(manager.lookup(vector.dtype).get_value_type(), vector.count))
+
+
+def _as_vector(context: Any, builder: Any, value: Any, given: Any, wanted: Vector) -> Any:
+    if isinstance(given, Vector):
+        return value
+    empty = ir.Constant(context.get_value_type(wanted), ir.Undefined)
+    first = builder.insert_element(empty, context.cast(builder, value, given, wanted.dtype), _INDEX(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INDEX, wanted.count), None))
+
+
+def _address(context: Any, builder: Any, signature: Any, values: Any, vector: Vector) -> Any:
+    start = context.make_array(signature.args[0])(context, builder, values[0]).data
+    return builder.bitcast(builder.gep(start, [values[1]]), context.get_value_type(vector).as_pointer())
+
+
+def _call(builder: Any, name: str, values: Any) -> Any:
+    kind = ir.FunctionType(values[0].type, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+@intrinsic
+def load(_: Any, array: Any, start: Any, like: Any) -> Any:
+    """Return `array[start : start + len(like)]`."""
+    vector = Vector(array.dtype, like.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, signature, values, vector), align=4)
+
+    return vector(array, types.intp, like), emit
+
+
+@intrinsic
+def store(_: Any, array: Any, start: Any, vector: Any) -> Any:
+    """Write `vector` to `array`, from `start` on."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.store(values[2], _address(context, builder, signature, values, vector), align=4)
+
+    return (types.void(array, types.intp, vector), emit) if array.dtype == vector.dtype else None
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, start: Any, like: Any) -> Any:
+    """Ask for the cache lines of a later `load`. An address beyond the array does no harm."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        byte = ir.IntType(8).as_pointer()
+        address = builder.bitcast(_address(context, builder, signature, values, Vector(array.dtype, 1)), byte)
+        kind = ir.FunctionType(ir.VoidType(), [byte, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        for offset in range(0, like.count * array.dtype.bitwidth // 8, 64):
+            builder.call(function, [builder.gep(address, [_INDEX(offset)]), _INDEX(0), _INDEX(3), _INDEX(1)])
+
+    return types.void(array, types.intp, like), emit
+
+
+@intrinsic
+def fill(_: Any, value: Any, like: Any) -> Any:
+    """Return a vector with `value` in every lane."""
+    vector = Vector(like.dtype, like.count)
+    return vector(value, like), lambda context, builder, _, args: _as_vector(context, builder, args[0], value, vector)
+
+
+@intrinsic
+def truncate(_: Any, vector: Any) -> Any:
+    """Round towards zero, to int32."""
+    result = Vector(types.int32, vector.count)
+    return result(vector), lambda context, builder, _, args: builder.fptosi(args[0], context.get_value_type(result))
+
+
+@intrinsic
+def to_float(_: Any, vector: Any, like: Any) -> Any:
+    """Convert to the element type of `like`."""
+    result = Vector(like.dtype, vector.count)
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        convert = builder.sitofp if vector.dtype == types.int32 else builder.fptrunc
+        return convert(values[0], context.get_value_type(result))
+
+    return result(vector, like), emit
+
+
+@intrinsic
+def absolute(_: Any, vector: Any) -> Any:
+    """Return the magnitude of each lane."""
+    name = f"llvm.fabs.v{vector.count}f{vector.dtype.bitwidth}"
+    return vector(vector), lambda context, builder, _, values: _call(builder, name, values)
+
+
+@intrinsic
+def transpose(_: Any, rows: Any) -> Any:
+    """Transpose a tuple of four vectors of four lanes."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        vectors = cgutils.unpack_tuple(builder, values[0])
+        orders = [ir.Constant(ir.VectorType(_INDEX, 4), order) for order in ([0, 4, 1, 5], [2, 6, 3, 7])]
+        for _ in range(2):
+            vectors = [builder.shuffle_vector(vectors[i], vectors[i + 2], order) for i in (0, 1) for order in orders]
+        return context.make_tuple(builder, rows, vectors)
+
+    return rows(rows), emit
+
+
+@intrinsic
+def permute(_: Any, vector: Any, indices: Any) -> Any:
+    """Return `vector[indices]`, for `WIDTH` float32 values."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        if _PERMUTE:
+            return _call(builder, _PERMUTE, values)
+        result = ir.Constant(values[0].type, ir.Undefined)
+        for lane in map(_INDEX, range(vector.count)):
+            picked = builder.extract_element(values[0], builder.extract_element(values[1], lane))
+            result = builder.insert_element(result, picked, lane)
+        return result
+
+    return vector(vector, indices), emit
+
+
+def _lane_by_lane(instruction: Callable[[Any, Any, Any], Any]) -> Any:
+    @intrinsic
+    def operation(_: Any, left: Any, right: Any) -> Any:
+        vector = left if isinstance(left, Vector) else right
+
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            pairs = zip(values, signature.args, strict=True)
+            return instruction(builder, *(_as_vector(context, builder, *pair, vector) for pair in pairs))
+
+        return vector(left, right), emit
+
+    return operation
+
+
+def _define_operator(symbol: Any, on_floats: str, on_integers: str) -> None:
+    def instruction(builder: Any, left: Any, right: Any) -> Any:
+        if isinstance(left.type.element, ir.IntType):
+            return getattr(builder, on_integers)(left, right)
+        return getattr(builder, on_floats)(left, right, flags=["contract"])
+
+    operation = _lane_by_lane(instruction)
+
+    @overload(symbol)
+    def choose(left, right):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
+        # Numba compares this signature with the lambda's, annotations included.
+        if isinstance(left, Vector) or isinstance(right, Vector):
+            return lambda left, right: operation(left, right)
+        return None
+
+
+def _pick(comparison: str) -> Any:
+    def instruction(builder: Any, left: Any, right: Any) -> Any:
+        compare = builder.icmp_signed if isinstance(left.type.element, ir.IntType) else builder.fcmp_ordered
+        return builder.select(compare(comparison, left, right), left, right)
+
+    return _lane_by_lane(instruction)
+
+
+minimum = _pick("<")
+maximum = _pick(">")
+_define_operator(operator.add, "fadd", "add")
+_define_operator(operator.sub, "fsub", "sub")
+_define_operator(operator.mul, "fmul", "mul")
+_define_operator(operator.truediv, "fdiv", "sdiv")
+_define_operator(operator.and_, "", "and_")
+_define_operator(operator.rshift, "", "lshr")

@@ -1,0 +1,39 @@
+"""The formulas of `footprints`, on vectors of distances. All CPU kernels take their weights from here."""
+
+from typing import Any
+
+from learnfbp.operators.runtime import inlined
+from learnfbp.operators.simd import absolute, maximum, minimum
+
+
+@inlined
+def trapezoid(position: Any, unit: float, offset: float, width: float, steepness: Any) -> Any:
+    """Return the trapezoid of height one, at the distance `position * unit + offset`, which is not negative.
+
+    `steepness` is 1 / RAMP. All but one multiply-add is the same for many positions, and is lifted out of loops.
+    """
+    return minimum(maximum(position * (steepness * -unit) + (steepness * (width / 2 - offset) + 0.5), 0.0), 1.0)
+
+
+@inlined
+def tap_weight(fraction: Any, unit: float, tap: int, taps: int, pitch: float, width: float, steepness: Any) -> Any:
+    """Return the weight of one of `taps` samples, `pitch` apart, for positions `fraction * unit` past the first."""
+    offset = taps / 2 - 1 - tap
+    if offset == -0.5:  # Only the middle one of an odd number of taps can lie on either side.
+        return trapezoid(absolute(fraction * unit + offset), pitch, 0.0, width, steepness)
+    side = pitch if offset >= 0 else -pitch
+    return trapezoid(fraction, side * unit, side * offset, width, steepness)
+
+
+@inlined
+def swept_steepness(across: Any, sweep: float, ramp: float) -> Any:
+    """Return 1 / RAMP for pixels that lie `across` cells along the ray from the axis, as the view turns by `sweep`."""
+    return 1.0 / minimum(maximum(absolute(across) * sweep, ramp), 1.0)
+
+
+@inlined
+def keys(distance: Any) -> Any:
+    """Return Keys' cubic with a = -1/2, as a sum of two pieces that each vanish beyond their own range."""
+    inner = maximum(1.0 - distance, 0.0)
+    outer = minimum(maximum(2.0 - distance, 0.0), 1.0)
+    return inner * (0.5 + inner * (2.0 - 1.5 * inner)) + 0.5 * outer * outer * (outer - 1.0)
