@@ -1,6 +1,7 @@
 """Where files go, and how they get there whole."""
 
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,6 +22,11 @@ def cache_folder(name: str) -> Path | None:
     except OSError:
         return None
     return folder if os.access(folder, os.W_OK) else None
+
+
+def natural_order(path: Path) -> list[str | int]:
+    """Return a key that sorts `slice2` before `slice10`."""
+    return [int(part) if index % 2 else part.lower() for index, part in enumerate(re.split(r"([0-9]+)", str(path)))]
 
 
 def check_output(path: PathLike, overwrite: bool) -> Path:

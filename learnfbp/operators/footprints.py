@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from learnfbp.checks import InputError, one_of
@@ -55,7 +56,9 @@ def least_ramp(dtype: torch.dtype) -> float:
     return 2.0**-20 if dtype == torch.float64 else 2.0**-14
 
 
-def make_footprints(geometry: ParallelGeometry, interpolation: str, point_samples: bool = False) -> Footprints:
+def make_footprints(
+    geometry: ParallelGeometry, interpolation: str, point_samples: bool = False, angles: ArrayLike | None = None
+) -> Footprints:
     """Tabulate the footprints, scaled so that projection gives line integrals.
 
     Args:
@@ -63,6 +66,7 @@ def make_footprints(geometry: ParallelGeometry, interpolation: str, point_sample
         interpolation: One of `INTERPOLATIONS`.
         point_samples: Interpolate between neighbouring cells, however fine they are. That is right for FBP. Without
             it, the footprint is widened to span a pixel, since a projection would otherwise have gaps.
+        angles: Angles to use in place of the geometry's.
     """
     one_of("interpolation", interpolation, INTERPOLATIONS)
     ratio = geometry.pixel_size / geometry.detector_spacing
@@ -71,8 +75,9 @@ def make_footprints(geometry: ParallelGeometry, interpolation: str, point_sample
             f"A pixel is {ratio:.3g} cells wide, and the limit is {MAX_CELLS_PER_PIXEL}. "
             "Use smaller pixels, or bin the detector."
         )
-    table = np.zeros((geometry.views, 6))
-    steps = np.stack([np.cos(geometry.angles), np.sin(geometry.angles)], axis=1)
+    angles = np.asarray(geometry.angles if angles is None else angles)
+    table = np.zeros((len(angles), 6))
+    steps = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     table[:, [COS, SIN]] = ratio * np.where(np.abs(steps) < 1e-14, 0, steps)
     if interpolation == "exact":
         table[:, [RAMP, WIDTH]] = np.sort(np.abs(table[:, [COS, SIN]]), axis=1)

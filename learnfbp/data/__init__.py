@@ -1,0 +1,39 @@
+"""Phantoms, noise and data sets."""
+
+from learnfbp.data.ellipses import Ellipses
+from learnfbp.data.folder import ImageFolder
+from learnfbp.data.lodopab import LoDoPaB, lodopab_geometry
+from learnfbp.data.module import Batch, DataModule
+from learnfbp.data.noise import CorrelatedNoise, GaussianNoise, Noise, PoissonNoise, UniformNoise
+from learnfbp.data.phantoms import (
+    Ellipse,
+    Phantom,
+    Rectangle,
+    shepp_logan,
+    smooth_ellipses,
+    smooth_shepp_logan,
+    two_rectangles,
+)
+from learnfbp.data.source import Source
+
+__all__ = [
+    "Batch",
+    "CorrelatedNoise",
+    "DataModule",
+    "Ellipse",
+    "Ellipses",
+    "GaussianNoise",
+    "ImageFolder",
+    "LoDoPaB",
+    "Noise",
+    "Phantom",
+    "PoissonNoise",
+    "Rectangle",
+    "Source",
+    "UniformNoise",
+    "lodopab_geometry",
+    "shepp_logan",
+    "smooth_ellipses",
+    "smooth_shepp_logan",
+    "two_rectangles",
+]

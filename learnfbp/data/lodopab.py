@@ -1,0 +1,99 @@
+"""The LoDoPaB-CT data set of Leuschner, Schmidt and Otero Baguer, from its official HDF5 files."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+
+import h5py
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.checks import InputError, flag
+from learnfbp.data.source import Source, resized
+from learnfbp.files import PathLike, reading
+from learnfbp.geometry import ParallelGeometry
+
+MU_MAX = 81.35858  # The attenuation, per metre, that a value of one stands for.
+SIZE, WIDTH, VIEWS, CELLS = 362, 0.26, 1000, 513
+_SHAPES = {"ground_truth": (SIZE, SIZE), "observation": (VIEWS, CELLS)}
+
+
+def lodopab_geometry() -> ParallelGeometry:
+    """Return the scanner of LoDoPaB-CT, in metres."""
+    angles = (np.arange(VIEWS) + 0.5) * np.pi / VIEWS
+    return ParallelGeometry(SIZE, angles, CELLS, WIDTH / SIZE, WIDTH * math.sqrt(2) / CELLS)
+
+
+def from_lodopab_axes(image: np.ndarray) -> np.ndarray:
+    """Turn images indexed [..., x, y] into our [..., row, column]."""
+    return np.ascontiguousarray(np.swapaxes(image, -1, -2)[..., ::-1, :])
+
+
+class LoDoPaB(Source):
+    """LoDoPaB-CT, or whichever of its files are present.
+
+    Args:
+        root: The folder into which the archives were unpacked. Subfolders are searched too.
+        observations: Use the official low-dose observations, at `lodopab_geometry()`. If false, the ground truth is
+            resized, projected and given noise like any other image, as in Kabri et al.
+        **sizes: The limits of `Source`.
+    """
+
+    def __init__(self, root: PathLike, observations: bool = False, **sizes: int | None) -> None:
+        super().__init__(**sizes)
+        self.root = Path(root).expanduser()
+        self.geometry = lodopab_geometry() if flag("data.observations", observations) else None
+        self._index: dict[str, tuple[list[dict[str, Path]], np.ndarray]] = {}
+
+    def available(self, split: str) -> int:
+        return int(self._files(split)[1][-1])
+
+    def images(self, split: str, indices: Sequence[int], size: int) -> Tensor:
+        return resized(torch.from_numpy(from_lodopab_axes(self._read("ground_truth", split, indices))), size)
+
+    def observations(self, split: str, indices: Sequence[int]) -> Tensor:
+        return torch.from_numpy(self._read("observation", split, indices))
+
+    def _files(self, split: str) -> tuple[list[dict[str, Path]], np.ndarray]:
+        """Return the files of a split that have all their partners, and where each one's samples start."""
+        if split not in self._index:
+            kinds = list(_SHAPES) if self.geometry else ["ground_truth"]
+            found = {
+                kind: {path.stem[-3:]: path for path in sorted(self.root.rglob(f"{kind}_{split}_[0-9][0-9][0-9].hdf5"))}
+                for kind in kinds
+            }
+            numbers = sorted(set.intersection(*(set(paths) for paths in found.values())))
+            if not numbers:
+                raise InputError(
+                    f"{self.root} lacks the {split} split of LoDoPaB-CT. Download "
+                    f"{' and '.join(f'{kind}_{split}.zip' for kind in kinds)} from https://doi.org/10.5281/zenodo.3384092"
+                    " and unpack there, or set data.root. The first few files, of the same numbers, are enough."
+                )
+            files = [{kind: found[kind][number] for kind in kinds} for number in numbers]
+            counts = [min(_count_rows(kind, path) for kind, path in pair.items()) for pair in files]
+            self._index[split] = files, np.cumsum([0, *counts])
+        return self._index[split]
+
+    def _read(self, kind: str, split: str, indices: Sequence[int]) -> np.ndarray:
+        files, starts = self._files(split)
+        rows = np.empty((len(indices), *_SHAPES[kind]), np.float32)
+        for row, index in zip(rows, indices, strict=True):
+            number = int(np.searchsorted(starts, index, side="right")) - 1
+            # Opened for each read, since an open HDF5 file must not cross a fork.
+            with reading(path := files[number][kind], "a LoDoPaB file"), h5py.File(path) as file:
+                row[:] = file["data"][index - starts[number]]
+            if not np.isfinite(row).all():
+                raise InputError(f"{path} has NaN or infinite values. Download it again.")
+        return rows
+
+
+def _count_rows(kind: str, path: Path) -> int:
+    with reading(path, "a LoDoPaB file"), h5py.File(path) as file:
+        data = file["data"]
+        if data.shape[1:] != _SHAPES[kind]:
+            raise InputError(f"{path} holds samples of shape {data.shape[1:]}, and LoDoPaB's have {_SHAPES[kind]}.")
+        count = len(data)
+        while count and not data[count - 1].any():  # The last file of a split is filled up with zeros.
+            count -= 1
+        return count

@@ -1,0 +1,158 @@
+"""Images, their sinograms and noise, as a LightningDataModule."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import lightning
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from learnfbp.checks import InputError, one_of, require_memory, whole_number
+from learnfbp.data.noise import Noise
+from learnfbp.data.source import SPLITS, Source, sample_seed
+from learnfbp.geometry import ParallelGeometry
+from learnfbp.operators import Radon
+
+_CACHE_BYTES = 2**28
+
+
+class Batch(NamedTuple):
+    """Ground truth (batch, N, N), and its clean and noisy sinograms (batch, views, cells)."""
+
+    image: Tensor
+    clean: Tensor
+    noisy: Tensor
+
+
+def rank_and_world() -> tuple[int, int]:
+    """Return this process's number, and the number of processes."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        return torch.distributed.get_rank(), torch.distributed.get_world_size()
+    return 0, 1
+
+
+class DataModule(lightning.LightningDataModule):
+    """Streams batches of a source, projected and given noise as they are needed.
+
+    Each sample's noise depends only on the seed, the split and the sample's index, so every pass and every method
+    sees the same data. Only Adam gets fresh noise in each epoch.
+
+    Args:
+        source: The images.
+        geometry: The rays.
+        noise: The noise. It is not used for a source with measurements of its own.
+        batch_size: By default 32, and fewer for large geometries.
+        seed: Chooses the noise and the order of training.
+        simulation_size: Project from a bilinear upsampling to this many pixels a side, so that the data does not
+            come from the very pixels that are reconstructed. LoDoPaB used 1000.
+    """
+
+    def __init__(
+        self,
+        source: Source,
+        geometry: ParallelGeometry,
+        noise: Noise,
+        batch_size: int | None = None,
+        seed: int = 0,
+        simulation_size: int | None = None,
+    ) -> None:
+        super().__init__()
+        if source.geometry and not source.geometry.matches(geometry):
+            raise InputError(f"The observations were measured with {source.geometry}. Use that: geometry=lodopab.")
+        self.source, self.geometry, self.noise = source, geometry, noise
+        self.seed = whole_number("seed", seed, least=0, most=2**32 - 1)
+        if batch_size is None:
+            work = geometry.image_size**2 * geometry.views
+            batch_size = 32 if work <= 2**24 else max(1, min(16, 2**29 // work))
+        self.batch_size = whole_number("batch_size", batch_size)
+        size = geometry.image_size if simulation_size is None else whole_number("simulation_size", simulation_size)
+        self._radon = Radon(geometry.replace(image_size=size, pixel_size=geometry.width / size))
+        self._sample_bytes = 4 * (geometry.image_size**2 + math.prod(geometry.sinogram_shape))
+        needed = 12 * self.batch_size * (self._sample_bytes + size**2)
+        require_memory(needed, f"A batch of {self.batch_size}", "Lower batch_size, or use a smaller geometry.")
+        self._cache: dict[tuple[str, int], tuple[Tensor, Tensor]] = {}
+
+    @property
+    def interpolation(self) -> str:
+        """The interpolation that suits this data: `exact` if it comes from the image's own pixels, else `linear`."""
+        return "linear" if self.source.geometry or self._radon.geometry.image_size != self.geometry.image_size else "exact"
+
+    def describe_noise(self) -> dict[str, object]:
+        """Return the noise as plain values."""
+        return {"kind": "measured"} if self.source.geometry else self.noise.to_dict()
+
+    def batch(self, split: str, indices: Sequence[int], draw: int = 0) -> Batch:
+        """Return some samples of a split. Another `draw` has other noise."""
+        image, clean = self._noise_free(split, indices)
+        if self.source.geometry:
+            return Batch(image, clean, self.source.observations(split, indices))
+        noisy = torch.empty_like(clean)
+        for row, index in enumerate(indices):
+            noisy[row] = self.noise(clean[row], sample_seed(self.seed, SPLITS.index(split), index, draw))
+        return Batch(image, clean, noisy)
+
+    def batches(self, split: str, limit: int | None = None) -> "Batches":
+        """Return this process's share of a split, or of its first `limit` samples, in order."""
+        count = self.source.count(one_of("split", split, SPLITS))
+        return Batches(self, split, min(count, limit or count))
+
+    def train_dataloader(self) -> "Batches":
+        return _ShuffledBatches(self, "train", self.source.count("train"))
+
+    def val_dataloader(self) -> "Batches":
+        return self.batches("validation")
+
+    def test_dataloader(self) -> "Batches":
+        return self.batches("test")
+
+    def _noise_free(self, split: str, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
+        missing = [index for index in indices if (split, index) not in self._cache]
+        fresh = {}
+        if missing:
+            images = fine = self.source.images(split, missing, self.geometry.image_size)
+            if self._radon.geometry.image_size != self.geometry.image_size:
+                fine = functional.interpolate(images[:, None], self._radon.geometry.image_shape, mode="bilinear")[:, 0]
+            sinograms = self._radon(fine)
+            if not self.source.worth_caching:
+                return images, sinograms
+            fresh = {(split, index): pair for index, *pair in zip(missing, images, sinograms, strict=True)}
+            if (len(self._cache) + len(fresh)) * self._sample_bytes <= _CACHE_BYTES:
+                self._cache |= {key: (image, sinogram) for key, (image, sinogram) in fresh.items()}
+        pairs = [fresh.get((split, index)) or self._cache[split, index] for index in indices]
+        return torch.stack([pair[0] for pair in pairs]), torch.stack([pair[1] for pair in pairs])
+
+
+class Batches:
+    """A pass over a split that can be repeated. Processes take whole batches in turn, so no sample counts twice."""
+
+    def __init__(self, data: DataModule, split: str, count: int) -> None:
+        self._data, self._split, self._count = data, split, count
+
+    def _starts(self) -> range:
+        rank, world = rank_and_world()
+        return range(0, self._count, self._data.batch_size)[rank::world]
+
+    def __len__(self) -> int:
+        return len(self._starts())
+
+    def __iter__(self) -> Iterator[Batch]:
+        for start in self._starts():
+            yield self._data.batch(self._split, range(start, min(start + self._data.batch_size, self._count)))
+
+
+class _ShuffledBatches(Batches):
+    """An epoch of training. All batches are full and all processes get as many, so a few samples may repeat."""
+
+    def __len__(self) -> int:
+        return math.ceil(self._count / (self._data.batch_size * rank_and_world()[1]))
+
+    def __iter__(self) -> Iterator[Batch]:
+        data, (rank, world) = self._data, rank_and_world()
+        epoch = data.trainer.current_epoch if data.trainer else 0
+        order = np.random.default_rng((data.seed, epoch)).permutation(self._count)
+        size = min(data.batch_size, self._count)
+        for indices in np.resize(order, (len(self), world, size))[:, rank]:
+            yield data.batch(self._split, indices.tolist(), draw=epoch)

@@ -1,0 +1,122 @@
+"""Models of measurement noise."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.signal
+import torch
+from torch import Tensor
+
+from learnfbp.checks import positive_number, real_number
+from learnfbp.geometry import ParallelGeometry
+
+
+@dataclass(frozen=True)
+class Noise(ABC):
+    """Noise on sinograms. `noise(clean, seed)` returns a noisy copy, and the same one for the same seed."""
+
+    kind: ClassVar[str]
+
+    def __call__(self, clean: Tensor, seed: int = 0) -> Tensor:
+        return self._apply(clean.cpu(), seed).to(clean)
+
+    def power(self, frequencies: Tensor, geometry: ParallelGeometry) -> Tensor | None:
+        """Return the noise's power at frequencies in cycles per unit length, or None if it depends on the signal.
+
+        White noise has its variance as its power.
+        """
+        return None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the kind and the settings as plain values."""
+        return {"kind": self.kind, **asdict(self)}
+
+    @abstractmethod
+    def _apply(self, clean: Tensor, seed: int) -> Tensor: ...
+
+
+@dataclass(frozen=True)
+class GaussianNoise(Noise):
+    """Independent normal noise. `level` is its standard deviation, in the sinogram's unit."""
+
+    kind = "gaussian"
+    level: float = 0.015
+
+    def __post_init__(self) -> None:
+        real_number("noise.level", self.level, least=0)
+
+    def power(self, frequencies: Tensor, geometry: ParallelGeometry) -> Tensor:
+        return torch.full_like(frequencies, self.level**2)
+
+    def _apply(self, clean: Tensor, seed: int) -> Tensor:
+        if self.level == 0:
+            return clean.clone()
+        return self._standard(clean, torch.Generator().manual_seed(seed)).mul_(self.level).add_(clean)
+
+    def _standard(self, clean: Tensor, generator: torch.Generator) -> Tensor:
+        return torch.randn(clean.shape, dtype=clean.dtype, generator=generator)
+
+
+@dataclass(frozen=True)
+class UniformNoise(GaussianNoise):
+    """Independent uniform noise. `level` is its standard deviation."""
+
+    kind = "uniform"
+
+    def _standard(self, clean: Tensor, generator: torch.Generator) -> Tensor:
+        return torch.empty(clean.shape, dtype=clean.dtype).uniform_(-math.sqrt(3), math.sqrt(3), generator=generator)
+
+
+@dataclass(frozen=True)
+class CorrelatedNoise(GaussianNoise):
+    """An Ornstein-Uhlenbeck process along the detector, independent from view to view.
+
+    Attributes:
+        level: The standard deviation.
+        length: Two cells that are d cells apart have the correlation exp(-d / length).
+    """
+
+    kind = "correlated"
+    length: float = 2.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        positive_number("noise.length", self.length)
+
+    def power(self, frequencies: Tensor, geometry: ParallelGeometry) -> Tensor:
+        # The double sum of Theorem 4.4 of Beckmann and Nickel, over the cells, is a geometric series.
+        cells = geometry.detectors
+        step = torch.exp(-1 / self.length + 2j * math.pi * frequencies * geometry.detector_spacing)
+        series = step / (1 - step) - step * (1 - step**cells) / (cells * (1 - step) ** 2)
+        return self.level**2 * (1 + 2 * series.real)
+
+    def _standard(self, clean: Tensor, generator: torch.Generator) -> Tensor:
+        correlation, shocks = math.exp(-1 / self.length), super()._standard(clean, generator)
+        shocks[..., 1:] *= math.sqrt(1 - correlation**2)
+        return torch.from_numpy(scipy.signal.lfilter([1.0], [1.0, -correlation], shocks.numpy())).to(clean)
+
+
+@dataclass(frozen=True)
+class PoissonNoise(Noise):
+    """Photon counting: -ln(max(Poisson(photons exp(-attenuation g)), 0.1) / photons) / attenuation.
+
+    Attributes:
+        photons: The mean count of a ray through air. LoDoPaB has 4096.
+        attenuation: The attenuation per unit length that an image value of one stands for. LoDoPaB has 81.35858.
+    """
+
+    kind = "poisson"
+    photons: float = 4096
+    attenuation: float = 1.0
+
+    def __post_init__(self) -> None:
+        real_number("noise.photons", self.photons, 1, 1e12)
+        positive_number("noise.attenuation", self.attenuation)
+
+    def _apply(self, clean: Tensor, seed: int) -> Tensor:
+        means = (self.photons * torch.exp(-self.attenuation * clean.detach().double())).clamp(max=1e15)
+        counts = np.random.default_rng(seed).poisson(means.numpy())
+        return torch.as_tensor(np.log(self.photons / np.maximum(counts, 0.1)) / self.attenuation)

@@ -1,0 +1,74 @@
+"""What a data set must provide."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.checks import InputError, whole_number
+from learnfbp.geometry import ParallelGeometry
+
+SPLITS = ("train", "validation", "test")
+
+
+class Source(ABC):
+    """Ground-truth images in three splits. Subclass it to add a data set.
+
+    Args:
+        train_size: The most samples to use for training. None means all.
+        validation_size: The same, for validation.
+        test_size: The same, for testing.
+
+    Attributes:
+        data_range: The range for PSNR and SSIM. With a number, PSNR is that of the pooled MSE. With None, each image
+            is scored against its own range, max - min, and the scores are averaged, as in LoDoPaB.
+        geometry: The geometry of the measurements, if the source has its own. It then overrides `observation`.
+        worth_caching: Whether images are slow to get, so that some should be kept in memory with their sinograms.
+    """
+
+    data_range: float | None = None
+    geometry: ParallelGeometry | None = None
+    worth_caching = True
+
+    def __init__(
+        self, train_size: int | None = None, validation_size: int | None = None, test_size: int | None = None
+    ) -> None:
+        self.limits = {
+            split: None if limit is None else whole_number(f"data.{split}_size", limit, most=10**9)
+            for split, limit in zip(SPLITS, (train_size, validation_size, test_size), strict=True)
+        }
+
+    def count(self, split: str) -> int:
+        """Return the number of samples that are used from a split."""
+        available = self.available(split)
+        if available == 0:
+            raise InputError(f"The {split} split is empty. Add data, or change how it is split.")
+        return min(available, self.limits[split] or available)
+
+    @abstractmethod
+    def available(self, split: str) -> int:
+        """Return the number of samples that a split has."""
+
+    @abstractmethod
+    def images(self, split: str, indices: Sequence[int], size: int) -> Tensor:
+        """Return float32 images with shape (len(indices), size, size). The same index gives the same image."""
+
+    def observations(self, split: str, indices: Sequence[int]) -> Tensor:
+        """Return the measured sinograms of a source that has a `geometry`."""
+        raise InputError(f"{type(self).__name__} has no measurements of its own.")
+
+
+def sample_seed(*numbers: int) -> int:
+    """Mix numbers into one seed, so that each sample has its own stream whatever its batch or process."""
+    return int(np.random.SeedSequence(numbers).generate_state(1, np.uint64)[0] >> np.uint64(1))
+
+
+def resized(image: Tensor, size: int) -> Tensor:
+    """Resize square images (..., M, M) bilinearly, with antialiasing."""
+    if image.shape[-1] == size:
+        return image
+    from torchvision.transforms.v2.functional import resize  # It takes seconds to import, and ellipses never need it.
+
+    return resize(image[..., None, :, :], [size, size], antialias=True)[..., 0, :, :].to(torch.float32)

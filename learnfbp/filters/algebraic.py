@@ -1,0 +1,102 @@
+"""Filters that imitate algebraic reconstruction, after Pelt and Batenburg (2014 and 2015).
+
+Both are defined for pixels as wide as the cells, in units of one cell. So both work on such a grid of their own,
+whatever image is asked for in the end.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from learnfbp.checks import InputError, real_number, whole_number
+from learnfbp.filters.pipeline import Pipeline
+from learnfbp.filters.value import Filter, FixedFilter, ScanFilter
+from learnfbp.geometry import ParallelGeometry
+from learnfbp.operators import BackProjection, Radon
+from learnfbp.progress import track
+
+
+def _doubling_bins(lags: int) -> Tensor:
+    """Return indicators (bins, lags) of the lags 0, 1, 2, 3, 4-5, 6-9, 10-17 and so on."""
+    index = torch.arange(lags)
+    bins = torch.where(index < 4, index, 3 + torch.log2((index - 2.0).clamp(min=1)).long())
+    return torch.nn.functional.one_hot(bins).T.double()
+
+
+@dataclass(frozen=True)
+class MinimumResidual(ScanFilter):
+    """MR-FBP: the filter that minimises |g - A FBP(g)|^2 + |smoothing * differences of FBP(g)|^2.
+
+    Attributes:
+        smoothing: The weight of the image's horizontal and vertical differences. Above zero, this is MR-FBP-GM.
+    """
+
+    smoothing: float = 0.0
+
+    def __post_init__(self) -> None:
+        real_number("smoothing", self.smoothing, least=0)
+
+    def fit(self, sinogram: Tensor, pipeline: Pipeline, clean: Tensor | None) -> Filter:
+        geometry = pipeline.geometry
+        radius = min(geometry.axis, geometry.detectors - 1 - geometry.axis) + 0.5
+        if radius < 1:
+            raise InputError("mr-fbp needs the rotation axis on the detector. Check the axis, or use auto.")
+        grid = geometry.replace(image_size=math.ceil(2 * radius), pixel_size=1.0, detector_spacing=1.0)
+        inner, radon = Pipeline(grid, pipeline.interpolation), Radon(grid)
+        x, y = grid.pixel_positions()
+        seen_by_all = torch.from_numpy(x**2 + y**2 <= radius**2)
+
+        bins = _doubling_bins(geometry.detectors)
+        images = inner(sinogram, inner.window_of(bins)[:, None]) * seen_by_all
+        columns = radon(images).flatten(1).double()
+        normal = columns @ columns.T
+        for dimension in (-1, -2):
+            differences = images.diff(dim=dimension).flatten(1).double()
+            normal += self.smoothing**2 * differences @ differences.T
+        # Wide bins give far larger images than narrow ones, so the equations are scaled before they are solved.
+        scale = normal.diagonal().sqrt().clamp(min=1e-150)
+        right_side = columns @ sinogram.flatten().double() / scale
+        heights = torch.linalg.pinv(normal / scale / scale[:, None], hermitian=True) @ right_side / scale
+        return Filter.on(pipeline, pipeline.window_of(heights @ bins))
+
+    def __str__(self) -> str:
+        return f"mr-fbp-gm:{self.smoothing}" if self.smoothing else "mr-fbp"
+
+
+@lru_cache(maxsize=16)
+def _landweber_kernels(angles: tuple[float, ...], size: int, cells: int, iterations: int) -> Tensor:
+    grid = ParallelGeometry(size, angles, pixel_size=1.0)
+    radon, back = Radon(grid), BackProjection(grid)
+    step = 1 / (len(angles) * max(cells, size))
+    term, total = torch.zeros(size, size), torch.zeros(size, size)
+    term[size // 2, size // 2] = 1
+    for _ in track(range(iterations), "SIRT-FBP kernels"):
+        total += term
+        term = term - step * back(radon(term))
+    return step * radon(total)[:, grid.detectors // 2 :].double()
+
+
+@dataclass(frozen=True)
+class Sirt(FixedFilter):
+    """SIRT-FBP: one filter a view that imitates Landweber steps of size 1 / (views * cells).
+
+    Attributes:
+        iterations: The number of steps. More give a sharper and noisier image.
+    """
+
+    iterations: int = 200
+
+    def __post_init__(self) -> None:
+        whole_number("iterations", self.iterations, most=100_000)
+
+    def sample(self, pipeline: Pipeline) -> Tensor:
+        geometry = pipeline.geometry
+        odd_size = round(geometry.width / geometry.detector_spacing) // 2 * 2 + 1
+        kernels = _landweber_kernels(geometry.angles, odd_size, geometry.detectors, self.iterations)
+        return pipeline.window_of(kernels / torch.from_numpy(geometry.view_weights())[:, None])
+
+    def __str__(self) -> str:
+        return f"sirt-fbp:{self.iterations}"

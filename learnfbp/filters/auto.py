@@ -1,0 +1,79 @@
+"""`auto`: the closed form for a finite image, with signal and noise both taken from the scan."""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.checks import LearnFBPWarning
+from learnfbp.filters.closed_forms import image_window
+from learnfbp.filters.noise import LEAST_CELLS, ScanPower, is_truncated, scan_power
+from learnfbp.filters.pipeline import Pipeline
+from learnfbp.filters.value import Filter, ScanFilter
+from learnfbp.geometry import ParallelGeometry
+
+
+def _signal_power(scan: ScanPower, wanted: np.ndarray) -> np.ndarray:
+    """Smooth the power less its noise, and keep only what stands out from the error of that difference."""
+    frequencies, step = scan.frequencies[1:], scan.frequencies[1]
+    knots = np.geomspace(step, 0.5, 64)
+    weights = np.exp(-0.5 * ((frequencies - knots[:, None]) / np.maximum(0.08 * knots[:, None], step)) ** 2)
+    # An object with edges has power like 1 / v^3. Flattening it first keeps the smoothing from bending it.
+    weights *= (frequencies / knots[:, None]) ** 3 / weights.sum(axis=1, keepdims=True)
+    noise = scan.noise[1:]
+    signal = weights @ (scan.total[1:] - noise)
+    variance = weights**2 @ noise**2 / scan.views + (scan.uncertainty * weights @ noise) ** 2
+    signal = np.where(signal**2 > 3 * variance, np.maximum(signal, 0), 0)
+    signal = signal - np.divide(3 * variance, signal, out=np.zeros_like(signal), where=signal > 0)
+    wanted = np.maximum(wanted, step)
+    return np.interp(wanted, knots, signal * knots**3) / wanted**3
+
+
+def _noise_emphasis(scan: ScanPower, geometry: ParallelGeometry) -> float:
+    """Return how much more noise the image gets than the mean over the cells suggests.
+
+    A ray brings noise in proportion to its length in the image, and with photon counts the long rays through the
+    middle are also the noisy ones.
+    """
+    if geometry.detectors < LEAST_CELLS:
+        return 1.0
+    profile, positions = scan.profile, geometry.cell_positions()
+    radius = max(geometry.width, geometry.detectors * geometry.detector_spacing / math.sqrt(2)) / math.sqrt(math.pi)
+    lengths = np.sqrt(np.maximum(radius**2 - ((positions[1:-2] + positions[2:-1]) / 2) ** 2, 0))
+    if not (profile.any() and lengths.any()):
+        return 1.0
+    gain = np.sin(np.pi * scan.frequencies) ** 6
+    share = min(1.0, (gain @ scan.noise) / (gain @ scan.total))  # The rest of the differences is edges.
+    return 1 + share * ((profile @ lengths) / profile.sum() / lengths.mean() - 1)
+
+
+@dataclass(frozen=True)
+class Auto(ScanFilter):
+    """The best filter for this scan, as far as the scan itself can tell. It has no parameters."""
+
+    def fit(self, sinogram: Tensor, pipeline: Pipeline, clean: Tensor | None) -> Filter:
+        geometry = pipeline.geometry
+        if missing := geometry.directions().missing:
+            message = f"The views miss a wedge of {math.degrees(missing):.0f} degrees, which no filter can restore."
+            warnings.warn(f"{message} `auto` fits the directions that were measured.", LearnFBPWarning, stacklevel=2)
+        if not pipeline.pad_edges and is_truncated(sinogram):
+            warnings.warn(
+                "The object is wider than the detector, so `auto` ignores the outermost cells. "
+                "Pass pad_edges=True to avoid a bright rim.",
+                LearnFBPWarning,
+                stacklevel=2,
+            )
+        scan = scan_power(sinogram, geometry)
+        per_cell = pipeline.frequencies.numpy() * geometry.detector_spacing
+        if not scan.total.any():
+            return Filter.on(pipeline, torch.ones(len(per_cell)), 0.0)
+        signal, noise = _signal_power(scan, per_cell), np.interp(per_cell, scan.frequencies, scan.noise)
+        noise = noise * _noise_emphasis(scan, geometry)
+        window = image_window(torch.from_numpy(signal), torch.from_numpy(noise), pipeline)
+        return Filter.on(pipeline, window, scan.noise_level)
+
+    def __str__(self) -> str:
+        return "auto"

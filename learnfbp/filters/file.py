@@ -1,0 +1,69 @@
+"""The filter file: plain arrays and one JSON string in a .npz archive. docs/export.md describes the format."""
+
+import json
+import zipfile
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+import learnfbp
+from learnfbp.checks import InputError
+from learnfbp.files import PathLike, reading, written_whole
+from learnfbp.geometry import ParallelGeometry
+
+FORMAT_VERSION = 1
+MAX_BYTES = 2**30
+
+
+@dataclass(frozen=True)
+class FilterFile:
+    """The contents of a filter file.
+
+    Attributes:
+        model: `fbp`, `svd` or `bank`.
+        geometry: The geometry for which it was made.
+        method: How it was made.
+        noise: The noise for which it was made, if known.
+        options: The model's settings.
+        arrays: The model's numbers.
+    """
+
+    model: str
+    geometry: ParallelGeometry
+    method: str
+    noise: dict[str, Any] | None
+    options: dict[str, Any]
+    arrays: dict[str, np.ndarray] = field(repr=False)
+
+    def write(self, path: PathLike) -> None:
+        """Write the file whole, or not at all."""
+        if not all(np.isfinite(array).all() for array in self.arrays.values()):
+            raise InputError("The model has NaN or infinite values, so it was not saved. Lower the learning rate.")
+        metadata = {"format_version": FORMAT_VERSION, "library_version": learnfbp.__version__}
+        metadata |= {name: getattr(self, name) for name in ("model", "method", "noise", "options")}
+        text = json.dumps(metadata | {"geometry": self.geometry.to_dict()})
+        with written_whole(path) as partial, partial.open("wb") as stream:
+            np.savez(stream, allow_pickle=False, metadata=np.array(text), **self.arrays)
+
+    @classmethod
+    def read(cls, path: PathLike) -> "FilterFile":
+        """Read a file of this or an earlier format version. Nothing in it is unpickled."""
+        with reading(path, "a filter file"):
+            with zipfile.ZipFile(path) as archive:
+                if "metadata.npy" not in archive.namelist():
+                    raise InputError(f"{path} is not a filter file. Give the filter.npz of a run, or of `save`.")
+                if sum(member.file_size for member in archive.infolist()) > MAX_BYTES:
+                    raise InputError(f"{path} unpacks to more than 1 GiB, the limit for a filter file.")
+            with np.load(path, allow_pickle=False) as contents:
+                metadata = json.loads(contents["metadata"].item())
+                if metadata["format_version"] > FORMAT_VERSION:
+                    raise InputError(
+                        f"{path} has format version {metadata['format_version']}, and this learnfbp reads up to "
+                        f"{FORMAT_VERSION}. Upgrade learnfbp."
+                    )
+                arrays = {name: contents[name] for name in contents.files if name != "metadata"}
+            if not all(np.isfinite(array).all() for array in arrays.values()):
+                raise InputError(f"{path} has NaN or infinite values. Fit and save the filter again.")
+            geometry = ParallelGeometry(**metadata["geometry"])
+            return cls(metadata["model"], geometry, metadata["method"], metadata["noise"], metadata["options"], arrays)

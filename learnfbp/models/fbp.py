@@ -1,0 +1,134 @@
+"""Filtered back projection as a module."""
+
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from learnfbp.checks import InputError, flag
+from learnfbp.filters.file import FilterFile
+from learnfbp.filters.names import FilterLike, as_filter, stored_filter
+from learnfbp.filters.noise import check_finite
+from learnfbp.filters.pipeline import Pipeline
+from learnfbp.filters.value import Filter, ScanFilter
+from learnfbp.geometry import ParallelGeometry
+from learnfbp.models.base import Reconstructor
+from learnfbp.operators.autograd import check_tensor
+
+
+class FBP(Reconstructor):
+    """Filtered back projection: (..., views, cells) to (..., N, N), in the image's own values.
+
+    Args:
+        geometry: The rays. Each view is weighted by the share of the half circle that it covers.
+        filter: A name such as `hann:0.641` or `auto`, a `Filter` or `Window`, a filter file, or a function from
+            fractions of the Nyquist frequency to the window W. The filter is |v| W(v).
+        interpolation: How filtered views are read between cells: `nearest`, `linear` or `cubic`. With `exact`, it
+            is the transpose of line integrals through square pixels, as in Kabri et al.
+        learnable: Make the window a parameter, which starts at `filter`.
+        per_angle: Give each view a window of its own.
+        angular_interpolation: Interpolate between the views too (MFBA, equation (4.1) of Rieder and Schneck).
+        pad_edges: Continue the views beyond the detector's ends, for objects that are wider than it.
+
+    Attributes:
+        window: W at `frequencies`, with shape (1, F) or (views, F). It has no unit, and Ram-Lak is all ones. It is
+            None for a filter that depends on the scan.
+
+    Example:
+        >>> from learnfbp import Radon
+        >>> geometry = ParallelGeometry(image_size=64, angles=90)
+        >>> image = FBP(geometry, filter="hann")(Radon(geometry)(torch.ones(64, 64)))
+        >>> round(image[16:48, 16:48].mean().item(), 2)
+        1.0
+    """
+
+    kind = "fbp"
+
+    def __init__(
+        self,
+        geometry: ParallelGeometry,
+        filter: FilterLike = "ram-lak",
+        interpolation: str = "linear",
+        learnable: bool = False,
+        per_angle: bool = False,
+        angular_interpolation: bool = False,
+        pad_edges: bool = False,
+    ) -> None:
+        design = as_filter(filter)
+        name = "custom" if isinstance(design, Filter) else str(design)
+        super().__init__(geometry, "learned" if flag("learnable", learnable) else name)
+        self.pipeline = Pipeline(geometry, interpolation, angular_interpolation, pad_edges)
+        self.rule = design if isinstance(design, ScanFilter) else None
+        self.window: Tensor | None
+        if isinstance(design, ScanFilter):
+            if learnable or per_angle:
+                raise InputError(
+                    f"{design} is computed anew for each scan, so it cannot be learnable or per angle. "
+                    "Start from FBP(...).filter_for(sinogram) instead."
+                )
+            self.window = None
+            return
+        window = design.sample(self.pipeline)
+        if flag("per_angle", per_angle):
+            window = window.expand(geometry.views, -1).clone()
+        # A fixed window is no buffer, so that it keeps its precision when the module is cast or moved.
+        self.window = nn.Parameter(window.to(torch.get_default_dtype())) if learnable else window
+        if isinstance(design, Filter) and design.noise_level is not None:
+            self.noise = {"level": design.noise_level}
+
+    @property
+    def frequencies(self) -> Tensor:
+        """The frequencies of `window`, in cycles per unit length."""
+        return self.pipeline.frequencies
+
+    @property
+    def filter(self) -> Filter:
+        """A copy of the present filter."""
+        if self.window is None:
+            raise InputError(
+                f"{self.rule} is computed anew for each scan. Get one with filter_for(sinogram), "
+                "or with `learnfbp reconstruct --save-filter`."
+            )
+        return Filter.on(self.pipeline, self.window)
+
+    def filter_for(self, sinogram: Tensor, clean: Tensor | None = None) -> Filter:
+        """Return the filter that is used for one sinogram (views, cells), with the noise level that was found."""
+        self._check(sinogram, clean)
+        if sinogram.ndim != 2:
+            raise InputError(f"filter_for takes one sinogram, not a batch of shape {tuple(sinogram.shape)}.")
+        if self.rule is None:
+            return self.filter
+        check_finite(sinogram)
+        return self.rule.fit(sinogram.detach().cpu(), self.pipeline, None if clean is None else clean.detach().cpu())
+
+    def forward(self, sinogram: Tensor, clean: Tensor | None = None) -> Tensor:
+        """Reconstruct. `clean` is the noise-free sinogram, which only `optimized-oracle` reads.
+
+        A filter that depends on the scan is computed for each sinogram, and gradients treat it as a constant.
+        """
+        self._check(sinogram, clean)
+        if self.window is not None:
+            return self.pipeline(sinogram, self.window)
+        scans = sinogram.reshape(-1, *self.geometry.sinogram_shape)
+        windows = torch.empty(len(scans), 1, len(self.frequencies), dtype=torch.float64)
+        for index, scan in enumerate(scans):
+            twin = None if clean is None else clean.reshape(scans.shape)[index]
+            windows[index] = self.filter_for(scan, twin).sample(self.pipeline)
+        return self.pipeline(sinogram, windows.reshape(*sinogram.shape[:-2], *windows.shape[1:]))
+
+    def _check(self, sinogram: Tensor, clean: Tensor | None) -> None:
+        check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
+        if clean is not None and clean.shape != sinogram.shape:
+            raise InputError(f"clean has shape {tuple(clean.shape)}, and must have the sinogram's.")
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        if self.rule is None:
+            return self.pipeline.options, {"window": self.filter.window.numpy(), "frequencies": self.frequencies.numpy()}
+        if ":custom" in self.method:
+            raise InputError("A file cannot hold your own function. Save FBP(geometry, fbp.filter_for(sinogram)).")
+        return self.pipeline.options, {}
+
+    @classmethod
+    def _from_file(cls, file: FilterFile, geometry: ParallelGeometry) -> Self:
+        return cls(geometry, stored_filter(file), **file.options)

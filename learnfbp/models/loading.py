@@ -1,0 +1,27 @@
+"""Open whichever model a filter file holds."""
+
+from learnfbp.checks import one_of
+from learnfbp.files import PathLike, reading
+from learnfbp.filters.file import FilterFile
+from learnfbp.geometry import ParallelGeometry
+from learnfbp.models.bank import FilterBank
+from learnfbp.models.base import Reconstructor
+from learnfbp.models.fbp import FBP
+from learnfbp.models.spectral import Spectral
+
+MODELS: dict[str, type[Reconstructor]] = {"fbp": FBP, "svd": Spectral, "bank": FilterBank}
+
+
+def load(path: PathLike, geometry: ParallelGeometry | None = None) -> Reconstructor:
+    """Return the model that was saved at `path`, with its parameters frozen.
+
+    Args:
+        path: A filter file.
+        geometry: Another geometry to carry the model to, in physical units. A warning says when that takes
+            extrapolation. A filter bank refuses.
+    """
+    file = FilterFile.read(path)
+    with reading(path, "a filter file"):
+        model = MODELS[one_of("model", file.model, MODELS)]._from_file(file, geometry or file.geometry)
+    model.method, model.noise = file.method, file.noise
+    return model.requires_grad_(False).eval()
