@@ -19,7 +19,7 @@ def _paint(image: Any, draws: Any) -> None:
     size = len(image)
     for first, second, distance, bearing, turn, strength in draws:
         a, b = size * (0.025 + 0.075 * first), size * (0.025 + 0.075 * second)
-        radius = 0.3 * size * math.sqrt(distance)
+        radius = 0.3 * size * distance
         x = (size - 1) / 2 + radius * math.cos(2 * math.pi * bearing)
         y = (size - 1) / 2 + radius * math.sin(2 * math.pi * bearing)
         cos, sin, opacity, reach = math.cos(math.pi * turn), math.sin(math.pi * turn), 0.1 + 0.9 * strength, max(a, b)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import lightning
 import numpy as np
@@ -78,9 +78,16 @@ class DataModule(lightning.LightningDataModule):
     @property
     def interpolation(self) -> str:
         """The interpolation that suits this data: `exact` if it comes from the image's own pixels, else `linear`."""
-        return "linear" if self.source.geometry or self._radon.geometry.image_size != self.geometry.image_size else "exact"
+        return (
+            "linear" if self.source.geometry or self._radon.geometry.image_size != self.geometry.image_size else "exact"
+        )
 
-    def describe_noise(self) -> dict[str, object]:
+    @property
+    def quick_count(self) -> int:
+        """How many samples serve to watch a loss or tune a number: 256 at 64 x 64, and never under 16."""
+        return min(256, max(16, 2**28 // (self.geometry.image_size**2 * self.geometry.views)))
+
+    def describe_noise(self) -> dict[str, Any]:
         """Return the noise as plain values."""
         return {"kind": "measured"} if self.source.geometry else self.noise.to_dict()
 
@@ -146,6 +153,15 @@ class Batches:
 class _ShuffledBatches(Batches):
     """An epoch of training. All batches are full and all processes get as many, so a few samples may repeat."""
 
+    _done = 0
+
+    def state_dict(self) -> dict[str, int]:
+        """Return the place in the epoch, so that Lightning can resume in the middle of one."""
+        return {"done": self._done}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self._done = state["done"]
+
     def __len__(self) -> int:
         return math.ceil(self._count / (self._data.batch_size * rank_and_world()[1]))
 
@@ -154,5 +170,6 @@ class _ShuffledBatches(Batches):
         epoch = data.trainer.current_epoch if data.trainer else 0
         order = np.random.default_rng((data.seed, epoch)).permutation(self._count)
         size = min(data.batch_size, self._count)
-        for indices in np.resize(order, (len(self), world, size))[:, rank]:
+        for indices in np.resize(order, (len(self), world, size))[self._done :, rank]:
+            self._done = (self._done + 1) % len(self)
             yield data.batch(self._split, indices.tolist(), draw=epoch)

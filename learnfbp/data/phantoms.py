@@ -28,7 +28,9 @@ class _Shape(ABC):
     def at(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Return the values at points."""
         x, y, cos, sin = x - self.centre[0], y - self.centre[1], math.cos(self.angle), math.sin(self.angle)
-        return self.value * self._profile((x * cos + y * sin) / self.half_axes[0], (y * cos - x * sin) / self.half_axes[1])
+        return self.value * self._profile(
+            (x * cos + y * sin) / self.half_axes[0], (y * cos - x * sin) / self.half_axes[1]
+        )
 
     def along(self, angles: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """Return the integrals along the lines x cos t + y sin t = s."""

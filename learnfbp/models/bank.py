@@ -76,7 +76,9 @@ class FilterBank(Reconstructor):
         super().__init__(geometry, "learned")
         self.pipeline = Pipeline(geometry, interpolation)
         self.hidden = whole_number("hidden", hidden, most=1024)
-        self.windows = nn.Parameter(band_windows(whole_number("filters", filters, 2, 64), len(self.frequencies)).float())
+        self.windows = nn.Parameter(
+            band_windows(whole_number("filters", filters, 2, 64), len(self.frequencies)).float()
+        )
         self.mixer = PixelMixer(filters, hidden)
         self.trained_on: dict[str, float] = {}
 

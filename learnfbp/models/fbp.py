@@ -124,7 +124,10 @@ class FBP(Reconstructor):
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if self.rule is None:
-            return self.pipeline.options, {"window": self.filter.window.numpy(), "frequencies": self.frequencies.numpy()}
+            return self.pipeline.options, {
+                "window": self.filter.window.numpy(),
+                "frequencies": self.frequencies.numpy(),
+            }
         if ":custom" in self.method:
             raise InputError("A file cannot hold your own function. Save FBP(geometry, fbp.filter_for(sinogram)).")
         return self.pipeline.options, {}

@@ -1,0 +1,65 @@
+defaults:
+  - _self_
+  - data: ellipses
+  - noise: gaussian
+  - geometry: square
+  - model: fbp
+  - fit: adam
+  - trainer: cpu
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+compare: null  # Method names. By default, the usual baselines of the model.
+filter: null  # The file that `evaluate` scores.
+seed: 0
+batch_size: null  # By default 32, and fewer for large geometries.
+simulation_size: null  # Project from images upsampled to this size.
+output_dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
+
+# Shared by every choice of `fit`, since `compare` may name the other fits.
+fit:
+  learning_rate: 0.05
+  plain: false
+  pixel_steps: 6000
+  exact_tolerance: 1.0e-5
+  exact_steps: 200
+
+model:
+  interpolation: null
+  per_angle: false
+  angular_interpolation: false
+
+trainer:
+  max_epochs: null
+  accelerator: cpu
+  devices: 1
+  num_nodes: 1
+
+hydra:
+  # A run makes its own folder, once its settings have been checked.
+  run:
+    dir: .
+  output_subdir: null
+  sweep:
+    dir: ${output_dir}
+    subdir: ${hydra.job.num}
+  help:
+    template: |
+      learnfbp train [KEY=VALUE ...]
+      learnfbp evaluate filter=FILE [KEY=VALUE ...]
+
+      Fit or score a filter, compare it with other methods, and write a report. For example:
+
+        learnfbp train noise.level=0.03 model.per_angle=true 'compare=[ram-lak,hann:0.641,exact]'
+        learnfbp train data=images data.root=DIR geometry=lodopab noise=poisson
+        learnfbp train --multirun noise.level=0.005,0.015,0.03
+
+      --cfg job prints the configuration, --config-dir DIR adds your own groups, and --hydra-help has the rest.
+
+      Groups, as GROUP=CHOICE:
+
+      $APP_CONFIG_GROUPS
+      Keys, with their present values:
+
+      $CONFIG

@@ -1,0 +1,3 @@
+kind: bank
+filters: 8
+hidden: 48

@@ -1,0 +1,2 @@
+_target_: learnfbp.data.GaussianNoise
+level: 0.015

@@ -1,0 +1,2 @@
+_target_: learnfbp.data.UniformNoise
+level: 0.015

@@ -1,0 +1,70 @@
+"""From Hydra's configuration to the library's objects."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import hydra
+from omegaconf import DictConfig, OmegaConf
+
+from learnfbp.checks import InputError, whole_number
+
+if TYPE_CHECKING:
+    from learnfbp.training import Fitter
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# The wheel has the folder inside the package, and a checkout beside it.
+CONFIG_FOLDER = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
+_KEYS = {"data", "geometry", "noise", "model", "fit", "trainer", "experiment"}
+_KEYS |= {"compare", "filter", "seed", "batch_size", "simulation_size", "output_dir"}
+
+
+def _build(group: str, maker: Any, values: dict[str, Any]) -> Any:
+    try:
+        return maker(**values)
+    except TypeError as error:
+        raise InputError(f"Cannot use the settings of {group}: {error}. `--cfg job` lists the keys.") from error
+
+
+def _target(group: str, values: dict[str, Any]) -> Any:
+    values = dict(values)
+    if "root" in values:  # A folder named 2024 arrives as a number.
+        values["root"] = str(values["root"])
+    try:
+        maker = hydra.utils.get_object(values.pop("_target_"))
+    except (ImportError, KeyError, ValueError) as error:
+        raise InputError(f"{group} needs a _target_ that Python can import: {error}") from error
+    return _build(group, maker, values)
+
+
+def make_fitter(config: DictConfig) -> "Fitter":
+    """Build the data and the settings that a configuration describes."""
+    if missing := sorted(OmegaConf.missing_keys(config)):
+        raise InputError(f"{missing[0]} has no value. Add {missing[0]}=... to the command.")
+    values: Any = OmegaConf.to_container(config, resolve=True)
+    if unknown := sorted(set(values) - _KEYS):
+        raise InputError(f"Unknown key {unknown[0]!r}. Choose from: {', '.join(sorted(_KEYS))}.")
+    values["geometry"].pop("attenuation", None)  # Only the noise reads it.
+    if values["data"].get("observations") is True and values["geometry"].get("_target_", "").endswith(
+        "ParallelGeometry"
+    ):
+        values["geometry"] = {"_target_": "learnfbp.data.lodopab_geometry"}  # They come in no other.
+
+    from learnfbp.data import DataModule
+    from learnfbp.training import FitSettings, Fitter, ModelSettings, TrainerSettings
+
+    source, geometry, noise = (_target(group, values[group]) for group in ("data", "geometry", "noise"))
+    whole_number("geometry.image_size", geometry.image_size, least=7)  # The window of SSIM.
+    fit = {key: value for key, value in values["fit"].items() if key != "method"}
+    return Fitter(
+        DataModule(source, geometry, noise, values["batch_size"], values["seed"], values["simulation_size"]),
+        _build("model", ModelSettings, values["model"]),
+        _build("fit", FitSettings, fit),
+        _build("trainer", TrainerSettings, values["trainer"]),
+    )
+
+
+def configured_fitter(overrides: Sequence[str]) -> "Fitter":
+    """Return the `Fitter` that `learnfbp train` would use with these overrides."""
+    with hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
+        return make_fitter(hydra.compose("config", list(overrides)))

@@ -1,0 +1,99 @@
+"""One run of `train` or `evaluate`, from the folder to the table."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import lightning
+import rich
+import rich.box
+import rich.table
+import torch
+from omegaconf import DictConfig, ListConfig, OmegaConf
+
+from learnfbp.checks import InputError
+from learnfbp.evaluation import Comparison, compare, write_report
+from learnfbp.evaluation.comparison import baselines
+from learnfbp.evaluation.folder import run_folder
+from learnfbp.models import Reconstructor, load
+from learnfbp.training import Fitter, TrainerSettings
+from learnfbp.training.adam import quiet_lightning
+from learnfbp.training.distributed import gathered
+
+
+def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
+    """Return the methods to fit, having checked them and the data that they need."""
+    if (command == "evaluate") != (config.filter is not None):
+        raise InputError("filter=FILE names the filter for `learnfbp evaluate`, which needs it. `train` takes none.")
+    if config.compare is None:
+        names = baselines(fitter, brief=command == "evaluate")
+    else:
+        names = list(config.compare) if isinstance(config.compare, ListConfig) else [config.compare]
+    if command == "train":
+        if fitter.resolve(config.fit.method)[0] != fitter.model.kind:
+            raise InputError(f"fit={config.fit.method} does not apply to model={fitter.model.kind}. Use fit=adam.")
+        names = [config.fit.method, *names]
+        fitter.data.source.count("train")
+    for name in names:
+        fitter.resolve(name)
+    fitter.data.source.count("test")
+    return names
+
+
+@contextmanager
+def _processes(settings: TrainerSettings) -> Iterator[bool]:
+    """Start the other processes of a distributed run, which every fit needs. Yield whether this is the first."""
+    hardware: dict[str, Any] = settings.hardware
+    try:
+        with quiet_lightning():
+            fabric = lightning.Fabric(**hardware)
+    except (RuntimeError, ValueError) as error:
+        raise InputError(
+            f"Cannot use this trainer: {str(error).split('. ')[0]}. Change trainer.accelerator."
+        ) from error
+    if hardware["strategy"] == "ddp":
+        with quiet_lightning():
+            fabric.launch()
+    yield fabric.is_global_zero
+    if hardware["strategy"] == "ddp":
+        fabric.barrier()
+        torch.distributed.destroy_process_group()
+
+
+def _print_table(comparison: Comparison) -> None:
+    rows = comparison.rows()
+    table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False)
+    for name in rows[0]:
+        table.add_column(name, justify="left" if name == "method" else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*row.values())
+    rich.print(table)
+    print(f"{comparison.fitter.data.source.count('test')} test images. {comparison.convention}")
+
+
+def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path) -> None:
+    """Fit or load the main model, compare it with the others, and write the run's folder from the first process."""
+    names = _names(command, config, fitter)
+    saved = load(str(config.filter), fitter.data.geometry) if command == "evaluate" else None
+    values: Any = OmegaConf.to_container(config, resolve=True)
+    text = OmegaConf.to_yaml({key: value for key, value in values.items() if key != "output_dir"})
+    with _processes(fitter.trainer) as is_first, ExitStack() as stack:
+        folder = gathered(stack.enter_context(run_folder(output_dir, text)) if is_first else None)[0]
+        fitter.trainer = replace(fitter.trainer, folder=folder)
+        if is_first:
+            verb = "Resuming" if (folder / "checkpoints").exists() else "Running"
+            print(f"{verb} in {folder}\n{fitter.data.geometry}", flush=True)
+
+        def keep(name: str, model: torch.nn.Module) -> None:
+            # Saved at once, so that a failure in a baseline cannot lose it.
+            if is_first and name == ("filter" if saved else names[0]) and isinstance(model, Reconstructor):
+                model.save(folder / "filter.npz")
+
+        comparison = compare(fitter, names, {"filter": saved} if saved else {}, on_model=keep)
+        if is_first:
+            write_report(comparison, folder / "report.html", text)
+            comparison.write_metrics(folder / "metrics.json")
+            _print_table(comparison)
+            print(f"Filter: {folder / 'filter.npz'}\nReport: {folder / 'report.html'}")

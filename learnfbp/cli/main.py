@@ -1,0 +1,75 @@
+"""The `learnfbp` command. It imports nothing heavy until a subcommand runs."""
+
+import argparse
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, NoReturn
+
+import learnfbp
+from learnfbp.checks import InputError, LearnFBPWarning
+
+# The module with each subcommand's `run(name, arguments)`, and its line in the help.
+COMMANDS = {
+    "train": ("experiment", "fit a filter to images, and compare it with the optima"),
+    "evaluate": ("experiment", "score a saved filter on any data set and noise"),
+    "reconstruct": ("reconstruct", "turn a measured scan into images"),
+    "export": ("export", "hand a saved filter to another program"),
+}
+
+
+class Parser(argparse.ArgumentParser):
+    """Reports a wrong argument in one line, like every other error."""
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Print each distinct warning once, as one line, from the first process."""
+    shown = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if str(message) not in shown and os.environ.get("LOCAL_RANK", "0") == "0":
+            shown.add(str(message))
+            print(f"warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", LearnFBPWarning)
+        warnings.showwarning = show
+        yield
+
+
+def _parser() -> Parser:
+    listing = "\n".join(f"  {name:<13}{summary}" for name, (_, summary) in COMMANDS.items())
+    parser = Parser(
+        prog="learnfbp",
+        usage="learnfbp COMMAND [arguments]",
+        description=f"Find the best filter for filtered back projection in CT.\n\ncommands:\n{listing}",
+        epilog="Each command has its own --help.",
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"learnfbp {learnfbp.__version__}")
+    parser.add_argument("command", choices=COMMANDS, help=argparse.SUPPRESS)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        name = _parser().parse_args(arguments[:1] or ["--help"]).command
+        with plain_warnings():
+            importlib.import_module(f"learnfbp.cli.{COMMANDS[name][0]}").run(name, arguments[1:])
+    except (InputError, OSError, MemoryError) as error:
+        message = " ".join(str(error).split()) or "Out of memory. Use a smaller image or batch."
+        print(f"error: {message}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("error: interrupted", file=sys.stderr)
+        return 130
+    return 0

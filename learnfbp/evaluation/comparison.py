@@ -1,0 +1,123 @@
+"""Fit several methods to one data set, and score them side by side."""
+
+import json
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from torch import nn
+
+import learnfbp
+from learnfbp.checks import InputError
+from learnfbp.evaluation.scores import Score, score
+from learnfbp.files import PathLike, written_whole
+from learnfbp.training import Fitter
+from learnfbp.training.distributed import mean_loss
+
+CLOSED_FORMS = ("analytic", "analytic-clean-ramp", "analytic-expected", "analytic-fov", "exact")
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The outcome of `compare`.
+
+    Attributes:
+        fitter: What made the models, with the data and the loss curves.
+        models: The models, by name.
+        scores: Their scores on the test split.
+        fit_seconds: The time to make each. A pass over the data that several share counts for the first.
+        validation_losses: For the closed forms, the loss on the samples of Adam's validation curve.
+    """
+
+    fitter: Fitter
+    models: dict[str, nn.Module]
+    scores: dict[str, Score]
+    fit_seconds: dict[str, float]
+    validation_losses: dict[str, float]
+
+    @property
+    def convention(self) -> str:
+        """How PSNR and SSIM were taken."""
+        data_range = self.fitter.data.source.data_range
+        if data_range is None:
+            return "PSNR and SSIM are means over the images, each with its own range, max - min."
+        return f"PSNR is that of the pooled MSE. PSNR and SSIM use the range {data_range:g}."
+
+    def rows(self) -> list[dict[str, str]]:
+        """Return the table, formatted for people."""
+        rows = []
+        for name, (mse, psnr, ssim, seconds) in self.scores.items():
+            label = f"{name} ({self.models[name].method})" if name == "tuned-window" else name
+            row = {"method": label, "PSNR (dB)": f"{psnr:.2f}", "SSIM": f"{ssim:.3f}", "MSE": f"{mse:.3e}"}
+            rows.append(row | {"fit (s)": f"{self.fit_seconds.get(name, 0):.1f}", "test (s)": f"{seconds:.2f}"})
+        return rows
+
+    def write_metrics(self, path: PathLike) -> None:
+        """Write the scores and their circumstances as JSON."""
+        data = self.fitter.data
+        methods: dict[str, Any] = {
+            name: one._asdict()
+            | {"fit_seconds": self.fit_seconds.get(name, 0), "method": getattr(self.models[name], "method", name)}
+            for name, one in self.scores.items()
+        }
+        contents = {
+            "methods": methods,
+            "test_size": data.source.count("test"),
+            "data_range": data.source.data_range,
+            "convention": self.convention,
+            "noise": data.describe_noise(),
+            "geometry": data.geometry.to_dict(),
+            "library_version": learnfbp.__version__,
+        }
+        with written_whole(path) as partial:
+            partial.write_text(json.dumps(contents, indent=2) + "\n", "utf-8")
+
+
+def baselines(fitter: Fitter, brief: bool = False) -> list[str]:
+    """Return the usual methods to compare with, less those that need a split which the data lacks.
+
+    `brief` leaves out the slow ones.
+    """
+    kind, names = fitter.model.kind, ["ram-lak", "tuned-window", "auto", "analytic-fov"]
+    if not brief and kind != "bank":
+        names += ["analytic", "exact"] if kind == "fbp" else ["analytic", "tikhonov", "truncated-svd"]
+    for split, dependent in (("train", CLOSED_FORMS), ("validation", ("tuned-window",))):
+        try:
+            fitter.data.source.count(split)
+        except InputError:
+            names = [name for name in names if name not in dependent]
+    return names
+
+
+def compare(
+    fitter: Fitter,
+    names: Sequence[str],
+    given: Mapping[str, nn.Module] | None = None,
+    on_model: Callable[[str, nn.Module], None] | None = None,
+) -> Comparison:
+    """Fit the named methods, and score them on the test split.
+
+    Args:
+        fitter: The data and the settings.
+        names: The methods.
+        given: Ready models to score with them, by name.
+        on_model: Called with each name and model as soon as it is ready.
+    """
+    data, models, seconds = fitter.data, dict(given or {}), {}
+    for name in names:  # Fail now, not after an hour of training.
+        fitter.resolve(name)
+    data.source.count("test")
+    for name in dict.fromkeys([*models, *names]):
+        if name not in models:
+            start = time.perf_counter()
+            models[name] = fitter.fit(name)
+            seconds[name] = time.perf_counter() - start
+        if on_model:
+            on_model(name, models[name])
+    losses = {
+        name: mean_loss(model, data.batches("validation", data.quick_count))
+        for name, model in models.items()
+        if fitter.histories and name.rpartition("/")[2] in CLOSED_FORMS
+    }
+    return Comparison(fitter, models, score(models, data), seconds, losses)

@@ -1,0 +1,43 @@
+"""The folder of a run. No run ever takes another's."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from learnfbp.checks import InputError
+from learnfbp.files import PathLike, written_whole
+
+
+@contextmanager
+def run_folder(path: PathLike, configuration: str) -> Iterator[Path]:
+    """Hold a folder for one run, and write `config.yaml` into it.
+
+    A folder that has an unfinished run of the same configuration is taken again, so that training resumes.
+    `metrics.json` marks a run as finished.
+    """
+    folder = Path(path).expanduser()
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Set output_dir to a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    config, lock = folder / "config.yaml", FileLock(folder / ".lock")
+    try:
+        lock.acquire(timeout=0)
+    except Timeout:
+        raise InputError(f"Another run is working in {folder}. Choose another output_dir.") from None
+    try:
+        is_ours = config.exists() and config.read_text("utf-8", "replace") == configuration
+        results = ("config.yaml", "filter.npz", "report.html", "checkpoints")
+        if (folder / "metrics.json").exists() or (not is_ours and any((folder / name).exists() for name in results)):
+            raise InputError(f"{folder} holds the results of another run. Choose another output_dir, or delete it.")
+        with written_whole(config) as partial:
+            partial.write_text(configuration, "utf-8")
+        try:
+            yield folder
+        except InputError:
+            if not any((folder / name).exists() for name in results[1:]):
+                config.unlink()  # Nothing was made, so the corrected command may use the folder.
+            raise
+    finally:
+        lock.release()

@@ -1,0 +1,108 @@
+"""Figures. A method has the same colour in all of them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from learnfbp.filters import Filter
+from learnfbp.models import Spectral
+
+_COLOURS = {
+    "adam": "#d62728",
+    "filter": "#d62728",
+    "exact": "#000000",
+    "analytic": "#1f77b4",
+    "analytic-clean-ramp": "#17becf",
+    "analytic-expected": "#6baed6",
+    "analytic-fov": "#2ca02c",
+    "tuned-window": "#ff7f0e",
+    "auto": "#9400d3",
+    "ram-lak": "#8c8c8c",
+    "shepp-logan": "#bcbd22",
+    "modified-shepp-logan": "#637939",
+    "cosine": "#8c564b",
+    "hamming": "#e7ba52",
+    "hann": "#c49c94",
+    "optimized-oracle": "#08306b",
+    "optimized-noisy": "#9ecae1",
+    "optimized-denoised": "#3182bd",
+    "mr-fbp": "#f7b6d2",
+    "mr-fbp-gm": "#e377c2",
+    "sirt-fbp": "#008080",
+    "tikhonov": "#ad494a",
+    "truncated-svd": "#a1d99b",
+}
+
+
+def line_style(name: str) -> dict[str, Any]:
+    """Return matplotlib's arguments for a method. A name with a prefix, such as `svd/adam`, is dotted."""
+    prefix, _, method = name.rpartition("/")
+    method = method.split(":")[0].split(" ")[0]
+    dashes = ":" if prefix == "svd" else "--" if method == "exact" else "-"
+    return {"color": _COLOURS.get(method), "linestyle": dashes, "label": name, "zorder": 3 if method == "exact" else 2}
+
+
+def new_axes(xlabel: str, ylabel: str, title: str = "", **settings: Any) -> tuple[Figure, Axes]:
+    """Return a figure with one set of labelled axes. `settings` go to `Axes.set`."""
+    figure = Figure(figsize=(5.2, 3.8), layout="constrained")
+    axes = figure.subplots()
+    axes.set(xlabel=xlabel, ylabel=ylabel, **settings)
+    axes.set_title(title, fontsize=10)
+    axes.grid(alpha=0.25)
+    return figure, axes
+
+
+def plot_filters(filters: Mapping[str, Filter], title: str = "") -> Figure:
+    """Plot |v| W(v). Filters for each view are drawn as their mean, within the band that they span."""
+    figure, axes = new_axes("frequency v (cycles per unit length)", "filter |v| W(v) (per unit length)", title)
+    peaks = []
+    for name, one in filters.items():
+        curves = torch.atleast_2d(one.window) * one.frequencies
+        (line,) = axes.plot(one.frequencies, curves.mean(0), **line_style(name))
+        if len(curves) > 1:
+            axes.fill_between(one.frequencies, curves.amin(0), curves.amax(0), color=line.get_color(), alpha=0.12, lw=0)
+        peaks += [float(curves.mean(0).max())] * (name != "ram-lak")
+    if peaks and max(peaks) > 0:  # The bare ramp would flatten all others.
+        axes.set_ylim(-0.08 * max(peaks), 1.35 * max(peaks))
+    axes.legend(fontsize=8)
+    return figure
+
+
+def plot_coefficients(models: Mapping[str, Spectral], title: str = "") -> Figure:
+    """Plot g(sigma) on the scale of the continuous transform, which all resolutions share."""
+    labels = "singular value (square root of length)", "coefficient g (per square root of length)"
+    figure, axes = new_axes(*labels, title, xscale="log")
+    for name, model in models.items():
+        values = model.continuous_singular_values
+        axes.plot(
+            values, model.factors.detach() / values, ".", ms=2, alpha=0.5, color=line_style(name)["color"], label=name
+        )
+    axes.legend(fontsize=8, markerscale=4)
+    return figure
+
+
+def plot_images(images: Mapping[str, Tensor], truth: Tensor, errors: bool = True) -> list[Figure]:
+    """Return a card for the truth and for each image, on one grey scale, and with their errors on one scale too."""
+    low, high = float(truth.min()), float(truth.max())
+    spreads = [float((image - truth).std()) for image in images.values()]
+    reach = 4 * sorted(spreads)[len(spreads) // 2] or 1.0
+    cards = []
+    for name, image in {"truth": truth, **images}.items():
+        figure = Figure(figsize=(2.55, 4.1 if errors else 2.2), layout="constrained")
+        rows = figure.subplots(1 + errors, squeeze=False)[:, 0]
+        panels = [(image, "gray", low, high, "value"), (image - truth, "RdBu_r", -reach, reach, "error")]
+        for axes, (values, colours, least, most, label) in zip(rows, panels, strict=False):
+            axes.set(xticks=[], yticks=[])
+            if label == "error" and image is truth:
+                axes.set_axis_off()
+                continue
+            bar = figure.colorbar(axes.imshow(values.numpy(force=True), colours, vmin=least, vmax=most), shrink=0.85)
+            bar.set_label(label, size=8)
+            bar.ax.tick_params(labelsize=7)
+        rows[0].set_title(name, fontsize=9)
+        cards.append(figure)
+    return cards

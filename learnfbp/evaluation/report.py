@@ -1,0 +1,70 @@
+"""The report of a run."""
+
+from matplotlib.figure import Figure
+
+from learnfbp.data import Batch
+from learnfbp.evaluation.comparison import Comparison
+from learnfbp.evaluation.page import Page
+from learnfbp.evaluation.plots import line_style, new_axes, plot_coefficients, plot_filters, plot_images
+from learnfbp.evaluation.scores import reconstruction
+from learnfbp.files import PathLike
+from learnfbp.filters import Filter
+from learnfbp.models import FBP, FilterBank, Spectral
+
+
+def plot_losses(comparison: Comparison, title: str = "") -> Figure:
+    """Plot Adam's losses, with those of the closed forms as lines."""
+    figure, axes = new_axes("step", "mean squared error (image value squared)", title, yscale="log")
+    lowest = list(comparison.validation_losses.values())
+    for name, history in comparison.fitter.histories.items():
+        style = line_style(name)
+        axes.plot(*zip(*history.train, strict=True), **style | {"label": f"{name}, training", "alpha": 0.35})
+        axes.plot(*zip(*history.validation, strict=True), marker="o", ms=3, **style | {"label": f"{name}, validation"})
+        lowest.append(min(loss for _, loss in history.train + history.validation))
+    for name, loss in comparison.validation_losses.items():
+        axes.axhline(loss, lw=1, **line_style(name) | {"label": f"{name}, validation"})
+    if min(lowest) > 0:  # The first steps would flatten the rest.
+        axes.set_ylim(min(lowest) / 1.2, min(axes.get_ylim()[1], 4 * max(lowest)))
+    axes.legend(fontsize=7)
+    return figure
+
+
+def _filter_figures(comparison: Comparison, example: Batch) -> list[Figure]:
+    figures, filters, spectral = [], {}, {}
+    for name, model in comparison.models.items():
+        if isinstance(model, FBP):
+            filters[name] = model.filter_for(example.noisy[0], example.clean[0])
+        elif isinstance(model, Spectral):
+            spectral[name] = model
+        elif isinstance(model, FilterBank):
+            bands = {f"band {index}": Filter.on(model.pipeline, row) for index, row in enumerate(model.windows, 1)}
+            figures.append(plot_filters(bands, f"The filters of the bank ({name})"))
+    if spectral:
+        figures.append(plot_coefficients(spectral, "SVD coefficients"))
+    return [*figures, plot_filters(filters, "FBP filters")] if filters else figures
+
+
+def write_report(comparison: Comparison, path: PathLike, configuration: str = "") -> None:
+    """Write one HTML file with the table, the filters, the loss curves and an example."""
+    data = comparison.fitter.data
+    example = data.batch("test", [0])
+    page = Page("learnfbp report")
+    noise = ", ".join(f"{name} {value}" for name, value in data.describe_noise().items()).removeprefix("kind ")
+    page.text(
+        f"{type(data.source).__name__}: {data.source.count('test')} test images. {data.geometry}. Noise: {noise}."
+    )
+    page.table(comparison.rows())
+    page.text(f"All methods saw the same noisy data. {comparison.convention}")
+
+    page.heading("Filters and losses" if comparison.fitter.histories else "Filters")
+    figures = _filter_figures(comparison, example)
+    if comparison.fitter.histories:
+        figures.append(plot_losses(comparison, "Loss"))
+    page.figures(figures, "A filter that depends on the scan is shown for the example below.")
+
+    page.heading("Reconstructions")
+    images = {name: reconstruction(model, example)[0] for name, model in comparison.models.items()}
+    page.figures(plot_images(images, example.image[0]), "The first test image, with each method's error below it.")
+    if configuration:
+        page.listing("Configuration", configuration)
+    page.write(path)

@@ -1,0 +1,54 @@
+"""Score methods on the same noisy data."""
+
+import math
+import time
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from learnfbp import metrics
+from learnfbp.data import Batch, DataModule
+from learnfbp.models import FBP
+from learnfbp.training.distributed import mean_over
+
+
+class Score(NamedTuple):
+    """Means over a split, and the seconds that it took to reconstruct all of it."""
+
+    mse: float
+    psnr: float
+    ssim: float
+    seconds: float
+
+
+@torch.no_grad()
+def reconstruction(model: nn.Module, batch: Batch) -> Tensor:
+    """Reconstruct a batch. An FBP is shown the clean data too, which only the oracle filter reads."""
+    return model(batch.noisy, batch.clean) if isinstance(model, FBP) else model(batch.noisy)
+
+
+def score(models: Mapping[str, nn.Module], data: DataModule, split: str = "test") -> dict[str, Score]:
+    """Score every model in one pass over a split. `Source.data_range` says how PSNR and SSIM are taken."""
+    data_range = data.source.data_range
+
+    def sums(batch: Batch) -> Tensor:
+        rows = []
+        for model in models.values():
+            start = time.perf_counter()
+            images = reconstruction(model, batch)
+            seconds = time.perf_counter() - start
+            # A perfect image has no finite PSNR, and JSON has no infinity.
+            psnr = metrics.psnr(images, batch.image, data_range).clamp(max=300)
+            parts = metrics.mse(images, batch.image), psnr, metrics.ssim(images, batch.image, data_range)
+            rows.append([*(float(part.sum()) for part in parts), seconds])
+        return torch.tensor(rows, dtype=torch.float64)
+
+    scores = {}
+    means = mean_over(data.batches(split), sums, "Scoring").tolist()
+    for name, (mse, psnr, ssim, seconds) in zip(models, means, strict=True):
+        if data_range is not None:
+            psnr = 10 * math.log10(data_range**2 / max(mse, 1e-30 * data_range**2))
+        scores[name] = Score(mse, psnr, ssim, seconds * data.source.count(split))
+    return scores

@@ -1,0 +1,168 @@
+"""Empirical risk minimisation by Adam, through Lightning: approaches ii and iv of Kabri et al."""
+
+import logging
+import math
+import pickle
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import lightning
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+
+from learnfbp.checks import InputError
+from learnfbp.data.module import Batch, Batches, DataModule
+from learnfbp.files import reading, written_whole
+from learnfbp.training.monitor import History, Monitor
+from learnfbp.training.settings import TrainerSettings
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One run of the Trainer.
+
+    Attributes:
+        name: Names the checkpoint and the TensorBoard run.
+        rates: Learning rates, each with its parameters.
+        steps: The steps to take, unless the epochs are given. They are rounded up to whole epochs.
+        decay: Lower the rates to zero along a cosine, which averages out the noise of the batches.
+    """
+
+    name: str
+    rates: list[tuple[float, list[Tensor]]]
+    steps: int = 400
+    decay: bool = True
+
+
+class Regression(lightning.LightningModule):
+    """Minimises the mean squared error between `model(batch.noisy)` and `batch.image`."""
+
+    unit: Tensor
+
+    def __init__(self, model: nn.Module, stage: Stage, steps: int, unit: float) -> None:
+        super().__init__()
+        self.model, self._stage, self._steps = model, stage, steps
+        # Adam ignores the loss's scale, but for its epsilon. Dividing by the images' power removes that too.
+        self.register_buffer("unit", torch.tensor(unit or 1.0))
+
+    def training_step(self, batch: Batch) -> dict[str, Tensor]:
+        error = nn.functional.mse_loss(self.model(batch.noisy), batch.image)
+        return {"loss": error / self.unit, "mse": error.detach()}
+
+    def configure_optimizers(self) -> Any:
+        groups = [{"lr": rate, "params": parameters} for rate, parameters in self._stage.rates]
+        if not self._stage.decay:
+            return torch.optim.Adam(groups, eps=1e-12)
+        # A short memory, since the first gradients are orders of magnitude above the later ones.
+        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.95), eps=1e-12)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: math.cos(math.pi / 2 * n / self._steps) ** 2)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+class _WholeCheckpoints(TorchCheckpointIO):
+    """A kill never leaves half a checkpoint, and nothing but tensors and plain values is ever loaded."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with written_whole(path) as partial:
+            torch.save(checkpoint, partial)
+
+    def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
+        with reading(path, "a checkpoint"):
+            try:
+                return torch.load(path, map_location="cpu", weights_only=True)
+            except pickle.UnpicklingError:
+                raise InputError(f"{path} is not a checkpoint of learnfbp. Delete it to start again.") from None
+
+
+@contextmanager
+def quiet_lightning() -> Iterator[None]:
+    """Silence Lightning's banners, and its advice on workers and logging, none of which applies here."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="lightning")
+        try:
+            for logger in loggers:
+                logger.setLevel(logging.ERROR)
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+class _Scaled(nn.Module):
+    def __init__(self, unit: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("unit", unit.float())
+
+    def forward(self, parameter: Tensor) -> Tensor:
+        return parameter * self.unit
+
+
+@contextmanager
+def measured_in(unit: Tensor, model: nn.Module, name: str) -> Iterator[Tensor]:
+    """Yield a parameter that starts at zero and, times `unit`, stands in for the model's parameter `name`."""
+    nn.init.zeros_(getattr(model, name))
+    parametrize.register_parametrization(model, name, _Scaled(unit))
+    try:
+        yield next(model.parameters())
+    finally:
+        parametrize.remove_parametrizations(model, name)
+
+
+def train(
+    model: nn.Module, stage: Stage, data: DataModule | Iterable[Batch], settings: TrainerSettings, unit: float
+) -> History:
+    """Train `model` in place, on a data module or on one epoch of `stage.steps` batches.
+
+    `unit` is the mean square of the truth.
+    """
+    validation: Batches | None = None
+    epochs, steps = 1, stage.steps
+    if isinstance(data, DataModule):
+        validation = data.batches("validation", data.quick_count)
+        epochs = settings.max_epochs or math.ceil(stage.steps / len(data.train_dataloader()))
+        steps = epochs * len(data.train_dataloader())
+    monitor = Monitor(model, validation, steps, f"Training ({stage.name})")
+    callbacks: list[lightning.Callback] = [monitor]
+    logger, checkpoint = None, None
+    with quiet_lightning():
+        if settings.folder:
+            checkpoint = settings.folder / "checkpoints" / f"{stage.name}.ckpt"
+            logger = TensorBoardLogger(settings.folder, "tensorboard", stage.name, default_hp_metric=False)
+            schedules: list[dict[str, Any]] = [
+                {"every_n_epochs": max(1, epochs // 20), "save_on_train_epoch_end": True},
+                {"train_time_interval": timedelta(minutes=1)},
+            ]
+            for when in schedules:
+                callbacks.append(ModelCheckpoint(checkpoint.parent, stage.name, enable_version_counter=False, **when))
+        hardware: dict[str, Any] = settings.hardware
+        trainer = lightning.Trainer(
+            **hardware,
+            max_epochs=epochs,
+            logger=logger or False,
+            callbacks=callbacks,
+            plugins=[_WholeCheckpoints()],
+            enable_checkpointing=checkpoint is not None,
+            enable_progress_bar=False,
+            enable_model_summary=False,
+            use_distributed_sampler=False,
+            limit_val_batches=0,
+        )
+        resume = checkpoint if checkpoint and checkpoint.exists() else None
+        try:
+            trainer.fit(Regression(model.train(), stage, steps, unit), data, ckpt_path=resume, weights_only=True)
+        finally:
+            if isinstance(data, DataModule):
+                data.trainer = None
+    return monitor.history

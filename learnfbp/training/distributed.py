@@ -1,0 +1,42 @@
+"""Sums over the processes of a distributed run. With one process, they change nothing."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from learnfbp.checks import InputError
+from learnfbp.data.module import Batch, rank_and_world
+from learnfbp.progress import track
+
+
+def gathered(value: Any) -> list[Any]:
+    """Return every process's `value`, in the order of the ranks."""
+    values = [value] * rank_and_world()[1]
+    if len(values) > 1:
+        # Unlike all_reduce, this takes CPU tensors under any back end, and a process that has nothing to add.
+        torch.distributed.all_gather_object(values, value)
+    return values
+
+
+def mean_over(batches: Iterable[Batch], sums: Callable[[Batch], Tensor], label: str) -> Tensor:
+    """Return a mean over all samples of all processes, in float64, given its sum over one batch."""
+    total: Any = 0
+    count = 0
+    for batch in track(batches, label):
+        total, count = total + sums(batch).detach().cpu().double(), count + len(batch.image)
+    totals, counts = zip(*gathered((total, count)), strict=True)
+    if not sum(counts):
+        raise InputError("There are no samples. Pass batches that can be read more than once, such as a list.")
+    return sum(totals) / sum(counts)
+
+
+def mean_loss(model: Callable[[Tensor], Tensor], batches: Iterable[Batch], device: torch.device | str = "cpu") -> float:
+    """Return the mean squared error of a model."""
+
+    def errors(batch: Batch) -> Tensor:
+        return (model(batch.noisy.to(device)).cpu() - batch.image).double().square().mean((-2, -1)).sum()
+
+    with torch.no_grad():
+        return float(mean_over(batches, errors, "Measuring the loss"))

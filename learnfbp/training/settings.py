@@ -1,0 +1,101 @@
+"""What to fit, and how."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from learnfbp.checks import flag, one_of, positive_number, whole_number
+from learnfbp.models.loading import MODELS
+from learnfbp.operators.footprints import INTERPOLATIONS
+
+
+@dataclass(frozen=True)
+class ModelSettings:
+    """The class of models in which to look.
+
+    Attributes:
+        kind: `fbp`, `svd` or `bank`.
+        interpolation: By default the one that suits the data: see `DataModule.interpolation`.
+        per_angle: Give an FBP one window for each view.
+        angular_interpolation: Use MFBA in every FBP.
+        filters: The number of filters in a bank.
+        hidden: The width of a bank's network.
+    """
+
+    kind: str = "fbp"
+    interpolation: str | None = None
+    per_angle: bool = False
+    angular_interpolation: bool = False
+    filters: int = 8
+    hidden: int = 48
+
+    def __post_init__(self) -> None:
+        one_of("model", self.kind, MODELS)
+        if self.interpolation is not None:
+            one_of("model.interpolation", self.interpolation, INTERPOLATIONS)
+        flag("model.per_angle", self.per_angle)
+        flag("model.angular_interpolation", self.angular_interpolation)
+        whole_number("model.filters", self.filters, 2, 64)
+        whole_number("model.hidden", self.hidden, most=1024)
+
+
+@dataclass(frozen=True)
+class FitSettings:
+    """The settings of Adam and of the exact fit.
+
+    Attributes:
+        learning_rate: Adam's. The parameters have no unit and are of order one, so one rate serves all data.
+        plain: Train as Kabri et al. do: the coefficients in their own units, from zero, at a constant rate.
+        pixel_steps: The steps that a bank's network takes on cached band images, before the whole bank is trained.
+        exact_tolerance: The exact fit stops when four steps lower the loss by less than this fraction.
+        exact_steps: The most passes over the data that it takes.
+    """
+
+    learning_rate: float = 0.05
+    plain: bool = False
+    pixel_steps: int = 6000
+    exact_tolerance: float = 1e-5
+    exact_steps: int = 200
+
+    def __post_init__(self) -> None:
+        positive_number("fit.learning_rate", self.learning_rate)
+        flag("fit.plain", self.plain)
+        whole_number("fit.pixel_steps", self.pixel_steps)
+        positive_number("fit.exact_tolerance", self.exact_tolerance)
+        whole_number("fit.exact_steps", self.exact_steps)
+
+
+@dataclass(frozen=True)
+class TrainerSettings:
+    """Where and for how long Lightning's Trainer runs.
+
+    Attributes:
+        max_epochs: By default, as many as give about 400 steps (40 for a bank), and at least one.
+        accelerator: `cpu`, `cuda`, `mps`, `gpu` or `auto`. It applies to Adam; the other fits run on the CPU.
+        devices: The processes on each machine. With more than one in all, the run uses DDP.
+        num_nodes: The machines.
+        folder: Where checkpoints and TensorBoard events go. Training resumes from a checkpoint found there.
+    """
+
+    max_epochs: int | None = None
+    accelerator: str = "cpu"
+    devices: int = 1
+    num_nodes: int = 1
+    folder: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.max_epochs is not None:
+            whole_number("trainer.max_epochs", self.max_epochs)
+        one_of("trainer.accelerator", self.accelerator, ("cpu", "cuda", "mps", "gpu", "auto"))
+        whole_number("trainer.devices", self.devices, most=256)
+        whole_number("trainer.num_nodes", self.num_nodes)
+
+    @property
+    def hardware(self) -> dict[str, str | int]:
+        """The arguments that Lightning's Trainer and Fabric share."""
+        strategy = "ddp" if self.devices * self.num_nodes > 1 else "auto"
+        return {
+            "accelerator": self.accelerator,
+            "devices": self.devices,
+            "num_nodes": self.num_nodes,
+            "strategy": strategy,
+        }
