@@ -15,6 +15,7 @@ from learnfbp.data.noise import Noise
 from learnfbp.data.source import SPLITS, Source, sample_seed
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.operators import Radon
+from learnfbp.operators.threads import run_jobs
 
 _CACHE_BYTES = 2**28
 
@@ -96,10 +97,14 @@ class DataModule(lightning.LightningDataModule):
         image, clean = self._noise_free(split, indices)
         if self.source.geometry:
             return Batch(image, clean, self.source.observations(split, indices))
-        noisy = torch.empty_like(clean)
-        for row, index in enumerate(indices):
-            noisy[row] = self.noise(clean[row], sample_seed(self.seed, SPLITS.index(split), index, draw))
-        return Batch(image, clean, noisy)
+        noisy = np.empty(clean.shape, np.float32)
+        seeds = [sample_seed(self.seed, SPLITS.index(split), index, draw) for index in indices]
+
+        def add_noise(row: int) -> None:
+            noisy[row] = self.noise(clean[row], seeds[row]).numpy()
+
+        run_jobs(add_noise, range(len(indices)))
+        return Batch(image, clean, torch.from_numpy(noisy))
 
     def batches(self, split: str, limit: int | None = None) -> "Batches":
         """Return this process's share of a split, or of its first `limit` samples, in order."""

@@ -1,9 +1,9 @@
 """What a data set must provide."""
 
+import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -62,7 +62,7 @@ class Source(ABC):
 
 def sample_seed(*numbers: int) -> int:
     """Mix numbers into one seed, so that each sample has its own stream whatever its batch or process."""
-    return int(np.random.SeedSequence(numbers).generate_state(1, np.uint64)[0] >> np.uint64(1))
+    return int.from_bytes(hashlib.blake2b(str([int(number) for number in numbers]).encode(), digest_size=7).digest())
 
 
 def resized(image: Tensor, size: int) -> Tensor:

@@ -7,15 +7,15 @@ Images are stored as 8 x 8 tiles, and sinograms with `taps` empty cells at both 
 that miss the detector go. A tile is taken through 16 views at a time.
 """
 
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from learnfbp.operators import simd
 from learnfbp.operators.footprints import COS, HEIGHT, RAMP, SIN, SWEEP, WIDTH, Footprints
-from learnfbp.operators.lanes import Layout
-from learnfbp.operators.runtime import aligned_zeros, inlined, kernel, run_jobs
+from learnfbp.operators.lanes import Layout, copy_rows
+from learnfbp.operators.runtime import aligned_zeros, inlined, kernel
+from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.simd import absolute, fill, load, maximum, minimum, prefetch, store, to_float, truncate
 from learnfbp.operators.weights import keys, swept_steepness, tap_weight
 
@@ -29,7 +29,7 @@ STRIDE = VIEWS * PIXELS  # From the weights of one tap to those of the next.
 @inlined
 def _find_taps(x: float, y: float, first_view: int, tables: Any, shape: Any, scratch: Any, like: Any) -> None:
     """Store the first cell and the weights of each pixel of the tile at (x, y), for `VIEWS` views."""
-    axis, cells, cubic, swept = shape
+    _, axis, cells, cubic, swept = shape
     starts, weights, offsets, wholes, corners = scratch
     lanes, vector, taps = like
     precise, table = tables
@@ -61,16 +61,18 @@ def _find_taps(x: float, y: float, first_view: int, tables: Any, shape: Any, scr
 
 
 @kernel
-def _apply(
-    images: Any, sinograms: Any, tables: Any, size: int, shape: Any, job: Any, scratch: Any, like: Any, forward: bool
-) -> None:
-    """Add one direction's result for the views of `tables`, and a range of tile rows and tile columns."""
-    starts, weights = scratch[:2]
+def _apply(images: Any, sinograms: Any, tables: Any, shape: Any, job: Any, like: Any, forward: bool) -> None:
+    """Add one direction's result for a range of views, tile rows and tile columns. `sinograms` has just those views."""
     lanes, _, taps = like
-    top, bottom, left, right = job
-    middle, tiles_across = (size - 1) / 2, -(-size // TILE)
-    for view in range(0, len(tables[1]), VIEWS):
-        cells = sinograms[view * shape[1] * len(lanes) :]
+    first_view, last_view, top, bottom, left, right = job
+    starts, weights = aligned_zeros(STRIDE, np.int32), aligned_zeros(len(taps) * STRIDE, images.dtype)
+    offsets = aligned_zeros(2 * PIXELS, images.dtype)
+    for pixel in range(PIXELS):
+        offsets[pixel], offsets[PIXELS + pixel] = pixel % TILE, -(pixel // TILE)
+    scratch = (starts, weights, offsets, np.empty(VIEWS, np.int32), np.empty(VIEWS, images.dtype))
+    middle, tiles_across = (shape[0] - 1) / 2, -(-shape[0] // TILE)
+    for view in range(first_view, last_view, VIEWS):
+        cells = sinograms[(view - first_view) * shape[2] * len(lanes) :]
         for row in range(top, bottom):
             for column in range(left, right):
                 _find_taps(column * TILE - middle, middle - row * TILE, view, tables, shape, scratch, like)
@@ -96,6 +98,15 @@ def _apply(
                         store(images, at, value + total)
 
 
+@kernel
+def _project(images: Any, tables: Any, shape: Any, job: Any, like: Any, result: Any, rows: Any, columns: Any) -> None:
+    """Project a job's views, and copy them out while they are still in the cache."""
+    sinograms = aligned_zeros((job[1] - job[0]) * shape[2] * len(like[0]), images.dtype)
+    _apply(images, sinograms, tables, shape, job, like, np.bool_(True))
+    count = min(job[1], result.shape[1]) - job[0]
+    copy_rows(result, job[0], sinograms, rows[:count], columns, len(like[0]), np.bool_(False))
+
+
 def apply_in_lanes(source: np.ndarray, result: np.ndarray, footprints: Footprints, lanes: int, forward: bool) -> None:
     """Project (`forward`) or back-project a contiguous batch of at most `lanes` arrays into `result`."""
     size, taps, dtype = footprints.size, footprints.taps, source.dtype
@@ -107,35 +118,25 @@ def apply_in_lanes(source: np.ndarray, result: np.ndarray, footprints: Footprint
     image_layout = Layout(tile * tiles * PIXELS + within * TILE, tile * PIXELS + within, lanes)
     view_layout = Layout(np.arange(views) * cells, np.arange(taps, cells - taps), lanes)
     images = aligned_zeros(tiles**2 * PIXELS * lanes, dtype)
-    down, right = np.divmod(np.arange(PIXELS), TILE)
-    offsets = np.concatenate([right, -down]).astype(dtype)
+    tables = (table.T.copy(), table.astype(dtype))
     like = tuple((dtype.type(0),) * count for count in (lanes, simd.WIDTH * 4 // dtype.itemsize, taps))
     # The length of a tuple is a part of its type, so Numba compiles a kernel for just these sizes and cases.
-    shape = (footprints.axis, cells, (0,) * footprints.cubic, (0,) * footprints.swept)
-
-    def apply(sinograms: np.ndarray, rows: np.ndarray, block: tuple[int, ...]) -> None:
-        wholes, corners = np.empty(VIEWS, np.int32), np.empty(VIEWS, dtype)
-        scratch = (aligned_zeros(STRIDE, np.int32), aligned_zeros(taps * STRIDE, dtype), offsets, wholes, corners)
-        _apply(images, sinograms, (rows.T.copy(), rows.astype(dtype)), size, shape, block, scratch, like, forward)
+    shape = (size, footprints.axis, cells, (0,) * footprints.cubic, (0,) * footprints.swept)
 
     if forward:  # Each job owns some views.
-        step = VIEWS * max(1, min(2**15 // size**2, views // (8 * VIEWS)))
-
-        def project(start: int) -> None:
-            sinograms = aligned_zeros(step * cells * lanes, dtype)
-            apply(sinograms, table[start : start + step], (0, tiles, 0, tiles))
-            view_layout.copy(result, range(start, min(start + step, views)), sinograms, False, threaded=False)
-
+        step = VIEWS * max(1, min(2**14 // size**2, views // (4 * VIEWS)))
+        rows, columns, _ = view_layout
+        jobs = [(view, min(view + step, len(table)), 0, tiles, 0, tiles) for view in range(0, views, step)]
         image_layout.copy(source, range(size), images, True)
-        run_jobs(project, range(0, views, step))
+        run_jobs(lambda job: _project(images, tables, shape, job, like, result, rows, columns), jobs)
     else:  # Each job owns a block of tiles that fits in the L2 cache, under as many views as fit in the L3.
-        side = min(8, max(2, tiles // 4))
+        side = min(8, max(2, tiles // 3))
         spans = [(start, min(start + side, tiles)) for start in range(0, tiles, side)]
-        blocks = [(*rows, *columns) for rows in spans for columns in spans]
-        step = min(len(table), VIEWS * max(2, 2**23 // (VIEWS * cells * lanes * dtype.itemsize)))
+        step = min(len(table), VIEWS * max(2, 2**22 // (VIEWS * cells * lanes * dtype.itemsize)))
         sinograms = aligned_zeros(step * cells * lanes, dtype)
-        for start in range(0, views, step):
-            sinograms[(views - start) * cells * lanes :] = 0
-            view_layout.copy(source, range(start, min(start + step, views)), sinograms, True)
-            run_jobs(partial(apply, sinograms, table[start : start + step]), blocks)
+        for view in range(0, views, step):
+            sinograms[(views - view) * cells * lanes :] = 0
+            view_layout.copy(source, range(view, min(view + step, views)), sinograms, True)
+            jobs = [(view, min(view + step, len(table)), *down, *across) for down in spans for across in spans]
+            run_jobs(lambda job: _apply(images, sinograms, tables, shape, job, like, False), jobs)
         image_layout.copy(result, range(size), images, False)

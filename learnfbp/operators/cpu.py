@@ -16,7 +16,7 @@ def apply_on_cpu(source: Tensor, footprints: Footprints, forward: bool) -> Tenso
     footprints = footprints._replace(table=torch.from_numpy(table))
     arrays = np.ascontiguousarray(source.numpy(force=True))
     shape = (len(table), footprints.cells) if forward else (footprints.size, footprints.size)
-    result = np.zeros((len(arrays), *shape), arrays.dtype)
+    result = np.empty((len(arrays), *shape), arrays.dtype)
 
     by_slice = source.dtype == torch.float32 and slice_kernels.suits(footprints, forward)
     # Lanes pay when more than half of them are filled, which also bounds the memory of their copies.

@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learnfbp.operators.runtime import inlined, kernel, run_jobs
+from learnfbp.operators.runtime import inlined, kernel
+from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.simd import load, store, transpose
 
 
@@ -21,7 +22,8 @@ def _move_square(source: Any, start: int, stride: int, target: Any, target_start
 
 
 @kernel
-def _copy(plain: Any, first_row: int, packed: Any, rows: Any, columns: Any, lanes: int, into_lanes: bool) -> None:
+def copy_rows(plain: Any, first_row: int, packed: Any, rows: Any, columns: Any, lanes: int, into_lanes: bool) -> None:
+    """Copy `len(rows)` rows of `plain`, from `first_row` on. `Layout` explains the other arguments."""
     batch, height, width = plain.shape
     flat, stride = plain.ravel(), height * width
     whole_batch, whole_width = batch // 4 * 4, width // 4 * 4
@@ -54,12 +56,12 @@ class Layout(NamedTuple):
     columns: np.ndarray
     lanes: int
 
-    def copy(self, plain: np.ndarray, rows: range, packed: np.ndarray, into_lanes: bool, threaded: bool = True) -> None:
+    def copy(self, plain: np.ndarray, rows: range, packed: np.ndarray, into_lanes: bool) -> None:
         """Copy between some rows of the contiguous batch `plain` and the first rows of `packed`."""
-        step = max(8, 2**18 // (len(self.columns) * self.lanes)) if threaded else len(rows)
+        step = max(8, 2**18 // (len(self.columns) * self.lanes))
 
         def work(start: int) -> None:
             targets = self.rows[start : min(start + step, len(rows))]
-            _copy(plain, rows.start + start, packed, targets, self.columns, self.lanes, into_lanes)
+            copy_rows(plain, rows.start + start, packed, targets, self.columns, self.lanes, into_lanes)
 
         run_jobs(work, range(0, len(rows), step))

@@ -12,7 +12,8 @@ import numpy as np
 
 from learnfbp.operators import simd
 from learnfbp.operators.footprints import COS, HEIGHT, RAMP, SIN, SWEEP, WIDTH, Footprints
-from learnfbp.operators.runtime import aligned_zeros, inlined, kernel, run_jobs
+from learnfbp.operators.runtime import aligned_zeros, inlined, kernel
+from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.simd import fill, load, maximum, minimum, permute, store, to_float, truncate
 from learnfbp.operators.weights import swept_steepness, tap_weight
 
@@ -47,10 +48,11 @@ def _locate(origin: int, spread: Any) -> Any:
 
 
 @kernel
-def _back_project(cells: Any, table: Any, shape: Any, corner: Any, offsets: Any, sums: Any, image: Any) -> None:
+def _back_project(cells: Any, table: Any, shape: Any, corner: Any, offsets: Any, image: Any) -> None:
     """Fill the block of `image` whose top left pixel is `corner`, a patch of `LANES` pixels at a time."""
     axis, hat, swept = shape
     top, left = corner
+    sums = aligned_zeros(BLOCK**2, np.float32)
     size, length = len(image), len(cells) // len(table)
     height, width = min(BLOCK, size - top), min(BLOCK, size - left)
     x, y = left - (size - 1) / 2, (size - 1) / 2 - top
@@ -134,9 +136,10 @@ def _with_margins(*arrays: np.ndarray) -> np.ndarray:
 
 
 def apply_to_slice(source: np.ndarray, result: np.ndarray, footprints: Footprints, forward: bool) -> None:
-    """Project (`forward`) or back-project one array into `result`, which starts as zeros."""
+    """Project (`forward`) or back-project one array into `result`."""
     table, size, axis = footprints.table.numpy(), footprints.size, footprints.axis
     if forward:
+        result[:] = 0
         pixels, counting = _with_margins(source, source.T), np.arange(LANES, dtype=np.float32)
         step = max(32, 2**21 // size**2)
         jobs = [(view, min(view + step, len(table))) for view in range(0, len(table), step)]
@@ -149,6 +152,6 @@ def apply_to_slice(source: np.ndarray, result: np.ndarray, footprints: Footprint
         down, right = np.divmod(np.arange(LANES), PATCH_COLUMNS)
         offsets = np.concatenate([right, -down]).astype(np.float32)
         run_jobs(
-            lambda corner: _back_project(cells, table, shape, corner, offsets, aligned_zeros(BLOCK**2, "f4"), result),
+            lambda corner: _back_project(cells, table, shape, corner, offsets, result),
             [(top, left) for top in range(0, size, BLOCK) for left in range(0, size, BLOCK)],
         )
