@@ -41,6 +41,12 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
     return path
 
 
+def check_distinct(*others: Path | None, output: Path) -> None:
+    """Refuse to write over another file of the same command, even with --overwrite."""
+    if any(other and other.resolve() == output.resolve() for other in others):
+        raise InputError(f"{output} is used twice in this command. Give the output a name of its own.")
+
+
 @contextmanager
 def written_whole(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path, which takes the name `path` only if the block succeeds."""

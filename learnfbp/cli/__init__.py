@@ -1,13 +1,18 @@
 """The command line: parse, call the library, print."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
-__all__ = ["configured_fitter"]
+from learnfbp.cli.script import run_script
+
+if TYPE_CHECKING:
+    from learnfbp.training import Fitter
+
+__all__ = ["configured_fitter", "run_script"]
 
 
-def __getattr__(name: str) -> Any:
-    if name in __all__:  # Hydra is imported only when it is needed.
-        from learnfbp.cli.config import configured_fitter
+def configured_fitter(overrides: Sequence[str]) -> "Fitter":
+    """Return the `Fitter` that `learnfbp train` would use with these Hydra overrides."""
+    from learnfbp.cli.config import compose, make_fitter  # Hydra is imported only when it is needed.
 
-        return configured_fitter
-    raise AttributeError(f"module 'learnfbp.cli' has no attribute {name!r}")
+    return make_fitter(compose(overrides))

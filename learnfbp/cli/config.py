@@ -1,11 +1,17 @@
 """From Hydra's configuration to the library's objects."""
 
-from collections.abc import Sequence
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import hydra
+from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
 
 from learnfbp.checks import InputError, whole_number
 
@@ -64,7 +70,27 @@ def make_fitter(config: DictConfig) -> "Fitter":
     )
 
 
-def configured_fitter(overrides: Sequence[str]) -> "Fitter":
-    """Return the `Fitter` that `learnfbp train` would use with these overrides."""
-    with hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
-        return make_fitter(hydra.compose("config", list(overrides)))
+def _one_line(error: Exception) -> str:
+    """Shorten Hydra's messages, which run over many lines and advise on things that do not apply."""
+    text = str(error).split("Config search path")[0].split("See https")[0].strip()
+    if found := re.match(r"Could not override '(.+?)'\.", text):
+        return f"Unknown key {found[1]!r}. `--cfg job` lists the keys, and `--help` the groups."
+    if found := re.search(r"Could not find '(.+?)'\s+Available options in '.+?':(.*)", text, re.DOTALL):
+        return f"Unknown choice {found[1]!r}. Choose from: {', '.join(found[2].split())}."
+    return f"Cannot read the configuration: {text}. Overrides are KEY=VALUE; quote odd paths as \"KEY='VALUE'\"."
+
+
+@contextmanager
+def plain_errors() -> Iterator[None]:
+    """Turn Hydra's errors into `InputError`."""
+    logging.getLogger("hydra.utils").disabled = True  # It logs a failed import, and raises it too.
+    try:
+        yield
+    except (HydraException, OmegaConfBaseException, YAMLError) as error:
+        raise InputError(_one_line(error)) from error
+
+
+def compose(overrides: Sequence[str]) -> DictConfig:
+    """Return the configuration with these overrides."""
+    with plain_errors(), hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
+        return hydra.compose("config", list(overrides))

@@ -5,7 +5,7 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NoReturn
 
@@ -58,13 +58,11 @@ def _parser() -> Parser:
     return parser
 
 
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command, and return its exit status."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+def guarded(work: Callable[[], None]) -> int:
+    """Do the work, report bad input in one line, and return the exit status."""
     try:
-        name = _parser().parse_args(arguments[:1] or ["--help"]).command
         with plain_warnings():
-            importlib.import_module(f"learnfbp.cli.{COMMANDS[name][0]}").run(name, arguments[1:])
+            work()
     except (InputError, OSError, MemoryError) as error:
         message = " ".join(str(error).split()) or "Out of memory. Use a smaller image or batch."
         print(f"error: {message}", file=sys.stderr)
@@ -73,3 +71,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         print("error: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+
+    def work() -> None:
+        name = _parser().parse_args(words[:1] or ["--help"]).command
+        importlib.import_module(f"learnfbp.cli.{COMMANDS[name][0]}").run(name, words[1:])
+
+    return guarded(work)

@@ -38,5 +38,3 @@ def aligned_zeros(count: int, dtype: Any) -> np.ndarray:
     raw = np.zeros(count + 16, dtype)
     start = -np.intp(raw.ctypes.data) % 64 // raw.itemsize
     return raw[start : start + count]
-
-

@@ -1,0 +1,31 @@
+"""`learnfbp export`."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from learnfbp.cli.main import Parser
+from learnfbp.files import check_distinct
+
+
+def run(name: str, words: Sequence[str]) -> None:
+    """Write the filter, and print the lines that use it."""
+    parser = Parser(prog="learnfbp export", description="Hand a saved filter to another program.")
+    parser.add_argument("file", type=Path, metavar="FILE", help="a filter.npz")
+    parser.add_argument("--to", required=True, metavar="TARGET", help="astra, algotom, tomopy, kernel or torch")
+    parser.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        type=Path,
+        metavar="OUT",
+        help=".npy; .csv or .mat too for kernel; .pt2 for torch",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace OUT if it exists")
+    arguments = parser.parse_args(words)
+    check_distinct(arguments.file, output=arguments.output)
+
+    from learnfbp.export import export_filter
+    from learnfbp.models import load
+
+    usage = export_filter(load(arguments.file), arguments.to, arguments.output, arguments.overwrite)
+    print(f"Wrote {arguments.output}. Use it like this:\n\n{usage}", end="")

@@ -1,0 +1,30 @@
+"""What the experiment scripts share."""
+
+import argparse
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+from learnfbp.cli.main import Parser, guarded
+
+
+def run_script(main: Callable[[argparse.ArgumentParser], None], description: str | None) -> None:
+    """Call `main` with a parser that has `--output`, a new folder, and report errors as the command line does."""
+    folders = []
+
+    def new_folder(text: str) -> Path:
+        folder = Path(text)
+        if folder.exists() and any(folder.iterdir()):
+            raise argparse.ArgumentTypeError(f"{folder} is not empty, so choose another")
+        folder.mkdir(parents=True, exist_ok=True)
+        folders.append(folder)
+        return folder
+
+    parser = Parser(description=description, formatter_class=argparse.RawDescriptionHelpFormatter)
+    default = f"runs/{Path(parser.prog).stem}_{time.strftime('%Y-%m-%d_%H-%M-%S')}"
+    parser.add_argument("-o", "--output", type=new_folder, default=default, help="by default a new folder under runs/")
+    status = guarded(lambda: main(parser))
+    if status == 0:
+        print(f"Results are in {folders[-1]}")
+    sys.exit(status)

@@ -1,0 +1,35 @@
+"""What the targets that take one linear filter have in common."""
+
+from pathlib import Path
+
+import numpy as np
+
+from learnfbp.checks import InputError
+from learnfbp.files import written_whole
+from learnfbp.models import FBP, Reconstructor
+
+
+def as_linear(model: Reconstructor) -> FBP:
+    """Return the model, if it is an FBP with a fixed filter."""
+    if not isinstance(model, FBP):
+        what = "combines several filters non-linearly" if model.kind == "bank" else "is not a convolution of each view"
+        raise InputError(f"This target takes one linear filter, and the {model.kind} model {what}. Use --to torch.")
+    return model
+
+
+def spatial_kernels(model: Reconstructor, weighted: bool = True) -> np.ndarray:
+    """Return the filter at unit spacing as (1 or views, 2D - 1), centred on D - 1. Ram-Lak has 1/4 there.
+
+    Other programs give all views the same weight. `weighted` puts the weights of uneven views into the kernels.
+    """
+    fbp = as_linear(model)
+    geometry = fbp.geometry
+    kernels = fbp.pipeline.kernel(fbp.filter.sample(fbp.pipeline), geometry.detectors - 1).numpy()
+    weights = geometry.view_weights()[:, None] * geometry.views / np.pi
+    return kernels * weights if weighted and not np.allclose(weights, 1, atol=1e-3) else kernels
+
+
+def save_array(path: Path, array: np.ndarray) -> None:
+    """Write a .npy file whole, or not at all."""
+    with written_whole(path) as partial, partial.open("wb") as stream:
+        np.save(stream, array)

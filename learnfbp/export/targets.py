@@ -1,0 +1,25 @@
+"""The table of export targets. Each is a module with `SUFFIXES` and `write(model, path)`."""
+
+from pathlib import Path
+
+from learnfbp.checks import InputError, one_of
+from learnfbp.export import algotom, astra, kernel, program, tomopy
+from learnfbp.files import PathLike, check_output
+from learnfbp.models import Reconstructor
+
+TARGETS = {"astra": astra, "algotom": algotom, "tomopy": tomopy, "kernel": kernel, "torch": program}
+
+
+def export_filter(model: Reconstructor, target: str, path: PathLike, overwrite: bool = False) -> str:
+    """Write a model's filter for another program, and return the lines of code that use it there.
+
+    Args:
+        model: An `FBP`. The target `torch` takes any model.
+        target: `astra`, `algotom`, `tomopy`, `kernel` or `torch`.
+        path: A .npy file; for `kernel` also .csv or .mat; for `torch` a .pt2 file.
+        overwrite: Replace an existing file.
+    """
+    module = TARGETS[one_of("target", target, TARGETS)]
+    if Path(path).suffix.lower() not in module.SUFFIXES:
+        raise InputError(f"The target {target} writes {' or '.join(module.SUFFIXES)} files. Rename {path}.")
+    return module.write(model, check_output(path, overwrite))

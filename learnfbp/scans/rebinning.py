@@ -1,0 +1,91 @@
+"""Resample a full circle of views to a half circle of parallel ones."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from learnfbp.checks import InputError, positive_number
+from learnfbp.geometry import SAME_ANGLE, ParallelGeometry
+from learnfbp.operators.autograd import check_tensor
+
+
+def _around(angles: Sequence[float] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct angles around the circle, ascending, and a view at each."""
+    turned = (np.asarray(angles) + SAME_ANGLE) % (2 * np.pi)
+    order = np.argsort(turned, kind="stable")
+    order = order[np.diff(turned[order], prepend=-np.inf) > SAME_ANGLE]
+    return turned[order] - SAME_ANGLE, order
+
+
+def is_full_circle(angles: Sequence[float] | np.ndarray) -> bool:
+    """Tell whether the views go all the way round, without a gap of many steps."""
+    turned, _ = _around(angles)
+    gaps = np.sort(np.diff(turned, append=turned[0] + 2 * np.pi))
+    return len(gaps) >= 8 and gaps[-1] <= min(max(4 * gaps[-2], math.radians(3)), math.pi / 4 + SAME_ANGLE)
+
+
+class Rebinning:
+    """Maps sinograms (..., views, cells) of a flat detector on a full circle to those of `geometry`.
+
+    Each parallel ray is measured twice, once from each side, and the two are averaged. With the axis off centre, the
+    outer rays are measured once, and the overlap is blended.
+
+    The source of the view at angle t lies at SOURCE_AXIS * (sin t, -cos t), and the cells run along (cos t, sin t),
+    as in ASTRA's `fanflat`.
+
+    Args:
+        measured: The angles, cells, spacing and axis of the scan. Its image is not used.
+        fan: The distances from the source to the axis and to the detector. None is a parallel beam.
+
+    Attributes:
+        geometry: The parallel rays, with an image as wide as their detector.
+    """
+
+    def __init__(self, measured: ParallelGeometry, fan: tuple[float, float] | None = None) -> None:
+        if not is_full_circle(measured.angles):
+            span = math.degrees(max(measured.angles) - min(measured.angles))
+            raise InputError(
+                f"Only a full circle can be rebinned, and these views span {span:.0f} degrees or have a gap. "
+                "If the scan is a full circle, give its angles with --angle-range or --angles."
+            )
+        to_axis, to_detector = (
+            positive_number("A fan's distance", d) for d in fan or [1e12 * measured.detector_spacing] * 2
+        )
+        if to_detector < to_axis:
+            raise InputError(
+                "--fan takes the distance from the source to the axis, and then the longer one to the detector."
+            )
+        last, axis, cell = measured.detectors - 1, measured.axis, measured.detector_spacing
+        if not 0 <= axis <= last:
+            raise InputError(f"The axis at {axis:g} is off the detector, so the middle of the object was not measured.")
+        widest = math.atan(max(axis, last - axis) * cell / to_detector)
+        if widest > math.radians(60):
+            raise InputError("The fan would be wider than 120 degrees. Give --fan and --detector-spacing in one unit.")
+        self._shape, (turned, order) = measured.sinogram_shape, _around(measured.angles)
+        spacing = cell * to_axis / to_detector
+        cells = int(2 * to_axis * math.sin(widest) / spacing + 1 + 1e-6)
+        cells -= (cells - round(2 * axis) - 1) % 2  # The middle rays then fall on the measured ones.
+        views = -(-len(turned) // 2)
+        self.geometry = ParallelGeometry(cells, turned[0] + np.arange(views) * np.pi / views, cells, spacing)
+
+        self._order = torch.from_numpy(np.append(order, order[0]))
+        angles, grids, weights = np.array(self.geometry.angles)[:, None], [], []
+        for side, turn in ((1, 0), (-1, np.pi)):
+            tilt = np.arcsin(side * self.geometry.cell_positions() / to_axis)
+            column = axis + to_detector * np.tan(tilt) / cell
+            source = (angles + turn + tilt - turned[0]) % (2 * np.pi)
+            row = np.interp(source, np.append(turned - turned[0], 2 * np.pi), np.linspace(-1, 1, len(turned) + 1))
+            grids.append(np.stack(np.broadcast_arrays(2 * column / last - 1, row), axis=-1))
+            weights.append(np.clip(np.minimum(column, last - column) + 1e-3, 1e-9, 16))
+        self._grids = torch.from_numpy(np.stack(grids))
+        self._weights = torch.from_numpy(np.stack(weights) / sum(weights))[:, None, None]
+
+    def __call__(self, sinograms: Tensor) -> Tensor:
+        check_tensor(sinograms, self._shape, "sinogram")
+        circle = sinograms.reshape(-1, *self._shape)[:, self._order].expand(2, -1, -1, -1)
+        sides = functional.grid_sample(circle, self._grids.to(circle), padding_mode="border", align_corners=True)
+        return (sides * self._weights.to(sides)).sum(0).reshape(*sinograms.shape[:-2], *self.geometry.sinogram_shape)

@@ -1,0 +1,140 @@
+"""Arrays that stay in their files until a part is asked for."""
+
+import math
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from learnfbp.checks import InputError
+from learnfbp.files import cache_folder, reading
+from learnfbp.progress import track
+
+Key = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array of real numbers in a file.
+
+    Attributes:
+        path: The file or folder, for messages.
+        shape: The shape.
+        dtype: The type in the file.
+        fetch: Reads a part, given one slice for each axis.
+        whole_frames: Whether `fetch` has to decode whole entries of the first axis, as in compressed files.
+    """
+
+    path: Path
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    fetch: Callable[[Key], np.ndarray]
+    whole_frames: bool = False
+
+    def __post_init__(self) -> None:
+        if self.dtype.kind not in "iuf":
+            raise InputError(f"{self.path} holds values of type {self.dtype}. A scan must be integers or real numbers.")
+
+    def read(self, *key: slice) -> np.ndarray:
+        """Return a part as float32. Axes without a slice are read whole."""
+        with reading(self.path, "a scan"), np.errstate(over="ignore"):
+            return np.array(self.fetch((*key, *[slice(None)] * (len(self.shape) - len(key)))), np.float32)
+
+    def transposed(self, *order: int) -> "Stored":
+        """Return the array with its axes in another order."""
+        source = self.for_any_axis() if order[0] else self
+
+        def fetch(key: Key) -> np.ndarray:
+            return source.fetch(tuple(key[order.index(axis)] for axis in range(len(order)))).transpose(order)
+
+        return replace(source, shape=tuple(self.shape[axis] for axis in order), fetch=fetch)
+
+    def frames(self, indices: np.ndarray) -> "Stored":
+        """Return some entries of the first axis. `indices` ascend."""
+
+        def fetch(key: Key) -> np.ndarray:
+            wanted = indices[key[0]]
+            runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
+            return np.concatenate([self.fetch((slice(run[0], run[-1] + 1), *key[1:])) for run in runs])
+
+        return replace(self, shape=(len(indices), *self.shape[1:]), fetch=fetch)
+
+    def with_axis(self, axis: int) -> "Stored":
+        """Return the array with a new axis of length one."""
+
+        def fetch(key: Key) -> np.ndarray:
+            return np.expand_dims(self.fetch(key[:axis] + key[axis + 1 :]), axis)
+
+        return Stored(self.path, (*self.shape[:axis], 1, *self.shape[axis:]), self.dtype, fetch)
+
+    def for_any_axis(self) -> "Stored":
+        """Return an array that is quick to read across frames, by unpacking this one to disk once if need be."""
+        if not self.whole_frames:
+            return self
+        step = max(1, 2**22 // math.prod(self.shape[1:]))
+        rest = [slice(None)] * (len(self.shape) - 1)
+        starts = track(range(0, self.shape[0], step), "Unpacking")
+        return unpacked(self.path, self.shape, self.dtype, (self.fetch((slice(i, i + step), *rest)) for i in starts))
+
+
+def in_memory(path: Path, array: np.ndarray) -> Stored:
+    """Wrap an array that has been read already."""
+    return Stored(path, array.shape, array.dtype, array.__getitem__)
+
+
+def mapped(path: Path, source: Any, shape: tuple[int, ...], dtype: np.dtype, offset: int, order: Any = "C") -> Stored:
+    """Wrap raw values in the file `source`. It is mapped anew for each read, so that its pages do not pile up."""
+    return Stored(path, shape, dtype, lambda key: np.array(np.memmap(source, dtype, "r", offset, shape, order)[key]))
+
+
+def unpacked(path: Path, shape: tuple[int, ...], dtype: np.dtype, parts: Iterable[Any], order: str = "C") -> Stored:
+    """Write consecutive parts to a temporary file, which vanishes with the result or with the process."""
+    folder, size = cache_folder("unpacked") or tempfile.gettempdir(), math.prod(shape) * dtype.itemsize
+    if size > shutil.disk_usage(folder).free:
+        raise InputError(
+            f"Unpacking {path} takes {size / 1e9:.1f} GB in {folder}. Set LEARNFBP_CACHE to a larger disk."
+        )
+    stream = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
+    stored = mapped(path, stream, shape, dtype, 0, order)
+    weakref.finalize(stored.fetch, stream.close)
+    with reading(path, "a scan"):
+        for part in parts:
+            stream.write(part if isinstance(part, bytes) else np.ascontiguousarray(part, dtype).tobytes())
+        stream.flush()
+    return stored
+
+
+@dataclass
+class Contents:
+    """What a reader found. Whatever the file does not say stays None.
+
+    Attributes:
+        kind: The format's name.
+        data: One sinogram, or a stack.
+        layout: Whether a stack holds `projections` (views, slices, cells) or `sinograms` (slices, views, cells).
+        likely_layout: What this format usually holds, if it does not say.
+        flats: Frames without the object, in the order of the axes of projections.
+        darks: Frames without the beam.
+        angles: The angles as they are stored.
+        angle_unit: `degrees` or `radians`.
+        detector_spacing: The distance between cells.
+        fan: The distances from the source to the axis and to the detector.
+        values: `intensities` or `line-integrals`.
+    """
+
+    kind: str
+    data: Stored
+    layout: str | None = None
+    likely_layout: str = "projections"
+    flats: Stored | None = None
+    darks: Stored | None = None
+    angles: np.ndarray | None = None
+    angle_unit: str | None = None
+    detector_spacing: float | None = None
+    fan: tuple[float, float] | None = None
+    values: str | None = None
