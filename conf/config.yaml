@@ -44,6 +44,9 @@ hydra:
   sweep:
     dir: ${output_dir}
     subdir: ${hydra.job.num}
+  callbacks:
+    guard:
+      _target_: learnfbp.cli.experiment.SweepGuard
   help:
     template: |
       learnfbp train [KEY=VALUE ...]

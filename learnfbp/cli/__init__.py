@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
-from learnfbp.cli.script import run_script
+from learnfbp.cli.script import printed, run_script
 
 if TYPE_CHECKING:
     from learnfbp.training import Fitter
 
-__all__ = ["configured_fitter", "run_script"]
+__all__ = ["configured_fitter", "printed", "run_script"]
 
 
 def configured_fitter(overrides: Sequence[str]) -> "Fitter":

@@ -88,6 +88,10 @@ def plain_errors() -> Iterator[None]:
         yield
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise InputError(_one_line(error)) from error
+    except ValueError as error:
+        if not str(error).startswith("Config group override"):
+            raise
+        raise InputError("A group such as data or noise needs the name of a choice. `--help` lists them.") from error
 
 
 def compose(overrides: Sequence[str]) -> DictConfig:

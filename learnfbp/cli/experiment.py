@@ -5,10 +5,12 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import Any
 from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
@@ -17,18 +19,31 @@ from learnfbp.cli.config import CONFIG_FOLDER, make_fitter, plain_errors
 from learnfbp.cli.main import plain_warnings
 
 
+class SweepGuard(Callback):
+    """Hydra would write a new sweep's settings over those of an old one in the same folder."""
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        folder = Path(str(config.hydra.sweep.dir))
+        if (folder / "multirun.yaml").exists():
+            raise SystemExit(InputError(f"{folder} holds another sweep. Choose another output_dir, or delete it."))
+
+
 def _job(command: str, command_line: list[str], config: DictConfig) -> None:
     """Run one configuration. A sweep's launcher may call this in another process."""
-    from learnfbp.cli.job import run_job
-
-    fitter = make_fitter(config)
     is_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
-    if is_sweep and fitter.trainer.hardware["strategy"] == "ddp" and "SLURM_NTASKS" not in os.environ:
-        raise InputError("DDP starts this command once for each process, which a sweep would repeat. Use one of them.")
-    with plain_warnings(), mock.patch.object(sys, "argv", command_line):
-        run_job(
-            command, config, fitter, Path(HydraConfig.get().runtime.output_dir if is_sweep else str(config.output_dir))
-        )
+    try:
+        fitter = make_fitter(config)
+        if is_sweep and fitter.trainer.hardware["strategy"] == "ddp" and "SLURM_NTASKS" not in os.environ:
+            raise InputError("DDP starts this command again for each process, and so the whole sweep. Use one of them.")
+        from learnfbp.cli.job import run_job
+
+        with plain_warnings(), mock.patch.object(sys, "argv", command_line):
+            folder = HydraConfig.get().runtime.output_dir if is_sweep else str(config.output_dir)
+            run_job(command, config, fitter, Path(folder))
+    except (InputError, OSError) as error:
+        if is_sweep:  # Hydra then adds a line that names the job.
+            raise
+        raise SystemExit(error) from error
 
 
 def run(name: str, arguments: Sequence[str]) -> None:
@@ -42,4 +57,9 @@ def run(name: str, arguments: Sequence[str]) -> None:
 
     with plain_errors(), mock.patch.object(sys, "argv", [f"learnfbp {name}", *arguments]), mock.patch.dict(os.environ):
         os.environ["HYDRA_FULL_ERROR"] = "1"  # Raise errors, in place of printing them.
-        learnfbp()
+        try:
+            learnfbp()
+        except SystemExit as stop:  # The one exception that Hydra passes on without a word.
+            if isinstance(stop.code, Exception):
+                raise stop.code from None
+            raise

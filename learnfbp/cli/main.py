@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -81,4 +82,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         name = _parser().parse_args(words[:1] or ["--help"]).command
         importlib.import_module(f"learnfbp.cli.{COMMANDS[name][0]}").run(name, words[1:])
 
+    if arguments is None:  # A polite kill cleans up as an interrupt does.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     return guarded(work)

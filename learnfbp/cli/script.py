@@ -3,8 +3,9 @@
 import argparse
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 from learnfbp.cli.main import Parser, guarded
 
@@ -28,3 +29,13 @@ def run_script(main: Callable[[argparse.ArgumentParser], None], description: str
     if status == 0:
         print(f"Results are in {folders[-1]}")
     sys.exit(status)
+
+
+def printed(rows: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
+    """Print each row of results as it arrives, and return them all."""
+    kept = []
+    for row in rows:
+        cells = (f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}" for key, value in row.items())
+        print(" | ".join(cells), flush=True)
+        kept.append(row)
+    return kept

@@ -17,7 +17,7 @@ def write(model: Reconstructor, path: Path) -> str:
     kernels = np.pad(spatial_kernels(model), ((0, 0), (1 - cells % 2, 0)))
     save_array(path, np.broadcast_to(np.fft.fftshift(np.fft.fft(kernels), axes=1), (views, cells + 2 * pad)))
     return f"""\
-# sinogram: ({views}, {cells}) line integrals; angles: radians. The image has {cells} x {cells} pixels as wide as the cells.
+# sinogram: ({views}, {cells}) line integrals; angles: radians. Pixels are as wide as the cells.
 import numpy as np
 from algotom.rec.reconstruction import fbp_reconstruction
 assert sinogram.shape == ({views}, {cells}), 'algotom ignores the window for any other shape'

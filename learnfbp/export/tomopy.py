@@ -22,7 +22,8 @@ def write(model: Reconstructor, path: Path) -> str:
     response = 2 * np.fft.rfft(folded).real[:, : length // 2]
     save_array(path, (response[0] if len(kernels) == 1 else response).astype(np.float32))
     return f"""\
-# projections: (views, slices, {geometry.detectors}) line integrals; angles: radians. gridrec does not check the filter's length.
+# projections: (views, slices, {geometry.detectors}) line integrals; angles: radians.
+# gridrec does not check that the filter has the right length for the cells.
 import numpy as np, tomopy
 images = tomopy.recon(projections, angles, center={geometry.axis!r}, algorithm='gridrec',
                       filter_name='{"custom" if len(kernels) == 1 else "custom2d"}', filter_par=np.load({str(path)!r}))

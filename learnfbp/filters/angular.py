@@ -26,7 +26,7 @@ class AngularQuadrature:
     def __init__(self, geometry: ParallelGeometry) -> None:
         directions, gaps, of_view, _ = geometry.directions()
         radius = geometry.width / math.sqrt(2) / geometry.detector_spacing
-        count = min(MAX_NODES, max(4, math.ceil(2.5 * radius * gaps.max())))
+        count = min(MAX_NODES, max(4, math.ceil(4 * radius * gaps.max()) - 2))
         places = (np.arange(count) + 0.5) / count
         # The slope is raised a little, so that the rule integrates a linear function against the hat exactly.
         rising = 0.5 + (places - 0.5) * count**2 / (count**2 - 1)

@@ -106,8 +106,11 @@ def _fit_noise(samples: tuple[np.ndarray, ...], wanted: np.ndarray, unevenness: 
 
     anchor = is_pure if is_pure.any() else levels == levels.min()
     level = np.average(levels[anchor], weights=sizes[anchor])
-    agrees = anchor | (levels <= level * (1 + 2 * np.sqrt(1 / sizes + 1 / sizes[anchor].sum())))
-    level = np.average(levels[agrees], weights=sizes[agrees])
+    # Bounds count as measurements too, unless they stand out: first from the pure bands, and then from each other.
+    agrees = anchor | (levels <= level * np.exp(3 * np.sqrt(1 / sizes + 1 / sizes[anchor].sum())))
+    for _ in range(_BANDS):
+        level = np.average(levels[agrees], weights=sizes[agrees])
+        agrees &= anchor | (levels <= level * (1 + 2.5 / np.sqrt(sizes)))
     if (np.abs(levels - level) <= level * (4 / np.sqrt(sizes) + 0.03))[agrees].all():
         return np.full_like(wanted, level), 1 / math.sqrt(sizes[agrees].sum())
     # A detector's blur only lowers the noise towards high frequencies, so a bound that rises is signal.

@@ -68,7 +68,7 @@ class Pipeline:
         require_memory(8 * len(angles) * cells, "The filtered sinogram", "Use fewer views, or a smaller image.")
         # A box jumps between nodes of the quadrature, so it is integrated along each arc in closed form.
         swept = angular_interpolation and interpolation == "nearest"
-        footprints = make_footprints(geometry, interpolation, point_samples=True, angles=angles)
+        footprints = make_footprints(geometry, interpolation, on_detector=True, angles=angles)
         footprints.table[:, HEIGHT] = weights / footprints.table[:, WIDTH] / geometry.detector_spacing
         footprints.table[:, SWEEP] = weights * swept
         self._footprints = footprints._replace(cells=cells, axis=axis - self._first, swept=swept)

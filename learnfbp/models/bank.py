@@ -15,8 +15,7 @@ from learnfbp.geometry import ParallelGeometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.operators.autograd import check_tensor
 
-# Beyond these factors from the training data, a scan gets a warning. Half the dose is 1.41 times the noise.
-_TOLERANCE = {"values": 2.0, "noise": 1.75}
+_TOLERANCE = 1.6  # A scan gets a warning beyond this factor from the training data. Half the dose is 1.41.
 
 
 def band_windows(count: int, samples: int) -> Tensor:
@@ -65,7 +64,7 @@ class FilterBank(Reconstructor):
 
     Attributes:
         windows: W of each filter at `frequencies`, with shape (filters, F).
-        trained_on: The typical peak of a view (`values`) and noise level (`noise`) of the training data.
+        trained_on: The ranges of a view's peak (`values`) and of the noise level (`noise`) in the training data.
     """
 
     kind = "bank"
@@ -80,7 +79,7 @@ class FilterBank(Reconstructor):
             band_windows(whole_number("filters", filters, 2, 64), len(self.frequencies)).float()
         )
         self.mixer = PixelMixer(filters, hidden)
-        self.trained_on: dict[str, float] = {}
+        self.trained_on: dict[str, list[float]] = {}
 
     @property
     def frequencies(self) -> Tensor:
@@ -91,12 +90,10 @@ class FilterBank(Reconstructor):
         """Return the image under each filter: (..., views, cells) to (..., N, N, filters)."""
         return self.pipeline(sinogram[..., None, :, :], self.windows[:, None]).movedim(-3, -1)
 
-    def describe(self, sinogram: Tensor) -> dict[str, float]:
-        """Measure a batch in the terms of `trained_on`."""
-        return {
-            "values": float(sinogram.detach().abs().amax(-1).median()),
-            "noise": float(estimate_noise(sinogram, self.geometry).median()),
-        }
+    def describe(self, sinogram: Tensor) -> dict[str, Tensor]:
+        """Measure each sinogram in the terms of `trained_on`."""
+        peaks = sinogram.detach().abs().amax(-1).median(-1).values
+        return {"values": peaks, "noise": estimate_noise(sinogram, self.geometry)}
 
     def forward(self, sinogram: Tensor) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
@@ -113,13 +110,13 @@ class FilterBank(Reconstructor):
         return torch.cat(images).reshape(*sinogram.shape[:-2], *self.geometry.image_shape)
 
     def _warn_if_unlike_training(self, sinogram: Tensor) -> None:
-        floor = 1e-3 * self.trained_on["values"]  # Noise below this does not matter.
-        for name, found in self.describe(sinogram).items():
-            ratio = (found + floor) / (self.trained_on[name] + floor or 1)
-            if not 1 / _TOLERANCE[name] <= ratio <= _TOLERANCE[name]:
+        floor = 1e-3 * self.trained_on["values"][1]  # Noise below this does not matter.
+        for name, measured in self.describe(sinogram).items():
+            found, (low, high) = float(measured.median()), self.trained_on[name]
+            if not low / _TOLERANCE - floor <= found <= high * _TOLERANCE + floor:
                 warnings.warn(
-                    f"This scan is far {'above' if ratio > 1 else 'below'} the bank's training data in its {name} "
-                    f"({self.trained_on[name]:.3g} there). Train a bank on data like it, or use the filter `auto`.",
+                    f"This scan is far {'above' if found > high else 'below'} the bank's training data in its {name} "
+                    f"({low:.3g} to {high:.3g} there). Train a bank on data like it, or use the filter `auto`.",
                     LearnFBPWarning,
                     stacklevel=2,
                 )

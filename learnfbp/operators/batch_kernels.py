@@ -15,8 +15,8 @@ from learnfbp.operators import simd
 from learnfbp.operators.footprints import COS, HEIGHT, RAMP, SIN, SWEEP, WIDTH, Footprints
 from learnfbp.operators.lanes import Layout, copy_rows
 from learnfbp.operators.runtime import aligned_zeros, inlined, kernel
-from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.simd import absolute, fill, load, maximum, minimum, prefetch, store, to_float, truncate
+from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.weights import keys, swept_steepness, tap_weight
 
 TILE = 8

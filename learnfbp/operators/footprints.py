@@ -24,6 +24,7 @@ from learnfbp.geometry import ParallelGeometry
 INTERPOLATIONS = ("exact", "nearest", "linear", "cubic")
 MAX_CELLS_PER_PIXEL = 32
 COS, SIN, WIDTH, RAMP, HEIGHT, SWEEP = range(6)
+_RAMPS = {"nearest": 0, "linear": 1, "cubic": 3}  # In widths. WIDTH + RAMP is the support, of the cubic too.
 
 
 class Footprints(NamedTuple):
@@ -57,20 +58,22 @@ def least_ramp(dtype: torch.dtype) -> float:
 
 
 def make_footprints(
-    geometry: ParallelGeometry, interpolation: str, point_samples: bool = False, angles: ArrayLike | None = None
+    geometry: ParallelGeometry, interpolation: str, on_detector: bool = False, angles: ArrayLike | None = None
 ) -> Footprints:
     """Tabulate the footprints, scaled so that projection gives line integrals.
 
     Args:
         geometry: The rays.
         interpolation: One of `INTERPOLATIONS`.
-        point_samples: Interpolate between neighbouring cells, however fine they are. That is right for FBP. Without
-            it, the footprint is widened to span a pixel, since a projection would otherwise have gaps.
+        on_detector: Interpolate between neighbouring cells, as FBP does. Otherwise the interpolation is between the
+            pixels of each row or column that a ray crosses (Joseph's method), without which a projection would have
+            ripples that do not shrink with the pixels.
         angles: Angles to use in place of the geometry's.
     """
     one_of("interpolation", interpolation, INTERPOLATIONS)
     ratio = geometry.pixel_size / geometry.detector_spacing
-    if ratio > MAX_CELLS_PER_PIXEL and (interpolation == "exact" or not point_samples):
+    on_detector = on_detector and interpolation != "exact"
+    if ratio > MAX_CELLS_PER_PIXEL and not on_detector:
         raise InputError(
             f"A pixel is {ratio:.3g} cells wide, and the limit is {MAX_CELLS_PER_PIXEL}. "
             "Use smaller pixels, or bin the detector."
@@ -79,15 +82,12 @@ def make_footprints(
     table = np.zeros((len(angles), 6))
     steps = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     table[:, [COS, SIN]] = ratio * np.where(np.abs(steps) < 1e-14, 0, steps)
-    if interpolation == "exact":
-        table[:, [RAMP, WIDTH]] = np.sort(np.abs(table[:, [COS, SIN]]), axis=1)
-    else:
-        # A whole number of cells keeps the sum of a pixel's weights the same wherever it falls.
-        table[:, WIDTH] = 1 if point_samples else max(1, math.ceil(ratio - 0.05))
-        table[:, RAMP] = table[:, WIDTH] * {"nearest": 0, "linear": 1, "cubic": 3}[interpolation]
+    shorter, longer = np.sort(np.abs(table[:, [COS, SIN]]), axis=1).T
+    table[:, WIDTH] = 1 if on_detector else longer
+    table[:, RAMP] = shorter if interpolation == "exact" else table[:, WIDTH] * _RAMPS[interpolation]
     table[:, HEIGHT] = geometry.pixel_size * ratio / table[:, WIDTH]
     support = table[:, WIDTH] + np.maximum(table[:, RAMP], least_ramp(torch.float32))
-    taps = max(2, math.ceil(support.max()))
+    taps = max(2, math.ceil(support.max() - 1e-12))
     return Footprints(
         torch.from_numpy(table), geometry.image_size, geometry.detectors, geometry.axis, taps, interpolation == "cubic"
     )

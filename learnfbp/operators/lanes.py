@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from learnfbp.operators.runtime import inlined, kernel
-from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.simd import load, store, transpose
+from learnfbp.operators.threads import run_jobs
 
 
 @inlined

@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 
 from learnfbp.geometry import ParallelGeometry
+from learnfbp.operators import portable
 from learnfbp.operators.autograd import apply_operator, check_tensor
 from learnfbp.operators.footprints import make_footprints
 
@@ -24,8 +25,8 @@ class Radon(_Operator):
 
     Args:
         geometry: The rays.
-        interpolation: `exact` integrates through square pixels. `nearest`, `linear` and `cubic` spread each pixel's
-            mass over the cells around its centre.
+        interpolation: `exact` integrates through square pixels. `nearest`, `linear` and `cubic` interpolate the image
+            within each row or column that a ray crosses; `linear` is Joseph's method.
 
     Example:
         >>> import torch
@@ -46,3 +47,8 @@ class BackProjection(_Operator):
     def forward(self, sinogram: Tensor) -> Tensor:
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         return apply_operator(sinogram, self._footprints, forward=False)
+
+
+def portable_call(module: Radon | BackProjection, source: Tensor) -> Tensor:
+    """Apply a module to a batch as it would be on a GPU, in plain torch operations, even on the CPU."""
+    return (portable.project if isinstance(module, Radon) else portable.back_project)(source, module._footprints)

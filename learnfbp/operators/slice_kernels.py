@@ -13,8 +13,8 @@ import numpy as np
 from learnfbp.operators import simd
 from learnfbp.operators.footprints import COS, HEIGHT, RAMP, SIN, SWEEP, WIDTH, Footprints
 from learnfbp.operators.runtime import aligned_zeros, inlined, kernel
-from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.simd import fill, load, maximum, minimum, permute, store, to_float, truncate
+from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.weights import swept_steepness, tap_weight
 
 LANES = simd.WIDTH

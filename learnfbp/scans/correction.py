@@ -6,10 +6,10 @@ import scipy.ndimage
 
 def looks_like_intensities(sinograms: np.ndarray) -> bool:
     """Tell counts, which are highest where the beam passes the object, from line integrals, which are lowest there."""
-    profile = sinograms.mean(axis=(0, 1))
-    ends = max(1, len(profile) // 20)
-    outer = np.median(np.concatenate([profile[:ends], profile[-ends:]]))
-    return bool(profile.min() >= -1e-3 * outer and outer > 1.001 * profile.mean() > 0)
+    profile, ends = sinograms.mean(axis=(0, 1)), max(1, sinograms.shape[-1] // 20)
+    # If the object covers one end of the detector, the other is the one that changes less from view to view.
+    air = np.median(min(sinograms[..., :ends], sinograms[..., -ends:], key=lambda end: end.var(axis=1).mean()))
+    return bool(profile.min() >= -1e-3 * air and air > 1.001 * profile.mean() > 0)
 
 
 def open_beam(counts: np.ndarray) -> np.ndarray:

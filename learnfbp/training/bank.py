@@ -34,7 +34,7 @@ class _PixelBatches:
 
 
 @torch.no_grad()
-def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str, float]]:
+def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str, list[float]]]:
     """Set the bank to its best linear mix. Return a sample of pixels, and a description of the data."""
     bands, pixels = len(bank.windows), data.geometry.image_size**2
     # Every process needs some pixels, so all go through the first batch.
@@ -46,7 +46,7 @@ def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str,
     def products(batch: Batch) -> Tensor:
         rows = torch.cat([bank.bands(batch.noisy), batch.image[..., None]], -1).flatten(0, 2)
         cache.append(rows[torch.rand(len(rows), generator=generator) < share])
-        descriptions.append(list(bank.describe(batch.noisy[:2]).values()))
+        descriptions.append(torch.stack(list(bank.describe(batch.noisy).values())))
         rows = torch.cat([rows, torch.ones(len(rows), 1)], 1).double()
         return rows.T @ rows / pixels
 
@@ -60,8 +60,9 @@ def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str,
     bank.mixer.centre.copy_(centre)
     bank.mixer.whitening.copy_(axes / variances.clamp(min=1e-8 * float(variances[-1]) or 1).sqrt())
     bank.mixer.scale.copy_((moments[bands, bands] - mix @ right_side).clamp(min=0).sqrt())
-    typical = torch.tensor([row for rows in gathered(descriptions) for row in rows]).median(0).values
-    return torch.cat(cache), dict(zip(("values", "noise"), typical.tolist(), strict=True))
+    measured = torch.cat([part for parts in gathered(descriptions) for part in parts], dim=1)
+    ranges = measured.quantile(torch.tensor([0.02, 0.98]), dim=1).T.tolist()
+    return torch.cat(cache), dict(zip(("values", "noise"), ranges, strict=True))
 
 
 def train_bank(bank: FilterBank, data: DataModule, fit: FitSettings, trainer: TrainerSettings) -> History:

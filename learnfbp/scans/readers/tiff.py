@@ -68,7 +68,8 @@ def _stack(folder: Path, paths: list[Path]) -> Stored:
         array = open_array(path)
         if array.shape != first.shape or len(array.shape) != 2:
             raise InputError(
-                f"{path} has shape {array.shape}, and {paths[0].name} {first.shape}. Each file must be one image of the same size."
+                f"{path} has shape {array.shape}, and {paths[0].name} {first.shape}. "
+                "Each file must be one image of the same size."
             )
         return array.read(*key)
 

@@ -1,0 +1,185 @@
+import json
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import learnfbp as lf
+
+SMALL = [
+    "geometry.image_size=12",
+    "geometry.angles=16",
+    "data.train_size=37",
+    "data.test_size=11",
+    "data.validation_size=3",
+    "batch_size=8",
+]
+QUICK = [*SMALL, "fit=analytic", "compare=[]"]
+COMMAND = [str(Path(sys.executable).with_name("learnfbp"))]
+
+
+def methods(folder):
+    return json.loads(Path(folder, "metrics.json").read_text())["methods"]
+
+
+def run(*words):
+    result = subprocess.run([*COMMAND, *words], capture_output=True, text=True, timeout=400)
+    assert result.returncode == 0, result.stderr
+    return result
+
+
+def test_train_then_evaluate(cli):
+    output = cli("train", *SMALL, "trainer.max_epochs=4", "output_dir=run")
+    trained = methods("run")
+    assert list(trained) == ["adam", "ram-lak", "tuned-window", "auto", "analytic-fov", "analytic", "exact"]
+    assert f"{trained['adam']['psnr']:.2f}" in output and "warning" not in output
+    report = Path("run/report.html").read_text()
+    assert report.count("data:image/png") == 10 and "http" not in report.replace("base64", " ").split("<img")[0]
+    tags = EventAccumulator("run/tensorboard/fbp").Reload().Tags()
+    assert set(tags["scalars"]) == {"loss/train", "loss/validation"} and len(tags["images"]) == 2
+    assert torch.load("run/checkpoints/fbp.ckpt", weights_only=True)["global_step"] == 20
+
+    cli(
+        "evaluate",
+        "filter=run/filter.npz",
+        *SMALL,
+        "compare=[hann:0.5,optimized-oracle,svd/analytic]",
+        "output_dir=again",
+    )
+    assert methods("again")["filter"]["mse"] == pytest.approx(trained["adam"]["mse"], rel=1e-5)
+    assert "extrapolated" in cli(
+        "evaluate", "filter=run/filter.npz", *SMALL, "geometry.image_size=20", "noise=correlated"
+    )
+    cli("train", *SMALL, "output_dir=run", fails="results of another run")
+    assert methods("run") == trained
+
+
+@pytest.mark.parametrize(
+    "words", [["model=svd", "noise=uniform"], ["model=bank", "fit.pixel_steps=20", "noise=poisson"]]
+)
+def test_the_other_models(cli, words):
+    cli("train", *SMALL, *words, "trainer.max_epochs=2", "output_dir=run")
+    assert f"model={lf.load('run/filter.npz').kind}" in words
+    cli("evaluate", "filter=run/filter.npz", *SMALL, words[-1], "output_dir=again")
+    assert methods("again")["filter"]["mse"] == pytest.approx(methods("run")["adam"]["mse"], rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("word", "message"),
+    [
+        ("noise.levle=1", "Unknown key 'noise.levle'"),
+        ("+colour=red", "Unknown key 'colour'"),
+        ("+model.depth=3", "depth"),
+        ("noise=gausian", "gaussian, poisson"),
+        ("noise.level=much", "noise.level must be"),
+        ("model.per_angle=flase", "true or false"),
+        ("compare=[ramlak]", "ram-lak"),
+        ("geometry.image_size=1000000", "image_size"),
+        ("data.train_size=0", "data.train_size"),
+        ("data=images", "data.root"),
+        ("data=lodopab", "zenodo"),
+        ("model=bank", "does not apply"),
+        ("seed=a b=", "Cannot read"),
+        ("filter=x.npz", "evaluate"),
+        ("data=null", "data"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_nothing(cli, word, message):
+    cli("train", *QUICK, word, fails=message)
+    assert not list(Path().iterdir())
+
+
+def test_the_official_observations(cli, lodopab_root):
+    lf.FBP(lf.data.lodopab_geometry(), "hann:0.641").save("hann.npz")
+    cli(
+        "evaluate",
+        "filter=hann.npz",
+        "data=lodopab",
+        f"data.root={lodopab_root}",
+        "data.observations=true",
+        "output_dir=run",
+    )
+    assert methods("run")["filter"]["psnr"] == pytest.approx(28.6, abs=0.1)
+
+
+def test_help_and_cfg(cli):
+    assert "noise: correlated, gaussian, poisson, uniform" in run("train", "--help").stdout
+    assert "train_size: 20480" in cli("train", "experiment=kabri", "--cfg", "job")
+    assert run("--version").stdout.strip() == f"learnfbp {lf.__version__}"
+    cli("trian", fails="train")
+
+
+def test_a_users_own_config_folder(cli, monkeypatch):
+    Path("mine/data").mkdir(parents=True)
+    Path("mine/data/ones.yaml").write_text("_target_: my_source.Ones")
+    Path("my_source.py").write_text(
+        "import torch, learnfbp.data\n"
+        "class Ones(learnfbp.data.Source):\n"
+        "    def available(self, split): return 3\n"
+        "    def images(self, split, indices, size): return torch.ones(len(indices), size, size)\n"
+    )
+    monkeypatch.syspath_prepend(Path.cwd())
+    assert "3 test images" in cli("train", "--config-dir", "mine", "data=ones", "fit=analytic", "compare=[]")
+
+
+@pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
+def test_sweeps(cli, launcher):
+    options = {"joblib": ["hydra.launcher.n_jobs=2"]}.get(launcher, [])
+    words = [
+        "train",
+        "--multirun",
+        f"hydra/launcher={launcher}",
+        *options,
+        *QUICK,
+        "noise.level=0.01,0.1",
+        "output_dir=sweep",
+    ]
+    run(*words)
+    assert methods("sweep/0")["analytic"]["psnr"] > methods("sweep/1")["analytic"]["psnr"] + 1
+    cli(*words, fails="another sweep")
+
+
+def test_a_killed_run_resumes_to_the_same_filter(cli):
+    words = ["train", *SMALL, "compare=[]", "trainer.max_epochs=80"]
+    with subprocess.Popen([*COMMAND, *words, "output_dir=killed"], stdout=subprocess.DEVNULL) as process:
+        while not Path("killed/checkpoints/fbp.ckpt").exists() and process.poll() is None:
+            time.sleep(0.01)
+        process.kill()
+    assert 0 < torch.load("killed/checkpoints/fbp.ckpt", weights_only=True)["global_step"] < 400
+    cli(*words, "noise.level=1", "output_dir=killed", fails="another run")
+    assert "Resuming" in cli(*words, "output_dir=killed")
+    cli(*words, "output_dir=whole")
+    np.testing.assert_allclose(*(np.load(f"{name}/filter.npz")["window"] for name in ("killed", "whole")), atol=1e-5)
+
+
+def test_a_checkpoint_of_version_1_still_resumes(cli):
+    """The stored run was killed half way. Never write it again."""
+    shutil.copytree(Path(__file__).parents[1] / "files" / "v1-run", "run")
+    assert "Resuming" in cli("train", *SMALL, "compare=[exact]", "trainer.max_epochs=80", "output_dir=run")
+    assert methods("run")["adam"]["psnr"] == pytest.approx(methods("run")["exact"]["psnr"], abs=0.05)
+    assert EventAccumulator("run/tensorboard/fbp").Reload().Scalars("loss/train")[0].step > 10
+
+
+def test_two_processes_equal_one(cli):
+    words = [
+        "train",
+        *SMALL,
+        "fit=exact",
+        "compare=[analytic,svd/analytic,tuned-window,adam,bank/adam]",
+        "fit.pixel_steps=20",
+        "trainer.max_epochs=40",
+    ]
+    cli(*words, "output_dir=one")
+    assert run(*words, "trainer=ddp", "output_dir=two").stdout.count("PSNR (dB)") == 1
+    for name, row in methods("one").items():
+        tolerance = {"adam": 0.02, "bank/adam": 0.1}.get(name, 1e-6)
+        for metric in ("mse", "ssim"):
+            assert methods("two")[name][metric] == pytest.approx(row[metric], rel=tolerance)
+    np.testing.assert_allclose(*(np.load(f"{name}/filter.npz")["window"] for name in ("one", "two")), atol=1e-4)
+    assert sorted(path.name for path in Path().iterdir()) == ["one", "two"]

@@ -1,0 +1,73 @@
+import os
+from pathlib import Path
+
+import h5py
+import hypothesis
+import numpy as np
+import pytest
+import torch
+
+import learnfbp as lf
+from learnfbp.cli.main import main
+from learnfbp.data import DataModule, Ellipse, Ellipses, GaussianNoise, Phantom, Rectangle
+
+hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("LEARNFBP_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("LEARNFBP_TEST_DATA does not name the folder of real CT data")
+    return Path(folder).resolve()
+
+
+@pytest.fixture
+def lodopab_root(real_data, tmp_path):
+    """The official sample, as a test split in the official layout."""
+    sample = np.load(real_data / "lodopab" / "test-3456.npz")
+    for kind in ("observation", "ground_truth"):
+        with h5py.File(tmp_path / f"{kind}_test_027.hdf5", "w") as file:
+            file["data"] = sample[kind][None]
+    return tmp_path
+
+
+@pytest.fixture(scope="session")
+def lopsided():
+    """A phantom in the unit square with no symmetry, so that any flip shows."""
+    shapes = [Ellipse(1, (0.3, 0.2), (0.05, -0.04), 0.5), Ellipse(0.7, (0.05, 0.09), (0.15, 0.03))]
+    return Phantom([*shapes, Rectangle(0.5, (0.06, 0.03), (-0.2, 0.22), 0.3)])
+
+
+@pytest.fixture(scope="session")
+def small_data():
+    def make(level=0.02, size=16, views=24, train_size=64, **options):
+        source = Ellipses(train_size, 16, 32)
+        return DataModule(source, lf.ParallelGeometry(size, views), GaussianNoise(level), **options)
+
+    return make
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in a scratch folder. With `fails`, check that it ends in one error line with that text."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words, fails=None):
+        capsys.readouterr()
+        status = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        if fails is None:
+            assert status == 0, err
+        else:
+            assert status != 0
+            assert len(err.splitlines()) == 1 and err.startswith("error: ") and fails in err, err
+        return out + err
+
+    return run

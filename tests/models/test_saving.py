@@ -1,0 +1,100 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import learnfbp as lf
+
+GEOMETRY = lf.ParallelGeometry(12, 16)
+STORED = Path(__file__).parents[1] / "files"
+
+
+def perturbed(model):
+    for parameter in model.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)
+    return model
+
+
+MODELS = {
+    "shared": lambda: perturbed(lf.FBP(GEOMETRY, "hann", "cubic", learnable=True, angular_interpolation=True)),
+    "per angle": lambda: perturbed(lf.FBP(GEOMETRY.replace(axis=8.2), learnable=True, per_angle=True)),
+    "rule": lambda: lf.FBP(GEOMETRY, "optimized-denoised:3:0.1", pad_edges=True),
+    "svd": lambda: perturbed(lf.Spectral(GEOMETRY)),
+    "bank": lambda: perturbed(lf.FilterBank(GEOMETRY, 3, 5)),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_a_model_comes_back_from_its_file(name, tmp_path):
+    model, sinogram = MODELS[name](), torch.rand(2, *GEOMETRY.sinogram_shape)
+    model.save(tmp_path / "filter.npz")
+    assert [path.name for path in tmp_path.iterdir()] == ["filter.npz"]
+    torch.testing.assert_close(lf.load(tmp_path / "filter.npz")(sinogram), model(sinogram))
+    with np.load(tmp_path / "filter.npz", allow_pickle=False) as contents:
+        assert json.loads(str(contents["metadata"]))["format_version"] == 1
+
+
+@pytest.mark.parametrize("name", ["fbp", "fbp-per-angle", "auto", "svd", "bank"])
+@pytest.mark.filterwarnings("error")
+def test_the_files_of_format_version_1_still_open(name):
+    """These files are a promise. Never write them again; add new ones for a new version."""
+    expected = np.load(STORED / "v1-images.npz")
+    image = lf.load(STORED / f"v1-{name}.npz")(torch.from_numpy(expected["sinogram"]))
+    np.testing.assert_allclose(image, expected[name], atol=0.05 if name == "auto" else 1e-3)
+
+
+def test_a_filter_is_carried_in_physical_units(tmp_path, lopsided):
+    lf.FBP(lf.ParallelGeometry(32, 50), "hann", per_angle=True).save(tmp_path / "f.npz")
+    fine = lf.ParallelGeometry(64, 77, 100)
+    with pytest.warns(lf.LearnFBPWarning, match="extrapolated"):
+        carried = lf.FBP(fine, tmp_path / "f.npz")
+    sinogram = lopsided.sinogram(fine)
+    torch.testing.assert_close(carried(sinogram), lf.FBP(fine, "hann:0.5")(sinogram), atol=2e-3, rtol=0)
+    with pytest.warns(lf.LearnFBPWarning, match="same unit"):
+        lf.FBP(lf.ParallelGeometry(32, 50, pixel_size=1.0), tmp_path / "f.npz")
+
+
+def test_windows_for_each_view_follow_their_angles():
+    angles = np.arange(8) * np.pi / 8
+    design = lf.Filter(torch.arange(8.0)[:, None].expand(8, 5), 1.0, tuple(angles))
+    window = lf.FBP(lf.ParallelGeometry(4, [angles[3] + np.pi, 1.5 * angles[1]], pixel_size=1.0), design).window
+    assert window[:, 0].tolist() == pytest.approx([3, 1.5])
+
+
+def test_bad_files_are_refused(tmp_path):
+    path = tmp_path / "f.npz"
+    MODELS["shared"]().save(path)
+    whole, contents = path.read_bytes(), dict(np.load(path))
+    newer = str(contents["metadata"]).replace('"format_version": 1', '"format_version": 99')
+    for change, words in (
+        ({"metadata": np.array(newer)}, "Upgrade"),
+        ({"window": np.array([print], dtype=object)}, "pickle"),
+        ({"window": np.full(9, np.nan)}, "NaN"),
+        ({"window": np.ones((3, 9))}, "shape"),
+    ):
+        np.savez(path, **contents | change)
+        with pytest.raises(lf.InputError, match=words):
+            lf.load(path)
+    path.write_bytes(whole[:-50])
+    with pytest.raises(lf.InputError, match="truncated"):
+        lf.load(path)
+
+
+def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
+    (tmp_path / "f.npz").write_text("old")
+    monkeypatch.setattr(np, "savez", lambda stream, **_: stream.write(b"half") / 0)
+    with pytest.raises(ZeroDivisionError):
+        lf.FBP(GEOMETRY).save(tmp_path / "f.npz")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"per_angle": True}, {"angular_interpolation": True, "interpolation": "nearest"}]
+)
+def test_gradients_reach_the_filter(options):
+    fbp, sinogram = lf.FBP(GEOMETRY, learnable=True, **options).double(), torch.rand(2, 16, 19, dtype=torch.float64)
+    assert torch.autograd.gradcheck(
+        lambda w: torch.func.functional_call(fbp, {"window": w}, sinogram), fbp.window, fast_mode=True
+    )

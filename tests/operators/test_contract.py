@@ -1,0 +1,115 @@
+"""What every linear module must do."""
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import learnfbp as lf
+from learnfbp.operators import portable_call
+from learnfbp.operators.footprints import INTERPOLATIONS, make_footprints
+
+GEOMETRY = lf.ParallelGeometry(6, [0.0, 0.4, 2.0, 4.1, np.pi / 2], 9, 0.5, 0.55, 3.7)
+MODULES = {
+    "radon": lambda: lf.Radon(GEOMETRY),
+    "back": lambda: lf.BackProjection(GEOMETRY, "linear"),
+    "fbp": lambda: lf.FBP(GEOMETRY, "hann"),
+    "mfba": lambda: lf.FBP(GEOMETRY, angular_interpolation=True, pad_edges=True),
+}
+
+
+@pytest.fixture(params=MODULES)
+def module(request):
+    return MODULES[request.param]()
+
+
+def inputs(module, *batch, dtype=torch.float64):
+    shape = GEOMETRY.image_shape if isinstance(module, lf.Radon) else GEOMETRY.sinogram_shape
+    return torch.randn(*batch, *shape, dtype=dtype)
+
+
+@st.composite
+def geometries(draw):
+    angles = draw(st.lists(st.floats(-7, 7) | st.sampled_from([0, np.pi / 4, np.pi / 2]), min_size=1, max_size=20))
+    spacing = draw(st.sampled_from([0.45, 0.8, 1.0, 1.7]))
+    return lf.ParallelGeometry(
+        draw(st.integers(1, 21)), angles, draw(st.integers(1, 40)), 1.0, spacing, draw(st.floats(-9, 40))
+    )
+
+
+@pytest.mark.parametrize("interpolation", INTERPOLATIONS)
+@given(geometry=geometries())
+def test_the_transpose_is_exact(interpolation, geometry):
+    image, sinogram = (
+        torch.rand(3, *shape, dtype=torch.float64) for shape in (geometry.image_shape, geometry.sinogram_shape)
+    )
+    left = (lf.Radon(geometry, interpolation)(image) * sinogram).sum()
+    right = (image * lf.BackProjection(geometry, interpolation)(sinogram)).sum()
+    assert float(left) == pytest.approx(float(right), rel=1e-12, abs=1e-13)
+
+
+@pytest.mark.parametrize("interpolation", INTERPOLATIONS)
+@pytest.mark.parametrize(("batch", "dtype"), [(1, torch.float32), (45, torch.float32), (3, torch.float64)])
+@pytest.mark.parametrize(("size", "spacing", "axis"), [(70, 1.0, 31.3), (13, 0.8, -2.2), (18, 2.1, 20.0)])
+def test_all_paths_agree(interpolation, batch, dtype, size, spacing, axis):
+    geometry = lf.ParallelGeometry(size, np.random.default_rng(0).uniform(-4, 4, 19), 50, 1.0, spacing, axis)
+    for kind, shape in ((lf.Radon, geometry.image_shape), (lf.BackProjection, geometry.sinogram_shape)):
+        module, source = kind(geometry, interpolation), torch.rand(batch, *shape, dtype=dtype)
+        expected = portable_call(module, source)
+        error = (module(source) - expected).norm() / expected.norm()
+        assert error < (1e-9 if dtype == torch.float64 else 1e-3 if interpolation == "nearest" else 2e-5)
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (2, 3), (0,), (33,)])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_batches_and_dtypes(module, batch, dtype):
+    source = inputs(module, *batch, dtype=dtype)
+    result = module(source)
+    assert result.dtype == dtype and result.shape[:-2] == batch
+    for one, expected in zip(
+        source.reshape(-1, *source.shape[-2:]), result.reshape(-1, *result.shape[-2:]), strict=True
+    ):
+        torch.testing.assert_close(module(one), expected, rtol=1e-4, atol=1e-4)
+
+
+def test_any_view_equals_its_contiguous_copy(module):
+    source = inputs(module, 4)
+    for view in (source.mT.contiguous().mT, source[::2], source[:1].expand_as(source)):
+        assert not view.is_contiguous()
+        torch.testing.assert_close(module(view), module(view.contiguous()), rtol=0, atol=1e-13)
+
+
+def test_derivatives_of_first_and_second_order(module):
+    source = inputs(module).requires_grad_()
+    assert torch.autograd.gradcheck(module, source, check_forward_ad=True, check_batched_grad=True, fast_mode=True)
+    assert torch.autograd.gradgradcheck(lambda x: module(x) ** 2, source, fast_mode=True)
+
+
+def test_function_transforms(module):
+    source = inputs(module, 3)
+    torch.testing.assert_close(torch.vmap(module, in_dims=1)(source.movedim(0, 1)), module(source))
+    gradients = torch.vmap(torch.func.grad(lambda x: module(x).square().sum()))(source)
+    (expected,) = torch.autograd.grad(module(source.requires_grad_()).square().sum(), source)
+    torch.testing.assert_close(gradients, expected)
+
+
+def test_compiles_without_a_graph_break(module):
+    source = inputs(module, 2).requires_grad_()
+    results = [f(source) for f in (torch.compile(module, fullgraph=True, backend="aot_eager"), module)]
+    torch.testing.assert_close(*results)
+    torch.testing.assert_close(*(torch.autograd.grad(result.square().sum(), source) for result in results))
+
+
+@pytest.mark.parametrize("forward", [True, False])
+def test_the_custom_operator_is_well_formed(forward):
+    source = torch.rand(2, *(GEOMETRY.image_shape if forward else GEOMETRY.sinogram_shape), requires_grad=True)
+    results = torch.library.opcheck(torch.ops.learnfbp.radon, (source, forward, *make_footprints(GEOMETRY, "exact")))
+    assert set(results.values()) == {"SUCCESS"}
+
+
+def test_bad_tensors_are_refused(module):
+    source = inputs(module)
+    for bad, words in ((source.numpy(), "as_tensor"), (source.half(), "float32"), (source[1:], "shape")):
+        with pytest.raises(lf.InputError, match=words):
+            module(bad)
