@@ -66,7 +66,8 @@ def race(rounds: int) -> Rows:
     """Both directions in all the libraries. Those that take one slice at a time are timed on one."""
     for size, views, batch in ((256, 256, 32), (362, 1000, 32), (362, 1000, 1), (1024, 720, 1)):
         geometry = square(size, views)
-        given, calls, counts, results = inputs(geometry, batch), {}, {}, {}
+        given, counts, results = inputs(geometry, batch), {}, {}
+        calls: dict[str, Callable[[], Any]] = {}
         for library in LIBRARIES:
             if library == "deepinv" and size**2 * views > 2e8:  # It holds a copy of the image for every view.
                 continue

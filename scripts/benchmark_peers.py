@@ -28,7 +28,7 @@ def algotom(geometry: lf.ParallelGeometry) -> Operators:
     import numba
     from algotom.rec.reconstruction import back_projection_cpu
 
-    numba.set_num_threads(min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+    numba.set_num_threads(min(torch.get_num_threads(), numba.config.NUMBA_NUM_THREADS))
     angles, axis = np.array(geometry.angles, np.float32), np.float32(geometry.axis)
     return {"back": slice_by_slice(lambda sinogram: back_projection_cpu(sinogram, angles, axis))}
 

@@ -30,8 +30,8 @@ from learnfbp.training import Fitter
 
 # Overrides for Table 1, overrides for the other figures, and the resolutions of the SVD and of the FBP figures.
 PRESETS = {
-    "quick": (["data.train_size=512", "data.test_size=128", "trainer.max_epochs=8"], 128, (16, 32, 64), 64),
-    "paper": (["experiment=kabri"], 512, (32, 64, 128), 256),
+    "quick": (["data.train_size=512", "data.test_size=128", "trainer.max_epochs=8"], 128, [16, 32, 64], 64),
+    "paper": (["experiment=kabri"], 512, [32, 64, 128], 256),
 }
 APPROACHES = {"svd/analytic": "i", "svd/adam": "ii", "analytic-clean-ramp": "iii", "adam": "iv"}
 OTHERS = ["exact", "analytic", "analytic-fov", "ram-lak", "svd/tikhonov", "svd/truncated-svd"]
@@ -163,7 +163,8 @@ def main(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", help="Hydra overrides, as for `learnfbp train`")
     arguments = parser.parse_args()
     overrides, count, sizes, large = PRESETS[arguments.preset]
-    sizes, large = (arguments.sizes, arguments.sizes[-1]) if arguments.sizes else (list(sizes), large)
+    if arguments.sizes:
+        sizes, large = arguments.sizes, arguments.sizes[-1]
     small = [f"data.train_size={count}", "data.test_size=64", "data.validation_size=32", "trainer.max_epochs=16"]
     small += ["fit.exact_tolerance=1e-4", *arguments.overrides, "noise.level=0.005"]
     root = arguments.images or arguments.lodopab

@@ -49,7 +49,11 @@ def order(steps: list[int], errors: list[float]) -> float:
 def log_axes(variable: str, title: str) -> tuple[Figure, Any]:
     """Return logarithmic axes for an error over q or p."""
     label = {"q": "q (cells per unit length)", "p": "p (views)"}[variable]
-    return new_axes(label, "relative error", title, xscale="log", yscale="log")
+    figure, axes = new_axes(label, "relative error", title, xscale="log", yscale="log")
+    ticks = DOUBLINGS if variable == "q" else (10, 20, 40, 70)
+    axes.set_xticks(ticks, map(str, ticks))
+    axes.set_xticks([], minor=True)
+    return figure, axes
 
 
 def rates(page: Page) -> list[dict[str, Any]]:

@@ -58,16 +58,16 @@ class ImageFolder(Source):
             seen.add(real)
             subfolders[:] = sorted(name for name in subfolders if is_new and not name.startswith((".", "__MACOSX")))
             paths += [Path(folder, name) for name in names if is_new and not name.startswith(".")]
-        groups = defaultdict(list)
+        groups: dict[tuple[str | None, Path], list[_Slice]] = defaultdict(list)
         for path in track(sorted(paths, key=natural_order), "Listing images"):
             if path.is_file() and (kind := image_files.kind_of(path)):
                 frames, patient = image_files.inspect(path, kind)
                 # De-identified sets often give everyone the same name, so the folder is kept as a second choice.
                 groups[patient, path.parent] += [_Slice(path, kind, frame) for frame in range(frames)]
         patients = {patient for patient, _ in groups}
-        merged = defaultdict(list)
-        for (patient, folder), slices in groups.items():
-            merged[patient if patient and len(patients) > 1 else folder] += slices
+        merged: dict[str | Path, list[_Slice]] = defaultdict(list)
+        for (patient, parent), slices in groups.items():
+            merged[patient if patient and len(patients) > 1 else parent] += slices
         if not any(merged.values()):
             raise InputError(f"{self.root} has no DICOM, TIFF, PNG or .npy images. Check data.root.")
         return [slices for slices in merged.values() if slices]

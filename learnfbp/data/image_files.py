@@ -29,6 +29,7 @@ def kind_of(path: Path) -> str | None:
 def inspect(path: Path, kind: str) -> tuple[int, str | None]:
     """Return the number of images in a file, and the patient if it names one, without reading the pixels."""
     patient = None
+    shape: tuple[int, ...]
     with reading(path, kind):
         if kind == "DICOM":
             header = pydicom.dcmread(path, stop_before_pixels=True)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -53,6 +54,8 @@ def new_axes(xlabel: str, ylabel: str, title: str = "", **settings: Any) -> tupl
     axes.set(xlabel=xlabel, ylabel=ylabel, **settings)
     axes.set_title(title, fontsize=10)
     axes.grid(alpha=0.25)
+    # Curves that are not methods take shades of their own.
+    axes.set_prop_cycle(color=colormaps["viridis"]([0, 0.5, 0.95, 0.25, 0.75, 0.12, 0.62, 0.37]))
     return figure, axes
 
 
@@ -92,14 +95,12 @@ def plot_images(images: Mapping[str, Tensor], truth: Tensor, errors: bool = True
     reach = 4 * sorted(spreads)[len(spreads) // 2] or 1.0
     cards = []
     for name, image in {"truth": truth, **images}.items():
-        figure = Figure(figsize=(2.55, 4.1 if errors else 2.2), layout="constrained")
-        rows = figure.subplots(1 + errors, squeeze=False)[:, 0]
+        count = 2 if errors and image is not truth else 1
+        figure = Figure(figsize=(2.55, 0.3 + 1.85 * count), layout="constrained")
+        rows = figure.subplots(count, squeeze=False)[:, 0]
         panels = [(image, "gray", low, high, "value"), (image - truth, "RdBu_r", -reach, reach, "error")]
         for axes, (values, colours, least, most, label) in zip(rows, panels, strict=False):
             axes.set(xticks=[], yticks=[])
-            if label == "error" and image is truth:
-                axes.set_axis_off()
-                continue
             bar = figure.colorbar(axes.imshow(values.numpy(force=True), colours, vmin=least, vmax=most), shrink=0.85)
             bar.set_label(label, size=8)
             bar.ax.tick_params(labelsize=7)

@@ -17,12 +17,11 @@ def plot_losses(comparison: Comparison, title: str = "") -> Figure:
     figure, axes = new_axes("step", "mean squared error (image value squared)", title, yscale="log")
     lowest = list(comparison.validation_losses.values())
     for name, history in comparison.fitter.histories.items():
-        style = line_style(name)
-        axes.plot(*zip(*history.train, strict=True), **style | {"label": f"{name}, training", "alpha": 0.35})
-        axes.plot(*zip(*history.validation, strict=True), marker="o", ms=3, **style | {"label": f"{name}, validation"})
+        axes.plot(*zip(*history.train, strict=True), alpha=0.35, **line_style(f"{name} (training)"))
+        axes.plot(*zip(*history.validation, strict=True), marker="o", ms=3, **line_style(f"{name} (validation)"))
         lowest.append(min(loss for _, loss in history.train + history.validation))
     for name, loss in comparison.validation_losses.items():
-        axes.axhline(loss, lw=1, **line_style(name) | {"label": f"{name}, validation"})
+        axes.axhline(loss, lw=1, **line_style(f"{name} (validation)"))
     if min(lowest) > 0:  # The first steps would flatten the rest.
         axes.set_ylim(min(lowest) / 1.2, min(axes.get_ylim()[1], 4 * max(lowest)))
     axes.legend(fontsize=7)

@@ -17,8 +17,7 @@ def write(model: Reconstructor, path: Path) -> str:
         max(16, 1 << (geometry.detectors - 1).bit_length()),
         np.arange(1 - geometry.detectors, geometry.detectors),
     )
-    folded = np.zeros((len(kernels), length))
-    np.add.at(folded, (slice(None), lags % length), kernels)
+    folded = np.stack([np.bincount(lags % length, kernel, length) for kernel in kernels])
     response = 2 * np.fft.rfft(folded).real[:, : length // 2]
     save_array(path, (response[0] if len(kernels) == 1 else response).astype(np.float32))
     return f"""\

@@ -82,7 +82,9 @@ def _high_harmonics(spectra: Tensor, frequencies: np.ndarray, geometry: Parallel
     views = len(angles)
     columns = np.arange(1, len(frequencies) - 1, math.ceil(len(frequencies) / max(48, 2**25 // views**2)))
     frequencies = frequencies[columns]
-    centred = spectra[::thinning, columns] * torch.from_numpy(np.exp(2j * np.pi * frequencies * geometry.axis)).cfloat()
+    centred = spectra[::thinning, columns] * torch.from_numpy(np.exp(2j * np.pi * frequencies * geometry.axis)).to(
+        spectra
+    )
     parts = _harmonics(angles) @ torch.stack([centred.real, centred.imag])
     sums_from_top = parts.square().sum(0).double().flip(0).cumsum(0).numpy()
 

@@ -1,6 +1,7 @@
 """Filtered back projection, as a function of the sinogram and the window."""
 
 import math
+from typing import Any
 
 import scipy.fft
 import torch
@@ -74,7 +75,7 @@ class Pipeline:
         self._footprints = footprints._replace(cells=cells, axis=axis - self._first, swept=swept)
 
     @property
-    def options(self) -> dict[str, str | bool]:
+    def options(self) -> dict[str, Any]:
         """The constructor's arguments, without the geometry."""
         return {name: getattr(self, name) for name in ("interpolation", "angular_interpolation", "pad_edges")}
 

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import itertools
 import re
 import unicodedata
 from pathlib import Path
@@ -13,6 +14,8 @@ from learnfbp.files import PathLike, reading
 
 MAX_BYTES = 2**24
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|#[a-z/0]+[!?]|#n/a", re.IGNORECASE)
+Lines = list[tuple[int, str]]
 
 
 def _decoded(raw: bytes) -> str:
@@ -30,62 +33,80 @@ def _decoded(raw: bytes) -> str:
 
 def _cells(line: str, delimiter: str) -> list[str]:
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-    return [cell for cell in (cell.strip().strip("'[]").strip() for cell in cells) if cell]
+    return [cell.strip().strip("'[]").strip() for cell in cells]
+
+
+def _number(path: Path, line: int, cell: str) -> float:
+    if not _NUMBER.fullmatch(cell):
+        raise InputError(f"Line {line} of {path} has {cell!r}, which is not a number. Mend or remove it.")
+    return float(cell.replace(",", "."))
+
+
+def _named_column(path: Path, lines: Lines) -> tuple[list[float], str] | None:
+    """Return the angles and their heading, if this is a table of several columns and one is named for them."""
+    for (start, (_, title)), delimiter in itertools.product(enumerate(lines[:20]), ";\t|, "):
+        header, body = _cells(title, delimiter), lines[start + 1 :]
+        named = [index for index, name in enumerate(header) if re.search(r"angle|theta|\b(deg|rad)", name.lower())]
+        if sum(map(bool, header)) < 2 or len(named) != 1 or not body:
+            continue
+        if ", " in title and all(_NUMBER.fullmatch(line) for _, line in body):  # A sentence above decimal commas.
+            continue
+        rows = [(number, _cells(line, delimiter)) for number, line in body]
+        if all(len(cells) == len(header) for _, cells in rows):
+            return [_number(path, number, cells[named[0]]) for number, cells in rows], header[named[0]]
+    return None
 
 
 def _delimiter(path: Path, lines: list[str]) -> str:
-    """Choose the delimiter. The hard case is a comma, which may also be the decimal mark."""
-    numeric = [line for line in lines if not re.search(r"[^\W\deE]", line)] or lines
+    """Choose the delimiter of one row or one column. The hard case is a comma, which may be the decimal mark."""
+    numeric = [line for line in lines if not re.search(r"[^\W\deE]", line)] or lines[-1:]
     text = "\n".join(numeric)
     for delimiter in ";\t|":
         if delimiter in text:
             return delimiter
     if re.search(r'[0-9"] +["0-9+-]', text):
         return " "
-    has_columns = any(len(_cells(line, ",")) > 1 for line in lines[: lines.index(numeric[0])][-1:])
-    is_column = len(numeric) > 1 and all(_NUMBER.fullmatch(line.strip('"')) for line in numeric)
-    if not is_column or (has_columns and all("," in line for line in numeric)):
+    if len(numeric) < 2 or not all(_NUMBER.fullmatch(line.strip('"')) for line in numeric):
         return ","
-    pairs = [line.split(",") for line in numeric]
-    if all(len(pair) == 2 and re.fullmatch(r"[0-9]+,(0|[1-9][0-9]*)", ",".join(pair)) for pair in pairs):
-        steps = np.diff(np.array(pairs, dtype=float), axis=0)
+    if all(re.fullmatch(r"[0-9]+,(0|[1-9][0-9]*)", line) for line in numeric):
+        steps = np.diff(np.array([line.split(",") for line in numeric], dtype=float), axis=0)
         if (steps[:, 0] == 1).all() and abs(np.sign(steps[:, 1]).sum()) == len(steps):
             raise InputError(
-                f"{numeric[1]!r} in {path} may be an index and an angle, or one number. Add a header line."
+                f"{numeric[1]!r} in {path} may be an index and an angle. If so, add the header index,angle."
             )
     return ";"
 
 
+def _row_or_column(path: Path, lines: Lines) -> tuple[list[float], str]:
+    """Return the angles and the last line above them."""
+    delimiter, title, rows = _delimiter(path, [line for _, line in lines]), "", []
+    for number, line in lines:
+        cells = [cell for cell in _cells(line, delimiter) if cell]
+        words = [cell for cell in cells if not (_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))]
+        if not rows and len(words) == 1 and words == cells[:1] and len(cells) > 3 and number == lines[-1][0]:
+            title, cells = words[0], cells[1:]  # One row, after its label.
+        elif not rows and words:
+            title = line
+            continue
+        rows.append([_number(path, number, cell) for cell in cells])
+    if not any(rows) or title.lower() == "index":
+        raise InputError(f"{path} has no angles. Give one number for each view, in one row or one column.")
+    if len(rows) > 1 and any(len(row) > 1 for row in rows):
+        raise InputError(f"{path} has several rows and columns. Keep only the angles, or name their column `angle`.")
+    return [value for row in rows for value in row], title
+
+
 def _parse(path: Path, text: str) -> tuple[list[float], str]:
     """Return the angles, and the text that describes them."""
-    text = re.sub("[\ufeff\u200b\x1a°º]", "", text.replace("\u2212", "-"))
-    numbered = [
-        (number, line.strip()) for number, line in enumerate(unicodedata.normalize("NFKC", text).splitlines(), 1)
-    ]
-    comments = " ".join(line for _, line in numbered if line.startswith(("#", "%")))
-    numbered = [(number, line) for number, line in numbered if line.strip(',;\t"') and not line.startswith(("#", "%"))]
-    delimiter = _delimiter(path, [line for _, line in numbered]) if numbered else ","
-    header: list[str] = []
-    rows: list[list[float]] = []
-    for number, line in numbered:
-        cells = _cells(line, delimiter)
-        words = [cell for cell in cells if not _NUMBER.fullmatch(cell)]
-        if not rows and words == cells[:1] and len(cells) > 3:  # One row, after its label.
-            header, cells, words = words, cells[1:], []
-        if words and rows:
-            raise InputError(f"Line {number} of {path} has {words[0]!r}, which is not a number. Mend or remove it.")
-        if words:
-            header = cells
-        elif cells:
-            rows.append([float(cell.replace(",", ".")) for cell in cells])
-    if not rows:
-        raise InputError(f"{path} has no numbers. Give one angle for each view, in one row or one column.")
-    if len(rows) == 1 or all(len(row) == 1 for row in rows):
-        return [value for row in rows for value in row], " ".join(header) or comments
-    named = [index for index, name in enumerate(header) if re.search("angle|theta|deg|rad", name.lower())]
-    if len(named) != 1 or any(len(row) != len(header) for row in rows):
-        raise InputError(f"{path} has several rows and columns. Keep only the angles, or name their column `angle`.")
-    return [row[named[0]] for row in rows], header[named[0]]
+    text = unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b\x1a°º]", "", text.replace("\u2212", "-")))
+    lines, comments = [], ""
+    for number, line in enumerate((line.strip(" ") for line in text.splitlines()), 1):
+        if line.startswith(("#", "%")) and not _MISSING.fullmatch(line):
+            comments += line
+        elif line.strip(',;\t" '):
+            lines.append((number, line))
+    values, title = _named_column(path, lines) or _row_or_column(path, lines)
+    return values, title or comments
 
 
 def read_angles(path: PathLike) -> tuple[np.ndarray, str | None]:

@@ -5,6 +5,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -91,7 +92,7 @@ class Reconstruction:
         if path and file and file.model != "fbp":
             self.model = load(path, self.geometry)
         else:
-            options = {"pad_edges": is_truncated(sample) if pad_edges is None else pad_edges}
+            options: dict[str, Any] = {"pad_edges": is_truncated(sample) if pad_edges is None else pad_edges}
             design = stored_filter(file) if file else filter
             if file and spacing is None and isinstance(design, Filter):
                 design = replace(design, detector_spacing=1.0)
@@ -143,7 +144,7 @@ class Reconstruction:
             weights = self._sample.double().square().sum((1, 2)).clamp(min=1e-300)
             window = weights / weights.sum() @ torch.stack([one.window for one in filters])
             method, mean = self.model.method, replace(filters[len(filters) // 2], window=window)
-            self.model = FBP(self.geometry, mean, **self.model.pipeline.options)  # type: ignore[arg-type]
+            self.model = FBP(self.geometry, mean, **self.model.pipeline.options)
             self.model.method = method
             self.notes += ["All slices share one filter, so that it can be saved."] * self.scan.is_volume
 

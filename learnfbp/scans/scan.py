@@ -64,7 +64,9 @@ class Scan:
         stop = self.shape[0] if stop is None else stop
         values = self.raw(start, stop)
         if self.is_counts:
-            flat, dark = (f and _finite(f, start, stop).mean(axis=1, keepdims=True) for f in (self.flats, self.darks))
+            flat, dark = (
+                _finite(f, start, stop).mean(1, keepdims=True) if f else None for f in (self.flats, self.darks)
+            )
             values, filled = line_integrals(values, flat, 0.0 if dark is None else dark)
             if filled == values.size and start <= self.shape[0] // 2 < stop:
                 raise InputError("No count lies above the dark level. Check the flats and darks, or pass --values.")

@@ -101,6 +101,8 @@ def quiet_lightning() -> Iterator[None]:
 
 
 class _Scaled(nn.Module):
+    unit: Tensor
+
     def __init__(self, unit: Tensor) -> None:
         super().__init__()
         self.register_buffer("unit", unit.float())

@@ -29,7 +29,7 @@ def mean_over(batches: Iterable[Batch], sums: Callable[[Batch], Tensor], label: 
     totals, counts = zip(*gathered((total, count)), strict=True)
     if not sum(counts):
         raise InputError("There are no samples. Pass batches that can be read more than once, such as a list.")
-    return sum(totals) / sum(counts)
+    return torch.as_tensor(sum(totals)) / sum(counts)
 
 
 def mean_loss(model: Callable[[Tensor], Tensor], batches: Iterable[Batch], device: torch.device | str = "cpu") -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -80,8 +81,8 @@ class Fitter:
             check_size(self.data.geometry)
         return kind, method
 
-    def fit(self, name: str) -> nn.Module:
-        """Return the model of a method, fitted to the training split if it needs that."""
+    def fit(self, name: str) -> Any:
+        """Return the module of a method, of whichever class that is, fitted to the training split if it needs that."""
         kind, method = self.resolve(name)
         if is_filter_name(method):
             return self._named_filter(method)

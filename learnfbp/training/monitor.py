@@ -40,7 +40,9 @@ class Monitor(lightning.Callback):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self.history = History(**state_dict)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, module: Any, outputs: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
         step = trainer.global_step
         if not outputs["mse"].isfinite():
             raise InputError(f"The loss is not finite at step {step}. Lower fit.learning_rate.")
@@ -50,9 +52,9 @@ class Monitor(lightning.Callback):
             self._record(trainer, "train", sum(self._recent) / len(self._recent))
             self._recent.clear()
         if self._validation is not None and self._is_due(step, 2 if isinstance(self._model, FilterBank) else 10):
-            self._record(trainer, "validation", mean_loss(self._model, self._validation, module.device))
+            self._record(trainer, "validation", mean_loss(self._model, self._validation, pl_module.device))
             if isinstance(trainer.logger, TensorBoardLogger) and trainer.is_global_zero:
-                self._draw(trainer.logger.experiment, next(iter(self._validation)), module.device, step)
+                self._draw(trainer.logger.experiment, next(iter(self._validation)), pl_module.device, step)
 
     def teardown(self, *_: Any, **__: Any) -> None:
         self._progress.close()

@@ -38,6 +38,8 @@ def test_any_way_to_save_angles_reads_alike(read, angles, marks, header, encodin
         '"0"\n"0,5"\n"1"\n',
         "index,angle\n0,0\n1,0.5\n2,1\n",
         "theta,0,0.5,1",
+        "file;theta\na;0\nb;0,5\nc;1",
+        "Angles, sample B\n0,0\n0,5\n1,0",
         "0°\n5e-1°\n1°",
         "0,\n0.5,\n1,\n",
     ],
@@ -56,7 +58,14 @@ def test_the_header_gives_the_unit(read):
 
 @pytest.mark.parametrize(
     ("text", "words"),
-    [("", "no numbers"), ("0\n1\nx\n3", "Line 3"), ("0 1\n2 3", "several"), ("0,0\n1,2\n2,4", "index")],
+    [
+        ("", "no angles"),
+        ("angle\nNaN\n1", "Line 2"),
+        ("n,angle\n0,\n1,5", "Line 2"),
+        ("0\n1\nx\n3", "Line 3"),
+        ("0 1\n2 3", "several"),
+        ("0,0\n1,2\n2,4", "index"),
+    ],
 )
 def test_doubt_is_refused(read, text, words):
     with pytest.raises(InputError, match=words):

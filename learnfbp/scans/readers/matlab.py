@@ -17,7 +17,7 @@ _FAN_FIELDS = ("distancesourceorigin", "distancesourcedetector", "pixelsizepost"
 
 
 def _flattened(path: Path, fields: dict[str, Any], prefix: str = "") -> dict[str, Stored]:
-    arrays = {}
+    arrays: dict[str, Stored] = {}
     for name, value in fields.items():
         if isinstance(value, dict):
             arrays |= _flattened(path, value, f"{prefix}{name}.")

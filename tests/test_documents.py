@@ -1,0 +1,109 @@
+"""The README, the manual, the notebooks and the scripts run as they are written."""
+
+import csv
+import importlib
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture
+def script(tmp_path, monkeypatch):
+    """Run a script, and return the rows of each table that it wrote."""
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+
+    def run(name, *words):
+        monkeypatch.setattr(sys, "argv", [name, "-o", str(tmp_path / "out"), *map(str, words)])
+        with pytest.raises(SystemExit, match=r"^0$"):
+            runpy.run_path(str(ROOT / "scripts" / name), run_name="__main__")
+        return {path.stem: list(csv.DictReader(path.read_text().splitlines())) for path in tmp_path.glob("out/*.csv")}
+
+    return run
+
+
+def test_the_readmes_code(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (code,) = re.findall(r"```python\n(.*?)```", PAGES[0].read_text(), re.DOTALL)
+    exec(code, names := {})
+    assert names["image"].shape == (128, 128) and Path("filter.npz").exists()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    text = page.read_text()
+    assert text.startswith("# ")
+    assert not [link for link in re.findall(r"\]\((?!https:)([^)#]+)", text) if not (page.parent / link).exists()]
+
+
+@pytest.mark.parametrize(
+    "package",
+    [
+        "",
+        ".operators",
+        ".filters",
+        ".models",
+        ".data",
+        ".metrics",
+        ".training",
+        ".evaluation",
+        ".scans",
+        ".export",
+        ".cli",
+    ],
+)
+def test_every_public_name_is_in_the_manual(package):
+    module, manual = importlib.import_module(f"learnfbp{package}"), (ROOT / "docs" / "api.md").read_text()
+    assert not [name for name in module.__all__ if f"`{name}" not in manual or not getattr(module, name).__doc__]
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    assert not any(cell.get("outputs") for cell in notebook.cells)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
+
+
+def test_the_kabri_script(script, tmp_path):
+    (tmp_path / "images").mkdir()
+    np.save(tmp_path / "images" / "stack.npy", np.random.default_rng(0).random((6, 8, 8)))
+    small = [
+        "geometry.image_size=8",
+        "geometry.angles=12",
+        "data.train_size=32",
+        "data.test_size=8",
+        "trainer.max_epochs=2",
+    ]
+    tables = script("kabri.py", "--images", tmp_path / "images", "--levels", 0.02, "--sizes", 7, 8, "--", *small)
+    assert {name: len(rows) for name, rows in tables.items()} == {"table1": 30, "resolutions": 4, "chest": 2}
+    psnr = {row["method"]: float(row["psnr"]) for row in tables["table1"] if row["level"] == "0.0"}
+    assert psnr["svd/analytic"] > psnr["exact"] + 20
+
+
+def test_the_beckmann_nickel_script(script):
+    rows = script("beckmann_nickel.py", "--views", 60, "--noise", 0.3, "--minutes", 0)["scores"]
+    errors = {row["method"]: float(row["mse"]) for row in rows if row["series"] == "smooth"}
+    assert len(rows) == 36 and errors["auto"] < errors["ram-lak"] / 2
+
+
+def test_the_rieder_schneck_script(script):
+    errors = {row["scheme"]: float(row["l2"]) for row in script("rieder_schneck.py")["rates"] if row["q"] == "100"}
+    assert (
+        errors["modified Shepp-Logan, linear"] < errors["Shepp-Logan, linear"] / 5 < errors["Shepp-Logan, nearest"] / 15
+    )
+
+
+def test_auto_on_the_measured_scans(script, real_data):
+    rows = script("real_data.py", "--scans", real_data / "htc2022" / "htc2022_ta_full.mat")["halves"]
+    assert len(rows) == 3 and all(float(row["auto over it"]) < 1.01 for row in rows)
