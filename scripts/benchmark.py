@@ -62,13 +62,13 @@ def inputs(geometry: lf.ParallelGeometry, batch: int) -> dict[str, torch.Tensor]
     return {"back": sinogram, "project": image}
 
 
-def race(rounds: int) -> Rows:
+def race(rounds: int, libraries: tuple[str, ...] = tuple(LIBRARIES)) -> Rows:
     """Both directions in all the libraries. Those that take one slice at a time are timed on one."""
     for size, views, batch in ((256, 256, 32), (362, 1000, 32), (362, 1000, 1), (1024, 720, 1)):
         geometry = square(size, views)
         given, counts, results = inputs(geometry, batch), {}, {}
         calls: dict[str, Callable[[], Any]] = {}
-        for library in LIBRARIES:
+        for library in libraries:
             if library == "deepinv" and size**2 * views > 2e8:  # It holds a copy of the image for every view.
                 continue
             count = batch if library == "learnfbp" or (library == "deepinv" and size <= 256) else 1
@@ -238,6 +238,7 @@ def from_nothing(
 
 SECTIONS: dict[str, Callable[[int], Rows]] = {
     "race": race,
+    "algotom": partial(race, libraries=("learnfbp", "algotom")),  # The same without the slow peers.
     "pairs": pairs,
     "epoch": epoch,
     "memory": memory,
@@ -247,7 +248,7 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
 
 
 def main(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS))
+    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=[name for name in SECTIONS if name != "algotom"])
     parser.add_argument("--rounds", type=int, default=15, help="the most times that each call is timed")
     arguments = parser.parse_args()
     print(f"{torch.get_num_threads()} threads, torch {torch.__version__}")

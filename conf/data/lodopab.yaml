@@ -1,6 +1,6 @@
 _target_: learnfbp.data.LoDoPaB
 root: lodopab
-observations: false  # true reads the official low-dose scans, at their own geometry.
+observations: null  # Read the official low-dose scans. By default, only with geometry=lodopab.
 train_size: null
 validation_size: null
 test_size: null

@@ -51,15 +51,14 @@ def make_fitter(config: DictConfig) -> "Fitter":
     if unknown := sorted(set(values) - _KEYS):
         raise InputError(f"Unknown key {unknown[0]!r}. Choose from: {', '.join(sorted(_KEYS))}.")
     values["geometry"].pop("attenuation", None)  # Only the noise reads it.
-    if values["data"].get("observations") is True and values["geometry"].get("_target_", "").endswith(
-        "ParallelGeometry"
-    ):
-        values["geometry"] = {"_target_": "learnfbp.data.lodopab_geometry"}  # They come in no other.
 
-    from learnfbp.data import DataModule
+    from learnfbp.data import DataModule, lodopab_geometry
     from learnfbp.training import FitSettings, Fitter, ModelSettings, TrainerSettings
 
-    source, geometry, noise = (_target(group, values[group]) for group in ("data", "geometry", "noise"))
+    geometry = _target("geometry", values["geometry"])
+    if values["data"].get("observations", False) is None:
+        values["data"]["observations"] = geometry == lodopab_geometry()
+    source, noise = _target("data", values["data"]), _target("noise", values["noise"])
     whole_number("geometry.image_size", geometry.image_size, least=7)  # The window of SSIM.
     fit = {key: value for key, value in values["fit"].items() if key != "method"}
     return Fitter(

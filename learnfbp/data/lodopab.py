@@ -10,20 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, LearnFBPWarning, flag
+from learnfbp.checks import InputError, LearnFBPWarning, flag, whole_number
 from learnfbp.data.source import Source, resized
 from learnfbp.files import PathLike, reading
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import MAX_VIEWS, ParallelGeometry
 
 MU_MAX = 81.35858  # The attenuation, per metre, that a value of one stands for.
 SIZE, WIDTH, VIEWS, CELLS = 362, 0.26, 1000, 513
 _SHAPES = {"ground_truth": (SIZE, SIZE), "observation": (VIEWS, CELLS)}
 
 
-def lodopab_geometry() -> ParallelGeometry:
-    """Return the scanner of LoDoPaB-CT, in metres."""
-    angles = (np.arange(VIEWS) + 0.5) * np.pi / VIEWS
-    return ParallelGeometry(SIZE, angles, CELLS, WIDTH / SIZE, WIDTH * math.sqrt(2) / CELLS)
+def lodopab_geometry(image_size: int = SIZE, angles: int = VIEWS, detectors: int = CELLS) -> ParallelGeometry:
+    """Return the scanner of LoDoPaB-CT, in metres. Other numbers sample the same field of view."""
+    size, cells = whole_number("image_size", image_size), whole_number("detectors", detectors)
+    views = (np.arange(whole_number("angles", angles, most=MAX_VIEWS)) + 0.5) * np.pi / angles
+    return ParallelGeometry(size, views, cells, WIDTH / size, WIDTH * math.sqrt(2) / cells)
 
 
 def from_lodopab_axes(image: np.ndarray) -> np.ndarray:
@@ -88,6 +89,8 @@ class LoDoPaB(Source):
                 raise InputError(
                     f"{lack}. Download {archives} from https://doi.org/10.5281/zenodo.3384092 and unpack there, "
                     "or set data.root. The first few files are enough."
+                    + " With data.observations=false, the ground truth alone is."
+                    * bool(self.geometry)
                 )
             if not own:
                 message = f"{lack} ({archives}), so a tenth of the training split is held out in its place."

@@ -88,6 +88,10 @@ class DataModule(lightning.LightningDataModule):
         """How many samples serve to watch a loss or tune a number: 256 at 64 x 64, and never under 16."""
         return min(256, max(16, 2**28 // (self.geometry.image_size**2 * self.geometry.views)))
 
+    def __str__(self) -> str:
+        noise = ", ".join(f"{name} {value}" for name, value in self.describe_noise().items()).removeprefix("kind ")
+        return f"{type(self.source).__name__}: {self.geometry}. Noise: {noise}."
+
     def describe_noise(self) -> dict[str, Any]:
         """Return the noise as plain values."""
         return {"kind": "measured"} if self.source.geometry else self.noise.to_dict()

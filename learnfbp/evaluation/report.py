@@ -48,12 +48,9 @@ def write_report(comparison: Comparison, path: PathLike, configuration: str = ""
     data = comparison.fitter.data
     example = data.batch("test", [0])
     page = Page("learnfbp report")
-    noise = ", ".join(f"{name} {value}" for name, value in data.describe_noise().items()).removeprefix("kind ")
-    page.text(
-        f"{type(data.source).__name__}: {data.source.count('test')} test images. {data.geometry}. Noise: {noise}."
-    )
+    page.text(str(data))
     page.table(comparison.rows())
-    page.text(f"All methods saw the same noisy data. {comparison.convention}")
+    page.text(f"All methods saw the same {data.source.count('test')} noisy test images. {comparison.convention}")
 
     page.heading("Filters and losses" if comparison.fitter.histories else "Filters")
     figures = _filter_figures(comparison, example)

@@ -88,7 +88,7 @@ def apply_operator(source: Tensor, footprints: Footprints, forward: bool) -> Ten
     """Project (`forward`) or back-project, differentiably."""
     if torch.compiler.is_exporting() and not forward:
         # An exported program must run without this package. Its graph has a copy of the code for each step.
-        chunk = max(8 * portable.CHUNK, footprints.size**2 * len(footprints.table) // 64)
+        chunk = max(4 * portable.CHUNK, footprints.size**2 * len(footprints.table) // 64)
         images = portable.back_project(source.reshape(-1, *source.shape[-2:]), footprints, chunk)
         return images.reshape(*source.shape[:-2], footprints.size, footprints.size)
     # The compiler cannot trace a Function that has a forward-mode rule, and it needs none.

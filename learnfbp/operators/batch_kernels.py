@@ -17,7 +17,7 @@ from learnfbp.operators.lanes import Layout, copy_rows
 from learnfbp.operators.runtime import aligned_zeros, inlined, kernel
 from learnfbp.operators.simd import absolute, fill, load, maximum, minimum, prefetch, store, to_float, truncate
 from learnfbp.operators.threads import run_jobs
-from learnfbp.operators.weights import keys, swept_steepness, tap_weight
+from learnfbp.operators.weights import keys, swept_ramp, tap_weight
 
 TILE = 8
 PIXELS = TILE * TILE
@@ -51,7 +51,7 @@ def _find_taps(x: float, y: float, first_view: int, tables: Any, shape: Any, scr
             fraction = position - to_float(first, vector)
             steepness = 1.0 / fill(row[RAMP], vector)
             if len(swept):
-                steepness = swept_steepness((up + y) * row[COS] - (right + x) * row[SIN], row[SWEEP], row[RAMP])
+                steepness = 1.0 / swept_ramp((up + y) * row[COS] - (right + x) * row[SIN], row[SWEEP], row[RAMP])
             for tap in range(len(taps)):
                 if len(cubic):
                     weight = keys(absolute(fraction + (len(taps) / 2 - 1 - tap)) / row[WIDTH])

@@ -8,56 +8,72 @@ from torch.nn import functional
 
 from learnfbp.operators.footprints import Footprints, least_ramp
 
-CHUNK = 2**19  # Pixels times views in one step. It bounds the memory, though a step never has less than one view.
+CHUNK = 2**20  # Pixels times views in one step. It bounds the memory, though a step never has less than one view.
 
 
-def _taps(footprints: Footprints, like: Tensor, chunk: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
-    """For each tap, yield a part of the padded, flat sinogram, with indices into it and weights (pixels, views)."""
-    table, size, cells, axis, taps, cubic, swept = footprints
-    step, length = max(1, chunk // size**2), cells + 2 * taps
-    x = (torch.arange(size, dtype=torch.float64) - (size - 1) / 2)[:, None]
+def _weights(fraction: Tensor, footprints: Footprints, shape: list[Tensor]) -> Iterator[Tensor]:
+    """Yield the weights of each tap, for positions that lie `fraction` past a cell."""
+    width, ramp, height = shape
+    for tap in range(footprints.taps):
+        offset = footprints.taps / 2 - 1 - tap
+        if footprints.cubic:
+            distance = (fraction + offset).abs() / width
+            inner, outer = (1 - distance).clamp(min=0), (2 - distance).clamp(0, 1)
+            yield height * (inner * (0.5 + inner * (2 - 1.5 * inner)) + 0.5 * outer**2 * (outer - 1))
+        elif offset == -0.5:  # Only the middle one of an odd number of taps can lie on either side.
+            yield ((width / 2 - (fraction - 0.5).abs()) / ramp + 0.5).clamp_(0, 1).mul_(height)
+        else:
+            side = 1 if offset >= 0 else -1
+            edge = torch.addcmul((width / 2 - side * offset) / ramp + 0.5, fraction, -side / ramp)
+            yield edge.clamp_(0, 1).mul_(height)
+
+
+def _steps(footprints: Footprints, like: Tensor, chunk: int) -> Iterator[tuple[slice, Tensor, Iterator[Tensor]]]:
+    """Yield some views, each pixel's first cell in the padded views, and the weights, all (views, pixels)."""
+    table, size, cells, axis, taps, _, swept = footprints
+    x, step = torch.arange(size, dtype=torch.float64) - (size - 1) / 2, max(1, chunk // size**2)
+
+    def outer_sum(of_row: Tensor, of_column: Tensor) -> Tensor:
+        return (of_row.to(like)[:, :, None] + of_column.to(like)[:, None]).flatten(1)
+
     for start in range(0, len(table), step):
-        cos, sin, *shape = table[start : start + step].unbind(1)
+        cos, sin, *shape = table[start : start + step, :, None].unbind(1)
         width, ramp, height, sweep = (column.to(like) for column in shape)
         # Whole cells are split off in float64 on the CPU, since some devices have only float32.
-        of_column, of_row = x * cos + (axis + 1 + taps / 2), -x * sin
-        fraction = ((of_row % 1).to(like)[:, None] + (of_column % 1).to(like)).flatten(0, 1)
-        whole = (of_row.floor().to(like)[:, None] + of_column.floor().to(like)).flatten(0, 1)
-        carry = fraction.floor()
-        first = (whole + carry).clamp(0, length - taps).int()
-        first = first + torch.arange(len(cos), device=like.device, dtype=torch.int32) * length
-        fraction = fraction - carry
+        of_row, of_column = -x * sin, x * cos + (axis + 1 + taps / 2)
+        fraction, whole = outer_sum(of_row % 1, of_column % 1), outer_sum(of_row.floor(), of_column.floor())
+        first = whole.add_(fraction.floor()).clamp_(0, cells + taps).long()
         ramp = ramp.clamp(min=least_ramp(like.dtype))
         if swept:
-            across = ((x * cos).to(like)[:, None] + (x * sin).to(like)).flatten(0, 1)
-            ramp = torch.maximum(ramp, (across.abs() * sweep).clamp(max=1))
-        for tap in range(taps):
-            distance = (fraction + (taps / 2 - 1 - tap)).abs_()
-            if cubic:
-                inner, outer = (1 - distance / width).clamp(min=0), (2 - distance / width).clamp(0, 1)
-                weight = inner * (0.5 + inner * (2 - 1.5 * inner)) + 0.5 * outer**2 * (outer - 1)
-            else:
-                weight = distance.sub_(width / 2).div_(-ramp).add_(0.5).clamp_(0, 1)
-            yield slice(start * length + tap, (start + len(cos)) * length), first, weight.mul_(height)
+            ramp = torch.maximum(ramp, (outer_sum(x * cos, x * sin).abs() * sweep).clamp(max=1))
+        yield slice(start, start + step), first, _weights(fraction.frac_(), footprints, [width, ramp, height])
 
 
 def project(images: Tensor, footprints: Footprints) -> Tensor:
     """Project a batch with shape (batch, N, N)."""
-    views, taps = len(footprints.table), footprints.taps
-    pixels = images.flatten(1)
-    cells = images.new_zeros(len(images), views * (footprints.cells + 2 * taps))
+    pixels, taps = images.flatten(1)[:, None], footprints.taps
+    cells = images.new_zeros(len(images), len(footprints.table), footprints.cells + 2 * taps)
     # Every image of the batch gets its own copy of the weights here, so the steps are shorter.
-    for rows, first, weight in _taps(footprints, images, CHUNK // len(images)):
-        shares = (pixels[:, :, None] * weight).flatten(1)
-        cells[:, rows].scatter_add_(1, first.flatten().long().expand_as(shares), shares)
-    return cells.unflatten(1, (views, -1))[..., taps:-taps].contiguous()
+    for views, first, weights in _steps(footprints, images, CHUNK // len(images)):
+        for tap, weight in enumerate(weights):
+            cells[:, views, tap:].scatter_add_(2, first.expand(len(images), -1, -1), pixels * weight)
+    return cells[..., taps:-taps].contiguous()
 
 
 def back_project(sinograms: Tensor, footprints: Footprints, chunk: int = CHUNK) -> Tensor:
     """Back-project a batch with shape (batch, views, cells)."""
     size, taps = footprints.size, footprints.taps
-    cells = functional.pad(sinograms, (taps, taps)).flatten(1).T.contiguous()
+    cells = functional.pad(sinograms, (taps, taps)).permute(1, 2, 0).contiguous()
+    is_single = not torch.compiler.is_exporting() and len(sinograms) == 1
     pixels = sinograms.new_zeros(size * size, sinograms.shape[0])
-    for rows, first, weight in _taps(footprints, sinograms, chunk):
-        pixels = pixels + functional.embedding_bag(first, cells[rows], per_sample_weights=weight, mode="sum")
+    for views, first, weights in _steps(footprints, sinograms, chunk):
+        if is_single:
+            for tap, weight in enumerate(weights):
+                pixels[:, 0] += weight.mul_(cells[views, tap:, 0].gather(1, first)).sum(0)
+            continue
+        # A weighted sum of rows of a table is an embedding bag, with the batch along the rows.
+        rows = cells[views].flatten(0, 1)
+        first = (first + torch.arange(len(first), device=first.device)[:, None] * cells.shape[1]).T.contiguous()
+        for tap, weight in enumerate(weights):
+            pixels = pixels + functional.embedding_bag(first, rows[tap:], per_sample_weights=weight.T, mode="sum")
     return pixels.T.reshape(-1, size, size).contiguous()

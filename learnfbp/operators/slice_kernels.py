@@ -15,7 +15,7 @@ from learnfbp.operators.footprints import COS, HEIGHT, RAMP, SIN, SWEEP, WIDTH, 
 from learnfbp.operators.runtime import aligned_zeros, inlined, kernel
 from learnfbp.operators.simd import fill, load, maximum, minimum, permute, store, to_float, truncate
 from learnfbp.operators.threads import run_jobs
-from learnfbp.operators.weights import swept_steepness, tap_weight
+from learnfbp.operators.weights import swept_ramp, tap_weight
 
 LANES = simd.WIDTH
 LIKE = (np.float32(0),) * LANES
@@ -67,14 +67,17 @@ def _back_project(cells: Any, table: Any, shape: Any, corner: Any, offsets: Any,
         for row in range(0, height, PATCH_ROWS):
             origin = round((axis + MARGIN + x * cos + (y - row) * sin + lowest) * 2.0**32)
             step = round(PATCH_COLUMNS * cos * 2.0**32)
-            for column in range(0, width, PATCH_COLUMNS):
+            along = across + ((y - row) * cos - x * sin)
+            for _ in range(0, width, PATCH_COLUMNS):
                 start = view * length + min(max(origin >> 32, 0), length - LANES - 1)
                 index, fraction = _locate(origin, spread)
                 below, above = permute(load(cells, start, LIKE), index), permute(load(cells, start + 1, LIKE), index)
-                if len(swept):
-                    steepness = swept_steepness(across + ((y - row) * cos - (x + column) * sin), sweep, ramp)
                 if len(hat):
                     value = below + (above - below) * (fraction * UNIT)
+                elif len(swept):  # Only a box is swept, and its two weights sum to one.
+                    share = (fraction * UNIT - 0.5) / swept_ramp(along, sweep, ramp)
+                    value = below + (above - below) * minimum(maximum(share + 0.5, 0.0), 1.0)
+                    along = along - PATCH_COLUMNS * sin
                 else:
                     value = below * tap_weight(fraction, UNIT, 0, 2, 1.0, extent, steepness)
                     value = value + above * tap_weight(fraction, UNIT, 1, 2, 1.0, extent, steepness)

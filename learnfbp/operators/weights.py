@@ -26,9 +26,9 @@ def tap_weight(fraction: Any, unit: float, tap: int, taps: int, pitch: float, wi
 
 
 @inlined
-def swept_steepness(across: Any, sweep: float, ramp: float) -> Any:
-    """Return 1 / RAMP for pixels that lie `across` cells along the ray from the axis, as the view turns by `sweep`."""
-    return 1.0 / minimum(maximum(absolute(across) * sweep, ramp), 1.0)
+def swept_ramp(across: Any, sweep: float, ramp: float) -> Any:
+    """Return RAMP for pixels that lie `across` cells along the ray from the axis, as the view turns by `sweep`."""
+    return minimum(maximum(absolute(across) * sweep, ramp), 1.0)
 
 
 @inlined

@@ -102,7 +102,7 @@ def test_the_official_observations(cli, lodopab_root):
         "filter=hann.npz",
         "data=lodopab",
         f"data.root={lodopab_root}",
-        "data.observations=true",
+        "geometry=lodopab",
         "output_dir=run",
     )
     assert methods("run")["filter"]["psnr"] == pytest.approx(28.6, abs=0.1)

@@ -113,3 +113,11 @@ def test_bad_tensors_are_refused(module):
     for bad, words in ((source.numpy(), "as_tensor"), (source.half(), "float32"), (source[1:], "shape")):
         with pytest.raises(lf.InputError, match=words):
             module(bad)
+
+
+def test_all_paths_agree_on_swept_footprints():
+    fbp = lf.FBP(lf.ParallelGeometry(70, 40), "hann", "nearest", angular_interpolation=True)
+    sinogram = torch.rand(1, *fbp.geometry.sinogram_shape)
+    portable = torch.export.export(fbp, (sinogram,)).module()(sinogram)
+    for image in (fbp(sinogram), fbp(sinogram.double()).float()):
+        assert (image - portable).norm() < 1e-3 * portable.norm()
