@@ -1,5 +1,5 @@
 _target_: learnfbp.data.Ellipses
-train_size: 2048
+train_size: 1536
 validation_size: 128
 test_size: 512
 seed: ${seed}

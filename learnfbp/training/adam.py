@@ -39,7 +39,7 @@ class Stage:
 
     name: str
     rates: list[tuple[float, list[Tensor]]]
-    steps: int = 400
+    steps: int = 300
     decay: bool = True
 
 

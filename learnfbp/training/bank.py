@@ -74,10 +74,7 @@ def train_bank(bank: FilterBank, data: DataModule, fit: FitSettings, trainer: Tr
     del rows
     # The network has settled, and whitening magnifies any change of the windows. So the steps are small.
     whole = Stage("bank", [(fit.learning_rate / 200, [*network]), (fit.learning_rate / 25, [bank.windows])], steps=40)
-    # A few batches cannot settle each frequency alone, so neighbours move together, and the windows stay smooth.
-    reach = len(bank.frequencies) // 40
-    with bank.windows.register_hook(lambda gradient: torch.avg_pool1d(gradient, 2 * reach + 1, 1, reach)):
-        second = train(bank, whole, data, trainer, unit)
+    second = train(bank, whole, data, trainer, unit)
     bank.trained_on = trained_on
     later = [[[fit.pixel_steps + step, loss] for step, loss in curve] for curve in (second.train, second.validation)]
     return History(first.train + later[0], later[1])

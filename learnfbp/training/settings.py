@@ -69,7 +69,7 @@ class TrainerSettings:
     """Where and for how long Lightning's Trainer runs.
 
     Attributes:
-        max_epochs: By default, as many as give about 400 steps (40 for a bank), and at least one.
+        max_epochs: By default, as many as give about 300 steps (40 for a bank), and at least one.
         accelerator: `cpu`, `cuda`, `mps`, `gpu` or `auto`. It applies to Adam; the other fits run on the CPU.
         devices: The processes on each machine. With more than one in all, the run uses DDP.
         num_nodes: The machines.
