@@ -14,14 +14,17 @@ def write(model: Reconstructor, path: Path) -> str:
     save_array(path, kernels.astype("float32"))
     half, shift = geometry.width / 2, (geometry.detectors - 1) / 2 - geometry.axis
     projector = "line" if as_linear(model).pipeline.interpolation == "exact" else "linear"
-    centring = ""
-    if shift:  # The CPU FBP cannot move its detector.
-        centring = f"import scipy.ndimage\nsinogram = scipy.ndimage.shift(sinogram, (0, {shift:.4f}), mode='nearest')\n"
+    # The CPU FBP cannot move its detector, so the data is padded, and then shifted by what is left, to centre it.
+    extra, centring = round(2 * shift), ""
+    if extra:
+        centring += f"sinogram = np.pad(sinogram, ((0, 0), ({max(extra, 0)}, {max(-extra, 0)})))\n"
+    if rest := round(shift - extra / 2, 3):
+        centring += f"import scipy.ndimage\nsinogram = scipy.ndimage.shift(sinogram, (0, {rest}), mode='nearest')\n"
     return f"""\
 # sinogram: (views, {geometry.detectors}) line integrals; angles: radians
 import astra, numpy as np
 {centring}kernel = np.load({str(path)!r})
-rays = astra.create_proj_geom('parallel', {geometry.detector_spacing!r}, {geometry.detectors}, angles)
+rays = astra.create_proj_geom('parallel', {geometry.detector_spacing!r}, sinogram.shape[1], angles)
 grid = astra.create_vol_geom({geometry.image_size}, {geometry.image_size}, {-half!r}, {half!r}, {-half!r}, {half!r})
 kernel_rays = astra.create_proj_geom('parallel', 1.0, kernel.shape[1], np.zeros(len(kernel)))
 config = astra.astra_dict('FBP')

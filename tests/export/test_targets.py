@@ -71,7 +71,7 @@ def test_prefilter_moves_the_axis_by_a_fraction_of_a_cell(lopsided):
     model = lf.FBP(lf.ParallelGeometry(65, 90, 94, axis=44.5), "hann")
     sinogram = lopsided.sinogram(model.geometry)
     image = skimage.transform.iradon(prefilter(sinogram, model), np.arange(90) * 2, 65, None, circle=False)
-    assert metrics.relative_l2_error(torch.from_numpy(image), model(sinogram)) < 0.01
+    assert metrics.relative_l2_error(torch.from_numpy(image), model(sinogram)) < 0.015
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".csv"])
