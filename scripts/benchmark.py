@@ -12,7 +12,7 @@ import statistics
 import tempfile
 import threading
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from typing import Any
@@ -25,8 +25,9 @@ from benchmark_peers import LIBRARIES, Operators
 import learnfbp as lf
 from learnfbp import data, metrics
 from learnfbp.cli import configured_fitter, printed, run_script
-from learnfbp.evaluation import write_csv
+from learnfbp.evaluation import score, write_csv
 from learnfbp.operators import portable_call
+from learnfbp.training import Fitter
 
 Rows = Iterator[dict[str, Any]]
 
@@ -164,6 +165,37 @@ def epoch(rounds: int) -> Rows:
     yield against("20,480 images of 64 x 64", {"epoch": partial(fitter.fit, "adam"), "operators": bare}, rounds)
 
 
+class MadeUpScans(data.Source):
+    """Stands in for LoDoPaB's official files, without the time to read them."""
+
+    geometry, worth_caching = data.lodopab_geometry(), False
+
+    def available(self, split: str) -> int:
+        return 4 if split == "validation" else 32
+
+    def images(self, split: str, indices: Sequence[int], size: int) -> torch.Tensor:
+        return torch.rand(len(indices), size, size)
+
+    def observations(self, split: str, indices: Sequence[int]) -> torch.Tensor:
+        return torch.rand(len(indices), *self.geometry.sinogram_shape)
+
+
+def lodopab(rounds: int) -> Rows:
+    """The time for one sample in each kind of pass over LoDoPaB-CT."""
+    module = data.DataModule(MadeUpScans(), MadeUpScans.geometry, data.PoissonNoise())
+    fbp = lf.FBP(module.geometry, learnable=True)
+
+    def gradients() -> None:
+        for batch in module.batches("train"):
+            torch.nn.functional.mse_loss(fbp(batch.noisy), batch.image).backward()
+
+    calls: dict[str, Callable[[], Any]] = {"a pass of adam or exact": gradients}
+    calls["a pass of a closed form"] = lambda: Fitter(module).fit("analytic-fov")
+    calls["scoring one method"] = partial(score, {"fbp": fbp}, module)
+    for work, seconds in medians(calls, rounds).items():
+        yield {"work": work, "ms a sample": 1e3 * seconds / 32}
+
+
 def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(function, *arguments).result()
@@ -241,6 +273,7 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
     "algotom": partial(race, libraries=("learnfbp", "algotom")),  # The same without the slow peers.
     "pairs": pairs,
     "epoch": epoch,
+    "lodopab": lodopab,
     "memory": memory,
     "start": partial(from_nothing, first_calls, "Radon and FBP on a batch of {}", (1, 32)),
     "svd": partial(from_nothing, first_decomposition, "SVD at {0} x {0}", (64, 128)),

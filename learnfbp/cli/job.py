@@ -1,7 +1,7 @@
 """One run of `train` or `evaluate`, from the folder to the table."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -43,20 +43,23 @@ def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
 
 
 @contextmanager
-def _processes(settings: TrainerSettings) -> Iterator[bool]:
-    """Start the other processes of a distributed run, which every fit needs. Yield whether this is the first."""
+def _processes(settings: TrainerSettings, claim: AbstractContextManager[Path]) -> Iterator[tuple[Path, bool]]:
+    """Claim the folder, and start the other processes of a distributed run, which every fit needs.
+
+    Yields the folder, and whether this is the first process.
+    """
     hardware: dict[str, Any] = settings.hardware
     try:
         with quiet_lightning():
             fabric = lightning.Fabric(**hardware)
     except (RuntimeError, ValueError) as error:
-        raise InputError(
-            f"Cannot use this trainer: {str(error).split('. ')[0]}. Change trainer.accelerator."
-        ) from error
-    if hardware["strategy"] == "ddp":
-        with quiet_lightning():
-            fabric.launch()
-    yield fabric.is_global_zero
+        cause = str(error).split(". ")[0]
+        raise InputError(f"Cannot use this trainer: {cause}. Change trainer.accelerator.") from error
+    with claim if fabric.is_global_zero else nullcontext() as folder:
+        if hardware["strategy"] == "ddp":
+            with quiet_lightning():
+                fabric.launch()
+        yield gathered(folder)[0], fabric.is_global_zero
     if hardware["strategy"] == "ddp":
         fabric.barrier()
         torch.distributed.destroy_process_group()
@@ -79,8 +82,7 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path) 
     saved = load(str(config.filter), fitter.data.geometry) if command == "evaluate" else None
     values: Any = OmegaConf.to_container(config, resolve=True)
     text = OmegaConf.to_yaml({key: value for key, value in values.items() if key != "output_dir"})
-    with _processes(fitter.trainer) as is_first, ExitStack() as stack:
-        folder = gathered(stack.enter_context(run_folder(output_dir, text)) if is_first else None)[0]
+    with _processes(fitter.trainer, run_folder(output_dir, text)) as (folder, is_first):
         fitter.trainer = replace(fitter.trainer, folder=folder)
         if is_first:
             verb = "Resuming" if (folder / "checkpoints").exists() else "Running"

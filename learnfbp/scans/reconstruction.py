@@ -60,31 +60,16 @@ class Reconstruction:
             require_memory(24 * whole_number("--size", size, most=MAX_IMAGE_SIZE) ** 2, "One image", "Lower --size.")
         path = filter_path(filter) if isinstance(filter, str | os.PathLike) and not is_filter_name(filter) else None
         file = FilterFile.read(path) if path else None
-        sample = torch.cat([scan.sinograms(index, index + 1) for index in scan.sample_slices])
+        self._sample = scan.sample()
         like = file.geometry if file and file.geometry.sinogram_shape == scan.shape[1:] and not scan.fan else None
 
         spacing = scan.detector_spacing or (like.detector_spacing if like else pixel_size)
-        if scan.fan and scan.detector_spacing is None:
-            raise InputError("A fan beam needs --detector-spacing, in the unit of --fan.")
-        rays = ParallelGeometry(1, self._angles(sample, like), scan.shape[2], 1.0 if spacing is None else spacing)
-        rays = rays.replace(axis=self._axis(sample, rays, like) if axis is None else axis)
-        if not 0 <= rays.axis <= rays.detectors - 1:
-            raise InputError(
-                f"The axis must lie on the detector, from 0 to {rays.detectors - 1}, not at {rays.axis:g}."
-            )
-        is_offset = abs(2 * rays.axis + 1 - rays.detectors) > 0.1 * rays.detectors and is_truncated(sample)
-        self._rebinning = Rebinning(rays, scan.fan) if scan.fan or (is_offset and is_full_circle(rays.angles)) else None
-        if self._rebinning:
-            beam = "Fan beam with distances {:g} and {:g}".format(*scan.fan) if scan.fan else "Offset detector"
-            self.notes.append(f"{beam}: both halves of the circle are rebinned to parallel views.")
-            rays, sample = self._rebinning.geometry, self._rebinning(sample)
-        self._sample = sample
-
-        pixel = pixel_size if pixel_size is not None else like.pixel_size if like and size is None else None
-        pixel = rays.detector_spacing if pixel is None else pixel
-        rays = rays.replace(image_size=1, pixel_size=pixel)
-        spanning = max(1, round(rays.detectors * rays.detector_spacing / pixel))
-        self.geometry = rays.replace(image_size=size or (like.image_size if like and not pixel_size else spanning))
+        rays = self._parallel_rays(1.0 if spacing is None else spacing, axis, like)
+        if like and size is None and pixel_size is None:
+            size, pixel_size = like.image_size, like.pixel_size
+        rays = rays.replace(image_size=1, pixel_size=rays.detector_spacing if pixel_size is None else pixel_size)
+        spanning = max(1, round(rays.detectors * rays.detector_spacing / rays.pixel_size))
+        self.geometry = rays.replace(image_size=size or spanning)
         unit = "" if spacing else " No spacing was given, so values are per cell."
         self.notes.append(f"Geometry: {self.geometry}.{unit}")
 
@@ -92,19 +77,39 @@ class Reconstruction:
         if path and file and file.model != "fbp":
             self.model = load(path, self.geometry)
         else:
-            options: dict[str, Any] = {"pad_edges": is_truncated(sample) if pad_edges is None else pad_edges}
             design = stored_filter(file) if file else filter
             if file and spacing is None and isinstance(design, Filter):
                 design = replace(design, detector_spacing=1.0)
-                self.notes.append(
-                    "The filter is applied cell for cell. Pass --detector-spacing to carry it in its units."
-                )
-            self.model = FBP(self.geometry, design, **(file.options if file else {}) | options)
-            self.notes += ["The views are padded, for an object wider than the detector."] * options["pad_edges"]
+                self.notes.append("The filter is applied cell for cell. With --detector-spacing, it keeps its units.")
+            self.model = self._fbp(design, file.options if file else {}, pad_edges)
         self.notes.append(f"Filter: {path or self.model.method}.")
-        if isinstance(self.model, FBP) and self.model.rule:
-            level = self.model.filter_for(sample[len(sample) // 2]).noise_level
-            self.notes += [] if level is None else [f"Noise level: {level:.3g}, in the middle slice."]
+
+    def _parallel_rays(self, spacing: float, axis: float | None, like: ParallelGeometry | None) -> ParallelGeometry:
+        """Settle the angles and the axis, and rebin if that is needed."""
+        fan, cells = self.scan.fan, self.scan.shape[2]
+        if fan and self.scan.detector_spacing is None:
+            raise InputError("A fan beam needs --detector-spacing, in the unit of --fan.")
+        rays = ParallelGeometry(1, self._angles(self._sample, like), cells, spacing)
+        rays = rays.replace(axis=self._axis(self._sample, rays, like) if axis is None else axis)
+        if not 0 <= rays.axis <= cells - 1:
+            raise InputError(f"The axis must lie on the detector, from 0 to {cells - 1}, not at {rays.axis:g}.")
+        is_offset = abs(2 * rays.axis + 1 - cells) > 0.1 * cells and is_truncated(self._sample)
+        self._rebinning = Rebinning(rays, fan) if fan or (is_offset and is_full_circle(rays.angles)) else None
+        if self._rebinning is None:
+            return rays
+        beam = "Fan beam with distances {:g} and {:g}".format(*fan) if fan else "Offset detector"
+        self.notes.append(f"{beam}: both halves of the circle are rebinned to parallel views.")
+        self._sample = self._rebinning(self._sample)
+        return self._rebinning.geometry
+
+    def _fbp(self, design: FilterLike, options: dict[str, Any], pad_edges: bool | None) -> FBP:
+        options = options | {"pad_edges": is_truncated(self._sample) if pad_edges is None else pad_edges}
+        fbp = FBP(self.geometry, design, **options)
+        if options["pad_edges"]:
+            self.notes.append("The views are padded, for an object wider than the detector.")
+        if (level := fbp.filter_for(self._sample[len(self._sample) // 2]).noise_level) is not None:
+            self.notes.append(f"Noise level: {level:.3g}, in the middle slice.")
+        return fbp
 
     def _angles(self, sample: Tensor, like: ParallelGeometry | None) -> np.ndarray:
         angles, origin = self.scan.angles, ""

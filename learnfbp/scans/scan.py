@@ -4,7 +4,6 @@ import os
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -55,14 +54,10 @@ class Scan:
         """(slices, views, cells)."""
         return self.data.shape
 
-    def raw(self, start: int, stop: int) -> np.ndarray:
-        """Return some slices as they are stored."""
-        return _finite(self.data, start, stop)
-
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Return the line integrals of some slices, as float32 (slices, views, cells)."""
         stop = self.shape[0] if stop is None else stop
-        values = self.raw(start, stop)
+        values = _finite(self.data, start, stop)
         if self.is_counts:
             flat, dark = (
                 _finite(f, start, stop).mean(1, keepdims=True) if f else None for f in (self.flats, self.darks)
@@ -75,10 +70,17 @@ class Scan:
                 warnings.warn(message, LearnFBPWarning, stacklevel=2)
         return torch.from_numpy(np.ascontiguousarray(values))
 
-    @cached_property
-    def sample_slices(self) -> list[int]:
-        """Up to five slices, spread over the volume, from which the settings for all are chosen."""
-        return sorted({int(self.shape[0] * share) for share in (0.1, 0.3, 0.5, 0.7, 0.9)})
+    def sample(self) -> Tensor:
+        """Return up to five slices, spread over the volume, from which the settings for all are chosen."""
+        found, errors = [], []
+        for index in sorted({int(self.shape[0] * share) for share in (0.1, 0.3, 0.5, 0.7, 0.9)}):
+            try:
+                found.append(self.sinograms(index, index + 1))
+            except InputError as error:  # A bad slice is an error only if it is asked for.
+                errors.append(error)
+        if not found:
+            raise errors[0]
+        return torch.cat(found)
 
 
 def _finite(array: Stored, start: int, stop: int) -> np.ndarray:

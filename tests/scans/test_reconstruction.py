@@ -114,6 +114,14 @@ def test_bad_input_gets_one_line_and_leaves_nothing(cli, saved):
         assert set(Path().iterdir()) == before
 
 
+def test_a_bad_slice_can_be_left_out(cli, saved):
+    volume = np.stack([np.load("one.npy")] * 4)
+    volume[2, 0, 0] = np.nan
+    np.save("nan.npy", volume)
+    cli("reconstruct", "nan.npy", "-o", "a.npy", "--layout", "sinograms", "--slices", ":2")
+    assert np.isfinite(np.load("a.npy")).all()
+
+
 def test_an_interrupt_leaves_no_file(cli, saved, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
