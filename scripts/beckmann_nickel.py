@@ -122,7 +122,9 @@ def main(parser: argparse.ArgumentParser) -> None:
             data = scan(phantom, models["auto"].geometry, excess * level, draw)
             for method, model in models.items():
                 image = model(*data)
-                results[series, *cell, method].append([f(image, truths[series]) for f in (metrics.mse, metrics.ssim)])
+                # Plain floats: thousands of tiny tensors between large temporaries would fragment the heap.
+                scores = [float(measure(image, truths[series])) for measure in (metrics.mse, metrics.ssim)]
+                results[series, *cell, method].append(scores)
         if 2 * time.monotonic() - start > deadline:
             break
     rows = [

@@ -79,7 +79,8 @@ def _delimiter(path: Path, lines: list[str]) -> str:
 
 def _row_or_column(path: Path, lines: Lines) -> tuple[list[float], str]:
     """Return the angles and the last line above them."""
-    delimiter, title, rows = _delimiter(path, [line for _, line in lines]), "", []
+    delimiter, title = _delimiter(path, [line for _, line in lines]), ""
+    rows: list[list[float]] = []
     for number, line in lines:
         cells = [cell for cell in _cells(line, delimiter) if cell]
         words = [cell for cell in cells if not (_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))]

@@ -46,7 +46,7 @@ def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str,
     def products(batch: Batch) -> Tensor:
         rows = torch.cat([bank.bands(batch.noisy), batch.image[..., None]], -1).flatten(0, 2)
         cache.append(rows[torch.rand(len(rows), generator=generator) < share])
-        descriptions.append(torch.stack(list(bank.describe(batch.noisy).values())))
+        descriptions.extend(torch.stack(list(bank.describe(batch.noisy).values()), dim=1).tolist())
         rows = torch.cat([rows, torch.ones(len(rows), 1)], 1).double()
         return rows.T @ rows / pixels
 
@@ -60,8 +60,8 @@ def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str,
     bank.mixer.centre.copy_(centre)
     bank.mixer.whitening.copy_(axes / variances.clamp(min=1e-8 * float(variances[-1]) or 1).sqrt())
     bank.mixer.scale.copy_((moments[bands, bands] - mix @ right_side).clamp(min=0).sqrt())
-    measured = torch.cat([part for parts in gathered(descriptions) for part in parts], dim=1)
-    ranges = measured.quantile(torch.tensor([0.02, 0.98]), dim=1).T.tolist()
+    measured = torch.tensor([row for rows in gathered(descriptions) for row in rows])
+    ranges = measured.quantile(torch.tensor([0.02, 0.98]), dim=0).T.tolist()
     return torch.cat(cache), dict(zip(("values", "noise"), ranges, strict=True))
 
 
