@@ -68,11 +68,13 @@ class MinimumResidual(ScanFilter):
 
 @lru_cache(maxsize=16)
 def _landweber_kernels(angles: tuple[float, ...], size: int, cells: int, iterations: int) -> Tensor:
-    grid = ParallelGeometry(size, angles, pixel_size=1.0)
+    # Two points of the image can be its whole width apart. On a grid of the image's own size, the kernel would end
+    # at half of that, and shift the values of a large object. The step stays stable: A^T A is below views * width.
+    width, step = 2 * size - 1, 1 / (len(angles) * max(cells, size))
+    grid = ParallelGeometry(width, angles, pixel_size=1.0)
     radon, back = Radon(grid), BackProjection(grid)
-    step = 1 / (len(angles) * max(cells, size))
-    term, total = torch.zeros(size, size), torch.zeros(size, size)
-    term[size // 2, size // 2] = 1
+    term, total = torch.zeros(width, width), torch.zeros(width, width)
+    term[size - 1, size - 1] = 1
     for _ in track(range(iterations), "SIRT-FBP kernels"):
         total += term
         term = term - step * back(radon(term))
@@ -94,8 +96,8 @@ class Sirt(FixedFilter):
 
     def sample(self, pipeline: Pipeline) -> Tensor:
         geometry = pipeline.geometry
-        odd_size = round(geometry.width / geometry.detector_spacing) // 2 * 2 + 1
-        kernels = _landweber_kernels(geometry.angles, odd_size, geometry.detectors, self.iterations)
+        size = max(1, round(geometry.width / geometry.detector_spacing))
+        kernels = _landweber_kernels(geometry.angles, size, geometry.detectors, self.iterations)
         return pipeline.window_of(kernels / torch.from_numpy(geometry.view_weights())[:, None])
 
     def __str__(self) -> str:

@@ -77,9 +77,15 @@ def test_sirt_fbp_imitates_landweber():
     for steps, other in ((20, 60), (60, 20)):
         imitation = lf.FBP(geometry, Sirt(steps))(sinogram)
         near, far = (metrics.relative_l2_error(imitation, iterates[n], inside) for n in (steps, other))
-        assert near < 0.15 and near < far / 2
-        # The filter is built for the middle pixel, and is exact there.
-        assert imitation[31, 31] == pytest.approx(float(iterates[steps][31, 31]), rel=1e-4)
+        assert near < 0.16 and near < far / 2
+
+
+def test_sirt_fbp_equals_landweber_in_the_middle_of_a_grid_twice_as_wide():
+    geometry, wide = lf.ParallelGeometry(31, 40, pixel_size=1.0), lf.ParallelGeometry(61, 40, pixel_size=1.0)
+    phantom, radon, back, image = shepp_logan(14), lf.Radon(wide), lf.BackProjection(wide), torch.zeros(61, 61)
+    for _ in range(50):
+        image = image + back(phantom.sinogram(wide) - radon(image)) / (40 * geometry.detectors)
+    assert lf.FBP(geometry, Sirt(50))(phantom.sinogram(geometry))[15, 15] == pytest.approx(image[30, 30], rel=1e-3)
 
 
 def test_mr_fbp_has_the_least_residual_and_gm_is_smoother(lopsided):
