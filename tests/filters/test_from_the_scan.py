@@ -85,7 +85,8 @@ def test_sirt_fbp_equals_landweber_in_the_middle_of_a_grid_twice_as_wide():
     phantom, radon, back, image = shepp_logan(14), lf.Radon(wide), lf.BackProjection(wide), torch.zeros(61, 61)
     for _ in range(50):
         image = image + back(phantom.sinogram(wide) - radon(image)) / (40 * geometry.detectors)
-    assert lf.FBP(geometry, Sirt(50))(phantom.sinogram(geometry))[15, 15] == pytest.approx(image[30, 30], rel=1e-3)
+    imitation = lf.FBP(geometry, Sirt(50))(phantom.sinogram(geometry))
+    assert float(imitation[15, 15]) == pytest.approx(float(image[30, 30]), rel=1e-3)
 
 
 def test_mr_fbp_has_the_least_residual_and_gm_is_smoother(lopsided):
