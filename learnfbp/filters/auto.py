@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import LearnFBPWarning
+from learnfbp.estimation import LEAST_CELLS, ScanPower, is_truncated, scan_power, warn_about_views
 from learnfbp.filters.closed_forms import image_window
-from learnfbp.filters.noise import LEAST_CELLS, ScanPower, is_truncated, scan_power
 from learnfbp.filters.pipeline import Pipeline
 from learnfbp.filters.value import Filter, ScanFilter
 from learnfbp.geometry import ParallelGeometry
@@ -56,24 +56,33 @@ class Auto(ScanFilter):
 
     def fit(self, sinogram: Tensor, pipeline: Pipeline, clean: Tensor | None) -> Filter:
         geometry = pipeline.geometry
-        if missing := geometry.directions().missing:
-            message = f"The views miss a wedge of {math.degrees(missing):.0f} degrees, which no filter can restore."
-            warnings.warn(f"{message} `auto` fits the directions that were measured.", LearnFBPWarning, stacklevel=2)
-        if not pipeline.pad_edges and is_truncated(sinogram):
-            warnings.warn(
-                "The object is wider than the detector, so `auto` ignores the outermost cells. "
-                "Pass pad_edges=True to avoid a bright rim.",
-                LearnFBPWarning,
-                stacklevel=2,
-            )
         scan = scan_power(sinogram, geometry)
+        self._warn(sinogram, pipeline, scan)
         per_cell = pipeline.frequencies.numpy() * geometry.detector_spacing
         if not scan.total.any():
             return Filter.on(pipeline, torch.ones(len(per_cell)), 0.0)
         signal, noise = _signal_power(scan, per_cell), np.interp(per_cell, scan.frequencies, scan.noise)
         noise = noise * _noise_emphasis(scan, geometry)
-        window = image_window(torch.from_numpy(signal), torch.from_numpy(noise), pipeline)
+        depth = scan.depth * geometry.detector_spacing
+        window = image_window(torch.from_numpy(signal), torch.from_numpy(noise), pipeline, depth)
         return Filter.on(pipeline, window, scan.noise_level)
+
+    def _warn(self, sinogram: Tensor, pipeline: Pipeline, scan: ScanPower) -> None:
+        warn_about_views(pipeline.geometry, scan)
+        if not pipeline.pad_edges and is_truncated(sinogram):
+            warnings.warn(
+                "The object is wider than the detector, so `auto` ignores the outermost cells. "
+                "Pass pad_edges=True to avoid a bright rim.",
+                LearnFBPWarning,
+                stacklevel=3,
+            )
 
     def __str__(self) -> str:
         return "auto"
+
+
+class QuietAuto(Auto):
+    """`auto` for the slices of a volume that has been checked as a whole. A slice of air would give false alarms."""
+
+    def _warn(self, sinogram: Tensor, pipeline: Pipeline, scan: ScanPower) -> None:
+        pass

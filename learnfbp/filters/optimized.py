@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, one_of, real_number, whole_number
-from learnfbp.filters.closed_forms import plane_window, power, view_spectra
-from learnfbp.filters.noise import scan_power
+from learnfbp.estimation import power, scan_power, view_spectra
+from learnfbp.filters.closed_forms import plane_window
 from learnfbp.filters.pipeline import Pipeline
 from learnfbp.filters.value import Filter, ScanFilter
 

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from learnfbp.checks import InputError, flag
+from learnfbp.estimation import check_finite
 from learnfbp.filters.file import FilterFile
 from learnfbp.filters.names import FilterLike, as_filter, stored_filter
-from learnfbp.filters.noise import check_finite
 from learnfbp.filters.pipeline import Pipeline
 from learnfbp.filters.value import Filter, ScanFilter
 from learnfbp.geometry import ParallelGeometry

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from learnfbp.data.module import Batch
-from learnfbp.filters.closed_forms import plane_window, power, view_spectra
+from learnfbp.estimation import power, view_spectra
+from learnfbp.filters.closed_forms import plane_window
 from learnfbp.filters.pipeline import Pipeline
 from learnfbp.models import Spectral
 from learnfbp.training.distributed import mean_over

@@ -3,6 +3,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.ndimage
 import torch
 
 import learnfbp as lf
@@ -162,3 +163,29 @@ def test_the_official_lodopab_sample(lodopab_root):
     }
     assert scores["hann:0.641"] == pytest.approx(28.60, abs=0.1)
     assert scores["auto"] >= 29.1
+
+
+@pytest.mark.parametrize("widths", [1, 2, 3])
+@pytest.mark.parametrize("share", [0.003, 0.03])
+def test_grains_wider_than_the_detector_are_no_noise(widths, share):
+    size, geometry = 192 * widths, lf.ParallelGeometry(192, 140, 192, 1.0)
+    whole = geometry.replace(image_size=size)
+    grains = scipy.ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(size, size)), 2) > 0
+    image = torch.from_numpy(grains & (np.hypot(*whole.pixel_positions()) < size / 2 - 1)).float()
+    clean, middle = lf.Radon(whole, "linear")(image), slice((size - 192) // 2, (size + 192) // 2)
+    level = share * float(clean.mean())
+    noisy = GaussianNoise(level)(clean)
+    scores = [
+        metrics.psnr(lf.FBP(geometry, name, pad_edges=True)(noisy), image[middle, middle])
+        for name in ["auto", *WINDOWS]
+    ]
+    assert scores[0] > max(scores) - 0.2
+    assert float(lf.estimate_noise(noisy, geometry)) == pytest.approx(level, rel=0.4)  # Sharp grains alias.
+
+
+def test_half_turns_that_disagree_get_a_warning_and_no_blur(lopsided):
+    geometry = SCANS["full circle"]
+    clean = torch.cat([lopsided.sinogram(geometry)[:100], lopsided.scaled(1, 1.06).sinogram(geometry)[100:]])
+    with pytest.warns(lf.LearnFBPWarning, match="inconsistent"):
+        found = lf.FBP(geometry, "auto").filter_for(GaussianNoise(0.002)(clean))
+    assert found.noise_level == pytest.approx(0.002, rel=0.4)

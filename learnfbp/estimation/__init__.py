@@ -1,0 +1,26 @@
+"""What a sinogram tells about itself: its noise, its signal, and whether the object fits on the detector."""
+
+from learnfbp.estimation.spectra import power, view_spectra
+from learnfbp.estimation.split import (
+    LEAST_CELLS,
+    LEAST_VIEWS,
+    ScanPower,
+    check_finite,
+    estimate_noise,
+    scan_power,
+    warn_about_views,
+)
+from learnfbp.estimation.truncation import is_truncated
+
+__all__ = [
+    "LEAST_CELLS",
+    "LEAST_VIEWS",
+    "ScanPower",
+    "check_finite",
+    "estimate_noise",
+    "is_truncated",
+    "power",
+    "scan_power",
+    "view_spectra",
+    "warn_about_views",
+]
