@@ -86,7 +86,7 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path) 
         fitter.trainer = replace(fitter.trainer, folder=folder)
         if is_first:
             verb = "Resuming" if (folder / "checkpoints").exists() else "Running"
-            print(f"{verb} in {folder}\n{fitter.data}", flush=True)
+            print(f"{verb} in {folder}", fitter.data, *fitter.data.source.notes(), sep="\n", flush=True)
 
         def keep(name: str, model: torch.nn.Module) -> None:
             # Saved at once, so that a failure in a baseline cannot lose it.

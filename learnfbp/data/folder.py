@@ -1,7 +1,8 @@
 """Any folder of images as a data set."""
 
+import itertools
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, real_number
-from learnfbp.data import image_files
+from learnfbp.data import dicom, image_files
 from learnfbp.data.source import SPLITS, Source, resized
 from learnfbp.files import PathLike, natural_order
 from learnfbp.progress import track
@@ -21,13 +22,14 @@ class _Slice(NamedTuple):
     path: Path
     kind: str
     frame: int
+    place: dicom.Place | None
 
 
 class ImageFolder(Source):
     """The DICOM, TIFF, PNG and .npy images in a folder and its subfolders.
 
     Neighbouring slices look alike, so a patient, or else a subfolder, stays in one split. With two of them, the
-    smaller is the test split. A single one is cut into three runs of consecutive files.
+    smaller is the test split. A single one is cut into three runs of neighbouring slices.
 
     Args:
         root: The folder.
@@ -42,13 +44,21 @@ class ImageFolder(Source):
             raise InputError(f"{self.root} is not a folder. Set data.root to a folder of images.")
         if not isinstance(split, Sequence) or len(split) != 3 or not sum(real_number("A share", s, 0) for s in split):
             raise InputError(f"data.split must be three shares, such as [0.64,0.16,0.2], not {split!r}.")
+        self._skipped: Counter[str] = Counter()
         self._splits = dict(zip(SPLITS, _divide(self._find_groups(), np.array(split) / sum(split)), strict=True))
+
+    def notes(self) -> list[str]:
+        counts = ", ".join(
+            f"{min(len(some), self.limits[split] or len(some))} for {split}" for split, some in self._splits.items()
+        )
+        return [f"Found {sum(map(len, self._splits.values()))} images, and used {counts}. {self._about_skipped()}"]
 
     def available(self, split: str) -> int:
         return len(self._splits[split])
 
     def images(self, split: str, indices: Sequence[int], size: int) -> Tensor:
-        arrays = (image_files.read(*self._splits[split][index]) for index in indices)
+        chosen = (self._splits[split][index] for index in indices)
+        arrays = (image_files.read(one.path, one.kind, one.frame) for one in chosen)
         return torch.stack([resized(torch.from_numpy(array), size) for array in arrays])
 
     def _find_groups(self) -> list[list[_Slice]]:
@@ -58,19 +68,36 @@ class ImageFolder(Source):
             seen.add(real)
             subfolders[:] = sorted(name for name in subfolders if is_new and not name.startswith((".", "__MACOSX")))
             paths += [Path(folder, name) for name in names if is_new and not name.startswith(".")]
-        groups: dict[tuple[str | None, Path], list[_Slice]] = defaultdict(list)
+        found: dict[tuple[str | None, Path], list[_Slice]] = defaultdict(list)
         for path in track(sorted(paths, key=natural_order), "Listing images"):
             if path.is_file() and (kind := image_files.kind_of(path)):
-                frames, patient = image_files.inspect(path, kind)
+                places, patient, skipped = image_files.inspect(path, kind)
+                self._skipped.update([skipped] if skipped else [])
                 # De-identified sets often give everyone the same name, so the folder is kept as a second choice.
-                groups[patient, path.parent] += [_Slice(path, kind, frame) for frame in range(frames)]
-        patients = {patient for patient, _ in groups}
+                for frame, place in enumerate(places):
+                    found[patient, path.parent].append(_Slice(path, kind, frame, place))
+        patients = {patient for patient, _ in found}
         merged: dict[str | Path, list[_Slice]] = defaultdict(list)
-        for (patient, parent), slices in groups.items():
+        for (patient, parent), slices in found.items():
             merged[patient if patient and len(patients) > 1 else parent] += slices
-        if not any(merged.values()):
-            raise InputError(f"{self.root} has no DICOM, TIFF, PNG or .npy images. Check data.root.")
-        return [slices for slices in merged.values() if slices]
+        if not merged:
+            others = f" {self._about_skipped()}" if self._skipped else ""
+            raise InputError(f"{self.root} has no DICOM, TIFF, PNG or .npy images to use.{others} Check data.root.")
+        return [_in_anatomical_order(slices) for slices in merged.values()]
+
+    def _about_skipped(self) -> str:
+        listing = ", ".join(f"{count} {what}" for what, count in self._skipped.most_common())
+        return f"Skipped {self._skipped.total()} files" + f" that are no CT slices: {listing}" * bool(listing) + "."
+
+
+def _in_anatomical_order(slices: list[_Slice]) -> list[_Slice]:
+    """Sort DICOM slices along the body, since their names may have any order. Other images keep theirs."""
+    ordered = [one for one in slices if not one.place]
+    placed = sorted(((one.place, one) for one in slices if one.place), key=lambda pair: pair[0])
+    for _, pairs in itertools.groupby(placed, key=lambda pair: pair[0].frame_of_reference):
+        places, series = zip(*pairs, strict=True)
+        ordered += series[:: -1 if places[0].instance > places[-1].instance else 1]  # In the direction of the scan.
+    return ordered
 
 
 def _cut(items: list, shares: np.ndarray) -> list[list]:

@@ -2,6 +2,7 @@
 
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import PIL.Image
@@ -11,10 +12,12 @@ import pydicom.misc
 import tifffile
 
 from learnfbp.checks import InputError
+from learnfbp.data import dicom
 from learnfbp.data.lodopab import MU_MAX, SIZE, from_lodopab_axes
 from learnfbp.files import reading
 
 MAX_PIXELS = 2**28  # In one image.
+_FEWEST_PIXELS = 5
 _KINDS = {".dcm": "DICOM", ".dicom": "DICOM", ".ima": "DICOM", ".tif": "TIFF", ".tiff": "TIFF"}
 _KINDS |= {".png": "PNG", ".npy": "NumPy"}
 
@@ -26,32 +29,49 @@ def kind_of(path: Path) -> str | None:
     return _KINDS.get(path.suffix.lower()) or ("DICOM" if pydicom.misc.is_dicom(path) else None)
 
 
-def inspect(path: Path, kind: str) -> tuple[int, str | None]:
-    """Return the number of images in a file, and the patient if it names one, without reading the pixels."""
-    patient = None
+class Listing(NamedTuple):
+    """What a file's header says.
+
+    Attributes:
+        places: For each image, a key that sorts it into its place in its series. Other formats than DICOM have none.
+        patient: The patient, if it names one.
+        skipped: What the file is, if it holds no ground truth.
+    """
+
+    places: list[dicom.Place | None]
+    patient: str | None = None
+    skipped: str | None = None
+
+
+def inspect(path: Path, kind: str) -> Listing:
+    """List the images in a file, without reading the pixels."""
     shape: tuple[int, ...]
     with reading(path, kind):
         if kind == "DICOM":
             header = pydicom.dcmread(path, stop_before_pixels=True)
-            if "Rows" not in header and header.get("Modality", "CT") != "CT":
-                return 0, None  # A report or a set of contours.
-            shape = (int(header.get("NumberOfFrames") or 1), header.Rows, header.Columns)
-            patient = str(header.get("PatientID") or "") or None
-        elif kind == "TIFF":
+            if other := dicom.other_than_a_slice(header):
+                return Listing([], skipped=other)
+            _check_shape(path, (header.Rows, header.Columns))
+            return Listing([*dicom.places(header)], str(header.get("PatientID") or "") or None)
+        if kind == "TIFF":
             with tifffile.TiffFile(path) as file:
                 page = file.pages.first
-                shape = (len(file.pages) * _planes(page), page.imagelength, page.imagewidth)
+                shape = (_tiff_pages(file) * _planes(page), page.imagelength, page.imagewidth)
         elif kind == "PNG":
             with PIL.Image.open(path) as picture:
                 shape = picture.size
         else:
             shape = np.load(path, mmap_mode="r", allow_pickle=False).shape
-    if len(shape) not in (2, 3) or min(shape[-2:]) < 5 or math.prod(shape[-2:]) > MAX_PIXELS:
+    _check_shape(path, shape)
+    return Listing([None] * math.prod(shape[:-2]))
+
+
+def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
+    if len(shape) not in (2, 3) or min(shape[-2:]) < _FEWEST_PIXELS or math.prod(shape[-2:]) > MAX_PIXELS:
         raise InputError(
             f"{path} has shape {shape}. Give grey images (rows, columns) or stacks (slices, rows, columns), "
-            f"with 5 or more pixels a side and at most {MAX_PIXELS:,} an image."
+            f"with {_FEWEST_PIXELS} or more pixels a side and at most {MAX_PIXELS:,} an image."
         )
-    return math.prod(shape[:-2]), patient
 
 
 def read(path: Path, kind: str, frame: int) -> np.ndarray:
@@ -79,14 +99,7 @@ def _grey(colour: np.ndarray) -> np.ndarray:
 
 
 def _dicom(path: Path, frame: int) -> np.ndarray:
-    stored = pydicom.pixels.pixel_array(path, index=frame)
-    header = pydicom.dcmread(path, stop_before_pixels=True)
-    if stored.ndim != 2 or header.get("Modality", "CT") != "CT":
-        raise InputError(f"{path} is not a grey CT image, so it has no Hounsfield units. Move it out of the folder.")
-    if "SharedFunctionalGroupsSequence" in header and "RescaleSlope" not in header:  # Enhanced CT.
-        header = header.SharedFunctionalGroupsSequence[0].PixelValueTransformationSequence[0]
-    hounsfield = stored * float(header.get("RescaleSlope", 1)) + float(header.get("RescaleIntercept", 0))
-    values = np.clip((20 + hounsfield * 19.98 / 1000) / MU_MAX, 0, 1)
+    values = np.clip((20 + dicom.hounsfield(path, frame) * 19.98 / 1000) / MU_MAX, 0, 1)
     # LoDoPaB keeps the middle 362 of 512 pixels, which lie inside the scanner's circular field of view.
     return from_lodopab_axes(_middle(values, round(min(values.shape) * SIZE / 512)).T)
 
@@ -96,11 +109,25 @@ def _planes(page: tifffile.TiffPage) -> int:
     return page.samplesperpixel if page.planarconfig == 2 and page.dtype != np.uint8 else 1
 
 
+def _tiff_pages(file: tifffile.TiffFile) -> int:
+    """ImageJ writes one directory for a large stack, whose other images follow the first."""
+    pages = len(file.pages)
+    return file.series[0].size // file.pages.first.size if pages == 1 else pages
+
+
+def _tiff_page(file: tifffile.TiffFile, number: int) -> np.ndarray:
+    if number < len(file.pages):
+        return file.pages[number].asarray()
+    first, start = file.pages.first, file.series[0].dataoffset or 0
+    file.filehandle.seek(start + number * first.nbytes)
+    return file.filehandle.read_array(file.byteorder + file.series[0].dtype.char, first.size).reshape(first.shape)
+
+
 def _tiff(path: Path, frame: int) -> np.ndarray:
     with tifffile.TiffFile(path) as file:
         first = file.pages.first
         planes = _planes(first)
-        image = file.pages[frame // planes].asarray()
+        image = _tiff_page(file, frame // planes)
         if planes > 1:
             return image[frame % planes]
         if first.colormap is not None:

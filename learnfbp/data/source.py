@@ -47,6 +47,10 @@ class Source(ABC):
             raise InputError(f"The {split} split is empty. Add data, or change how it is split.")
         return min(available, self.limits[split] or available)
 
+    def notes(self) -> list[str]:
+        """Return what a reader of the results should know about the data. A run prints it, and reports it."""
+        return []
+
     @abstractmethod
     def available(self, split: str) -> int:
         """Return the number of samples that a split has."""

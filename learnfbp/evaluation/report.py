@@ -48,7 +48,8 @@ def write_report(comparison: Comparison, path: PathLike, configuration: str = ""
     data = comparison.fitter.data
     example = data.batch("test", [0])
     page = Page("learnfbp report")
-    page.text(str(data))
+    for line in (str(data), *data.source.notes()):
+        page.text(line)
     page.table(comparison.rows())
     page.text(f"All methods saw the same {data.source.count('test')} noisy test images. {comparison.convention}")
 

@@ -43,6 +43,13 @@ def test_every_way_to_save_an_image_reads_alike(name, tmp_path):
     np.testing.assert_allclose(ImageFolder(tmp_path).images("test", [0], 8)[0], PICTURE / 255, atol=1e-6)
 
 
+@pytest.mark.parametrize("order", "<>")
+def test_a_large_imagej_stack_has_one_directory_and_all_its_slices(tmp_path, order):
+    stack = np.arange(5, dtype=np.float32)[:, None, None] * np.ones((8, 8), np.float32)
+    tifffile.imwrite(tmp_path / "stack.tif", stack, imagej=True, truncate=True, byteorder=order)
+    assert values_in(ImageFolder(tmp_path, (0, 0, 1)), "test") == [0, 1, 2, 3, 4]
+
+
 def test_subfolders_stay_together_and_one_folder_is_cut_in_order(tmp_path):
     for group, count in enumerate([6, 5, 3, 2, 10]):
         (tmp_path / f"{group}").mkdir()
