@@ -1,7 +1,9 @@
 """Where files go, and how they get there whole."""
 
+import errno
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -47,11 +49,33 @@ def check_distinct(*others: Path | None, output: Path) -> None:
         raise InputError(f"{output} is used twice in this command. Give the output a name of its own.")
 
 
+def _hidden_beside(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+
+
+@contextmanager
+def folder_written_whole(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary folder, which replaces the folder `path` only if the block succeeds."""
+    path = Path(path).resolve()
+    partial, old = _hidden_beside(path), _hidden_beside(path)
+    partial.mkdir()
+    try:
+        yield partial
+        if path.exists():
+            path.rename(old)
+        partial.rename(path)
+    finally:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        for leftover in (partial, old):
+            shutil.rmtree(leftover, ignore_errors=True)
+
+
 @contextmanager
 def written_whole(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path, which takes the name `path` only if the block succeeds."""
     path = check_output(path, overwrite=True)
-    partial = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    partial = _hidden_beside(path)
     try:
         yield partial
         partial.replace(path)
@@ -59,17 +83,34 @@ def written_whole(path: PathLike) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def _advice(error: Exception) -> str:
+    """Say what to do about a reader's error. Damage is the likely cause only if nothing else is."""
+    text = str(error).lower()
+    if isinstance(error, PermissionError) or "permission denied" in text:
+        return "Ask for the permission to read it."
+    if isinstance(error, IsADirectoryError):
+        return "Give a file, not a folder."
+    if isinstance(error, BlockingIOError) or re.search(r"unable to lock|already open for write", text):
+        return "Another program has it open. Wait until that has closed it."
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EMFILE, errno.EIO, errno.ESTALE):
+        return "The fault lies with the disk or the system, and not with the file."
+    if isinstance(error, NotImplementedError | ImportError) or re.search(
+        r"not supported|unsupported|requires the", text
+    ):
+        return "It uses a feature that cannot be read here. Save it in a plainer form."
+    return "If it is truncated or damaged, copy or save it again."
+
+
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[None]:
-    """Turn whatever a third-party reader raises on a damaged file into one `InputError`."""
+    """Turn whatever a third-party reader raises into one `InputError`."""
     if not Path(path).exists():
-        raise InputError(f"{path} does not exist. Check the path.")
+        link = f" It is a link to {Path(path).readlink()}." if Path(path).is_symlink() else ""
+        raise InputError(f"{path} does not exist.{link} Check the path.")
     try:
         yield
     except (InputError, MemoryError):
         raise
     except Exception as error:
         cause = (str(error).strip() or type(error).__name__).splitlines()[0]
-        raise InputError(
-            f"Cannot read {path} as {kind} ({cause}). If it is truncated or damaged, copy or save it again."
-        ) from error
+        raise InputError(f"Cannot read {path} as {kind} ({cause}). {_advice(error)}") from error

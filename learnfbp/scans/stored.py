@@ -107,34 +107,3 @@ def unpacked(path: Path, shape: tuple[int, ...], dtype: np.dtype, parts: Iterabl
             stream.write(part if isinstance(part, bytes) else np.ascontiguousarray(part, dtype).tobytes())
         stream.flush()
     return stored
-
-
-@dataclass
-class Contents:
-    """What a reader found. Whatever the file does not say stays None.
-
-    Attributes:
-        kind: The format's name.
-        data: One sinogram, or a stack.
-        layout: Whether a stack holds `projections` (views, slices, cells) or `sinograms` (slices, views, cells).
-        likely_layout: What this format usually holds, if it does not say.
-        flats: Frames without the object, in the order of the axes of projections.
-        darks: Frames without the beam.
-        angles: The angles as they are stored.
-        angle_unit: `degrees` or `radians`.
-        detector_spacing: The distance between cells.
-        fan: The distances from the source to the axis and to the detector.
-        values: `intensities` or `line-integrals`.
-    """
-
-    kind: str
-    data: Stored
-    layout: str | None = None
-    likely_layout: str = "projections"
-    flats: Stored | None = None
-    darks: Stored | None = None
-    angles: np.ndarray | None = None
-    angle_unit: str | None = None
-    detector_spacing: float | None = None
-    fan: tuple[float, float] | None = None
-    values: str | None = None

@@ -1,27 +1,82 @@
-"""One module a format. A reader takes a path and the name of a data set in it, and returns `Contents`."""
+"""The first stage: read the facts in a file. One module a format, and one row of `FORMATS` for each."""
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 from learnfbp.checks import InputError
 from learnfbp.files import reading
-from learnfbp.scans.readers import detect, hdf5, matlab, npy, tiff
-from learnfbp.scans.stored import Contents
+from learnfbp.scans.readers import folder, hdf5, matlab, mrc, npy, tiff, twodetect
+from learnfbp.scans.readers.angle_files import read_angles, take_angles_beside
+from learnfbp.scans.readers.contents import Angles, Contents, Request
 
-READERS: dict[str, Callable[[Path, str | None], Contents]] = {
-    **dict.fromkeys((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), hdf5.read),
-    **dict.fromkeys(tiff.SUFFIXES, tiff.read),
-    ".npy": npy.read_npy,
-    ".npz": npy.read_npz,
-    ".mat": matlab.read,
+__all__ = ["FORMATS", "Angles", "Contents", "Request", "read_angles", "read_contents"]
+
+
+class Format(NamedTuple):
+    """A kind of file: its extensions, the bytes with which it starts if those are fixed, and its reader."""
+
+    suffixes: tuple[str, ...]
+    signatures: tuple[bytes, ...]
+    read: Callable[[Path, Request], Contents]
+
+
+FORMATS = {
+    "HDF5": Format((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), (b"\x89HDF",), hdf5.read),
+    "TIFF": Format(tiff.SUFFIXES, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), tiff.read),
+    "MRC": Format((".mrc", ".mrcs", ".st", ".ali"), (), mrc.read),
+    "NumPy": Format((".npy",), (b"\x93NUMPY",), npy.read_npy),
+    "a NumPy archive": Format((".npz",), (b"PK",), npy.read_npz),
+    "MATLAB": Format((".mat",), (b"MATLAB",), matlab.read),
+}
+_CONE_BEAM_FILES = {".txrm": "Zeiss Xradia", ".xrm": "Zeiss Xradia", **folder.CONE_BEAM_SETTINGS}
+# How files start that only have a scan's name, and what to do about each.
+_IMPOSTORS = {
+    b"version https://git-lfs": "is a Git LFS pointer. Fetch the real file with `git lfs pull`",
+    b"/annex/objects": "is a git-annex pointer. Fetch the real file with `git annex get`",
+    b"<": "is a web page or XML. If it is a download, that failed: fetch the file itself",
+    b"\x0e\x03\x13\x01": "is an HDF4 file, which is not read. Convert it with h4toh5",
+    b"\x1f\x8b": "is packed with gzip. Unpack it first",
+    b"\x89PNG": "is a PNG picture. Save the scan as TIFF",
+    b"\xff\xd8\xff": "is a JPEG picture. Save the scan as TIFF",
 }
 
 
-def read_contents(path: Path, dataset: str | None) -> Contents:
-    """Choose a reader by the extension, or by what a folder holds."""
+def _format_of(path: Path) -> str:
+    """Go by the first bytes where they tell, and else by the extension."""
+    suffix = path.suffix.lower()
+    if suffix in _CONE_BEAM_FILES:
+        raise InputError(
+            f"{path} is from a cone-beam scanner ({_CONE_BEAM_FILES[suffix]}), and learnfbp reconstructs only "
+            "parallel and fan beams. Save the middle rows as TIFF, and pass --fan and --detector-spacing."
+        )
+    with path.open("rb") as stream:
+        start = stream.read(64)
+    if not start:
+        raise InputError(f"{path} is empty. Copy or save it again.")
+    named = next((name for name, one in FORMATS.items() if suffix in one.suffixes), None)
+    if named and not FORMATS[named].signatures:
+        return named
+    if signed := next((name for name, one in FORMATS.items() if start.startswith(one.signatures)), None):
+        return signed
+    for signature, problem in _IMPOSTORS.items():
+        if start.startswith(signature):
+            raise InputError(f"{path} {problem}.")
+    if named is None:
+        suffixes = ", ".join(suffix for one in FORMATS.values() for suffix in one.suffixes)
+        raise InputError(f"Cannot tell the format of {path}. Give a folder, or one of: {suffixes}.")
+    if named != "MATLAB" and not hdf5.is_hdf5(path):  # The oldest MATLAB files have no signature, and HDF5's can move.
+        raise InputError(f"{path} is not {named}, whatever its name says. Check what wrote it.")
+    return named
+
+
+def read_contents(path: Path, request: Request) -> Contents:
+    """Read a file or a folder, and any angle file that lies beside it."""
     with reading(path, "a scan"):
         if path.is_dir():
-            return detect.read(path, dataset) if detect.recognises(path) else tiff.read_folder(path)
-        if path.suffix.lower() not in READERS:
-            raise InputError(f"Cannot tell the format of {path}. Give a folder, or one of: {', '.join(READERS)}.")
-        return READERS[path.suffix.lower()](path, dataset)
+            return (twodetect if twodetect.recognises(path) else folder).read(path, request)
+        contents = FORMATS[_format_of(path)].read(path, request)
+        if contents.angles is None and request.role == "data":
+            stems = (path.stem.lower(), path.name.lower())
+            take_angles_beside(contents, path.parent, lambda file: file.stem.lower() in stems, tilts_only=True)
+        return contents

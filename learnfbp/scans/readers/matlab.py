@@ -8,12 +8,14 @@ import numpy as np
 import scipy.io
 
 from learnfbp.checks import require_memory
-from learnfbp.scans.readers import hdf5
-from learnfbp.scans.readers.named import find_name, gather, last_part
-from learnfbp.scans.stored import Contents, Stored, in_memory
+from learnfbp.scans.readers import hdf5_arrays
+from learnfbp.scans.readers.contents import Contents, Request
+from learnfbp.scans.readers.named import NamedArrays, find_name, gather, last_part
+from learnfbp.scans.stored import Stored, in_memory
 
-# How the scans of the University of Helsinki describe their fan beam.
-_FAN_FIELDS = ("distancesourceorigin", "distancesourcedetector", "pixelsizepost")
+# How the scans of the University of Helsinki describe their beam, in mm.
+_DISTANCES = ("distancesourceorigin", "distancesourcedetector")
+_SPACINGS = ("pixelsizepost", "pixelsize")  # After binning, and as the detector was read.
 
 
 def _flattened(path: Path, fields: dict[str, Any], prefix: str = "") -> dict[str, Stored]:
@@ -29,23 +31,31 @@ def _flattened(path: Path, fields: dict[str, Any], prefix: str = "") -> dict[str
 def _arrays(path: Path) -> dict[str, Stored]:
     if not h5py.is_hdf5(path):  # The old format cannot be read in parts.
         require_memory(4 * path.stat().st_size, f"Reading {path}", "Save it with -v7.3, which is read in parts.")
-        return _flattened(path, scipy.io.loadmat(path, simplify_cells=True))
-    with h5py.File(path) as file:  # MATLAB stores the axes in reverse.
+        return _flattened(path, scipy.io.loadmat(path, simplify_cells=True, appendmat=False))
+    with hdf5_arrays.open_file(path) as file:  # MATLAB stores the axes in reverse.
         return {
-            name[1:].replace("/", "."): hdf5.open_array(path, file, name).transposed(*range(len(shape))[::-1])
-            for name, shape in hdf5.array_shapes(file).items()
+            name[1:].replace("/", "."): hdf5_arrays.open_array(path, file, name).transposed(*range(len(shape))[::-1])
+            for name, shape in hdf5_arrays.survey(file)[0].items()
             if shape and not name.startswith("/#")
         }
 
 
-def read(path: Path, dataset: str | None) -> Contents:
+def _take_helsinki_beam(contents: Contents, arrays: NamedArrays) -> None:
+    # Through text, since 410.66 should not come back from float32 as 410.660004.
+    wanted = [name for name in arrays.shapes if last_part(name) in (*_DISTANCES, *_SPACINGS, "binningpost")]
+    fields = {last_part(name): float(f"{arrays.values(name)[0]:.7g}") for name in wanted}
+    if not (all(name in fields for name in _DISTANCES) and any(name in fields for name in _SPACINGS)):
+        return
+    contents.fan, contents.unit = (fields[_DISTANCES[0]], fields[_DISTANCES[1]]), "mm"
+    contents.detector_spacing = fields.get(_SPACINGS[0]) or fields[_SPACINGS[1]] * fields.get("binningpost", 1)
+    if contents.data and len(contents.data.shape) == 3:  # Their stacks are (cells, views, slices).
+        contents.data, contents.layout = contents.data.transposed(1, 2, 0), "projections"
+
+
+def read(path: Path, request: Request) -> Contents:
     """Read the scan, and its fan-beam geometry if the file has one."""
-    arrays = _arrays(path)
-    shapes = {name: array.shape for name, array in arrays.items()}
-    contents = gather("MATLAB", find_name(path, shapes, dataset), shapes, arrays.__getitem__)
-    fields = {last_part(name): array for name, array in arrays.items()}
-    if all(name in fields for name in _FAN_FIELDS):
-        # Through text, since 410.66 should not come back from float32 as 410.660004.
-        to_axis, to_detector, contents.detector_spacing = (float(str(fields[f].read().flat[0])) for f in _FAN_FIELDS)
-        contents.fan = to_axis, to_detector
+    found = _arrays(path)
+    arrays = NamedArrays(path, {name: array.shape for name, array in found.items()}, found.__getitem__)
+    contents = gather("MATLAB", arrays, find_name(arrays, request))
+    _take_helsinki_beam(contents, arrays)
     return contents

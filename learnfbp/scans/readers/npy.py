@@ -7,8 +7,9 @@ from typing import IO
 
 import numpy as np
 
-from learnfbp.scans.readers.named import find_name, gather
-from learnfbp.scans.stored import Contents, Stored, mapped, unpacked
+from learnfbp.scans.readers.contents import Contents, Request
+from learnfbp.scans.readers.named import NamedArrays, find_name, gather
+from learnfbp.scans.stored import Stored, mapped, unpacked
 
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, str]:
@@ -18,14 +19,14 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, str]:
     return shape, dtype, "F" if is_fortran else "C"
 
 
-def read_npy(path: Path, dataset: str | None) -> Contents:
+def read_npy(path: Path, request: Request) -> Contents:
     """Read one array."""
     with path.open("rb") as stream:
         shape, dtype, order = _header(stream)
         return Contents("NumPy", mapped(path, path, shape, dtype, stream.tell(), order), likely_layout="sinograms")
 
 
-def read_npz(path: Path, dataset: str | None) -> Contents:
+def read_npz(path: Path, request: Request) -> Contents:
     """Read an archive of named arrays."""
     with zipfile.ZipFile(path) as archive:
 
@@ -39,6 +40,7 @@ def read_npz(path: Path, dataset: str | None) -> Contents:
             if member.endswith(".npy"):
                 with archive.open(member) as stream:
                     shapes[member.removesuffix(".npy")] = _header(stream)[0]
-        contents = gather("NumPy", find_name(path, shapes, dataset), shapes, open_)
+        arrays = NamedArrays(path, shapes, open_)
+        contents = gather("NumPy", arrays, find_name(arrays, request))
     contents.likely_layout = "sinograms"
     return contents

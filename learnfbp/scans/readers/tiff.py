@@ -1,17 +1,19 @@
-"""TIFF: one sinogram, a stack, or a folder with one image a file."""
+"""TIFF: one sinogram, a stack, or a series with one image a file."""
 
 import logging
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
 from learnfbp.checks import InputError
-from learnfbp.files import natural_order, reading
-from learnfbp.scans.stored import Contents, Key, Stored, in_memory, mapped
+from learnfbp.files import reading
+from learnfbp.scans.readers.contents import Contents, Request
+from learnfbp.scans.stored import Key, Stored, mapped
 
 SUFFIXES = (".tif", ".tiff")
 
@@ -33,6 +35,11 @@ def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
         tifffile.logger().removeFilter(refuse)
 
 
+def _decode(path: Path, key: Key) -> np.ndarray:
+    with _opened(path) as file:
+        return file.asarray()[key]
+
+
 def open_array(path: Path) -> Stored:
     """Wrap the image or the stack in one file."""
     with _opened(path) as file:
@@ -43,7 +50,7 @@ def open_array(path: Path) -> Stored:
         if len(file.series) == 1 and series.dataoffset is not None:
             return mapped(path, path, series.shape, dtype, series.dataoffset)
         if count == 1:
-            return in_memory(path, series.asarray())
+            return Stored(path, series.shape, dtype, partial(_decode, path), whole_frames=True)
         if any(other.shape[-2:] != page.shape for other in file.series):
             raise InputError(f"The pages of {path} differ in size. Remove those that are not part of the scan.")
 
@@ -54,12 +61,13 @@ def open_array(path: Path) -> Stored:
     return Stored(path, (count, *page.shape), dtype, fetch, whole_frames=True)
 
 
-def read(path: Path, dataset: str | None) -> Contents:
+def read(path: Path, request: Request) -> Contents:
     """Read one file."""
     return Contents("TIFF", open_array(path))
 
 
-def _stack(folder: Path, paths: list[Path]) -> Stored:
+def open_series(folder: Path, paths: list[Path]) -> Stored:
+    """Wrap files of one image each as a stack."""
     first = open_array(paths[0])
     if len(paths) == 1:
         return first
@@ -79,26 +87,20 @@ def _stack(folder: Path, paths: list[Path]) -> Stored:
     return Stored(folder, (len(paths), *first.shape[-2:]), np.dtype(np.float32), fetch, whole_frames=True)
 
 
-def read_folder(folder: Path) -> Contents:
-    """Read the files in natural order. Those named like `flat`, `white` or `dark` are not projections."""
-    paths = [path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES and not path.name.startswith(".")]
-    paths.sort(key=natural_order)
-    series: dict[str, list[Path]] = {}
-    for path in paths:
-        series.setdefault(re.sub(r"[0-9]+(\.[0-9]+)?", "#", path.stem.lower()), []).append(path)
-    words = {"flats": ("flat", "white"), "darks": ("dark",)}
-    # A word that all files share, as in `white_tooth_001`, names the sample.
-    roles = {
-        role: [name for name in series if any(w in name and not all(w in other for other in series) for w in marks)]
-        for role, marks in words.items()
-    }
-    main = [name for name in series if name not in roles["flats"] + roles["darks"]]
-    if len(main) != 1:
-        found = f"several series of TIFF files ({', '.join(main[:5])})" if main else "no TIFF files"
-        raise InputError(f"{folder} has {found}. It should hold one numbered series, and any flats and darks.")
-    flats, darks = ([path for name in roles[role] for path in series[name]] for role in words)
-    contents = Contents(
-        "TIFF folder", _stack(folder, series[main[0]]), "sinograms" if "sino" in main[0] else "projections"
-    )
-    contents.flats, contents.darks = (_stack(folder, some) if some else None for some in (flats, darks))
-    return contents
+def open_frames(folder: Path, paths: list[Path]) -> Stored:
+    """Wrap files of flats or darks as one stack. Each holds one image or several, of any type."""
+    arrays = [open_array(path) for path in paths]
+    if len(arrays) == 1:
+        return arrays[0]
+    for array in arrays:
+        if array.shape[-2:] != arrays[0].shape[-2:] or len(array.shape) > 3:
+            raise InputError(
+                f"{array.path} has shape {array.shape}, and {paths[0].name} {arrays[0].shape}. Remove one."
+            )
+    stacks = [array if len(array.shape) == 3 else array.with_axis(0) for array in arrays]
+    frames = [(stack, index) for stack in stacks for index in range(stack.shape[0])]
+
+    def fetch(key: Key) -> np.ndarray:
+        return np.concatenate([stack.read(slice(index, index + 1), *key[1:]) for stack, index in frames[key[0]]])
+
+    return Stored(folder, (len(frames), *arrays[0].shape[-2:]), np.dtype(np.float32), fetch, whole_frames=True)

@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from learnfbp.checks import InputError
+from learnfbp.scans.readers.contents import Angles, Contents, Request
 from learnfbp.scans.readers.tiff import open_array
-from learnfbp.scans.stored import Contents, in_memory
+from learnfbp.scans.stored import in_memory
 
 FAN = (431.019989, 529.000488)  # From the source to the axis and to the detector, in mm.
 BINNED_CELL = 0.1496
@@ -20,8 +21,9 @@ def recognises(folder: Path) -> bool:
     )
 
 
-def read(folder: Path, dataset: str | None) -> Contents:
-    """Read a slice. `dataset` chooses the mode."""
+def read(folder: Path, request: Request) -> Contents:
+    """Read a slice. The data set is the mode."""
+    dataset = request.dataset
     if modes := sorted(path.parent.name for path in folder.glob("mode[123]/sinogram.tif")):
         if (dataset or (modes[0] if len(modes) == 1 else None)) not in modes:
             raise InputError(f"Choose a mode of {folder}: pass --dataset with one of {', '.join(modes)}.")
@@ -43,6 +45,6 @@ def read(folder: Path, dataset: str | None) -> Contents:
     if int(number[1]) <= 2830 or 5521 <= int(number[1]) <= 5870:
         passed = np.concatenate([passed[:, 1:], 2 * passed[:, -1:] - passed[:, -2:-1]], axis=1)
     contents = Contents(f"2DeteCT, {folder.name}", in_memory(folder, -np.log(np.maximum(passed, 1e-6))))
-    contents.angles, contents.angle_unit = np.arange(len(passed)) * 360 / len(passed), "degrees"
+    contents.angles, contents.unit = Angles(np.arange(len(passed)) * 360 / len(passed), "degrees", "2DeteCT"), "mm"
     contents.values, contents.fan, contents.detector_spacing = "line-integrals", FAN, BINNED_CELL
     return contents

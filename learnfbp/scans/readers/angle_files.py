@@ -5,14 +5,18 @@ import csv
 import itertools
 import re
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 from learnfbp.checks import InputError
 from learnfbp.files import PathLike, reading
+from learnfbp.scans.readers.contents import Angles, Contents
+from learnfbp.scans.readers.series import words_of
 
 MAX_BYTES = 2**24
+_TILT_SUFFIXES = (".tlt", ".rawtlt")  # The angles after alignment, and those that the microscope recorded.
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|#[a-z/0]+[!?]|#n/a", re.IGNORECASE)
 Lines = list[tuple[int, str]]
@@ -119,12 +123,31 @@ def read_angles(path: PathLike) -> tuple[np.ndarray, str | None]:
         if path.suffix.lower() == ".npy":
             return np.load(path, allow_pickle=False).astype(np.float64).ravel(), None
         values, title = _parse(path, _decoded(path.read_bytes()))
-    words = set(re.findall("[a-z]+", title.lower()))
-    unit = (
-        "radians"
-        if words & {"rad", "radian", "radians"}
-        else "degrees"
-        if words & {"deg", "degree", "degrees"}
-        else None
-    )
-    return np.array(values), unit
+    return np.array(values), unit_in(title) or ("degrees" if path.suffix.lower() in _TILT_SUFFIXES else None)
+
+
+def unit_in(text: str) -> str | None:
+    """Return `degrees` or `radians`, if a heading, a name or a unit says which."""
+    words = words_of(text)
+    if words & {"rad", "rads", "radian", "radians"}:
+        return "radians"
+    return "degrees" if words & {"deg", "degs", "degree", "degrees"} or "°" in text else None
+
+
+def take_angles_beside(
+    contents: Contents, folder: Path, belongs: Callable[[Path], bool], tilts_only: bool = False
+) -> None:
+    """Take the angles of a tilt file in `folder`, or of a text file that is named for them."""
+    files = sorted(path for path in folder.iterdir() if belongs(path) and not path.name.startswith("."))
+    choices = [[path for path in files if path.suffix.lower() == suffix] for suffix in _TILT_SUFFIXES]
+    if not tilts_only:
+        texts = [path for path in files if path.suffix.lower() in (".txt", ".csv")]
+        choices.append([path for path in texts if words_of(path.stem) & {"angle", "angles", "theta", "thetas"}])
+    found = next(filter(None, choices), [])
+    if len(found) > 1:
+        contents.angle_problem = f"Both {found[0]} and {found[1].name} could be the angles."
+    elif found:
+        try:
+            contents.angles = Angles(*read_angles(found[0]), str(found[0]), is_log=True)
+        except InputError as error:
+            contents.angle_problem = str(error)

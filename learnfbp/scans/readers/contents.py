@@ -1,0 +1,77 @@
+"""What a reader returns: the facts in a file, and nothing guessed."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from learnfbp.scans.stored import Stored
+
+
+class Angles(NamedTuple):
+    """Angles as they are stored.
+
+    Attributes:
+        values: The numbers.
+        unit: `degrees` or `radians`, if the file says which.
+        source: Where they are from, in words.
+        is_log: Whether this is a log of the motor, which may also list the flats and darks taken at either end.
+    """
+
+    values: np.ndarray
+    unit: str | None
+    source: str
+    is_log: bool = False
+
+
+@dataclass
+class Contents:
+    """What a reader found. Whatever the file does not say stays None.
+
+    Attributes:
+        kind: The format's name.
+        data: One sinogram, or a stack. It is None in a file of only flats or darks.
+        layout: Whether a stack holds `projections` (views, slices, cells) or `sinograms` (slices, views, cells).
+        likely_layout: What this format usually holds, if it does not say.
+        flats: Frames without the object, in the order of the axes of projections.
+        flat_times: For each flat, the number of projections that were taken before it.
+        darks: Frames without the beam.
+        angles: The angles of the views.
+        angle_problem: Why the angles that are there cannot be used. It is an error unless others are given.
+        numbers: For a numbered series with gaps, the place of each view in the whole series, counted from 0.
+        detector_spacing: The distance between cells.
+        unit: The unit of that distance.
+        fan: The distances from the source to the axis and to the detector.
+        cone_beam: What shows that a cone-beam scanner made the scan.
+        values: `intensities` or `line-integrals`.
+        notes: What was left out, in words.
+    """
+
+    kind: str
+    data: Stored | None
+    layout: str | None = None
+    likely_layout: str = "projections"
+    flats: Stored | None = None
+    flat_times: np.ndarray | None = None
+    darks: Stored | None = None
+    angles: Angles | None = None
+    angle_problem: str | None = None
+    numbers: np.ndarray | None = None
+    detector_spacing: float | None = None
+    unit: str | None = None
+    fan: tuple[float, float] | None = None
+    cone_beam: str | None = None
+    values: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+class Request(NamedTuple):
+    """What the user asks of a reader.
+
+    Attributes:
+        dataset: The name of an array, of a series in a folder, or of a mode of 2DeteCT.
+        role: `data` for a scan. `flats` or `darks` if only those are wanted of the file.
+    """
+
+    dataset: str | None = None
+    role: str = "data"
