@@ -9,8 +9,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from learnfbp.checks import InputError, positive_number
+from learnfbp.estimation import is_truncated
 from learnfbp.geometry import SAME_ANGLE, ParallelGeometry
 from learnfbp.operators.autograd import check_tensor
+from learnfbp.scans.settle.decision import Decision
+
+_OFFSET = 0.1  # A detector is offset if its two sides differ by this share of its width.
 
 
 def _around(angles: Sequence[float] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,3 +93,14 @@ class Rebinning:
         circle = sinograms.reshape(-1, *self._shape)[:, self._order].expand(2, -1, -1, -1)
         sides = functional.grid_sample(circle, self._grids.to(circle), padding_mode="border", align_corners=True)
         return (sides * self._weights.to(sides)).sum(0).reshape(*sinograms.shape[:-2], *self.geometry.sinogram_shape)
+
+
+def choose_rebinning(
+    measured: ParallelGeometry, fan: tuple[float, float] | None, sample: Tensor
+) -> Decision[Rebinning | None]:
+    """Rebin a fan beam, and a full circle whose object reaches over the near end of an offset detector."""
+    is_offset = abs(2 * measured.axis + 1 - measured.detectors) > _OFFSET * measured.detectors
+    if not (fan or (is_offset and is_truncated(sample, deeply=True) and is_full_circle(measured.angles))):
+        return Decision(None)
+    beam = "Fan beam with distances {:g} and {:g}".format(*fan) if fan else "Offset detector"
+    return Decision(Rebinning(measured, fan), f"{beam}: both halves of the circle are rebinned to parallel views.")

@@ -1,0 +1,86 @@
+"""Where the detector sees air: at its ends, in cells that are the brightest, do not move, and lie level.
+
+A wide object can look much the same, but its shadow deepens towards the middle.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from learnfbp.scans.arrays import binned, robust_size
+
+_MARGINS = (4, 8, 16, 32)  # The outer quarter is tried first, and then narrower margins.
+_LEAST_CELLS = 4
+_SEGMENTS = 16  # Views are averaged in this many groups, so that faint structure stands out of the noise.
+_BANDS, _SHORT_RUN = 4, 6
+_MOVING = 2.0  # Cells move if they change by this multiple of their noise,
+_FAINT = 0.005  # plus this share of the object's contrast.
+# A margin's rise is what its slope would add up to the middle. A cylinder three times as wide as the detector rises by
+# 12% of its level. Air may rise by its errors, and by the first of these shares of the level and of the contrast.
+# Unless an edge follows it, it must be known to rise by less than the second.
+_STANDARD_ERRORS, _RISE_OF_LEVEL, _RISE_OF_CONTRAST = 3, (0.05, 0.08), (0.02, 0.06)
+_FALL = 0.25  # Air may fall inwards by this share of the contrast, if the flats do not quite match. No solid does.
+_EDGE = 6  # At an edge, the slope grows by this many standard errors.
+_ABOVE_LOWEST = 0.1  # Air lies at most this share of the contrast above the lowest part of the shadow.
+
+
+class Shadow(NamedTuple):
+    """The mean of each group of views, (groups, cells), and the range of those from air to the densest part."""
+
+    segments: np.ndarray
+    contrast: float
+
+
+def shadow_of(sinogram: np.ndarray) -> Shadow:
+    """Summarise one finite sinogram."""
+    segments = binned(sinogram, _SEGMENTS, 0).astype(np.float64)
+    smooth = scipy.ndimage.uniform_filter1d(segments, 3)
+    return Shadow(segments, float(np.median(np.ptp(smooth, axis=1))))
+
+
+def is_still(sinogram: np.ndarray, cells: np.ndarray, shadow: Shadow) -> bool:
+    """Tell whether some cells change from view to view only by noise, and by what all of them share."""
+    margin = sinogram[:, cells].astype(np.float64)
+    margin = margin - np.median(margin, axis=1, keepdims=True)
+    margin = np.clip(margin - np.median(margin, axis=0), -shadow.contrast, shadow.contrast)
+    # Fine grains pass a cell too fast to differ from noise, but they stay in a broad band of cells for some views.
+    for bands, groups in ((len(cells), _SEGMENTS), (_BANDS, max(_SEGMENTS, len(margin) // _SHORT_RUN))):
+        views = binned(margin, bands, 1)
+        noise, means = robust_size(np.diff(views, axis=0)) / np.sqrt(2), binned(views, groups, 0)
+        moving = np.quantile(means.std(axis=0), 0.75)  # The worst quarter counts, since an object enters from one side.
+        if moving > _MOVING * noise * np.sqrt(len(means) / len(views)) + _FAINT * shadow.contrast:
+            return False
+    return True
+
+
+def _is_level(cells: np.ndarray, shadow: Shadow) -> bool:
+    """`cells` run inwards."""
+    profile = shadow.segments.mean(0)
+    offsets = np.arange(len(cells)) - (len(cells) - 1) / 2
+    inner = 2 * cells[-1] - cells[::-1]
+    half, level = len(profile) / 2, profile[cells].mean()
+    rise, inner_rise = (offsets @ profile[some] / (offsets @ offsets) * half for some in (cells, inner))
+    # Second differences see the noise and the stripes, and not the curve of an edge that has entered the margin.
+    scatter = robust_size(np.diff(profile[np.append(cells, inner[1:])], 2)) / np.sqrt(6)
+    error = scatter / np.sqrt(offsets @ offsets) * half
+    usual, most = np.maximum(np.multiply(_RISE_OF_LEVEL, abs(level)), np.multiply(_RISE_OF_CONTRAST, shadow.contrast))
+    has_edge = inner_rise - rise > max(_EDGE * error, shadow.contrast)
+    is_level = abs(rise) <= max(_STANDARD_ERRORS * error, usual) and (has_edge or abs(rise) + error <= most)
+    is_level |= -_FALL * shadow.contrast <= rise <= -_STANDARD_ERRORS * error
+    lowest = scipy.ndimage.median_filter(profile, len(cells)).min()
+    return bool(is_level and level - lowest <= _ABOVE_LOWEST * shadow.contrast)
+
+
+def air_cells(sinogram: np.ndarray) -> np.ndarray:
+    """Return the cells that see only air in all views of one finite sinogram of line integrals. There may be none."""
+    count, shadow, found = sinogram.shape[1], shadow_of(sinogram), [np.empty(0, int)]
+    if count < 4 * _LEAST_CELLS:
+        return found[0]
+    for inwards in (np.arange(count), np.arange(count)[::-1]):
+        for share in _MARGINS:
+            cells = inwards[: max(_LEAST_CELLS, count // share)]
+            if _is_level(cells, shadow) and is_still(sinogram, cells, shadow):
+                found.append(cells)
+                break
+    return np.concatenate(found)

@@ -1,0 +1,74 @@
+"""Small helpers on arrays, which the decisions and the corrections share."""
+
+import numpy as np
+import scipy.ndimage
+
+_NORMAL_MEDIAN = 0.6745  # The median of the magnitude of a standard normal variable.
+_SINC_REACH = 4
+
+
+def binned(values: np.ndarray, most: int, axis: int) -> np.ndarray:
+    """Average consecutive entries along an axis, to at most `most` bins of nearly equal size."""
+    length = values.shape[axis]
+    if length <= most:
+        return values
+    edges = np.linspace(0, length, most + 1).round().astype(int)
+    parts = np.split(values, edges[1:-1], axis=axis)
+    return np.stack([part.mean(axis=axis) for part in parts], axis=axis)
+
+
+def spread_over(count: int, most: int) -> np.ndarray:
+    """Return up to `most` of the indices below `count`, each in the middle of an equal share."""
+    return np.unique(((np.arange(most) + 0.5) * count / most).astype(int))
+
+
+def robust_size(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
+    """Return the standard deviation of values around zero, which a minority of outliers does not change."""
+    return np.median(np.abs(values), axis=axis) / _NORMAL_MEDIAN
+
+
+def filled(values: np.ndarray, missing: np.ndarray | None = None) -> np.ndarray:
+    """Return (..., views, cells) with missing samples interpolated within their view. By default, those not finite.
+
+    A view with no sample takes the nearest view that has some, and a sinogram with none is zero.
+    """
+    missing = ~np.isfinite(values) if missing is None else missing
+    if not missing.any():
+        return values
+    result, cells = values.copy(), values.shape[-1]
+    flat, places = result.reshape(-1), np.flatnonzero(missing)
+    opens_run = (np.diff(places, prepend=-2) > 1) | (places % cells == 0)
+    run = np.cumsum(opens_run) - 1
+    left, right = places[opens_run][run] - 1, places[np.roll(opens_run, -1)][run] + 1
+    has_left, has_right = (left + 1) % cells != 0, right % cells != 0
+    first, second = np.where(has_left, left, right) % flat.size, np.where(has_right, right, left)
+    with np.errstate(invalid="ignore"):
+        between = flat[first] + (flat[second] - flat[first]) * (places - left) / (right - left)
+    flat[places] = np.where(has_left | has_right, between, 0)
+
+    views = values.shape[-2]
+    for sinogram, blank in zip(result.reshape(-1, views, cells), missing.all(-1).reshape(-1, views), strict=True):
+        if blank.any() and not blank.all():
+            sinogram[blank] = sinogram[nearest_of(np.flatnonzero(~blank), np.flatnonzero(blank))]
+    return result
+
+
+def nearest_of(present: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Return the nearest of the ascending numbers `present` to each of `wanted`."""
+    return present[np.interp(wanted, present, np.arange(len(present))).round().astype(int)]
+
+
+def mirrored(values: np.ndarray, axis: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the last axis mirrored about the cell `axis`, and which cells have a mirror image on the detector."""
+    cells = values.shape[-1]
+    sources = 2 * axis - np.arange(cells)
+    return shifted(values[..., ::-1], 2 * axis - (cells - 1)), (sources >= 0) & (sources <= cells - 1)
+
+
+def shifted(values: np.ndarray, distance: float) -> np.ndarray:
+    """Move the last axis towards higher cells, and repeat its ends. A windowed sinc keeps edges and noise as sharp."""
+    whole, cells = int(np.floor(distance)), values.shape[-1]
+    offsets = np.arange(-_SINC_REACH, _SINC_REACH + 1) + (distance - whole)
+    taps = np.sinc(offsets) * np.sinc(offsets / _SINC_REACH) * (np.abs(offsets) < _SINC_REACH)
+    moved = scipy.ndimage.correlate1d(values, taps / taps.sum(), axis=-1, mode="nearest")
+    return moved[..., np.clip(np.arange(cells) - whole, 0, cells - 1)]

@@ -1,0 +1,44 @@
+"""Some slices of a scan, on their way from counts to corrected line integrals."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Block(NamedTuple):
+    """Some slices.
+
+    Attributes:
+        slices: The number of each slice in the scan.
+        views: The number of each view in the scan. Corrections may drop some.
+        values: float32 (slices, views, cells).
+        flats: (slices, frames, cells), until the logarithm is taken.
+        darks: The same for the darks.
+        flat_shares: (views, frames): what each flat adds to the beam of each view. By default, all add the same.
+        wanted: The slices to return, if the others are there only as their neighbours.
+    """
+
+    slices: np.ndarray
+    views: np.ndarray
+    values: np.ndarray
+    flats: np.ndarray | None = None
+    darks: np.ndarray | None = None
+    flat_shares: np.ndarray | None = None
+    wanted: range | None = None
+
+    def part(self, start: int, stop: int) -> "Block":
+        """Return some of the slices, once the logarithm is taken. They are counted within this block."""
+        return Block(self.slices[start:stop], self.views, self.values[start:stop])
+
+
+def joined(blocks: Sequence[Block]) -> Block:
+    """Return one block with the slices of all."""
+
+    def join(name: str) -> np.ndarray | None:
+        arrays = [getattr(block, name) for block in blocks]
+        return None if arrays[0] is None else np.concatenate(arrays)
+
+    if len(blocks) == 1:
+        return blocks[0]
+    return blocks[0]._replace(**{name: join(name) for name in ("slices", "values", "flats", "darks")})  # type: ignore[arg-type]

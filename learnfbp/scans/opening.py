@@ -1,0 +1,145 @@
+"""Open a scan: read its file, merge that with the flags, and settle its layout and its values."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from learnfbp.checks import InputError, LearnFBPWarning, one_of, positive_number, require_memory, whole_number
+from learnfbp.files import PathLike
+from learnfbp.geometry import MAX_DETECTORS, MAX_VIEWS
+from learnfbp.scans.arrays import spread_over
+from learnfbp.scans.readers import Angles, Contents, Request, read_angles, read_contents
+from learnfbp.scans.scan import Scan
+from learnfbp.scans.settle.angles import in_radians, warn_about_gaps
+from learnfbp.scans.settle.fields import as_fields, fields_from, sort_frames
+from learnfbp.scans.settle.layout import LAYOUTS, settle_layout
+from learnfbp.scans.settle.values import VALUES, settle_values
+
+ANGLE_UNITS = ("degrees", "radians")
+_TRIAL_SLICES = 3
+_WIDE_CONE = 0.02  # Half the opening of a cone, in radians, above which its outer slices are visibly distorted.
+
+
+def _raw_sample(scan: Scan) -> np.ndarray:
+    return np.concatenate([scan.data.read(slice(row, row + 1)) for row in spread_over(scan.shape[0], _TRIAL_SLICES)])
+
+
+def _take_fields_from_series(scan: Scan, contents: Contents, raw: np.ndarray) -> np.ndarray:
+    """Move any flats and darks out of the views, and return the sample without them."""
+    if (found := sort_frames(raw)) is None:
+        return raw
+    frames, total = scan.data.transposed(1, 0, 2), scan.shape[1]
+    scan.data, scan.flats = (frames.frames(some).transposed(1, 0, 2) for some in (found.views, found.flats))
+    if len(found.darks) and scan.darks is None:
+        scan.darks = frames.frames(found.darks).transposed(1, 0, 2)
+    scan.flat_times = np.searchsorted(found.views, found.flats)
+    if contents.angles and len(contents.angles.values) == total:
+        contents.angles = contents.angles._replace(values=contents.angles.values[found.views])
+    if scan.numbers is not None:
+        numbers = (scan.numbers - np.arange(total))[found.views]
+        numbers = numbers - numbers[0] + np.arange(len(numbers))
+        scan.numbers = numbers if numbers[-1] >= len(numbers) else None
+    scan.notes.append(f"The series holds {len(found.flats)} flats and {len(found.darks)} darks among its views.")
+    return raw[:, found.views]
+
+
+def _check_beam(scan: Scan, contents: Contents) -> None:
+    if contents.cone_beam and not scan.fan:
+        raise InputError(
+            f"{contents.cone_beam}, and learnfbp reconstructs only parallel and fan beams. "
+            "For the slices near the middle, pass --fan and --detector-spacing."
+        )
+    if scan.fan and scan.detector_spacing and scan.shape[0] * scan.detector_spacing / 2 > _WIDE_CONE * scan.fan[1] > 0:
+        message = "This is a cone beam. Each slice is taken as a fan of its own, which is right only near the middle."
+        warnings.warn(message, LearnFBPWarning, stacklevel=3)
+
+
+def read_scan(
+    path: PathLike,
+    *,
+    dataset: str | None = None,
+    layout: str | None = None,
+    transpose: bool | None = None,
+    values: str | None = None,
+    flats: PathLike | None = None,
+    darks: PathLike | None = None,
+    angles: PathLike | Sequence[float] | np.ndarray | None = None,
+    angle_range: tuple[float, float] | None = None,
+    angle_unit: str | None = None,
+    detector_spacing: float | None = None,
+    fan: tuple[float, float] | None = None,
+) -> Scan:
+    """Open a scan. Each argument overrides what the file says, and has a flag of the same name on the command line.
+
+    Args:
+        path: A file or a folder. docs/scan-formats.md lists the formats.
+        dataset: The name of the array in an HDF5, .npz or .mat file, of a series in a folder, or of a 2DeteCT mode.
+        layout: Whether a stack holds `projections` (views, slices, cells) or `sinograms` (slices, views, cells).
+        transpose: Swap the last two axes. By default, data that looks transposed is refused.
+        values: `intensities`, which get the logarithm, or `line-integrals`.
+        flats: A file or folder of frames without the object, or another scan that has some.
+        darks: The same for frames without the beam.
+        angles: A file of angles, in degrees unless it says otherwise, or the angles themselves in radians.
+        angle_range: The first and the last view, both included, in radians.
+        angle_unit: `degrees` or `radians`, for the angles in a file.
+        detector_spacing: The distance between cells, on the detector.
+        fan: For a fan beam, the distances from the source to the axis and to the detector, in the same unit.
+    """
+    choices = {"layout": (layout, LAYOUTS), "values": (values, VALUES), "unit": (angle_unit, ANGLE_UNITS)}
+    for name, (value, allowed) in choices.items():
+        if value is not None:
+            one_of(name, value, allowed)
+    contents = read_contents(Path(path), Request(dataset))
+
+    # The flags come before the file.
+    if isinstance(angles, str | os.PathLike):
+        contents.angles = Angles(*read_angles(angles), str(angles), is_log=True)
+    elif angles is not None:
+        contents.angles = Angles(np.asarray(angles), "radians", "the argument `angles`")
+    elif contents.angle_problem and angle_range is None:
+        raise InputError(f"{contents.angle_problem} Give the angles with --angles or --angle-range.")
+    if flats:
+        contents.flats, contents.flat_times = fields_from(flats, "flats"), None
+    if darks:
+        contents.darks = fields_from(darks, "darks")
+    if detector_spacing is not None:
+        contents.detector_spacing, contents.unit = positive_number("The detector spacing", detector_spacing), None
+    values = values or contents.values
+
+    data, layout_note = settle_layout(contents, layout, transpose)
+    slices, views, cells = data.shape
+    whole_number("The number of views", views, 2, MAX_VIEWS)
+    whole_number("The number of cells", cells, 2, MAX_DETECTORS)
+    require_memory(64 * views * cells, "One sinogram of this scan", "Bin or crop the scan.")
+    scan = Scan(
+        data,
+        is_volume=contents.data is not None and len(contents.data.shape) == 3,
+        flats=as_fields(contents.flats, data.shape, bool(transpose), "flats"),
+        darks=as_fields(contents.darks, data.shape, bool(transpose), "darks"),
+        detector_spacing=contents.detector_spacing,
+        fan=fan or contents.fan,
+        unit=contents.unit,
+        flat_times=contents.flat_times,
+        numbers=contents.numbers if contents.numbers is not None and len(contents.numbers) == views else None,
+    )
+    read = f"Read {path} ({contents.kind}): {slices} x {views} x {cells} slices, views and cells of {data.dtype.name}."
+    scan.notes += filter(None, [read, *contents.notes, layout_note])
+    _check_beam(scan, contents)
+
+    raw = _raw_sample(scan)
+    if scan.flats is None and values != "line-integrals":
+        raw = _take_fields_from_series(scan, contents, raw)
+    if angle_range is not None:
+        count = scan.shape[1] if scan.numbers is None else scan.numbers[-1] + 1
+        contents.angles, angle_unit = Angles(np.linspace(*angle_range, count), "radians", "--angle-range"), None
+    if contents.angles:
+        scan.angles = in_radians(contents.angles, angle_unit, scan.shape, scan.numbers)
+        scan.angle_source = contents.angles.source
+    if scan.numbers is not None:
+        warn_about_gaps(scan.numbers)
+    (scan.is_counts, scan.open_beam), values_note = settle_values(scan, raw, values)
+    scan.notes.append(values_note)
+    return scan

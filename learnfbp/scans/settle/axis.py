@@ -1,0 +1,196 @@
+"""Find the rotation axis, and how it moves from slice to slice.
+
+Opposite views mirror each other about the axis. A full circle has many such pairs. A half circle has one, at its seam,
+which must be extrapolated; there the centre of mass helps, which swings about the axis if the object stays in view.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import scipy.stats
+import torch
+from torch import Tensor
+
+from learnfbp.checks import InputError
+from learnfbp.estimation import is_truncated
+from learnfbp.geometry import ParallelGeometry
+from learnfbp.scans.arrays import robust_size
+from learnfbp.scans.settle.mirror import FAILED, Estimate, mirror_axis
+
+_FEWEST_VIEWS = 4
+_MOST_SHORTFALL = 3  # Views are extrapolated over at most this many steps, to reach the half circle.
+_MOST_PAIRS = 64
+_EXTRAPOLATION_ERROR = 0.02  # Of the distance that the object's rim moves meanwhile.
+_AIR_CELLS = 5  # At each end, for the level of air.
+_SHADOW = 0.02  # The object's shadow is where the mean view is above this share of its peak.
+_STEADY_MASS = 3  # The centre of mass needs a mass of this many times its own scatter.
+_MASS_ERROR = (
+    0.2  # Beam hardening and uneven air move the centre of mass by this much, which its scatter does not show.
+)
+_EXACT = 0.03  # An axis with this error needs no second try.
+_WIDEST_STRIPE = 0.1  # Of the detector.
+_MOST_ERROR, _MOST_ERROR_SHARE = (
+    0.5,
+    1e-3,
+)  # An axis is found if it is known to half a cell, or this share of all cells.
+# A tilt counts if it moves the axis by this many cells between the slices that show it, and by this many errors.
+_LEAST_TILT, _STANDARD_ERRORS = 0.5, 4
+_LEAST_SLICES = 3
+_SHARED_SLOPE = 0.6  # Without any one slice, this share of the slope remains.
+
+
+class Axis(NamedTuple):
+    """The rotation axis on the detector: at `cell` in the slice `middle`, and `slope` cells further in each next.
+
+    If the detector `is_turned`, its rows also climb through the slices, by the same slope.
+    """
+
+    cell: float
+    middle: float = 0.0
+    slope: float = 0.0
+    is_turned: bool = False
+
+    def at(self, number: float) -> float:
+        """Return the cell in one slice."""
+        return self.cell + self.slope * (number - self.middle)
+
+
+class Opposites(NamedTuple):
+    """Views (pairs, cells), their opposites, and the angle over which those had to be extrapolated."""
+
+    first: np.ndarray
+    second: np.ndarray
+    shortfall: float
+
+
+def _arc(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the distinct angles, ascending from zero after their widest gap, and a view at each."""
+    turned, order = np.unique(angles % (2 * np.pi), return_index=True)
+    start = (int(np.diff(turned, append=turned[0] + 2 * np.pi).argmax()) + 1) % len(turned)
+    return (np.roll(turned, -start) - turned[start]) % (2 * np.pi), np.roll(order, -start)
+
+
+def views_near_seam(angles: np.ndarray) -> np.ndarray | None:
+    """Return the few views from which `opposite_views` makes one pair: the first, and those a half circle on."""
+    turned, order = _arc(angles)
+    if len(turned) < 2 * _FEWEST_VIEWS or np.pi - turned[-1] > _MOST_SHORTFALL * np.median(np.diff(turned)):
+        return None
+    opposite = min(int(np.searchsorted(turned, np.pi)), len(turned) - 1)
+    return order[[0, 1, opposite // 2, opposite - 1, opposite]]  # The middle one shows which way the scan turns.
+
+
+def opposite_views(sinograms: np.ndarray, angles: np.ndarray) -> Opposites | None:
+    """Pair the views of (slices, views, cells), if they reach about a half circle."""
+    turned, order = _arc(angles)
+    shortfall = np.pi - turned[-1]
+    if len(turned) < _FEWEST_VIEWS or shortfall > _MOST_SHORTFALL * np.median(np.diff(turned)):
+        return None
+
+    def view_at(angle: float) -> np.ndarray:
+        index = int(np.clip(np.searchsorted(turned, angle), 1, len(turned) - 1))
+        share = (angle - turned[index - 1]) / (turned[index] - turned[index - 1])
+        return (1 - share) * sinograms[:, order[index - 1]] + share * sinograms[:, order[index]]
+
+    targets = turned[turned <= -shortfall] if shortfall <= 0 else np.array([-shortfall / 2])
+    targets = targets[:: max(1, len(targets) // _MOST_PAIRS)]
+    first, second = (np.concatenate([view_at(angle + turn) for angle in targets]) for turn in (0, np.pi))
+    return Opposites(first, second, max(shortfall, 0))
+
+
+def _centre_of_mass(sinogram: np.ndarray, angles: np.ndarray) -> Estimate:
+    if len(angles) < _FEWEST_VIEWS or is_truncated(torch.from_numpy(sinogram)):
+        return FAILED
+    cells = np.arange(sinogram.shape[1])
+    profile = scipy.ndimage.gaussian_filter1d(sinogram.mean(0), 1)
+    # Air has a long lever, so its offset is removed, and its noise is cut off with a wide margin.
+    air = min(np.median(profile[:_AIR_CELLS]), np.median(profile[-_AIR_CELLS:]), key=abs)
+    shadow = np.flatnonzero(np.abs(profile - air) >= _SHADOW * np.abs(profile - air).max())
+    margin = 2 + (shadow[-1] - shadow[0]) // 8
+    weights = (sinogram - air) * ((cells >= shadow[0] - margin) & (cells <= shadow[-1] + margin))
+    mass = weights.sum(1)
+    if not np.abs(mass.mean()) > _STEADY_MASS * mass.std():
+        return FAILED
+    centres = weights @ cells / mass
+    swing = np.stack([np.ones_like(angles), np.cos(angles), np.sin(angles)], axis=1)
+    solver = np.linalg.pinv(swing)
+    scatter = (centres - swing @ solver @ centres).std() * np.sqrt(len(angles) / (len(angles) - 3))
+    return Estimate(solver[0] @ centres, np.hypot(scatter * np.linalg.norm(solver[0]), _MASS_ERROR))
+
+
+def _from_opposites(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
+    if (opposites := opposite_views(sinograms, angles)) is None:
+        return FAILED
+    axis, error = mirror_axis(opposites.first, opposites.second)
+    rim_moves = opposites.shortfall * sinograms.shape[-1] / 2
+    return Estimate(axis, np.hypot(error, _EXTRAPOLATION_ERROR * rim_moves))
+
+
+def _parallel_axis(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
+    estimates = [_from_opposites(sinograms, angles)]
+    if estimates[0].error > _EXACT:
+        # Stripes do not mirror each other. Taking them out also takes the object's round parts, so both are tried.
+        means = sinograms.mean(1, keepdims=True)
+        stripes = means - scipy.ndimage.gaussian_filter1d(means, _WIDEST_STRIPE * means.shape[-1], mode="nearest")
+        estimates.append(_from_opposites(sinograms - stripes, angles))
+    if min(one.error for one in estimates) > _MASS_ERROR:
+        estimates.append(_centre_of_mass(sinograms.sum(0, dtype=np.float64), angles))
+    return min(estimates, key=lambda one: one.error)
+
+
+def _fan_axis(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
+    """Opposite views of a fan do not mirror each other, but the mean over the circle mirrors itself."""
+    means = ParallelGeometry(1, angles / 2).view_weights() @ sinograms
+    return mirror_axis(means, means)
+
+
+def estimate_axis(sinograms: np.ndarray, angles: np.ndarray, is_fan: bool = False) -> Estimate:
+    """Return one axis for all of (slices, views, cells), or `FAILED`."""
+    found = (_fan_axis if is_fan else _parallel_axis)(sinograms, angles)
+    return found if 0 <= found.axis <= sinograms.shape[-1] - 1 else FAILED
+
+
+def is_sure(found: Estimate, cells: int) -> bool:
+    """Tell whether an axis is known well enough for a sharp image."""
+    return found.error < max(_MOST_ERROR, _MOST_ERROR_SHARE * cells)
+
+
+def tilted_axis(numbers: np.ndarray, estimates: list[Estimate], middle: float) -> Axis | None:
+    """Fit a line through the axes of the slices `numbers`. Return None unless it clearly slopes."""
+    cells, errors = np.array(estimates).T
+    is_good = np.isfinite(errors) & (errors <= max(_MASS_ERROR, _STANDARD_ERRORS * errors.min()))
+    numbers, cells, errors = (values[is_good] for values in (numbers, cells, errors))
+    if len(numbers) < _LEAST_SLICES:
+        return None
+    rough = scipy.stats.theilslopes(cells, numbers, method="joint")
+    residuals = cells - (rough.intercept + rough.slope * numbers)
+    scatter = max(float(robust_size(residuals)), float(np.median(errors)), 1e-3)
+    numbers, cells = (values[np.abs(residuals) <= _STANDARD_ERRORS * scatter] for values in (numbers, cells))
+    if len(numbers) < _LEAST_SLICES:
+        return None
+    slope, cell = np.polyfit(numbers - middle, cells, 1)
+    error = scatter / np.linalg.norm(numbers - numbers.mean())
+    # No single slice may make the slope.
+    others = [np.delete([numbers, cells], index, axis=1) for index in range(len(numbers))]
+    is_shared = all(np.polyfit(some[0], some[1], 1)[0] / slope > _SHARED_SLOPE for some in others) if slope else False
+    is_clear = is_shared and abs(slope) * np.ptp(numbers) >= _LEAST_TILT and abs(slope) >= _STANDARD_ERRORS * error
+    return Axis(round(float(cell), 2), middle, float(slope)) if is_clear else None
+
+
+FAILURE = "The search for the rotation axis failed. Check the angles, and give the axis with --axis."
+
+
+def find_axis(sinograms: Tensor, angles: np.ndarray | tuple[float, ...]) -> float:
+    """Return the cell onto which the rotation axis projects, for parallel-beam sinograms (..., views, cells).
+
+    Raises:
+        InputError: If the data does not show the axis to half a cell, or to a thousandth of a large detector.
+    """
+    angles = np.asarray(angles, np.float64)
+    views, cells = sinograms.shape[-2:]
+    if angles.shape != (views,):
+        raise InputError(f"There are {angles.size} angles for {views} views. Give one for each view.")
+    found = estimate_axis(sinograms.detach().cpu().double().reshape(-1, views, cells).numpy(), angles)
+    if not is_sure(found, cells):
+        raise InputError(FAILURE)
+    return round(float(found.axis), 2)

@@ -1,0 +1,122 @@
+"""Which axis of an array holds the views, which the slices, and which the cells.
+
+The evidence is always the same: all views of one slice have the same sum.
+"""
+
+import warnings
+
+import numpy as np
+
+from learnfbp.checks import InputError, LearnFBPWarning, require_memory
+from learnfbp.scans.arrays import binned, filled, spread_over
+from learnfbp.scans.readers import Contents
+from learnfbp.scans.settle.decision import Decision
+from learnfbp.scans.stored import Stored
+
+LAYOUTS = ("projections", "sinograms")
+_FEWEST_VIEWS = 8  # An axis that is shorter than this holds the slices.
+_CLEARLY = 2  # One layout wins if the sums vary this many times as much under the other.
+# Sums vary by about 1 for noise, and by much less in a sinogram. Above `_UNLIKE` they are no views,
+_UNLIKE, _LIKE, _TURNED = 2, 1, 4  # if turned they vary by less than `_LIKE`, and by `_TURNED` times less.
+_BINS = 64  # Binning takes the noise out, which would hide that the sums are equal.
+_FRAMES = 16  # Projections that are read to find the direction of the axis.
+
+
+def _readings(values: np.ndarray) -> list[np.ndarray]:
+    """Return the values as they are and, if they could be counts, their logarithm. It is not yet known which holds."""
+    values = filled(values).astype(np.float64)
+    could_be_counts = values.max() > 0 and np.quantile(values, 0.01) > 0
+    return [values, np.log(np.maximum(values, 1e-6 * values.max()))] if could_be_counts else [values]
+
+
+def _variation(views: np.ndarray) -> float:
+    """Return how much the sums of (views, ..., cells) vary, over how much their terms do."""
+    variation = views.var(axis=0).sum()
+    is_moving = variation > 1e-12 * (views**2).mean()
+    return float(np.sqrt(views.sum(axis=-1).var(axis=0).sum() / variation)) if is_moving else np.inf
+
+
+def _unlike_a_sinogram(image: np.ndarray) -> float:
+    return min(_variation(binned(reading, _BINS, 1)) for reading in _readings(image))
+
+
+def _guess_layout(stack: Stored, views: int | None, likely: str) -> str:
+    """Decide what a stack holds: by the number of angles, or else by the data, with a warning."""
+    first, second, _ = stack.shape
+    if first != second and views in (first, second):
+        return LAYOUTS[views == second]
+    if min(first, second) == 1:
+        return LAYOUTS[first == 1]
+    across = stack.read(slice(None), slice(second // 2, second // 2 + 1))[:, 0]
+    within = stack.read(slice(first // 2, first // 2 + 1))[0]
+    as_projections, as_sinograms = _unlike_a_sinogram(across), _unlike_a_sinogram(within)
+    layout = likely
+    if min(first, second) < _FEWEST_VIEWS <= max(first, second):
+        layout = LAYOUTS[first < second]
+    elif max(as_projections, as_sinograms) > _CLEARLY * min(as_projections, as_sinograms):
+        layout = LAYOUTS[as_sinograms < as_projections]
+    axes, other = ("views, slices", "sinograms") if layout == "projections" else ("slices, views", "projections")
+    warnings.warn(
+        f"The file does not say what its axes {stack.shape} are. They are taken as ({axes}, cells). "
+        f"Pass --layout {layout} to confirm that, or --layout {other}.",
+        LearnFBPWarning,
+        stacklevel=4,
+    )
+    return layout
+
+
+def _is_turned(as_given: float, turned: float) -> bool:
+    return as_given > _UNLIKE and turned < min(_LIKE, as_given / _TURNED)
+
+
+def _check_sinogram(sinogram: np.ndarray) -> None:
+    if _is_turned(_unlike_a_sinogram(sinogram), _unlike_a_sinogram(sinogram.T)):
+        raise InputError(
+            "The data looks transposed: its columns have equal sums, as views do, and its rows do not. "
+            "Pass --transpose, or --no-transpose if the rows are the views."
+        )
+
+
+def _check_projections(stack: Stored) -> None:
+    def small(index: int) -> np.ndarray:
+        return binned(binned(filled(stack.read(slice(index, index + 1))[0]), _BINS, 0), _BINS, 1)
+
+    frames = np.stack([small(index) for index in spread_over(stack.shape[0], _FRAMES)])
+    # A beam that flickers changes all sums alike.
+    readings = [reading - reading.mean(axis=(1, 2), keepdims=True) for reading in _readings(frames)]
+    upright, lying = (min(_variation(one.swapaxes(axis, 2)) for one in readings) for axis in (2, 1))
+    if _is_turned(upright, lying):
+        raise InputError(
+            "The rotation axis seems to run along the rows of the projections: their columns keep their sums from "
+            "view to view, and their rows do not. Pass --transpose, or --no-transpose if the axis is upright."
+        )
+
+
+def settle_layout(contents: Contents, layout: str | None, transpose: bool | None) -> Decision[Stored]:
+    """Return the data as (slices, views, cells), and refuse it if it clearly lies the other way."""
+    data, note = contents.data, ""
+    if data is None:
+        raise InputError("The file has no frame with image key 0, so it has no projections. Pass it to --flats.")
+    if len(data.shape) not in (2, 3) or 0 in data.shape:
+        raise InputError(f"{data.path} has shape {data.shape}. Give one sinogram, or a stack with three axes.")
+    require_memory(16 * data.shape[-2] * data.shape[-1], "One image of this scan", "Bin or crop the scan.")
+    views, layout = len(contents.angles.values) if contents.angles else None, layout or contents.layout
+    is_open = transpose is None
+    if is_open and views == data.shape[-1] and views not in data.shape[:-1] and not contents.flats:
+        transpose, note = True, "The last axis has one entry for each angle, so it is taken as the views."
+        layout = layout if len(data.shape) == 2 else "sinograms"
+    if len(data.shape) == 2:
+        data, layout = (data.transposed(1, 0) if transpose else data).with_axis(0), "sinograms"
+    else:
+        data = data.transposed(0, 2, 1) if transpose else data
+        if layout is None:
+            data = data.for_any_axis()
+            layout = _guess_layout(data, views, contents.likely_layout)
+    if layout == "projections":
+        data = data.for_any_axis()
+        if is_open and min(data.shape) >= _FEWEST_VIEWS:
+            _check_projections(data)
+        data = data.transposed(1, 0, 2)
+    if is_open and not contents.flats and (views is None or data.shape[1] == data.shape[2]):
+        _check_sinogram(data.read(slice(data.shape[0] // 2, data.shape[0] // 2 + 1))[0])
+    return Decision(data, note)
