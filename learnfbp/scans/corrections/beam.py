@@ -1,0 +1,117 @@
+"""The beam: drop the views that had none, and scale the others so that air is air."""
+
+import numpy as np
+
+from learnfbp.scans.air import air_cells, shadow_of
+from learnfbp.scans.arrays import binned, filled, robust_size
+from learnfbp.scans.block import Block
+from learnfbp.scans.corrections.step import Step, Trial
+
+_BINS = 32
+_BLOCKED = np.log(10)  # A view is blocked if its brightest part has a tenth of the usual beam,
+_ABRUPT = np.log(3)  # and a third of that of any view that is not. A plate that turns edge-on darkens gradually.
+_BLANK = 0.03  # A view is blank if it has this share of the usual contrast: it holds no object, or only zeros.
+_STANDARD_ERRORS = 4
+_NEGLIGIBLE = 1e-3  # An offset below this share of the contrast is left alone.
+_SAME_AIR = 0.25  # The air of two slices differs by less than this share of the contrast. More is a wide object.
+_MANY_SLICES = 1 / 3
+_FLICKER = 2  # The beam flickers if air varies by this multiple of its noise, in power.
+
+
+def _lost_views(missing: np.ndarray, sample: np.ndarray, is_counts: bool) -> np.ndarray:
+    """Tell for each view whether it is missing, blocked or blank."""
+    coarse = binned(sample, _BINS, 2)
+    brightest, contrasts = coarse.min(axis=(0, 2)), np.ptp(coarse, axis=2).max(0)
+    usual, contrast = np.median(brightest), np.median(contrasts)
+    # Line integrals may have any unit, so there the object's own contrast is the measure.
+    scale = 1.0 if is_counts else contrast / _BLOCKED
+    above = np.sort(np.append(brightest[brightest > usual], usual))
+    jumps = np.flatnonzero(np.diff(above) > max(_ABRUPT * scale, 8 * robust_size(brightest - usual), 1e-6 * abs(usual)))
+    edge = above[jumps[0]] if len(jumps) else np.inf
+    is_blocked = (brightest > edge) & (brightest > usual + _BLOCKED * scale)
+    is_empty = missing.mean(axis=(0, 2)) > (1 + np.median(missing.mean(axis=(0, 2)))) / 2
+    lost = is_blocked | is_empty | (contrasts < _BLANK * contrast)
+    return lost if lost.mean() < 0.5 else is_empty & (is_empty.mean() < 1)
+
+
+def _air_of(sinogram: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the mean of the air in each view, without zingers, and the variance that noise gives it."""
+    margin = sinogram[:, cells].astype(np.float64)
+    stripes = np.median(margin - np.median(margin, axis=1, keepdims=True), axis=0)
+    margin = margin - (stripes - stripes.mean())
+    middle = np.median(margin, axis=1, keepdims=True)
+    noise = float(robust_size(margin - middle))
+    margin = np.clip(margin, middle - _STANDARD_ERRORS * noise, middle + _STANDARD_ERRORS * noise)
+    # The two halves of the margin share the beam and not their noise, even if a scintillator has blurred it.
+    first, second = (half.mean(1) for half in np.array_split(margin, 2, axis=1))
+    return margin.mean(1), float(np.var(first - second) / 4)
+
+
+def _offsets(air: np.ndarray, variance: float, stripes: float, contrast: float) -> np.ndarray:
+    """Keep of the air's mean and of its changes what stands out of the noise. `stripes` is the error of the mean."""
+    least = _NEGLIGIBLE * contrast
+    mean, changes = air.mean(), air - air.mean()
+    is_off = abs(mean) > max(_STANDARD_ERRORS * np.hypot(stripes, np.sqrt(variance / len(air))), least)
+    flickers = changes.var() > max(_FLICKER * variance, least**2)
+    return mean * is_off + (changes * (1 - variance / changes.var()) if flickers else np.zeros_like(air))
+
+
+def _stripe_error(sinogram: np.ndarray, cells: np.ndarray) -> float:
+    return float(robust_size(np.diff(sinogram[:, cells].mean(0))) / np.sqrt(2 * len(cells)))
+
+
+def _own_offsets(sinogram: np.ndarray, cells: np.ndarray, contrast: float) -> np.ndarray:
+    return _offsets(*_air_of(sinogram, cells), _stripe_error(sinogram, cells), contrast)
+
+
+def _slices_with_air(sample: np.ndarray, contrast: float) -> dict[int, np.ndarray]:
+    if len(cells := air_cells(sample.mean(0))):  # The mean has the least noise.
+        return dict.fromkeys(range(len(sample)), cells)
+    found = {index: cells for index, sinogram in enumerate(sample) if len(cells := air_cells(sinogram))}
+    if not found or not len(air_cells(sample[list(found)].mean(0))):
+        return {}
+    lowest = binned(sample.mean(1), _BINS, 1).min()
+    return {
+        index: cells
+        for index, cells in found.items()
+        if sample[index][:, cells].mean() <= lowest + _SAME_AIR * contrast
+    }
+
+
+def decide(trial: Trial) -> Step:
+    """Find the lost views, and the beam of each other view."""
+    missing = ~np.isfinite(trial.sample.values)
+    sample = filled(trial.sample.values, missing)
+    lost = _lost_views(missing, sample, trial.scan.is_counts)
+    kept = np.flatnonzero(~lost)
+    done = [f"dropped {lost.sum()} views without beam or object, the first at view {lost.argmax()}"] * int(lost.any())
+    sample = sample[:, kept] if lost.any() else sample
+
+    contrast = max(shadow_of(sinogram).contrast for sinogram in sample)
+    with_air, shared, by_slice = _slices_with_air(sample, contrast), np.zeros(len(kept)), False
+    if with_air:
+        airs, variances = zip(*(_air_of(sample[index], cells) for index, cells in with_air.items()), strict=True)
+        stripes = np.mean([_stripe_error(sample[index], cells) for index, cells in with_air.items()])
+        shared = _offsets(np.mean(airs, axis=0), np.mean(variances) / len(airs), stripes / np.sqrt(len(airs)), contrast)
+        # A beam that moves up and down changes each slice in its own way.
+        own = [_own_offsets(sample[index] - shared[:, None], cells, contrast) for index, cells in with_air.items()]
+        by_slice = len(with_air) > 1 and bool(np.mean([offsets.any() for offsets in own]) > _MANY_SLICES)
+    if shared.any() or by_slice:
+        low, high = (
+            (np.exp(-shared.max()), np.exp(-shared.min())) if trial.scan.is_counts else (shared.min(), shared.max())
+        )
+        was = f"was {low:.3g} to {high:.3g}" + " of the open beam" * trial.scan.is_counts
+        done.append(f"scaled each view{' and slice' * by_slice} to its air, which {was}")
+    elif not done:
+        return Step("steady" if with_air else "left as it is, since the detector sees no air")
+
+    def apply(block: Block) -> Block:
+        values = block.values[:, kept] if lost.any() else block.values
+        values -= shared.astype(np.float32)[:, None]
+        for sinogram in values if by_slice else ():
+            if len(cells := air_cells(whole := filled(sinogram))):
+                offsets = _own_offsets(whole, cells, contrast)
+                sinogram -= (offsets * (abs(offsets.mean()) <= _SAME_AIR * contrast)).astype(np.float32)[:, None]
+        return block._replace(views=block.views[kept], values=values)
+
+    return Step(", and ".join(done), apply)

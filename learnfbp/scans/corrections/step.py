@@ -1,0 +1,64 @@
+"""The shape of a correction: it looks at a `Trial`, and returns a `Step`."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from learnfbp.scans.block import Block
+from learnfbp.scans.scan import Scan
+from learnfbp.scans.settle.rays import Rays
+
+
+class Trial(NamedTuple):
+    """What a correction decides from.
+
+    Attributes:
+        scan: The scan.
+        sample: Some slices, spread over the volume, after all earlier corrections.
+        rays: The angles and the axis. They are settled after the corrections that do not need them.
+    """
+
+    scan: Scan
+    sample: Block
+    rays: Rays | None
+
+    def view_order(self) -> np.ndarray | slice:
+        """Return an index that puts the sample's views in the order of their angles."""
+        angles = self.rays.angles if self.rays else None
+        if angles is None and self.scan.angles is not None:
+            angles = self.scan.angles[self.sample.views]
+        if angles is None or (np.diff(angles) >= 0).all() or (np.diff(angles) <= 0).all():
+            return slice(None)
+        return np.argsort(angles, kind="stable")
+
+    def where(self) -> str:
+        """Return words for the sample, to end a sentence with."""
+        tried = len(self.sample.slices)
+        return "" if tried == self.scan.shape[0] else f" in {tried} trial slices; each slice is checked"
+
+
+class Step(NamedTuple):
+    """What a correction has decided.
+
+    Attributes:
+        note: What it does, in one line.
+        apply: Returns a corrected block, and may change the one that it gets. None if there is nothing to do. A slice
+            must come out the same in whichever block it lies.
+        reach: How many slices on each side of a slice it reads.
+    """
+
+    note: str
+    apply: Callable[[Block], Block] | None = None
+    reach: int = 0
+
+
+def for_each_slice(correct: Callable[[np.ndarray, int], object]) -> Callable[[Block], Block]:
+    """Turn a function that corrects one sinogram in place, given its slice's number, into an `apply`."""
+
+    def apply(block: Block) -> Block:
+        for sinogram, number in zip(block.values, block.slices, strict=True):
+            correct(sinogram, number)
+        return block
+
+    return apply
