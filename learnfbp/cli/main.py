@@ -30,19 +30,19 @@ class Parser(argparse.ArgumentParser):
 
 
 @contextmanager
-def plain_warnings() -> Iterator[None]:
-    """Print each distinct warning once, as one line, from the first process."""
-    shown = set()
+def plain_warnings() -> Iterator[list[str]]:
+    """Print each distinct warning once, as one line, from the first process. Yield the list of those so far."""
+    shown: list[str] = []
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in shown and os.environ.get("LOCAL_RANK", "0") == "0":
-            shown.add(str(message))
+            shown.append(str(message))
             print(f"warning: {message}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", LearnFBPWarning)
         warnings.showwarning = show
-        yield
+        yield shown
 
 
 def _parser() -> Parser:

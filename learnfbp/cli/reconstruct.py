@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from learnfbp.checks import InputError
-from learnfbp.cli.main import Parser
+from learnfbp.cli.main import Parser, plain_warnings
 from learnfbp.files import check_distinct, check_output
 
 
@@ -26,11 +26,12 @@ def _slices(text: str) -> slice:
 
 def _parser() -> Parser:
     parser = Parser(prog="learnfbp reconstruct", description="Turn a measured scan into images.")
-    parser.add_argument("scan", type=Path, metavar="SCAN", help="HDF5, TIFF, .npy, .npz, .mat, or a folder")
+    parser.add_argument("scan", type=Path, metavar="SCAN", help="HDF5, TIFF, MRC, .npy, .npz, .mat, or a folder")
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", required=True, type=Path, metavar="OUT", help=".tif, .h5 or .npy, with the slices first")
+    add("-o", "--output", required=True, metavar="OUT", help=".tif, .h5 or .npy, or a folder/ for numbered TIFF files")
     add("--slices", type=_slices, default=slice(None), metavar="A:B", help="from slice A up to, but not with, B")
     add("--preview", nargs="?", const=True, type=Path, metavar="PNG", help="also write the middle slice as a picture")
+    add("--report", nargs="?", const=True, type=Path, metavar="HTML", help="also write a page that shows how it went")
     add("--save-filter", type=Path, metavar="FILE", help="keep the filter; all slices then share one")
     add("--overwrite", action="store_true", help="replace files that exist")
     add = parser.add_argument_group("reconstruction").add_argument
@@ -39,14 +40,15 @@ def _parser() -> Parser:
     add("--size", type=int, metavar="N", help="pixels along each side (default: as many as span the detector)")
     add("--pixel-size", type=float, metavar="X", help="default: the detector spacing at the axis")
     add("--pad-edges", action=argparse.BooleanOptionalAction, help="default: if the object is wider than the detector")
+    add("--skip", action="append", default=[], metavar="STEP,...", help="corrections to leave out, or all")
     group = parser.add_argument_group("the scan, where its file does not say")
     either, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
-    either("--angles", type=Path, metavar="FILE", help="one angle for each view (default: k * 180 / K degrees)")
+    either("--angles", type=Path, metavar="FILE", help="one angle for each view (default: found from the data)")
     either("--angle-range", type=float, nargs=2, metavar=("FIRST", "LAST"), help="in degrees, both included")
     add("--angle-unit", choices=("degrees", "radians"), help="of the angles in a file")
     add("--detector-spacing", type=float, metavar="X", help="the distance between cells")
     add("--fan", type=float, nargs=2, metavar=("SOURCE_AXIS", "SOURCE_DETECTOR"), help="a fan beam's distances")
-    add("--dataset", metavar="NAME", help="the array in an HDF5, .npz or .mat file, or the mode of a 2DeteCT slice")
+    add("--dataset", metavar="NAME", help="the array in a file, the series in a folder, or the mode of a 2DeteCT slice")
     add("--layout", choices=("projections", "sinograms"), help="what the images of a stack are")
     add("--transpose", action=argparse.BooleanOptionalAction, help="swap the last two axes, as for (cells, views)")
     add("--values", choices=("intensities", "line-integrals"), help="intensities get the logarithm")
@@ -55,39 +57,59 @@ def _parser() -> Parser:
     return parser
 
 
+def _beside_output(given: argparse.Namespace, name: str, suffixes: tuple[str, ...]) -> Path | None:
+    """Return the path of the preview or the report. Without one of its own, it is named after the output."""
+    path, output = getattr(given, name), Path(given.output)
+    if path is True:
+        output = output if output.name not in ("", "..") else output.resolve()
+        return (
+            output.with_name(output.name + suffixes[0])
+            if given.output.endswith("/")
+            else output.with_suffix(suffixes[0])
+        )
+    if path and path.suffix.lower() not in suffixes:
+        raise InputError(f"The {name} is a {suffixes[0][1:].upper()} file. Rename {path} to end in {suffixes[0]}.")
+    return path
+
+
 def run(name: str, words: Sequence[str]) -> None:
     """Reconstruct, and print what was read, guessed and chosen."""
     given = _parser().parse_args(words)
-    preview = given.output.with_suffix(".png") if given.preview is True else given.preview
-    if preview and preview.suffix.lower() != ".png":
-        raise InputError(f"The preview is a PNG picture. Rename {preview} to end in .png.")
-    outputs = [path for path in (given.output, preview, given.save_filter) if path]
+    preview, report = _beside_output(given, "preview", (".png",)), _beside_output(given, "report", (".html", ".htm"))
+    outputs = [path for path in (Path(given.output), preview, report, given.save_filter) if path]
     for index, path in enumerate(outputs):
         check_distinct(given.scan, given.angles, given.flats, given.darks, *outputs[:index], output=path)
+    for path in outputs[1:]:
         check_output(path, given.overwrite)
+        if outputs[0].resolve() in path.resolve().parents:
+            raise InputError(f"The folder {given.output} is only for the slices. Write {path.name} elsewhere.")
 
     from learnfbp.scans import Reconstruction, read_scan
+    from learnfbp.scans.corrections import skipped
     from learnfbp.scans.output import check_image_output, write_preview
 
     check_image_output(given.output, given.overwrite)
+    skip = skipped(",".join(given.skip))
     names = ("dataset", "layout", "transpose", "values", "flats", "darks", "angles", "angle_unit", "detector_spacing")
-    scan = read_scan(
-        given.scan,
-        angle_range=given.angle_range and tuple(map(math.radians, given.angle_range)),
-        fan=given.fan and tuple(given.fan),
-        **{name: getattr(given, name) for name in names},
-    )
-    reconstruction = Reconstruction(
-        scan, given.filter, axis=given.axis, size=given.size, pixel_size=given.pixel_size, pad_edges=given.pad_edges
-    )
-    numbers = reconstruction.chosen(given.slices)
-    if given.save_filter:
-        reconstruction.fix_filter()
-    print(*reconstruction.notes, sep="\n", flush=True)
-    reconstruction.write(given.output, given.slices, given.overwrite)
-    if preview:
-        middle = numbers[len(numbers) // 2]
-        write_preview(preview, reconstruction.images(middle, middle + 1)[0].numpy())
-    if given.save_filter:
-        reconstruction.model.save(given.save_filter)
+    with plain_warnings() as cautions:
+        scan = read_scan(
+            given.scan,
+            angle_range=given.angle_range and tuple(map(math.radians, given.angle_range)),
+            fan=given.fan and tuple(given.fan),
+            **{name: getattr(given, name) for name in names},
+        )
+        options = {name: getattr(given, name) for name in ("axis", "size", "pixel_size", "pad_edges")}
+        plan = Reconstruction(scan, given.filter, skip=skip, **options)
+        numbers = plan.chosen(given.slices)
+        if given.save_filter:
+            plan.fix_filter()
+        print(*plan.notes, sep="\n", flush=True)
+        plan.write(given.output, given.slices, given.overwrite)
+        if given.save_filter:
+            plan.model.save(given.save_filter)
+        if preview:
+            middle = numbers[len(numbers) // 2]
+            write_preview(preview, plan.images(middle, middle + 1)[0].numpy())
+        if report:
+            plan.write_report(report, given.slices, cautions)
     print(f"Wrote {', '.join(map(str, outputs))}.")

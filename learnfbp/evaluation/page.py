@@ -45,6 +45,10 @@ class Page:
         """Add a paragraph."""
         self._parts.append(f"<p>{html.escape(text)}</p>")
 
+    def bullets(self, lines: Sequence[str]) -> None:
+        """Add a list."""
+        self._parts.append(f"<ul>{''.join(f'<li>{html.escape(line)}</li>' for line in lines)}</ul>")
+
     def listing(self, summary: str, text: str) -> None:
         """Add preformatted text, folded away."""
         self._parts.append(

@@ -1,29 +1,32 @@
-"""From a scan to images: choose the geometry and the filter, then stream the slices."""
+"""From a scan to images: run the stages in order, and then stream the slices."""
 
 import math
-import os
-import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, LearnFBPWarning, require_memory, whole_number
+from learnfbp.checks import InputError
+from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, scan_power, warn_about_views
 from learnfbp.files import PathLike
-from learnfbp.filters.file import FilterFile
-from learnfbp.filters.names import FilterLike, filter_path, is_filter_name, stored_filter
-from learnfbp.filters.noise import is_truncated
-from learnfbp.filters.value import Filter
-from learnfbp.geometry import MAX_IMAGE_SIZE, ParallelGeometry
-from learnfbp.models import FBP, Reconstructor, load
+from learnfbp.filters.names import FilterLike
+from learnfbp.geometry import ParallelGeometry
+from learnfbp.models import FBP
 from learnfbp.progress import Progress
-from learnfbp.scans.axis import find_axis, looks_like_full_circle
-from learnfbp.scans.output import check_image_output, write_images
-from learnfbp.scans.rebinning import Rebinning, is_full_circle
+from learnfbp.scans.choice import choose_image, choose_model, merge_wishes, richest
+from learnfbp.scans.corrections.chain import Chain
+from learnfbp.scans.output import Volume, check_image_output, write_images
+from learnfbp.scans.rebinning import choose_rebinning
 from learnfbp.scans.scan import Scan
+from learnfbp.scans.settle.decision import Decision
+from learnfbp.scans.settle.rays import Rays, settle_angles, settle_axis
+
+Value = TypeVar("Value")
+
+_MOST_SLICES, _MOST_VALUES = 32, 2**25  # In one block.
 
 
 class Reconstruction:
@@ -34,14 +37,17 @@ class Reconstruction:
     Args:
         scan: From `read_scan`.
         filter: As for `FBP`, or the file of any model.
-        axis: The cell of the rotation axis. By default it is searched for.
+        axis: The cell of the rotation axis, in the middle slice. By default it is searched for.
         size: The pixels along each side. By default as many as span the detector.
         pixel_size: By default the detector spacing at the axis, which is 1 if nothing gives it.
         pad_edges: By default, views are padded if the object is wider than the detector.
+        skip: Corrections to leave out: `all`, or some of `flats`, `beam`, `dead`, `zingers`, `rings` and `tilt`.
 
     Attributes:
         geometry: The parallel rays and the image, which is centred on the axis.
         model: The reconstructor.
+        views: The numbers of the scan's views that are used.
+        unit: The unit of the geometry's lengths, if the file gives one.
         notes: What was read, guessed and chosen, in words.
     """
 
@@ -54,92 +60,31 @@ class Reconstruction:
         size: int | None = None,
         pixel_size: float | None = None,
         pad_edges: bool | None = None,
+        skip: str | Iterable[str] = (),
     ) -> None:
         self.scan, self.notes = scan, list(scan.notes)
-        if size is not None:
-            require_memory(24 * whole_number("--size", size, most=MAX_IMAGE_SIZE) ** 2, "One image", "Lower --size.")
-        path = filter_path(filter) if isinstance(filter, str | os.PathLike) and not is_filter_name(filter) else None
-        file = FilterFile.read(path) if path else None
-        self._sample = scan.sample()
-        like = file.geometry if file and file.geometry.sinogram_shape == scan.shape[1:] and not scan.fan else None
+        wishes = self._noted(merge_wishes(scan, filter, size, pixel_size))
+        self.unit = wishes.unit
 
-        spacing = scan.detector_spacing or (like.detector_spacing if like else pixel_size)
-        rays = self._parallel_rays(1.0 if spacing is None else spacing, axis, like)
-        if like and size is None and pixel_size is None:
-            size, pixel_size = like.image_size, like.pixel_size
-        rays = rays.replace(image_size=1, pixel_size=rays.detector_spacing if pixel_size is None else pixel_size)
-        spanning = max(1, round(rays.detectors * rays.detector_spacing / rays.pixel_size))
-        self.geometry = rays.replace(image_size=size or spanning)
-        unit = "" if spacing else " No spacing was given, so values are per cell."
-        self.notes.append(f"Geometry: {self.geometry}.{unit}")
+        self._corrections = chain = Chain(scan, skip)
+        angles = self._noted(settle_angles(scan, chain.sample, wishes.like))
+        rays = Rays(angles, self._noted(settle_axis(scan, chain.sample, angles, axis, wishes.like)))
+        chain.finish(rays)
+        self.notes += chain.notes
+        self.views = chain.sample.views
 
-        self.model: Reconstructor
-        if path and file and file.model != "fbp":
-            self.model = load(path, self.geometry)
-        else:
-            design = stored_filter(file) if file else filter
-            if file and spacing is None and isinstance(design, Filter):
-                design = replace(design, detector_spacing=1.0)
-                self.notes.append("The filter is applied cell for cell. With --detector-spacing, it keeps its units.")
-            self.model = self._fbp(design, file.options if file else {}, pad_edges)
-        self.notes.append(f"Filter: {path or self.model.method}.")
+        measured = ParallelGeometry(1, angles, scan.shape[2], wishes.spacing or 1.0, axis=rays.axis.cell)
+        sample = torch.from_numpy(chain.sample.values)
+        self._rebinning = self._noted(choose_rebinning(measured, scan.fan, sample))
+        self._sample = self._rebinning(sample) if self._rebinning else sample
+        self.geometry = self._noted(choose_image(self._rebinning.geometry if self._rebinning else measured, wishes))
+        self.model = self._noted(choose_model(scan, self.geometry, wishes, self._sample, pad_edges))
+        is_measurable = self.geometry.views >= LEAST_VIEWS and self.geometry.detectors >= LEAST_CELLS
+        warn_about_views(self.geometry, scan_power(richest(self._sample), self.geometry) if is_measurable else None)
 
-    def _parallel_rays(self, spacing: float, axis: float | None, like: ParallelGeometry | None) -> ParallelGeometry:
-        """Settle the angles and the axis, and rebin if that is needed."""
-        fan, cells = self.scan.fan, self.scan.shape[2]
-        if fan and self.scan.detector_spacing is None:
-            raise InputError("A fan beam needs --detector-spacing, in the unit of --fan.")
-        rays = ParallelGeometry(1, self._angles(self._sample, like), cells, spacing)
-        rays = rays.replace(axis=self._axis(self._sample, rays, like) if axis is None else axis)
-        if not 0 <= rays.axis <= cells - 1:
-            raise InputError(f"The axis must lie on the detector, from 0 to {cells - 1}, not at {rays.axis:g}.")
-        is_offset = abs(2 * rays.axis + 1 - cells) > 0.1 * cells and is_truncated(self._sample)
-        self._rebinning = Rebinning(rays, fan) if fan or (is_offset and is_full_circle(rays.angles)) else None
-        if self._rebinning is None:
-            return rays
-        beam = "Fan beam with distances {:g} and {:g}".format(*fan) if fan else "Offset detector"
-        self.notes.append(f"{beam}: both halves of the circle are rebinned to parallel views.")
-        self._sample = self._rebinning(self._sample)
-        return self._rebinning.geometry
-
-    def _fbp(self, design: FilterLike, options: dict[str, Any], pad_edges: bool | None) -> FBP:
-        options = options | {"pad_edges": is_truncated(self._sample) if pad_edges is None else pad_edges}
-        fbp = FBP(self.geometry, design, **options)
-        if options["pad_edges"]:
-            self.notes.append("The views are padded, for an object wider than the detector.")
-        if (level := fbp.filter_for(self._sample[len(self._sample) // 2]).noise_level) is not None:
-            self.notes.append(f"Noise level: {level:.3g}, in the middle slice.")
-        return fbp
-
-    def _angles(self, sample: Tensor, like: ParallelGeometry | None) -> np.ndarray:
-        angles, origin = self.scan.angles, ""
-        if angles is None and like:
-            angles, origin = np.array(like.angles), " They are those of the filter file."
-        elif angles is None:
-            angles = np.arange(sample.shape[1]) * np.pi / sample.shape[1]
-            origin = " That is assumed; --angles or --angle-range gives others."
-            if looks_like_full_circle(sample) and not self.scan.fan:
-                message = "The views look like a full circle, and no angles were given. Pass --angle-range or --angles."
-                warnings.warn(message, LearnFBPWarning, stacklevel=3)
-        self.notes.append(f"Angles: {math.degrees(angles[0]):g} to {math.degrees(angles[-1]):g} degrees.{origin}")
-        return angles
-
-    def _axis(self, sample: Tensor, rays: ParallelGeometry, like: ParallelGeometry | None) -> float:
-        if self.scan.fan:
-            Rebinning(rays, self.scan.fan)  # Refuses what cannot be rebinned, before any search.
-            # Opposite views of a fan do not mirror each other, but the mean over the circle mirrors itself.
-            weights = torch.from_numpy(rays.replace(angles=np.array(rays.angles) / 2).view_weights()).float()
-            sample, angles = (weights @ sample)[:, None].expand(-1, 8, -1), np.arange(8) * np.pi / 4
-        else:
-            angles = np.array(rays.angles)
-        fallback = like.axis if like else rays.axis
-        try:
-            axis = find_axis(sample, angles)
-        except InputError as error:
-            warnings.warn(f"{error} Cell {fallback:g} is used.", LearnFBPWarning, stacklevel=3)
-            return fallback
-        self.notes.append(f"Axis: found at cell {axis:.2f}.")
-        return fallback if like and abs(axis - fallback) <= 0.5 else axis
+    def _noted(self, decision: Decision[Value]) -> Value:
+        self.notes += decision.note.splitlines()
+        return decision.value
 
     def fix_filter(self) -> None:
         """Use one filter for all slices, so that `model.save` keeps it. It is the mean of those of a few slices."""
@@ -153,9 +98,16 @@ class Reconstruction:
             self.model.method = method
             self.notes += ["All slices share one filter, so that it can be saved."] * self.scan.is_volume
 
+    def corrected(self, start: int = 0, stop: int | None = None) -> Tensor:
+        """Return some slices as corrected line integrals, before any rebinning."""
+        numbers = range(self.scan.shape[0])[start:stop]
+        if not numbers:
+            return torch.empty(0, *self._corrections.sample.values.shape[1:])
+        return torch.from_numpy(np.ascontiguousarray(self._corrections.read(numbers.start, numbers.stop).values))
+
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
-        """Return some slices as parallel-beam line integrals on `geometry`."""
-        sinograms = self.scan.sinograms(start, stop)
+        """Return some slices as corrected, parallel-beam line integrals on `geometry`."""
+        sinograms = self.corrected(start, stop)
         return self._rebinning(sinograms) if self._rebinning else sinograms
 
     @torch.no_grad()
@@ -172,10 +124,11 @@ class Reconstruction:
         return numbers
 
     def write(self, path: PathLike, slices: slice = slice(None), overwrite: bool = False) -> None:
-        """Reconstruct to a TIFF, HDF5 or .npy file, a few slices at a time. The file appears only when it is whole."""
-        path, numbers = check_image_output(path, overwrite), self.chosen(slices)
-        step = min(32, max(1, 2**25 // (math.prod(self.scan.shape[1:]) + self.geometry.image_size**2)))
-        progress = Progress("Reconstructing", len(numbers))
+        """Reconstruct to a TIFF, HDF5 or .npy file, or to a folder of TIFF files. It appears only when it is whole."""
+        check_image_output(path, overwrite)
+        numbers = self.chosen(slices)
+        values = math.prod(self.scan.shape[1:]) + self.geometry.image_size**2
+        step, progress = min(_MOST_SLICES, max(1, _MOST_VALUES // values)), Progress("Reconstructing", len(numbers))
 
         def stream() -> Iterator[np.ndarray]:
             for start in numbers[::step]:
@@ -185,6 +138,12 @@ class Reconstruction:
 
         shape = (len(numbers),) * self.scan.is_volume + self.geometry.image_shape
         try:
-            write_images(path, stream(), shape, self.geometry.pixel_size)
+            write_images(path, Volume(stream(), shape, numbers, self.geometry, self.unit, self.notes))
         finally:
             progress.close()
+
+    def write_report(self, path: PathLike, slices: slice = slice(None), warnings: Iterable[str] = ()) -> None:
+        """Write one HTML page: the notes and any `warnings`, the corrections, three slices, and the filter."""
+        from learnfbp.scans.report import write_scan_report  # Matplotlib takes long to import.
+
+        write_scan_report(self, path, self.chosen(slices), list(warnings))
