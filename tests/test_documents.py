@@ -107,3 +107,8 @@ def test_the_rieder_schneck_script(script):
 def test_auto_on_the_measured_scans(script, real_data):
     rows = script("real_data.py", "--scans", real_data / "htc2022" / "htc2022_ta_full.mat")["halves"]
     assert len(rows) == 3 and all(float(row["auto over it"]) < 1.01 for row in rows)
+
+
+def test_the_corrections_script(script):
+    tables = script("corrections.py", "--cells", 64)
+    assert all(float(row["ours"]) < float(row["algotom"]) for row in tables["rings"])

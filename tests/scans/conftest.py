@@ -1,10 +1,14 @@
+import h5py
 import numpy as np
 import pytest
 import tifffile
 import torch
 
 from learnfbp import ParallelGeometry
-from learnfbp.scans.readers.detect import BINNED_CELL, FAN
+from learnfbp.data import Ellipse, Phantom
+from learnfbp.metrics import relative_l2_error
+from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.scans.readers.twodetect import BINNED_CELL, FAN
 
 
 @pytest.fixture(scope="session")
@@ -41,3 +45,69 @@ def detect_root(tmp_path, lopsided, fan_sinogram):
         reference = phantom.image(ParallelGeometry(98, 1, pixel_size=0.11379701), 3)[:96, :96] * 0.11379701
         tifffile.imwrite(folder / "reconstruction.tif", reference.numpy())
     return tmp_path / "2DeteCT"
+
+
+class Scanner:
+    """A detector of 6 x 96 cells with an uneven beam, a fixed pattern and a dark level, which writes into `folder`."""
+
+    cells, rows, axis = 96, 6, 49.2
+    half, full = np.arange(120) * 1.5, np.arange(240) * 1.5
+    spots = ((1, 33, 2, 1), (1.5, 7, -12, 9), (-0.7, 5, 15, 4), (2, 3, 3, -20))  # Value, radius, x and y.
+    phantom = Phantom(Ellipse(0.015 * value, (radius, radius), (x, y)) for value, radius, x, y in spots)
+
+    def __init__(self, folder):
+        self.folder, self.random = folder, np.random.default_rng(0)
+        pattern = 1 + 0.02 * self.random.normal(size=(self.rows, self.cells))
+        self.beam = 30000 * np.cos(np.linspace(-0.5, 0.6, self.cells)) * pattern
+
+    def geometry(self, degrees, axis=None):
+        return ParallelGeometry(self.cells, np.radians(degrees), self.cells, 1.0, axis=axis or self.axis)
+
+    def lines(self, degrees=half, phantom=phantom, axis=None):
+        """(views, rows, cells)."""
+        return np.repeat(phantom.sinogram(self.geometry(degrees, axis)).numpy()[:, None], self.rows, axis=1)
+
+    def counts(self, lines=None, gain=1.0):
+        lines = self.lines() if lines is None else lines
+        return (200 + self.random.poisson(gain * self.beam * np.exp(-lines))).astype(np.uint16)
+
+    def flats(self, count=6, gain=1.0):
+        return self.counts(np.zeros((count, 1, 1)), gain)
+
+    def darks(self, count=6):
+        return self.flats(count, 0)
+
+    def hdf5(self, arrays, name="scan.h5"):
+        with h5py.File(self.folder / name, "a") as file:
+            for key, value in arrays.items():
+                file[key], unit = value if isinstance(value, tuple) else (value, None)
+                if unit:
+                    file[key].attrs["units"] = unit
+        return self.folder / name
+
+    def exchange(self, data=None, name="scan.h5", **others):
+        arrays = {"data": self.counts() if data is None else data, "theta": self.half}
+        arrays |= {"data_white": self.flats(), "data_dark": self.darks()} | others
+        return self.hdf5({f"exchange/{key}": value for key, value in arrays.items() if value is not None}, name)
+
+    def tiffs(self, pattern, frames, numbers=None):
+        (self.folder / pattern).parent.mkdir(parents=True, exist_ok=True)
+        for number, frame in zip(range(len(frames)) if numbers is None else numbers, frames, strict=True):
+            tifffile.imwrite(self.folder / pattern.format(number), frame)
+        return self.folder
+
+    def error(self, path, skip=(), phantom=phantom, size=None, **options):
+        """The worst slice's relative error within the field of view. A clean scan has 0.066."""
+        self.plan = Reconstruction(read_scan(path, **options), skip=skip, size=size)
+        self.notes, geometry = "\n".join(self.plan.notes), self.plan.geometry
+        inside = torch.from_numpy(np.hypot(*geometry.pixel_positions()) < 0.46 * geometry.width)
+        return float(relative_l2_error(self.plan.images(), phantom.image(geometry, 3), inside).max())
+
+    def is_right(self, path, **options):
+        return self.error(path, **options) < 0.072
+
+
+@pytest.fixture
+def scanner(tmp_path):
+    (tmp_path / "in").mkdir()
+    return Scanner(tmp_path / "in")

@@ -1,4 +1,6 @@
 import h5py
+import hdf5plugin
+import mrcfile
 import numpy as np
 import pytest
 import scipy.io
@@ -55,7 +57,18 @@ def new_matlab(path):
         file["scan/sinogram"], file["scan/angles"] = SINOGRAMS.T, DEGREES[None]
 
 
+def mrc(path):
+    with mrcfile.new(path) as file:
+        file.set_data(np.ascontiguousarray(PROJECTIONS))
+
+
 WRITERS = {
+    "stack.mrc": mrc,
+    "blosc.h5": lambda path: exchange(path, **hdf5plugin.Blosc()),
+    "bitshuffle.h5": lambda path: exchange(path, **hdf5plugin.Bitshuffle()),
+    "zstd.h5": lambda path: exchange(path, **hdf5plugin.Zstd()),
+    "lz4.h5": lambda path: exchange(path, **hdf5plugin.LZ4()),
+    "misnamed.dat": exchange,
     "exchange.h5": exchange,
     "turned.HDF5": lambda path: exchange(path, (1, 0, 2), ">u2", compression="gzip"),
     "tomo.nxs": nxtomo,
@@ -108,8 +121,8 @@ def test_transposed_data_and_bare_intensities_name_their_flags(tmp_path):
         read_scan(tmp_path / "turned.npy")
     np.testing.assert_array_equal(read_scan(tmp_path / "turned.npy", transpose=True).sinograms()[0], SINOGRAM)
     tifffile.imwrite(tmp_path / "raw.tif", (6e4 * np.exp(-SINOGRAM)).astype(np.uint16))
-    with pytest.raises(lf.InputError, match="--values intensities"):
-        read_scan(tmp_path / "raw.tif")
+    with pytest.warns(lf.LearnFBPWarning, match="--flats"):
+        np.testing.assert_allclose(read_scan(tmp_path / "raw.tif").sinograms()[0], SINOGRAM, atol=1e-4)
     np.testing.assert_allclose(
         read_scan(tmp_path / "raw.tif", values="intensities").sinograms()[0], SINOGRAM, atol=1e-4
     )

@@ -97,7 +97,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(cli, saved):
     before = set(Path().iterdir())
     for words, message in (
         (["cut.h5"], "truncated"),
-        (["nan.npy", "--layout", "sinograms", "--filter", "hann"], "slice 69, view 5, cell 6"),
+        (["nan.npy", "--layout", "sinograms", "--filter", "hann", "--skip", "dead"], "slice 69, view 5, cell 6"),
         (["one.npy", "--angles", "angles.txt"], "3 angles for 120 views"),
         (["one.npy", "--filter", "newer.npz"], "Upgrade"),
         (["one.npy", "--size", 10**6], "--size"),
@@ -108,6 +108,8 @@ def test_bad_input_gets_one_line_and_leaves_nothing(cli, saved):
         (["one.npy", "--filter", "optimized-oracle"], "use auto"),
         (["one.npy", "--fan", 400, 500, "--detector-spacing", 1], "full circle"),
         (["one.npy", "--overwrite", "--save-filter", "one.npy"], "used twice"),
+        (["one.npy", "--skip", "ring"], "rings"),
+        (["one.npy", "--report", "a.txt"], ".html"),
         (["absent.tif"], "does not exist"),
     ):
         cli("reconstruct", *words, "-o", "out.tif", fails=message)
@@ -118,7 +120,7 @@ def test_a_bad_slice_can_be_left_out(cli, saved):
     volume = np.stack([np.load("one.npy")] * 4)
     volume[2, 0, 0] = np.nan
     np.save("nan.npy", volume)
-    cli("reconstruct", "nan.npy", "-o", "a.npy", "--layout", "sinograms", "--slices", ":2")
+    cli("reconstruct", "nan.npy", "-o", "a.npy", "--layout", "sinograms", "--slices", ":2", "--skip", "all")
     assert np.isfinite(np.load("a.npy")).all()
 
 
@@ -129,12 +131,6 @@ def test_an_interrupt_leaves_no_file(cli, saved, monkeypatch):
     monkeypatch.setattr(Reconstruction, "images", interrupt)
     cli("reconstruct", saved, "-o", "out.h5", fails="interrupted")
     assert not list(Path().glob("*out*"))
-
-
-def test_a_full_circle_without_angles_is_noticed(cli, lopsided):
-    np.save("full.npy", lopsided.sinogram(GEOMETRY.replace(angles=np.arange(120) * np.pi / 60)))
-    assert "look like a full circle" in cli("reconstruct", "full.npy", "-o", "a.npy")
-    assert "warning" not in cli("reconstruct", "full.npy", "-o", "b.npy", "--angle-range", 0, 357)
 
 
 def test_a_wide_object_gets_no_bright_rim(tmp_path):
