@@ -1,44 +1,63 @@
 """The bare spatial kernel, for any program."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 import scipy.io
 
-from learnfbp.export.linear import spatial_kernels
+from learnfbp.export.linear import size_in_cells, spatial_kernels
 from learnfbp.files import written_whole
 from learnfbp.models import Reconstructor
 
 SUFFIXES = (".npy", ".csv", ".mat")
 
 
+def _matlab_lines(path: Path, size: int) -> str:
+    """MATLAB and Octave agree on the middle of an odd length only, so the views and the image are made odd."""
+    odd, is_even = size // 2 * 2 + 1, size % 2 == 0
+    half = math.ceil(odd / math.sqrt(2)) + 2
+    middle = "rotation_axis + is_octave * sind(theta(k))" + " + (cosd(theta(k)) - sind(theta(k))) / 2" * is_even
+    crop = f"image = image(1:{size}, 1:{size});\n" if is_even else ""
+    return f"""\
+% sinogram: cells x views; theta: degrees. Pixels are as wide as the cells. Octave needs `pkg load image`.
+load('{str(path).replace("'", "''")}');
+cells = size(sinogram, 1);
+is_octave = exist('OCTAVE_VERSION', 'builtin') > 0;  % Octave's image lies one row lower than MATLAB's.
+filtered = zeros({2 * half + 1}, numel(theta));
+for k = 1:numel(theta)
+    middle = {middle};
+    whole = conv(double(sinogram(:, k)), kernel(min(k, end), :)') * 2 * view_weights(k) / detector_spacing;
+    filtered(:, k) = interp1((1 - cells:2 * cells - 2)', whole, middle + (-{half}:{half})', 'spline', 0);
+end
+image = iradon(filtered, theta, 'linear', 'none', 1, {odd});
+{crop}"""
+
+
 def write(model: Reconstructor, path: Path) -> str:
     """Write float64 (2D - 1,) or (views, 2D - 1), at unit spacing and without the views' weights."""
-    kernels, spacing, suffix = (
-        spatial_kernels(model, weighted=False),
-        model.geometry.detector_spacing,
-        path.suffix.lower(),
-    )
+    kernels, geometry, suffix = spatial_kernels(model, weighted=False), model.geometry, path.suffix.lower()
+    weights = geometry.view_weights() * geometry.views / np.pi
     with written_whole(path) as partial, partial.open("wb") as stream:
         if suffix == ".mat":
-            scipy.io.savemat(stream, {"kernel": kernels, "detector_spacing": spacing, "angles": model.geometry.angles})
+            rays = {"detector_spacing": geometry.detector_spacing, "angles": geometry.angles}
+            scipy.io.savemat(
+                stream, {"kernel": kernels, **rays, "rotation_axis": geometry.axis, "view_weights": weights}
+            )
         elif suffix == ".csv":
             np.savetxt(stream, kernels, delimiter=",")
         else:
             np.save(stream, kernels[0] if len(kernels) == 1 else kernels)
     if suffix == ".mat":
-        return f"""\
-% sinogram: cells x views; theta: degrees
-load('{str(path).replace("'", "''")}');
-for k = 1:size(sinogram, 2)
-    filtered(:, k) = conv(sinogram(:, k), 2 * kernel(min(k, end), :)', 'same') / detector_spacing;
-end
-image = iradon(filtered, theta, 'linear', 'none');
-"""
+        return _matlab_lines(path, size_in_cells(geometry))
     loading = f"np.loadtxt({str(path)!r}, delimiter=',')" if suffix == ".csv" else f"np.load({str(path)!r})"
+    weight = (
+        "pi / views" if np.allclose(weights, 1, atol=1e-3) else "of each view's share of the half circle, in radians"
+    )
     return f"""\
-# sinogram: (views, {model.geometry.detectors}) line integrals. Back-project `filtered`, with the weight pi / views.
+# sinogram: (views, {geometry.detectors}) line integrals.
+# Back-project `filtered` about the cell {geometry.axis:g}, counted from 0, with the weight {weight}.
 import numpy as np, scipy.signal
 kernel = np.atleast_2d({loading})
-filtered = scipy.signal.fftconvolve(sinogram, kernel, mode='same', axes=1) / {spacing!r}
+filtered = scipy.signal.fftconvolve(sinogram, kernel, mode='same', axes=1) / {geometry.detector_spacing!r}
 """

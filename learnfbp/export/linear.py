@@ -6,6 +6,7 @@ import numpy as np
 
 from learnfbp.checks import InputError
 from learnfbp.files import written_whole
+from learnfbp.geometry import ParallelGeometry
 from learnfbp.models import FBP, Reconstructor
 
 
@@ -27,6 +28,11 @@ def spatial_kernels(model: Reconstructor, weighted: bool = True) -> np.ndarray:
     kernels = fbp.pipeline.kernel(fbp.filter.sample(fbp.pipeline), geometry.detectors - 1).numpy()
     weights = geometry.view_weights()[:, None] * geometry.views / np.pi
     return kernels * weights if weighted and not np.allclose(weights, 1, atol=1e-3) else kernels
+
+
+def size_in_cells(geometry: ParallelGeometry) -> int:
+    """Return the side of the image for programs whose pixels are as wide as the cells."""
+    return max(1, round(geometry.width / geometry.detector_spacing))
 
 
 def save_array(path: Path, array: np.ndarray) -> None:

@@ -17,8 +17,8 @@ def prefilter(sinogram: ArrayLike, model: Reconstructor, axis: float | None = No
     Args:
         sinogram: (views, cells), on the model's geometry.
         model: An FBP with a fixed filter.
-        axis: The cell to which the rotation axis is moved. The default, D // 2, is scikit-image's. MATLAB's is
-            (D - 1) // 2, which is the same for odd D.
+        axis: The cell to which the rotation axis is moved. The default, D // 2, is that of scikit-image and
+            of Octave. MATLAB's is (D - 1) // 2, which is the same for odd D.
 
     Returns:
         (cells, views), the layout that both expect, scaled so that they return the image's own values.

@@ -1,7 +1,9 @@
 """Each test runs the very lines that the export prints."""
 
+import shutil
 import subprocess
 import sys
+import types
 from pathlib import Path
 
 import numba
@@ -13,7 +15,7 @@ import torch
 
 import learnfbp as lf
 from learnfbp import metrics
-from learnfbp.data import DataModule, Ellipses, GaussianNoise
+from learnfbp.data import DataModule, Ellipses, GaussianNoise, shepp_logan
 from learnfbp.export import export_filter, prefilter
 from learnfbp.training import FitSettings, Fitter, ModelSettings
 
@@ -115,3 +117,35 @@ for name in ("fbp-per-angle", "svd", "bank"):
     cli("export", STORED / "v1-bank.npz", "--to", "astra", "-o", "a.npy", fails="non-linearly")
     cli("export", STORED / "v1-svd.npz", "--to", "kernel", "-o", "a.npy", fails="not a convolution")
     cli("export", STORED / "v1-auto.npz", "--to", "torch", "-o", "a.pt2", fails="--save-filter")
+
+
+@pytest.mark.skipif(not shutil.which("octave"), reason="Octave is not installed")
+def test_octave_gives_our_image(learned, tmp_path):
+    geometry = learned[0].geometry.replace(axis=learned[0].geometry.axis + 1.3)
+    model = lf.FBP(geometry, learned[0].filter)
+    sinogram = shepp_logan(0.4 * geometry.width).sinogram(geometry) + 0.03 * torch.randn(geometry.sinogram_shape)
+    scipy.io.savemat(tmp_path / "in.mat", {"sinogram": sinogram.numpy().T, "theta": np.degrees(geometry.angles)})
+    lines = f"pkg load image\nload in.mat\n{export_filter(model, 'kernel', tmp_path / 'k.mat')}save -v6 out.mat image\n"
+    (tmp_path / "lines.m").write_text(lines)
+    subprocess.run(["octave", "--no-gui", "--norc", "lines.m"], cwd=tmp_path, check=True, capture_output=True)
+    assert_same_image(scipy.io.loadmat(tmp_path / "out.mat")["image"], model, sinogram, 0.03)
+
+
+def test_the_lines_for_tomopy_with_a_stand_in_for_gridrec(learned, tmp_path, monkeypatch):
+    """The stand-in filters as gridrec does: around the circle, without the mean, per cell, and with its gain."""
+
+    def recon(views, angles, center, algorithm, num_gridx, num_gridy, filter_name, filter_par):
+        length = views.shape[-1]
+        assert filter_par.shape == (len(angles),) * (filter_name == "custom2d") + (length // 2,)
+        spectra = np.fft.rfft(views[:, 0])[:, :-1] * filter_par / 2 * (np.arange(length // 2) > 0)
+        x, y = lf.ParallelGeometry(num_gridx, 1, pixel_size=1.0).pixel_positions()
+        pairs = zip(angles, np.fft.irfft(spectra, length), strict=True)
+        image = sum(np.interp(x * np.cos(t) + y * np.sin(t) + center, np.arange(length), view) for t, view in pairs)
+        return 1.17 * np.pi / len(angles) * image[None]
+
+    model, sinogram = learned
+    monkeypatch.setitem(sys.modules, "tomopy", types.SimpleNamespace(recon=recon))
+    names = {"projections": sinogram.numpy()[:, None], "angles": np.array(model.geometry.angles)}
+    exec(export_filter(model, "tomopy", tmp_path / "f.npy"), names)
+    # The file has Q / 2 values, too few for the scatter of a filter that was fitted to each view.
+    assert_same_image(names["images"][0], model, sinogram, 0.04 if len(model.window) == 1 else 0.09)
