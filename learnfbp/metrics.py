@@ -1,10 +1,14 @@
-"""Measures of image quality. Each takes a result and the truth, (..., N, N), and gives one float64 an image."""
+"""Measures of image quality. Each takes a result and the truth, (..., N, N), and gives one value an image.
+
+That is float64, or float32 on a device without it.
+"""
 
 import skimage.metrics
 import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError
+from learnfbp.precision import widened
 
 __all__ = ["mse", "psnr", "relative_bv_error", "relative_l2_error", "ssim"]
 
@@ -14,11 +18,11 @@ _IMAGE = (-2, -1)
 def _difference(image: Tensor, truth: Tensor) -> Tensor:
     if image.ndim < 2 or image.shape[-2:] != truth.shape[-2:]:
         raise InputError(f"Cannot compare images of shapes {tuple(image.shape)} and {tuple(truth.shape)}.")
-    return image.double() - truth.double()
+    return widened(image) - widened(truth)
 
 
 def _ranges(truth: Tensor, data_range: float | None) -> Tensor:
-    own = (truth.amax(_IMAGE) - truth.amin(_IMAGE)).double()
+    own = widened(truth).amax(_IMAGE) - widened(truth).amin(_IMAGE)
     return torch.where(own > 0, own, 1.0) if data_range is None else torch.full_like(own, data_range)
 
 
@@ -48,7 +52,7 @@ def ssim(image: Tensor, truth: Tensor, data_range: float | None = None) -> Tenso
 def relative_l2_error(image: Tensor, truth: Tensor, mask: Tensor | None = None) -> Tensor:
     """Return |image - truth| / |truth| over the pixels of `mask`: equation (5.2) of Rieder and Schneck."""
     weight = 1 if mask is None else mask
-    return ((_difference(image, truth) ** 2 * weight).sum(_IMAGE) / (truth.double() ** 2 * weight).sum(_IMAGE)).sqrt()
+    return ((_difference(image, truth) ** 2 * weight).sum(_IMAGE) / (widened(truth) ** 2 * weight).sum(_IMAGE)).sqrt()
 
 
 def relative_bv_error(image: Tensor, truth: Tensor, pixel_size: float, mask: Tensor | None = None) -> Tensor:
@@ -61,4 +65,4 @@ def relative_bv_error(image: Tensor, truth: Tensor, pixel_size: float, mask: Ten
         down, right = values.diff(dim=-2, append=values[..., -1:, :]), values.diff(dim=-1, append=values[..., -1:])
         return ((values.abs() + torch.hypot(down, right) / pixel_size) * (1 if mask is None else mask)).sum(_IMAGE)
 
-    return norm(_difference(image, truth)) / norm(truth.double())
+    return norm(_difference(image, truth)) / norm(widened(truth))

@@ -16,6 +16,7 @@ from learnfbp.estimation.spectra import power, tapered_spectra
 from learnfbp.estimation.truncation import is_truncated, object_depth
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.operators.autograd import check_tensor
+from learnfbp.precision import full_precision
 
 LEAST_VIEWS, LEAST_CELLS = 12, 16
 _TAPERED_SHARE = 0.1  # Of the cells of a truncated view, whose ends would otherwise be steps.
@@ -154,6 +155,7 @@ def warn_about_views(geometry: ParallelGeometry, scan: ScanPower | None) -> None
         )
 
 
+@full_precision
 def estimate_noise(sinogram: Tensor, geometry: ParallelGeometry) -> Tensor:
     """Return the standard deviation of the noise in each sinogram: (..., views, cells) to (...)."""
     check_tensor(sinogram, geometry.sinogram_shape, "sinogram")

@@ -46,7 +46,7 @@ class Filter(FixedFilter):
     noise_level: float | None = None
 
     def __post_init__(self) -> None:
-        window = torch.as_tensor(self.window).detach().to("cpu", torch.float64, copy=True)
+        window = torch.as_tensor(self.window).detach().cpu().to(torch.float64, copy=True)  # Apple GPUs need two steps.
         object.__setattr__(self, "window", window)
         positive_number("detector_spacing", self.detector_spacing)
         rows = () if self.angles is None else (len(self.angles),)

@@ -14,6 +14,7 @@ from learnfbp.filters.pipeline import Pipeline
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.operators.autograd import check_tensor
+from learnfbp.precision import full_precision
 
 _TOLERANCE = 1.6  # A scan gets a warning beyond this factor from the training data. Half the dose is 1.41.
 
@@ -45,6 +46,7 @@ class PixelMixer(nn.Module):
         self.register_buffer("whitening", torch.eye(bands))
         self.register_buffer("scale", torch.ones(()))
 
+    @full_precision
     def forward(self, values: Tensor) -> Tensor:
         correction = self.network((values.to(self.mix.dtype) - self.centre) @ self.whitening)[..., 0] * self.scale
         return values @ self.mix.to(values.dtype) + correction.to(values.dtype)
@@ -86,21 +88,24 @@ class FilterBank(Reconstructor):
         """The frequencies of `windows`, in cycles per unit length."""
         return self.pipeline.frequencies
 
+    @full_precision
     def bands(self, sinogram: Tensor) -> Tensor:
         """Return the image under each filter: (..., views, cells) to (..., N, N, filters)."""
         return self.pipeline(sinogram[..., None, :, :], self.windows[:, None]).movedim(-3, -1)
 
+    @full_precision
     def describe(self, sinogram: Tensor) -> dict[str, Tensor]:
         """Measure each sinogram in the terms of `trained_on`."""
         peaks = sinogram.detach().abs().amax(-1).median(-1).values
         return {"values": peaks, "noise": estimate_noise(sinogram, self.geometry)}
 
+    @full_precision
     def forward(self, sinogram: Tensor) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         if torch.compiler.is_compiling() or sinogram.numel() == 0:
             return self.mixer(self.bands(sinogram))
-        if self.trained_on:
+        if self.trained_on and not sinogram.is_meta:
             self._warn_if_unlike_training(sinogram)
         # Each pixel takes some hundred values on its way through the network, so a batch goes in parts.
         step = max(2, 2**18 // self.geometry.image_size**2)

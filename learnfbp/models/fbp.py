@@ -15,6 +15,7 @@ from learnfbp.filters.value import Filter, ScanFilter
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.operators.autograd import check_tensor
+from learnfbp.precision import full_precision
 
 
 class FBP(Reconstructor):
@@ -92,6 +93,7 @@ class FBP(Reconstructor):
             )
         return Filter.on(self.pipeline, self.window)
 
+    @full_precision
     def filter_for(self, sinogram: Tensor, clean: Tensor | None = None) -> Filter:
         """Return the filter that is used for one sinogram (views, cells), with the noise level that was found."""
         self._check(sinogram, clean)
@@ -102,6 +104,7 @@ class FBP(Reconstructor):
         check_finite(sinogram)
         return self.rule.fit(sinogram.detach().cpu(), self.pipeline, None if clean is None else clean.detach().cpu())
 
+    @full_precision
     def forward(self, sinogram: Tensor, clean: Tensor | None = None) -> Tensor:
         """Reconstruct. `clean` is the noise-free sinogram, which only `optimized-oracle` reads.
 

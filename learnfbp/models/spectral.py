@@ -14,6 +14,7 @@ from learnfbp.geometry import ParallelGeometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import decompose
 from learnfbp.operators import BackProjection
+from learnfbp.precision import full_precision, widened
 
 
 def _continuous_scale(geometry: ParallelGeometry) -> float:
@@ -59,6 +60,7 @@ class Spectral(Reconstructor):
         """The singular values on the scale of the continuous transform, which all resolutions share (Remark 4)."""
         return self.singular_values * _continuous_scale(self.geometry)
 
+    @full_precision
     def analyse(self, image: Tensor) -> Tensor:
         """Return <image, u_n> for every singular vector: (..., N, N) to (..., vectors)."""
         fold, *vectors = self._matrices(image)
@@ -66,6 +68,7 @@ class Spectral(Reconstructor):
         pairs = zip(self._basis.blocks, vectors, strict=True)
         return torch.cat([folded[..., rows, columns].flatten(-2) @ basis for (rows, columns), basis in pairs], -1)
 
+    @full_precision
     def synthesise(self, components: Tensor) -> Tensor:
         """Return sum_n components_n u_n: (..., vectors) to (..., N, N)."""
         fold, *vectors = self._matrices(components)
@@ -75,6 +78,7 @@ class Spectral(Reconstructor):
             folded[..., rows, columns] = (part @ basis.T).unflatten(-1, (rows.stop - rows.start, -1))
         return fold.T @ folded @ fold
 
+    @full_precision
     def invert(self, sinogram: Tensor) -> Tensor:
         """Return <f, v_n> / sigma_n for every singular vector: the components of the pseudo-inverse."""
         return self.analyse(self.back(sinogram)) * self.spread(self.singular_values**-2).to(sinogram)
@@ -88,6 +92,7 @@ class Spectral(Reconstructor):
         """Repeat one value for each distinct singular value to (..., vectors)."""
         return values[..., self._basis.groups.to(values.device)]
 
+    @full_precision
     def forward(self, sinogram: Tensor) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
         return self.synthesise(self.invert(sinogram) * self.spread(self.factors).to(sinogram))
@@ -149,9 +154,10 @@ class Discrepancy(nn.Module):
         self.spectral, self.method = spectral, one_of("method", method, ("tikhonov", "truncated-svd"))
         self.noise_level = real_number("noise_level", noise_level, least=0)
 
+    @full_precision
     def forward(self, sinogram: Tensor) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
-        model, data = self.spectral, sinogram.double()
+        model, data = self.spectral, widened(sinogram)
         components, squares = model.invert(data), model.singular_values.to(data) ** 2
         energy = model.pool(components**2) * squares
         out_of_range = data.square().sum((-2, -1)) - energy.sum(-1)

@@ -76,7 +76,7 @@ def check_tensor(value: Tensor, shape: tuple[int, int], name: str) -> None:
     if not isinstance(value, Tensor):
         raise InputError(f"The {name} must be a torch tensor, not {type(value).__name__}. Use torch.as_tensor.")
     if value.dtype not in (torch.float32, torch.float64):
-        raise InputError(f"The {name} must be float32 or float64, not {value.dtype}. Convert it with .float().")
+        raise InputError(f"The {name} must hold floating-point numbers, not {value.dtype}. Convert it with .float().")
     if tuple(value.shape[-2:]) != shape:
         fix = "Transpose it." if tuple(value.shape[-2:]) == shape[::-1] else "Change the geometry to match."
         raise InputError(

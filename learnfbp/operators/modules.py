@@ -6,6 +6,7 @@ from learnfbp.geometry import ParallelGeometry
 from learnfbp.operators import portable
 from learnfbp.operators.autograd import apply_operator, check_tensor
 from learnfbp.operators.footprints import make_footprints
+from learnfbp.precision import full_precision
 
 
 class _Operator(nn.Module):
@@ -36,6 +37,7 @@ class Radon(_Operator):
                 [1., 1., 1., 1.]])
     """
 
+    @full_precision
     def forward(self, image: Tensor) -> Tensor:
         check_tensor(image, self.geometry.image_shape, "image")
         return apply_operator(image, self._footprints, forward=True)
@@ -44,11 +46,13 @@ class Radon(_Operator):
 class BackProjection(_Operator):
     """The plain transpose of `Radon` with the same arguments: (..., views, cells) to (..., N, N)."""
 
+    @full_precision
     def forward(self, sinogram: Tensor) -> Tensor:
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         return apply_operator(sinogram, self._footprints, forward=False)
 
 
+@full_precision
 def portable_call(module: Radon | BackProjection, source: Tensor) -> Tensor:
     """Apply a module to a batch as it would be on a GPU, in plain torch operations, even on the CPU."""
     return (portable.project if isinstance(module, Radon) else portable.back_project)(source, module._footprints)

@@ -60,6 +60,13 @@ def project(images: Tensor, footprints: Footprints) -> Tensor:
     return cells[..., taps:-taps].contiguous()
 
 
+def _weighted_sums(rows: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
+    """Return sum_j weights[i, j] * rows[indices[i, j]]. That is an embedding bag, which Apple GPUs may lack."""
+    if rows.device.type in ("cpu", "cuda"):
+        return functional.embedding_bag(indices, rows, per_sample_weights=weights, mode="sum")
+    return (rows[indices] * weights[..., None]).sum(1)
+
+
 def back_project(sinograms: Tensor, footprints: Footprints, chunk: int = CHUNK) -> Tensor:
     """Back-project a batch with shape (batch, views, cells)."""
     size, taps = footprints.size, footprints.taps
@@ -71,9 +78,8 @@ def back_project(sinograms: Tensor, footprints: Footprints, chunk: int = CHUNK) 
             for tap, weight in enumerate(weights):
                 pixels[:, 0] += weight.mul_(cells[views, tap:, 0].gather(1, first)).sum(0)
             continue
-        # A weighted sum of rows of a table is an embedding bag, with the batch along the rows.
         rows = cells[views].flatten(0, 1)
         first = (first + torch.arange(len(first), device=first.device)[:, None] * cells.shape[1]).T.contiguous()
         for tap, weight in enumerate(weights):
-            pixels = pixels + functional.embedding_bag(first, rows[tap:], per_sample_weights=weight.T, mode="sum")
+            pixels = pixels + _weighted_sums(rows[tap:], first, weight.T)
     return pixels.T.reshape(-1, size, size).contiguous()

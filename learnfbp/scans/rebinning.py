@@ -12,6 +12,7 @@ from learnfbp.checks import InputError, positive_number
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import SAME_ANGLE, ParallelGeometry
 from learnfbp.operators.autograd import check_tensor
+from learnfbp.precision import full_precision
 from learnfbp.scans.settle.decision import Decision
 
 _OFFSET = 0.1  # A detector is offset if its two sides differ by this share of its width.
@@ -88,6 +89,7 @@ class Rebinning:
         self._grids = torch.from_numpy(np.stack(grids))
         self._weights = torch.from_numpy(np.stack(weights) / sum(weights))[:, None, None]
 
+    @full_precision
     def __call__(self, sinograms: Tensor) -> Tensor:
         check_tensor(sinograms, self._shape, "sinogram")
         circle = sinograms.reshape(-1, *self._shape)[:, self._order].expand(2, -1, -1, -1)

@@ -1,0 +1,43 @@
+"""The precision in which modules compute.
+
+A ramp filter subtracts large numbers that nearly cancel, and an SVD divides by small ones. Half precision survives
+neither, so every module computes in float32 at least, whatever `torch.autocast` says.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _promoted(value: Any) -> Any:
+    return value.float() if isinstance(value, Tensor) and value.dtype in (torch.float16, torch.bfloat16) else value
+
+
+def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make `function` take half-precision tensors as float32, and run it outside any autocast."""
+
+    @functools.wraps(function)
+    def wrapper(*arguments: Any, **keywords: Any) -> Result:
+        # Filters are computed on the CPU, wherever their sinogram lies.
+        devices = [
+            "cpu",
+            *(value.device.type for value in (*arguments, *keywords.values()) if isinstance(value, Tensor)),
+        ]
+        for device in devices:
+            if torch.amp.is_autocast_available(device) and torch.is_autocast_enabled(device):
+                with torch.autocast(device, enabled=False):
+                    return wrapper(*arguments, **keywords)
+        return function(*map(_promoted, arguments), **{name: _promoted(value) for name, value in keywords.items()})
+
+    return wrapper
+
+
+def widened(values: Tensor) -> Tensor:
+    """Return the values in float64, or in float32 on a device that may lack it, as Apple's GPUs do."""
+    return values.double() if values.device.type in ("cpu", "cuda") else values.float()
