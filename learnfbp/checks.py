@@ -6,7 +6,7 @@ import operator
 from collections.abc import Collection
 from typing import Any
 
-import psutil
+from learnfbp.memory import memory_limit
 
 
 class InputError(ValueError):
@@ -61,9 +61,9 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 
 def require_memory(needed: float, work: str, fix: str) -> None:
-    """Refuse `work` that needs more bytes than this machine has."""
-    present = psutil.virtual_memory().total
+    """Refuse `work` that needs more bytes than this process may use."""
+    present, whose = memory_limit()
     if needed > present:
         raise InputError(
-            f"{work} would need {needed / 1e9:,.1f} GB of memory, and this machine has {present / 1e9:.1f} GB. {fix}"
+            f"{work} would need {needed / 1e9:,.1f} GB of memory, and {whose} has {present / 1e9:.1f} GB. {fix}"
         )

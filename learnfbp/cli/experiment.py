@@ -37,9 +37,9 @@ def _job(command: str, command_line: list[str], config: DictConfig) -> None:
             raise InputError("DDP starts this command again for each process, and so the whole sweep. Use one of them.")
         from learnfbp.cli.job import run_job
 
-        with plain_warnings(), mock.patch.object(sys, "argv", command_line):
+        with plain_warnings():
             folder = HydraConfig.get().runtime.output_dir if is_sweep else str(config.output_dir)
-            run_job(command, config, fitter, Path(folder))
+            run_job(command, config, fitter, Path(folder), command_line)
     except (InputError, OSError) as error:
         if is_sweep:  # Hydra then adds a line that names the job.
             raise
@@ -48,8 +48,7 @@ def _job(command: str, command_line: list[str], config: DictConfig) -> None:
 
 def run(name: str, arguments: Sequence[str]) -> None:
     """Hand the arguments to Hydra."""
-    # DDP starts its other processes with sys.argv, so the job needs that back with the subcommand in it.
-    job = partial(_job, name, [sys.argv[0], name, *arguments])
+    job = partial(_job, name, [name, *arguments])
 
     @hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")
     def learnfbp(config: DictConfig) -> None:

@@ -1,12 +1,9 @@
 """One run of `train` or `evaluate`, from the folder to the table."""
 
-from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import lightning
 import rich
 import rich.box
 import rich.table
@@ -14,13 +11,12 @@ import torch
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from learnfbp.checks import InputError
+from learnfbp.cli.processes import processes
 from learnfbp.evaluation import Comparison, compare, write_report
 from learnfbp.evaluation.comparison import baselines
-from learnfbp.evaluation.folder import run_folder
+from learnfbp.evaluation.folder import requeued_folder, run_folder
 from learnfbp.models import Reconstructor, load
-from learnfbp.training import Fitter, TrainerSettings
-from learnfbp.training.adam import quiet_lightning
-from learnfbp.training.distributed import gathered
+from learnfbp.training import Fitter
 
 
 def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
@@ -42,29 +38,6 @@ def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
     return names
 
 
-@contextmanager
-def _processes(settings: TrainerSettings, claim: AbstractContextManager[Path]) -> Iterator[tuple[Path, bool]]:
-    """Claim the folder, and start the other processes of a distributed run, which every fit needs.
-
-    Yields the folder, and whether this is the first process.
-    """
-    hardware: dict[str, Any] = settings.hardware
-    try:
-        with quiet_lightning():
-            fabric = lightning.Fabric(**hardware)
-    except (RuntimeError, ValueError) as error:
-        cause = str(error).split(". ")[0]
-        raise InputError(f"Cannot use this trainer: {cause}. Change trainer.accelerator.") from error
-    with claim if fabric.is_global_zero else nullcontext() as folder:
-        if hardware["strategy"] == "ddp":
-            with quiet_lightning():
-                fabric.launch()
-        yield gathered(folder)[0], fabric.is_global_zero
-    if hardware["strategy"] == "ddp":
-        fabric.barrier()
-        torch.distributed.destroy_process_group()
-
-
 def _print_table(comparison: Comparison) -> None:
     rows = comparison.rows()
     table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False)
@@ -76,13 +49,15 @@ def _print_table(comparison: Comparison) -> None:
     print(f"{comparison.fitter.data.source.count('test')} test images. {comparison.convention}")
 
 
-def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path) -> None:
+def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, command_line: list[str]) -> None:
     """Fit or load the main model, compare it with the others, and write the run's folder from the first process."""
     names = _names(command, config, fitter)
     saved = load(str(config.filter), fitter.data.geometry) if command == "evaluate" else None
     values: Any = OmegaConf.to_container(config, resolve=True)
     text = OmegaConf.to_yaml({key: value for key, value in values.items() if key != "output_dir"})
-    with _processes(fitter.trainer, run_folder(output_dir, text)) as (folder, is_first):
+    if OmegaConf.is_interpolation(config, "output_dir") and output_dir == Path(str(config.output_dir)):
+        output_dir = requeued_folder(output_dir.parent, text) or output_dir
+    with processes(fitter.trainer, run_folder(output_dir, text), command_line) as (folder, is_first):
         fitter.trainer = replace(fitter.trainer, folder=folder)
         if is_first:
             verb = "Resuming" if (folder / "checkpoints").exists() else "Running"

@@ -1,5 +1,6 @@
 """The folder of a run. No run ever takes another's."""
 
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +9,22 @@ from filelock import FileLock, Timeout
 
 from learnfbp.checks import InputError
 from learnfbp.files import PathLike, written_whole
+
+_JOB_FILE = ".slurm-job"
+
+
+def _has_configuration(folder: Path, configuration: str) -> bool:
+    config = folder / "config.yaml"
+    return config.exists() and config.read_text("utf-8", "replace") == configuration
+
+
+def requeued_folder(parent: Path, configuration: str) -> Path | None:
+    """Return the unfinished run that this very SLURM job began before it was requeued, if there is one in `parent`."""
+    if (job := os.environ.get("SLURM_JOB_ID")) is None:
+        return None
+    folders = (mark.parent for mark in sorted(parent.glob(f"*/{_JOB_FILE}")) if mark.read_text() == job)
+    unfinished = (folder for folder in folders if not (folder / "metrics.json").exists())
+    return next((folder for folder in unfinished if _has_configuration(folder, configuration)), None)
 
 
 @contextmanager
@@ -27,12 +44,14 @@ def run_folder(path: PathLike, configuration: str) -> Iterator[Path]:
     except Timeout:
         raise InputError(f"Another run is working in {folder}. Choose another output_dir.") from None
     try:
-        is_ours = config.exists() and config.read_text("utf-8", "replace") == configuration
+        is_ours = _has_configuration(folder, configuration)
         results = ("config.yaml", "filter.npz", "report.html", "checkpoints")
         if (folder / "metrics.json").exists() or (not is_ours and any((folder / name).exists() for name in results)):
             raise InputError(f"{folder} holds the results of another run. Choose another output_dir, or delete it.")
         with written_whole(config) as partial:
             partial.write_text(configuration, "utf-8")
+        if job := os.environ.get("SLURM_JOB_ID"):
+            (folder / _JOB_FILE).write_text(job)
         try:
             yield folder
         except InputError:

@@ -3,6 +3,7 @@
 import logging
 import math
 import pickle
+import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -16,6 +17,7 @@ import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
@@ -69,12 +71,20 @@ class Regression(lightning.LightningModule):
 
 
 class _WholeCheckpoints(TorchCheckpointIO):
-    """A kill never leaves half a checkpoint, and nothing but tensors and plain values is ever loaded."""
+    """A kill never leaves half a checkpoint, and nothing but tensors and plain values is ever loaded.
+
+    A stage has one checkpoint, `target`. The one that Lightning writes before SLURM requeues the job goes there too.
+    """
+
+    def __init__(self, target: Path | None) -> None:
+        super().__init__()
+        self._target = target
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        with written_whole(path) as partial:
-            torch.save(checkpoint, partial)
+        if self._target:
+            self._target.parent.mkdir(parents=True, exist_ok=True)
+            with written_whole(self._target) as partial:
+                torch.save(checkpoint, partial)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
         with reading(path, "a checkpoint"):
@@ -98,6 +108,18 @@ def quiet_lightning() -> Iterator[None]:
         finally:
             for logger, level in zip(loggers, levels, strict=True):
                 logger.setLevel(level)
+
+
+@contextmanager
+def plain_hardware_errors() -> Iterator[None]:
+    """Turn Lightning's objections to the devices or to SLURM's settings into `InputError`, with all of their hints."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, MisconfigurationException) as error:
+        fix = "Check trainer.accelerator, trainer.devices and trainer.num_nodes."
+        raise InputError(f"Cannot use this trainer: {str(error).strip().rstrip('.')}. {fix}") from error
 
 
 class _Scaled(nn.Module):
@@ -137,8 +159,8 @@ def train(
         steps = epochs * len(data.train_dataloader())
     monitor = Monitor(model, validation, steps, f"Training ({stage.name})")
     callbacks: list[lightning.Callback] = [monitor]
-    logger, checkpoint = None, None
-    with quiet_lightning():
+    with quiet_lightning(), tempfile.TemporaryDirectory() as empty:
+        logger, checkpoint = None, None
         if settings.folder:
             checkpoint = settings.folder / "checkpoints" / f"{stage.name}.ckpt"
             logger = TensorBoardLogger(settings.folder, "tensorboard", stage.name, default_hp_metric=False)
@@ -149,18 +171,20 @@ def train(
             for when in schedules:
                 callbacks.append(ModelCheckpoint(checkpoint.parent, stage.name, enable_version_counter=False, **when))
         hardware: dict[str, Any] = settings.hardware
-        trainer = lightning.Trainer(
-            **hardware,
-            max_epochs=epochs,
-            logger=logger or False,
-            callbacks=callbacks,
-            plugins=[_WholeCheckpoints()],
-            enable_checkpointing=checkpoint is not None,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            use_distributed_sampler=False,
-            limit_val_batches=0,
-        )
+        with plain_hardware_errors():
+            trainer = lightning.Trainer(
+                **hardware,
+                default_root_dir=empty,  # Under SLURM, Lightning resumes from any checkpoint that it finds there.
+                max_epochs=epochs,
+                logger=logger or False,
+                callbacks=callbacks,
+                plugins=[_WholeCheckpoints(checkpoint)],
+                enable_checkpointing=checkpoint is not None,
+                enable_progress_bar=False,
+                enable_model_summary=False,
+                use_distributed_sampler=False,
+                limit_val_batches=0,
+            )
         resume = checkpoint if checkpoint and checkpoint.exists() else None
         try:
             trainer.fit(Regression(model.train(), stage, steps, unit), data, ckpt_path=resume, weights_only=True)

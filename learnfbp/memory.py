@@ -1,0 +1,49 @@
+"""How much memory this process may use: the least of the machine's, a container's and a SLURM job's."""
+
+import os
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cache
+from pathlib import Path, PurePosixPath
+
+import psutil
+
+_MIB = 2**20  # SLURM's unit.
+
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """Yield the limits of this process's control groups, version 1 or 2, and of all groups above them."""
+    for line in (root / "proc/self/cgroup").read_text().splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        mount, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = PurePosixPath(group.lstrip("/"))
+        for folder in (own, *own.parents):  # A container sees its own group at the top.
+            with suppress(OSError, ValueError):  # A group may have no such file, or say `max`.
+                yield int((root / "sys/fs/cgroup" / mount / folder / name).read_text())
+
+
+@cache
+def container_limit(root: Path = Path("/")) -> int | None:
+    """Return the bytes that Linux's control groups allow, if they set a limit."""
+    try:
+        return min(_group_limits(root), default=None)
+    except (OSError, ValueError):
+        return None
+
+
+def _job_limit() -> int | None:
+    """Some clusters only watch a job's memory, and set no control group."""
+    per_node, per_cpu, cpus = (
+        int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
+        for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
+    )
+    return (per_node or per_cpu * cpus) * _MIB or None
+
+
+def memory_limit() -> tuple[int, str]:
+    """Return the bytes, and words for whose limit that is."""
+    limits = {"this machine": psutil.virtual_memory().total, "this job": _job_limit()}
+    limits["this container or job"] = container_limit()
+    return min(((size, whose) for whose, size in limits.items() if size), key=lambda limit: limit[0])
