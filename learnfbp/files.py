@@ -5,9 +5,10 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import IO, Any
 
 import platformdirs
 
@@ -81,6 +82,15 @@ def written_whole(path: PathLike) -> Iterator[Path]:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_arrays(stream: IO[bytes], arrays: Mapping[str, Any]) -> None:
+    """Write a .npz archive with no pickle. `savez` knows `allow_pickle` only from numpy 2.2 on."""
+    import numpy as np  # The command line imports this module before it needs numpy.
+
+    if any(array.dtype.hasobject for array in arrays.values()):
+        raise InputError("A file cannot hold Python objects. Give arrays of numbers.")
+    np.savez(stream, **arrays)
 
 
 def _advice(error: Exception) -> str:

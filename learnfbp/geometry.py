@@ -1,19 +1,22 @@
 """Where the rays are."""
 
 import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from learnfbp.checks import InputError, positive_number, real_number, whole_number
+from learnfbp.checks import InputError, LearnFBPWarning, positive_number, real_number, whole_number
 
 MAX_IMAGE_SIZE = 16_384
 MAX_DETECTORS = 65_536
 MAX_VIEWS = 100_000
 # Angles this close, in radians, are one direction. It is above the rounding of float32 angles.
 SAME_ANGLE = 2e-6
+# Default pixels this many times finer than the cells, in an image as many times narrower than the detector, are a slip.
+_FINE, _FEW_CELLS = 4, 64
 
 
 class Directions(NamedTuple):
@@ -75,6 +78,14 @@ class ParallelGeometry:
             raise InputError(
                 f"The image is {size * pixel / spacing:.3g} cells wide, and the limit is {MAX_DETECTORS}. "
                 "Give pixel_size and detector_spacing in the same unit."
+            )
+        covered = _FEW_CELLS if detectors is None else whole_number("detectors", detectors, most=MAX_DETECTORS)
+        if pixel_size is None and pixel < spacing / _FINE and 1 / spacing < covered / _FINE:
+            warnings.warn(
+                f"pixel_size is 1/{size} by default, so the whole image is only {1 / spacing:.3g} cells wide. "
+                f"Pass pixel_size={spacing:g} for pixels as wide as the cells.",
+                LearnFBPWarning,
+                stacklevel=2,
             )
         if detectors is None:
             detectors = 2 * math.ceil(size * pixel / spacing / math.sqrt(2)) + 1

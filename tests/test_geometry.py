@@ -1,13 +1,14 @@
 import math
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from learnfbp import InputError, ParallelGeometry
+from learnfbp import InputError, LearnFBPWarning, ParallelGeometry
 
 
 @given(st.lists(st.floats(-10, 10), min_size=1, max_size=30), st.floats(-5, 20))
@@ -54,7 +55,15 @@ def test_bad_arguments_are_named(change):
 
 
 def test_the_core_loads_no_heavy_package():
-    code = "import sys, learnfbp as lf; assert 'torch' not in sys.modules; lf.FBP, lf.load; print(*sys.modules)"
+    code = "import sys, learnfbp as lf; assert 'torch' not in sys.modules; FBP, load; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
     assert "numba" in loaded
     assert not {"lightning", "hydra", "torchvision", "matplotlib"} & set(loaded)
+
+
+def test_a_spacing_without_its_pixel_size_gets_a_warning():
+    with pytest.warns(LearnFBPWarning, match="pixel_size=1"):
+        assert ParallelGeometry(512, 180, 512, detector_spacing=1.0).pixel_size == 1 / 512
+    with warnings.catch_warnings(action="error"):
+        ParallelGeometry(512, 180, 64, detector_spacing=1 / 45)
+        ParallelGeometry(512, 180, 512, 1 / 512, 1.0)

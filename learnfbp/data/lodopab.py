@@ -18,6 +18,13 @@ from learnfbp.geometry import MAX_VIEWS, ParallelGeometry
 MU_MAX = 81.35858  # The attenuation, per metre, that a value of one stands for.
 SIZE, WIDTH, VIEWS, CELLS = 362, 0.26, 1000, 513
 _SHAPES = {"ground_truth": (SIZE, SIZE), "observation": (VIEWS, CELLS)}
+_SAMPLES_A_FILE = 128
+_PATIENT_LIST = "patient_ids_rand_train.csv"
+_BY_PATIENT = "a tenth of the training split's patients is held out in its place."
+_BY_SLICE = (
+    "a tenth of the training split is held out in its place. It shares its patients with training, so its scores are "
+    f"too high. With the set's {_PATIENT_LIST} in that folder, and enough patients, whole patients are held out."
+)
 
 
 def lodopab_geometry(image_size: int = SIZE, angles: int = VIEWS, detectors: int = CELLS) -> ParallelGeometry:
@@ -35,7 +42,8 @@ def from_lodopab_axes(image: np.ndarray) -> np.ndarray:
 class LoDoPaB(Source):
     """LoDoPaB-CT, or whichever of its files are present.
 
-    If the validation or the test split is missing, the end of the training split stands in for it, with a warning.
+    If the validation or the test split is missing, a tenth of the training split stands in for it, with a warning.
+    That is a tenth of the patients if the set's list of them is present.
 
     Args:
         root: The folder into which the archives were unpacked. Subfolders are searched too.
@@ -50,6 +58,10 @@ class LoDoPaB(Source):
         self.geometry = lodopab_geometry() if flag("data.observations", observations) else None
         self._kinds = list(_SHAPES) if observations else ["ground_truth"]
         self._index: dict[str, tuple[list[dict[str, Path]], np.ndarray]] = {}
+        self._stand_in_notes: list[str] = []
+
+    def notes(self) -> list[str]:
+        return list(self._stand_in_notes)
 
     def available(self, split: str) -> int:
         return len(self._samples(split)[1])
@@ -76,27 +88,36 @@ class LoDoPaB(Source):
             files = own or self._files("train")
             counts = [min(_count_rows(kind, path) for kind, path in pair.items()) for pair in files]
             places = np.array([(number, row) for number, count in enumerate(counts) for row in range(count)])
-            if split == "train" or not own:
-                for missing in (other for other in ("test", "validation") if not self._files(other)):
-                    kept = len(places) - math.ceil(len(places) / 10)
-                    if missing == split:
-                        places = places[kept:]
-                        break
-                    places = places[:kept]
             archives = " and ".join(f"{kind}_{split}.zip" for kind in self._kinds)
-            lack = f"{self.root} lacks the {split} split of LoDoPaB-CT"
+            lack, held_out = f"{self.root} lacks the {split} split of LoDoPaB-CT", ""
+            missing = [other for other in ("test", "validation") if not self._files(other)]
+            if len(places) and missing and (split == "train" or not own):
+                patients = self._patients(files, places, len(missing))
+                places = places[_stand_ins(np.arange(len(places)) if patients is None else patients, missing)[split]]
+                held_out = _BY_SLICE if patients is None else _BY_PATIENT
             if not len(places):
+                without = " With data.observations=false, the ground truth alone is." if self.geometry else ""
                 raise InputError(
                     f"{lack}. Download {archives} from https://doi.org/10.5281/zenodo.3384092 and unpack there, "
-                    "or set data.root. The first few files are enough."
-                    + " With data.observations=false, the ground truth alone is."
-                    * bool(self.geometry)
+                    f"or set data.root. The first few files are enough.{without}"
                 )
             if not own:
-                message = f"{lack} ({archives}), so a tenth of the training split is held out in its place."
-                warnings.warn(message, LearnFBPWarning, stacklevel=2)
+                self._stand_in_notes.append(f"{lack} ({archives}), so {held_out}")
+                warnings.warn(self._stand_in_notes[-1], LearnFBPWarning, stacklevel=2)
             self._index[split] = files, places
         return self._index[split]
+
+    def _patients(self, files: list[dict[str, Path]], places: np.ndarray, stand_ins: int) -> np.ndarray | None:
+        """Return the patient of each training sample, if the list is there and has enough of them."""
+        if (path := next(self.root.rglob(_PATIENT_LIST), None)) is None:
+            return None
+        with reading(path, "a list of patients"):
+            listed = np.array(path.read_text("utf-8-sig").split(), float)
+        numbers = np.array([int(pair["ground_truth"].stem[-3:]) for pair in files])
+        lines = numbers[places[:, 0]] * _SAMPLES_A_FILE + places[:, 1]
+        if lines.max() >= len(listed):
+            raise InputError(f"{path} has {len(listed)} lines, too few for the files beside it. Download it again.")
+        return listed[lines] if len(set(listed[lines])) > stand_ins else None
 
     def _read(self, kind: str, split: str, indices: Sequence[int]) -> np.ndarray:
         files, places = self._samples(split)
@@ -108,6 +129,15 @@ class LoDoPaB(Source):
             if not np.isfinite(sample).all():
                 raise InputError(f"{path} has NaN or infinite values. Download it again.")
         return samples
+
+
+def _stand_ins(owners: np.ndarray, missing: list[str]) -> dict[str, np.ndarray]:
+    """Choose the samples of each missing split, and of training: a tenth of the owners that are left, the last."""
+    left, chosen = np.unique(owners), {}
+    for split in missing:
+        left, held_out = np.split(left, [len(left) - math.ceil(len(left) / 10)])
+        chosen[split] = np.isin(owners, held_out)
+    return chosen | {"train": np.isin(owners, left)}
 
 
 def _count_rows(kind: str, path: Path) -> int:

@@ -9,11 +9,12 @@ import numpy as np
 
 import learnfbp
 from learnfbp.checks import InputError
-from learnfbp.files import PathLike, reading, written_whole
+from learnfbp.files import PathLike, reading, write_arrays, written_whole
 from learnfbp.geometry import ParallelGeometry
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**30
+_STRAY = "allow_pickle"  # Files that were written under numpy 2.0 or 2.1 may hold this argument as an array.
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class FilterFile:
         metadata |= {name: getattr(self, name) for name in ("model", "method", "noise", "options")}
         text = json.dumps(metadata | {"geometry": self.geometry.to_dict()})
         with written_whole(path) as partial, partial.open("wb") as stream:
-            np.savez(stream, allow_pickle=False, metadata=np.array(text), **self.arrays)
+            write_arrays(stream, {"metadata": np.array(text), **self.arrays})
 
     @classmethod
     def read(cls, path: PathLike) -> "FilterFile":
@@ -62,7 +63,7 @@ class FilterFile:
                         f"{path} has format version {metadata['format_version']}, and this learnfbp reads up to "
                         f"{FORMAT_VERSION}. Upgrade learnfbp."
                     )
-                arrays = {name: contents[name] for name in contents.files if name != "metadata"}
+                arrays = {name: contents[name] for name in contents.files if name not in ("metadata", _STRAY)}
             if not all(np.isfinite(array).all() for array in arrays.values()):
                 raise InputError(f"{path} has NaN or infinite values. Fit and save the filter again.")
             geometry = ParallelGeometry(**metadata["geometry"])

@@ -18,7 +18,7 @@ from filelock import FileLock
 from torch import Tensor
 
 from learnfbp.checks import require_memory
-from learnfbp.files import cache_folder, written_whole
+from learnfbp.files import cache_folder, write_arrays, written_whole
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.operators import BackProjection, Radon
 from learnfbp.progress import track
@@ -111,7 +111,7 @@ def _cached(geometry: ParallelGeometry, interpolation: str) -> dict[str, np.ndar
             arrays = _compute(geometry, interpolation)
             # A full disk costs only the cache.
             with suppress(OSError), written_whole(folder / f"{key}.npz") as partial, partial.open("wb") as stream:
-                np.savez(stream, allow_pickle=False, **arrays)
+                write_arrays(stream, arrays)
     return arrays
 
 

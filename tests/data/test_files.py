@@ -106,3 +106,24 @@ def test_our_simulation_matches_the_official_observation(lodopab_root):
     theirs, ours = measured.noisy - measured.clean, simulated.noisy - simulated.clean
     assert float(theirs.std()) == pytest.approx(float(ours.std()), rel=0.02)
     assert abs(torch.corrcoef(torch.stack([theirs.flatten(), ours.flatten()]))[0, 1]) < 0.05
+
+
+def test_stand_ins_share_no_patient_with_training_or_say_so(tmp_path, cli):
+    patients = np.random.default_rng(0).integers(1, 13, 128 + 20)
+    write_lodopab(tmp_path, "train", 0, patients[:20])
+    write_lodopab(tmp_path, "train", 1, patients[128:])
+    cli(
+        "train",
+        "data=lodopab",
+        f"data.root={tmp_path}",
+        "geometry.image_size=8",
+        "fit=analytic",
+        "compare=[]",
+        "output_dir=a",
+    )
+    assert "shares its patients with training" in (tmp_path / "a/report.html").read_text()
+    np.savetxt(tmp_path / "patient_ids_rand_train.csv", patients, "%d")
+    with pytest.warns(lf.LearnFBPWarning, match="patients is held out"):
+        splits = [values_in(LoDoPaB(tmp_path), split) for split in ("train", "validation", "test")]
+    assert sum(map(len, splits)) == 40 and all(splits)
+    assert sum(len(set(split)) for split in splits) == len({*patients[:20], *patients[128:]})

@@ -1,4 +1,5 @@
 import json
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -98,3 +99,19 @@ def test_gradients_reach_the_filter(options):
     assert torch.autograd.gradcheck(
         lambda w: torch.func.functional_call(fbp, {"window": w}, sinogram), fbp.window, fast_mode=True
     )
+
+
+def test_numpy_2_0_stores_no_stray_array_and_its_old_files_open(tmp_path, monkeypatch):
+    bank = MODELS["bank"]()
+
+    def old_savez(stream, **arrays):  # It takes every keyword for an array.
+        with zipfile.ZipFile(stream, "w") as archive:
+            for name, array in arrays.items():
+                with archive.open(f"{name}.npy", "w") as member:
+                    np.save(member, array)
+
+    monkeypatch.setattr(np, "savez", old_savez)
+    bank.save(tmp_path / "new.npz")
+    assert "allow_pickle" not in np.load(tmp_path / "new.npz")
+    old_savez(tmp_path / "old.npz", allow_pickle=False, **np.load(tmp_path / "new.npz"))
+    assert torch.equal(lf.load(tmp_path / "old.npz").windows, bank.windows)
