@@ -101,6 +101,11 @@ def scan(phantom: Phantom, geometry: lf.ParallelGeometry, level: float, seed: in
     return GaussianNoise(level)(clean, seed), clean
 
 
+def standard_errors(draws: list[list[float]]) -> list[float]:
+    """Return the standard error of the mean of each column. One draw has none."""
+    return (np.std(draws, axis=0, ddof=1) / math.sqrt(len(draws))).tolist() if len(draws) > 1 else [math.nan] * 2
+
+
 def main(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--preset", choices=PRESETS, default="quick", help="`paper` is the full grid")
     parser.add_argument("--minutes", type=float, default=60, help="start no draw that would end after this time")
@@ -130,6 +135,7 @@ def main(parser: argparse.ArgumentParser) -> None:
     rows = [
         {"series": series, "views": views, "noise": share, "method": method, "draws": len(values)}
         | dict(zip(("mse", "ssim"), np.mean(values, axis=0).tolist(), strict=True))
+        | dict(zip(("mse_error", "ssim_error"), standard_errors(values), strict=True))
         | {"setting": grid[views, share][0][method].method}
         for (series, views, share, method), values in results.items()
     ]

@@ -55,7 +55,7 @@ def test_bad_arguments_are_named(change):
 
 
 def test_the_core_loads_no_heavy_package():
-    code = "import sys, learnfbp as lf; assert 'torch' not in sys.modules; FBP, load; print(*sys.modules)"
+    code = "import sys, learnfbp as lf; assert 'torch' not in sys.modules; lf.FBP, lf.load; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], check=True, capture_output=True, text=True).stdout.split()
     assert "numba" in loaded
     assert not {"lightning", "hydra", "torchvision", "matplotlib"} & set(loaded)

@@ -110,7 +110,7 @@ def test_the_custom_operator_is_well_formed(forward):
 
 def test_bad_tensors_are_refused(module):
     source = inputs(module)
-    for bad, words in ((source.numpy(), "as_tensor"), (source.half(), "float32"), (source[1:], "shape")):
+    for bad, words in ((source.numpy(), "as_tensor"), (source.int(), "float"), (source[1:], "shape")):
         with pytest.raises(lf.InputError, match=words):
             module(bad)
 
