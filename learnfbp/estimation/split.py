@@ -15,7 +15,7 @@ from learnfbp.estimation.neighbours import NoiseBound, flat_share, noise_bound
 from learnfbp.estimation.spectra import power, tapered_spectra
 from learnfbp.estimation.truncation import is_truncated, object_depth
 from learnfbp.geometry import ParallelGeometry
-from learnfbp.operators.autograd import check_tensor
+from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 
 LEAST_VIEWS, LEAST_CELLS = 12, 16

@@ -13,7 +13,7 @@ def write(model: Reconstructor, path: Path) -> str:
     kernels, geometry = 2 * spatial_kernels(model), model.geometry
     save_array(path, kernels.astype("float32"))
     half, shift = geometry.width / 2, (geometry.detectors - 1) / 2 - geometry.axis
-    projector = "line" if as_linear(model).pipeline.interpolation == "exact" else "linear"
+    projector = "line" if as_linear(model).plan.interpolation == "exact" else "linear"
     # The CPU FBP cannot move its detector, so the data is padded, and then shifted by what is left, to centre it.
     extra, centring = round(2 * shift), ""
     if extra:

@@ -25,7 +25,7 @@ def spatial_kernels(model: Reconstructor, weighted: bool = True) -> np.ndarray:
     """
     fbp = as_linear(model)
     geometry = fbp.geometry
-    kernels = fbp.pipeline.kernel(fbp.filter.sample(fbp.pipeline), geometry.detectors - 1).numpy()
+    kernels = fbp.plan.kernel(fbp.filter.sample(fbp.plan), geometry.detectors - 1).numpy()
     weights = geometry.view_weights()[:, None] * geometry.views / np.pi
     return kernels * weights if weighted and not np.allclose(weights, 1, atol=1e-3) else kernels
 

@@ -14,7 +14,7 @@ SUFFIXES = (".pt2",)
 def write(model: Reconstructor, path: Path) -> str:
     """Write a program from float32 (batch, views, cells) to (batch, N, N), for any batch size."""
     if isinstance(model, FBP):  # This refuses a filter that depends on the scan.
-        model = FBP(model.geometry, model.filter, **model.pipeline.options)
+        model = FBP(model.geometry, model.filter, **model.plan.options)
     frozen, (views, cells) = copy.deepcopy(model).float().cpu().requires_grad_(False), model.geometry.sinogram_shape
     program = torch.export.export(
         frozen, (torch.zeros(2, views, cells),), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)

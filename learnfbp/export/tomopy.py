@@ -25,7 +25,7 @@ def write(model: Reconstructor, path: Path) -> str:
     padded = max(_PADDING * length, 1 << (size - 1).bit_length())
     before = (padded - cells) // 2
     name = "custom" if len(kernels) == 1 else "custom2d"
-    mode = "edge" if as_linear(model).pipeline.pad_edges else "constant"
+    mode = "edge" if as_linear(model).plan.pad_edges else "constant"
     return f"""\
 # projections: ({geometry.views}, slices, {cells}) line integrals; angles: radians. Pixels are as wide as the cells.
 import numpy as np, tomopy

@@ -2,8 +2,21 @@
 
 from learnfbp.estimation import estimate_noise
 from learnfbp.filters.algebraic import MinimumResidual, Sirt
+from learnfbp.filters.auto import Auto as Auto
+from learnfbp.filters.auto import QuietAuto as QuietAuto
+from learnfbp.filters.closed_forms import image_window as image_window
+from learnfbp.filters.closed_forms import plane_window as plane_window
+from learnfbp.filters.names import FILTERS as FILTERS
+from learnfbp.filters.names import FilterLike as FilterLike
+from learnfbp.filters.names import as_filter as as_filter
+from learnfbp.filters.names import filter_path as filter_path
+from learnfbp.filters.names import is_filter_name as is_filter_name
+from learnfbp.filters.names import stored_filter as stored_filter
 from learnfbp.filters.optimized import Optimized
 from learnfbp.filters.value import Filter
+from learnfbp.filters.value import ScanFilter as ScanFilter
+from learnfbp.filters.windows import WINDOWS as WINDOWS
 from learnfbp.filters.windows import Window
 
+# The public names. The others above are offered to the package's own layers.
 __all__ = ["Filter", "MinimumResidual", "Optimized", "Sirt", "Window", "estimate_noise"]

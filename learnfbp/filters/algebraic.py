@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, real_number, whole_number
-from learnfbp.filters.pipeline import Pipeline
+from learnfbp.filtering import FBPPlan
 from learnfbp.filters.value import Filter, FixedFilter, ScanFilter
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.operators import BackProjection, Radon
@@ -39,13 +39,13 @@ class MinimumResidual(ScanFilter):
     def __post_init__(self) -> None:
         real_number("smoothing", self.smoothing, least=0)
 
-    def fit(self, sinogram: Tensor, pipeline: Pipeline, clean: Tensor | None) -> Filter:
-        geometry = pipeline.geometry
+    def fit(self, sinogram: Tensor, plan: FBPPlan, clean: Tensor | None) -> Filter:
+        geometry = plan.geometry
         radius = min(geometry.axis, geometry.detectors - 1 - geometry.axis) + 0.5
         if radius < 1:
             raise InputError("mr-fbp needs the rotation axis on the detector. Check the axis, or use auto.")
         grid = geometry.replace(image_size=math.ceil(2 * radius), pixel_size=1.0, detector_spacing=1.0)
-        inner, radon = Pipeline(grid, pipeline.interpolation), Radon(grid)
+        inner, radon = FBPPlan(grid, plan.interpolation), Radon(grid)
         x, y = grid.pixel_positions()
         seen_by_all = torch.from_numpy(x**2 + y**2 <= radius**2)
 
@@ -60,7 +60,7 @@ class MinimumResidual(ScanFilter):
         scale = normal.diagonal().sqrt().clamp(min=1e-150)
         right_side = columns @ sinogram.flatten().double() / scale
         heights = torch.linalg.pinv(normal / scale / scale[:, None], hermitian=True) @ right_side / scale
-        return Filter.on(pipeline, pipeline.window_of(heights @ bins))
+        return Filter.on(plan, plan.window_of(heights @ bins))
 
     def __str__(self) -> str:
         return f"mr-fbp-gm:{self.smoothing}" if self.smoothing else "mr-fbp"
@@ -94,11 +94,11 @@ class Sirt(FixedFilter):
     def __post_init__(self) -> None:
         whole_number("iterations", self.iterations, most=100_000)
 
-    def sample(self, pipeline: Pipeline) -> Tensor:
-        geometry = pipeline.geometry
+    def sample(self, plan: FBPPlan) -> Tensor:
+        geometry = plan.geometry
         size = max(1, round(geometry.width / geometry.detector_spacing))
         kernels = _landweber_kernels(geometry.angles, size, geometry.detectors, self.iterations)
-        return pipeline.window_of(kernels / torch.from_numpy(geometry.view_weights())[:, None])
+        return plan.window_of(kernels / torch.from_numpy(geometry.view_weights())[:, None])
 
     def __str__(self) -> str:
         return f"sirt-fbp:{self.iterations}"

@@ -10,24 +10,28 @@ from torch import Tensor
 
 from learnfbp.checks import LearnFBPWarning
 from learnfbp.estimation import LEAST_CELLS, ScanPower, is_truncated, scan_power, warn_about_views
+from learnfbp.filtering import FBPPlan
 from learnfbp.filters.closed_forms import image_window
-from learnfbp.filters.pipeline import Pipeline
 from learnfbp.filters.value import Filter, ScanFilter
 from learnfbp.geometry import ParallelGeometry
+
+_KNOTS = 64
+_RELATIVE_WIDTH = 0.08  # The signal's power is smoothed over this share of its frequency.
+_SIGNIFICANCE = 3  # Signal counts if its square is this multiple of its variance. Below that, it may be noise.
 
 
 def _signal_power(scan: ScanPower, wanted: np.ndarray) -> np.ndarray:
     """Smooth the power less its noise, and keep only what stands out from the error of that difference."""
     frequencies, step = scan.frequencies[1:], scan.frequencies[1]
-    knots = np.geomspace(step, 0.5, 64)
-    weights = np.exp(-0.5 * ((frequencies - knots[:, None]) / np.maximum(0.08 * knots[:, None], step)) ** 2)
+    knots = np.geomspace(step, 0.5, _KNOTS)
+    weights = np.exp(-0.5 * ((frequencies - knots[:, None]) / np.maximum(_RELATIVE_WIDTH * knots[:, None], step)) ** 2)
     # An object with edges has power like 1 / v^3. Flattening it first keeps the smoothing from bending it.
     weights *= (frequencies / knots[:, None]) ** 3 / weights.sum(axis=1, keepdims=True)
     noise = scan.noise[1:]
     signal = weights @ (scan.total[1:] - noise)
     variance = weights**2 @ noise**2 / scan.views + (scan.uncertainty * weights @ noise) ** 2
-    signal = np.where(signal**2 > 3 * variance, np.maximum(signal, 0), 0)
-    signal = signal - np.divide(3 * variance, signal, out=np.zeros_like(signal), where=signal > 0)
+    signal = np.where(signal**2 > _SIGNIFICANCE * variance, np.maximum(signal, 0), 0)
+    signal = signal - np.divide(_SIGNIFICANCE * variance, signal, out=np.zeros_like(signal), where=signal > 0)
     wanted = np.maximum(wanted, step)
     return np.interp(wanted, knots, signal * knots**3) / wanted**3
 
@@ -54,22 +58,22 @@ def _noise_emphasis(scan: ScanPower, geometry: ParallelGeometry) -> float:
 class Auto(ScanFilter):
     """The best filter for this scan, as far as the scan itself can tell. It has no parameters."""
 
-    def fit(self, sinogram: Tensor, pipeline: Pipeline, clean: Tensor | None) -> Filter:
-        geometry = pipeline.geometry
+    def fit(self, sinogram: Tensor, plan: FBPPlan, clean: Tensor | None) -> Filter:
+        geometry = plan.geometry
         scan = scan_power(sinogram, geometry)
-        self._warn(sinogram, pipeline, scan)
-        per_cell = pipeline.frequencies.numpy() * geometry.detector_spacing
+        self._warn(sinogram, plan, scan)
+        per_cell = plan.frequencies.numpy() * geometry.detector_spacing
         if not scan.total.any():
-            return Filter.on(pipeline, torch.ones(len(per_cell)), 0.0)
+            return Filter.on(plan, torch.ones(len(per_cell)), 0.0)
         signal, noise = _signal_power(scan, per_cell), np.interp(per_cell, scan.frequencies, scan.noise)
         noise = noise * _noise_emphasis(scan, geometry)
         depth = scan.depth * geometry.detector_spacing
-        window = image_window(torch.from_numpy(signal), torch.from_numpy(noise), pipeline, depth)
-        return Filter.on(pipeline, window, scan.noise_level)
+        window = image_window(torch.from_numpy(signal), torch.from_numpy(noise), plan, depth)
+        return Filter.on(plan, window, scan.noise_level)
 
-    def _warn(self, sinogram: Tensor, pipeline: Pipeline, scan: ScanPower) -> None:
-        warn_about_views(pipeline.geometry, scan)
-        if not pipeline.pad_edges and is_truncated(sinogram):
+    def _warn(self, sinogram: Tensor, plan: FBPPlan, scan: ScanPower) -> None:
+        warn_about_views(plan.geometry, scan)
+        if not plan.pad_edges and is_truncated(sinogram):
             warnings.warn(
                 "The object is wider than the detector, so `auto` ignores the outermost cells. "
                 "Pass pad_edges=True to avoid a bright rim.",
@@ -84,5 +88,5 @@ class Auto(ScanFilter):
 class QuietAuto(Auto):
     """`auto` for the slices of a volume that has been checked as a whole. A slice of air would give false alarms."""
 
-    def _warn(self, sinogram: Tensor, pipeline: Pipeline, scan: ScanPower) -> None:
+    def _warn(self, sinogram: Tensor, plan: FBPPlan, scan: ScanPower) -> None:
         pass

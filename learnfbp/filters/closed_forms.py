@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from learnfbp.filters.pipeline import Pipeline
+from learnfbp.filtering import FBPPlan
 
 
 def plane_window(signal_power: Tensor, noise_power: Tensor, cross_power: Tensor | float = 0.0) -> Tensor:
@@ -18,14 +18,14 @@ def plane_window(signal_power: Tensor, noise_power: Tensor, cross_power: Tensor 
     return torch.where(total > 0, (signal_power + cross_power) / total, 1.0)
 
 
-def image_window(signal_power: Tensor, noise_power: Tensor, pipeline: Pipeline, depth: float = 0.0) -> Tensor:
-    """Return the window with the least error over the image, at the pipeline's frequencies.
+def image_window(signal_power: Tensor, noise_power: Tensor, plan: FBPPlan, depth: float = 0.0) -> Tensor:
+    """Return the window with the least error over the image, at the plan's frequencies.
 
     It is P / (P + N pi w^2 |v| / (K h D)), for an image of width w and K views of D cells of spacing h, with a
     correction for the streaks of few views and one for the blur of interpolation. docs/methods.md derives it.
     `depth` is the length of the rays within an object that is wider than the detector.
     """
-    geometry, frequencies = pipeline.geometry, pipeline.frequencies
+    geometry, frequencies = plan.geometry, plan.frequencies
     extent = geometry.detectors * geometry.detector_spacing
     # The signal power counts the whole object, so an image of just a part of it must not shrink the noise's share.
     width = max(geometry.width, extent / math.sqrt(2))
@@ -35,7 +35,7 @@ def image_window(signal_power: Tensor, noise_power: Tensor, pipeline: Pipeline, 
     streaks = (max(width, depth) * frequencies * float((gaps**2).sum() / gaps.sum())).clamp(min=1)
     total = signal_power * streaks + noise_power * noise_share
     window = torch.where(total > 0, signal_power / total, 1.0)
-    if pipeline.interpolation == "linear":
+    if plan.interpolation == "linear":
         per_cell = frequencies * geometry.detector_spacing
         window = window * torch.sinc(per_cell) ** 2 * 3 / (2 + torch.cos(2 * math.pi * per_cell))
     return window

@@ -13,10 +13,10 @@ from learnfbp.checks import InputError
 from learnfbp.files import PathLike, reading
 from learnfbp.filters.algebraic import MinimumResidual, Sirt
 from learnfbp.filters.auto import Auto
-from learnfbp.filters.file import FilterFile
 from learnfbp.filters.optimized import Optimized
 from learnfbp.filters.value import Filter, FixedFilter, ScanFilter
 from learnfbp.filters.windows import WINDOWS, CustomWindow, Window
+from learnfbp.storage import FilterFile
 
 FilterLike = str | PathLike | FixedFilter | ScanFilter | Callable[[Tensor], Tensor]
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from learnfbp.checks import InputError, one_of, real_number, whole_number
 from learnfbp.estimation import power, scan_power, view_spectra
+from learnfbp.filtering import FBPPlan
 from learnfbp.filters.closed_forms import plane_window
-from learnfbp.filters.pipeline import Pipeline
 from learnfbp.filters.value import Filter, ScanFilter
 
 
@@ -38,7 +38,7 @@ class Optimized(ScanFilter):
         if not callable(self.denoiser) and whole_number("The kernel size", self.denoiser, 1, 99) % 2 == 0:
             raise InputError(f"The Wiener filter's kernel size must be odd, not {self.denoiser}.")
 
-    def fit(self, sinogram: Tensor, pipeline: Pipeline, clean: Tensor | None) -> Filter:
+    def fit(self, sinogram: Tensor, plan: FBPPlan, clean: Tensor | None) -> Filter:
         noise, reference = self.noise, sinogram
         if self.source == "oracle":
             if clean is None:
@@ -50,13 +50,13 @@ class Optimized(ScanFilter):
             if noise is None:
                 noise = float((sinogram - clean).double().square().mean().sqrt())
         elif noise is None:
-            noise = scan_power(sinogram, pipeline.geometry).noise_level
-        noise_power = noise(pipeline.frequencies) if callable(noise) else torch.tensor(noise, dtype=torch.float64) ** 2
+            noise = scan_power(sinogram, plan.geometry).noise_level
+        noise_power = noise(plan.frequencies) if callable(noise) else torch.tensor(noise, dtype=torch.float64) ** 2
         variance = float(noise_power.mean())
         if self.source == "denoised" and variance > 0:
             reference = self._denoised(sinogram, variance)
-        signal_power = power(view_spectra(reference.double(), pipeline.length)).mean(0)
-        return Filter.on(pipeline, plane_window(signal_power, noise_power), variance**0.5)
+        signal_power = power(view_spectra(reference.double(), plan.length)).mean(0)
+        return Filter.on(plan, plane_window(signal_power, noise_power), variance**0.5)
 
     def _denoised(self, sinogram: Tensor, variance: float) -> Tensor:
         if callable(self.denoiser):

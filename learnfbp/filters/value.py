@@ -9,22 +9,22 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, LearnFBPWarning, positive_number
-from learnfbp.filters.pipeline import Pipeline
+from learnfbp.filtering import FBPPlan
 
 
 class FixedFilter(ABC):
     """A filter that depends on the geometry alone."""
 
     @abstractmethod
-    def sample(self, pipeline: Pipeline) -> Tensor:
-        """Return the window at the pipeline's frequencies: float64, (1, F) or (views, F)."""
+    def sample(self, plan: FBPPlan) -> Tensor:
+        """Return the window at the plan's frequencies: float64, (1, F) or (views, F)."""
 
 
 class ScanFilter(ABC):
     """A rule that computes a filter from each sinogram. Its `str` is its name."""
 
     @abstractmethod
-    def fit(self, sinogram: Tensor, pipeline: Pipeline, clean: Tensor | None) -> "Filter":
+    def fit(self, sinogram: Tensor, plan: FBPPlan, clean: Tensor | None) -> "Filter":
         """Return the filter for one finite sinogram on the CPU. `clean` is its noise-free twin, if known."""
 
 
@@ -57,9 +57,9 @@ class Filter(FixedFilter):
             )
 
     @classmethod
-    def on(cls, pipeline: Pipeline, window: Tensor, noise_level: float | None = None) -> "Filter":
-        """Wrap a window with shape (F,), (1, F) or (views, F) that was made for `pipeline`."""
-        window, geometry = window.squeeze(0), pipeline.geometry
+    def on(cls, plan: FBPPlan, window: Tensor, noise_level: float | None = None) -> "Filter":
+        """Wrap a window with shape (F,), (1, F) or (views, F) that was made for `plan`."""
+        window, geometry = window.squeeze(0), plan.geometry
         return cls(window, geometry.detector_spacing, geometry.angles if window.ndim == 2 else None, noise_level)
 
     @property
@@ -67,15 +67,15 @@ class Filter(FixedFilter):
         """The frequencies of `window`, in cycles per unit length."""
         return torch.linspace(0, 0.5 / self.detector_spacing, self.window.shape[-1], dtype=torch.float64)
 
-    def sample(self, pipeline: Pipeline) -> Tensor:
-        known, wanted = self.frequencies.numpy(), pipeline.frequencies.numpy()
+    def sample(self, plan: FBPPlan) -> Tensor:
+        known, wanted = self.frequencies.numpy(), plan.frequencies.numpy()
         rows = np.atleast_2d(self.window.numpy())
         extent = wanted[-1] / known[-1]
         if extent > 1.01 or extent < 0.1:
             effect = "extrapolated, fading to zero" if extent > 1 else "used at its lowest frequencies only"
             warnings.warn(
                 f"The filter was made for cells of {self.detector_spacing:.4g} and these are "
-                f"{pipeline.geometry.detector_spacing:.4g}, so it is {effect}. Are both in the same unit?",
+                f"{plan.geometry.detector_spacing:.4g}, so it is {effect}. Are both in the same unit?",
                 LearnFBPWarning,
                 stacklevel=2,
             )
@@ -83,7 +83,7 @@ class Filter(FixedFilter):
             # Nothing is known about the signal above the old Nyquist frequency, and zero lets no noise through.
             known = np.append(known, 1.25 * known[-1])
             rows = np.stack([np.interp(wanted, known, np.append(row, 0)) for row in rows])
-        if self.angles is not None and self.angles != pipeline.geometry.angles:
-            angles = pipeline.geometry.angles
+        if self.angles is not None and self.angles != plan.geometry.angles:
+            angles = plan.geometry.angles
             rows = np.stack([np.interp(angles, self.angles, column, period=np.pi) for column in rows.T], axis=1)
         return torch.tensor(rows)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, one_of, positive_number, real_number
-from learnfbp.filters.pipeline import Pipeline
+from learnfbp.filtering import FBPPlan
 from learnfbp.filters.value import FixedFilter
 
 # W as a function of the frequency over the cut-off, from 0 to 1, and of Hamming's beta.
@@ -52,12 +52,12 @@ class Window(FixedFilter):
         relative = frequency.abs() / self.cutoff
         return torch.where(relative <= 1 + 1e-12, WINDOWS[self.name](relative, self.beta), 0.0)
 
-    def sample(self, pipeline: Pipeline) -> Tensor:
+    def sample(self, plan: FBPPlan) -> Tensor:
         if self == Window("shepp-logan"):
             # Sampling W would give equation (2.8) of Rieder and Schneck only up to the kernel's truncation.
-            lags = torch.arange(len(pipeline.ramp), dtype=torch.float64)
-            return pipeline.window_of(2 / math.pi**2 / (1 - 4 * lags**2))[None]
-        return CustomWindow(self).sample(pipeline)
+            lags = torch.arange(len(plan.ramp), dtype=torch.float64)
+            return plan.window_of(2 / math.pi**2 / (1 - 4 * lags**2))[None]
+        return CustomWindow(self).sample(plan)
 
     def __str__(self) -> str:
         arguments = [self.cutoff, self.beta] if self.beta != _USUAL_BETA else [self.cutoff] * (self.cutoff != 1)
@@ -70,8 +70,8 @@ class CustomWindow(FixedFilter):
 
     function: Callable[[Tensor], Tensor]
 
-    def sample(self, pipeline: Pipeline) -> Tensor:
-        fractions = torch.linspace(0, 1, len(pipeline.ramp), dtype=torch.float64)
+    def sample(self, plan: FBPPlan) -> Tensor:
+        fractions = torch.linspace(0, 1, len(plan.ramp), dtype=torch.float64)
         window = torch.as_tensor(self.function(fractions)).to(fractions)
         if window.shape not in ((), fractions.shape) or not window.isfinite().all():
             raise InputError("A window function must return one finite value for each frequency, zero included.")

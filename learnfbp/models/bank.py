@@ -8,13 +8,13 @@ import torch
 from torch import Tensor, nn
 
 from learnfbp.checks import InputError, LearnFBPWarning, whole_number
+from learnfbp.filtering import FBPPlan
 from learnfbp.filters import estimate_noise
-from learnfbp.filters.file import FilterFile
-from learnfbp.filters.pipeline import Pipeline
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.models.base import Reconstructor
-from learnfbp.operators.autograd import check_tensor
+from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
+from learnfbp.storage import FilterFile
 
 _TOLERANCE = 1.6  # A scan gets a warning beyond this factor from the training data. Half the dose is 1.41.
 
@@ -75,7 +75,7 @@ class FilterBank(Reconstructor):
         self, geometry: ParallelGeometry, filters: int = 8, hidden: int = 48, interpolation: str = "linear"
     ) -> None:
         super().__init__(geometry, "learned")
-        self.pipeline = Pipeline(geometry, interpolation)
+        self.plan = FBPPlan(geometry, interpolation)
         self.hidden = whole_number("hidden", hidden, most=1024)
         self.windows = nn.Parameter(
             band_windows(whole_number("filters", filters, 2, 64), len(self.frequencies)).float()
@@ -84,14 +84,19 @@ class FilterBank(Reconstructor):
         self.trained_on: dict[str, list[float]] = {}
 
     @property
+    def pipeline(self) -> FBPPlan:
+        """Another name for `plan`."""
+        return self.plan
+
+    @property
     def frequencies(self) -> Tensor:
         """The frequencies of `windows`, in cycles per unit length."""
-        return self.pipeline.frequencies
+        return self.plan.frequencies
 
     @full_precision
     def bands(self, sinogram: Tensor) -> Tensor:
         """Return the image under each filter: (..., views, cells) to (..., N, N, filters)."""
-        return self.pipeline(sinogram[..., None, :, :], self.windows[:, None]).movedim(-3, -1)
+        return self.plan(sinogram[..., None, :, :], self.windows[:, None]).movedim(-3, -1)
 
     @full_precision
     def describe(self, sinogram: Tensor) -> dict[str, Tensor]:
@@ -127,7 +132,7 @@ class FilterBank(Reconstructor):
                 )
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        options = {"filters": len(self.windows), "hidden": self.hidden, "interpolation": self.pipeline.interpolation}
+        options = {"filters": len(self.windows), "hidden": self.hidden, "interpolation": self.plan.interpolation}
         arrays = {name: values.numpy(force=True) for name, values in self.state_dict().items()}
         return options | {"trained_on": self.trained_on}, arrays
 

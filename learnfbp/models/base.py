@@ -7,8 +7,8 @@ import numpy as np
 from torch import nn
 
 from learnfbp.files import PathLike
-from learnfbp.filters.file import FilterFile
 from learnfbp.geometry import ParallelGeometry
+from learnfbp.storage import FilterFile
 
 
 class Reconstructor(nn.Module, ABC):

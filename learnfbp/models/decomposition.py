@@ -64,7 +64,7 @@ def _folding(geometry: ParallelGeometry) -> tuple[Tensor, list[tuple[slice, slic
     return fold / fold.norm(dim=1, keepdim=True), [(rows, columns) for rows in halves for columns in halves]
 
 
-def check_size(geometry: ParallelGeometry) -> None:
+def check_svd_size(geometry: ParallelGeometry) -> None:
     """Refuse a decomposition that cannot fit in memory."""
     blocks = 4 if _is_mirror_symmetric(geometry) else 1
     # All the vectors twice, in float64 and float32, and LAPACK's work space for one block.
@@ -118,7 +118,7 @@ def _cached(geometry: ParallelGeometry, interpolation: str) -> dict[str, np.ndar
 @lru_cache(maxsize=1)
 def decompose(geometry: ParallelGeometry, interpolation: str) -> Decomposition:
     """Return the decomposition of `Radon(geometry, interpolation)`."""
-    check_size(geometry)
+    check_svd_size(geometry)
     arrays = _cached(geometry, interpolation)
     fold, blocks = _folding(geometry)
     squares = [torch.from_numpy(arrays[f"values{number}"]) for number in range(len(blocks))]

@@ -8,14 +8,13 @@ from torch import Tensor, nn
 
 from learnfbp.checks import InputError, flag
 from learnfbp.estimation import check_finite
-from learnfbp.filters.file import FilterFile
-from learnfbp.filters.names import FilterLike, as_filter, stored_filter
-from learnfbp.filters.pipeline import Pipeline
-from learnfbp.filters.value import Filter, ScanFilter
+from learnfbp.filtering import FBPPlan
+from learnfbp.filters import Filter, FilterLike, ScanFilter, as_filter, stored_filter
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.models.base import Reconstructor
-from learnfbp.operators.autograd import check_tensor
+from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
+from learnfbp.storage import FilterFile
 
 
 class FBP(Reconstructor):
@@ -59,7 +58,7 @@ class FBP(Reconstructor):
         design = as_filter(filter)
         name = "custom" if isinstance(design, Filter) else str(design)
         super().__init__(geometry, "learned" if flag("learnable", learnable) else name)
-        self.pipeline = Pipeline(geometry, interpolation, angular_interpolation, pad_edges)
+        self.plan = FBPPlan(geometry, interpolation, angular_interpolation, pad_edges)
         self.rule = design if isinstance(design, ScanFilter) else None
         self.window: Tensor | None
         if isinstance(design, ScanFilter):
@@ -70,7 +69,7 @@ class FBP(Reconstructor):
                 )
             self.window = None
             return
-        window = design.sample(self.pipeline)
+        window = design.sample(self.plan)
         if flag("per_angle", per_angle):
             window = window.expand(geometry.views, -1).clone()
         # A fixed window is no buffer, so that it keeps its precision when the module is cast or moved.
@@ -79,9 +78,14 @@ class FBP(Reconstructor):
             self.noise = {"level": design.noise_level}
 
     @property
+    def pipeline(self) -> FBPPlan:
+        """Another name for `plan`."""
+        return self.plan
+
+    @property
     def frequencies(self) -> Tensor:
         """The frequencies of `window`, in cycles per unit length."""
-        return self.pipeline.frequencies
+        return self.plan.frequencies
 
     @property
     def filter(self) -> Filter:
@@ -91,7 +95,7 @@ class FBP(Reconstructor):
                 f"{self.rule} is computed anew for each scan. Get one with filter_for(sinogram), "
                 "or with `learnfbp reconstruct --save-filter`."
             )
-        return Filter.on(self.pipeline, self.window)
+        return Filter.on(self.plan, self.window)
 
     @full_precision
     def filter_for(self, sinogram: Tensor, clean: Tensor | None = None) -> Filter:
@@ -102,7 +106,7 @@ class FBP(Reconstructor):
         if self.rule is None:
             return self.filter
         check_finite(sinogram)
-        return self.rule.fit(sinogram.detach().cpu(), self.pipeline, None if clean is None else clean.detach().cpu())
+        return self.rule.fit(sinogram.detach().cpu(), self.plan, None if clean is None else clean.detach().cpu())
 
     @full_precision
     def forward(self, sinogram: Tensor, clean: Tensor | None = None) -> Tensor:
@@ -112,13 +116,13 @@ class FBP(Reconstructor):
         """
         self._check(sinogram, clean)
         if self.window is not None:
-            return self.pipeline(sinogram, self.window)
+            return self.plan(sinogram, self.window)
         scans = sinogram.reshape(-1, *self.geometry.sinogram_shape)
         windows = torch.empty(len(scans), 1, len(self.frequencies), dtype=torch.float64)
         for index, scan in enumerate(scans):
             twin = None if clean is None else clean.reshape(scans.shape)[index]
-            windows[index] = self.filter_for(scan, twin).sample(self.pipeline)
-        return self.pipeline(sinogram, windows.reshape(*sinogram.shape[:-2], *windows.shape[1:]))
+            windows[index] = self.filter_for(scan, twin).sample(self.plan)
+        return self.plan(sinogram, windows.reshape(*sinogram.shape[:-2], *windows.shape[1:]))
 
     def _check(self, sinogram: Tensor, clean: Tensor | None) -> None:
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
@@ -127,13 +131,13 @@ class FBP(Reconstructor):
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         if self.rule is None:
-            return self.pipeline.options, {
+            return self.plan.options, {
                 "window": self.filter.window.numpy(),
                 "frequencies": self.frequencies.numpy(),
             }
         if ":custom" in self.method:
             raise InputError("A file cannot hold your own function. Save FBP(geometry, fbp.filter_for(sinogram)).")
-        return self.pipeline.options, {}
+        return self.plan.options, {}
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: ParallelGeometry) -> Self:

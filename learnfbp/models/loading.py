@@ -2,12 +2,12 @@
 
 from learnfbp.checks import one_of
 from learnfbp.files import PathLike, reading
-from learnfbp.filters.file import FilterFile
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.models.bank import FilterBank
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.fbp import FBP
 from learnfbp.models.spectral import Spectral
+from learnfbp.storage import FilterFile
 
 MODELS: dict[str, type[Reconstructor]] = {"fbp": FBP, "svd": Spectral, "bank": FilterBank}
 

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from learnfbp.checks import InputError, LearnFBPWarning, flag, one_of, real_number
-from learnfbp.filters.file import FilterFile
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import decompose
 from learnfbp.operators import BackProjection
 from learnfbp.precision import full_precision, widened
+from learnfbp.storage import FilterFile
 
 
 def _continuous_scale(geometry: ParallelGeometry) -> float:

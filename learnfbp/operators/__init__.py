@@ -1,5 +1,12 @@
 """The Radon transform and back-projection."""
 
+from learnfbp.operators.autograd import apply_operator as apply_operator
+from learnfbp.operators.autograd import check_tensor as check_tensor
+from learnfbp.operators.footprints import INTERPOLATIONS as INTERPOLATIONS
+from learnfbp.operators.footprints import weighted_footprints as weighted_footprints
+from learnfbp.operators.kernels.runtime import kernel as kernel
 from learnfbp.operators.modules import BackProjection, Radon, portable_call
+from learnfbp.operators.threads import run_jobs as run_jobs
 
+# The public names. The others above are offered to the package's own layers.
 __all__ = ["BackProjection", "Radon", "portable_call"]

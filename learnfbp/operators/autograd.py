@@ -1,74 +1,84 @@
 """The operators as torch custom operators. Both are linear, so the derivative of each is itself or its partner."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, get_type_hints
 
 import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, require_memory
-from learnfbp.operators import portable
-from learnfbp.operators.cpu import apply_on_cpu
-from learnfbp.operators.footprints import Footprints
+from learnfbp.operators.backends import METHODS, Table, compute
 
-# `torch.library.custom_op` would import the compiler on the first call, which takes seconds.
-_NAME = "learnfbp::radon"
-torch.library.define(
-    _NAME,
-    "(Tensor source, bool forward, Tensor table, int size, int cells, float axis, int taps, bool cubic, bool swept)"
-    " -> Tensor",
-)
-_operator = torch.ops.learnfbp.radon.default
+_SCHEMA_TYPES = {Tensor: "Tensor", int: "int", float: "float", bool: "bool"}
+_MOST_COPIES = 32  # Of a result, which the kernels hold in their own layout.
+_UNCHECKED_BYTES = 2**30  # Asking the system for its memory costs more than a small call does.
 
 
-def _result_shape(source: Tensor, forward: bool, table: Tensor, size: int, cells: int, *_: Any) -> tuple[int, ...]:
-    return (*source.shape[:-2], *((table.shape[0], cells) if forward else (size, size)))
+class _Registered(NamedTuple):
+    """One operator, called with the source, `forward` and the table's fields: as it is, and with all derivatives."""
+
+    plain: Callable[..., Tensor]
+    differentiable: Callable[..., Tensor]
 
 
-@torch.library.impl(_NAME, "default")
-def _compute(source: Tensor, forward: bool, *fields: Any) -> Tensor:
-    footprints, shape = Footprints(*fields), _result_shape(source, forward, *fields)
-    batch = source.flatten(0, -3) if source.ndim > 2 else source[None]
+def _result_shape(source: Tensor, forward: bool, table: Table) -> tuple[int, ...]:
+    return (*source.shape[:-2], *(table.sinogram_shape if forward else (table.size, table.size)))
+
+
+def _compute(source: Tensor, forward: bool, table: Table) -> Tensor:
+    shape, batch = _result_shape(source, forward, table), source.flatten(0, -3) if source.ndim > 2 else source[None]
     if len(batch) == 0:
         return source.new_zeros(shape)
-    if source.device.type != "cpu":
-        return (portable.project if forward else portable.back_project)(batch, footprints).reshape(shape)
-    needed = (len(batch) + min(len(batch), 32)) * shape[-2] * shape[-1] * source.element_size()
-    if needed > 2**30:
+    needed = (len(batch) + min(len(batch), _MOST_COPIES)) * shape[-2] * shape[-1] * source.element_size()
+    if needed > _UNCHECKED_BYTES and source.device.type == "cpu":
         require_memory(needed, f"A result of shape {shape}", "Use a smaller batch or image.")
-    return apply_on_cpu(batch, footprints, forward).reshape(shape)
+    return compute(batch, table, forward).reshape(shape)
 
 
-@torch.library.register_fake(_NAME)
-def _describe(source: Tensor, *arguments: Any) -> Tensor:
-    return source.new_empty(_result_shape(source, *arguments))
+def _register(kind: type, name: str) -> _Registered:
+    """Define the operator for one kind of table. `torch.library.custom_op` would import the compiler, for seconds."""
+    qualified = f"learnfbp::{name}"
+    schema = ", ".join(f"{_SCHEMA_TYPES[type_]} {field}" for field, type_ in get_type_hints(kind).items())
+    torch.library.define(qualified, f"(Tensor source, bool forward, {schema}) -> Tensor")
+    operator = getattr(torch.ops.learnfbp, name).default
+
+    @torch.library.impl(qualified, "default")
+    def run(source: Tensor, forward: bool, *fields: Any) -> Tensor:
+        return _compute(source, forward, kind(*fields))
+
+    @torch.library.register_fake(qualified)
+    def describe(source: Tensor, forward: bool, *fields: Any) -> Tensor:
+        return source.new_empty(_result_shape(source, forward, kind(*fields)))
+
+    class Linear(torch.autograd.Function):
+        """Derivatives of any order, in both modes, and under the transforms of `torch.func`."""
+
+        @staticmethod
+        def forward(*inputs: Any) -> Tensor:
+            return operator(*inputs)
+
+        @staticmethod
+        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+            _, ctx.is_forward, *ctx.fields = inputs
+
+        @staticmethod
+        def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
+            return Linear.apply(gradients[0], not ctx.is_forward, *ctx.fields), None, *[None] * len(ctx.fields)
+
+        @staticmethod
+        def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
+            return Linear.apply(tangents[0], ctx.is_forward, *ctx.fields)
+
+        @staticmethod
+        def vmap(info: Any, dimensions: tuple[Any, ...], source: Tensor, *arguments: Any) -> tuple[Tensor, int]:
+            return Linear.apply(source.movedim(dimensions[0], 0), *arguments), 0
+
+    torch.library.register_autograd(qualified, Linear.backward, setup_context=Linear.setup_context)
+    torch.library.register_vmap(qualified, Linear.vmap)
+    return _Registered(operator, Linear.apply)
 
 
-class _Linear(torch.autograd.Function):
-    """Derivatives of any order, in both modes, and under the transforms of `torch.func`."""
-
-    @staticmethod
-    def forward(*inputs: Any) -> Tensor:
-        return _operator(*inputs)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.is_forward, *ctx.fields = inputs
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        return _Linear.apply(gradients[0], not ctx.is_forward, *ctx.fields), None, *[None] * len(ctx.fields)
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Tensor) -> Tensor:
-        return _Linear.apply(tangents[0], ctx.is_forward, *ctx.fields)
-
-    @staticmethod
-    def vmap(info: Any, dimensions: tuple[Any, ...], source: Tensor, *arguments: Any) -> tuple[Tensor, int]:
-        return _Linear.apply(source.movedim(dimensions[0], 0), *arguments), 0
-
-
-torch.library.register_autograd(_NAME, _Linear.backward, setup_context=_Linear.setup_context)
-torch.library.register_vmap(_NAME, _Linear.vmap)
+_OPERATORS = {kind.__name__: _register(kind, method.name) for kind, method in METHODS.items()}
 
 
 def check_tensor(value: Tensor, shape: tuple[int, int], name: str) -> None:
@@ -76,7 +86,7 @@ def check_tensor(value: Tensor, shape: tuple[int, int], name: str) -> None:
     if not isinstance(value, Tensor):
         raise InputError(f"The {name} must be a torch tensor, not {type(value).__name__}. Use torch.as_tensor.")
     if value.dtype not in (torch.float32, torch.float64):
-        raise InputError(f"The {name} must hold floating-point numbers, not {value.dtype}. Convert it with .float().")
+        raise InputError(f"The {name} must be float32 or another float type, not {value.dtype}. Use .float().")
     if tuple(value.shape[-2:]) != shape:
         fix = "Transpose it." if tuple(value.shape[-2:]) == shape[::-1] else "Change the geometry to match."
         raise InputError(
@@ -84,12 +94,11 @@ def check_tensor(value: Tensor, shape: tuple[int, int], name: str) -> None:
         )
 
 
-def apply_operator(source: Tensor, footprints: Footprints, forward: bool) -> Tensor:
+def apply_operator(source: Tensor, table: Table, forward: bool) -> Tensor:
     """Project (`forward`) or back-project, differentiably."""
-    if torch.compiler.is_exporting() and not forward:
-        # An exported program must run without this package. Its graph has a copy of the code for each step.
-        chunk = max(4 * portable.CHUNK, footprints.size**2 * len(footprints.table) // 64)
-        images = portable.back_project(source.reshape(-1, *source.shape[-2:]), footprints, chunk)
-        return images.reshape(*source.shape[:-2], footprints.size, footprints.size)
+    if torch.compiler.is_exporting() and not forward:  # An exported program must run without this package.
+        images = compute(source.reshape(-1, *source.shape[-2:]), table, forward, portably=True)
+        return images.reshape(*source.shape[:-2], table.size, table.size)
+    operator = _OPERATORS[type(table).__name__]
     # The compiler cannot trace a Function that has a forward-mode rule, and it needs none.
-    return (_operator if torch.compiler.is_compiling() else _Linear.apply)(source, forward, *footprints)
+    return (operator.plain if torch.compiler.is_compiling() else operator.differentiable)(source, forward, *table)

@@ -48,6 +48,11 @@ class Footprints(NamedTuple):
     cubic: bool
     swept: bool = False
 
+    @property
+    def sinogram_shape(self) -> tuple[int, int]:
+        """(views, cells)."""
+        return self.table.shape[0], self.cells
+
 
 def least_ramp(dtype: torch.dtype) -> float:
     """Return the narrowest edge of a footprint, in cells.
@@ -91,3 +96,13 @@ def make_footprints(
     return Footprints(
         torch.from_numpy(table), geometry.image_size, geometry.detectors, geometry.axis, taps, interpolation == "cubic"
     )
+
+
+def weighted_footprints(
+    geometry: ParallelGeometry, interpolation: str, angles: ArrayLike, weights: Tensor, swept: bool
+) -> Footprints:
+    """Tabulate the footprints of an FBP, whose views at `angles` stand for arcs of `weights` radians."""
+    footprints = make_footprints(geometry, interpolation, on_detector=True, angles=angles)
+    footprints.table[:, HEIGHT] = weights / footprints.table[:, WIDTH] / geometry.detector_spacing
+    footprints.table[:, SWEEP] = weights * swept
+    return footprints._replace(swept=swept)

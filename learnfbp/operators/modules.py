@@ -3,9 +3,8 @@
 from torch import Tensor, nn
 
 from learnfbp.geometry import ParallelGeometry
-from learnfbp.operators import portable
 from learnfbp.operators.autograd import apply_operator, check_tensor
-from learnfbp.operators.footprints import make_footprints
+from learnfbp.operators.backends import compute, make_table
 from learnfbp.precision import full_precision
 
 
@@ -15,7 +14,7 @@ class _Operator(nn.Module):
         self.geometry = geometry
         self.interpolation = interpolation
         # Not a buffer: it must stay in float64 on the CPU when the module is cast or moved.
-        self._footprints = make_footprints(geometry, interpolation)
+        self._table = make_table(geometry, interpolation)
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, {self.interpolation}"
@@ -40,7 +39,7 @@ class Radon(_Operator):
     @full_precision
     def forward(self, image: Tensor) -> Tensor:
         check_tensor(image, self.geometry.image_shape, "image")
-        return apply_operator(image, self._footprints, forward=True)
+        return apply_operator(image, self._table, forward=True)
 
 
 class BackProjection(_Operator):
@@ -49,10 +48,10 @@ class BackProjection(_Operator):
     @full_precision
     def forward(self, sinogram: Tensor) -> Tensor:
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
-        return apply_operator(sinogram, self._footprints, forward=False)
+        return apply_operator(sinogram, self._table, forward=False)
 
 
 @full_precision
 def portable_call(module: Radon | BackProjection, source: Tensor) -> Tensor:
     """Apply a module to a batch as it would be on a GPU, in plain torch operations, even on the CPU."""
-    return (portable.project if isinstance(module, Radon) else portable.back_project)(source, module._footprints)
+    return compute(source, module._table, forward=isinstance(module, Radon), portably=True)

@@ -9,6 +9,7 @@ from torch.nn import functional
 from learnfbp.operators.footprints import Footprints, least_ramp
 
 CHUNK = 2**20  # Pixels times views in one step. It bounds the memory, though a step never has less than one view.
+_MOST_EXPORTED_STEPS = 64
 
 
 def _weights(fraction: Tensor, footprints: Footprints, shape: list[Tensor]) -> Iterator[Tensor]:
@@ -67,9 +68,11 @@ def _weighted_sums(rows: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
     return (rows[indices] * weights[..., None]).sum(1)
 
 
-def back_project(sinograms: Tensor, footprints: Footprints, chunk: int = CHUNK) -> Tensor:
+def back_project(sinograms: Tensor, footprints: Footprints) -> Tensor:
     """Back-project a batch with shape (batch, views, cells)."""
-    size, taps = footprints.size, footprints.taps
+    size, taps, chunk = footprints.size, footprints.taps, CHUNK
+    if torch.compiler.is_exporting():  # The graph has a copy of the code for each step.
+        chunk = max(4 * CHUNK, size**2 * len(footprints.table) // _MOST_EXPORTED_STEPS)
     cells = functional.pad(sinograms, (taps, taps)).permute(1, 2, 0).contiguous()
     is_single = not torch.compiler.is_exporting() and len(sinograms) == 1
     pixels = sinograms.new_zeros(size * size, sinograms.shape[0])

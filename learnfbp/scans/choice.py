@@ -10,14 +10,12 @@ from torch import Tensor
 
 from learnfbp.checks import InputError, positive_number, require_memory, whole_number
 from learnfbp.estimation import is_truncated
-from learnfbp.filters import Filter
-from learnfbp.filters.auto import Auto, QuietAuto
-from learnfbp.filters.file import FilterFile
-from learnfbp.filters.names import FilterLike, as_filter, filter_path, is_filter_name, stored_filter
+from learnfbp.filters import Auto, Filter, FilterLike, QuietAuto, as_filter, filter_path, is_filter_name, stored_filter
 from learnfbp.geometry import MAX_IMAGE_SIZE, ParallelGeometry
 from learnfbp.models import FBP, Reconstructor, load
 from learnfbp.scans.scan import Scan
 from learnfbp.scans.settle.decision import Decision
+from learnfbp.storage import FilterFile
 
 
 class Wishes(NamedTuple):

@@ -11,10 +11,16 @@ from torch.nn import functional
 from learnfbp.checks import InputError, positive_number
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import SAME_ANGLE, ParallelGeometry
-from learnfbp.operators.autograd import check_tensor
+from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.scans.settle.decision import Decision
 
+_FEWEST_VIEWS = 8
+# A circle is full unless a gap is this multiple of the next widest, kept within this range.
+_GAP_OVER_NEXT, _GAP_RANGE = 4, (math.radians(3), math.pi / 4 + SAME_ANGLE)
+_WIDEST_HALF_FAN = math.radians(60)
+_BLENDED_CELLS = 16  # Over which a side fades out at the end of the detector.
+_PARALLEL = 1e12  # A source this many cells away gives parallel rays.
 _OFFSET = 0.1  # A detector is offset if its two sides differ by this share of its width.
 
 
@@ -30,7 +36,7 @@ def is_full_circle(angles: Sequence[float] | np.ndarray) -> bool:
     """Tell whether the views go all the way round, without a gap of many steps."""
     turned, _ = _around(angles)
     gaps = np.sort(np.diff(turned, append=turned[0] + 2 * np.pi))
-    return len(gaps) >= 8 and gaps[-1] <= min(max(4 * gaps[-2], math.radians(3)), math.pi / 4 + SAME_ANGLE)
+    return len(gaps) >= _FEWEST_VIEWS and gaps[-1] <= np.clip(_GAP_OVER_NEXT * gaps[-2], *_GAP_RANGE)
 
 
 class Rebinning:
@@ -58,7 +64,7 @@ class Rebinning:
                 "If the scan is a full circle, give its angles with --angle-range or --angles."
             )
         to_axis, to_detector = (
-            positive_number("A fan's distance", d) for d in fan or [1e12 * measured.detector_spacing] * 2
+            positive_number("A fan's distance", d) for d in fan or [_PARALLEL * measured.detector_spacing] * 2
         )
         if to_detector < to_axis:
             raise InputError(
@@ -68,7 +74,7 @@ class Rebinning:
         if not 0 <= axis <= last:
             raise InputError(f"The axis at {axis:g} is off the detector, so the middle of the object was not measured.")
         widest = math.atan(max(axis, last - axis) * cell / to_detector)
-        if widest > math.radians(60):
+        if widest > _WIDEST_HALF_FAN:
             raise InputError("The fan would be wider than 120 degrees. Give --fan and --detector-spacing in one unit.")
         self._shape, (turned, order) = measured.sinogram_shape, _around(measured.angles)
         spacing = cell * to_axis / to_detector
@@ -85,7 +91,7 @@ class Rebinning:
             source = (angles + turn + tilt - turned[0]) % (2 * np.pi)
             row = np.interp(source, np.append(turned - turned[0], 2 * np.pi), np.linspace(-1, 1, len(turned) + 1))
             grids.append(np.stack(np.broadcast_arrays(2 * column / last - 1, row), axis=-1))
-            weights.append(np.clip(np.minimum(column, last - column) + 1e-3, 1e-9, 16))
+            weights.append(np.clip(np.minimum(column, last - column) + 1e-3, 1e-9, _BLENDED_CELLS))
         self._grids = torch.from_numpy(np.stack(grids))
         self._weights = torch.from_numpy(np.stack(weights) / sum(weights))[:, None, None]
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from learnfbp.checks import InputError
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, scan_power, warn_about_views
 from learnfbp.files import PathLike
-from learnfbp.filters.names import FilterLike
+from learnfbp.filters import FilterLike
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.models import FBP
 from learnfbp.progress import Progress
@@ -94,7 +94,7 @@ class Reconstruction:
             weights = self._sample.double().square().sum((1, 2)).clamp(min=1e-300)
             window = weights / weights.sum() @ torch.stack([one.window for one in filters])
             method, mean = self.model.method, replace(filters[len(filters) // 2], window=window)
-            self.model = FBP(self.geometry, mean, **self.model.pipeline.options)
+            self.model = FBP(self.geometry, mean, **self.model.plan.options)
             self.model.method = method
             self.notes += ["All slices share one filter, so that it can be saved."] * self.scan.is_volume
 

@@ -63,7 +63,7 @@ def _filter(plan: "Reconstruction", sinogram: Tensor) -> Figure:
         windows = (
             model.windows.detach()
             if isinstance(model, FilterBank)
-            else model.filter_for(sinogram).sample(model.pipeline).mean(0)
+            else model.filter_for(sinogram).sample(model.plan).mean(0)
         )
         over = axes.twinx()
         over.set_ylabel("window W of the filter |v| W(v)")

@@ -84,7 +84,8 @@ def test_other_processors_without_a_compiler_or_a_cache(processor, tmp_path):
         pytest.skip("this CPU cannot run AVX2")
     code = """
 import torch, learnfbp as lf
-from learnfbp.operators import portable_call, simd
+from learnfbp.operators import portable_call
+from learnfbp.operators.kernels import simd
 assert simd.WIDTH == 8
 radon, image = lf.Radon(lf.ParallelGeometry(30, 17)), torch.rand(1, 30, 30)
 torch.testing.assert_close(sinogram := radon(image), portable_call(radon, image), atol=1e-4, rtol=0)

@@ -12,7 +12,17 @@ from numba.extending import register_jitable
 from learnfbp.files import cache_folder
 
 # Numba notices a change to a kernel's own file, but not to the files of the functions that it calls.
-_SOURCES = f"{zlib.crc32(b''.join(path.read_bytes() for path in sorted(Path(__file__).parent.glob('*.py')))):08x}"
+_SOURCES = f"{zlib.crc32(b''.join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob('*.py')))):08x}"
+
+# Numba compiles a kernel once for each combination of its arguments' types, and the length of a tuple is a part of its
+# type. So a count that is passed as the length of a tuple is known to the compiler, which unrolls its loops and drops
+# the branches that it rules out. A flag is a count of zero or one. The tuple's elements give a vector its number type.
+Constant = tuple[Any, ...]
+
+
+def constant(count: int, number_type: Callable[[int], Any] = int) -> Constant:
+    """Return `count` in the form in which a kernel is compiled for it. `len` gives it back."""
+    return (number_type(0),) * count
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

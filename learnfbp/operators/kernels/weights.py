@@ -1,13 +1,11 @@
 """The formulas of `footprints`, on vectors of distances. All CPU kernels take their weights from here."""
 
-from typing import Any
-
-from learnfbp.operators.runtime import inlined
-from learnfbp.operators.simd import absolute, maximum, minimum
+from learnfbp.operators.kernels.runtime import inlined
+from learnfbp.operators.kernels.simd import Lanes, absolute, maximum, minimum
 
 
 @inlined
-def trapezoid(position: Any, unit: float, offset: float, width: float, steepness: Any) -> Any:
+def trapezoid(position: Lanes, unit: float, offset: float, width: float, steepness: Lanes) -> Lanes:
     """Return the trapezoid of height one, at the distance `position * unit + offset`, which is not negative.
 
     `steepness` is 1 / RAMP. All but one multiply-add is the same for many positions, and is lifted out of loops.
@@ -16,7 +14,9 @@ def trapezoid(position: Any, unit: float, offset: float, width: float, steepness
 
 
 @inlined
-def tap_weight(fraction: Any, unit: float, tap: int, taps: int, pitch: float, width: float, steepness: Any) -> Any:
+def tap_weight(
+    fraction: Lanes, unit: float, tap: int, taps: int, pitch: float, width: float, steepness: Lanes
+) -> Lanes:
     """Return the weight of one of `taps` samples, `pitch` apart, for positions `fraction * unit` past the first."""
     offset = taps / 2 - 1 - tap
     if offset == -0.5:  # Only the middle one of an odd number of taps can lie on either side.
@@ -26,13 +26,13 @@ def tap_weight(fraction: Any, unit: float, tap: int, taps: int, pitch: float, wi
 
 
 @inlined
-def swept_ramp(across: Any, sweep: float, ramp: float) -> Any:
+def swept_ramp(across: Lanes, sweep: float, ramp: float) -> Lanes:
     """Return RAMP for pixels that lie `across` cells along the ray from the axis, as the view turns by `sweep`."""
     return minimum(maximum(absolute(across) * sweep, ramp), 1.0)
 
 
 @inlined
-def keys(distance: Any) -> Any:
+def keys(distance: Lanes) -> Lanes:
     """Return Keys' cubic with a = -1/2, as a sum of two pieces that each vanish beyond their own range."""
     inner = maximum(1.0 - distance, 0.0)
     outer = minimum(maximum(2.0 - distance, 0.0), 1.0)

@@ -1,8 +1,8 @@
 """Short vectors as values in Numba code.
 
 LLVM maps them to whatever registers the CPU has, so the kernels are written once. A vector's type is passed around
-as a `like` argument: another vector, or a tuple with the same length and element type. Scalars that meet a vector
-are cast to its element type. Arrays are flat, and nothing checks bounds.
+as a `like` argument: another vector, or a `Constant` with the same length and element type.
+Scalars that meet a vector are cast to its element type. Arrays are flat, and nothing checks bounds.
 """
 
 import operator
@@ -23,6 +23,8 @@ if "+avx512f" in _FEATURES:
 elif "+avx2" in _FEATURES or _CPU == "haswell":
     _PERMUTE = "llvm.x86.avx2.permps"
 
+# For annotations: Python's type checkers do not know the operators that Numba gives to a `Vector`.
+Lanes = Any
 _INDEX = ir.IntType(32)
 
 

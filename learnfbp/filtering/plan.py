@@ -9,13 +9,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from learnfbp.checks import flag, require_memory
-from learnfbp.filters.angular import AngularQuadrature
+from learnfbp.filtering.angular import AngularQuadrature
 from learnfbp.geometry import ParallelGeometry
-from learnfbp.operators.autograd import apply_operator
-from learnfbp.operators.footprints import HEIGHT, SWEEP, WIDTH, make_footprints
+from learnfbp.operators import apply_operator, weighted_footprints
 
 _MATRIX_CELLS = 640  # Up to this many cells, one matrix product filters a batch faster than FFTs do.
 _FFT_CHUNK = 2**20  # Samples in one call of the FFT, so that its temporaries stay in the cache.
+_EDGE_CELLS = 3  # A view is continued from their mean, so that the noise of one is not drawn out into a streak.
 
 
 def ramp_response(length: int) -> Tensor:
@@ -29,8 +29,8 @@ def ramp_response(length: int) -> Tensor:
     return torch.fft.hfft(kernel, length)[: length // 2 + 1]
 
 
-class Pipeline:
-    """Everything about an FBP but its window.
+class FBPPlan:
+    """All of an FBP that is worked out before its window is known: the FFT, the ramp, the weights and the rays.
 
     The filter is |v| W(v). A window is W at `frequencies`, with shape (..., 1, F), or (..., views, F) for one window
     a view. Its leading dimensions broadcast against the sinogram's. The arguments are those of `FBP`.
@@ -69,10 +69,9 @@ class Pipeline:
         require_memory(8 * len(angles) * cells, "The filtered sinogram", "Use fewer views, or a smaller image.")
         # A box jumps between nodes of the quadrature, so it is integrated along each arc in closed form.
         swept = angular_interpolation and interpolation == "nearest"
-        footprints = make_footprints(geometry, interpolation, on_detector=True, angles=angles)
-        footprints.table[:, HEIGHT] = weights / footprints.table[:, WIDTH] / geometry.detector_spacing
-        footprints.table[:, SWEEP] = weights * swept
-        self._footprints = footprints._replace(cells=cells, axis=axis - self._first, swept=swept)
+        self._table = weighted_footprints(geometry, interpolation, angles, weights, swept)._replace(
+            cells=cells, axis=axis - self._first
+        )
 
     @property
     def options(self) -> dict[str, Any]:
@@ -84,7 +83,7 @@ class Pipeline:
         filtered = self._filter(self._padded(sinogram), window.to(sinogram))
         if self._quadrature:
             filtered = self._quadrature(filtered)
-        return apply_operator(filtered, self._footprints, forward=False)
+        return apply_operator(filtered, self._table, forward=False)
 
     def kernel(self, window: Tensor, reach: int) -> Tensor:
         """Return the window's spatial kernel at unit spacing, for the lags from -reach to reach."""
@@ -100,8 +99,10 @@ class Pipeline:
         if not self._margin:
             return sinogram
         fade = torch.cos(torch.arange(1, self._margin + 1) * (math.pi / 2 / (self._margin + 1))).square().to(sinogram)
-        # The mean of a few cells, so that the noise of one is not drawn out into a streak.
-        left, right = sinogram[..., :3].mean(-1, keepdim=True), sinogram[..., -3:].mean(-1, keepdim=True)
+        left, right = (
+            sinogram[..., :_EDGE_CELLS].mean(-1, keepdim=True),
+            sinogram[..., -_EDGE_CELLS:].mean(-1, keepdim=True),
+        )
         return torch.cat([left * fade.flip(0), sinogram, right * fade], dim=-1)
 
     def _filter(self, sinogram: Tensor, window: Tensor) -> Tensor:

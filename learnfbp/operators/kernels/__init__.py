@@ -1,0 +1,1 @@
+"""The CPU kernels, compiled by Numba. Nothing else in the package knows how they store or share their work."""
