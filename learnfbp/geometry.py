@@ -15,6 +15,8 @@ MAX_DETECTORS = 65_536
 MAX_VIEWS = 100_000
 # Angles this close, in radians, are one direction. It is above the rounding of float32 angles.
 SAME_ANGLE = 2e-6
+# A gap is a missing wedge if it is this multiple of the next widest, and this angle. Less is uneven sampling.
+_WEDGE_OVER_NEXT, _LEAST_WEDGE = 8, math.radians(15)
 # Default pixels this many times finer than the cells, in an image as many times narrower than the detector, are a slip.
 _FINE, _FEW_CELLS = 4, 64
 
@@ -136,7 +138,7 @@ class ParallelGeometry:
         missing = 0.0
         if len(gaps) > 2:
             second, widest = np.sort(gaps)[-2:]
-            if widest > max(8 * second, math.radians(15)):
+            if widest > max(_WEDGE_OVER_NEXT * second, _LEAST_WEDGE):
                 missing = float(widest - second)
                 gaps[gaps.argmax()] = second
         return Directions(angles, gaps, of_view, missing)

@@ -71,7 +71,7 @@ def prepare(views: int, share: float, preset: Preset) -> tuple[dict[str, lf.FBP]
     cells = geometry.replace(image_size=geometry.detectors, pixel_size=geometry.detector_spacing)
     data = DataModule(Ellipses(preset.ellipses), cells, GaussianNoise(level))
     fitter = Fitter(data, ModelSettings(interpolation="linear"), FitSettings(exact_tolerance=1e-3))
-    models[ERM] = lf.FBP(geometry, fitter.fit("exact").filter)
+    models[ERM] = lf.FBP(geometry, fitter.fit_as("exact", lf.FBP).filter)
     return models, level
 
 

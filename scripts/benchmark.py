@@ -186,8 +186,8 @@ def lodopab(rounds: int) -> Rows:
     fbp = lf.FBP(module.geometry, learnable=True)
 
     def gradients() -> None:
-        for batch in module.batches("train"):
-            torch.nn.functional.mse_loss(fbp(batch.noisy), batch.image).backward()
+        for sinograms, images in module.examples("train"):
+            torch.nn.functional.mse_loss(fbp(sinograms), images).backward()
 
     calls: dict[str, Callable[[], Any]] = {"a pass of adam or exact": gradients}
     calls["a pass of a closed form"] = lambda: Fitter(module).fit("analytic-fov")

@@ -26,6 +26,7 @@ from learnfbp.evaluation import (
     score,
     write_csv,
 )
+from learnfbp.models import Reconstructor
 from learnfbp.training import Fitter
 
 # Overrides for Table 1, overrides for the other figures, and the resolutions of the SVD and of the FBP figures.
@@ -51,9 +52,9 @@ def table_1(page: Page, overrides: list[str], levels: list[float]) -> list[dict[
         fitter = configured_fitter(["fit.exact_tolerance=1e-4", *overrides, f"noise={noise}", f"noise.level={level}"])
         given = {}
         if clean_ramp is None:  # It serves all noise levels, so it is fitted once.
-            given["exact"] = fitter.fit("exact")
+            given["exact"] = fitter.fit_as("exact", lf.FBP)
             clean_ramp = given["exact"].filter
-        analytic = fitter.fit("analytic").filter
+        analytic = fitter.fit_as("analytic", lf.FBP).filter
         combined = replace(analytic, window=analytic.window * clean_ramp.window)
         given["analytic-clean-ramp"] = lf.FBP(fitter.data.geometry, combined, fitter.data.interpolation)
         result = compare(fitter, [*APPROACHES, *OTHERS], given)
@@ -103,12 +104,12 @@ def resolutions(page: Page, small: list[str], sizes: list[int], large: int, fold
     """Add Figures 3, 5 and 6, and score models that are carried between resolutions."""
     print("Figures 3, 5 and 6", flush=True)
     fitter = configured_fitter([*small, f"geometry.image_size={large}"])
-    filters = {name: fitter.fit(name).filter for name in ("analytic", "analytic-fov", "adam", "ram-lak")}
+    filters = {name: fitter.fit_as(name, lf.FBP).filter for name in ("analytic", "analytic-fov", "adam", "ram-lak")}
     page.heading("Figure 3: analytic and learned filters")
     page.figures([plot_filters(filters)], f"At {large} x {large} pixels and noise 0.005.")
 
     fitters = {size: configured_fitter([*small, f"geometry.image_size={size}"]) for size in sizes}
-    spectral = {f"{size} pixels": one.fit("svd/analytic") for size, one in fitters.items()}
+    spectral = {f"{size} pixels": one.fit_as("svd/analytic", lf.Spectral) for size, one in fitters.items()}
     figure, axes = new_axes("n", "signal power (image value squared, times area)", xscale="log", yscale="log")
     for (size, one), model in zip(fitters.items(), spectral.values(), strict=True):
         signal_power = one.spectral_powers.signal / model.multiplicities / size**2
@@ -121,14 +122,14 @@ def resolutions(page: Page, small: list[str], sizes: list[int], large: int, fold
     for views, fineness in ((64, 1), (256, 1), (512, 1), (256, 2)):
         rays = [f"geometry.angles={views}", f"geometry.detector_spacing={1 / (large * fineness)}"]
         fitter = configured_fitter([*small, "data.train_size=64", f"geometry.image_size={large}", *rays])
-        filters[f"{views} views, {fitter.data.geometry.detectors} cells"] = fitter.fit("exact").filter
+        filters[f"{views} views, {fitter.data.geometry.detectors} cells"] = fitter.fit_as("exact", lf.FBP).filter
     page.heading("Figure 6: optimal filters across resolutions")
     page.figures([plot_filters(filters)], f"The exact optimum at {large} x {large} pixels and noise 0.005.")
 
     rows = []
     for method in ("svd/analytic", "exact"):
         for size, one in fitters.items():
-            one.fit(method).save(folder / f"{size}.npz")
+            one.fit_as(method, Reconstructor).save(folder / f"{size}.npz")
         for size, one in fitters.items():
             models = {f"fitted at {other}": lf.load(folder / f"{other}.npz", one.data.geometry) for other in sizes}
             scores = {name: result.psnr for name, result in score(models, one.data).items()}

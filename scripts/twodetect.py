@@ -1,6 +1,6 @@
 """Section 5.3 of Beckmann and Nickel, on your own copy of 2DeteCT. It has not met the real files.
 
-python scripts/detect.py ROOT [--references DIR] [--slices 1942 ...] [--tune 50]
+python scripts/twodetect.py ROOT [--references DIR] [--slices 1942 ...] [--tune 50]
 """
 
 import argparse

@@ -112,3 +112,17 @@ def test_auto_on_the_measured_scans(script, real_data):
 def test_the_corrections_script(script):
     tables = script("corrections.py", "--cells", 64)
     assert all(float(row["ours"]) < float(row["algotom"]) for row in tables["rings"])
+
+
+def test_packages_reach_each_other_only_through_their_init():
+    packages = {path.parent.name for path in ROOT.glob("learnfbp/*/__init__.py")} - {"cli"}
+    for path in ROOT.glob("learnfbp/**/*.py"):
+        reached = set(re.findall(r"from learnfbp\.(\w+)\.\S+ import", path.read_text()))
+        assert reached & packages <= {path.relative_to(ROOT).parts[1]}, path
+
+
+def test_the_first_steps(cli):
+    page = (ROOT / "docs" / "start.md").read_text()
+    exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {})
+    printed = cli(*re.findall(r"^learnfbp (reconstruct .*)", page, re.MULTILINE)[0].split())
+    assert all(words in printed for words in ("half circle", "cell 150.3", "Beam: scaled", "Rings: removed"))

@@ -1,16 +1,16 @@
 """From Hydra's configuration to the library's objects."""
 
 import logging
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import hydra
-from hydra.errors import HydraException
+from hydra.core.config_store import ConfigStore
+from hydra.errors import HydraException, MissingConfigException
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 from yaml import YAMLError
 
 from learnfbp.checks import InputError, whole_number
@@ -69,13 +69,24 @@ def make_fitter(config: DictConfig) -> "Fitter":
     )
 
 
+def offer_fits(overrides: Sequence[str]) -> None:
+    """Make every way to fit a choice of `fit=`, also one without a file in conf/fit. That import takes seconds."""
+    chosen = [choice for word in overrides if word.startswith("fit=") for choice in word[4:].split(",")]
+    if not all((CONFIG_FOLDER / "fit" / f"{choice}.yaml").exists() for choice in chosen):
+        from learnfbp.training import METHODS
+
+        for name in {name for methods in METHODS.values() for name in methods}:
+            ConfigStore.instance().store(name, {"method": name}, group="fit")
+
+
 def _one_line(error: Exception) -> str:
     """Shorten Hydra's messages, which run over many lines and advise on things that do not apply."""
-    text = str(error).split("Config search path")[0].split("See https")[0].strip()
-    if found := re.match(r"Could not override '(.+?)'\.", text):
-        return f"Unknown key {found[1]!r}. `--cfg job` lists the keys, and `--help` the groups."
-    if found := re.search(r"Could not find '(.+?)'\s+Available options in '.+?':(.*)", text, re.DOTALL):
-        return f"Unknown choice {found[1]!r}. Choose from: {', '.join(found[2].split())}."
+    if isinstance(error, MissingConfigException) and error.options:
+        return f"Unknown choice {error.missing_cfg_file!r}. Choose from: {', '.join(error.options)}."
+    if isinstance(error.__cause__, ConfigAttributeError | ConfigKeyError):
+        return f"Unknown key {error.__cause__.full_key!r}. `--cfg job` lists the keys, and `--help` the groups."
+    # The rest have nothing but their text.
+    text = str(error).partition("Config search path")[0].partition("See https")[0].strip()
     return f"Cannot read the configuration: {text}. Overrides are KEY=VALUE; quote odd paths as \"KEY='VALUE'\"."
 
 
@@ -96,4 +107,5 @@ def plain_errors() -> Iterator[None]:
 def compose(overrides: Sequence[str]) -> DictConfig:
     """Return the configuration with these overrides."""
     with plain_errors(), hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
+        offer_fits(overrides)
         return hydra.compose("config", list(overrides))

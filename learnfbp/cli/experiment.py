@@ -2,11 +2,11 @@
 
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -15,7 +15,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from learnfbp.checks import InputError
-from learnfbp.cli.config import CONFIG_FOLDER, make_fitter, plain_errors
+from learnfbp.cli.config import CONFIG_FOLDER, make_fitter, offer_fits, plain_errors
 from learnfbp.cli.main import plain_warnings
 
 
@@ -46,6 +46,22 @@ def _job(command: str, command_line: list[str], config: DictConfig) -> None:
         raise SystemExit(error) from error
 
 
+@contextmanager
+def _for_hydra(command_line: list[str]) -> Iterator[None]:
+    """Hydra takes its arguments only from `sys.argv`, and raises its errors only if a variable says so.
+
+    Lightning leaves variables of its own behind, so the whole environment is put back.
+    """
+    arguments, environment = sys.argv, os.environ.copy()
+    sys.argv, os.environ["HYDRA_FULL_ERROR"] = command_line, "1"
+    try:
+        yield
+    finally:
+        sys.argv = arguments
+        os.environ.clear()
+        os.environ.update(environment)
+
+
 def run(name: str, arguments: Sequence[str]) -> None:
     """Hand the arguments to Hydra."""
     job = partial(_job, name, [name, *arguments])
@@ -54,8 +70,8 @@ def run(name: str, arguments: Sequence[str]) -> None:
     def learnfbp(config: DictConfig) -> None:
         job(config)
 
-    with plain_errors(), mock.patch.object(sys, "argv", [f"learnfbp {name}", *arguments]), mock.patch.dict(os.environ):
-        os.environ["HYDRA_FULL_ERROR"] = "1"  # Raise errors, in place of printing them.
+    with plain_errors(), _for_hydra([f"learnfbp {name}", *arguments]):
+        offer_fits(arguments)
         try:
             learnfbp()
         except SystemExit as stop:  # The one exception that Hydra passes on without a word.

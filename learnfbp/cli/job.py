@@ -12,9 +12,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from learnfbp.checks import InputError
 from learnfbp.cli.processes import processes
-from learnfbp.evaluation import Comparison, compare, write_report
-from learnfbp.evaluation.comparison import baselines
-from learnfbp.evaluation.folder import requeued_folder, run_folder
+from learnfbp.evaluation import Comparison, baselines, compare, requeued_folder, run_folder, write_report
 from learnfbp.models import Reconstructor, load
 from learnfbp.training import Fitter
 

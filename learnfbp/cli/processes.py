@@ -10,9 +10,7 @@ from typing import Any
 import lightning
 import torch
 
-from learnfbp.training import TrainerSettings
-from learnfbp.training.adam import plain_hardware_errors, quiet_lightning
-from learnfbp.training.distributed import gathered
+from learnfbp.training import TrainerSettings, gathered, plain_hardware_errors, quiet_lightning
 
 
 @contextmanager

@@ -84,9 +84,7 @@ def run(name: str, words: Sequence[str]) -> None:
         if outputs[0].resolve() in path.resolve().parents:
             raise InputError(f"The folder {given.output} is only for the slices. Write {path.name} elsewhere.")
 
-    from learnfbp.scans import Reconstruction, read_scan
-    from learnfbp.scans.corrections import skipped
-    from learnfbp.scans.output import check_image_output, write_preview
+    from learnfbp.scans import Reconstruction, check_image_output, read_scan, skipped, write_preview
 
     check_image_output(given.output, given.overwrite)
     skip = skipped(",".join(given.skip))

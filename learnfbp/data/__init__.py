@@ -4,6 +4,10 @@ from learnfbp.data.ellipses import Ellipses
 from learnfbp.data.folder import ImageFolder
 from learnfbp.data.lodopab import LoDoPaB, lodopab_geometry
 from learnfbp.data.module import Batch, DataModule
+from learnfbp.data.module import Batches as Batches
+from learnfbp.data.module import Examples as Examples
+from learnfbp.data.module import as_examples as as_examples
+from learnfbp.data.module import rank_and_world as rank_and_world
 from learnfbp.data.noise import CorrelatedNoise, GaussianNoise, Noise, PoissonNoise, UniformNoise
 from learnfbp.data.phantoms import (
     Ellipse,
@@ -16,6 +20,7 @@ from learnfbp.data.phantoms import (
 )
 from learnfbp.data.source import Source
 
+# The public names. The others above are offered to the package's own layers.
 __all__ = [
     "Batch",
     "CorrelatedNoise",

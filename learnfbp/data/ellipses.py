@@ -10,7 +10,7 @@ from torch import Tensor
 
 from learnfbp.checks import whole_number
 from learnfbp.data.source import SPLITS, Source
-from learnfbp.operators.runtime import kernel
+from learnfbp.operators import kernel
 
 
 @kernel

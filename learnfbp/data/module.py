@@ -1,8 +1,8 @@
 """Images, their sinograms and noise, as a LightningDataModule."""
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import lightning
 import numpy as np
@@ -14,8 +14,7 @@ from learnfbp.checks import InputError, one_of, require_memory, whole_number
 from learnfbp.data.noise import Noise
 from learnfbp.data.source import SPLITS, Source, sample_seed
 from learnfbp.geometry import ParallelGeometry
-from learnfbp.operators import Radon
-from learnfbp.operators.threads import run_jobs
+from learnfbp.operators import Radon, run_jobs
 
 _CACHE_BYTES = 2**28
 
@@ -26,6 +25,21 @@ class Batch(NamedTuple):
     image: Tensor
     clean: Tensor
     noisy: Tensor
+
+
+class Examples(NamedTuple):
+    """What a model is given and what it should return, with the batch first: most often sinograms and their truth."""
+
+    inputs: Tensor
+    targets: Tensor
+
+
+Item = TypeVar("Item", Batch, Examples)
+
+
+def as_examples(batch: Batch | Examples) -> Examples:
+    """Return the noisy sinograms of a `Batch` with their truth."""
+    return batch if isinstance(batch, Examples) else Examples(batch.noisy, batch.image)
 
 
 def rank_and_world() -> tuple[int, int]:
@@ -110,18 +124,32 @@ class DataModule(lightning.LightningDataModule):
         run_jobs(add_noise, range(len(indices)))
         return Batch(image, clean, torch.from_numpy(noisy))
 
-    def batches(self, split: str, limit: int | None = None) -> "Batches":
+    def example_batch(self, split: str, indices: Sequence[int], draw: int = 0) -> Examples:
+        """Return `batch` without its clean sinograms, which measured data would have to be projected for."""
+        if self.source.geometry:
+            images = self.source.images(split, indices, self.geometry.image_size)
+            return Examples(self.source.observations(split, indices), images)
+        return as_examples(self.batch(split, indices, draw))
+
+    def batches(self, split: str, limit: int | None = None) -> "Batches[Batch]":
         """Return this process's share of a split, or of its first `limit` samples, in order."""
-        count = self.source.count(one_of("split", split, SPLITS))
-        return Batches(self, split, min(count, limit or count))
+        return Batches(self, self.batch, split, limit)
 
-    def train_dataloader(self) -> "Batches":
-        return _ShuffledBatches(self, "train", self.source.count("train"))
+    def examples(self, split: str, limit: int | None = None) -> "Batches[Examples]":
+        """Return the same as `batches`, for passes that need no clean sinograms."""
+        return Batches(self, self.example_batch, split, limit)
 
-    def val_dataloader(self) -> "Batches":
+    def shuffled_examples(self) -> "Batches[Examples]":
+        """Return the same as `train_dataloader`, without the clean sinograms."""
+        return _ShuffledBatches(self, self.example_batch, "train")
+
+    def train_dataloader(self) -> "Batches[Batch]":
+        return _ShuffledBatches(self, self.batch, "train")
+
+    def val_dataloader(self) -> "Batches[Batch]":
         return self.batches("validation")
 
-    def test_dataloader(self) -> "Batches":
+    def test_dataloader(self) -> "Batches[Batch]":
         return self.batches("test")
 
     def _noise_free(self, split: str, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -141,11 +169,13 @@ class DataModule(lightning.LightningDataModule):
         return torch.stack([pair[0] for pair in pairs]), torch.stack([pair[1] for pair in pairs])
 
 
-class Batches:
+class Batches(Generic[Item]):
     """A pass over a split that can be repeated. Processes take whole batches in turn, so no sample counts twice."""
 
-    def __init__(self, data: DataModule, split: str, count: int) -> None:
-        self._data, self._split, self._count = data, split, count
+    def __init__(self, data: DataModule, load: Callable[..., Item], split: str, limit: int | None = None) -> None:
+        count = data.source.count(one_of("split", split, SPLITS))
+        self._data, self._split, self._count = data, split, min(count, limit or count)
+        self._load: Callable[..., Item] = load
 
     def _starts(self) -> range:
         rank, world = rank_and_world()
@@ -154,12 +184,12 @@ class Batches:
     def __len__(self) -> int:
         return len(self._starts())
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Item]:
         for start in self._starts():
-            yield self._data.batch(self._split, range(start, min(start + self._data.batch_size, self._count)))
+            yield self._load(self._split, range(start, min(start + self._data.batch_size, self._count)))
 
 
-class _ShuffledBatches(Batches):
+class _ShuffledBatches(Batches[Item]):
     """An epoch of training. All batches are full and all processes get as many, so a few samples may repeat."""
 
     _done = 0
@@ -174,11 +204,11 @@ class _ShuffledBatches(Batches):
     def __len__(self) -> int:
         return math.ceil(self._count / (self._data.batch_size * rank_and_world()[1]))
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Item]:
         data, (rank, world) = self._data, rank_and_world()
         epoch = data.trainer.current_epoch if data.trainer else 0
         order = np.random.default_rng((data.seed, epoch)).permutation(self._count)
         size = min(data.batch_size, self._count)
         for indices in np.resize(order, (len(self), world, size))[self._done :, rank]:
             self._done = (self._done + 1) % len(self)
-            yield data.batch(self._split, indices.tolist(), draw=epoch)
+            yield self._load(self._split, indices.tolist(), draw=epoch)

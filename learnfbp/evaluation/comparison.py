@@ -12,8 +12,7 @@ import learnfbp
 from learnfbp.checks import InputError
 from learnfbp.evaluation.scores import Score, score
 from learnfbp.files import PathLike, written_whole
-from learnfbp.training import Fitter
-from learnfbp.training.distributed import mean_loss
+from learnfbp.training import Fitter, mean_loss
 
 CLOSED_FORMS = ("analytic", "analytic-clean-ramp", "analytic-expected", "analytic-fov", "exact")
 
@@ -116,7 +115,7 @@ def compare(
         if on_model:
             on_model(name, models[name])
     losses = {
-        name: mean_loss(model, data.batches("validation", data.quick_count))
+        name: mean_loss(model, data.examples("validation", data.quick_count))
         for name, model in models.items()
         if fitter.histories and name.rpartition("/")[2] in CLOSED_FORMS
     }

@@ -36,7 +36,7 @@ def _filter_figures(comparison: Comparison, example: Batch) -> list[Figure]:
         elif isinstance(model, Spectral):
             spectral[name] = model
         elif isinstance(model, FilterBank):
-            bands = {f"band {index}": Filter.on(model.pipeline, row) for index, row in enumerate(model.windows, 1)}
+            bands = {f"band {index}": Filter.on(model.plan, row) for index, row in enumerate(model.windows, 1)}
             figures.append(plot_filters(bands, f"The filters of the bank ({name})"))
     if spectral:
         figures.append(plot_coefficients(spectral, "SVD coefficients"))

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from learnfbp import metrics
-from learnfbp.data import Batch, DataModule
+from learnfbp.data import Batch, DataModule, Examples, as_examples
+from learnfbp.filters import Auto
 from learnfbp.models import FBP
-from learnfbp.training.distributed import mean_over
+from learnfbp.training import mean_over
 
 
 class Score(NamedTuple):
@@ -23,30 +24,37 @@ class Score(NamedTuple):
     seconds: float
 
 
+def _may_read_clean(model: nn.Module) -> bool:
+    return isinstance(model, FBP) and not isinstance(model.rule, Auto | None)
+
+
 @torch.no_grad()
-def reconstruction(model: nn.Module, batch: Batch) -> Tensor:
+def reconstruction(model: nn.Module, batch: Batch | Examples) -> Tensor:
     """Reconstruct a batch. An FBP is shown the clean data too, which only the oracle filter reads."""
-    return model(batch.noisy, batch.clean) if isinstance(model, FBP) else model(batch.noisy)
+    if _may_read_clean(model) and isinstance(batch, Batch):
+        return model(batch.noisy, batch.clean)
+    return model(as_examples(batch).inputs)
 
 
 def score(models: Mapping[str, nn.Module], data: DataModule, split: str = "test") -> dict[str, Score]:
     """Score every model in one pass over a split. `Source.data_range` says how PSNR and SSIM are taken."""
     data_range = data.source.data_range
 
-    def sums(batch: Batch) -> Tensor:
-        rows = []
+    def sums(batch: Batch | Examples) -> Tensor:
+        rows, truth = [], as_examples(batch).targets
         for model in models.values():
             start = time.perf_counter()
             images = reconstruction(model, batch)
             seconds = time.perf_counter() - start
             # A perfect image has no finite PSNR, and JSON has no infinity.
-            psnr = metrics.psnr(images, batch.image, data_range).clamp(max=300)
-            parts = metrics.mse(images, batch.image), psnr, metrics.ssim(images, batch.image, data_range)
+            psnr = metrics.psnr(images, truth, data_range).clamp(max=300)
+            parts = metrics.mse(images, truth), psnr, metrics.ssim(images, truth, data_range)
             rows.append([*(float(part.sum()) for part in parts), seconds])
         return torch.tensor(rows, dtype=torch.float64)
 
     scores = {}
-    means = mean_over(data.batches(split), sums, "Scoring").tolist()
+    batches = data.batches(split) if any(map(_may_read_clean, models.values())) else data.examples(split)
+    means = mean_over(batches, sums, "Scoring").tolist()
     for name, (mse, psnr, ssim, seconds) in zip(models, means, strict=True):
         if data_range is not None:
             psnr = 10 * math.log10(data_range**2 / max(mse, 1e-30 * data_range**2))

@@ -1,7 +1,13 @@
 """The ways to fit a model."""
 
+from learnfbp.training.adam import plain_hardware_errors as plain_hardware_errors
+from learnfbp.training.adam import quiet_lightning as quiet_lightning
+from learnfbp.training.distributed import gathered as gathered
 from learnfbp.training.distributed import mean_loss
-from learnfbp.training.methods import Fitter
+from learnfbp.training.distributed import mean_over as mean_over
+from learnfbp.training.fits import METHODS as METHODS
+from learnfbp.training.fitter import Fitter
 from learnfbp.training.settings import FitSettings, ModelSettings, TrainerSettings
 
+# The public names. The others above are offered to the package's own layers.
 __all__ = ["FitSettings", "Fitter", "ModelSettings", "TrainerSettings", "mean_loss"]

@@ -22,7 +22,7 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from learnfbp.checks import InputError
-from learnfbp.data.module import Batch, Batches, DataModule
+from learnfbp.data import DataModule, Examples
 from learnfbp.files import reading, written_whole
 from learnfbp.training.monitor import History, Monitor
 from learnfbp.training.settings import TrainerSettings
@@ -37,16 +37,18 @@ class Stage:
         rates: Learning rates, each with its parameters.
         steps: The steps to take, unless the epochs are given. They are rounded up to whole epochs.
         decay: Lower the rates to zero along a cosine, which averages out the noise of the batches.
+        validations: How often the validation loss is measured.
     """
 
     name: str
     rates: list[tuple[float, list[Tensor]]]
     steps: int = 300
     decay: bool = True
+    validations: int = 10
 
 
 class Regression(lightning.LightningModule):
-    """Minimises the mean squared error between `model(batch.noisy)` and `batch.image`."""
+    """Minimises the mean squared error between `model(batch.inputs)` and `batch.targets`."""
 
     unit: Tensor
 
@@ -56,8 +58,8 @@ class Regression(lightning.LightningModule):
         # Adam ignores the loss's scale, but for its epsilon. Dividing by the images' power removes that too.
         self.register_buffer("unit", torch.tensor(unit or 1.0))
 
-    def training_step(self, batch: Batch) -> dict[str, Tensor]:
-        error = nn.functional.mse_loss(self.model(batch.noisy), batch.image)
+    def training_step(self, batch: Examples) -> dict[str, Tensor]:
+        error = nn.functional.mse_loss(self.model(batch.inputs), batch.targets)
         return {"loss": error / self.unit, "mse": error.detach()}
 
     def configure_optimizers(self) -> Any:
@@ -145,19 +147,19 @@ def measured_in(unit: Tensor, model: nn.Module, name: str) -> Iterator[Tensor]:
 
 
 def train(
-    model: nn.Module, stage: Stage, data: DataModule | Iterable[Batch], settings: TrainerSettings, unit: float
+    model: nn.Module, stage: Stage, data: DataModule | Iterable[Examples], settings: TrainerSettings, unit: float
 ) -> History:
     """Train `model` in place, on a data module or on one epoch of `stage.steps` batches.
 
     `unit` is the mean square of the truth.
     """
-    validation: Batches | None = None
-    epochs, steps = 1, stage.steps
-    if isinstance(data, DataModule):
-        validation = data.batches("validation", data.quick_count)
-        epochs = settings.max_epochs or math.ceil(stage.steps / len(data.train_dataloader()))
-        steps = epochs * len(data.train_dataloader())
-    monitor = Monitor(model, validation, steps, f"Training ({stage.name})")
+    module = data if isinstance(data, DataModule) else None
+    loader, validation, epochs, steps = data, None, 1, stage.steps
+    if module:
+        loader, validation = module.shuffled_examples(), module.examples("validation", module.quick_count)
+        epochs = settings.max_epochs or math.ceil(stage.steps / len(loader))
+        steps = epochs * len(loader)
+    monitor = Monitor(model, validation, steps, f"Training ({stage.name})", stage.validations)
     callbacks: list[lightning.Callback] = [monitor]
     with quiet_lightning(), tempfile.TemporaryDirectory() as empty:
         logger, checkpoint = None, None
@@ -186,9 +188,11 @@ def train(
                 limit_val_batches=0,
             )
         resume = checkpoint if checkpoint and checkpoint.exists() else None
+        if module:
+            module.trainer = trainer  # The epoch chooses the order and the noise.
         try:
-            trainer.fit(Regression(model.train(), stage, steps, unit), data, ckpt_path=resume, weights_only=True)
+            trainer.fit(Regression(model.train(), stage, steps, unit), loader, ckpt_path=resume, weights_only=True)
         finally:
-            if isinstance(data, DataModule):
-                data.trainer = None
+            if module:
+                module.trainer = None
     return monitor.history

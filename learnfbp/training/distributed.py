@@ -1,14 +1,16 @@
 """Sums over the processes of a distributed run. With one process, they change nothing."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError
-from learnfbp.data.module import Batch, rank_and_world
+from learnfbp.data import Batch, Examples, as_examples, rank_and_world
 from learnfbp.progress import track
+
+Item = TypeVar("Item", bound=Batch | Examples)
 
 
 def gathered(value: Any) -> list[Any]:
@@ -20,23 +22,26 @@ def gathered(value: Any) -> list[Any]:
     return values
 
 
-def mean_over(batches: Iterable[Batch], sums: Callable[[Batch], Tensor], label: str) -> Tensor:
+def mean_over(batches: Iterable[Item], sums: Callable[[Item], Tensor], label: str) -> Tensor:
     """Return a mean over all samples of all processes, in float64, given its sum over one batch."""
     total: Any = 0
     count = 0
     for batch in track(batches, label):
-        total, count = total + sums(batch).detach().cpu().double(), count + len(batch.image)
+        total, count = total + sums(batch).detach().cpu().double(), count + len(batch[0])
     totals, counts = zip(*gathered((total, count)), strict=True)
     if not sum(counts):
         raise InputError("There are no samples. Pass batches that can be read more than once, such as a list.")
     return torch.as_tensor(sum(totals)) / sum(counts)
 
 
-def mean_loss(model: Callable[[Tensor], Tensor], batches: Iterable[Batch], device: torch.device | str = "cpu") -> float:
+def mean_loss(
+    model: Callable[[Tensor], Tensor], batches: Iterable[Batch | Examples], device: torch.device | str = "cpu"
+) -> float:
     """Return the mean squared error of a model."""
 
-    def errors(batch: Batch) -> Tensor:
-        return (model(batch.noisy.to(device)).cpu() - batch.image).double().square().mean((-2, -1)).sum()
+    def errors(batch: Batch | Examples) -> Tensor:
+        inputs, targets = as_examples(batch)
+        return (model(inputs.to(device)).cpu() - targets).double().square().mean((-2, -1)).sum()
 
     with torch.no_grad():
         return float(mean_over(batches, errors, "Measuring the loss"))

@@ -11,22 +11,22 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import LearnFBPWarning
-from learnfbp.data.module import Batch
-from learnfbp.filters.pipeline import Pipeline
+from learnfbp.data import Examples
+from learnfbp.filtering import FBPPlan
 from learnfbp.progress import track
 from learnfbp.training.distributed import mean_over
 
 _PATIENCE = 4  # The gain of conjugate gradients is uneven, so it is judged over this many steps.
 
 
-def _pass(pipeline: Pipeline, batches: Iterable[Batch], window: Tensor, truth: bool) -> tuple[float, Tensor]:
+def _pass(plan: FBPPlan, batches: Iterable[Examples], window: Tensor, truth: bool) -> tuple[float, Tensor]:
     """Return the mean of |FBP(g) - image|^2, or of |FBP(g)|^2 without `truth`, and half its gradient."""
 
-    def sums(batch: Batch) -> Tensor:
+    def sums(batch: Examples) -> Tensor:
         with torch.enable_grad():
-            variable = window.to(batch.noisy).detach().requires_grad_()
-            images = pipeline(batch.noisy, variable)
-            error = images.detach() - batch.image if truth else images.detach()
+            variable = window.to(batch.inputs).detach().requires_grad_()
+            images = plan(batch.inputs, variable)
+            error = images.detach() - batch.targets if truth else images.detach()
             (gradient,) = torch.autograd.grad(images, variable, error)
         return torch.cat([error.double().square().sum()[None], gradient.flatten().double()])
 
@@ -35,12 +35,12 @@ def _pass(pipeline: Pipeline, batches: Iterable[Batch], window: Tensor, truth: b
 
 
 def exact_window(
-    pipeline: Pipeline, batches: Iterable[Batch], start: Tensor, data_power: Tensor, tolerance: float, steps: int
+    plan: FBPPlan, batches: Iterable[Examples], start: Tensor, data_power: Tensor, tolerance: float, steps: int
 ) -> Tensor:
     """Return the window with the least mean squared error on `batches`.
 
     Args:
-        pipeline: The FBP.
+        plan: The FBP.
         batches: The data, which must be the same in every pass.
         start: A first guess, with shape (1, F) or (views, F).
         data_power: The mean power of the noisy views, with the same shape.
@@ -48,14 +48,14 @@ def exact_window(
         steps: The most steps to take.
     """
     # In the continuous limit the normal equations are diagonal, with |v| times the data's power.
-    lowest = 0.5 * pipeline.geometry.detector_spacing / pipeline.geometry.width
-    diagonal = data_power.clamp(min=1e-12 * float(data_power.max()) or 1) * pipeline.ramp.clamp(min=lowest)
+    lowest = 0.5 * plan.geometry.detector_spacing / plan.geometry.width
+    diagonal = data_power.clamp(min=1e-12 * float(data_power.max()) or 1) * plan.ramp.clamp(min=lowest)
     window = start.double()
-    loss, gradient = _pass(pipeline, batches, window, truth=True)
+    loss, gradient = _pass(plan, batches, window, truth=True)
     direction, alignment = -gradient / diagonal, float((gradient**2 / diagonal).sum())
     gains, floor = [], 1e-10 * loss
     for _ in track(iter(range(steps)), "Steps of the exact fit"):
-        curvature, product = _pass(pipeline, batches, direction / direction.abs().max().clamp(min=1e-300), truth=False)
+        curvature, product = _pass(plan, batches, direction / direction.abs().max().clamp(min=1e-300), truth=False)
         if not curvature > 0:
             return window
         size = float(direction.abs().max())

@@ -11,10 +11,12 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from learnfbp.checks import InputError
-from learnfbp.data.module import Batch
+from learnfbp.data import Examples
 from learnfbp.models import FBP, FilterBank, Spectral
 from learnfbp.progress import Progress
 from learnfbp.training.distributed import mean_loss
+
+_TRAINING_LOSSES = 200
 
 
 @dataclass
@@ -26,11 +28,14 @@ class History:
 
 
 class Monitor(lightning.Callback):
-    """Keeps a `History` of at most some 200 training losses and 10 validation losses. Checkpoints include it."""
+    """Keeps a `History` of at most some 200 training losses and `validations` others. Checkpoints include it."""
 
-    def __init__(self, model: nn.Module, validation: Iterable[Batch] | None, steps: int, label: str) -> None:
+    def __init__(
+        self, model: nn.Module, validation: Iterable[Examples] | None, steps: int, label: str, validations: int
+    ) -> None:
         self.history = History()
         self._model, self._validation, self._steps = model, validation, steps
+        self._validations = validations
         self._recent: list[float] = []
         self._progress = Progress(label, steps)
 
@@ -48,10 +53,10 @@ class Monitor(lightning.Callback):
             raise InputError(f"The loss is not finite at step {step}. Lower fit.learning_rate.")
         self._recent.append(float(outputs["mse"]))
         self._progress.update(step)
-        if self._is_due(step, 200):
+        if self._is_due(step, _TRAINING_LOSSES):
             self._record(trainer, "train", sum(self._recent) / len(self._recent))
             self._recent.clear()
-        if self._validation is not None and self._is_due(step, 2 if isinstance(self._model, FilterBank) else 10):
+        if self._validation is not None and self._is_due(step, self._validations):
             self._record(trainer, "validation", mean_loss(self._model, self._validation, pl_module.device))
             if isinstance(trainer.logger, TensorBoardLogger) and trainer.is_global_zero:
                 self._draw(trainer.logger.experiment, next(iter(self._validation)), pl_module.device, step)
@@ -68,9 +73,9 @@ class Monitor(lightning.Callback):
             trainer.logger.log_metrics({f"loss/{split}": loss}, trainer.global_step)
 
     @torch.no_grad()
-    def _draw(self, board: Any, batch: Batch, device: torch.device, step: int) -> None:
-        model, truth = self._model, batch.image[0]
-        image, extent = model(batch.noisy[:1].to(device))[0].cpu(), float(truth.max() - truth.min()) or 1
+    def _draw(self, board: Any, batch: Examples, device: torch.device, step: int) -> None:
+        model, truth = self._model, batch.targets[0]
+        image, extent = model(batch.inputs[:1].to(device))[0].cpu(), float(truth.max() - truth.min()) or 1
         panels = [(truth - truth.min()) / extent, (image - truth.min()) / extent, (image - truth) / extent * 2 + 0.5]
         board.add_image("truth, reconstruction, error", torch.cat(panels, 1).clamp(0, 1), step, dataformats="HW")
         axes = Figure(figsize=(5, 3), layout="constrained").subplots()
@@ -78,7 +83,7 @@ class Monitor(lightning.Callback):
             axes.semilogx(model.singular_values, model.coefficients, ".", markersize=1)
             axes.set(xlabel="singular value", ylabel="coefficient")
         elif isinstance(model, FBP | FilterBank):
-            windows = model.windows if isinstance(model, FilterBank) else model.filter.sample(model.pipeline).mean(0)
+            windows = model.windows if isinstance(model, FilterBank) else model.filter.sample(model.plan).mean(0)
             axes.plot(model.frequencies, (windows.cpu() * model.frequencies).reshape(-1, len(model.frequencies)).T)
             axes.set(xlabel="frequency (cycles per unit length)", ylabel="filter (per unit length)")
         board.add_figure("filter", axes.figure, step, close=False)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from learnfbp.checks import flag, one_of, positive_number, whole_number
-from learnfbp.models.loading import MODELS
-from learnfbp.operators.footprints import INTERPOLATIONS
+from learnfbp.models import MODELS
+from learnfbp.operators import INTERPOLATIONS
 
 
 @dataclass(frozen=True)

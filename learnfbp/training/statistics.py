@@ -1,4 +1,4 @@
-"""Closed forms from one streamed pass over the training data."""
+"""What the closed forms need to know of the data. Each is one streamed pass."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -6,10 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from learnfbp.data.module import Batch
+from learnfbp.data import Batch, Examples
 from learnfbp.estimation import power, view_spectra
-from learnfbp.filters.closed_forms import plane_window
-from learnfbp.filters.pipeline import Pipeline
+from learnfbp.filtering import FBPPlan
 from learnfbp.models import Spectral
 from learnfbp.training.distributed import mean_over
 
@@ -26,34 +25,34 @@ class Powers(NamedTuple):
         return Powers(*((weights / weights.sum() @ values)[None] for values in self))
 
 
-def view_powers(pipeline: Pipeline, batches: Iterable[Batch]) -> Powers:
+def view_powers(plan: FBPPlan, batches: Iterable[Batch]) -> Powers:
     """Return the terms of equation (17), with shape (views, F)."""
 
     def sums(batch: Batch) -> Tensor:
-        signal, noise = (view_spectra(part, pipeline.length) for part in (batch.clean, batch.noisy - batch.clean))
+        signal, noise = (view_spectra(part, plan.length) for part in (batch.clean, batch.noisy - batch.clean))
         return torch.stack([power(signal).sum(0), power(noise).sum(0), (signal * noise.conj()).real.sum(0)])
 
     return Powers(*mean_over(batches, sums, "Summing spectra"))
 
 
-def spectral_powers(model: Spectral, batches: Iterable[Batch]) -> Powers:
+def spectral_powers(model: Spectral, batches: Iterable[Examples]) -> Powers:
     """Return Pi, Delta / sigma^2 and Gamma / sigma of equation (9), pooled over equal singular values.
 
     The noise is taken as whatever the pseudo-inverse adds to the truth. That is the paper's definition when the data
     follows the model, and still gives the exact minimiser when it does not.
     """
 
-    def sums(batch: Batch) -> Tensor:
-        signal = model.analyse(batch.image).double()
-        noise = model.invert(batch.noisy).double() - signal
+    def sums(batch: Examples) -> Tensor:
+        signal = model.analyse(batch.targets).double()
+        noise = model.invert(batch.inputs).double() - signal
         return model.pool(torch.stack([signal**2, noise**2, signal * noise]).sum(1))
 
     return Powers(*mean_over(batches, sums, "Summing components"))
 
 
-def expected_factors(model: Spectral, signal_power: Tensor, noise_level: float) -> Tensor:
-    """Return sigma_n g_n by equation (6), for white noise."""
-    return plane_window(signal_power, noise_level**2 * model.multiplicities / model.singular_values**2)
+def image_power(batches: Iterable[Examples]) -> float:
+    """Return the mean square of the truth."""
+    return float(mean_over(batches, lambda batch: batch.targets.double().square().mean((1, 2)).sum(), "Images"))
 
 
 def noise_level(batches: Iterable[Batch]) -> float:

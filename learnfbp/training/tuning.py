@@ -5,21 +5,20 @@ from functools import partial
 
 import scipy.optimize
 
-from learnfbp.data.module import Batch
-from learnfbp.filters import Window
-from learnfbp.filters.pipeline import Pipeline
-from learnfbp.filters.windows import WINDOWS
+from learnfbp.data import Examples
+from learnfbp.filtering import FBPPlan
+from learnfbp.filters import WINDOWS, Window
 from learnfbp.progress import track
 from learnfbp.training.distributed import mean_loss
 
 
-def best_window(pipeline: Pipeline, batches: Iterable[Batch]) -> Window:
+def best_window(plan: FBPPlan, batches: Iterable[Examples]) -> Window:
     """Search every window and its cut-off for the least mean squared error. The batches are held in memory."""
     batches, losses = list(batches), {}
 
     def loss(cutoff: float, family: partial[Window]) -> float:
         window = family(round(float(cutoff), 3))
-        losses[window] = mean_loss(partial(pipeline, window=window.sample(pipeline)), batches)
+        losses[window] = mean_loss(partial(plan, window=window.sample(plan)), batches)
         return losses[window]
 
     families = [partial(Window, name) for name in WINDOWS] + [partial(Window, "hamming", beta=0.75)]

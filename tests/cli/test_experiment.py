@@ -11,6 +11,8 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import learnfbp as lf
+from learnfbp.training import METHODS
+from learnfbp.training.task import Result
 
 SMALL = [
     "geometry.image_size=12",
@@ -183,3 +185,9 @@ def test_two_processes_equal_one(cli):
             assert methods("two")[name][metric] == pytest.approx(row[metric], rel=tolerance)
     np.testing.assert_allclose(*(np.load(f"{name}/filter.npz")["window"] for name in ("one", "two")), atol=1e-4)
     assert sorted(path.name for path in Path().iterdir()) == ["one", "two"]
+
+
+def test_a_new_way_to_fit_is_one_function_and_one_row(cli, monkeypatch):
+    monkeypatch.setitem(METHODS["fbp"], "smooth", lambda task: Result(lf.FBP(task.data.geometry, "hann")))
+    cli("train", *SMALL, "fit=smooth", "compare=[hann]", "output_dir=run")
+    assert methods("run")["smooth"]["mse"] > 0 and lf.load("run/filter.npz").method == "smooth"

@@ -128,7 +128,9 @@ def test_octave_gives_our_image(learned, tmp_path):
     lines = f"pkg load image\nload in.mat\n{export_filter(model, 'kernel', tmp_path / 'k.mat')}save -v6 out.mat image\n"
     (tmp_path / "lines.m").write_text(lines)
     subprocess.run(["octave", "--no-gui", "--norc", "lines.m"], cwd=tmp_path, check=True, capture_output=True)
-    assert_same_image(scipy.io.loadmat(tmp_path / "out.mat")["image"], model, sinogram, 0.05, 5)  # It interpolates twice.
+    assert_same_image(
+        scipy.io.loadmat(tmp_path / "out.mat")["image"], model, sinogram, 0.05, 5
+    )  # It interpolates twice.
 
 
 def test_the_lines_for_tomopy_with_a_stand_in_for_gridrec(learned, tmp_path, monkeypatch):

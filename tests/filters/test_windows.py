@@ -26,7 +26,7 @@ def test_windows_agree_with_scikit_image(name):
 
 def test_shepp_logan_is_the_kernel_of_equation_2_8():
     fbp, lags = lf.FBP(GEOMETRY, "shepp-logan"), np.arange(-92, 93)
-    np.testing.assert_allclose(fbp.pipeline.kernel(fbp.window, 92)[0], 2 / np.pi**2 / (1 - 4 * lags**2), atol=1e-14)
+    np.testing.assert_allclose(fbp.plan.kernel(fbp.window, 92)[0], 2 / np.pi**2 / (1 - 4 * lags**2), atol=1e-14)
 
 
 def test_cut_off_and_beta():

@@ -6,6 +6,7 @@ import learnfbp as lf
 from learnfbp import metrics
 from learnfbp.data import DataModule, Ellipses, GaussianNoise, ImageFolder, LoDoPaB, PoissonNoise, lodopab_geometry
 from learnfbp.evaluation import compare, score
+from learnfbp.operators import portable_call
 from learnfbp.training import FitSettings, Fitter, ModelSettings, TrainerSettings, mean_loss
 
 
@@ -19,7 +20,7 @@ def test_exact_equals_dense_least_squares(per_angle, small_data):
     fitter = Fitter(data, ModelSettings(per_angle=per_angle), FitSettings(exact_tolerance=1e-9, exact_steps=500))
     model, batch = fitter.fit("exact"), data.batch("train", range(40))
     units = torch.eye(model.window.numel(), dtype=torch.float64).reshape(-1, 1, *model.window.shape)
-    design = model.pipeline(batch.noisy.double(), units).flatten(1).T
+    design = model.plan(batch.noisy.double(), units).flatten(1).T
     best = (
         design
         @ torch.linalg.lstsq(design, batch.image.double().flatten()[:, None], rcond=1e-9, driver="gelsd").solution
@@ -72,7 +73,7 @@ def test_the_papers_protocol_starts_from_zero(kind, small_data):
 def test_analytic_is_equation_17(small_data):
     data = small_data(train_size=40)
     model, batch = Fitter(data, ModelSettings(per_angle=True)).fit("analytic"), data.batch("train", range(40))
-    clean, noisy = (np.fft.rfft(part.double().numpy(), model.pipeline.length) for part in (batch.clean, batch.noisy))
+    clean, noisy = (np.fft.rfft(part.double().numpy(), model.plan.length) for part in (batch.clean, batch.noisy))
     # With Gamma, it is the regression of the clean spectrum on the noisy one.
     np.testing.assert_allclose(
         model.window, (clean * noisy.conj()).real.sum(0) / (np.abs(noisy) ** 2).sum(0), atol=1e-3
@@ -144,3 +145,17 @@ def test_a_bank_beats_any_single_filter_and_knows_its_limits(small_data, tmp_pat
 def test_an_untrained_bank_is_ram_lak():
     geometry, sinogram = lf.ParallelGeometry(12, 9), torch.rand(2, 3, 9, 19)
     torch.testing.assert_close(lf.FilterBank(geometry)(sinogram), lf.FBP(geometry)(sinogram), atol=1e-4, rtol=0)
+
+
+def test_measured_data_is_projected_only_for_the_fits_that_read_it(monkeypatch):
+    class Measured(Ellipses):
+        geometry = lf.ParallelGeometry(12, 16)
+
+        def observations(self, split, indices):
+            return portable_call(lf.Radon(self.geometry), self.images(split, indices, 12))
+
+    fitter = Fitter(DataModule(Measured(8, 4, 4), Measured.geometry, GaussianNoise()), trainer=TrainerSettings(2))
+    monkeypatch.setattr(lf.Radon, "forward", lambda *_: 1 / 0)
+    assert compare(fitter, ["adam", "tuned-window", "auto"]).scores["adam"].psnr > 15
+    with pytest.raises(ZeroDivisionError):
+        fitter.fit("analytic")

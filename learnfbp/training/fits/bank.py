@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from learnfbp.data.module import Batch, DataModule, rank_and_world
+from learnfbp.data import DataModule, Examples, rank_and_world
 from learnfbp.models import FilterBank
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.distributed import gathered, mean_over
 from learnfbp.training.monitor import History
-from learnfbp.training.settings import FitSettings, TrainerSettings
+from learnfbp.training.task import Result, Task
 
 _CACHED_VALUES = 2**25  # The cache holds a sample of pixels, so that it is as small for a large data set.
 _PIXELS_READ = 2**24  # Nor does a small network gain from more images than have this many pixels.
@@ -26,11 +26,11 @@ class _PixelBatches:
     def __len__(self) -> int:
         return self._steps
 
-    def __iter__(self) -> Iterator[Batch]:
+    def __iter__(self) -> Iterator[Examples]:
         generator = torch.Generator().manual_seed(self._seed + rank_and_world()[0])
         for _ in range(self._steps):
             rows = self._rows[torch.randint(len(self._rows), (_PIXELS_A_STEP,), generator=generator)]
-            yield Batch(rows[:, -1], rows[:, :-1], rows[:, :-1])
+            yield Examples(rows[:, :-1], rows[:, -1])
 
 
 @torch.no_grad()
@@ -38,19 +38,19 @@ def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str,
     """Set the bank to its best linear mix. Return a sample of pixels, and a description of the data."""
     bands, pixels = len(bank.windows), data.geometry.image_size**2
     # Every process needs some pixels, so all go through the first batch.
-    first = next(iter(data.batches("train")), None) or data.batch("train", [0])
+    first = next(iter(data.examples("train")), None) or data.example_batch("train", [0])
     images = min(data.source.count("train"), max(32, _PIXELS_READ // pixels))
     share = min(1.0, _CACHED_VALUES / (images * pixels * (bands + 1)))
     generator, cache, descriptions = torch.Generator().manual_seed(data.seed), [], []
 
-    def products(batch: Batch) -> Tensor:
-        rows = torch.cat([bank.bands(batch.noisy), batch.image[..., None]], -1).flatten(0, 2)
+    def products(batch: Examples) -> Tensor:
+        rows = torch.cat([bank.bands(batch.inputs), batch.targets[..., None]], -1).flatten(0, 2)
         cache.append(rows[torch.rand(len(rows), generator=generator) < share])
-        descriptions.extend(torch.stack(list(bank.describe(batch.noisy).values()), dim=1).tolist())
+        descriptions.extend(torch.stack(list(bank.describe(batch.inputs).values()), dim=1).tolist())
         rows = torch.cat([rows, torch.ones(len(rows), 1)], 1).double()
         return rows.T @ rows / pixels
 
-    moments = mean_over(data.batches("train", images), products, "Caching band images")
+    moments = mean_over(data.examples("train", images), products, "Caching band images")
     if not cache:
         products(first)
     normal, right_side, centre = moments[:bands, :bands], moments[:bands, bands], moments[:bands, -1]
@@ -65,16 +65,25 @@ def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str,
     return torch.cat(cache), dict(zip(("values", "noise"), ranges, strict=True))
 
 
-def train_bank(bank: FilterBank, data: DataModule, fit: FitSettings, trainer: TrainerSettings) -> History:
-    """Train `bank` in place, and return the losses of both stages."""
+def adam(task: Task) -> Result:
+    """Train a bank, and return it with the losses of both stages."""
+    data, fit, trainer = task.data, task.settings, task.trainer
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(data.seed)
+        bank = FilterBank(data.geometry, task.model.filters, task.model.hidden, task.interpolation)
     rows, trained_on = _start_linear(bank, data)
     unit, network = float(bank.mixer.scale**2), list(bank.mixer.network.parameters())
     on_pixels = Stage("bank-pixels", [(fit.learning_rate / 10, [*network])], fit.pixel_steps)
     first = train(bank.mixer, on_pixels, _PixelBatches(rows, fit.pixel_steps, data.seed), trainer, unit)
     del rows
     # The network has settled, and whitening magnifies any change of the windows. So the steps are small.
-    whole = Stage("bank", [(fit.learning_rate / 200, [*network]), (fit.learning_rate / 25, [bank.windows])], steps=40)
+    whole = Stage(
+        "bank",
+        [(fit.learning_rate / 200, [*network]), (fit.learning_rate / 25, [bank.windows])],
+        steps=40,
+        validations=2,
+    )
     second = train(bank, whole, data, trainer, unit)
     bank.trained_on = trained_on
     later = [[[fit.pixel_steps + step, loss] for step, loss in curve] for curve in (second.train, second.validation)]
-    return History(first.train + later[0], later[1])
+    return Result(bank, History(first.train + later[0], later[1]))

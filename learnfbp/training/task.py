@@ -1,0 +1,61 @@
+"""What every way to fit takes, and what it returns."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import nn
+
+from learnfbp.data import DataModule
+from learnfbp.filtering import FBPPlan
+from learnfbp.models import Spectral
+from learnfbp.training import statistics
+from learnfbp.training.monitor import History
+from learnfbp.training.settings import FitSettings, ModelSettings, TrainerSettings
+from learnfbp.training.statistics import Powers
+
+
+class Result(NamedTuple):
+    """A fitted model, the loss curves if Adam fitted it, and its label if that is not the method's name."""
+
+    model: nn.Module
+    history: History | None = None
+    label: str | None = None
+
+
+class Task:
+    """The data, the settings, and the statistics that methods share. Each is one pass, made when first needed."""
+
+    def __init__(
+        self,
+        data: DataModule,
+        model: ModelSettings | None = None,
+        fit: FitSettings | None = None,
+        trainer: TrainerSettings | None = None,
+    ) -> None:
+        self.data, self.model = data, model or ModelSettings()
+        self.settings, self.trainer = fit or FitSettings(), trainer or TrainerSettings()
+        self.interpolation = self.model.interpolation or data.interpolation
+        self.plan = FBPPlan(data.geometry, self.interpolation, self.model.angular_interpolation)
+
+    @cached_property
+    def view_powers(self) -> Powers:
+        """The terms of equation (17) of Kabri et al., for all views together or for each, as the model asks."""
+        powers = statistics.view_powers(self.plan, self.data.batches("train"))
+        return powers if self.model.per_angle else powers.shared(torch.from_numpy(self.data.geometry.view_weights()))
+
+    @cached_property
+    def spectral_powers(self) -> Powers:
+        """The terms of equation (9) of Kabri et al. for each singular value, on the scale of the image."""
+        return statistics.spectral_powers(Spectral(self.data.geometry, self.interpolation), self.data.examples("train"))
+
+    @cached_property
+    def noise_level(self) -> float:
+        """The noise's standard deviation."""
+        known = self.data.describe_noise().get("level")
+        return statistics.noise_level(self.data.batches("train", self.data.quick_count)) if known is None else known
+
+    @cached_property
+    def image_power(self) -> float:
+        """The mean square of the first training images."""
+        return statistics.image_power(self.data.examples("train", self.data.batch_size))
