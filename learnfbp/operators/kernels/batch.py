@@ -1,11 +1,4 @@
-"""CPU kernels that put the batch in the lanes of a vector.
-
-All images of a batch share their taps, so a tap is one contiguous load and nothing is gathered. Both directions
-are one routine with the same taps and weights, which makes each the exact transpose of the other.
-
-Images are stored as 8 x 8 tiles, and sinograms with `taps` empty cells at both ends of each view, where the taps
-that miss the detector go. A tile is taken through 16 views at a time.
-"""
+"""CPU kernels for parallel rays that put the batch in the lanes of a vector, in the layout of `tiles`."""
 
 from typing import NamedTuple
 
@@ -15,19 +8,11 @@ from learnfbp.operators.footprints import COS, HEIGHT, RAMP, SIN, SWEEP, WIDTH, 
 from learnfbp.operators.kernels import simd
 from learnfbp.operators.kernels.lanes import Layout, copy_rows
 from learnfbp.operators.kernels.runtime import Constant, aligned_zeros, constant, inlined, kernel
-from learnfbp.operators.kernels.simd import absolute, fill, load, maximum, minimum, prefetch, store, to_float, truncate
+from learnfbp.operators.kernels.simd import absolute, fill, load, maximum, minimum, store, to_float, truncate
+from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Job, Tiling, exchange, tile_offsets
 from learnfbp.operators.kernels.weights import keys, swept_ramp, tap_weight
-from learnfbp.operators.threads import run_jobs
 
-TILE = 8
-PIXELS = TILE * TILE
-VIEWS = 16
 PER_VIEW = constant(VIEWS)
-STRIDE = VIEWS * PIXELS  # From the weights of one tap to those of the next.
-_AHEAD = 16  # Pixels that are fetched before they are needed.
-_LEAST_JOB = 2**14  # Pixels times groups of views, below which starting a job costs more than it does.
-_L3_BYTES = 2**22  # Of the views that all jobs of a back-projection share.
-_MOST_TILES = 8  # Along the side of a job of back-projection, so that it fits in the L2 cache.
 
 
 class Variant(NamedTuple):
@@ -64,17 +49,6 @@ class Rays(NamedTuple):
     size: int
     axis: float
     cells: int
-
-
-class Job(NamedTuple):
-    """A range of views, and a block of tiles. The last view, the bottom and the right are not included."""
-
-    first_view: int
-    last_view: int
-    top: int
-    bottom: int
-    left: int
-    right: int
 
 
 class Scratch(NamedTuple):
@@ -127,49 +101,21 @@ def _find_taps(x: float, y: float, first_view: int, rays: Rays, variant: Variant
                 store(weights, tap * STRIDE + entry, weight * row[HEIGHT])
 
 
-@inlined
-def _exchange(
-    images: np.ndarray, tile: int, cells: np.ndarray, variant: Variant, scratch: Scratch, forward: bool
-) -> None:
-    """Add a tile to the cells of `VIEWS` views (`forward`), or those to the tile."""
-    lanes, taps, starts, weights = variant.lanes, len(variant.taps), scratch.starts, scratch.weights
-    for pixel in range(PIXELS):
-        at = (tile * PIXELS + pixel) * len(lanes)
-        value = load(images, at, lanes)
-        prefetch(images, at + _AHEAD * len(lanes), lanes)
-        if forward:
-            for slot in range(VIEWS):
-                entry = np.uintp(slot * PIXELS + pixel)
-                start = starts[entry]
-                for tap in range(taps):
-                    cell, weight = start + tap * len(lanes), weights[entry + np.uintp(tap * STRIDE)]
-                    store(cells, cell, load(cells, cell, lanes) + value * weight)
-        else:
-            total = fill(0.0, lanes)
-            for slot in range(VIEWS):
-                entry = np.uintp(slot * PIXELS + pixel)
-                start = starts[entry]
-                for tap in range(taps):
-                    cell, weight = start + tap * len(lanes), weights[entry + np.uintp(tap * STRIDE)]
-                    total = total + load(cells, cell, lanes) * weight
-            store(images, at, value + total)
-
-
 @kernel
 def _apply(images: np.ndarray, sinograms: np.ndarray, rays: Rays, variant: Variant, job: Job, forward: bool) -> None:
     """Add one direction's result for a job. `sinograms` has just the job's views."""
-    offsets = aligned_zeros(2 * PIXELS, images.dtype)
-    for pixel in range(PIXELS):
-        offsets[pixel], offsets[PIXELS + pixel] = pixel % TILE, -(pixel // TILE)
     starts, weights = aligned_zeros(STRIDE, np.int32), aligned_zeros(len(variant.taps) * STRIDE, images.dtype)
-    scratch = Scratch(starts, weights, offsets, np.empty(VIEWS, np.int32), np.empty(VIEWS, images.dtype))
+    scratch = Scratch(
+        starts, weights, tile_offsets(images.dtype), np.empty(VIEWS, np.int32), np.empty(VIEWS, images.dtype)
+    )
     middle, tiles_across = (rays.size - 1) / 2, -(-rays.size // TILE)
     for view in range(job.first_view, job.last_view, VIEWS):
         cells = sinograms[(view - job.first_view) * rays.cells * len(variant.lanes) :]
         for row in range(job.top, job.bottom):
             for column in range(job.left, job.right):
                 _find_taps(column * TILE - middle, middle - row * TILE, view, rays, variant, scratch)
-                _exchange(images, row * tiles_across + column, cells, variant, scratch, forward)
+                tile = row * tiles_across + column
+                exchange(images, tile, cells, starts, weights, variant.lanes, len(variant.taps), forward)
 
 
 @kernel
@@ -185,32 +131,15 @@ def _project(images: np.ndarray, result: np.ndarray, layout: Layout, rays: Rays,
 
 def apply_in_lanes(source: np.ndarray, result: np.ndarray, footprints: Footprints, lanes: int, forward: bool) -> None:
     """Project (`forward`) or back-project a contiguous batch of at most `lanes` arrays into `result`."""
-    size, taps, dtype = footprints.size, footprints.taps, source.dtype
-    table = footprints.table.numpy()
-    views, tiles, cells = len(table), -(-size // TILE), footprints.cells + 2 * taps
-    table = table[np.minimum(np.arange(views + -views % VIEWS), views - 1)]  # The spare views stay empty, or unread.
-    rays = Rays(table.T.copy(), table.astype(dtype), size, footprints.axis, cells)
-    counts = (lanes, simd.WIDTH * 4 // dtype.itemsize, taps, footprints.cubic, footprints.swept)
+    dtype, tiling = (
+        source.dtype,
+        Tiling(footprints.size, footprints.sinogram_shape, footprints.taps, lanes, source.dtype),
+    )
+    table = tiling.with_spare_views(footprints.table.numpy())
+    rays = Rays(table.T.copy(), table.astype(dtype), footprints.size, footprints.axis, tiling.cells)
+    counts = (lanes, simd.WIDTH * 4 // dtype.itemsize, footprints.taps, footprints.cubic, footprints.swept)
     variant = Variant(*(constant(count, dtype.type) for count in counts))
-
-    tile, within = np.divmod(np.arange(size), TILE)
-    image_layout = Layout(tile * tiles * PIXELS + within * TILE, tile * PIXELS + within, lanes)
-    view_layout = Layout(np.arange(views) * cells, np.arange(taps, cells - taps), lanes)
-    images = aligned_zeros(tiles**2 * PIXELS * lanes, dtype)
-
-    if forward:  # Each job owns some views.
-        step = VIEWS * max(1, min(_LEAST_JOB // size**2, views // (4 * VIEWS)))
-        jobs = [Job(view, min(view + step, len(table)), 0, tiles, 0, tiles) for view in range(0, views, step)]
-        image_layout.copy(source, range(size), images, True)
-        run_jobs(lambda job: _project(images, result, view_layout, rays, variant, job), jobs)
-    else:  # Each job owns a block of tiles.
-        side = min(_MOST_TILES, max(2, tiles // 3))
-        spans = [(start, min(start + side, tiles)) for start in range(0, tiles, side)]
-        step = min(len(table), VIEWS * max(2, _L3_BYTES // (VIEWS * cells * lanes * dtype.itemsize)))
-        sinograms = aligned_zeros(step * cells * lanes, dtype)
-        for view in range(0, views, step):
-            sinograms[(views - view) * cells * lanes :] = 0
-            view_layout.copy(source, range(view, min(view + step, views)), sinograms, True)
-            jobs = [Job(view, min(view + step, len(table)), *down, *across) for down in spans for across in spans]
-            run_jobs(lambda job: _apply(images, sinograms, rays, variant, job, False), jobs)
-        image_layout.copy(result, range(size), images, False)
+    if forward:
+        tiling.project(source, lambda images, layout, job: _project(images, result, layout, rays, variant, job))
+    else:
+        tiling.back_project(source, result, lambda images, views, job: _apply(images, views, rays, variant, job, False))

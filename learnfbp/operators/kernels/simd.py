@@ -122,11 +122,22 @@ def to_float(_: Any, vector: Any, like: Any) -> Any:
     return result(vector, like), emit
 
 
+def _llvm_function(name: str) -> Any:
+    @intrinsic
+    def function(_: Any, vector: Any) -> Any:
+        full_name = f"llvm.{name}.v{vector.count}f{vector.dtype.bitwidth}"
+        return vector(vector), lambda context, builder, _, values: _call(builder, full_name, values)
+
+    return function
+
+
+absolute, floor, square_root = map(_llvm_function, ("fabs", "floor", "sqrt"))
+
+
 @intrinsic
-def absolute(_: Any, vector: Any) -> Any:
-    """Return the magnitude of each lane."""
-    name = f"llvm.fabs.v{vector.count}f{vector.dtype.bitwidth}"
-    return vector(vector), lambda context, builder, _, values: _call(builder, name, values)
+def is_float32(_: Any, vector: Any) -> Any:
+    """Tell whether the lanes are float32. The compiler knows the answer."""
+    return types.boolean(vector), lambda *_: ir.IntType(1)(vector.dtype == types.float32)
 
 
 @intrinsic
@@ -157,6 +168,37 @@ def permute(_: Any, vector: Any, indices: Any) -> Any:
         return result
 
     return vector(vector, indices), emit
+
+
+def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
+
+
+@intrinsic
+def lane(_: Any, vector: Any, index: Any) -> Any:
+    """Return `vector[index]`."""
+    return vector.dtype(vector, types.intp), lambda context, builder, _, values: builder.extract_element(*values)
+
+
+@intrinsic
+def repeat(_: Any, vector: Any, like: Any) -> Any:
+    """Repeat a short vector to the length of `like`."""
+    order = [index % vector.count for index in range(like.count)]
+    result = Vector(vector.dtype, like.count)
+    return result(vector, like), lambda context, builder, _, values: _shuffled(builder, values[0], order)
+
+
+@intrinsic
+def fold_pairs(_: Any, vector: Any) -> Any:
+    """Return the sum of the even lanes and that of the odd ones: of complex numbers, their sum."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        total, count = values[0], vector.count
+        while (count := count // 2) > 1:
+            total = builder.fadd(*(_shuffled(builder, total, [*range(start, start + count)]) for start in (0, count)))
+        return total
+
+    return Vector(vector.dtype, 2)(vector), emit
 
 
 def _lane_by_lane(instruction: Callable[[Any, Any, Any], Any]) -> Any:

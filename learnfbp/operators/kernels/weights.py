@@ -1,7 +1,9 @@
 """The formulas of `footprints`, on vectors of distances. All CPU kernels take their weights from here."""
 
+import math
+
 from learnfbp.operators.kernels.runtime import inlined
-from learnfbp.operators.kernels.simd import Lanes, absolute, maximum, minimum
+from learnfbp.operators.kernels.simd import Lanes, absolute, fill, is_float32, maximum, minimum, square_root
 
 
 @inlined
@@ -37,3 +39,34 @@ def keys(distance: Lanes) -> Lanes:
     inner = maximum(1.0 - distance, 0.0)
     outer = minimum(maximum(2.0 - distance, 0.0), 1.0)
     return inner * (0.5 + inner * (2.0 - 1.5 * inner)) + 0.5 * outer * outer * (outer - 1.0)
+
+
+# Taylor series, from the highest power down. They are exact in float64 up to 80 degrees, and up to a tangent of 0.42.
+_SINE = tuple((-1) ** term / math.factorial(2 * term + 1) for term in reversed(range(11)))
+_COSINE = tuple((-1) ** term / math.factorial(2 * term) for term in reversed(range(11)))
+_ARCTANGENT = tuple((-1) ** term / (2 * term + 1) for term in reversed(range(20)))
+_WIDEST = 1.4
+
+
+@inlined
+def _series(square: Lanes, coefficients: tuple[float, ...]) -> Lanes:
+    """Float32 needs only the lower half of the terms."""
+    total = fill(0.0, square)
+    for index in range(len(coefficients) // 2 if is_float32(square) else 0, len(coefficients)):
+        total = total * square + coefficients[index]
+    return total
+
+
+@inlined
+def sine_and_cosine(angle: Lanes) -> tuple[Lanes, Lanes]:
+    """Return both, for angles within 80 degrees. Wider ones miss every detector, and count as that."""
+    angle = minimum(maximum(angle, -_WIDEST), _WIDEST)
+    return angle * _series(angle * angle, _SINE), _series(angle * angle, _COSINE)
+
+
+@inlined
+def arctangent(aside: Lanes, ahead: Lanes, distance: Lanes) -> Lanes:
+    """Return the angle of a point with `ahead` above zero. It is halved twice, so that the series converges fast."""
+    further = ahead + distance
+    tangent = aside / (further + square_root(further * further + aside * aside))
+    return 4.0 * tangent * _series(tangent * tangent, _ARCTANGENT)

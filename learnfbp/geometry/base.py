@@ -1,0 +1,188 @@
+"""What all geometries share: a square image, views at some angles, and a row of cells."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from learnfbp.checks import InputError, real_number, whole_number
+
+MAX_IMAGE_SIZE = 16_384
+MAX_DETECTORS = 65_536
+MAX_VIEWS = 100_000
+# Angles this close, in radians, are one direction. It is above the rounding of float32 angles.
+SAME_ANGLE = 2e-6
+# A gap is a missing wedge if it is this multiple of the next widest, and this angle. Less is uneven sampling.
+_WEDGE_OVER_NEXT, _LEAST_WEDGE = 8, math.radians(15)
+_SAME_LENGTH, _SAME_AXIS = 1e-5, 1e-3  # A relative difference, and one in cells, that rounding explains.
+
+
+class Directions(NamedTuple):
+    """The distinct directions of a scan, folded into a half or a full circle.
+
+    Attributes:
+        angles: Ascending angles of the directions, in radians.
+        gaps: The angle that is covered from each direction towards the next.
+        of_view: For each view, the index of its direction.
+        missing: The width of the missing wedge of a limited-angle scan, or zero.
+    """
+
+    angles: np.ndarray
+    gaps: np.ndarray
+    of_view: np.ndarray
+    missing: float
+
+    def shares(self) -> np.ndarray:
+        """Return the angle that each view covers. Views in one direction split theirs."""
+        return ((self.gaps + np.roll(self.gaps, 1)) / 2 / np.bincount(self.of_view))[self.of_view]
+
+
+def folded(views: tuple[float, ...], period: float) -> Directions:
+    """Fold the angles of views into one period, and merge those that coincide."""
+    angles = (np.array(views) + SAME_ANGLE) % period - SAME_ANGLE
+    order = np.argsort(angles, kind="stable")
+    is_new = np.diff(angles[order], prepend=-np.inf) > SAME_ANGLE
+    of_view = np.empty(len(views), dtype=np.int64)
+    of_view[order] = np.cumsum(is_new) - 1
+    angles = angles[order][is_new]
+    gaps = np.diff(angles, append=angles[0] + period)
+    # Nothing covers the wedge of a limited-angle scan. Handing it to its two neighbours would draw two streaks.
+    missing = 0.0
+    if len(gaps) > 2:
+        second, widest = np.sort(gaps)[-2:]
+        if widest > max(_WEDGE_OVER_NEXT * second, _LEAST_WEDGE):
+            missing = float(widest - second)
+            gaps[gaps.argmax()] = second
+    return Directions(angles, gaps, of_view, missing)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Geometry(ABC):
+    """The base of `ParallelGeometry` and `FanGeometry`, which describe its attributes."""
+
+    period: ClassVar[float]  # After this angle, the views measure the same rays again.
+
+    image_size: int
+    angles: tuple[float, ...]
+    detectors: int
+    pixel_size: float
+    detector_spacing: float
+    axis: float
+
+    def _set(self, size: int, angles: Any, cells: Any, pixel: float, spacing: float, axis: Any, *own: Any) -> None:
+        cells = whole_number("detectors", cells, most=MAX_DETECTORS)
+        axis = (cells - 1) / 2 if axis is None else real_number("axis", axis, -MAX_DETECTORS, 2 * MAX_DETECTORS)
+        values = (size, self._as_angles(angles), cells, pixel, spacing, axis, *own)
+        for field, value in zip(fields(self), values, strict=True):
+            object.__setattr__(self, field.name, value)
+
+    @property
+    @abstractmethod
+    def axis_spacing(self) -> float:
+        """The distance between neighbouring rays where they pass the axis. Filters are made for this spacing."""
+
+    @property
+    @abstractmethod
+    def reach(self) -> float:
+        """How many cells from the axis the shadow of the image's corners falls, at most."""
+
+    @property
+    def views(self) -> int:
+        """The number of views."""
+        return len(self.angles)
+
+    @property
+    def image_shape(self) -> tuple[int, int]:
+        """(rows, columns)."""
+        return self.image_size, self.image_size
+
+    @property
+    def sinogram_shape(self) -> tuple[int, int]:
+        """(views, cells)."""
+        return self.views, self.detectors
+
+    @property
+    def width(self) -> float:
+        """The side of the image, in units of length."""
+        return self.image_size * self.pixel_size
+
+    def pixel_positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return x with shape (1, N) and y with shape (N, 1)."""
+        offsets = (np.arange(self.image_size) - (self.image_size - 1) / 2) * self.pixel_size
+        return offsets[None, :], -offsets[:, None]
+
+    def cell_positions(self) -> np.ndarray:
+        """Return each cell's signed distance, along the detector, from the shadow of the rotation axis."""
+        return (np.arange(self.detectors) - self.axis) * self.detector_spacing
+
+    @abstractmethod
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return t and s of each ray's line, x cos t + y sin t = s. They broadcast to (views, cells)."""
+
+    def directions(self) -> Directions:
+        """Fold the rays through the axis into a half circle, and merge those that are the same line."""
+        return folded(self.angles, math.pi)
+
+    def view_weights(self) -> np.ndarray:
+        """Return the share of the half circle that each view's ray through the axis covers, in radians."""
+        return self.directions().shares()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the constructor's arguments as plain values, ready for JSON."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return values | {"angles": self.views if self.angles == self._as_angles(self.views) else list(self.angles)}
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some arguments changed. All others keep their present values, defaults included."""
+        return type(self)(**(self.to_dict() | changes))
+
+    def matches(self, other: "Geometry") -> bool:
+        """Tell whether `other` has the same rays, up to rounding."""
+        return (
+            self.has_beam_of(other)
+            and (self.image_size, self.sinogram_shape) == (other.image_size, other.sinogram_shape)
+            and abs(self.axis - other.axis) < _SAME_AXIS
+            and np.allclose(self.angles, other.angles, rtol=0, atol=_SAME_LENGTH)
+        )
+
+    def has_beam_of(self, other: "Geometry") -> bool:
+        """Tell whether `other` has the same kind of beam, pixels and cells, however many and wherever."""
+        lengths = [
+            field.name for field in fields(self) if field.name not in ("image_size", "angles", "detectors", "axis")
+        ]
+        return type(self) is type(other) and all(
+            math.isclose(getattr(self, name), getattr(other, name), rel_tol=_SAME_LENGTH) for name in lengths
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"{self.image_size} x {self.image_size} pixels of {self.pixel_size:.6g}, {self.views} views, "
+            f"{self.detectors} cells of {self.detector_spacing:.6g}, axis at {self.axis:.2f}"
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{name}={value!r}' for name, value in self.to_dict().items())})"
+
+    @classmethod
+    def _as_angles(cls, angles: Any) -> tuple[float, ...]:
+        if isinstance(angles, str) or np.ndim(angles) == 0:
+            count = whole_number("angles", angles, most=MAX_VIEWS)
+            return tuple((np.arange(count) * cls.period / count).tolist())
+        try:
+            values = np.asarray(angles, dtype=np.float64)
+        except (TypeError, ValueError):
+            values = np.empty(0)
+        if values.ndim != 1 or not 1 <= len(values) <= MAX_VIEWS or not np.isfinite(values).all():
+            raise InputError(f"angles must be a count, or a flat list of 1 to {MAX_VIEWS} finite angles in radians.")
+        return tuple(values.tolist())
+
+
+def check_width(cells: float) -> None:
+    """Refuse an image that is absurdly many cells wide."""
+    if cells > MAX_DETECTORS:
+        raise InputError(
+            f"The image is {cells:.3g} cells wide, and the limit is {MAX_DETECTORS}. "
+            "Give pixel_size and detector_spacing in the same unit."
+        )

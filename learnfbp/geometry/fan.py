@@ -1,0 +1,116 @@
+"""Rays that fan out from a point source."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from learnfbp.checks import InputError, flag, positive_number, whole_number
+from learnfbp.geometry.base import MAX_IMAGE_SIZE, Directions, Geometry, check_width, folded
+
+MAX_HALF_FAN = math.radians(70)  # From the ray through the axis to the outermost cell, or to a corner of the image.
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class FanGeometry(Geometry):
+    """A square image, and a fan of rays through it that turns about its centre.
+
+    The pixels are those of `ParallelGeometry`. The source of the view at angle t lies at source_axis * (sin t, -cos t),
+    and the cells run along (cos t, sin t). This is ASTRA's `fanflat`.
+
+    Args:
+        image_size: N, the pixels along each side.
+        angles: A count K, for the full circle k * 2 pi / K, or the angles themselves in radians.
+        detectors: The cells in a view. By default, enough to cover the image's diagonal.
+        source_axis: The distance from the source to the rotation axis.
+        source_detector: The distance from the source to the detector.
+        pixel_size: The side of a pixel, in the same unit. By default 1 / N.
+        detector_spacing: The distance between cells, on the detector. By default, that of a pixel's shadow at the axis.
+        axis: The cell onto which the rotation axis projects. By default the middle one.
+        curved: Whether the detector is an arc about the source, as in clinical scanners, and not flat.
+
+    Example:
+        >>> print(FanGeometry(64, 180, 128, source_axis=2.0, source_detector=4.0))
+        64 x 64 pixels of 0.015625, 180 views, 128 cells of 0.03125, axis at 63.50, flat fan with distances 2 and 4
+    """
+
+    period = 2 * math.pi
+
+    source_axis: float
+    source_detector: float
+    curved: bool
+
+    def __init__(
+        self,
+        image_size: int,
+        angles: int | Sequence[float] | np.ndarray,
+        detectors: int | None = None,
+        source_axis: float | None = None,
+        source_detector: float | None = None,
+        pixel_size: float | None = None,
+        detector_spacing: float | None = None,
+        axis: float | None = None,
+        curved: bool = False,
+    ) -> None:
+        size = whole_number("image_size", image_size, most=MAX_IMAGE_SIZE)
+        to_axis, to_detector = (
+            positive_number("source_axis", source_axis),
+            positive_number("source_detector", source_detector),
+        )
+        if to_detector < to_axis:
+            raise InputError(
+                f"source_detector, {to_detector:g}, is below source_axis, {to_axis:g}. Measure both from the source."
+            )
+        pixel = 1 / size if pixel_size is None else positive_number("pixel_size", pixel_size)
+        spacing = pixel * to_detector / to_axis if detector_spacing is None else detector_spacing
+        spacing, corner = positive_number("detector_spacing", spacing), size * pixel / math.sqrt(2)
+        if corner > to_axis * math.sin(MAX_HALF_FAN):
+            raise InputError(
+                f"The source, {to_axis:g} from the axis, would pass through or graze the image, whose corners are "
+                f"{corner:.4g} from it. Use a smaller image, and give all lengths in one unit."
+            )
+        check_width(size * pixel / (spacing * to_axis / to_detector))
+        self._set(
+            size,
+            angles,
+            1 if detectors is None else detectors,
+            pixel,
+            spacing,
+            axis,
+            to_axis,
+            to_detector,
+            flag("curved", curved),
+        )
+        if detectors is None:
+            self._set(size, angles, 2 * math.ceil(self.reach) + 1, pixel, spacing, axis, to_axis, to_detector, curved)
+        if np.abs(self.fan_angles()).max() > MAX_HALF_FAN + spacing / to_detector:
+            raise InputError(
+                f"The fan would reach more than {math.degrees(MAX_HALF_FAN):.0f} degrees to one side. "
+                "Give the distances and detector_spacing in one unit."
+            )
+
+    @property
+    def axis_spacing(self) -> float:
+        return self.detector_spacing * self.source_axis / self.source_detector
+
+    @property
+    def reach(self) -> float:
+        angle = math.asin(self.width / math.sqrt(2) / self.source_axis)
+        return (angle if self.curved else math.tan(angle)) * self.source_detector / self.detector_spacing
+
+    def fan_angles(self) -> np.ndarray:
+        """Return the angle of each cell's ray from the ray through the axis."""
+        ratios = self.cell_positions() / self.source_detector
+        return ratios if self.curved else np.arctan(ratios)
+
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.angles)[:, None] - self.fan_angles(), self.source_axis * np.sin(self.fan_angles())
+
+    def sources(self) -> Directions:
+        """Return the distinct places of the source on its circle. What a short scan leaves out of it is `missing`."""
+        return folded(self.angles, self.period)
+
+    def __str__(self) -> str:
+        kind = "curved" if self.curved else "flat"
+        return f"{super().__str__()}, {kind} fan with distances {self.source_axis:g} and {self.source_detector:g}"

@@ -1,0 +1,219 @@
+"""CPU kernels for a fan beam. They store and exchange tiles as those of `batch` do, and differ in finding the taps.
+
+A pixel's shadow grows towards the source, so each tile counts its own taps.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.operators.fan import CUBIC, EXACT, LINEAR, SUPPORTS, FanRays
+from learnfbp.operators.footprints import least_ramp
+from learnfbp.operators.kernels import simd
+from learnfbp.operators.kernels.lanes import Layout, copy_rows, lane_groups
+from learnfbp.operators.kernels.runtime import Constant, aligned_zeros, constant, inlined, kernel
+from learnfbp.operators.kernels.simd import (
+    Lanes,
+    absolute,
+    fill,
+    floor,
+    load,
+    maximum,
+    minimum,
+    square_root,
+    store,
+    truncate,
+)
+from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Job, Tiling, exchange, tile_offsets
+from learnfbp.operators.kernels.weights import arctangent, keys, sine_and_cosine
+
+_CLOSEST = 1e-3  # Pixels that only fill a tile may lie behind the source. They count as this near to it.
+
+
+class Variant(NamedTuple):
+    """What a kernel is compiled for.
+
+    Attributes:
+        lanes: The images that go through together.
+        vector: The pixels whose weights are computed together.
+        curved: One for a curved detector.
+        shape: Of the footprint, as in `FanRays`.
+        for_fbp: One for the weights of FBP.
+    """
+
+    lanes: Constant
+    vector: Constant
+    curved: Constant
+    shape: Constant
+    for_fbp: Constant
+
+
+class Rays(NamedTuple):
+    """`FanRays`, as the kernels read them.
+
+    Attributes:
+        table: (views, 2) in the type of the data.
+        size: The pixels along each side.
+        axis: In cells, with the empty ones before the first.
+        source: In pixels.
+        pitch: As in `FanRays`.
+        cells: In a view, with the empty ones at its ends.
+        taps: The most that any pixel has.
+        least_ramp: The narrowest edge of a footprint.
+        support: The widest that a footprint is.
+    """
+
+    table: np.ndarray
+    size: int
+    axis: float
+    source: float
+    pitch: float
+    cells: int
+    taps: int
+    least_ramp: float
+    support: float
+
+
+class Scratch(NamedTuple):
+    """A job's own memory, for one tile under `VIEWS` views: see `exchange`, and `tile_offsets`."""
+
+    starts: np.ndarray
+    weights: np.ndarray
+    offsets: np.ndarray
+
+
+@inlined
+def _profile(distance: Lanes, width: Lanes, shorter: Lanes, rays: Rays, variant: Variant) -> Lanes:
+    if len(variant.shape) == CUBIC:
+        return keys(distance / width)
+    ramp = fill(rays.least_ramp, distance)
+    if len(variant.shape) == LINEAR:
+        ramp = width
+    elif len(variant.shape) == EXACT:
+        ramp = maximum(shorter, ramp)
+    return minimum(maximum((width * 0.5 - distance) / ramp + 0.5, 0.0), 1.0)
+
+
+@inlined
+def _count_taps(x: float, y: float, first_view: int, rays: Rays, variant: Variant) -> int:
+    """Return how many cells a pixel can touch, in the tile whose middle is at (x, y), under any of `VIEWS` views."""
+    if len(variant.for_fbp) and len(variant.shape) != EXACT:
+        return rays.taps
+    widest, around = 0.0, TILE / math.sqrt(2) + rays.support / 2
+    for view in range(first_view, first_view + VIEWS):
+        cos, sin = rays.table[view, 0], rays.table[view, 1]
+        ahead = max(rays.source - x * sin + y * cos - around, _CLOSEST)
+        slope = 0.0 if len(variant.curved) else (abs(x * cos + y * sin) + around) / ahead
+        widest = max(widest, (1 + slope * slope / 2) / ahead)  # The bracket is above the root of 1 + slope^2.
+    return max(2, min(rays.taps, math.ceil(min(widest * rays.support / rays.pitch + 0.01, rays.taps))))
+
+
+@inlined
+def _find_taps(x: float, y: float, first_view: int, taps: int, rays: Rays, variant: Variant, scratch: Scratch) -> None:
+    """Store the first cell and the weights of each pixel of the tile at (x, y), for `VIEWS` views."""
+    vector, (starts, weights, offsets) = variant.vector, scratch
+    one = fill(1.0, vector)
+    step_lean, step_run = sine_and_cosine(one * rays.pitch)
+    for slot in range(VIEWS):
+        cos, sin = rays.table[first_view + slot, 0], rays.table[first_view + slot, 1]
+        for pixel in range(0, PIXELS, len(vector)):
+            entry = slot * PIXELS + pixel
+            right, up = load(offsets, pixel, vector) + x, load(offsets, PIXELS + pixel, vector) + y
+            aside, ahead = right * cos + up * sin, maximum(up * cos - right * sin + rays.source, _CLOSEST)
+            if len(variant.curved):
+                distance = square_root(aside * aside + ahead * ahead)
+                nearness, position = one / distance, arctangent(aside, ahead, distance) * (1 / rays.pitch)
+            else:
+                nearness = one / ahead
+                position = aside * nearness * (1 / rays.pitch)
+            # Taps that miss the detector go to the empty cells at its ends.
+            first = minimum(maximum(floor(position + (rays.axis + 1 - taps / 2)), 0.0), rays.cells - taps)
+            store(starts, entry, (truncate(first) + slot * rays.cells) * len(variant.lanes))
+            cell = first - rays.axis
+            lean, run = sine_and_cosine(cell * rays.pitch) if len(variant.curved) else (cell * rays.pitch, one)
+            for tap in range(taps):
+                if len(variant.for_fbp) and len(variant.shape) != EXACT:
+                    weight = _profile(absolute(position - (cell + tap)), one, one, rays, variant) * (
+                        nearness * nearness
+                    )
+                else:
+                    along_x, along_y = absolute(run * cos + lean * sin), absolute(run * sin - lean * cos)
+                    longer, shorter = maximum(along_x, along_y), minimum(along_x, along_y)
+                    weight = _profile(absolute(aside * run - ahead * lean), longer, shorter, rays, variant) / longer
+                    if len(variant.for_fbp):
+                        weight = weight * nearness
+                    if len(variant.curved):
+                        lean, run = lean * step_run + run * step_lean, run * step_run - lean * step_lean
+                    else:
+                        lean = (cell + (tap + 1)) * rays.pitch
+                store(weights, tap * STRIDE + entry, weight)
+
+
+@kernel
+def _apply(images: np.ndarray, sinograms: np.ndarray, rays: Rays, variant: Variant, job: Job, forward: bool) -> None:
+    """Add one direction's result for a job. `sinograms` has just the job's views."""
+    starts, weights = aligned_zeros(STRIDE, np.int32), aligned_zeros(rays.taps * STRIDE, images.dtype)
+    scratch, lanes = Scratch(starts, weights, tile_offsets(images.dtype)), variant.lanes
+    middle, tiles_across = (rays.size - 1) / 2, -(-rays.size // TILE)
+    for view in range(job.first_view, job.last_view, VIEWS):
+        cells = sinograms[(view - job.first_view) * rays.cells * len(lanes) :]
+        for row in range(job.top, job.bottom):
+            for column in range(job.left, job.right):
+                x, y, tile = column * TILE - middle, middle - row * TILE, row * tiles_across + column
+                taps = _count_taps(x + (TILE - 1) / 2, y - (TILE - 1) / 2, view, rays, variant)
+                _find_taps(x, y, view, taps, rays, variant, scratch)
+                # The usual counts get loops of their own, which the compiler unrolls.
+                if taps == 2:
+                    exchange(images, tile, cells, starts, weights, lanes, 2, forward)
+                elif taps == 3:
+                    exchange(images, tile, cells, starts, weights, lanes, 3, forward)
+                else:
+                    exchange(images, tile, cells, starts, weights, lanes, taps, forward)
+
+
+@kernel
+def _project(images: np.ndarray, result: np.ndarray, layout: Layout, rays: Rays, variant: Variant, job: Job) -> None:
+    """Project a job's views, and copy them out while they are still in the cache."""
+    sinograms = aligned_zeros((job.last_view - job.first_view) * rays.cells * layout.lanes, images.dtype)
+    _apply(images, sinograms, rays, variant, job, np.bool_(True))
+    count = min(job.last_view, result.shape[1]) - job.first_view
+    copy_rows(
+        result, job.first_view, sinograms, layout.rows[:count], layout.columns, len(variant.lanes), np.bool_(False)
+    )
+
+
+def _in_lanes(source: np.ndarray, result: np.ndarray, fan: FanRays, lanes: int, forward: bool) -> None:
+    dtype, tiling = source.dtype, Tiling(fan.size, fan.sinogram_shape, fan.taps, lanes, source.dtype)
+    table, ramp = tiling.with_spare_views(fan.table.numpy()).astype(dtype), least_ramp(torch.from_numpy(source).dtype)
+    rays = Rays(
+        table, fan.size, fan.axis + fan.taps, fan.source, fan.pitch, tiling.cells, fan.taps, ramp, SUPPORTS[fan.shape]
+    )
+    counts = (lanes, simd.WIDTH * 4 // dtype.itemsize, fan.curved, fan.shape, fan.for_fbp)
+    variant = Variant(*(constant(count, dtype.type) for count in counts))
+    if forward:
+        tiling.project(source, lambda images, layout, job: _project(images, result, layout, rays, variant, job))
+    else:
+        tiling.back_project(source, result, lambda images, views, job: _apply(images, views, rays, variant, job, False))
+
+
+def _apply_to_batch(source: np.ndarray, fan: FanRays, forward: bool) -> np.ndarray:
+    result = np.empty((len(source), *(fan.sinogram_shape if forward else (fan.size, fan.size))), source.dtype)
+    for part, lanes in lane_groups(len(source), (32, 16, 4) if source.dtype == np.float32 else (16, 4)):
+        _in_lanes(np.ascontiguousarray(source[part]), result[part], fan, lanes, forward)
+    return result
+
+
+def project(images: Tensor, rays: FanRays) -> Tensor:
+    """Project a batch with shape (batch, N, N)."""
+    result = _apply_to_batch(images.numpy(force=True), rays, forward=True)
+    result *= rays.gains.numpy().astype(result.dtype)
+    return torch.from_numpy(result)
+
+
+def back_project(sinograms: Tensor, rays: FanRays) -> Tensor:
+    """Back-project a batch with shape (batch, views, cells)."""
+    views = sinograms.numpy(force=True)
+    return torch.from_numpy(_apply_to_batch(views * rays.gains.numpy().astype(views.dtype), rays, forward=False))

@@ -1,0 +1,98 @@
+"""Fan beams, against ASTRA and analytic sinograms. test_contract.py has what they share with parallel ones."""
+
+import astra
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import learnfbp as lf
+from learnfbp import metrics
+from learnfbp.data import Ellipse, Phantom
+from learnfbp.operators import portable_call
+
+KINDS = ("exact", "nearest", "linear", "cubic")
+
+
+def wide_fan(degrees, curved, axis=None):
+    """A fan of 60 degrees."""
+    width = 2 * (np.pi / 3 if curved else 2 * np.tan(np.pi / 6))
+    angles = 0.3 + np.radians(np.arange(0, degrees, 1.0))
+    return lf.FanGeometry(96, angles, 160, 1.0, 2.0, detector_spacing=width / 160, axis=axis, curved=curved)
+
+
+@st.composite
+def fans(draw):
+    angles = draw(st.lists(st.floats(-7, 7) | st.sampled_from([0, np.pi / 4, np.pi / 2]), min_size=1, max_size=12))
+    size, spacing, axis = draw(st.integers(1, 21)), draw(st.sampled_from([0.7, 1.5, 2.6])), draw(st.floats(0, 30))
+    distances = draw(st.sampled_from([(18, 70), (40, 80), (900, 1000)]))
+    return lf.FanGeometry(size, angles, draw(st.integers(1, 30)), *distances, 1.0, spacing, axis, draw(st.booleans()))
+
+
+@pytest.mark.parametrize("interpolation", KINDS)
+@given(geometry=fans())
+def test_the_transpose_is_exact(interpolation, geometry):
+    image, sinogram = (torch.rand(3, *shape).double() for shape in (geometry.image_shape, geometry.sinogram_shape))
+    left = (lf.Radon(geometry, interpolation)(image) * sinogram).sum()
+    right = (image * lf.BackProjection(geometry, interpolation)(sinogram)).sum()
+    assert float(left) == pytest.approx(float(right), rel=1e-12, abs=1e-13)
+
+
+@pytest.mark.parametrize("interpolation", KINDS)
+@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize(("batch", "dtype"), [(1, torch.float32), (45, torch.float32), (3, torch.float64)])
+def test_all_paths_agree(interpolation, curved, batch, dtype):
+    geometry = lf.FanGeometry(37, np.random.default_rng(0).uniform(-4, 4, 19), 50, 60, 100, 1.0, 1.4, 21.3, curved)
+    for kind, shape in ((lf.Radon, geometry.image_shape), (lf.BackProjection, geometry.sinogram_shape)):
+        module, source = kind(geometry, interpolation), torch.rand(batch, *shape, dtype=dtype)
+        expected = portable_call(module, source)
+        error = (module(source) - expected).norm() / expected.norm()
+        assert error < (1e-9 if dtype == torch.float64 else 3e-3 if interpolation == "nearest" else 1e-4)
+
+
+@pytest.mark.parametrize("spacing", [0.9, 2.0, 3.1])
+def test_matches_astras_line_fanflat(spacing):
+    angles, image = np.random.default_rng(1).uniform(0, 2 * np.pi, 40), torch.rand(48, 48)
+    rays = astra.create_proj_geom("fanflat", spacing, 81, angles, 70, 60)
+    projector = astra.create_projector("line_fanflat", rays, astra.create_vol_geom(48, 48))
+    expected = torch.from_numpy(astra.create_sino(image.numpy(), projector)[1])
+    result = lf.Radon(lf.FanGeometry(48, angles, 81, 70, 130, 1.0, spacing))(image)
+    assert metrics.relative_l2_error(result, expected) < 1e-3
+
+
+@pytest.mark.parametrize("interpolation", ["exact", "linear"])
+@pytest.mark.parametrize("curved", [False, True])
+def test_it_gives_the_analytic_sinogram(lopsided, interpolation, curved):
+    geometry = wide_fan(360, curved, axis=70.3)
+    result = lf.Radon(geometry, interpolation)(lopsided.image(geometry, 3))
+    assert metrics.relative_l2_error(result, lopsided.sinogram(geometry)) < 0.025
+
+
+@pytest.mark.parametrize("curved", [False, True])
+@pytest.mark.parametrize(("degrees", "axis"), [(360, None), (241, None), (400, None), (360, 30.2)])
+@pytest.mark.filterwarnings("error")
+def test_a_disc_of_one_comes_back_as_one(curved, degrees, axis):
+    geometry = wide_fan(degrees, curved, axis)
+    image = lf.FBP(geometry)(Phantom([Ellipse(1, (0.33, 0.33), (0.08, -0.05))]).sinogram(geometry))
+    x, y = geometry.pixel_positions()
+    assert (image[torch.from_numpy(np.hypot(x - 0.08, y + 0.05) < 0.28)] - 1).abs().max() < 0.01
+
+
+def test_an_arc_that_is_too_short_is_named():
+    with pytest.warns(lf.LearnFBPWarning, match="span 200 degrees, and this fan needs 240"):
+        lf.FBP(wide_fan(200, curved=True))
+
+
+def test_what_does_not_apply_is_refused():
+    geometry = wide_fan(360, curved=False)
+    sinogram = torch.rand(geometry.sinogram_shape)
+    for call in (
+        lambda: lf.Radon(geometry, "fourier"),
+        lambda: lf.FBP(geometry, angular_interpolation=True),
+        lambda: lf.FBP(geometry, "mr-fbp")(sinogram),
+    ):
+        with pytest.raises(lf.InputError, match=r"fan|parallel"):
+            call()
+    with pytest.raises(lf.InputError, match="source"):
+        lf.FanGeometry(64, 90, 64, 30, 60, pixel_size=1.0)
