@@ -35,6 +35,8 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
                     return wrapper(*arguments, **keywords)
         return function(*map(_promoted, arguments), **{name: _promoted(value) for name, value in keywords.items()})
 
+    # torch.compile keeps a few variants for each code object, which all modules would otherwise share.
+    wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)  # type: ignore[attr-defined]
     return wrapper
 
 

@@ -29,6 +29,9 @@ ON_SINOGRAMS = {
     "truncated": lambda: Discrepancy(lf.Spectral(GEOMETRY), "truncated-svd", 0.1),
     "stored bank": lambda: lf.load(STORED / "v1-bank.npz"),
     "rebinning": lambda: Rebinning(CIRCLE),
+    "fourier": lambda: lf.FBP(GEOMETRY, "hann", "fourier"),
+    "fan": lambda: lf.FBP(lf.FanGeometry(12, 16, 19, 2.0, 3.0, curved=True), learnable=True),
+    "convolutions": lambda: lf.FilterBank(GEOMETRY, 3, 4, "fourier", layers=2),
 }
 ON_IMAGES = {"radon": lambda: lf.Radon(GEOMETRY), "portable radon": lambda: partial(portable_call, lf.Radon(GEOMETRY))}
 FROM_THE_SCAN = {name: partial(lf.FBP, GEOMETRY, name) for name in ("auto", "mr-fbp", "optimized-noisy")}

@@ -9,12 +9,15 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from learnfbp.geometry import ParallelGeometry
-from learnfbp.operators import portable
-from learnfbp.operators.footprints import Footprints, make_footprints
-from learnfbp.operators.kernels import direct
+from learnfbp.checks import one_of
+from learnfbp.geometry import FanGeometry, Geometry
+from learnfbp.operators import portable, portable_fan, portable_fourier
+from learnfbp.operators.fan import FanRays, fan_rays
+from learnfbp.operators.footprints import INTERPOLATIONS, Footprints, make_footprints
+from learnfbp.operators.fourier import FourierRays, fourier_rays
+from learnfbp.operators.kernels import direct, fan, gridding
 
-Table = Footprints
+Table = Footprints | FourierRays | FanRays
 
 
 class Backend(NamedTuple):
@@ -36,12 +39,23 @@ METHODS: dict[type, Method] = {
     Footprints: Method(
         "radon", Backend(direct.project, direct.back_project), Backend(portable.project, portable.back_project)
     ),
+    FourierRays: Method(
+        "fourier",
+        Backend(gridding.project, gridding.back_project),
+        Backend(portable_fourier.project, portable_fourier.back_project),
+    ),
+    FanRays: Method(
+        "fan", Backend(fan.project, fan.back_project), Backend(portable_fan.project, portable_fan.back_project)
+    ),
 }
 
 
-def make_table(geometry: ParallelGeometry, interpolation: str) -> Table:
+def make_table(geometry: Geometry, interpolation: str) -> Table:
     """Return the table for line integrals."""
-    return make_footprints(geometry, interpolation)
+    one_of("interpolation", interpolation, INTERPOLATIONS)
+    if isinstance(geometry, FanGeometry):
+        return fan_rays(geometry, interpolation)
+    return fourier_rays(geometry) if interpolation == "fourier" else make_footprints(geometry, interpolation)
 
 
 def compute(batch: Tensor, table: Table, forward: bool, portably: bool = False) -> Tensor:

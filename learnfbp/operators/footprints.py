@@ -19,9 +19,10 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from learnfbp.checks import InputError, one_of
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 
-INTERPOLATIONS = ("exact", "nearest", "linear", "cubic")
+FOOTPRINTS = ("exact", "nearest", "linear", "cubic")
+INTERPOLATIONS = (*FOOTPRINTS, "fourier")  # The last has no footprint.
 MAX_CELLS_PER_PIXEL = 32
 COS, SIN, WIDTH, RAMP, HEIGHT, SWEEP = range(6)
 _RAMPS = {"nearest": 0, "linear": 1, "cubic": 3}  # In widths. WIDTH + RAMP is the support, of the cubic too.
@@ -63,19 +64,19 @@ def least_ramp(dtype: torch.dtype) -> float:
 
 
 def make_footprints(
-    geometry: ParallelGeometry, interpolation: str, on_detector: bool = False, angles: ArrayLike | None = None
+    geometry: Geometry, interpolation: str, on_detector: bool = False, angles: ArrayLike | None = None
 ) -> Footprints:
     """Tabulate the footprints, scaled so that projection gives line integrals.
 
     Args:
         geometry: The rays.
-        interpolation: One of `INTERPOLATIONS`.
+        interpolation: One of `FOOTPRINTS`.
         on_detector: Interpolate between neighbouring cells, as FBP does. Otherwise the interpolation is between the
             pixels of each row or column that a ray crosses (Joseph's method), without which a projection would have
             ripples that do not shrink with the pixels.
         angles: Angles to use in place of the geometry's.
     """
-    one_of("interpolation", interpolation, INTERPOLATIONS)
+    one_of("interpolation", interpolation, FOOTPRINTS)
     ratio = geometry.pixel_size / geometry.detector_spacing
     on_detector = on_detector and interpolation != "exact"
     if ratio > MAX_CELLS_PER_PIXEL and not on_detector:
@@ -99,7 +100,7 @@ def make_footprints(
 
 
 def weighted_footprints(
-    geometry: ParallelGeometry, interpolation: str, angles: ArrayLike, weights: Tensor, swept: bool
+    geometry: Geometry, interpolation: str, angles: ArrayLike, weights: Tensor, swept: bool
 ) -> Footprints:
     """Tabulate the footprints of an FBP, whose views at `angles` stand for arcs of `weights` radians."""
     footprints = make_footprints(geometry, interpolation, on_detector=True, angles=angles)

@@ -2,14 +2,14 @@
 
 from torch import Tensor, nn
 
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 from learnfbp.operators.autograd import apply_operator, check_tensor
 from learnfbp.operators.backends import compute, make_table
 from learnfbp.precision import full_precision
 
 
 class _Operator(nn.Module):
-    def __init__(self, geometry: ParallelGeometry, interpolation: str = "exact") -> None:
+    def __init__(self, geometry: Geometry, interpolation: str = "exact") -> None:
         super().__init__()
         self.geometry = geometry
         self.interpolation = interpolation
@@ -26,10 +26,12 @@ class Radon(_Operator):
     Args:
         geometry: The rays.
         interpolation: `exact` integrates through square pixels. `nearest`, `linear` and `cubic` interpolate the image
-            within each row or column that a ray crosses; `linear` is Joseph's method.
+            within each row or column that a ray crosses; `linear` is Joseph's method. `fourier` takes the image as
+            band-limited, and costs N^2 log N.
 
     Example:
         >>> import torch
+        >>> from learnfbp import ParallelGeometry
         >>> radon = Radon(ParallelGeometry(image_size=4, angles=2, detectors=4))
         >>> radon(torch.ones(4, 4))
         tensor([[1., 1., 1., 1.],

@@ -12,15 +12,19 @@ CHUNK = 2**20  # Pixels times views in one step. It bounds the memory, though a 
 _MOST_EXPORTED_STEPS = 64
 
 
+def keys(distance: Tensor) -> Tensor:
+    """Return Keys' cubic with a = -1/2."""
+    inner, outer = (1 - distance).clamp(min=0), (2 - distance).clamp(0, 1)
+    return inner * (0.5 + inner * (2 - 1.5 * inner)) + 0.5 * outer**2 * (outer - 1)
+
+
 def _weights(fraction: Tensor, footprints: Footprints, shape: list[Tensor]) -> Iterator[Tensor]:
     """Yield the weights of each tap, for positions that lie `fraction` past a cell."""
     width, ramp, height = shape
     for tap in range(footprints.taps):
         offset = footprints.taps / 2 - 1 - tap
         if footprints.cubic:
-            distance = (fraction + offset).abs() / width
-            inner, outer = (1 - distance).clamp(min=0), (2 - distance).clamp(0, 1)
-            yield height * (inner * (0.5 + inner * (2 - 1.5 * inner)) + 0.5 * outer**2 * (outer - 1))
+            yield height * keys((fraction + offset).abs() / width)
         elif offset == -0.5:  # Only the middle one of an odd number of taps can lie on either side.
             yield ((width / 2 - (fraction - 0.5).abs()) / ramp + 0.5).clamp_(0, 1).mul_(height)
         else:
@@ -61,7 +65,7 @@ def project(images: Tensor, footprints: Footprints) -> Tensor:
     return cells[..., taps:-taps].contiguous()
 
 
-def _weighted_sums(rows: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
+def weighted_sums(rows: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
     """Return sum_j weights[i, j] * rows[indices[i, j]]. That is an embedding bag, which Apple GPUs may lack."""
     if rows.device.type in ("cpu", "cuda"):
         return functional.embedding_bag(indices, rows, per_sample_weights=weights, mode="sum")
@@ -84,5 +88,5 @@ def back_project(sinograms: Tensor, footprints: Footprints) -> Tensor:
         rows = cells[views].flatten(0, 1)
         first = (first + torch.arange(len(first), device=first.device)[:, None] * cells.shape[1]).T.contiguous()
         for tap, weight in enumerate(weights):
-            pixels = pixels + _weighted_sums(rows[tap:], first, weight.T)
+            pixels = pixels + weighted_sums(rows[tap:], first, weight.T)
     return pixels.T.reshape(-1, size, size).contiguous()

@@ -11,11 +11,17 @@ from learnfbp.operators import portable_call
 from learnfbp.operators.footprints import INTERPOLATIONS, make_footprints
 
 GEOMETRY = lf.ParallelGeometry(6, [0.0, 0.4, 2.0, 4.1, np.pi / 2], 9, 0.5, 0.55, 3.7)
+FAN = lf.FanGeometry(6, [0.0, 0.9, 2.0, 4.1, 5.2], 9, 5.0, 8.0, 0.5, 0.9, 3.7)
 MODULES = {
     "radon": lambda: lf.Radon(GEOMETRY),
     "back": lambda: lf.BackProjection(GEOMETRY, "linear"),
     "fbp": lambda: lf.FBP(GEOMETRY, "hann"),
     "mfba": lambda: lf.FBP(GEOMETRY, angular_interpolation=True, pad_edges=True),
+    "fourier radon": lambda: lf.Radon(GEOMETRY, "fourier"),
+    "fourier fbp": lambda: lf.FBP(GEOMETRY, "hann", "fourier", pad_edges=True),
+    "fan radon": lambda: lf.Radon(FAN),
+    "fan back": lambda: lf.BackProjection(FAN.replace(curved=True), "linear"),
+    "fan fbp": lambda: lf.FBP(FAN, "hann"),
 }
 
 

@@ -38,13 +38,14 @@ def set_threads():
 
 @pytest.mark.parametrize("batch", [1, 32])
 @pytest.mark.parametrize("openmp", [True, False])
-def test_the_same_bits_on_any_number_of_threads_and_from_several_at_once(batch, openmp, set_threads, monkeypatch):
+@pytest.mark.parametrize("rays", [(GEOMETRY,), (GEOMETRY, "fourier"), (lf.FanGeometry(80, 70, None, 2.0, 3.0),)])
+def test_the_same_bits_on_any_number_of_threads_and_at_once(rays, batch, openmp, set_threads, monkeypatch):
     if not openmp:
         monkeypatch.setattr(threads, "_on_openmp", None)
     image = torch.rand(batch, 80, 80)
 
     def there_and_back(_=None):
-        return lf.BackProjection(GEOMETRY)(lf.Radon(GEOMETRY)(image))
+        return lf.BackProjection(*rays)(lf.Radon(*rays)(image))
 
     set_threads(1)
     expected = there_and_back()
