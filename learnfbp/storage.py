@@ -10,9 +10,9 @@ import numpy as np
 import learnfbp
 from learnfbp.checks import InputError
 from learnfbp.files import PathLike, reading, write_arrays, written_whole
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import FanGeometry, Geometry, geometry_from
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2**30
 _STRAY = "allow_pickle"  # Files that were written under numpy 2.0 or 2.1 may hold this argument as an array.
 
@@ -31,17 +31,23 @@ class FilterFile:
     """
 
     model: str
-    geometry: ParallelGeometry
+    geometry: Geometry
     method: str
     noise: dict[str, Any] | None
     options: dict[str, Any]
     arrays: dict[str, np.ndarray] = field(repr=False)
 
+    def _least_version(self) -> int:
+        """Return the oldest format that can hold this, so that older releases read what they can compute."""
+        is_newer_bank = self.model == "bank" and bool({"layers", "pad_edges"} & set(self.options))
+        is_newer_rays = self.options.get("interpolation") == "fourier" or isinstance(self.geometry, FanGeometry)
+        return 2 if is_newer_bank or is_newer_rays else 1
+
     def write(self, path: PathLike) -> None:
         """Write the file whole, or not at all."""
         if not all(np.isfinite(array).all() for array in self.arrays.values()):
             raise InputError("The model has NaN or infinite values, so it was not saved. Lower the learning rate.")
-        metadata = {"format_version": FORMAT_VERSION, "library_version": learnfbp.__version__}
+        metadata = {"format_version": self._least_version(), "library_version": learnfbp.__version__}
         metadata |= {name: getattr(self, name) for name in ("model", "method", "noise", "options")}
         text = json.dumps(metadata | {"geometry": self.geometry.to_dict()})
         with written_whole(path) as partial, partial.open("wb") as stream:
@@ -66,5 +72,9 @@ class FilterFile:
                 arrays = {name: contents[name] for name in contents.files if name not in ("metadata", _STRAY)}
             if not all(np.isfinite(array).all() for array in arrays.values()):
                 raise InputError(f"{path} has NaN or infinite values. Fit and save the filter again.")
-            geometry = ParallelGeometry(**metadata["geometry"])
+            if lacking := {"model", "geometry", "method", "noise", "options"} - set(metadata):
+                raise InputError(
+                    f"{path} lacks {min(lacking)!r}. Upgrade learnfbp if a newer one wrote it, or save it again."
+                )
+            geometry = geometry_from(metadata["geometry"])
             return cls(metadata["model"], geometry, metadata["method"], metadata["noise"], metadata["options"], arrays)

@@ -1,5 +1,6 @@
 """Phantoms, noise and data sets."""
 
+from learnfbp.data.clinical import clinical_geometry
 from learnfbp.data.ellipses import Ellipses
 from learnfbp.data.folder import ImageFolder
 from learnfbp.data.lodopab import LoDoPaB, lodopab_geometry
@@ -36,6 +37,7 @@ __all__ = [
     "Rectangle",
     "Source",
     "UniformNoise",
+    "clinical_geometry",
     "lodopab_geometry",
     "shepp_logan",
     "smooth_ellipses",

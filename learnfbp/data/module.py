@@ -13,7 +13,7 @@ from torch.nn import functional
 from learnfbp.checks import InputError, one_of, require_memory, whole_number
 from learnfbp.data.noise import Noise
 from learnfbp.data.source import SPLITS, Source, sample_seed
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 from learnfbp.operators import Radon, run_jobs
 
 _CACHE_BYTES = 2**28
@@ -68,7 +68,7 @@ class DataModule(lightning.LightningDataModule):
     def __init__(
         self,
         source: Source,
-        geometry: ParallelGeometry,
+        geometry: Geometry,
         noise: Noise,
         batch_size: int | None = None,
         seed: int = 0,

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import positive_number, real_number
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Noise(ABC):
     def __call__(self, clean: Tensor, seed: int = 0) -> Tensor:
         return self._apply(clean.cpu(), seed).to(clean)
 
-    def power(self, frequencies: Tensor, geometry: ParallelGeometry) -> Tensor | None:
+    def power(self, frequencies: Tensor, geometry: Geometry) -> Tensor | None:
         """Return the noise's power at frequencies in cycles per unit length, or None if it depends on the signal.
 
         White noise has its variance as its power.
@@ -48,7 +48,7 @@ class GaussianNoise(Noise):
     def __post_init__(self) -> None:
         real_number("noise.level", self.level, least=0)
 
-    def power(self, frequencies: Tensor, geometry: ParallelGeometry) -> Tensor:
+    def power(self, frequencies: Tensor, geometry: Geometry) -> Tensor:
         return torch.full_like(frequencies, self.level**2)
 
     def _apply(self, clean: Tensor, seed: int) -> Tensor:
@@ -86,7 +86,7 @@ class CorrelatedNoise(GaussianNoise):
         super().__post_init__()
         positive_number("noise.length", self.length)
 
-    def power(self, frequencies: Tensor, geometry: ParallelGeometry) -> Tensor:
+    def power(self, frequencies: Tensor, geometry: Geometry) -> Tensor:
         # The double sum of Theorem 4.4 of Beckmann and Nickel, over the cells, is a geometric series.
         cells = geometry.detectors
         step = torch.exp(-1 / self.length + 2j * math.pi * frequencies * geometry.detector_spacing)

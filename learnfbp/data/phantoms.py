@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import positive_number, real_number, whole_number
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry, ParallelGeometry
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,7 @@ class Phantom:
     def __init__(self, shapes: Iterable[Ellipse | Rectangle]) -> None:
         self.shapes = tuple(shapes)
 
-    def image(self, geometry: ParallelGeometry, oversampling: int = 1, dtype: torch.dtype = torch.float32) -> Tensor:
+    def image(self, geometry: Geometry, oversampling: int = 1, dtype: torch.dtype = torch.float32) -> Tensor:
         """Return the values at the pixels' centres, or their means over `oversampling` squared points each."""
         count = whole_number("oversampling", oversampling, most=64)
         shifts = ((np.arange(count) + 0.5) / count - 0.5) * geometry.pixel_size
@@ -111,11 +111,11 @@ class Phantom:
             total += sum(shape.at(x + right, y + up) for right in shifts for up in shifts)
         return torch.from_numpy(total / count**2).to(dtype)
 
-    def sinogram(self, geometry: ParallelGeometry, dtype: torch.dtype = torch.float32) -> Tensor:
+    def sinogram(self, geometry: Geometry, dtype: torch.dtype = torch.float32) -> Tensor:
         """Return the exact line integrals."""
-        angles, total = np.array(geometry.angles)[:, None], np.zeros(geometry.sinogram_shape)
+        lines, total = geometry.lines(), np.zeros(geometry.sinogram_shape)
         for shape in self.shapes:
-            total += shape.along(angles, geometry.cell_positions())
+            total += shape.along(*lines)
         return torch.from_numpy(total).to(dtype)
 
     def scaled(self, values: float = 1.0, lengths: float = 1.0) -> "Phantom":

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, whole_number
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 
 SPLITS = ("train", "validation", "test")
 
@@ -29,7 +29,7 @@ class Source(ABC):
     """
 
     data_range: float | None = None
-    geometry: ParallelGeometry | None = None
+    geometry: Geometry | None = None
     worth_caching = True
 
     def __init__(

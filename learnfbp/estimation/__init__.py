@@ -1,5 +1,6 @@
 """What a sinogram tells about itself: its noise, its signal, and whether the object fits on the detector."""
 
+from learnfbp.estimation.imitation import NoiseModel, noise_model
 from learnfbp.estimation.spectra import power, view_spectra
 from learnfbp.estimation.split import (
     LEAST_CELLS,
@@ -15,10 +16,12 @@ from learnfbp.estimation.truncation import is_truncated
 __all__ = [
     "LEAST_CELLS",
     "LEAST_VIEWS",
+    "NoiseModel",
     "ScanPower",
     "check_finite",
     "estimate_noise",
     "is_truncated",
+    "noise_model",
     "power",
     "scan_power",
     "view_spectra",

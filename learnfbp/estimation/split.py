@@ -14,7 +14,7 @@ from learnfbp.estimation.harmonics import NoiseSpectrum, harmonic_noise
 from learnfbp.estimation.neighbours import NoiseBound, flat_share, noise_bound
 from learnfbp.estimation.spectra import power, tapered_spectra
 from learnfbp.estimation.truncation import is_truncated, object_depth
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import FanGeometry, Geometry
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 
@@ -31,6 +31,7 @@ _INCONSISTENT_FACTOR, _INCONSISTENT_SHARE = 4, 0.02
 # The sample shakes if its noise falls by the first factor, and flat parts have less than the second share of it.
 _STEEP, _SHAKING = 8, 0.5
 _MOST_UNCERTAINTY = 0.25  # Beyond this, doubt about the noise would erase signal that clearly stands above it.
+_SHOWS = 0.25
 
 
 class ScanPower(NamedTuple):
@@ -55,6 +56,12 @@ class ScanPower(NamedTuple):
     profile: np.ndarray
     depth: float = 0.0
     is_consistent: bool = True
+
+    @property
+    def noise_shows(self) -> bool:
+        """Whether the noise is a clear part of the power at the highest frequencies. If not, it may be aliasing."""
+        top = slice(len(self.total) // 2, None)
+        return bool(self.noise[top].mean() > _SHOWS * self.total[top].mean())
 
     @property
     def noise_level(self) -> float:
@@ -88,7 +95,13 @@ def _bounded(noise: NoiseSpectrum, bound: NoiseBound) -> NoiseSpectrum:
     return NoiseSpectrum(np.minimum(noise.power, bound.power), uncertainty)
 
 
-def scan_power(sinogram: Tensor, geometry: ParallelGeometry) -> ScanPower:
+def _from_bound(bound: NoiseBound) -> NoiseSpectrum:
+    """Take the bound as the noise. Its last level is the surest, and stands for all that it explains."""
+    is_white = bound.power <= bound.power[-1] * _ABOVE_BOUND * np.exp(_STANDARD_ERRORS * bound.uncertainty)
+    return NoiseSpectrum(np.where(is_white, bound.power[-1], bound.power), float(np.median(bound.uncertainty)))
+
+
+def scan_power(sinogram: Tensor, geometry: Geometry) -> ScanPower:
     """Split the power of one finite sinogram on the CPU into signal and noise."""
     views, cells = geometry.sinogram_shape
     scale = float(sinogram.abs().max()) or 1.0  # Keeps squares within the range of float32, in any unit.
@@ -105,15 +118,22 @@ def scan_power(sinogram: Tensor, geometry: ParallelGeometry) -> ScanPower:
     if views < LEAST_VIEWS or cells < LEAST_CELLS:
         noise = _top_frequencies(total, views)
     else:
-        radius = max(geometry.axis, cells - 1 - geometry.axis)
-        harmonics = harmonic_noise(spectra, geometry.axis, radius, unevenness)
-        if truncated:  # Only a gentle taper keeps the fast grains at high frequencies out of the low ones.
-            gentle = tapered_spectra(sinogram, angles, scipy.signal.windows.hann(cells + 2)[1:-1], scale)
-            noise = _bounded(harmonics, noise_bound(gentle, unevenness * _HANN_COUPLING))
-            depth = object_depth(gentle, noise.power)
+        # Only a gentle taper keeps the fast grains of a wide object out of the low frequencies.
+        gentle = (
+            tapered_spectra(sinogram, angles, scipy.signal.windows.hann(cells + 2)[1:-1], scale)
+            if truncated
+            else spectra
+        )
+        bound = noise_bound(gentle, unevenness * (_HANN_COUPLING if truncated else 1))
+        if isinstance(geometry, FanGeometry):  # Its opposite views are no mirror images, so it has only the bound.
+            noise = _from_bound(bound)
         else:
-            noise = _bounded(harmonics, noise_bound(spectra, unevenness))
-            is_consistent = not _contradict(harmonics.power, noise.power, total)
+            harmonics = harmonic_noise(
+                spectra, geometry.axis, max(geometry.axis, cells - 1 - geometry.axis), unevenness
+            )
+            noise = _bounded(harmonics, bound)
+            is_consistent = truncated or not _contradict(harmonics.power, noise.power, total)
+        depth = object_depth(gentle, noise.power) if truncated else 0.0
         if _is_steep(noise.power, total) and (share := flat_share(sinogram, angles)) < _SHAKING:
             noise, is_consistent = noise._replace(power=np.maximum(noise.power * share, noise.power.min())), False
     return ScanPower(
@@ -141,9 +161,9 @@ def _contradict(forbidden: np.ndarray, noise: np.ndarray, total: np.ndarray) -> 
     return bool(is_filled[low].mean() > 0.5)
 
 
-def warn_about_views(geometry: ParallelGeometry, scan: ScanPower | None) -> None:
+def warn_about_views(geometry: Geometry, scan: ScanPower | None) -> None:
     """Warn about views that are missing, or that contradict each other."""
-    if missing := geometry.directions().missing:
+    if (missing := geometry.directions().missing) and not isinstance(geometry, FanGeometry):  # A fan's FBP warns.
         message = f"The views miss a wedge of {math.degrees(missing):.0f} degrees, which no filter can restore."
         warnings.warn(message, LearnFBPWarning, stacklevel=3)
     if scan and not scan.is_consistent:
@@ -156,7 +176,7 @@ def warn_about_views(geometry: ParallelGeometry, scan: ScanPower | None) -> None
 
 
 @full_precision
-def estimate_noise(sinogram: Tensor, geometry: ParallelGeometry) -> Tensor:
+def estimate_noise(sinogram: Tensor, geometry: Geometry) -> Tensor:
     """Return the standard deviation of the noise in each sinogram: (..., views, cells) to (...)."""
     check_tensor(sinogram, geometry.sinogram_shape, "sinogram")
     check_finite(sinogram)

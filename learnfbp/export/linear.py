@@ -6,7 +6,7 @@ import numpy as np
 
 from learnfbp.checks import InputError
 from learnfbp.files import written_whole
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry, ParallelGeometry
 from learnfbp.models import FBP, Reconstructor
 
 
@@ -15,6 +15,8 @@ def as_linear(model: Reconstructor) -> FBP:
     if not isinstance(model, FBP):
         what = "combines several filters non-linearly" if model.kind == "bank" else "is not a convolution of each view"
         raise InputError(f"This target takes one linear filter, and the {model.kind} model {what}. Use --to torch.")
+    if not isinstance(model.geometry, ParallelGeometry):
+        raise InputError("This target takes a filter for parallel rays, and this one is for a fan. Use --to torch.")
     return model
 
 
@@ -30,7 +32,7 @@ def spatial_kernels(model: Reconstructor, weighted: bool = True) -> np.ndarray:
     return kernels * weights if weighted and not np.allclose(weights, 1, atol=1e-3) else kernels
 
 
-def size_in_cells(geometry: ParallelGeometry) -> int:
+def size_in_cells(geometry: Geometry) -> int:
     """Return the side of the image for programs whose pixels are as wide as the cells."""
     return max(1, round(geometry.width / geometry.detector_spacing))
 

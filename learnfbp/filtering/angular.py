@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 
 MAX_NODES = 256
 
@@ -23,7 +23,7 @@ class AngularQuadrature:
         arcs: The angle that each node stands for.
     """
 
-    def __init__(self, geometry: ParallelGeometry) -> None:
+    def __init__(self, geometry: Geometry) -> None:
         directions, gaps, of_view, _ = geometry.directions()
         radius = geometry.width / math.sqrt(2) / geometry.detector_spacing
         count = min(MAX_NODES, max(4, math.ceil(4 * radius * gaps.max()) - 2))

@@ -1,6 +1,7 @@
 """Filtered back projection, as a function of the sinogram and the window."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import scipy.fft
@@ -8,82 +9,72 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from learnfbp.checks import flag, require_memory
-from learnfbp.filtering.angular import AngularQuadrature
-from learnfbp.geometry import ParallelGeometry
-from learnfbp.operators import apply_operator, weighted_footprints
+from learnfbp.checks import flag
+from learnfbp.geometry import Geometry
 
 _MATRIX_CELLS = 640  # Up to this many cells, one matrix product filters a batch faster than FFTs do.
 _FFT_CHUNK = 2**20  # Samples in one call of the FFT, so that its temporaries stay in the cache.
 _EDGE_CELLS = 3  # A view is continued from their mean, so that the noise of one is not drawn out into a streak.
+_TAP_REACH = 2  # Cells beyond a pixel's own that any interpolation reads.
 
 
-def ramp_response(length: int) -> Tensor:
-    """Return the FFT of the Ram-Lak kernel at unit spacing, cut to an even `length`.
+def ram_lak_kernel(count: int) -> Tensor:
+    """Return the Ram-Lak kernel at unit spacing, for the lags below `count`.
 
-    Sampling |v| itself would lose the mean of each view, and shift the whole image by a constant.
+    Its FFT is the ramp. Sampling |v| itself would lose the mean of each view, and shift the image by a constant.
     """
-    lags = torch.arange(length // 2 + 1, dtype=torch.float64)
+    lags = torch.arange(count, dtype=torch.float64)
     kernel = torch.where(lags % 2 == 1, -1 / (math.pi * lags) ** 2, 0.0)
     kernel[0] = 0.25
-    return torch.fft.hfft(kernel, length)[: length // 2 + 1]
+    return kernel
 
 
-class FBPPlan:
+class FBPPlan(ABC):
     """All of an FBP that is worked out before its window is known: the FFT, the ramp, the weights and the rays.
 
     The filter is |v| W(v). A window is W at `frequencies`, with shape (..., 1, F), or (..., views, F) for one window
-    a view. Its leading dimensions broadcast against the sinogram's. The arguments are those of `FBP`.
+    a view. Its leading dimensions broadcast against the sinogram's. `make_plan` chooses the subclass.
 
     Attributes:
         length: The size of the FFT. It is large enough that the convolution is linear on every cell that a pixel
             sees, even beyond the detector's ends.
-        frequencies: From zero to the detector's Nyquist frequency, in cycles per unit length.
+        frequencies: From zero to the detector's Nyquist frequency, in cycles per unit length at the axis.
         ramp: The response of the Ram-Lak kernel at those frequencies, for unit spacing.
     """
 
-    def __init__(
-        self,
-        geometry: ParallelGeometry,
-        interpolation: str = "linear",
-        angular_interpolation: bool = False,
-        pad_edges: bool = False,
-    ) -> None:
+    def __init__(self, geometry: Geometry, interpolation: str, angular_interpolation: bool, pad_edges: bool) -> None:
         self.geometry, self.interpolation = geometry, interpolation
         self.angular_interpolation = flag("angular_interpolation", angular_interpolation)
         self.pad_edges = flag("pad_edges", pad_edges)
         self._margin = geometry.detectors // 2 if pad_edges else 0
-        self._cells, axis = geometry.detectors + 2 * self._margin, geometry.axis + self._margin
+        self._cells, self._axis = geometry.detectors + 2 * self._margin, geometry.axis + self._margin
 
-        reach = geometry.width / math.sqrt(2) / geometry.detector_spacing + 2
-        self._first, self._last = math.floor(axis - reach), math.ceil(axis + reach)
+        reach = geometry.reach + _TAP_REACH
+        self._first, self._last = math.floor(self._axis - reach), math.ceil(self._axis + reach)
         longest_lag = max(self._last, self._cells - 1 - min(self._first, 0))
         self.length = 2 * scipy.fft.next_fast_len(longest_lag + 1, real=True)
-        self.frequencies = torch.fft.rfftfreq(self.length, geometry.detector_spacing, dtype=torch.float64)
-        self.ramp = ramp_response(self.length)
-
-        self._quadrature = AngularQuadrature(geometry) if angular_interpolation else None
-        angles = self._quadrature.angles if self._quadrature else geometry.angles
-        weights = torch.from_numpy(self._quadrature.arcs if self._quadrature else geometry.view_weights())
-        cells = self._last - self._first + 1
-        require_memory(8 * len(angles) * cells, "The filtered sinogram", "Use fewer views, or a smaller image.")
-        # A box jumps between nodes of the quadrature, so it is integrated along each arc in closed form.
-        swept = angular_interpolation and interpolation == "nearest"
-        self._table = weighted_footprints(geometry, interpolation, angles, weights, swept)._replace(
-            cells=cells, axis=axis - self._first
-        )
+        self.frequencies = torch.fft.rfftfreq(self.length, geometry.axis_spacing, dtype=torch.float64)
+        self.ramp = self._response(ram_lak_kernel(len(self.frequencies)))
 
     @property
     def options(self) -> dict[str, Any]:
-        """The constructor's arguments, without the geometry."""
+        """The arguments of `make_plan`, without the geometry."""
         return {name: getattr(self, name) for name in ("interpolation", "angular_interpolation", "pad_edges")}
 
+    @abstractmethod
     def __call__(self, sinogram: Tensor, window: Tensor) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
-        filtered = self._filter(self._padded(sinogram), window.to(sinogram))
-        if self._quadrature:
-            filtered = self._quadrature(filtered)
-        return apply_operator(filtered, self._table, forward=False)
+
+    def with_constant(self, sinogram: Tensor, window: Tensor) -> Tensor:
+        """Reconstruct with a float64 window on the CPU that needs no derivative, which may be faster."""
+        return self(sinogram, window)
+
+    def prepare_each(self) -> None:  # noqa: B027
+        """Work out what `under_each` needs. Only a bank calls it, so that no FBP pays for that."""
+
+    def under_each(self, sinogram: Tensor, windows: Tensor) -> Tensor:
+        """Reconstruct under each of several windows (count, F) that all views share, to (..., count, N, N)."""
+        return self(sinogram[..., None, :, :], windows[:, None])
 
     def kernel(self, window: Tensor, reach: int) -> Tensor:
         """Return the window's spatial kernel at unit spacing, for the lags from -reach to reach."""
@@ -92,7 +83,10 @@ class FBPPlan:
 
     def window_of(self, kernel: Tensor) -> Tensor:
         """Return the window of a symmetric kernel at unit spacing, given for the lags 0, 1, 2 and so on."""
-        return torch.fft.hfft(kernel, self.length)[..., : len(self.ramp)] / self.ramp
+        return self._response(kernel) / self.ramp
+
+    def _response(self, kernel: Tensor) -> Tensor:
+        return torch.fft.hfft(kernel, self.length)[..., : len(self.frequencies)]
 
     def _padded(self, sinogram: Tensor) -> Tensor:
         """Continue each view from its edge values down to zero, since a step would filter into a bright rim."""

@@ -12,11 +12,17 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, real_number, whole_number
-from learnfbp.filtering import FBPPlan
+from learnfbp.filtering import FBPPlan, make_plan
 from learnfbp.filters.value import Filter, FixedFilter, ScanFilter
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.operators import BackProjection, Radon
 from learnfbp.progress import track
+
+
+def _parallel(plan: FBPPlan, name: str) -> ParallelGeometry:
+    if not isinstance(plan.geometry, ParallelGeometry):
+        raise InputError(f"{name} is defined for parallel rays only. Use auto on a fan beam.")
+    return plan.geometry
 
 
 def _doubling_bins(lags: int) -> Tensor:
@@ -40,12 +46,12 @@ class MinimumResidual(ScanFilter):
         real_number("smoothing", self.smoothing, least=0)
 
     def fit(self, sinogram: Tensor, plan: FBPPlan, clean: Tensor | None) -> Filter:
-        geometry = plan.geometry
+        geometry = _parallel(plan, "mr-fbp")
         radius = min(geometry.axis, geometry.detectors - 1 - geometry.axis) + 0.5
         if radius < 1:
             raise InputError("mr-fbp needs the rotation axis on the detector. Check the axis, or use auto.")
         grid = geometry.replace(image_size=math.ceil(2 * radius), pixel_size=1.0, detector_spacing=1.0)
-        inner, radon = FBPPlan(grid, plan.interpolation), Radon(grid)
+        inner, radon = make_plan(grid, plan.interpolation), Radon(grid)
         x, y = grid.pixel_positions()
         seen_by_all = torch.from_numpy(x**2 + y**2 <= radius**2)
 
@@ -95,7 +101,7 @@ class Sirt(FixedFilter):
         whole_number("iterations", self.iterations, most=100_000)
 
     def sample(self, plan: FBPPlan) -> Tensor:
-        geometry = plan.geometry
+        geometry = _parallel(plan, "sirt-fbp")
         size = max(1, round(geometry.width / geometry.detector_spacing))
         kernels = _landweber_kernels(geometry.angles, size, geometry.detectors, self.iterations)
         return plan.window_of(kernels / torch.from_numpy(geometry.view_weights())[:, None])

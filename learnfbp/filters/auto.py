@@ -13,7 +13,7 @@ from learnfbp.estimation import LEAST_CELLS, ScanPower, is_truncated, scan_power
 from learnfbp.filtering import FBPPlan
 from learnfbp.filters.closed_forms import image_window
 from learnfbp.filters.value import Filter, ScanFilter
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 
 _KNOTS = 64
 _RELATIVE_WIDTH = 0.08  # The signal's power is smoothed over this share of its frequency.
@@ -36,7 +36,7 @@ def _signal_power(scan: ScanPower, wanted: np.ndarray) -> np.ndarray:
     return np.interp(wanted, knots, signal * knots**3) / wanted**3
 
 
-def _noise_emphasis(scan: ScanPower, geometry: ParallelGeometry) -> float:
+def _noise_emphasis(scan: ScanPower, geometry: Geometry) -> float:
     """Return how much more noise the image gets than the mean over the cells suggests.
 
     A ray brings noise in proportion to its length in the image, and with photon counts the long rays through the
@@ -44,8 +44,8 @@ def _noise_emphasis(scan: ScanPower, geometry: ParallelGeometry) -> float:
     """
     if geometry.detectors < LEAST_CELLS:
         return 1.0
-    profile, positions = scan.profile, geometry.cell_positions()
-    radius = max(geometry.width, geometry.detectors * geometry.detector_spacing / math.sqrt(2)) / math.sqrt(math.pi)
+    profile, positions = scan.profile, geometry.lines()[1]
+    radius = max(geometry.width, geometry.detectors * geometry.axis_spacing / math.sqrt(2)) / math.sqrt(math.pi)
     lengths = np.sqrt(np.maximum(radius**2 - ((positions[1:-2] + positions[2:-1]) / 2) ** 2, 0))
     if not (profile.any() and lengths.any()):
         return 1.0
@@ -54,22 +54,25 @@ def _noise_emphasis(scan: ScanPower, geometry: ParallelGeometry) -> float:
     return 1 + share * ((profile @ lengths) / profile.sum() / lengths.mean() - 1)
 
 
+def auto_window(scan: ScanPower, plan: FBPPlan) -> Tensor:
+    """Return the closed form for a finite image, with the signal and the noise of a scan."""
+    geometry = plan.geometry
+    per_cell = plan.frequencies.numpy() * geometry.axis_spacing
+    if not scan.total.any():
+        return torch.ones(len(per_cell), dtype=torch.float64)
+    signal = _signal_power(scan, per_cell)
+    noise = np.interp(per_cell, scan.frequencies, scan.noise) * _noise_emphasis(scan, geometry)
+    return image_window(torch.from_numpy(signal), torch.from_numpy(noise), plan, scan.depth * geometry.axis_spacing)
+
+
 @dataclass(frozen=True)
 class Auto(ScanFilter):
     """The best filter for this scan, as far as the scan itself can tell. It has no parameters."""
 
     def fit(self, sinogram: Tensor, plan: FBPPlan, clean: Tensor | None) -> Filter:
-        geometry = plan.geometry
-        scan = scan_power(sinogram, geometry)
+        scan = scan_power(sinogram, plan.geometry)
         self._warn(sinogram, plan, scan)
-        per_cell = plan.frequencies.numpy() * geometry.detector_spacing
-        if not scan.total.any():
-            return Filter.on(plan, torch.ones(len(per_cell)), 0.0)
-        signal, noise = _signal_power(scan, per_cell), np.interp(per_cell, scan.frequencies, scan.noise)
-        noise = noise * _noise_emphasis(scan, geometry)
-        depth = scan.depth * geometry.detector_spacing
-        window = image_window(torch.from_numpy(signal), torch.from_numpy(noise), plan, depth)
-        return Filter.on(plan, window, scan.noise_level)
+        return Filter.on(plan, auto_window(scan, plan), scan.noise_level)
 
     def _warn(self, sinogram: Tensor, plan: FBPPlan, scan: ScanPower) -> None:
         warn_about_views(plan.geometry, scan)

@@ -26,16 +26,23 @@ def image_window(signal_power: Tensor, noise_power: Tensor, plan: FBPPlan, depth
     `depth` is the length of the rays within an object that is wider than the detector.
     """
     geometry, frequencies = plan.geometry, plan.frequencies
-    extent = geometry.detectors * geometry.detector_spacing
-    # The signal power counts the whole object, so an image of just a part of it must not shrink the noise's share.
-    width = max(geometry.width, extent / math.sqrt(2))
-    weights, gaps = geometry.view_weights(), geometry.directions().gaps
-    area = max(width**2, depth * extent)  # Over which the signal's power is spread.
+    extent, weights = geometry.detectors * geometry.axis_spacing, geometry.view_weights()
+    area = max(_width(plan) ** 2, depth * extent)  # Over which the signal's power is spread.
     noise_share = area * frequencies / extent * math.pi * float((weights**2).sum() / weights.sum() ** 2)
-    streaks = (max(width, depth) * frequencies * float((gaps**2).sum() / gaps.sum())).clamp(min=1)
-    total = signal_power * streaks + noise_power * noise_share
+    total = signal_power / streak_window(plan, depth) + noise_power * noise_share
     window = torch.where(total > 0, signal_power / total, 1.0)
-    if plan.interpolation == "linear":
-        per_cell = frequencies * geometry.detector_spacing
+    if plan.interpolation in ("linear", "fourier"):
+        per_cell = frequencies * geometry.axis_spacing
         window = window * torch.sinc(per_cell) ** 2 * 3 / (2 + torch.cos(2 * math.pi * per_cell))
     return window
+
+
+def _width(plan: FBPPlan) -> float:
+    """The signal power counts the whole object, so an image of just a part of it must not shrink the noise's share."""
+    return max(plan.geometry.width, plan.geometry.detectors * plan.geometry.axis_spacing / math.sqrt(2))
+
+
+def streak_window(plan: FBPPlan, depth: float = 0.0) -> Tensor:
+    """Return 1 / max(1, pi w |v| / K), the best window without noise. Beyond its corner, the views are too few."""
+    gaps = plan.geometry.directions().gaps
+    return 1 / (max(_width(plan), depth) * plan.frequencies * float((gaps**2).sum() / gaps.sum())).clamp(min=1)

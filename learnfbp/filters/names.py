@@ -57,7 +57,7 @@ def stored_filter(file: FilterFile) -> FixedFilter | ScanFilter:
     if "window" not in file.arrays:
         return _from_name(file.method)
     window, geometry = torch.from_numpy(file.arrays["window"]), file.geometry
-    return Filter(window, geometry.detector_spacing, geometry.angles if window.ndim == 2 else None)
+    return Filter(window, geometry.axis_spacing, geometry.angles if window.ndim == 2 else None)
 
 
 def filter_path(text: str | PathLike) -> Path:

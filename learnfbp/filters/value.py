@@ -60,7 +60,7 @@ class Filter(FixedFilter):
     def on(cls, plan: FBPPlan, window: Tensor, noise_level: float | None = None) -> "Filter":
         """Wrap a window with shape (F,), (1, F) or (views, F) that was made for `plan`."""
         window, geometry = window.squeeze(0), plan.geometry
-        return cls(window, geometry.detector_spacing, geometry.angles if window.ndim == 2 else None, noise_level)
+        return cls(window, geometry.axis_spacing, geometry.angles if window.ndim == 2 else None, noise_level)
 
     @property
     def frequencies(self) -> Tensor:
@@ -75,7 +75,7 @@ class Filter(FixedFilter):
             effect = "extrapolated, fading to zero" if extent > 1 else "used at its lowest frequencies only"
             warnings.warn(
                 f"The filter was made for cells of {self.detector_spacing:.4g} and these are "
-                f"{plan.geometry.detector_spacing:.4g}, so it is {effect}. Are both in the same unit?",
+                f"{plan.geometry.axis_spacing:.4g}, so it is {effect}. Are both in the same unit?",
                 LearnFBPWarning,
                 stacklevel=2,
             )
@@ -85,5 +85,7 @@ class Filter(FixedFilter):
             rows = np.stack([np.interp(wanted, known, np.append(row, 0)) for row in rows])
         if self.angles is not None and self.angles != plan.geometry.angles:
             angles = plan.geometry.angles
-            rows = np.stack([np.interp(angles, self.angles, column, period=np.pi) for column in rows.T], axis=1)
+            rows = np.stack(
+                [np.interp(angles, self.angles, column, period=plan.geometry.period) for column in rows.T], axis=1
+            )
         return torch.tensor(rows)

@@ -46,6 +46,15 @@ def test_the_files_of_format_version_1_still_open(name):
     np.testing.assert_allclose(image, expected[name], atol=0.05 if name == "auto" else 1e-3)
 
 
+@pytest.mark.parametrize("name", ["bank", "fourier", "fan"])
+@pytest.mark.filterwarnings("error")
+def test_the_files_of_format_version_2_still_open(name):
+    """These are a promise too."""
+    expected = np.load(STORED / "v2-images.npz")
+    image = lf.load(STORED / f"v2-{name}.npz")(torch.from_numpy(expected["sinogram"]))
+    np.testing.assert_allclose(image, expected[name], atol=1e-3)
+
+
 def test_a_filter_is_carried_in_physical_units(tmp_path, lopsided):
     lf.FBP(lf.ParallelGeometry(32, 50), "hann", per_angle=True).save(tmp_path / "f.npz")
     fine = lf.ParallelGeometry(64, 77, 100)

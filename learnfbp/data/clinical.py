@@ -1,0 +1,39 @@
+"""A fan beam like that of a clinical scanner."""
+
+import math
+
+from learnfbp.checks import positive_number, whole_number
+from learnfbp.data.lodopab import WIDTH
+from learnfbp.geometry import FanGeometry
+
+_FIELD_OF_VIEW = 0.5  # Metres across, which the fan just covers.
+_WIDEST_SINE = 0.9  # Of half the fan, for a source that is moved close.
+
+
+def clinical_geometry(
+    image_size: int = 256,
+    angles: int = 576,
+    detectors: int = 368,
+    source_axis: float = 0.595,
+    source_detector: float = 1.0856,
+    curved: bool = True,
+    pixel_size: float | None = None,
+    detector_spacing: float | None = None,
+    axis: float | None = None,
+) -> FanGeometry:
+    """Return a scanner in metres, with about half the views and cells of a clinical one. Other numbers sample the same.
+
+    By default the image is LoDoPaB's 0.26 m, the fan covers 0.5 m, and the axis lies a quarter of a cell off centre, so
+    that opposite rays interleave. The arguments are those of `FanGeometry`.
+    """
+    size, cells = whole_number("image_size", image_size), whole_number("detectors", detectors)
+    pixel = WIDTH / size if pixel_size is None else pixel_size
+    axis = (cells - 1) / 2 + 0.25 if axis is None else axis
+    if detector_spacing is None:
+        to_axis, to_detector = (
+            positive_number("source_axis", source_axis),
+            positive_number("source_detector", source_detector),
+        )
+        half_fan = math.asin(min(_FIELD_OF_VIEW / 2 / to_axis, _WIDEST_SINE))
+        detector_spacing = 2 * to_detector * (half_fan if curved else math.tan(half_fan)) / cells
+    return FanGeometry(size, angles, cells, source_axis, source_detector, pixel, detector_spacing, axis, curved)

@@ -1,0 +1,66 @@
+"""Draw noise like a scan's own: with its spectrum along the detector, and a variance that follows the line integral."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from learnfbp.estimation.split import ScanPower
+
+_SMOOTHING = 5  # Views and cells that are averaged for the level of a sample, so that its own noise does not count.
+_LEVELS = 16
+_TRIED_VIEWS = 256
+_LEAST_SAMPLES = 50  # In a level.
+# Photon counts make the variance grow like exp(line integral), and no scan has line integrals much above this.
+_MOST_GROWTH = 12
+
+
+class NoiseModel(NamedTuple):
+    """The noise of one sinogram.
+
+    Attributes:
+        deviation: (views, cells), with a mean square of one.
+        scan: Has the noise's power over the frequency.
+    """
+
+    deviation: Tensor
+    scan: ScanPower
+
+    def draw(self, generator: torch.Generator) -> Tensor:
+        """Return one sinogram of noise."""
+        views, cells = self.deviation.shape
+        length = 2 * (len(self.scan.frequencies) - 1)
+        white = torch.fft.rfft(torch.randn(views, length, generator=generator))
+        return (
+            torch.fft.irfft(white * torch.from_numpy(self.scan.noise).sqrt().float(), length)[:, :cells]
+            * self.deviation
+        )
+
+
+def _growth(sinogram: np.ndarray, levels: np.ndarray, order: np.ndarray) -> float:
+    """Return the slope of the logarithm of the variance over the level."""
+    middles = np.arange(1, len(order) - 1, max(1, len(order) // _TRIED_VIEWS))
+    before, view, after = (sinogram[order[middles + offset]] for offset in (-1, 0, 1))
+    # Differences in both directions leave little of the object, and the median ignores its edges.
+    changes, levels = np.abs(np.diff(before - 2 * view + after, 2)).ravel(), levels[order[middles], 1:-1].ravel()
+    span = np.ptp(levels)
+    labels = np.minimum((levels - levels.min()) / (span or 1) * _LEVELS, _LEVELS - 1).astype(int)
+    groups = [group for label in range(_LEVELS) if (group := labels == label).sum() >= _LEAST_SAMPLES]
+    centres, sizes = (np.array([np.median(values[group]) for group in groups]) for values in (levels, changes))
+    if len(groups) < 3 or not sizes.min() > 0:
+        return 0.0
+    slope = np.polyfit(centres, 2 * np.log(sizes), 1, w=np.array([group.sum() for group in groups]) ** 0.25)[0]
+    return float(np.clip(slope, 0, _MOST_GROWTH / span))
+
+
+def noise_model(sinogram: Tensor, angles: tuple[float, ...], scan: ScanPower) -> NoiseModel:
+    """Fit the variance as an exponential of the line integral, as photon counts have it. `scan` is the sinogram's."""
+    order = np.argsort(angles, kind="stable")
+    levels = torch.empty_like(sinogram)
+    levels[order] = functional.avg_pool2d(
+        sinogram[order][None], _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False
+    )[0]
+    variance = torch.exp(_growth(sinogram.numpy(), levels.numpy(), order) * (levels - levels.max()))
+    return NoiseModel((variance / variance.mean()).sqrt().float(), scan)

@@ -1,0 +1,37 @@
+"""FBP of a fan beam: weight the rays, filter each view at the spacing on the axis, and back-project along the fan."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.checks import InputError, require_memory
+from learnfbp.filtering.plan import FBPPlan, ram_lak_kernel
+from learnfbp.filtering.redundancy import ray_weights
+from learnfbp.geometry import FanGeometry
+from learnfbp.operators import apply_operator, fan_rays
+
+_WIDEST_LAG = math.radians(150)  # No two rays lie further apart. The factor below would be infinite at 180.
+
+
+class FanPlan(FBPPlan):
+    """Section 3.4 of Kak and Slaney, for a flat or a curved detector."""
+
+    def __init__(self, geometry: FanGeometry, interpolation: str, angular_interpolation: bool, pad_edges: bool) -> None:
+        super().__init__(geometry, interpolation, angular_interpolation, pad_edges)
+        if angular_interpolation:
+            raise InputError("angular_interpolation does not apply to a fan beam. Leave it out.")
+        cells = range(self._first - self._margin, self._last + 1 - self._margin)
+        self._rays = fan_rays(geometry, interpolation, cells)
+        require_memory(
+            48 * geometry.views * len(cells), "The filtered sinogram", "Use fewer views, or a smaller image."
+        )
+        self._weights = torch.from_numpy(ray_weights(geometry) * np.cos(geometry.fan_angles()))
+        if geometry.curved:  # The distance between two rays grows as the sine of their angle, and not as the angle.
+            angles = (torch.arange(len(self.ramp), dtype=torch.float64) * self._rays.pitch).clamp(max=_WIDEST_LAG)
+            self.ramp = self._response(ram_lak_kernel(len(angles)) / torch.sinc(angles / math.pi) ** 2)
+
+    def __call__(self, sinogram: Tensor, window: Tensor) -> Tensor:
+        filtered = self._filter(self._padded(sinogram * self._weights.to(sinogram)), window.to(sinogram))
+        return apply_operator(filtered, self._rays, forward=False)
