@@ -1,12 +1,18 @@
 """The reconstructors."""
 
+from learnfbp.models.bank import MAX_FILTERS as MAX_FILTERS
+from learnfbp.models.bank import MAX_HIDDEN as MAX_HIDDEN
 from learnfbp.models.bank import FilterBank
+from learnfbp.models.bank import check_layers as check_layers
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import check_svd_size as check_svd_size
 from learnfbp.models.fbp import FBP
 from learnfbp.models.loading import MODELS as MODELS
 from learnfbp.models.loading import load
+from learnfbp.models.loading import rebuilt as rebuilt
+from learnfbp.models.mixers import Mixer as Mixer
 from learnfbp.models.spectral import Discrepancy, Spectral
+from learnfbp.models.variation import TotalVariation
 
 # The public names. The others above are offered to the package's own layers.
-__all__ = ["FBP", "Discrepancy", "FilterBank", "Reconstructor", "Spectral", "load"]
+__all__ = ["FBP", "Discrepancy", "FilterBank", "Reconstructor", "Spectral", "TotalVariation", "load"]

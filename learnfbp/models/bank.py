@@ -1,5 +1,6 @@
-"""A bank of filters, combined pixel by pixel: NN-FBP of Pelt and Batenburg (2013), with a linear path beside it."""
+"""A bank of filters, whose images a small network combines."""
 
+import math
 import warnings
 from typing import Any, Self
 
@@ -8,61 +9,53 @@ import torch
 from torch import Tensor, nn
 
 from learnfbp.checks import InputError, LearnFBPWarning, whole_number
-from learnfbp.filtering import FBPPlan
-from learnfbp.filters import estimate_noise
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.estimation import estimate_noise
+from learnfbp.filtering import FBPPlan, make_plan
+from learnfbp.filters import Filter
+from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor
+from learnfbp.models.mixers import ConvolutionalMixer, PixelMixer
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.storage import FilterFile
 
+MAX_FILTERS, MAX_HIDDEN, MAX_LAYERS = 64, 1024, 32
 _TOLERANCE = 1.6  # A scan gets a warning beyond this factor from the training data. Half the dose is 1.41.
+_NEGLIGIBLE_NOISE = 1e-3  # Of the values.
+_PIXELS_AT_ONCE = 2**18
+_CROWDING = 1.6  # The power that crowds the bands towards low frequencies, where most of the signal is.
+_SAME_VIEWS = 0.02  # A scan may have this share more or fewer views than the bank's, as when some were dropped.
 
 
 def band_windows(count: int, samples: int) -> Tensor:
     """Return overlapping hats (count, samples) that sum to one, and are narrower at low frequencies."""
-    peaks, fractions = np.linspace(0, 1, count) ** 1.6, np.linspace(0, 1, samples)
+    peaks, fractions = np.linspace(0, 1, count) ** _CROWDING, np.linspace(0, 1, samples)
     return torch.from_numpy(np.stack([np.interp(fractions, peaks, row) for row in np.eye(count)]))
 
 
-class PixelMixer(nn.Module):
-    """From the band values of a pixel, (..., bands), to its value: a linear mix plus a small perceptron.
-
-    The buffers `centre`, `whitening` and `scale` bring the perceptron's input and output to unit size.
-    """
-
-    centre: Tensor
-    whitening: Tensor
-    scale: Tensor
-
-    def __init__(self, bands: int, hidden: int) -> None:
-        super().__init__()
-        last = nn.Linear(hidden, 1)
-        nn.init.zeros_(last.weight)
-        nn.init.zeros_(last.bias)
-        self.network = nn.Sequential(nn.Linear(bands, hidden), nn.ReLU(), nn.Linear(hidden, hidden), nn.ReLU(), last)
-        self.mix = nn.Parameter(torch.ones(bands), requires_grad=False)
-        self.register_buffer("centre", torch.zeros(bands))
-        self.register_buffer("whitening", torch.eye(bands))
-        self.register_buffer("scale", torch.ones(()))
-
-    @full_precision
-    def forward(self, values: Tensor) -> Tensor:
-        correction = self.network((values.to(self.mix.dtype) - self.centre) @ self.whitening)[..., 0] * self.scale
-        return values @ self.mix.to(values.dtype) + correction.to(values.dtype)
+def _samples_alike(first: Geometry, second: Geometry) -> bool:
+    """Tell whether two geometries give an image the same resolution, noise and streaks."""
+    weights = [one.view_weights() for one in (first, second)]
+    return (
+        first.has_beam_of(second)
+        and math.isclose(first.views, second.views, rel_tol=_SAME_VIEWS)
+        and math.isclose(weights[0].sum(), weights[1].sum(), rel_tol=_SAME_VIEWS)
+    )
 
 
 class FilterBank(Reconstructor):
-    """Several learnable filters, back-projected as one batch and combined pixel by pixel by a small network.
+    """Several learnable filters, back-projected as one batch and combined by a small network.
 
-    Untrained, it equals Ram-Lak. It is not linear, so once trained it holds only for the geometry, the values and the
+    Untrained, it equals Ram-Lak. It is not linear, so once trained it holds only for the sampling, the values and the
     noise of its training data. It warns about scans that are far from them.
 
     Args:
         geometry: The rays.
         filters: The number of filters.
-        hidden: The width of the network's two hidden layers.
+        hidden: The width of the network's hidden layers.
         interpolation: As for `FBP`.
+        layers: The number of convolutional layers, from 2 up. With 0, the network is a perceptron on single pixels.
+        pad_edges: As for `FBP`.
 
     Attributes:
         windows: W of each filter at `frequencies`, with shape (filters, F).
@@ -72,15 +65,21 @@ class FilterBank(Reconstructor):
     kind = "bank"
 
     def __init__(
-        self, geometry: ParallelGeometry, filters: int = 8, hidden: int = 48, interpolation: str = "linear"
+        self,
+        geometry: Geometry,
+        filters: int = 8,
+        hidden: int = 48,
+        interpolation: str = "linear",
+        layers: int = 0,
+        pad_edges: bool = False,
     ) -> None:
         super().__init__(geometry, "learned")
-        self.plan = FBPPlan(geometry, interpolation)
-        self.hidden = whole_number("hidden", hidden, most=1024)
-        self.windows = nn.Parameter(
-            band_windows(whole_number("filters", filters, 2, 64), len(self.frequencies)).float()
-        )
-        self.mixer = PixelMixer(filters, hidden)
+        self.plan = make_plan(geometry, interpolation, pad_edges=pad_edges)
+        self.plan.prepare_each()
+        self.hidden, self.layers = whole_number("hidden", hidden, most=MAX_HIDDEN), check_layers("layers", layers)
+        whole_number("filters", filters, 2, MAX_FILTERS)
+        self.windows = nn.Parameter(band_windows(filters, len(self.frequencies)).float())
+        self.mixer = ConvolutionalMixer(filters, hidden, layers) if layers else PixelMixer(filters, hidden)
         self.trained_on: dict[str, list[float]] = {}
 
     @property
@@ -96,7 +95,7 @@ class FilterBank(Reconstructor):
     @full_precision
     def bands(self, sinogram: Tensor) -> Tensor:
         """Return the image under each filter: (..., views, cells) to (..., N, N, filters)."""
-        return self.plan(sinogram[..., None, :, :], self.windows[:, None]).movedim(-3, -1)
+        return self.plan.under_each(sinogram, self.windows).movedim(-3, -1)
 
     @full_precision
     def describe(self, sinogram: Tensor) -> dict[str, Tensor]:
@@ -108,19 +107,19 @@ class FilterBank(Reconstructor):
     def forward(self, sinogram: Tensor) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
-        if torch.compiler.is_compiling() or sinogram.numel() == 0:
-            return self.mixer(self.bands(sinogram))
+        scans, shape = sinogram.reshape(-1, *self.geometry.sinogram_shape), self.geometry.image_shape
+        if torch.compiler.is_compiling():
+            return self.mixer(self.bands(scans)).reshape(*sinogram.shape[:-2], *shape)
+        if len(scans) == 0:
+            return sinogram.new_zeros(*sinogram.shape[:-2], *shape)
         if self.trained_on and not sinogram.is_meta:
             self._warn_if_unlike_training(sinogram)
-        # Each pixel takes some hundred values on its way through the network, so a batch goes in parts.
-        step = max(2, 2**18 // self.geometry.image_size**2)
-        images = []
-        for scans in sinogram.reshape(-1, *self.geometry.sinogram_shape).split(step):
-            images += [self.mixer(pixels) for pixels in self.bands(scans).flatten(0, 2).split(2**13)]
-        return torch.cat(images).reshape(*sinogram.shape[:-2], *self.geometry.image_shape)
+        step = max(1, _PIXELS_AT_ONCE // self.geometry.image_size**2)
+        images = [self.mixer.in_parts(self.bands(some)) for some in scans.split(step)]
+        return torch.cat(images).reshape(*sinogram.shape[:-2], *shape)
 
     def _warn_if_unlike_training(self, sinogram: Tensor) -> None:
-        floor = 1e-3 * self.trained_on["values"][1]  # Noise below this does not matter.
+        floor = _NEGLIGIBLE_NOISE * self.trained_on["values"][1]
         for name, measured in self.describe(sinogram).items():
             found, (low, high) = float(measured.median()), self.trained_on[name]
             if not low / _TOLERANCE - floor <= found <= high * _TOLERANCE + floor:
@@ -133,19 +132,31 @@ class FilterBank(Reconstructor):
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         options = {"filters": len(self.windows), "hidden": self.hidden, "interpolation": self.plan.interpolation}
+        newer = {"layers": self.layers, "pad_edges": self.plan.pad_edges}
+        options |= {name: value for name, value in newer.items() if value}
         arrays = {name: values.numpy(force=True) for name, values in self.state_dict().items()}
         return options | {"trained_on": self.trained_on}, arrays
 
     @classmethod
-    def _from_file(cls, file: FilterFile, geometry: ParallelGeometry) -> Self:
-        if not geometry.matches(file.geometry):
+    def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
+        if not _samples_alike(geometry, file.geometry):
             raise InputError(
-                f"A filter bank is not linear, and holds only for its own geometry: {file.geometry}. "
-                f"Here there are {geometry}, or other angles. Train a bank for this geometry, or use `auto`."
+                f"A filter bank is not linear, and holds only for the spacings and views of its own geometry: "
+                f"{file.geometry}. Here there are {geometry}. Train a bank for this geometry, or use `auto`."
             )
         options = dict(file.options)
         trained_on = options.pop("trained_on")
-        bank = cls(file.geometry, **options)
-        bank.load_state_dict({name: torch.from_numpy(values) for name, values in file.arrays.items()})
+        bank = cls(geometry, **options)
+        state = {name: torch.from_numpy(values) for name, values in file.arrays.items()}
+        # Another axis or image size gives another length of the FFT.
+        windows = [Filter(window, geometry.axis_spacing).sample(bank.plan) for window in state["windows"]]
+        bank.load_state_dict(state | {"windows": torch.cat(windows)})
         bank.trained_on = trained_on
         return bank
+
+
+def check_layers(name: str, layers: int) -> int:
+    """Return a number of convolutional layers, if a bank can have it."""
+    if whole_number(name, layers, 0, MAX_LAYERS) == 1:
+        raise InputError(f"{name} must be 2 or more, or 0 for a network on single pixels, not 1.")
+    return layers

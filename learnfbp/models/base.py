@@ -7,7 +7,7 @@ import numpy as np
 from torch import nn
 
 from learnfbp.files import PathLike
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 from learnfbp.storage import FilterFile
 
 
@@ -22,7 +22,7 @@ class Reconstructor(nn.Module, ABC):
 
     kind: ClassVar[str]
 
-    def __init__(self, geometry: ParallelGeometry, method: str) -> None:
+    def __init__(self, geometry: Geometry, method: str) -> None:
         super().__init__()
         self.geometry, self.method = geometry, method
         self.noise: dict[str, Any] | None = None
@@ -40,5 +40,5 @@ class Reconstructor(nn.Module, ABC):
 
     @classmethod
     @abstractmethod
-    def _from_file(cls, file: FilterFile, geometry: ParallelGeometry) -> Self:
+    def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
         """Rebuild the stored model, on its own geometry or another."""

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from learnfbp.checks import require_memory
 from learnfbp.files import cache_folder, write_arrays, written_whole
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 from learnfbp.operators import BackProjection, Radon
 from learnfbp.progress import track
 
@@ -44,16 +44,17 @@ class Decomposition(NamedTuple):
     singular_values: Tensor
 
 
-def _is_mirror_symmetric(geometry: ParallelGeometry) -> bool:
+def _is_mirror_symmetric(geometry: Geometry) -> bool:
     def folded(angles: np.ndarray) -> np.ndarray:
-        return np.sort((angles + 1e-9) % np.pi)
+        return np.sort((angles + 1e-9) % geometry.period)
 
     angles = np.array(geometry.angles)
     is_centred = geometry.axis == (geometry.detectors - 1) / 2
-    return is_centred and geometry.image_size > 1 and np.allclose(folded(angles), folded(-angles), rtol=0, atol=1e-12)
+    is_mirrored = all(np.allclose(folded(angles), folded(turn - angles), rtol=0, atol=1e-12) for turn in (0, np.pi))
+    return is_centred and geometry.image_size > 1 and is_mirrored
 
 
-def _folding(geometry: ParallelGeometry) -> tuple[Tensor, list[tuple[slice, slice]]]:
+def _folding(geometry: Geometry) -> tuple[Tensor, list[tuple[slice, slice]]]:
     size = geometry.image_size
     identity = torch.eye(size, dtype=torch.float64)
     if not _is_mirror_symmetric(geometry):
@@ -64,7 +65,7 @@ def _folding(geometry: ParallelGeometry) -> tuple[Tensor, list[tuple[slice, slic
     return fold / fold.norm(dim=1, keepdim=True), [(rows, columns) for rows in halves for columns in halves]
 
 
-def check_svd_size(geometry: ParallelGeometry) -> None:
+def check_svd_size(geometry: Geometry) -> None:
     """Refuse a decomposition that cannot fit in memory."""
     blocks = 4 if _is_mirror_symmetric(geometry) else 1
     # All the vectors twice, in float64 and float32, and LAPACK's work space for one block.
@@ -73,7 +74,7 @@ def check_svd_size(geometry: ParallelGeometry) -> None:
     require_memory(needed, f"The SVD for {size} x {size} pixels", "Use a smaller image, or model=fbp.")
 
 
-def _compute(geometry: ParallelGeometry, interpolation: str) -> dict[str, np.ndarray]:
+def _compute(geometry: Geometry, interpolation: str) -> dict[str, np.ndarray]:
     radon, back = Radon(geometry, interpolation), BackProjection(geometry, interpolation)
     fold, blocks = _folding(geometry)
     arrays = {}
@@ -97,7 +98,7 @@ def _read(path: Path) -> dict[str, np.ndarray] | None:
         return None  # Missing or damaged: either way it is computed again.
 
 
-def _cached(geometry: ParallelGeometry, interpolation: str) -> dict[str, np.ndarray]:
+def _cached(geometry: Geometry, interpolation: str) -> dict[str, np.ndarray]:
     folder = cache_folder("svd")
     if folder is None:
         return _compute(geometry, interpolation)
@@ -116,7 +117,7 @@ def _cached(geometry: ParallelGeometry, interpolation: str) -> dict[str, np.ndar
 
 
 @lru_cache(maxsize=1)
-def decompose(geometry: ParallelGeometry, interpolation: str) -> Decomposition:
+def decompose(geometry: Geometry, interpolation: str) -> Decomposition:
     """Return the decomposition of `Radon(geometry, interpolation)`."""
     check_svd_size(geometry)
     arrays = _cached(geometry, interpolation)

@@ -8,9 +8,9 @@ from torch import Tensor, nn
 
 from learnfbp.checks import InputError, flag
 from learnfbp.estimation import check_finite
-from learnfbp.filtering import FBPPlan
+from learnfbp.filtering import FBPPlan, make_plan
 from learnfbp.filters import Filter, FilterLike, ScanFilter, as_filter, stored_filter
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
@@ -25,7 +25,8 @@ class FBP(Reconstructor):
         filter: A name such as `hann:0.641` or `auto`, a `Filter` or `Window`, a filter file, or a function from
             fractions of the Nyquist frequency to the window W. The filter is |v| W(v).
         interpolation: How filtered views are read between cells: `nearest`, `linear` or `cubic`. With `exact`, it
-            is the transpose of line integrals through square pixels, as in Kabri et al.
+            is the transpose of line integrals through square pixels, as in Kabri et al. `fourier` gives the image of
+            `linear` without its aliases, in N^2 log N.
         learnable: Make the window a parameter, which starts at `filter`.
         per_angle: Give each view a window of its own.
         angular_interpolation: Interpolate between the views too (MFBA, equation (4.1) of Rieder and Schneck).
@@ -36,7 +37,7 @@ class FBP(Reconstructor):
             None for a filter that depends on the scan.
 
     Example:
-        >>> from learnfbp import Radon
+        >>> from learnfbp import ParallelGeometry, Radon
         >>> geometry = ParallelGeometry(image_size=64, angles=90)
         >>> image = FBP(geometry, filter="hann")(Radon(geometry)(torch.ones(64, 64)))
         >>> round(image[16:48, 16:48].mean().item(), 2)
@@ -47,7 +48,7 @@ class FBP(Reconstructor):
 
     def __init__(
         self,
-        geometry: ParallelGeometry,
+        geometry: Geometry,
         filter: FilterLike = "ram-lak",
         interpolation: str = "linear",
         learnable: bool = False,
@@ -58,9 +59,10 @@ class FBP(Reconstructor):
         design = as_filter(filter)
         name = "custom" if isinstance(design, Filter) else str(design)
         super().__init__(geometry, "learned" if flag("learnable", learnable) else name)
-        self.plan = FBPPlan(geometry, interpolation, angular_interpolation, pad_edges)
+        self.plan = make_plan(geometry, interpolation, angular_interpolation, pad_edges)
         self.rule = design if isinstance(design, ScanFilter) else None
         self.window: Tensor | None
+        self._is_constant = not learnable
         if isinstance(design, ScanFilter):
             if learnable or per_angle:
                 raise InputError(
@@ -116,13 +118,14 @@ class FBP(Reconstructor):
         """
         self._check(sinogram, clean)
         if self.window is not None:
-            return self.plan(sinogram, self.window)
+            is_constant = self._is_constant and self.window.dtype == torch.float64 and not self.window.requires_grad
+            return (self.plan.with_constant if is_constant else self.plan)(sinogram, self.window)
         scans = sinogram.reshape(-1, *self.geometry.sinogram_shape)
         windows = torch.empty(len(scans), 1, len(self.frequencies), dtype=torch.float64)
         for index, scan in enumerate(scans):
             twin = None if clean is None else clean.reshape(scans.shape)[index]
             windows[index] = self.filter_for(scan, twin).sample(self.plan)
-        return self.plan(sinogram, windows.reshape(*sinogram.shape[:-2], *windows.shape[1:]))
+        return self.plan.with_constant(sinogram, windows.reshape(*sinogram.shape[:-2], *windows.shape[1:]))
 
     def _check(self, sinogram: Tensor, clean: Tensor | None) -> None:
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
@@ -140,5 +143,5 @@ class FBP(Reconstructor):
         return self.plan.options, {}
 
     @classmethod
-    def _from_file(cls, file: FilterFile, geometry: ParallelGeometry) -> Self:
+    def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
         return cls(geometry, stored_filter(file), **file.options)

@@ -2,7 +2,7 @@
 
 from learnfbp.checks import one_of
 from learnfbp.files import PathLike, reading
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 from learnfbp.models.bank import FilterBank
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.fbp import FBP
@@ -12,15 +12,19 @@ from learnfbp.storage import FilterFile
 MODELS: dict[str, type[Reconstructor]] = {"fbp": FBP, "svd": Spectral, "bank": FilterBank}
 
 
-def load(path: PathLike, geometry: ParallelGeometry | None = None) -> Reconstructor:
+def load(path: PathLike, geometry: Geometry | None = None) -> Reconstructor:
     """Return the model that was saved at `path`, with its parameters frozen.
 
     Args:
         path: A filter file.
         geometry: Another geometry to carry the model to, in physical units. A warning says when that takes
-            extrapolation. A filter bank refuses.
+            extrapolation. A filter bank takes another axis or image size, and refuses other spacings or views.
     """
-    file = FilterFile.read(path)
+    return rebuilt(FilterFile.read(path), path, geometry)
+
+
+def rebuilt(file: FilterFile, path: PathLike, geometry: Geometry | None) -> Reconstructor:
+    """Return the model of a file that has been read from `path`."""
     with reading(path, "a filter file"):
         model = MODELS[one_of("model", file.model, MODELS)]._from_file(file, geometry or file.geometry)
     model.method, model.noise = file.method, file.noise

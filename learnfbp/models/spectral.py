@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from learnfbp.checks import InputError, LearnFBPWarning, flag, one_of, real_number
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import decompose
 from learnfbp.operators import BackProjection
@@ -17,9 +17,9 @@ from learnfbp.precision import full_precision, widened
 from learnfbp.storage import FilterFile
 
 
-def _continuous_scale(geometry: ParallelGeometry) -> float:
+def _continuous_scale(geometry: Geometry) -> float:
     """Return the factor from the matrix's singular values to the continuous transform's (Remark 4)."""
-    return math.sqrt(geometry.detector_spacing * math.pi / geometry.views) / geometry.pixel_size
+    return math.sqrt(geometry.axis_spacing * math.pi / geometry.views) / geometry.pixel_size
 
 
 class Spectral(Reconstructor):
@@ -41,7 +41,7 @@ class Spectral(Reconstructor):
 
     kind = "svd"
 
-    def __init__(self, geometry: ParallelGeometry, interpolation: str = "exact", learnable: bool = False) -> None:
+    def __init__(self, geometry: Geometry, interpolation: str = "exact", learnable: bool = False) -> None:
         super().__init__(geometry, "learned" if flag("learnable", learnable) else "pseudo-inverse")
         self.back = BackProjection(geometry, interpolation)
         self._basis = decompose(geometry, interpolation)
@@ -109,7 +109,7 @@ class Spectral(Reconstructor):
         return {"interpolation": self.back.interpolation}, arrays
 
     @classmethod
-    def _from_file(cls, file: FilterFile, geometry: ParallelGeometry) -> Self:
+    def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
         model = cls(geometry, **file.options)
         known = file.arrays["singular_values"] * _continuous_scale(file.geometry)
         wanted, factors = model.continuous_singular_values.numpy(), file.arrays["factors"]

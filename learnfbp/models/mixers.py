@@ -1,0 +1,100 @@
+"""The networks that turn a bank's band images, (batch, rows, columns, bands), into one image."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+_PIXELS_AT_ONCE = 2**13  # Each takes some hundred values on its way through the perceptron.
+_TILE = 512  # The side of the part of an image that goes through the convolutions at once.
+
+
+class Mixer(nn.Module):
+    """A linear mix of the bands, plus a network's correction.
+
+    The buffers `centre`, `whitening` and `scale` bring the network's input and output to unit size.
+    """
+
+    network: nn.Module
+    centre: Tensor
+    whitening: Tensor
+    scale: Tensor
+
+    def __init__(self, bands: int, network: nn.Module) -> None:
+        super().__init__()
+        self.network = network
+        self.mix = nn.Parameter(torch.ones(bands), requires_grad=False)
+        self.register_buffer("centre", torch.zeros(bands))
+        self.register_buffer("whitening", torch.eye(bands))
+        self.register_buffer("scale", torch.ones(()))
+
+    def whitened(self, values: Tensor) -> Tensor:
+        """Return the network's input."""
+        return (values.to(self.mix.dtype) - self.centre) @ self.whitening
+
+    def forward(self, values: Tensor) -> Tensor:
+        correction = self.network(self.whitened(values))[..., 0] * self.scale
+        return values @ self.mix.to(values.dtype) + correction.to(values.dtype)
+
+    def in_parts(self, values: Tensor) -> Tensor:
+        """Return the same as `forward`, in bounded memory."""
+        raise NotImplementedError
+
+
+def _from_zero(layer: nn.Linear | nn.Conv2d) -> nn.Module:
+    """An untrained network corrects nothing."""
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+class PixelMixer(Mixer):
+    """A perceptron that sees one pixel's bands: NN-FBP of Pelt and Batenburg (2013)."""
+
+    def __init__(self, bands: int, hidden: int) -> None:
+        last = _from_zero(nn.Linear(hidden, 1))
+        layers = nn.Linear(bands, hidden), nn.ReLU(), nn.Linear(hidden, hidden), nn.ReLU(), last
+        super().__init__(bands, nn.Sequential(*layers))
+
+    def in_parts(self, values: Tensor) -> Tensor:
+        return torch.cat([self(some) for some in values.flatten(0, 2).split(_PIXELS_AT_ONCE)]).reshape(values.shape[:3])
+
+
+class _Convolutions(nn.Module):
+    """Residual 3 x 3 layers on squares of 2 x 2 pixels, which see twice as far for a quarter of the work."""
+
+    def __init__(self, bands: int, hidden: int, layers: int) -> None:
+        super().__init__()
+        widths = [4 * bands, *[hidden] * (layers - 1), 4]
+        self.first, *inner, last = (nn.Conv2d(before, after, 3, padding=1) for before, after in pairwise(widths))
+        self.inner, self.last = nn.ModuleList(inner), _from_zero(last)
+
+    def forward(self, values: Tensor) -> Tensor:
+        rows, columns = values.shape[1:3]
+        planes = values.permute(0, 3, 1, 2)
+        if rows % 2 or columns % 2:
+            planes = functional.pad(planes, (0, columns % 2, 0, rows % 2), mode="replicate")
+        features = self.first(functional.pixel_unshuffle(planes, 2))
+        for layer in self.inner:
+            features = features + layer(features.relu())
+        return functional.pixel_shuffle(self.last(features.relu()), 2)[:, 0, :rows, :columns, None]
+
+
+class ConvolutionalMixer(Mixer):
+    """A small convolutional network, which sees the bands up to `reach` pixels away."""
+
+    def __init__(self, bands: int, hidden: int, layers: int) -> None:
+        super().__init__(bands, _Convolutions(bands, hidden, layers))
+        self.reach = 2 * layers
+
+    def in_parts(self, values: Tensor) -> Tensor:
+        """Tiles overlap by the network's reach and start on even pixels, so they leave no seams."""
+        starts = range(0, values.shape[1], _TILE)
+
+        def tile(top: int, left: int) -> Tensor:
+            up, before = min(top, self.reach), min(left, self.reach)
+            around = values[:, top - up : top + _TILE + self.reach, left - before : left + _TILE + self.reach]
+            return self(around)[:, up : up + _TILE, before : before + _TILE]
+
+        return torch.cat([torch.cat([tile(top, left) for left in starts], 2) for top in starts], 1)
