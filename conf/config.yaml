@@ -24,6 +24,7 @@ fit:
   pixel_steps: 6000
   exact_tolerance: 1.0e-5
   exact_steps: 200
+  loss: mse  # Or l1.
 
 model:
   interpolation: null

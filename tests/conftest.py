@@ -1,4 +1,5 @@
 import os
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -10,6 +11,7 @@ import torch
 import learnfbp as lf
 from learnfbp.cli.main import main
 from learnfbp.data import DataModule, Ellipse, Ellipses, GaussianNoise, Phantom, Rectangle
+from learnfbp.training import self_supervised
 
 hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -71,3 +73,8 @@ def cli(capsys, tmp_path, monkeypatch):
         return out + err
 
     return run
+
+
+@pytest.fixture
+def brief_learning(monkeypatch):
+    monkeypatch.setattr(self_supervised, "Recipe", partial(self_supervised.Recipe, steps=150, layers=3, hidden=12))

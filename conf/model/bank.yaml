@@ -1,3 +1,5 @@
 kind: bank
-filters: 8
-hidden: 48
+# A null takes the size that suits the fit. With no layers, the network sees single pixels.
+filters: null
+hidden: null
+layers: null

@@ -23,6 +23,7 @@ def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
         raise InputError("filter=FILE names the filter for `learnfbp evaluate`, which needs it. `train` takes none.")
     if config.compare is None:
         names = baselines(fitter, brief=command == "evaluate")
+        names += ["adam"] * (command == "train" and config.fit.method == "self-supervised")
     else:
         names = list(config.compare) if isinstance(config.compare, ListConfig) else [config.compare]
     if command == "train":

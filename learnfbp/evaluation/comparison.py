@@ -81,7 +81,9 @@ def baselines(fitter: Fitter, brief: bool = False) -> list[str]:
     kind, names = fitter.model.kind, ["ram-lak", "tuned-window", "auto", "analytic-fov"]
     if not brief and kind != "bank":
         names += ["analytic", "exact"] if kind == "fbp" else ["analytic", "tikhonov", "truncated-svd"]
-    for split, dependent in (("train", CLOSED_FORMS), ("validation", ("tuned-window",))):
+    elif not brief:
+        names.append("tv")
+    for split, dependent in (("train", CLOSED_FORMS), ("validation", ("tuned-window", "tv"))):
         try:
             fitter.data.source.count(split)
         except InputError:

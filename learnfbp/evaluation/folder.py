@@ -4,7 +4,9 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+import yaml
 from filelock import FileLock, Timeout
 
 from learnfbp.checks import InputError
@@ -13,9 +15,30 @@ from learnfbp.files import PathLike, written_whole
 _JOB_FILE = ".slurm-job"
 
 
+# As (group, key, value): keys that the first release lacked, and defaults that it had where there is now a null.
+_ADDED_KEYS: tuple[tuple[str, str, Any], ...] = (("fit", "loss", "mse"), ("model", "layers", None))
+_FORMER_DEFAULTS = (("model", "filters", 8), ("model", "hidden", 48))
+
+
+def _as_formerly(values: Any) -> Any:
+    """Return the configuration that the first release made of the same command."""
+    for group, key, default in _ADDED_KEYS:
+        if values.get(group, {}).get(key) == default:
+            values.get(group, {}).pop(key, None)
+    for group, key, default in _FORMER_DEFAULTS:
+        if values.get(group, {}).get(key, default) is None:
+            values[group][key] = default
+    return values
+
+
 def _has_configuration(folder: Path, configuration: str) -> bool:
-    config = folder / "config.yaml"
-    return config.exists() and config.read_text("utf-8", "replace") == configuration
+    if not (folder / "config.yaml").exists():
+        return False
+    stored = (folder / "config.yaml").read_text("utf-8", "replace")
+    try:
+        return stored == configuration or yaml.safe_load(stored) == _as_formerly(yaml.safe_load(configuration))
+    except yaml.YAMLError:
+        return False
 
 
 def requeued_folder(parent: Path, configuration: str) -> Path | None:

@@ -21,6 +21,8 @@ _COLOURS = {
     "analytic-expected": "#6baed6",
     "analytic-fov": "#2ca02c",
     "tuned-window": "#ff7f0e",
+    "tv": "#00a0a0",
+    "self-supervised": "#e6550d",
     "auto": "#9400d3",
     "ram-lak": "#8c8c8c",
     "shepp-logan": "#bcbd22",

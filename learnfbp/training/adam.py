@@ -5,7 +5,7 @@ import math
 import pickle
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
@@ -16,6 +16,7 @@ import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
@@ -38,17 +39,21 @@ class Stage:
         steps: The steps to take, unless the epochs are given. They are rounded up to whole epochs.
         decay: Lower the rates to zero along a cosine, which averages out the noise of the batches.
         validations: How often the validation loss is measured.
+        loss: `mse` or `l1`.
+        warm_up: The share of the steps over which the rates rise from zero.
     """
 
     name: str
-    rates: list[tuple[float, list[Tensor]]]
+    rates: Sequence[tuple[float, Sequence[Tensor]]]
     steps: int = 300
     decay: bool = True
     validations: int = 10
+    loss: str = "mse"
+    warm_up: float = 0.0
 
 
 class Regression(lightning.LightningModule):
-    """Minimises the mean squared error between `model(batch.inputs)` and `batch.targets`."""
+    """Minimises the loss between `model(batch.inputs)` and `batch.targets`."""
 
     unit: Tensor
 
@@ -59,16 +64,23 @@ class Regression(lightning.LightningModule):
         self.register_buffer("unit", torch.tensor(unit or 1.0))
 
     def training_step(self, batch: Examples) -> dict[str, Tensor]:
-        error = nn.functional.mse_loss(self.model(batch.inputs), batch.targets)
+        images = self.model(batch.inputs)
+        error = nn.functional.mse_loss(images, batch.targets)
+        if self._stage.loss == "l1":
+            return {"loss": nn.functional.l1_loss(images, batch.targets) / self.unit.sqrt(), "mse": error.detach()}
         return {"loss": error / self.unit, "mse": error.detach()}
 
+    def _share_of_rate(self, step: int) -> float:
+        rising = min(1.0, (step + 1) / (1 + self._stage.warm_up * self._steps))
+        return rising * math.cos(math.pi / 2 * step / self._steps) ** 2
+
     def configure_optimizers(self) -> Any:
-        groups = [{"lr": rate, "params": parameters} for rate, parameters in self._stage.rates]
+        groups = [{"lr": rate, "params": list(parameters)} for rate, parameters in self._stage.rates]
         if not self._stage.decay:
             return torch.optim.Adam(groups, eps=1e-12)
         # A short memory, since the first gradients are orders of magnitude above the later ones.
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.95), eps=1e-12)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda n: math.cos(math.pi / 2 * n / self._steps) ** 2)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._share_of_rate(step))
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
@@ -173,6 +185,9 @@ def train(
             for when in schedules:
                 callbacks.append(ModelCheckpoint(checkpoint.parent, stage.name, enable_version_counter=False, **when))
         hardware: dict[str, Any] = settings.hardware
+        plugins: list[Any] = [_WholeCheckpoints(checkpoint)]
+        if not checkpoint and hardware["strategy"] == "auto":  # With nothing to resume or to share, SLURM is no matter.
+            plugins.append(LightningEnvironment())
         with plain_hardware_errors():
             trainer = lightning.Trainer(
                 **hardware,
@@ -180,7 +195,7 @@ def train(
                 max_epochs=epochs,
                 logger=logger or False,
                 callbacks=callbacks,
-                plugins=[_WholeCheckpoints(checkpoint)],
+                plugins=plugins,
                 enable_checkpointing=checkpoint is not None,
                 enable_progress_bar=False,
                 enable_model_summary=False,
@@ -192,6 +207,10 @@ def train(
             module.trainer = trainer  # The epoch chooses the order and the noise.
         try:
             trainer.fit(Regression(model.train(), stage, steps, unit), loader, ckpt_path=resume, weights_only=True)
+        except SystemExit:  # Lightning answers an interrupt by leaving the program.
+            if trainer.interrupted:
+                raise KeyboardInterrupt from None
+            raise
         finally:
             if module:
                 module.trainer = None

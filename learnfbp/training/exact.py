@@ -48,7 +48,7 @@ def exact_window(
         steps: The most steps to take.
     """
     # In the continuous limit the normal equations are diagonal, with |v| times the data's power.
-    lowest = 0.5 * plan.geometry.detector_spacing / plan.geometry.width
+    lowest = 0.5 * plan.geometry.axis_spacing / plan.geometry.width
     diagonal = data_power.clamp(min=1e-12 * float(data_power.max()) or 1) * plan.ramp.clamp(min=lowest)
     window = start.double()
     loss, gradient = _pass(plan, batches, window, truth=True)

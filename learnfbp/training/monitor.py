@@ -26,6 +26,13 @@ class History:
     train: list[list[float]] = field(default_factory=list)
     validation: list[list[float]] = field(default_factory=list)
 
+    def followed_by(self, later: "History", steps: int) -> "History":
+        """Join a stage of `steps` steps and the next."""
+        train, validation = (
+            [[steps + step, loss] for step, loss in curve] for curve in (later.train, later.validation)
+        )
+        return History(self.train + train, self.validation + validation)
+
 
 class Monitor(lightning.Callback):
     """Keeps a `History` of at most some 200 training losses and `validations` others. Checkpoints include it."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from learnfbp.checks import flag, one_of, positive_number, whole_number
-from learnfbp.models import MODELS
+from learnfbp.models import MAX_FILTERS, MAX_HIDDEN, MODELS, check_layers
 from learnfbp.operators import INTERPOLATIONS
 
 
@@ -17,16 +17,18 @@ class ModelSettings:
         interpolation: By default the one that suits the data: see `DataModule.interpolation`.
         per_angle: Give an FBP one window for each view.
         angular_interpolation: Use MFBA in every FBP.
-        filters: The number of filters in a bank.
+        filters: The number of filters in a bank. This and the next two are by default what suits the way to fit.
         hidden: The width of a bank's network.
+        layers: Its convolutional layers. With 0, it sees single pixels.
     """
 
     kind: str = "fbp"
     interpolation: str | None = None
     per_angle: bool = False
     angular_interpolation: bool = False
-    filters: int = 8
-    hidden: int = 48
+    filters: int | None = None
+    hidden: int | None = None
+    layers: int | None = None
 
     def __post_init__(self) -> None:
         one_of("model", self.kind, MODELS)
@@ -34,8 +36,12 @@ class ModelSettings:
             one_of("model.interpolation", self.interpolation, INTERPOLATIONS)
         flag("model.per_angle", self.per_angle)
         flag("model.angular_interpolation", self.angular_interpolation)
-        whole_number("model.filters", self.filters, 2, 64)
-        whole_number("model.hidden", self.hidden, most=1024)
+        if self.filters is not None:
+            whole_number("model.filters", self.filters, 2, MAX_FILTERS)
+        if self.hidden is not None:
+            whole_number("model.hidden", self.hidden, most=MAX_HIDDEN)
+        if self.layers is not None:
+            check_layers("model.layers", self.layers)
 
 
 @dataclass(frozen=True)
@@ -48,6 +54,7 @@ class FitSettings:
         pixel_steps: The steps that a bank's network takes on cached band images, before the whole bank is trained.
         exact_tolerance: The exact fit stops when four steps lower the loss by less than this fraction.
         exact_steps: The most passes over the data that it takes.
+        loss: What Adam minimises: the mean squared error, `mse`, or the mean absolute error, `l1`.
     """
 
     learning_rate: float = 0.05
@@ -55,9 +62,11 @@ class FitSettings:
     pixel_steps: int = 6000
     exact_tolerance: float = 1e-5
     exact_steps: int = 200
+    loss: str = "mse"
 
     def __post_init__(self) -> None:
         positive_number("fit.learning_rate", self.learning_rate)
+        one_of("fit.loss", self.loss, ("mse", "l1"))
         flag("fit.plain", self.plain)
         whole_number("fit.pixel_steps", self.pixel_steps)
         positive_number("fit.exact_tolerance", self.exact_tolerance)

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from learnfbp.data import DataModule
-from learnfbp.filtering import FBPPlan
+from learnfbp.filtering import make_plan
 from learnfbp.models import Spectral
 from learnfbp.training import statistics
 from learnfbp.training.monitor import History
@@ -36,7 +36,7 @@ class Task:
         self.data, self.model = data, model or ModelSettings()
         self.settings, self.trainer = fit or FitSettings(), trainer or TrainerSettings()
         self.interpolation = self.model.interpolation or data.interpolation
-        self.plan = FBPPlan(data.geometry, self.interpolation, self.model.angular_interpolation)
+        self.plan = make_plan(data.geometry, self.interpolation, self.model.angular_interpolation)
 
     @cached_property
     def view_powers(self) -> Powers:

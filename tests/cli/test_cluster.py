@@ -49,9 +49,9 @@ def test_a_requeued_job_resumes_its_own_run(cli, slurm, monkeypatch):
             raise KeyboardInterrupt
         watch(self, trainer, *arguments)
 
-    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+    with monkeypatch.context() as patch:
         patch.setattr(Monitor, "on_train_batch_start", preempt)
-        cli(*TRAIN)
+        cli(*TRAIN, fails="interrupted")
     (folder,) = Path("runs").iterdir()
     assert Path("requeued").read_text() == "requeue 41\n" and not list(Path().glob("*.ckpt"))
     assert torch.load(folder / "checkpoints/fbp.ckpt", weights_only=True)["global_step"] == 13

@@ -191,3 +191,35 @@ def test_a_new_way_to_fit_is_one_function_and_one_row(cli, monkeypatch):
     monkeypatch.setitem(METHODS["fbp"], "smooth", lambda task: Result(lf.FBP(task.data.geometry, "hann")))
     cli("train", *SMALL, "fit=smooth", "compare=[hann]", "output_dir=run")
     assert methods("run")["smooth"]["mse"] > 0 and lf.load("run/filter.npz").method == "smooth"
+
+
+def test_an_unfinished_bank_of_version_1_still_resumes(cli):
+    """The stored run was killed in its first stage. Never write it again."""
+    shutil.copytree(Path(__file__).parents[1] / "files" / "v1-bank-run", "run")
+    words = ["model=bank", "fit.pixel_steps=200", "compare=[exact]", "trainer.max_epochs=20", "output_dir=run"]
+    assert "Resuming" in cli("train", *SMALL, *words)
+    bank = lf.load("run/filter.npz")
+    assert (bank.layers, bank.hidden, len(bank.windows)) == (0, 48, 8)
+    assert methods("run")["adam"]["psnr"] > methods("run")["exact"]["psnr"] - 0.1
+
+
+def test_a_bank_that_never_saw_the_truth_stands_beside_one_that_did(cli):
+    words = [
+        "geometry.image_size=32",
+        "geometry.angles=48",
+        "noise.level=0.03",
+        "fit.pixel_steps=200",
+        "model.hidden=8",
+    ]
+    cli("train", *SMALL, *words, "model=bank", "fit=self-supervised", "output_dir=run")
+    psnr = {name: scores["psnr"] for name, scores in methods("run").items()}
+    assert min(psnr["adam"], psnr["self-supervised"], psnr["tv"]) > psnr["auto"] + 0.5
+
+
+def test_every_fit_of_a_filter_works_on_the_clinical_fan(cli):
+    sizes = ["geometry.image_size=24", "geometry.angles=60", "geometry.detectors=36", "trainer.max_epochs=30"]
+    cli("train", *SMALL[2:], "geometry=fan", *sizes, "noise=poisson", "noise.photons=30", "output_dir=run")
+    psnr = {name: scores["psnr"] for name, scores in methods("run").items()}
+    assert psnr["adam"] == pytest.approx(psnr["exact"], abs=0.1) and psnr["exact"] > psnr["ram-lak"] + 0.5
+    assert min(psnr["analytic-fov"], psnr["auto"], psnr["tuned-window"]) > psnr["exact"] - 0.7
+    assert lf.load("run/filter.npz").geometry.curved

@@ -159,3 +159,10 @@ def test_measured_data_is_projected_only_for_the_fits_that_read_it(monkeypatch):
     assert compare(fitter, ["adam", "tuned-window", "auto"]).scores["adam"].psnr > 15
     with pytest.raises(ZeroDivisionError):
         fitter.fit("analytic")
+
+
+def test_each_loss_is_lowest_for_the_fit_that_minimised_it(small_data):
+    data = small_data(level=0.05)
+    sinograms, truths = data.example_batch("train", range(64))
+    mse, l1 = (Fitter(data, fit=FitSettings(loss=loss)).fit("adam")(sinograms) - truths for loss in ("mse", "l1"))
+    assert mse.square().mean() < l1.square().mean() and l1.abs().mean() < mse.abs().mean()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from learnfbp.training.fits import bank, fbp, svd
+from learnfbp.training.fits import bank, fbp, svd, variation
 from learnfbp.training.task import Result, Task
 
 # The methods that look at the data, for each kind of model. `FILTERS` has those that do not.
@@ -23,7 +23,8 @@ METHODS: dict[str, dict[str, Callable[[Task], Result]]] = {
         "tikhonov": svd.tikhonov,
         "truncated-svd": svd.truncated,
     },
-    "bank": {"adam": bank.adam},
+    "bank": {"adam": bank.adam, "self-supervised": bank.self_supervised},
+    "iterative": {"tv": variation.tuned, "total-variation": variation.tuned},
 }
 # For the kinds that cannot do every task: refuses one before any work is done.
 CHECKS: dict[str, Callable[[Task], None]] = {"svd": svd.check}

@@ -1,89 +1,150 @@
-"""Train a filter bank: the best linear mix, then the network on cached pixels, then everything together."""
+"""Train a filter bank: the best linear mix, then the network on cached band images, then everything together."""
 
+import math
+import warnings
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.data import DataModule, Examples, rank_and_world
-from learnfbp.models import FilterBank
+from learnfbp.models import FBP, FilterBank
+from learnfbp.progress import track
+from learnfbp.training import patches
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.distributed import gathered, mean_over
+from learnfbp.training.fits.pixel_bank import PIXEL_STAGE, train_on_pixels
 from learnfbp.training.monitor import History
+from learnfbp.training.recorruption import BANDS
+from learnfbp.training.self_supervised import STEPS, Recipe, learn, slices_to_use
+from learnfbp.training.settings import FitSettings
 from learnfbp.training.task import Result, Task
 
-_CACHED_VALUES = 2**25  # The cache holds a sample of pixels, so that it is as small for a large data set.
-_PIXELS_READ = 2**24  # Nor does a small network gain from more images than have this many pixels.
-_PIXELS_A_STEP = 4096
+_PIXELS_TO_START = 2**22  # The linear mix has a handful of numbers, so images with this many pixels fix it.
+_MOST_IMAGES = 4096
+_USUAL = (0.02, 0.98)  # The quantiles of the training data that count as its range.
+# The learning rates, as shares of `fit.learning_rate`. At the end the network has settled, and whitening magnifies
+# any change of the windows, so those steps are small.
+_NETWORK_RATE, _FINAL_NETWORK_RATE, _WINDOW_RATE = 1 / 20, 1 / 2000, 1 / 100
+_FINAL_STEPS = 10
+_UNSUPERVISED_STEPS = STEPS / FitSettings.pixel_steps  # As a share of `fit.pixel_steps`.
 
 
-class _PixelBatches:
-    """Random batches from rows of band values, each followed by the truth."""
+def _has_pixel_checkpoint(task: Task) -> bool:
+    return bool(task.trainer.folder and (task.trainer.folder / "checkpoints" / f"{PIXEL_STAGE}.ckpt").exists())
 
-    def __init__(self, rows: Tensor, steps: int, seed: int) -> None:
-        self._rows, self._steps, self._seed = rows, steps, seed
 
-    def __len__(self) -> int:
-        return self._steps
+def new_bank(task: Task, layers: int, filters: int, hidden: int) -> FilterBank:
+    """Return a bank with the settings' sizes, or else with these. Its first weights depend only on the seed."""
+    model = task.model
+    layers = layers if model.layers is None else model.layers
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(task.data.seed)
+        return FilterBank(
+            task.data.geometry, model.filters or filters, model.hidden or hidden, task.interpolation, layers
+        )
 
-    def __iter__(self) -> Iterator[Examples]:
-        generator = torch.Generator().manual_seed(self._seed + rank_and_world()[0])
-        for _ in range(self._steps):
-            rows = self._rows[torch.randint(len(self._rows), (_PIXELS_A_STEP,), generator=generator)]
-            yield Examples(rows[:, :-1], rows[:, -1])
+
+def drawn(data: DataModule, count: int) -> Iterator[tuple[list[int], int]]:
+    """Yield this process's share of `count` training samples: some indices, and their draw of the noise.
+
+    They are spread over the whole split, and repeat with other noise once it is used up.
+    """
+    available, (rank, world) = data.source.count("train"), rank_and_world()
+    order = np.random.default_rng(data.seed).permutation(available)
+    batches = [
+        (order[start : min(start + data.batch_size, count - draw * available)].tolist(), draw)
+        for draw in range(math.ceil(count / available))
+        for start in range(0, min(available, count - draw * available), data.batch_size)
+    ]
+    yield from batches[rank::world] or batches[:1]  # Every process needs some.
+
+
+def usual_ranges(descriptions: list[dict[str, Tensor]]) -> dict[str, list[float]]:
+    """Pool what `FilterBank.describe` gave in all processes."""
+    pooled = [one for some in gathered(descriptions) for one in some]
+    return {
+        name: torch.cat([one[name] for one in pooled]).quantile(torch.tensor(_USUAL)).tolist() for name in pooled[0]
+    }
 
 
 @torch.no_grad()
-def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str, list[float]]]:
-    """Set the bank to its best linear mix. Return a sample of pixels, and a description of the data."""
-    bands, pixels = len(bank.windows), data.geometry.image_size**2
-    # Every process needs some pixels, so all go through the first batch.
-    first = next(iter(data.examples("train")), None) or data.example_batch("train", [0])
-    images = min(data.source.count("train"), max(32, _PIXELS_READ // pixels))
-    share = min(1.0, _CACHED_VALUES / (images * pixels * (bands + 1)))
-    generator, cache, descriptions = torch.Generator().manual_seed(data.seed), [], []
+def _start(bank: FilterBank, data: DataModule) -> dict[str, list[float]]:
+    """Set the bank to its best linear mix, and return a description of the data."""
+    count, descriptions = min(data.source.count("train"), math.ceil(_PIXELS_TO_START / data.geometry.image_size**2)), []
 
     def products(batch: Examples) -> Tensor:
-        rows = torch.cat([bank.bands(batch.inputs), batch.targets[..., None]], -1).flatten(0, 2)
-        cache.append(rows[torch.rand(len(rows), generator=generator) < share])
-        descriptions.extend(torch.stack(list(bank.describe(batch.inputs).values()), dim=1).tolist())
-        rows = torch.cat([rows, torch.ones(len(rows), 1)], 1).double()
-        return rows.T @ rows / pixels
+        descriptions.append(bank.describe(batch.inputs))
+        return patches.moments(bank.bands(batch.inputs), batch.targets)
 
-    moments = mean_over(data.examples("train", images), products, "Caching band images")
-    if not cache:
-        products(first)
-    normal, right_side, centre = moments[:bands, :bands], moments[:bands, bands], moments[:bands, -1]
-    mix = torch.linalg.pinv(normal, hermitian=True) @ right_side
-    variances, axes = torch.linalg.eigh(normal - centre[:, None] * centre)
-    bank.mixer.mix.copy_(mix)
-    bank.mixer.centre.copy_(centre)
-    bank.mixer.whitening.copy_(axes / variances.clamp(min=1e-8 * float(variances[-1]) or 1).sqrt())
-    bank.mixer.scale.copy_((moments[bands, bands] - mix @ right_side).clamp(min=0).sqrt())
-    measured = torch.tensor([row for rows in gathered(descriptions) for row in rows])
-    ranges = measured.quantile(torch.tensor([0.02, 0.98]), dim=0).T.tolist()
-    return torch.cat(cache), dict(zip(("values", "noise"), ranges, strict=True))
+    batches = (data.example_batch("train", *some) for some in drawn(data, min(count, data.quick_count * 4)))
+    patches.start_linear(bank.mixer, mean_over(batches, products, "Fitting the linear mix"))
+    return usual_ranges(descriptions)
+
+
+def images_to_cache(bank: FilterBank, data: DataModule, steps: int) -> int:
+    """Return as many as fit in the cache, and as the steps can use."""
+    pixels = data.geometry.image_size**2
+    fitting = patches.CACHED_VALUES // (pixels * (len(bank.windows) + 1))
+    return max(1, min(fitting, _MOST_IMAGES, math.ceil(steps * patches.PATCHES_A_STEP * patches.PATCH**2 / pixels)))
+
+
+@torch.no_grad()
+def _cache(bank: FilterBank, data: DataModule, steps: int) -> list[Tensor]:
+    count = images_to_cache(bank, data, steps)
+    images: list[Tensor] = []
+    if data.source.geometry:  # Measured scans have only one draw of the noise.
+        count = min(count, data.source.count("train"))
+    for some in track(list(drawn(data, count)), "Caching band images"):
+        sinograms, truths = data.example_batch("train", *some)
+        images += patches.packed(bank.mixer, bank.bands(sinograms), truths).unbind()
+    return images
+
+
+def train_on_patches(task: Task, bank: FilterBank, images: list[Tensor], name: str) -> History:
+    """Train the network alone."""
+    fit, scale = task.settings, float(bank.mixer.scale)
+    rates = [(fit.learning_rate * _NETWORK_RATE, [*bank.mixer.network.parameters()])]
+    stage = Stage(name, rates, fit.pixel_steps, loss=fit.loss, warm_up=0.03)
+    batches = patches.Patches(images, scale, fit.pixel_steps, task.data.seed)
+    return train(patches.Correction(bank.mixer), stage, batches, task.trainer, scale**2)
 
 
 def adam(task: Task) -> Result:
-    """Train a bank, and return it with the losses of both stages."""
-    data, fit, trainer = task.data, task.settings, task.trainer
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(data.seed)
-        bank = FilterBank(data.geometry, task.model.filters, task.model.hidden, task.interpolation)
-    rows, trained_on = _start_linear(bank, data)
-    unit, network = float(bank.mixer.scale**2), list(bank.mixer.network.parameters())
-    on_pixels = Stage("bank-pixels", [(fit.learning_rate / 10, [*network])], fit.pixel_steps)
-    first = train(bank.mixer, on_pixels, _PixelBatches(rows, fit.pixel_steps, data.seed), trainer, unit)
-    del rows
-    # The network has settled, and whitening magnifies any change of the windows. So the steps are small.
-    whole = Stage(
-        "bank",
-        [(fit.learning_rate / 200, [*network]), (fit.learning_rate / 25, [bank.windows])],
-        steps=40,
-        validations=2,
-    )
-    second = train(bank, whole, data, trainer, unit)
+    """Train a bank against the truth, and return it with the losses of both stages."""
+    data, fit = task.data, task.settings
+    if task.model.layers == 0 or (task.model.layers is None and _has_pixel_checkpoint(task)):
+        return train_on_pixels(task, new_bank(task, layers=0, filters=8, hidden=48))
+    bank = new_bank(task, layers=7, filters=4, hidden=32)
+    trained_on = _start(bank, data)
+    first = train_on_patches(task, bank, _cache(bank, data, fit.pixel_steps), "bank-patches")
+    rates = [(fit.learning_rate * _FINAL_NETWORK_RATE, [*bank.mixer.network.parameters()])]
+    rates.append((fit.learning_rate * _WINDOW_RATE, [bank.windows]))
+    whole = Stage("bank", rates, _FINAL_STEPS, validations=2, loss=fit.loss, warm_up=0.2)
+    second = train(bank, whole, data, task.trainer, float(bank.mixer.scale**2))
     bank.trained_on = trained_on
-    later = [[[fit.pixel_steps + step, loss] for step, loss in curve] for curve in (second.train, second.validation)]
-    return Result(bank, History(first.train + later[0], later[1]))
+    return Result(bank, first.followed_by(second, fit.pixel_steps))
+
+
+def self_supervised(task: Task) -> Result:
+    """Train as `--filter learn` does, on noisy sinograms from the training split. Their truth is never read."""
+    data, model, fit = task.data, task.model, task.settings
+    if model.layers == 0 or model.filters not in (None, BANDS):
+        raise InputError(
+            f"self-supervised trains {BANDS} filters and convolutions. Leave out model.filters and model.layers."
+        )
+    available = data.source.count("train")
+    count = min(available, slices_to_use(data.geometry.image_size))
+    sinograms = torch.cat([data.example_batch("train", [index * available // count]).inputs for index in range(count)])
+    sizes = {name: value for name in ("layers", "hidden") if (value := getattr(model, name))}
+    recipe = Recipe(max(1, round(fit.pixel_steps * _UNSUPERVISED_STEPS)), loss=fit.loss, **sizes)
+    recipe = recipe._replace(rate=recipe.rate * fit.learning_rate / FitSettings.learning_rate)
+    fitted, note, history = learn(
+        sinograms, FBP(data.geometry, "auto", task.interpolation), data.seed, recipe, task.trainer
+    )
+    if history is None:
+        warnings.warn(note, LearnFBPWarning, stacklevel=2)
+    # Its loss is against noisy targets, and would mislead beside the other curves.
+    return Result(fitted, label=None if history else "auto")

@@ -1,0 +1,1 @@
+method: self-supervised

@@ -1,0 +1,81 @@
+"""Train a bank whose network sees single pixels: the linear mix, the network on cached pixels, and then everything."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from learnfbp.data import DataModule, Examples, rank_and_world
+from learnfbp.models import FilterBank
+from learnfbp.training import patches
+from learnfbp.training.adam import Stage, train
+from learnfbp.training.distributed import gathered, mean_over
+from learnfbp.training.task import Result, Task
+
+_CACHED_VALUES = 2**25  # The cache holds a sample of pixels, so that it is as small for a large data set.
+_PIXELS_READ = 2**24  # Nor does a small network gain from more images than have this many pixels.
+_PIXELS_A_STEP = 4096
+PIXEL_STAGE = "bank-pixels"
+
+
+class _PixelBatches:
+    """Random batches from rows of band values, each followed by the truth."""
+
+    def __init__(self, rows: Tensor, steps: int, seed: int) -> None:
+        self._rows, self._steps, self._seed = rows, steps, seed
+
+    def __len__(self) -> int:
+        return self._steps
+
+    def __iter__(self) -> Iterator[Examples]:
+        generator = torch.Generator().manual_seed(self._seed + rank_and_world()[0])
+        for _ in range(self._steps):
+            rows = self._rows[torch.randint(len(self._rows), (_PIXELS_A_STEP,), generator=generator)]
+            yield Examples(rows[:, :-1], rows[:, -1])
+
+
+@torch.no_grad()
+def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str, list[float]]]:
+    """Set the bank to its best linear mix. Return a sample of pixels, and a description of the data."""
+    bands, pixels = len(bank.windows), data.geometry.image_size**2
+    # Every process needs some pixels, so all go through the first batch.
+    first = next(iter(data.examples("train")), None) or data.example_batch("train", [0])
+    images = min(data.source.count("train"), max(32, _PIXELS_READ // pixels))
+    share = min(1.0, _CACHED_VALUES / (images * pixels * (bands + 1)))
+    generator, cache, descriptions = torch.Generator().manual_seed(data.seed), [], []
+
+    def products(batch: Examples) -> Tensor:
+        values = bank.bands(batch.inputs)
+        rows = torch.cat([values, batch.targets[..., None]], -1).flatten(0, 2)
+        cache.append(rows[torch.rand(len(rows), generator=generator) < share])
+        descriptions.extend(torch.stack(list(bank.describe(batch.inputs).values()), dim=1).tolist())
+        return patches.moments(values, batch.targets)
+
+    moments = mean_over(data.examples("train", images), products, "Caching band images")
+    if not cache:
+        products(first)
+    patches.start_linear(bank.mixer, moments)
+    measured = torch.tensor([row for rows in gathered(descriptions) for row in rows])
+    ranges = measured.quantile(torch.tensor([0.02, 0.98]), dim=0).T.tolist()
+    return torch.cat(cache), dict(zip(("values", "noise"), ranges, strict=True))
+
+
+def train_on_pixels(task: Task, bank: FilterBank) -> Result:
+    """Train `bank`, and return it with the losses of both stages."""
+    data, fit, trainer = task.data, task.settings, task.trainer
+    rows, trained_on = _start_linear(bank, data)
+    unit, network = float(bank.mixer.scale**2), list(bank.mixer.network.parameters())
+    on_pixels = Stage(PIXEL_STAGE, [(fit.learning_rate / 10, [*network])], fit.pixel_steps, loss=fit.loss)
+    first = train(bank.mixer, on_pixels, _PixelBatches(rows, fit.pixel_steps, data.seed), trainer, unit)
+    del rows
+    # The network has settled, and whitening magnifies any change of the windows. So the steps are small.
+    whole = Stage(
+        "bank",
+        [(fit.learning_rate / 200, [*network]), (fit.learning_rate / 25, [bank.windows])],
+        steps=40,
+        validations=2,
+        loss=fit.loss,
+    )
+    second = train(bank, whole, data, trainer, unit)
+    bank.trained_on = trained_on
+    return Result(bank, first.followed_by(second, fit.pixel_steps))

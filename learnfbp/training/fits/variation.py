@@ -1,0 +1,47 @@
+"""Total variation, with its weight tuned on the validation split."""
+
+import math
+
+import numpy as np
+import torch
+
+from learnfbp.estimation import estimate_noise
+from learnfbp.models import TotalVariation
+from learnfbp.progress import track
+from learnfbp.training.task import Result, Task
+
+_FEWEST_IMAGES, _MOST_IMAGES = 4, 16
+_WORK = 2**29  # Pixels times views, over all the images that tune the weight.
+_FACTOR = 2.0  # Between the weights that are tried.
+_MOST_ROUNDS = 8
+_LEAST_NOISE = 1e-3  # Of the data. Without noise, the penalty still has streaks to remove.
+
+
+def tuned(task: Task) -> Result:
+    """Try four weights at a time until the best has a neighbour on each side, and fit a parabola through those."""
+    data, geometry = task.data, task.data.geometry
+    available = data.source.count("validation")
+    count = min(available, _MOST_IMAGES, max(_FEWEST_IMAGES, _WORK // (geometry.image_size**2 * geometry.views)))
+    # Every process tunes on the same images, spread over the split, and so finds the same weight.
+    sinograms, truths = data.example_batch(
+        "validation", np.linspace(0, available - 1, count).round().astype(int).tolist()
+    )
+    noise = max(float(estimate_noise(sinograms, geometry).mean()), _LEAST_NOISE * float(sinograms.abs().mean()))
+    # The penalty must balance the noise that back-projection brings to a pixel.
+    guess = noise * geometry.pixel_size * math.sqrt(geometry.views)
+    model = TotalVariation(geometry, guess, task.interpolation, nonnegative=bool(truths.min() >= 0))
+
+    losses: dict[int, float] = {}
+    powers = [-3, -2, -1, 0]
+    for _ in track(iter(range(_MOST_ROUNDS)), "Tuning total variation"):
+        images = model.solve(sinograms, guess * _FACTOR ** torch.tensor(powers)[:, None])
+        errors = (images - truths).double().square().mean((1, 2, 3))
+        losses |= dict(zip(powers, errors.clamp(min=1e-300).log().tolist(), strict=True))
+        best = min(losses, key=losses.__getitem__)
+        if best - 1 in losses and best + 1 in losses:
+            below, here, above = (losses[best + offset] for offset in (-1, 0, 1))
+            model.weight = guess * _FACTOR ** (best + (below - above) / (2 * (below - 2 * here + above) or 1))
+            break
+        model.weight = guess * _FACTOR**best
+        powers = [best + offset * (1 if best - 1 in losses else -1) for offset in (1, 2)]
+    return Result(model)

@@ -1,0 +1,95 @@
+"""Train a bank's convolutional network on patches of band images that were computed once.
+
+No step goes through the operators, which makes a step some ten times cheaper.
+"""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor, nn
+
+from learnfbp.data import Examples, rank_and_world
+from learnfbp.models import Mixer
+
+PATCH = 48  # Pixels along a side: some three times what the network sees.
+PATCHES_A_STEP = 8
+CACHED_VALUES = 2**27  # In half precision, so the cache takes 256 MiB whatever the size of the data.
+_LEAST_VARIANCE = 1e-8  # Of the largest. Whitening must not blow up a direction that holds only rounding.
+_HALF_RANGE = 6e4
+
+
+def moments(bands: Tensor, targets: Tensor) -> Tensor:
+    """Return the mean products over the pixels of (bands, target, 1), summed over the batch."""
+    rows = torch.cat([bands, targets[..., None], torch.ones_like(targets)[..., None]], -1).flatten(0, -2).double()
+    return rows.T @ rows / targets[0].numel()
+
+
+@torch.no_grad()
+def start_linear(mixer: Mixer, products: Tensor) -> None:
+    """Set a mixer to the best linear mix, and its network's input and output to unit size. `products` are `moments`."""
+    bands = len(products) - 2
+    normal, right_side, centre = products[:bands, :bands], products[:bands, bands], products[:bands, -1]
+    mix = torch.linalg.pinv(normal, hermitian=True) @ right_side
+    variances, axes = torch.linalg.eigh(normal - centre[:, None] * centre)
+    mixer.mix.copy_(mix)
+    mixer.centre.copy_(centre)
+    mixer.whitening.copy_(axes / variances.clamp(min=_LEAST_VARIANCE * float(variances[-1]) or 1).sqrt())
+    mixer.scale.copy_((products[bands, bands] - mix @ right_side).clamp(min=0).sqrt())
+
+
+@torch.no_grad()
+def packed(mixer: Mixer, bands: Tensor, targets: Tensor) -> Tensor:
+    """Return the network's input, followed by what it should add to the linear mix, all at unit size."""
+    wanted = (targets - bands @ mixer.mix) / (float(mixer.scale) or 1)
+    return torch.cat([mixer.whitened(bands), wanted[..., None]], -1).clamp(-_HALF_RANGE, _HALF_RANGE).half()
+
+
+class Correction(nn.Module):
+    """A mixer's network alone, from its input to its correction in the image's values."""
+
+    def __init__(self, mixer: Mixer) -> None:
+        super().__init__()
+        self.network, self._scale = mixer.network.to(memory_format=torch.channels_last), float(mixer.scale)  # type: ignore[call-overload]
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.network(inputs)[..., 0] * self._scale
+
+
+class Patches:
+    """Random batches of patches from `packed` images, each flipped and transposed at random."""
+
+    def __init__(self, images: list[Tensor], scale: float, steps: int, seed: int) -> None:
+        self._images, self._scale, self._steps, self._seed, self._done = images, scale, steps, seed, 0
+
+    def state_dict(self) -> dict[str, int]:
+        """Return the number of steps so far, so that Lightning can resume."""
+        return {"done": self._done}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self._done = state["done"]
+
+    def __len__(self) -> int:
+        return self._steps
+
+    def __iter__(self) -> Iterator[Examples]:
+        generator = torch.Generator().manual_seed(self._seed + rank_and_world()[0])
+        draws = torch.rand(self._steps, PATCHES_A_STEP, 6, generator=generator)
+        for step in range(self._done, self._steps):
+            patches = self.blend(torch.stack([self._patch(*draw) for draw in draws[step].tolist()]).float())
+            self._done = (step + 1) % self._steps
+            yield Examples(patches[..., :-1], patches[..., -1] * self._scale)
+
+    def blend(self, batch: Tensor) -> Tensor:
+        """Return the patches as they are used. Those of other caches may have parts to add up."""
+        return batch
+
+    def _patch(self, which: float, down: float, right: float, *turns: float) -> Tensor:
+        image = self._images[int(which * len(self._images))]
+        side = min(PATCH, len(image))
+        # Patches that stick out are moved back in, so that the image's border is seen as often as its middle.
+        top, left = (
+            min(max(int(share * (len(image) + side / 2)) - 3 * side // 4, 0), len(image) - side)
+            for share in (down, right)
+        )
+        patch = image[top : top + side, left : left + side].flip([axis for axis in (0, 1) if turns[axis] < 0.5])
+        return patch.transpose(0, 1) if turns[2] < 0.5 else patch

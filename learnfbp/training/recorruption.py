@@ -1,0 +1,98 @@
+"""Examples from noisy sinograms alone: Recorrupted-to-Recorrupted (Pang et al. 2021), on the sinogram.
+
+With n drawn like the noise of the scan y, the noises of y + a n and y - n / a are uncorrelated. So a network that is
+trained to turn the bands of the first into the image of the second learns to predict the image of the clean scan.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from learnfbp.data import Examples
+from learnfbp.estimation import NoiseModel
+from learnfbp.filters import streak_window
+from learnfbp.models import FilterBank
+from learnfbp.training import patches
+
+ADDED = 0.5  # The a above. Less makes the targets noisier, and more trains the network for more noise than it will see.
+BANDS = 4
+_BLOCK = 192  # The side of the parts that are kept of a large image.
+_CACHED_VALUES = 2**26
+
+
+class Recorrupted(NamedTuple):
+    """One image, or a part of one: the bands and then the target, along the last axis.
+
+    Attributes:
+        scan: Those of the scan itself, (rows, columns, bands + 1).
+        noises: Those of some draws of noise, scaled as they are added, (draws, rows, columns, bands + 1).
+    """
+
+    scan: Tensor
+    noises: Tensor
+
+
+def band_windows(auto: Tensor, target: Tensor) -> Tensor:
+    """Return (BANDS, F): `auto`'s window, its upper octave, its roll-off, and what it leaves of the target's."""
+    kept = (auto / target.clamp(min=1e-6)).clamp(0, 1)
+    # An image's noise lies mostly around the frequency at which `auto` has fallen to a half.
+    edge = max(2, int((auto > 0.5).sum()))
+    upper = torch.sin(math.pi / 2 * (torch.arange(len(auto)) / (0.6 * edge)).clamp(max=1)) ** 2
+    return torch.stack([auto, auto * upper, 4 * kept * (1 - kept) * target, target - auto])
+
+
+def target_window(auto: Tensor, bank: FilterBank, depth: float) -> Tensor:
+    """Return the sharpest window that still keeps the streaks of too few views out of the target."""
+    return torch.maximum(auto, streak_window(bank.plan, depth))
+
+
+@torch.no_grad()
+def recorrupted(
+    bank: FilterBank,
+    target: Tensor,
+    sinogram: Tensor,
+    noise: NoiseModel,
+    draws: int,
+    share: float,
+    generator: torch.Generator,
+) -> list[Recorrupted]:
+    """Reconstruct one scan and some draws of noise. Of a large image, keep `share` of its parts."""
+    windows = torch.cat([bank.windows, target[None].float()])
+    factors = torch.tensor([ADDED] * BANDS + [-1 / ADDED])
+
+    def images(views: Tensor) -> Tensor:
+        return bank.plan.under_each(views, windows).movedim(0, -1)
+
+    whole = Recorrupted(images(sinogram), torch.stack([images(noise.draw(generator)) * factors for _ in range(draws)]))
+    size = len(whole.scan)
+    if share >= 1 or size < 2 * _BLOCK:
+        return [whole]
+    corners = (torch.rand(math.ceil(share * (size / _BLOCK) ** 2), 2, generator=generator) * (size - _BLOCK)).long()
+    spans = [(slice(top, top + _BLOCK), slice(left, left + _BLOCK)) for top, left in corners.tolist()]
+    return [
+        Recorrupted(whole.scan[down, across].clone(), whole.noises[:, down, across].clone()) for down, across in spans
+    ]
+
+
+def cached_share(images: int, size: int, draws: int) -> float:
+    """Return the share of the images' pixels that fits in the cache."""
+    return _CACHED_VALUES / (images * size**2 * (draws + 1) * (BANDS + 1))
+
+
+class RecorruptedPatches(patches.Patches):
+    """Random patches, each with a random blend of the draws of noise, which is a new draw of the same variance."""
+
+    def __init__(self, images: list[Recorrupted], scale: float, steps: int, seed: int) -> None:
+        super().__init__([torch.cat([one.scan[None], one.noises]).movedim(0, 2) for one in images], scale, steps, seed)
+
+    def __iter__(self) -> Iterator[Examples]:
+        self._generator = torch.Generator().manual_seed(self._seed + self._done)
+        return super().__iter__()
+
+    def blend(self, batch: Tensor) -> Tensor:
+        """Map (patches, rows, columns, 1 + draws, bands + 1) to (patches, rows, columns, bands + 1)."""
+        weights = torch.nn.functional.normalize(torch.randn(len(batch), batch.shape[3] - 1, generator=self._generator))
+        return batch[..., 0, :] + (batch[..., 1:, :] * weights[:, None, None, :, None]).sum(3)

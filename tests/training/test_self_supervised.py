@@ -1,0 +1,51 @@
+"""A scan trains its own bank. The training is cut short, so the gains are less than those in the manual."""
+
+import pytest
+import scipy.ndimage
+import torch
+
+import learnfbp as lf
+from learnfbp import metrics
+from learnfbp.data import GaussianNoise, PoissonNoise
+from learnfbp.estimation import noise_model, scan_power
+from learnfbp.training import learn_bank
+
+pytestmark = pytest.mark.usefixtures("brief_learning")
+GEOMETRY = lf.ParallelGeometry(96, 150, 96)
+
+
+@pytest.mark.parametrize("geometry", [GEOMETRY, lf.FanGeometry(96, 200, 110, 1.5, 3.0)])
+def test_it_beats_auto_and_keeps_the_values(lopsided, geometry):
+    sinogram, truth = GaussianNoise(0.02)(lopsided.sinogram(geometry)), lopsided.image(geometry, 3)
+    image, auto = learn_bank(sinogram, geometry).model(sinogram), lf.FBP(geometry, "auto")(sinogram)
+    assert metrics.psnr(image, truth) > metrics.psnr(auto, truth) + 1
+    flat = torch.from_numpy(scipy.ndimage.binary_erosion((truth - 1).abs() < 1e-6, iterations=3))
+    assert image[flat].mean() == pytest.approx(float(auto[flat].mean()), rel=0.015)
+
+
+def test_the_seed_decides_the_bank(lopsided):
+    sinogram = GaussianNoise(0.02)(lopsided.sinogram(GEOMETRY))
+    first, again, other = (learn_bank(sinogram, GEOMETRY, seed=seed).model(sinogram) for seed in (1, 1, 2))
+    assert torch.equal(first, again) and not torch.equal(first, other)
+
+
+def test_with_nothing_to_learn_it_says_so_and_uses_auto(lopsided):
+    tiny = lf.ParallelGeometry(24, 40)
+    for geometry, sinogram in (
+        (GEOMETRY, lopsided.sinogram(GEOMETRY)),
+        (GEOMETRY, torch.zeros(GEOMETRY.sinogram_shape)),
+        (tiny, GaussianNoise(0.02)(lopsided.sinogram(tiny))),
+    ):
+        model, note, _ = learn_bank(sinogram, geometry)
+        assert model.method == "auto" and note.startswith("Nothing was learned")
+    with pytest.raises(lf.InputError, match="NaN"):
+        learn_bank(torch.full(GEOMETRY.sinogram_shape, torch.nan), GEOMETRY)
+
+
+def test_added_noise_is_like_that_of_photon_counts(lopsided):
+    geometry = lf.ParallelGeometry(200, 400, 200)
+    clean = 4 * lopsided.sinogram(geometry)
+    noisy = PoissonNoise(2000, 1.0)(clean)
+    drawn = noise_model(noisy, geometry.angles, scan_power(noisy, geometry)).draw(torch.Generator().manual_seed(0))
+    for rays in (clean < 0.1, clean > 2):
+        assert drawn[rays].std() == pytest.approx(float((noisy - clean)[rays].std()), rel=0.12)
