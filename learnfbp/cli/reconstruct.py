@@ -35,7 +35,9 @@ def _parser() -> Parser:
     add("--save-filter", type=Path, metavar="FILE", help="keep the filter; all slices then share one")
     add("--overwrite", action="store_true", help="replace files that exist")
     add = parser.add_argument_group("reconstruction").add_argument
-    add("--filter", default="auto", metavar="NAME|FILE", help="such as ram-lak, hann:0.8 or filter.npz (default: auto)")
+    add("--filter", default="auto", metavar="NAME|FILE", help="learn, hann:0.8, filter.npz, ... (default: auto)")
+    add("--seed", type=int, default=0, metavar="N", help="for --filter learn (default: 0)")
+    add("--interpolation", metavar="NAME", help="linear, fourier, ... (default: the faster of those two)")
     add("--axis", type=_axis, metavar="auto|CELL", help="the rotation axis, with cells counted from 0 (default: auto)")
     add("--size", type=int, metavar="N", help="pixels along each side (default: as many as span the detector)")
     add("--pixel-size", type=float, metavar="X", help="default: the detector spacing at the axis")
@@ -96,7 +98,9 @@ def run(name: str, words: Sequence[str]) -> None:
             fan=given.fan and tuple(given.fan),
             **{name: getattr(given, name) for name in names},
         )
-        options = {name: getattr(given, name) for name in ("axis", "size", "pixel_size", "pad_edges")}
+        options = {
+            name: getattr(given, name) for name in ("axis", "size", "pixel_size", "pad_edges", "interpolation", "seed")
+        }
         plan = Reconstruction(scan, given.filter, skip=skip, **options)
         numbers = plan.chosen(given.slices)
         if given.save_filter:

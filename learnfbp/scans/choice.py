@@ -1,21 +1,23 @@
-"""Choose the image and the model for a scan: from the flags, the file and a filter file, in that order."""
+"""Choose the rays and the image for a scan: from the flags, the file and a filter file, in that order."""
 
 import math
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 from torch import Tensor
 
 from learnfbp.checks import InputError, positive_number, require_memory, whole_number
-from learnfbp.estimation import is_truncated
-from learnfbp.filters import Auto, Filter, FilterLike, QuietAuto, as_filter, filter_path, is_filter_name, stored_filter
-from learnfbp.geometry import MAX_IMAGE_SIZE, ParallelGeometry
-from learnfbp.models import FBP, Reconstructor, load
+from learnfbp.filters import Filter, FilterLike, as_filter, filter_path, is_filter_name
+from learnfbp.geometry import MAX_HALF_FAN, MAX_IMAGE_SIZE, FanGeometry, Geometry, ParallelGeometry
+from learnfbp.scans.rebinning import is_full_circle
 from learnfbp.scans.scan import Scan
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.storage import FilterFile
+
+LEARN = "learn"  # The name of the filter that a scan trains for itself.
 
 
 class Wishes(NamedTuple):
@@ -30,16 +32,34 @@ class Wishes(NamedTuple):
         unit: The unit of that, if it is known.
         size: The pixels along each side.
         pixel_size: The side of a pixel.
+        learns: Whether a bank is to be trained on the scan. `filter` is then `auto`.
     """
 
     filter: FilterLike
     path: Path | None
     file: FilterFile | None
-    like: ParallelGeometry | None
+    like: Geometry | None
     spacing: float | None
     unit: str | None
     size: int | None
     pixel_size: float | None
+    learns: bool
+
+
+def with_stored_fan(scan: Scan, filter: FilterLike) -> Scan:
+    """Give a scan the fan of a filter file for scans of its shape, unless it has a fan of its own."""
+    if scan.fan or not (path := _path_of(filter)):
+        return scan
+    stored = FilterFile.read(path).geometry
+    if not isinstance(stored, FanGeometry) or stored.sinogram_shape != scan.shape[1:]:
+        return scan
+    fan = stored.source_axis, stored.source_detector
+    return replace(scan, fan=fan, detector_spacing=stored.detector_spacing, unit=None)
+
+
+def _path_of(filter: FilterLike) -> Path | None:
+    is_path = isinstance(filter, str | os.PathLike) and not is_filter_name(filter) and filter != LEARN
+    return filter_path(filter) if is_path else None  # type: ignore[arg-type]
 
 
 def merge_wishes(scan: Scan, filter: FilterLike, size: int | None, pixel_size: float | None) -> Decision[Wishes]:
@@ -50,15 +70,16 @@ def merge_wishes(scan: Scan, filter: FilterLike, size: int | None, pixel_size: f
         positive_number("pixel_size", pixel_size)
     if scan.fan and scan.detector_spacing is None:
         raise InputError("A fan beam needs --detector-spacing, in the unit of --fan.")
-    path = filter_path(filter) if isinstance(filter, str | os.PathLike) and not is_filter_name(filter) else None
+    path, learns = _path_of(filter), isinstance(filter, str) and filter == LEARN
     file = FilterFile.read(path) if path else None
-    like = file.geometry if file and file.geometry.sinogram_shape == scan.shape[1:] and not scan.fan else None
+    is_alike = file and file.geometry.sinogram_shape == scan.shape[1:]
+    like = file.geometry if file and is_alike and isinstance(file.geometry, FanGeometry) == bool(scan.fan) else None
 
     spacing, unit, note = scan.detector_spacing, scan.unit, ""
     # A pixel size in the scan's file has a unit of its own, and a flag or a stored filter may mean another.
     has_own_lengths = pixel_size is not None or file is not None or isinstance(filter, Filter)
     if unit and not scan.fan and has_own_lengths:
-        is_same = like is not None and math.isclose(like.detector_spacing, spacing or 0, rel_tol=1e-5)
+        is_same = file is not None and math.isclose(file.geometry.detector_spacing, spacing or 0, rel_tol=1e-5)
         is_carried = file is not None and file.model == "fbp" and like is None  # Cell for cell, in any unit.
         if pixel_size is not None or not (is_same or is_carried):
             note = f"The file's cells of {spacing:g} {unit} are overruled. Pass --detector-spacing to use them."
@@ -66,15 +87,27 @@ def merge_wishes(scan: Scan, filter: FilterLike, size: int | None, pixel_size: f
     spacing = spacing or (like.detector_spacing if like else pixel_size)
     if like and size is None and pixel_size is None:
         size, pixel_size = like.image_size, like.pixel_size
-    return Decision(
-        Wishes(filter if path else as_filter(filter), path, file, like, spacing, unit, size, pixel_size), note
-    )
+    filter = filter if path else as_filter("auto" if learns else filter)
+    return Decision(Wishes(filter, path, file, like, spacing, unit, size, pixel_size, learns), note)
 
 
-def choose_image(rays: ParallelGeometry, wishes: Wishes) -> Decision[ParallelGeometry]:
-    """Give parallel rays their image. By default it spans the detector, with pixels as wide as the cells."""
-    rays = rays.replace(image_size=1, pixel_size=wishes.pixel_size or rays.detector_spacing)
-    spanning = max(1, round(rays.detectors * rays.detector_spacing / rays.pixel_size))
+def measured_rays(scan: Scan, angles: np.ndarray, axis: float, wishes: Wishes) -> Geometry:
+    """Return the scan's rays, with an image of one pixel. A fan that is to be rebinned comes as parallel rays."""
+    stored = wishes.file.geometry if wishes.file else None
+    if scan.fan and (isinstance(stored, FanGeometry) or not is_full_circle(angles)):
+        pixel, curved = (wishes.spacing or 1) * scan.fan[0] / scan.fan[1], getattr(stored, "curved", False)
+        return FanGeometry(1, angles, scan.shape[2], *scan.fan, pixel, wishes.spacing, axis, curved)
+    return ParallelGeometry(1, angles, scan.shape[2], wishes.spacing or 1.0, axis=axis)
+
+
+def choose_image(rays: Geometry, wishes: Wishes) -> Decision[Geometry]:
+    """Give rays their image. By default it spans the detector, with pixels as wide as the cells are at the axis."""
+    rays = rays.replace(image_size=1, pixel_size=wishes.pixel_size or rays.axis_spacing)
+    width = rays.detectors * rays.axis_spacing
+    if isinstance(rays, FanGeometry):  # The corners must stay clear of the source.
+        widest = math.sqrt(2) * math.sin(MAX_HALF_FAN) * rays.source_axis - rays.pixel_size
+        width = min(2 * np.abs(rays.lines()[1]).max() + rays.axis_spacing, widest)
+    spanning = max(1, round(width / rays.pixel_size))
     geometry = rays.replace(image_size=wishes.size or spanning)
     unit = f" Lengths are in {wishes.unit}, and values per {wishes.unit}." if wishes.unit else ""
     unit = unit if wishes.spacing else " No spacing was given, so values are per cell."
@@ -84,26 +117,3 @@ def choose_image(rays: ParallelGeometry, wishes: Wishes) -> Decision[ParallelGeo
 def richest(sample: Tensor) -> Tensor:
     """Return the sinogram that shows the most."""
     return sample[sample[:, :: max(1, sample.shape[1] // 16)].double().var(dim=(1, 2)).argmax()]
-
-
-def choose_model(
-    scan: Scan, geometry: ParallelGeometry, wishes: Wishes, sample: Tensor, pad_edges: bool | None
-) -> Decision[Reconstructor]:
-    """Build the model. `sample` holds some sinograms on `geometry`. The note may have several lines."""
-    file, notes = wishes.file, []
-    if wishes.path and file and file.model != "fbp":
-        return Decision(load(wishes.path, geometry), f"Filter: {wishes.path}.")
-    design = stored_filter(file) if file else wishes.filter
-    has_other_unit = wishes.spacing is None or (wishes.unit and not scan.fan and not wishes.like)
-    if file and isinstance(design, Filter) and has_other_unit:
-        design = replace(design, detector_spacing=geometry.detector_spacing)
-        notes.append("The filter is applied cell for cell. With --detector-spacing, it keeps its units.")
-    design = QuietAuto() if isinstance(design, Auto) else design
-    pad_edges = is_truncated(sample) if pad_edges is None else pad_edges
-    options: dict[str, Any] = (file.options if file else {}) | {"pad_edges": pad_edges}
-    fbp = FBP(geometry, design, **options)
-    if pad_edges:
-        notes.append("The views are padded, for an object wider than the detector.")
-    if (level := fbp.filter_for(sample[len(sample) // 2]).noise_level) is not None:
-        notes.append(f"Noise level: {level:.3g}, in the middle slice.")
-    return Decision(fbp, "\n".join([*notes, f"Filter: {wishes.path or fbp.method}."]))

@@ -16,7 +16,7 @@ import tifffile
 import learnfbp
 from learnfbp.checks import InputError
 from learnfbp.files import PathLike, check_output, folder_written_whole, written_whole
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25  # With room for the directories.
 _DESCRIPTION = 270  # The TIFF tag.
@@ -38,7 +38,7 @@ class Volume(NamedTuple):
     images: Iterator[np.ndarray]
     shape: tuple[int, ...]
     numbers: range
-    geometry: ParallelGeometry
+    geometry: Geometry
     unit: str | None
     notes: list[str]
 

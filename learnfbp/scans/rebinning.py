@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from learnfbp.checks import InputError, positive_number
 from learnfbp.estimation import is_truncated
-from learnfbp.geometry import SAME_ANGLE, ParallelGeometry
+from learnfbp.geometry import SAME_ANGLE, Geometry, ParallelGeometry
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.scans.settle.decision import Decision
@@ -39,6 +39,18 @@ def is_full_circle(angles: Sequence[float] | np.ndarray) -> bool:
     return len(gaps) >= _FEWEST_VIEWS and gaps[-1] <= np.clip(_GAP_OVER_NEXT * gaps[-2], *_GAP_RANGE)
 
 
+def half_fan(fan: tuple[float, float], reach: float) -> float:
+    """Return the angle to a place `reach` from the axis on the detector, if the distances can be those of a fan."""
+    to_axis, to_detector = (positive_number("A fan's distance", distance) for distance in fan)
+    if to_detector < to_axis:
+        raise InputError(
+            "--fan takes the distance from the source to the axis, and then the longer one to the detector."
+        )
+    if (widest := math.atan(reach / to_detector)) > _WIDEST_HALF_FAN:
+        raise InputError("The fan would be wider than 120 degrees. Give --fan and --detector-spacing in one unit.")
+    return widest
+
+
 class Rebinning:
     """Maps sinograms (..., views, cells) of a flat detector on a full circle to those of `geometry`.
 
@@ -63,19 +75,11 @@ class Rebinning:
                 f"Only a full circle can be rebinned, and these views span {span:.0f} degrees or have a gap. "
                 "If the scan is a full circle, give its angles with --angle-range or --angles."
             )
-        to_axis, to_detector = (
-            positive_number("A fan's distance", d) for d in fan or [_PARALLEL * measured.detector_spacing] * 2
-        )
-        if to_detector < to_axis:
-            raise InputError(
-                "--fan takes the distance from the source to the axis, and then the longer one to the detector."
-            )
+        to_axis, to_detector = fan or (_PARALLEL * measured.detector_spacing,) * 2
         last, axis, cell = measured.detectors - 1, measured.axis, measured.detector_spacing
         if not 0 <= axis <= last:
             raise InputError(f"The axis at {axis:g} is off the detector, so the middle of the object was not measured.")
-        widest = math.atan(max(axis, last - axis) * cell / to_detector)
-        if widest > _WIDEST_HALF_FAN:
-            raise InputError("The fan would be wider than 120 degrees. Give --fan and --detector-spacing in one unit.")
+        widest = half_fan((to_axis, to_detector), max(axis, last - axis) * cell)
         self._shape, (turned, order) = measured.sinogram_shape, _around(measured.angles)
         spacing = cell * to_axis / to_detector
         cells = int(2 * to_axis * math.sin(widest) / spacing + 1 + 1e-6)
@@ -103,10 +107,10 @@ class Rebinning:
         return (sides * self._weights.to(sides)).sum(0).reshape(*sinograms.shape[:-2], *self.geometry.sinogram_shape)
 
 
-def choose_rebinning(
-    measured: ParallelGeometry, fan: tuple[float, float] | None, sample: Tensor
-) -> Decision[Rebinning | None]:
+def choose_rebinning(measured: Geometry, fan: tuple[float, float] | None, sample: Tensor) -> Decision[Rebinning | None]:
     """Rebin a fan beam, and a full circle whose object reaches over the near end of an offset detector."""
+    if not isinstance(measured, ParallelGeometry):
+        return Decision(None, "The views are back-projected along the fan, with weights that count each line once.")
     is_offset = abs(2 * measured.axis + 1 - measured.detectors) > _OFFSET * measured.detectors
     if not (fan or (is_offset and is_truncated(sample, deeply=True) and is_full_circle(measured.angles))):
         return Decision(None)

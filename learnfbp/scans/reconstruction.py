@@ -13,20 +13,20 @@ from learnfbp.checks import InputError
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, scan_power, warn_about_views
 from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike
-from learnfbp.geometry import ParallelGeometry
-from learnfbp.models import FBP
-from learnfbp.progress import Progress
-from learnfbp.scans.choice import choose_image, choose_model, merge_wishes, richest
+from learnfbp.models import FBP, FilterBank
+from learnfbp.progress import Progress, track
+from learnfbp.scans.arrays import spread_over
+from learnfbp.scans.choice import choose_image, measured_rays, merge_wishes, richest, with_stored_fan
 from learnfbp.scans.corrections.chain import Chain
+from learnfbp.scans.model_choice import Options, choose_model
 from learnfbp.scans.output import Volume, check_image_output, write_images
 from learnfbp.scans.rebinning import choose_rebinning
 from learnfbp.scans.scan import Scan
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.rays import Rays, settle_angles, settle_axis
+from learnfbp.scans.streaming import stream
 
 Value = TypeVar("Value")
-
-_MOST_SLICES, _MOST_VALUES = 32, 2**25  # In one block.
 
 
 class Reconstruction:
@@ -36,15 +36,17 @@ class Reconstruction:
 
     Args:
         scan: From `read_scan`.
-        filter: As for `FBP`, or the file of any model.
+        filter: As for `FBP`, or the file of any model, or `learn`, which trains a bank on the scan.
         axis: The cell of the rotation axis, in the middle slice. By default it is searched for.
         size: The pixels along each side. By default as many as span the detector.
         pixel_size: By default the detector spacing at the axis, which is 1 if nothing gives it.
         pad_edges: By default, views are padded if the object is wider than the detector.
         skip: Corrections to leave out: `all`, or some of `flats`, `beam`, `dead`, `zingers`, `rings` and `tilt`.
+        interpolation: By default that of a filter file, or else the faster of `linear` and `fourier`.
+        seed: For `learn`. The same seed gives the same images.
 
     Attributes:
-        geometry: The parallel rays and the image, which is centred on the axis.
+        geometry: The rays after any rebinning, and the image, which is centred on the axis.
         model: The reconstructor.
         views: The numbers of the scan's views that are used.
         unit: The unit of the geometry's lengths, if the file gives one.
@@ -61,7 +63,11 @@ class Reconstruction:
         pixel_size: float | None = None,
         pad_edges: bool | None = None,
         skip: str | Iterable[str] = (),
+        interpolation: str | None = None,
+        seed: int = 0,
     ) -> None:
+        options, scan = Options(pad_edges, interpolation, seed), with_stored_fan(scan, filter)
+        options.check()
         self.scan, self.notes = scan, list(scan.notes)
         wishes = self._noted(merge_wishes(scan, filter, size, pixel_size))
         self.unit = wishes.unit
@@ -73,14 +79,18 @@ class Reconstruction:
         self.notes += chain.notes
         self.views = chain.sample.views
 
-        measured = ParallelGeometry(1, angles, scan.shape[2], wishes.spacing or 1.0, axis=rays.axis.cell)
+        measured = measured_rays(scan, angles, rays.axis.cell, wishes)
         sample = torch.from_numpy(chain.sample.values)
         self._rebinning = self._noted(choose_rebinning(measured, scan.fan, sample))
         self._sample = self._rebinning(sample) if self._rebinning else sample
         self.geometry = self._noted(choose_image(self._rebinning.geometry if self._rebinning else measured, wishes))
-        self.model = self._noted(choose_model(scan, self.geometry, wishes, self._sample, pad_edges))
         is_measurable = self.geometry.views >= LEAST_VIEWS and self.geometry.detectors >= LEAST_CELLS
         warn_about_views(self.geometry, scan_power(richest(self._sample), self.geometry) if is_measurable else None)
+        self.model = self._noted(choose_model(scan, self.geometry, wishes, options, self._sample, self._spread))
+
+    def _spread(self, count: int) -> Tensor:
+        numbers = track(spread_over(self.scan.shape[0], count), "Reading slices")
+        return torch.cat([self.sinograms(number, number + 1) for number in numbers])
 
     def _noted(self, decision: Decision[Value]) -> Value:
         self.notes += decision.note.splitlines()
@@ -106,7 +116,7 @@ class Reconstruction:
         return torch.from_numpy(np.ascontiguousarray(self._corrections.read(numbers.start, numbers.stop).values))
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
-        """Return some slices as corrected, parallel-beam line integrals on `geometry`."""
+        """Return some slices as corrected line integrals on `geometry`."""
         sinograms = self.corrected(start, stop)
         return self._rebinning(sinograms) if self._rebinning else sinograms
 
@@ -128,17 +138,17 @@ class Reconstruction:
         check_image_output(path, overwrite)
         numbers = self.chosen(slices)
         values = math.prod(self.scan.shape[1:]) + self.geometry.image_size**2
-        step, progress = min(_MOST_SLICES, max(1, _MOST_VALUES // values)), Progress("Reconstructing", len(numbers))
+        is_direct = isinstance(self.model, FBP | FilterBank) and self.model.plan.interpolation != "fourier"
+        images, progress = stream(self.images, numbers, values, is_direct), Progress("Reconstructing", len(numbers))
 
-        def stream() -> Iterator[np.ndarray]:
-            for start in numbers[::step]:
-                stop = min(start + step, numbers.stop)
-                yield from self.images(start, stop).numpy()
-                progress.update(stop - numbers.start)
+        def counted() -> Iterator[np.ndarray]:
+            for done, image in enumerate(images, 1):
+                yield image
+                progress.update(done)
 
         shape = (len(numbers),) * self.scan.is_volume + self.geometry.image_shape
         try:
-            write_images(path, Volume(stream(), shape, numbers, self.geometry, self.unit, self.notes))
+            write_images(path, Volume(counted(), shape, numbers, self.geometry, self.unit, self.notes))
         finally:
             progress.close()
 

@@ -47,6 +47,12 @@ def _corrections(plan: "Reconstruction", number: int) -> list[Figure]:
     ]
 
 
+def _against_auto(bank: FilterBank, sinogram: Tensor, image: np.ndarray) -> list[Figure]:
+    auto = FBP(bank.geometry, "auto", **bank.plan.options)(sinogram).numpy()
+    limits = display_range(auto)
+    return [_picture(auto, "auto", limits), _picture(image, "learned", limits), _difference(auto - image, "removed")]
+
+
 def _filter(plan: "Reconstruction", sinogram: Tensor) -> Figure:
     scan, model = scan_power(sinogram, plan.geometry), plan.model
     figure, axes = new_axes("frequency (cycles per cell)", "power", yscale="log" if scan.total.any() else "linear")
@@ -67,7 +73,7 @@ def _filter(plan: "Reconstruction", sinogram: Tensor) -> Figure:
         )
         over = axes.twinx()
         over.set_ylabel("window W of the filter |v| W(v)")
-        per_cell = model.frequencies * plan.geometry.detector_spacing
+        per_cell = model.frequencies * plan.geometry.axis_spacing
         lines += over.plot(per_cell, windows.numpy().T, color="#d62728", lw=1 if is_bank else 2, label="filter")[:1]
     axes.legend(handles=lines, fontsize=8, loc="upper right")
     return figure
@@ -86,11 +92,17 @@ def write_scan_report(plan: "Reconstruction", path: PathLike, numbers: range, ca
             pictures, "The first, middle and last slice, on one grey scale." if len(images) > 1 else "The image."
         )
 
+        sinogram = plan.sinograms(middle, middle + 1)[0]
+        if isinstance(plan.model, FilterBank):
+            page.heading("Learned against auto")
+            caption = f"Slice {middle}. What was removed should be noise. Where it shows the object, detail was lost."
+            page.figures(_against_auto(plan.model, sinogram, images[middle]), caption)
+
         page.heading("Corrections")
         caption = f"The sinogram of slice {middle}. What was removed should show stripes and spots, and not the object."
         page.figures(_corrections(plan, middle), caption)
 
         page.heading("Filter")
         caption = f"The spectra of slice {middle}. A good filter falls off where the signal sinks below the noise."
-        page.figures([_filter(plan, plan.sinograms(middle, middle + 1)[0])], caption)
+        page.figures([_filter(plan, sinogram)], caption)
     page.write(path)

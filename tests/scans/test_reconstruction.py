@@ -93,7 +93,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(cli, saved):
     volume = np.stack([values] * 70)
     volume[69, 5, 6] = np.nan  # Found only after some slices have been written.
     np.save("nan.npy", volume)
-    np.savez("newer.npz", metadata=json.dumps({"format_version": 2}))
+    np.savez("newer.npz", metadata=json.dumps({"format_version": 99}))
     before = set(Path().iterdir())
     for words, message in (
         (["cut.h5"], "truncated"),
@@ -107,6 +107,7 @@ def test_bad_input_gets_one_line_and_leaves_nothing(cli, saved):
         (["one.npy", "--filter", "hanning"], "hann"),
         (["one.npy", "--filter", "optimized-oracle"], "use auto"),
         (["one.npy", "--fan", 400, 500, "--detector-spacing", 1], "full circle"),
+        (["one.npy", "--fan", 500, 400, "--detector-spacing", 1, "--angle-range", 0, 220], "longer one"),
         (["one.npy", "--overwrite", "--save-filter", "one.npy"], "used twice"),
         (["one.npy", "--skip", "ring"], "rings"),
         (["one.npy", "--report", "a.txt"], ".html"),

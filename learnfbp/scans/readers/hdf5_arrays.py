@@ -13,9 +13,10 @@ import numpy as np
 from learnfbp.checks import InputError
 from learnfbp.files import cache_folder
 from learnfbp.scans.readers.named import NamedArrays
+from learnfbp.scans.readers.slabs import Slabs
 from learnfbp.scans.stored import Key, Stored
 
-_TALL_CHUNK = 8  # A compressed chunk of more rows than this would be unpacked again for each block of slices.
+_TALL_CHUNK = 8  # A compressed chunk of more rows than this makes slabs too large to keep.
 
 
 def text_of(value: Any) -> str:
@@ -25,9 +26,12 @@ def text_of(value: Any) -> str:
 
 
 def open_file(path: Path) -> h5py.File:
-    """Open a file to read. It takes no lock, which many network disks refuse."""
+    """Open a file to read. It takes no lock, which many network disks refuse.
+
+    It has no cache of chunks, since HDF5 would then read a whole projection for one of its rows.
+    """
     try:
-        return h5py.File(path, locking=False)
+        return h5py.File(path, locking=False, rdcc_nbytes=0)
     except OSError as error:
         if "locking" not in str(error):
             raise
@@ -159,4 +163,6 @@ def open_array(path: Path, file: h5py.File, name: str) -> Stored:
         with open_file(path) as reopened:  # An open HDF5 file must not cross a fork.
             return np.asarray(reopened[name][key])
 
-    return Stored(path, item.shape, item.dtype, fetch, _is_packed(item))
+    is_compressed = _check_plug_ins(item)
+    reader = Slabs(fetch, item.shape, item.chunks, item.dtype.itemsize) if is_compressed else fetch
+    return Stored(path, item.shape, item.dtype, reader, _is_packed(item))

@@ -16,24 +16,22 @@ from learnfbp.checks import InputError
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.scans.arrays import robust_size
+from learnfbp.scans.rebinning import is_full_circle
 from learnfbp.scans.settle.mirror import FAILED, Estimate, mirror_axis
 
-_FEWEST_VIEWS = 4
+_FEWEST_VIEWS, _FEWEST_CELLS = 4, 16
 _MOST_SHORTFALL = 3  # Views are extrapolated over at most this many steps, to reach the half circle.
 _MOST_PAIRS = 64
 _EXTRAPOLATION_ERROR = 0.02  # Of the distance that the object's rim moves meanwhile.
 _AIR_CELLS = 5  # At each end, for the level of air.
 _SHADOW = 0.02  # The object's shadow is where the mean view is above this share of its peak.
 _STEADY_MASS = 3  # The centre of mass needs a mass of this many times its own scatter.
-_MASS_ERROR = (
-    0.2  # Beam hardening and uneven air move the centre of mass by this much, which its scatter does not show.
-)
+# Beam hardening and uneven air move the centre of mass by this much, which its scatter does not show.
+_MASS_ERROR = 0.2
 _EXACT = 0.03  # An axis with this error needs no second try.
 _WIDEST_STRIPE = 0.1  # Of the detector.
-_MOST_ERROR, _MOST_ERROR_SHARE = (
-    0.5,
-    1e-3,
-)  # An axis is found if it is known to half a cell, or this share of all cells.
+# An axis is found if it is known to half a cell, or this share of all cells.
+_MOST_ERROR, _MOST_ERROR_SHARE = 0.5, 1e-3
 # A tilt counts if it moves the axis by this many cells between the slices that show it, and by this many errors.
 _LEAST_TILT, _STANDARD_ERRORS = 0.5, 4
 _LEAST_SLICES = 3
@@ -126,16 +124,46 @@ def _from_opposites(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
     return Estimate(axis, np.hypot(error, _EXTRAPOLATION_ERROR * rim_moves))
 
 
-def _parallel_axis(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
+def _mirrored(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
     estimates = [_from_opposites(sinograms, angles)]
     if estimates[0].error > _EXACT:
         # Stripes do not mirror each other. Taking them out also takes the object's round parts, so both are tried.
         means = sinograms.mean(1, keepdims=True)
         stripes = means - scipy.ndimage.gaussian_filter1d(means, _WIDEST_STRIPE * means.shape[-1], mode="nearest")
         estimates.append(_from_opposites(sinograms - stripes, angles))
-    if min(one.error for one in estimates) > _MASS_ERROR:
+    return min(estimates, key=lambda one: one.error)
+
+
+def _parallel_axis(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
+    estimates = [_mirrored(sinograms, angles)]
+    if estimates[0].error > _MASS_ERROR:
         estimates.append(_centre_of_mass(sinograms.sum(0, dtype=np.float64), angles))
     return min(estimates, key=lambda one: one.error)
+
+
+def _short_fan_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float) -> Estimate:
+    """Sort the rays into parallel views, each in its own cell. Opposite ones then mirror each other.
+
+    An arc of 180 degrees plus 2 g has them for the cells within g of the axis. A wrong guess of the axis only turns
+    all those views alike, so a second round is enough.
+    """
+    (turned, order), cells = _arc(angles), np.arange(sinograms.shape[-1])
+    found = Estimate(cells.mean(), np.inf)
+    for _ in range(2):
+        fan = np.arctan((cells - found.axis) * pitch)
+        kept = cells[np.abs(fan) <= (turned[-1] - np.pi) / 2]
+        if len(kept) < _FEWEST_CELLS:
+            return FAILED
+        first, last = -fan[kept[0]], turned[-1] - fan[kept[-1]]
+        parallel = np.linspace(first, last, len(turned))
+        places = np.interp(parallel[:, None] + fan[kept], turned, np.arange(len(turned)))
+        below = np.minimum(places.astype(int), len(turned) - 2)
+        before, after = sinograms[:, order[below], kept], sinograms[:, order[below + 1], kept]
+        axis, error = _mirrored(before + (places - below) * (after - before), parallel)
+        if not np.isfinite(error):
+            return found if np.isfinite(found.error) else FAILED
+        found = Estimate(kept[0] + axis, error)
+    return found
 
 
 def _fan_axis(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
@@ -144,9 +172,12 @@ def _fan_axis(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
     return mirror_axis(means, means)
 
 
-def estimate_axis(sinograms: np.ndarray, angles: np.ndarray, is_fan: bool = False) -> Estimate:
-    """Return one axis for all of (slices, views, cells), or `FAILED`."""
-    found = (_fan_axis if is_fan else _parallel_axis)(sinograms, angles)
+def estimate_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float = 0.0) -> Estimate:
+    """Return one axis for all of (slices, views, cells), or `FAILED`. `pitch` is the angle between a fan's rays."""
+    if not pitch:
+        found = _parallel_axis(sinograms, angles)
+    else:
+        found = _fan_axis(sinograms, angles) if is_full_circle(angles) else _short_fan_axis(sinograms, angles, pitch)
     return found if 0 <= found.axis <= sinograms.shape[-1] - 1 else FAILED
 
 

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from learnfbp.checks import InputError, LearnFBPWarning, real_number
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry
 from learnfbp.scans.arrays import nearest_of
 from learnfbp.scans.block import Block
-from learnfbp.scans.rebinning import Rebinning
+from learnfbp.scans.rebinning import half_fan
 from learnfbp.scans.scan import Scan
 from learnfbp.scans.settle.axis import FAILURE, Axis, estimate_axis, is_sure, tilted_axis
 from learnfbp.scans.settle.decision import Decision
@@ -30,7 +30,7 @@ class Rays(NamedTuple):
     axis: Axis
 
 
-def settle_angles(scan: Scan, sample: Block, like: ParallelGeometry | None) -> Decision[np.ndarray]:
+def settle_angles(scan: Scan, sample: Block, like: Geometry | None) -> Decision[np.ndarray]:
     """Return the angles of the sample's views. `like` is the geometry of a filter file for scans of this shape."""
     if scan.angles is not None or like:
         is_own = scan.angles is not None
@@ -53,8 +53,8 @@ def settle_angles(scan: Scan, sample: Block, like: ParallelGeometry | None) -> D
     return Decision(angles, f"Angles: {first:g} to {last:g} degrees. {origin}")
 
 
-def _shared_axis(sample: Block, angles: np.ndarray, each: list[Estimate], is_fan: bool) -> Estimate:
-    found = estimate_axis(sample.values, angles, is_fan)
+def _shared_axis(sample: Block, angles: np.ndarray, each: list[Estimate], pitch: float) -> Estimate:
+    found = estimate_axis(sample.values, angles, pitch)
     is_enough = is_sure(found, sample.values.shape[-1])
     return found if is_enough else min([found, *each], key=lambda one: one.error)  # Slices of air may drown the others.
 
@@ -82,18 +82,19 @@ def _doubtful_axis(found: Estimate, fallback: float, cells: int) -> Axis:
 
 
 def settle_axis(
-    scan: Scan, sample: Block, angles: np.ndarray, given: float | None, like: ParallelGeometry | None
+    scan: Scan, sample: Block, angles: np.ndarray, given: float | None, like: Geometry | None
 ) -> Decision[Axis]:
     """Return the axis. It is measured in each slice of the sample, and in one pair of whole projections."""
-    (slices, _, cells), is_fan = scan.shape, bool(scan.fan)
+    (slices, _, cells), pitch = scan.shape, 0.0
     if given is not None and not 0 <= real_number("axis", given) <= cells - 1:
         raise InputError(f"The axis must lie on the detector, from 0 to {cells - 1}, not at {given:g}.")
-    if scan.fan:  # Refuses what cannot be rebinned, before any search.
-        Rebinning(ParallelGeometry(1, angles, cells, scan.detector_spacing), scan.fan)
-    each = [estimate_axis(one[None], angles, is_fan) for one in sample.values] if slices > 2 else []
+    if scan.fan and scan.detector_spacing:
+        half_fan(scan.fan, (cells - 1) / 2 * scan.detector_spacing)  # Refuses wrong distances before any search.
+        pitch = scan.detector_spacing / scan.fan[1]
+    each = [estimate_axis(one[None], angles, pitch) for one in sample.values] if slices > 2 else []
     tilted = tilted_axis(sample.slices, each, (slices - 1) / 2) if each else None
-    found = _shared_axis(sample, angles, each, is_fan) if given is None else Estimate(given, 0)
-    if not is_fan and (tilted or np.isfinite(found.error)):
+    found = _shared_axis(sample, angles, each, pitch) if given is None else Estimate(given, 0)
+    if not scan.fan and (tilted or np.isfinite(found.error)):
         tilted = turned_axis(scan, sample.views, angles, tilted or Axis(found.axis)) or tilted
 
     fallback = like.axis if like else (cells - 1) / 2

@@ -1,0 +1,76 @@
+"""Choose the model for a scan: its filter, its interpolation and its padding."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from learnfbp.checks import one_of, whole_number
+from learnfbp.estimation import is_truncated
+from learnfbp.filtering import faster_interpolation
+from learnfbp.filters import Auto, Filter, QuietAuto, stored_filter
+from learnfbp.geometry import Geometry
+from learnfbp.models import FBP, Reconstructor, rebuilt
+from learnfbp.operators import INTERPOLATIONS
+from learnfbp.scans.choice import LEARN, Wishes
+from learnfbp.scans.scan import Scan
+from learnfbp.scans.settle.decision import Decision
+
+
+class Options(NamedTuple):
+    """The arguments of `Reconstruction` that concern the model."""
+
+    pad_edges: bool | None
+    interpolation: str | None
+    seed: int
+
+    def check(self) -> None:
+        """Refuse wrong ones before any work is done."""
+        whole_number("--seed", self.seed, 0, 2**32 - 1)
+        if self.interpolation is not None:
+            one_of("interpolation", self.interpolation, INTERPOLATIONS)
+
+    def given(self) -> dict[str, Any]:
+        """Return the options of a model that the user has set."""
+        options = {"pad_edges": self.pad_edges, "interpolation": self.interpolation}
+        return {name: value for name, value in options.items() if value is not None}
+
+
+def choose_model(
+    scan: Scan, geometry: Geometry, wishes: Wishes, options: Options, sample: Tensor, read: Callable[[int], Tensor]
+) -> Decision[Reconstructor]:
+    """Build the model. The note may have several lines.
+
+    `sample` holds some sinograms on `geometry`, and `read` returns a given number of them, spread over the scan.
+    """
+    file, notes = wishes.file, []
+    chosen: dict[str, Any] = (file.options if file else {}) | {"pad_edges": is_truncated(sample)} | options.given()
+    if wishes.path and file and file.model != "fbp":
+        # A bank that was trained against a truth has learned what its own padding does to the image.
+        chosen = chosen if file.method == LEARN else file.options | options.given()
+        file = replace(file, options=chosen) if file.model == "bank" else file
+        return Decision(rebuilt(file, wishes.path, geometry), f"Filter: {wishes.path}.")
+
+    design = stored_filter(file) if file else wishes.filter
+    has_other_unit = wishes.spacing is None or (wishes.unit and not scan.fan and not wishes.like)
+    if file and isinstance(design, Filter) and has_other_unit:
+        design = replace(design, detector_spacing=geometry.axis_spacing)
+        notes.append("The filter is applied cell for cell. With --detector-spacing, it keeps its units.")
+    if "interpolation" not in chosen:
+        chosen["interpolation"] = faster_interpolation(geometry, scan.shape[0])
+    fbp = FBP(geometry, QuietAuto() if isinstance(design, Auto) else design, **chosen)
+    if fbp.plan.pad_edges:
+        notes.append("The views are padded, for an object wider than the detector.")
+    notes.append(f"Interpolation: {fbp.plan.interpolation}.")
+    if (level := fbp.filter_for(sample[len(sample) // 2]).noise_level) is not None:
+        notes.append(f"Noise level: {level:.3g}, in the middle slice.")
+
+    model: Reconstructor = fbp
+    if wishes.learns:
+        from learnfbp.training import learn, slices_to_use  # Lightning takes long to import.
+
+        count = min(scan.shape[0], slices_to_use(geometry.image_size))
+        model, note, _ = learn(sample if count <= len(sample) else read(count), fbp, options.seed)
+        notes.append(note)
+    return Decision(model, "\n".join([*notes, f"Filter: {wishes.path or model.method}."]))

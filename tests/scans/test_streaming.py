@@ -1,0 +1,58 @@
+import h5py
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from learnfbp.scans import Reconstruction, read_scan, streaming
+from learnfbp.scans.readers.slabs import Slabs
+
+
+@pytest.mark.parametrize("interpolation", ["linear", "fourier"])
+def test_a_volume_has_the_same_bits_on_any_number_of_threads(scanner, tmp_path, monkeypatch, interpolation):
+    monkeypatch.setattr(streaming, "_MOST_SLICES", 1)
+    plan, before = Reconstruction(read_scan(scanner.exchange()), interpolation=interpolation), torch.get_num_threads()
+    try:
+        for threads in (1, 4):
+            torch.set_num_threads(threads)
+            plan.write(tmp_path / f"{threads}.npy")
+    finally:
+        torch.set_num_threads(before)
+    assert np.array_equal(np.load(tmp_path / "1.npy"), np.load(tmp_path / "4.npy"))
+    np.testing.assert_allclose(np.load(tmp_path / "4.npy"), plan.images(), atol=1e-6)
+
+
+def test_the_interpolation_can_be_chosen(cli, scanner):
+    path = scanner.exchange()
+    for name in ("linear", "fourier"):
+        assert f"Interpolation: {name}." in cli("reconstruct", path, "-o", f"{name}.npy", "--interpolation", name)
+    linear, fourier = np.load("linear.npy"), np.load("fourier.npy")
+    assert 0 < np.linalg.norm(linear - fourier) < 0.03 * np.linalg.norm(linear)
+    cli("reconstruct", path, "-o", "x.npy", "--interpolation", "spline", fails="fourier")
+
+
+@given(st.lists(st.tuples(*[st.slices(11)] * 3), max_size=6), st.tuples(*[st.integers(1, 5)] * 3))
+def test_slabs_read_like_the_array(keys, chunks):
+    array = np.arange(9 * 11 * 7).reshape(9, 11, 7)
+    slabs = Slabs(array.__getitem__, array.shape, chunks, 8)
+    for key in keys:
+        key = tuple(slice(part.start, part.stop) for part in key)
+        assert np.array_equal(slabs(key), array[key])
+
+
+def test_a_compressed_chunk_is_decoded_once(scanner, monkeypatch):
+    path, rows = scanner.exchange(), []
+    with h5py.File(path, "a") as file:
+        counts = file["exchange"].pop("data")[:]
+        file.create_dataset("exchange/data", data=counts, chunks=(10, 3, 96), compression="gzip")
+    read = h5py.Dataset.__getitem__
+
+    def spy(self, key, **options):
+        rows.extend(range(6)[key[1]] if self.name == "/exchange/data" else [])
+        return read(self, key, **options)
+
+    scan = read_scan(path)
+    monkeypatch.setattr(h5py.Dataset, "__getitem__", spy)
+    assert np.array_equal(np.concatenate([scan.block(row, row + 1).values for row in range(6)]), counts.swapaxes(0, 1))
+    assert len(rows) == len(set(rows))
