@@ -18,6 +18,7 @@ from learnfbp import metrics
 from learnfbp.cli import run_script
 from learnfbp.data import DataModule, Ellipses, GaussianNoise, Phantom, shepp_logan, smooth_shepp_logan
 from learnfbp.evaluation import Page, line_style, new_axes, plot_filters, plot_images, write_csv
+from learnfbp.geometry import Geometry
 from learnfbp.training import FitSettings, Fitter, ModelSettings
 
 
@@ -95,7 +96,7 @@ def curves(page: Page, rows: list[dict[str, Any]], series: str) -> None:
         page.figures(figures, f"{label} for the phantom: {series}.")
 
 
-def scan(phantom: Phantom, geometry: lf.ParallelGeometry, level: float, seed: int) -> tuple[torch.Tensor, torch.Tensor]:
+def scan(phantom: Phantom, geometry: Geometry, level: float, seed: int) -> tuple[torch.Tensor, torch.Tensor]:
     """Return a noisy sinogram and the clean one."""
     clean = phantom.sinogram(geometry)
     return GaussianNoise(level)(clean, seed), clean

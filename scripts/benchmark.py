@@ -1,53 +1,31 @@
-"""Time learnfbp beside algotom, ASTRA, deepinv and scikit-image: in one run, in turns, on the same threads.
+"""Time learnfbp beside other libraries: in one run, in turns, on the same threads.
 
 python scripts/benchmark.py [--only SECTION ...] [--rounds N]
 
+torchtomo joins in if it is installed. Its licence is non-commercial, so no extra installs it.
 To switch AVX-512 off, set NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES= (empty). The name alone keeps the features.
 """
 
 import argparse
-import multiprocessing
 import os
-import statistics
 import tempfile
-import threading
-import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
+import benchmark_large
 import numpy as np
-import psutil
 import torch
-from benchmark_peers import LIBRARIES, Operators
+from benchmark_peers import LIBRARIES, Operators, astra_fan, is_installed
+from benchmark_timing import Rows, against, in_new_process, medians, square, with_peak
 
 import learnfbp as lf
 from learnfbp import data, metrics
 from learnfbp.cli import configured_fitter, printed, run_script
 from learnfbp.evaluation import score, write_csv
+from learnfbp.geometry import Geometry
 from learnfbp.operators import portable_call
 from learnfbp.training import Fitter
-
-Rows = Iterator[dict[str, Any]]
-
-
-def medians(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Time the calls in turns, after one call each to warm up. A call sits out once it has had three seconds."""
-    times: dict[str, list[float]] = {name: [] for name in calls}
-    for _ in range(rounds + 1):
-        for name, call in calls.items():
-            if len(times[name]) < 2 or sum(times[name][1:]) < 3:
-                time.sleep(0.02)  # The threads of the previous library spin for a while.
-                start = time.perf_counter()
-                call()
-                times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(values[1:]) for name, values in times.items()}
-
-
-def square(size: int, views: int) -> lf.ParallelGeometry:
-    """Return the one geometry that all the libraries can do."""
-    return lf.ParallelGeometry(size, views, size, pixel_size=1.0)
 
 
 def operators(name: str, geometry: lf.ParallelGeometry) -> Operators:
@@ -57,7 +35,7 @@ def operators(name: str, geometry: lf.ParallelGeometry) -> Operators:
         raise lf.InputError(f"{name} is missing. Install the peers: pip install 'learnfbp[peers]'.") from error
 
 
-def inputs(geometry: lf.ParallelGeometry, batch: int) -> dict[str, torch.Tensor]:
+def inputs(geometry: Geometry, batch: int) -> dict[str, torch.Tensor]:
     phantom = data.smooth_ellipses(0.48 * geometry.width)
     sinogram, image = (part.repeat(batch, 1, 1) for part in (phantom.sinogram(geometry), phantom.image(geometry)))
     return {"back": sinogram, "project": image}
@@ -72,7 +50,9 @@ def race(rounds: int, libraries: tuple[str, ...] = tuple(LIBRARIES)) -> Rows:
         for library in libraries:
             if library == "deepinv" and size**2 * views > 2e8:  # It holds a copy of the image for every view.
                 continue
-            count = batch if library == "learnfbp" or (library == "deepinv" and size <= 256) else 1
+            if library == "torchtomo" and not is_installed(library):
+                continue
+            count = batch if library == "learnfbp" or (library in ("deepinv", "torchtomo") and size <= 256) else 1
             for work, operator in operators(library, geometry).items():
                 if work in given:
 
@@ -103,12 +83,6 @@ def race(rounds: int, libraries: tuple[str, ...] = tuple(LIBRARIES)) -> Rows:
             yield row | {"difference": gap if key in results else ""}
 
 
-def against(label: str, calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, Any]:
-    """Compare two calls."""
-    (first, one), (second, other) = medians(calls, rounds).items()
-    return {"work": label, "a": first, "a, ms": 1e3 * one, "b": second, "b, ms": 1e3 * other, "a over b": one / other}
-
-
 def pairs(rounds: int) -> Rows:
     """Whole methods, each beside what it is measured against."""
     geometry = square(256, 256)
@@ -131,7 +105,8 @@ def pairs(rounds: int) -> Rows:
     for batch in (1, 32):
         calls = {name: partial(lf.FBP(geometry, name), scan.repeat(batch, 1, 1)) for name in ("auto", "ram-lak")}
         yield against(f"FBP, {batch} at LoDoPaB's size", calls, rounds)
-    bank, cells = lf.FilterBank(geometry).requires_grad_(False), geometry.replace(pixel_size=1.0, detector_spacing=1.0)
+    bank = lf.FilterBank(geometry, filters=4, hidden=32, layers=7).requires_grad_(False)
+    cells = geometry.replace(pixel_size=1.0, detector_spacing=1.0)
     bank.trained_on = {name: [float(value)] * 2 for name, value in bank.describe(scan).items()}
     calls = {"ASTRA FBP": partial(operators("ASTRA", cells)["fbp"], scan[None]), "bank": partial(bank, scan)}
     yield against("one slice at LoDoPaB's size", calls, rounds)
@@ -148,6 +123,18 @@ def pairs(rounds: int) -> Rows:
         for name, geometry in (("724 x 724, 2500 views", square(724, 2500)), ("362 x 362, 1000", square(362, 1000))):
             calls[name] = partial(operators("learnfbp", geometry)[work], inputs(geometry, 32)[work])
         yield against(f"{work}, ten times the work", calls, rounds)
+
+
+def fan(rounds: int) -> Rows:
+    """Both directions of a flat fan beside ASTRA's `line_fanflat`, which takes one slice at a time."""
+    geometry = lf.FanGeometry(256, 256, 384, 400, 800, 1.0, 2.0)
+    given, peer = inputs(geometry, 32), astra_fan(geometry)
+    for work, module in (("back", lf.BackProjection(geometry)), ("project", lf.Radon(geometry))):
+        for batch in (32, 1):
+            calls = {"ASTRA": partial(peer[work], given[work][:1]), "ours": partial(module, given[work][:batch])}
+            theirs, ours = medians(calls, rounds).values()
+            row = {"work": work, "batch": batch, "ms a slice": 1e3 * ours / batch, "ASTRA, ms": 1e3 * theirs}
+            yield row | {"GUPS": 256**3 * batch / ours / 1e9, "times ASTRA": theirs * batch / ours}
 
 
 def epoch(rounds: int) -> Rows:
@@ -196,31 +183,6 @@ def lodopab(rounds: int) -> Rows:
         yield {"work": work, "ms a sample": 1e3 * seconds / 32}
 
 
-def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def with_peak(call: Callable[[], Any]) -> tuple[float, int]:
-    """Return the seconds that a call takes, and the most resident bytes that it adds, sampled each millisecond."""
-    process, done = psutil.Process(), threading.Event()
-    samples = [process.memory_info().rss]
-
-    def watch() -> None:
-        while not done.wait(0.001):
-            samples.append(process.memory_info().rss)
-
-    watcher, start = threading.Thread(target=watch), time.perf_counter()
-    watcher.start()
-    try:
-        result = call()
-        samples.append(process.memory_info().rss)
-        del result
-    finally:
-        done.set()
-    return time.perf_counter() - start, max(samples) - samples[0]
-
-
 def peak_of(library: str, work: str, size: int, views: int, batch: int) -> int:
     for geometry in (square(32, 8), square(size, views)):  # The first loads the code.
         operator: Any = operators("learnfbp" if library == "portable" else library, geometry)[work]
@@ -234,7 +196,9 @@ def peak_of(library: str, work: str, size: int, views: int, batch: int) -> int:
 def memory(rounds: int) -> Rows:
     """The peak of one call in a new process, with its input and its output."""
     cases = [
-        (library, "back", 256, 256, 32 if library == "deepinv" else 1) for library in LIBRARIES if library != "learnfbp"
+        (library, "back", 256, 256, 32 if library == "deepinv" else 1)
+        for library in LIBRARIES
+        if library not in ("learnfbp", "torchtomo")
     ]
     for work in ("back", "project"):
         cases += [("learnfbp", work, *shape) for shape in ((256, 256, 32), (2048, 1800, 1), (2048, 1800, 9))]
@@ -272,6 +236,11 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
     "race": race,
     "algotom": partial(race, libraries=("learnfbp", "algotom")),  # The same without the slow peers.
     "pairs": pairs,
+    "fan": fan,
+    "fourier": benchmark_large.one_slice,
+    "volume": benchmark_large.volume,
+    "growth": benchmark_large.growth,
+    "crossover": benchmark_large.crossover,
     "epoch": epoch,
     "lodopab": lodopab,
     "memory": memory,

@@ -26,7 +26,6 @@ from learnfbp.evaluation import (
     score,
     write_csv,
 )
-from learnfbp.models import Reconstructor
 from learnfbp.training import Fitter
 
 # Overrides for Table 1, overrides for the other figures, and the resolutions of the SVD and of the FBP figures.
@@ -129,7 +128,7 @@ def resolutions(page: Page, small: list[str], sizes: list[int], large: int, fold
     rows = []
     for method in ("svd/analytic", "exact"):
         for size, one in fitters.items():
-            one.fit_as(method, Reconstructor).save(folder / f"{size}.npz")
+            one.fit_as(method, lf.Spectral if "svd" in method else lf.FBP).save(folder / f"{size}.npz")
         for size, one in fitters.items():
             models = {f"fitted at {other}": lf.load(folder / f"{other}.npz", one.data.geometry) for other in sizes}
             scores = {name: result.psnr for name, result in score(models, one.data).items()}
