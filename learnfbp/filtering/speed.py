@@ -2,9 +2,9 @@
 
 from learnfbp.geometry import Geometry, ParallelGeometry
 
-# Nanoseconds of one core with AVX2. Only their ratios matter. `scripts/benchmark.py --only crossover` checks them.
-_DIRECT_ALONE, _DIRECT_IN_BATCH = 0.35, 0.16  # For a pixel and a view.
-_FOURIER_PIXEL, _FOURIER_SAMPLE, _FOURIER_SLICE = 14, 20, 2e6
+# Nanoseconds of one core. Only their ratios matter. `scripts/benchmark.py --only crossover` checks them.
+_DIRECT_ALONE, _DIRECT_IN_BATCH = 0.3, 0.175  # For a pixel and a view.
+_FOURIER_PIXEL, _FOURIER_SAMPLE, _FOURIER_SLICE = 19, 22, 3e6
 _BATCH = 16  # Slices that fill the batch kernel's vectors.
 
 

@@ -150,6 +150,7 @@ class Reconstruction:
         try:
             write_images(path, Volume(counted(), shape, numbers, self.geometry, self.unit, self.notes))
         finally:
+            images.close()
             progress.close()
 
     def write_report(self, path: PathLike, slices: slice = slice(None), warnings: Iterable[str] = ()) -> None:

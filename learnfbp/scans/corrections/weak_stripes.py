@@ -6,9 +6,11 @@ In each octave, the part of the views that stands still is the sum of three thin
 - the stripes, whose size shows in what does not mirror itself.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
 
 from learnfbp.scans.arrays import mirrored
@@ -53,7 +55,24 @@ def _waves(groups: int) -> np.ndarray:
 
 
 def _local(power: np.ndarray, width: int) -> np.ndarray:
-    return scipy.ndimage.gaussian_filter1d(power, _NEIGHBOURHOOD * width, mode="nearest", truncate=3)
+    """Average over a Gaussian neighbourhood, with the ends repeated."""
+    if width <= _NARROW:
+        return scipy.ndimage.gaussian_filter1d(power, _NEIGHBOURHOOD * width, mode="nearest", truncate=3)
+    reach = 3 * _NEIGHBOURHOOD * width
+    length, kernel = _kernel_spectrum(power.shape[-1], reach)
+    padded = power[..., np.clip(np.arange(-reach, power.shape[-1] + reach), 0, power.shape[-1] - 1)]
+    return np.maximum(scipy.fft.irfft(scipy.fft.rfft(padded, length) * kernel, length), 0)[
+        ..., 2 * reach : padded.shape[-1]
+    ]
+
+
+@lru_cache(maxsize=16)
+def _kernel_spectrum(cells: int, reach: int) -> tuple[int, np.ndarray]:
+    length, kernel = (
+        scipy.fft.next_fast_len(cells + 2 * reach, real=True),
+        np.exp(-(np.linspace(-3, 3, 2 * reach + 1) ** 2) / 2),
+    )
+    return length, scipy.fft.rfft(kernel / kernel.sum(), length)
 
 
 def _slow_parts(detail: np.ndarray, width: int) -> _Octave:
