@@ -5,9 +5,9 @@ from learnfbp.filters.algebraic import MinimumResidual, Sirt
 from learnfbp.filters.auto import Auto as Auto
 from learnfbp.filters.auto import QuietAuto as QuietAuto
 from learnfbp.filters.auto import auto_window as auto_window
+from learnfbp.filters.closed_forms import clean_window as clean_window
 from learnfbp.filters.closed_forms import image_window as image_window
 from learnfbp.filters.closed_forms import plane_window as plane_window
-from learnfbp.filters.closed_forms import streak_window as streak_window
 from learnfbp.filters.names import FILTERS as FILTERS
 from learnfbp.filters.names import FilterLike as FilterLike
 from learnfbp.filters.names import as_filter as as_filter

@@ -29,12 +29,21 @@ def image_window(signal_power: Tensor, noise_power: Tensor, plan: FBPPlan, depth
     extent, weights = geometry.detectors * geometry.axis_spacing, geometry.view_weights()
     area = max(_width(plan) ** 2, depth * extent)  # Over which the signal's power is spread.
     noise_share = area * frequencies / extent * math.pi * float((weights**2).sum() / weights.sum() ** 2)
-    total = signal_power / streak_window(plan, depth) + noise_power * noise_share
-    window = torch.where(total > 0, signal_power / total, 1.0)
-    if plan.interpolation in ("linear", "fourier"):
-        per_cell = frequencies * geometry.axis_spacing
-        window = window * torch.sinc(per_cell) ** 2 * 3 / (2 + torch.cos(2 * math.pi * per_cell))
-    return window
+    total = signal_power / _streak_window(plan, depth) + noise_power * noise_share
+    return torch.where(total > 0, signal_power / total, 1.0) * _sharpening(plan)
+
+
+def clean_window(plan: FBPPlan, depth: float = 0.0) -> Tensor:
+    """Return `image_window` for data without noise."""
+    return _streak_window(plan, depth) * _sharpening(plan)
+
+
+def _sharpening(plan: FBPPlan) -> Tensor:
+    """Return the least-squares inverse of the blur of linear interpolation."""
+    per_cell = plan.frequencies * plan.geometry.axis_spacing
+    if plan.interpolation not in ("linear", "fourier"):
+        return torch.ones_like(per_cell)
+    return torch.sinc(per_cell) ** 2 * 3 / (2 + torch.cos(2 * math.pi * per_cell))
 
 
 def _width(plan: FBPPlan) -> float:
@@ -42,7 +51,7 @@ def _width(plan: FBPPlan) -> float:
     return max(plan.geometry.width, plan.geometry.detectors * plan.geometry.axis_spacing / math.sqrt(2))
 
 
-def streak_window(plan: FBPPlan, depth: float = 0.0) -> Tensor:
-    """Return 1 / max(1, pi w |v| / K), the best window without noise. Beyond its corner, the views are too few."""
+def _streak_window(plan: FBPPlan, depth: float) -> Tensor:
+    """Return 1 / max(1, pi w |v| / K). Beyond its corner, the views are too few."""
     gaps = plan.geometry.directions().gaps
     return 1 / (max(_width(plan), depth) * plan.frequencies * float((gaps**2).sum() / gaps.sum())).clamp(min=1)

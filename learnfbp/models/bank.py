@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError, LearnFBPWarning, whole_number
+from learnfbp.checks import InputError, LearnFBPWarning, flag, whole_number
 from learnfbp.estimation import estimate_noise
 from learnfbp.filtering import FBPPlan, make_plan
 from learnfbp.filters import Filter
@@ -56,6 +56,7 @@ class FilterBank(Reconstructor):
         interpolation: As for `FBP`.
         layers: The number of convolutional layers, from 2 up. With 0, the network is a perceptron on single pixels.
         pad_edges: As for `FBP`.
+        dilated: Run the convolutions on the pixels themselves, with gaps, and not on squares of 2 x 2 pixels.
 
     Attributes:
         windows: W of each filter at `frequencies`, with shape (filters, F).
@@ -72,6 +73,7 @@ class FilterBank(Reconstructor):
         interpolation: str = "linear",
         layers: int = 0,
         pad_edges: bool = False,
+        dilated: bool = False,
     ) -> None:
         super().__init__(geometry, "learned")
         self.plan = make_plan(geometry, interpolation, pad_edges=pad_edges)
@@ -79,7 +81,8 @@ class FilterBank(Reconstructor):
         self.hidden, self.layers = whole_number("hidden", hidden, most=MAX_HIDDEN), check_layers("layers", layers)
         whole_number("filters", filters, 2, MAX_FILTERS)
         self.windows = nn.Parameter(band_windows(filters, len(self.frequencies)).float())
-        self.mixer = ConvolutionalMixer(filters, hidden, layers) if layers else PixelMixer(filters, hidden)
+        self.dilated = flag("dilated", dilated) and layers > 0
+        self.mixer = ConvolutionalMixer(filters, hidden, layers, dilated) if layers else PixelMixer(filters, hidden)
         self.trained_on: dict[str, list[float]] = {}
 
     @property
@@ -132,7 +135,7 @@ class FilterBank(Reconstructor):
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         options = {"filters": len(self.windows), "hidden": self.hidden, "interpolation": self.plan.interpolation}
-        newer = {"layers": self.layers, "pad_edges": self.plan.pad_edges}
+        newer = {"layers": self.layers, "pad_edges": self.plan.pad_edges, "dilated": self.dilated}
         options |= {name: value for name, value in newer.items() if value}
         arrays = {name: values.numpy(force=True) for name, values in self.state_dict().items()}
         return options | {"trained_on": self.trained_on}, arrays

@@ -1,12 +1,13 @@
 """The networks that turn a bank's band images, (batch, rows, columns, bands), into one image."""
 
-from itertools import pairwise
+from itertools import cycle, islice, pairwise
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 _PIXELS_AT_ONCE = 2**13  # Each takes some hundred values on its way through the perceptron.
+_DILATIONS = (2, 3, 1)
 _TILE = 512  # The side of the part of an image that goes through the convolutions at once.
 
 
@@ -61,6 +62,12 @@ class PixelMixer(Mixer):
         return torch.cat([self(some) for some in values.flatten(0, 2).split(_PIXELS_AT_ONCE)]).reshape(values.shape[:3])
 
 
+def _through(features: Tensor, layers: nn.ModuleList) -> Tensor:
+    for layer in layers:
+        features = features + layer(features.relu())
+    return features.relu()
+
+
 class _Convolutions(nn.Module):
     """Residual 3 x 3 layers on squares of 2 x 2 pixels, which see twice as far for a quarter of the work."""
 
@@ -68,28 +75,45 @@ class _Convolutions(nn.Module):
         super().__init__()
         widths = [4 * bands, *[hidden] * (layers - 1), 4]
         self.first, *inner, last = (nn.Conv2d(before, after, 3, padding=1) for before, after in pairwise(widths))
-        self.inner, self.last = nn.ModuleList(inner), _from_zero(last)
+        self.inner, self.last, self.reach = nn.ModuleList(inner), _from_zero(last), 2 * layers
 
     def forward(self, values: Tensor) -> Tensor:
         rows, columns = values.shape[1:3]
         planes = values.permute(0, 3, 1, 2)
         if rows % 2 or columns % 2:
             planes = functional.pad(planes, (0, columns % 2, 0, rows % 2), mode="replicate")
-        features = self.first(functional.pixel_unshuffle(planes, 2))
-        for layer in self.inner:
-            features = features + layer(features.relu())
-        return functional.pixel_shuffle(self.last(features.relu()), 2)[:, 0, :rows, :columns, None]
+        features = _through(self.first(functional.pixel_unshuffle(planes, 2)), self.inner)
+        return functional.pixel_shuffle(self.last(features), 2)[:, 0, :rows, :columns, None]
+
+
+class _DilatedConvolutions(nn.Module):
+    """Residual 3 x 3 layers on the pixels themselves, with gaps between their taps.
+
+    They have fewer weights for the same work, and treat all pixels alike, so they learn more from a single image.
+    """
+
+    def __init__(self, bands: int, hidden: int, layers: int) -> None:
+        super().__init__()
+        gaps = list(islice(cycle(_DILATIONS), layers - 2))
+        self.first, self.reach = nn.Conv2d(bands, hidden, 3, padding=1), 2 + sum(gaps)
+        self.inner = nn.ModuleList(nn.Conv2d(hidden, hidden, 3, padding=gap, dilation=gap) for gap in gaps)
+        self.last = _from_zero(nn.Conv2d(hidden, 1, 3, padding=1))
+
+    def forward(self, values: Tensor) -> Tensor:
+        features = _through(self.first(values.permute(0, 3, 1, 2)), self.inner)
+        return self.last(features).permute(0, 2, 3, 1)
 
 
 class ConvolutionalMixer(Mixer):
     """A small convolutional network, which sees the bands up to `reach` pixels away."""
 
-    def __init__(self, bands: int, hidden: int, layers: int) -> None:
-        super().__init__(bands, _Convolutions(bands, hidden, layers))
-        self.reach = 2 * layers
+    def __init__(self, bands: int, hidden: int, layers: int, dilated: bool) -> None:
+        network = _DilatedConvolutions(bands, hidden, layers) if dilated else _Convolutions(bands, hidden, layers)
+        super().__init__(bands, network)
+        self.reach = network.reach
 
     def in_parts(self, values: Tensor) -> Tensor:
-        """Tiles overlap by the network's reach and start on even pixels, so they leave no seams."""
+        """Tiles overlap by the network's reach and keep the squares of 2 x 2 in place, so they leave no seams."""
         starts = range(0, values.shape[1], _TILE)
 
         def tile(top: int, left: int) -> Tensor:

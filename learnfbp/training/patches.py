@@ -58,6 +58,8 @@ class Correction(nn.Module):
 class Patches:
     """Random batches of patches from `packed` images, each flipped and transposed at random."""
 
+    candidates = PATCHES_A_STEP  # The patches that `blend` gets.
+
     def __init__(self, images: list[Tensor], scale: float, steps: int, seed: int) -> None:
         self._images, self._scale, self._steps, self._seed, self._done = images, scale, steps, seed, 0
 
@@ -73,15 +75,15 @@ class Patches:
 
     def __iter__(self) -> Iterator[Examples]:
         generator = torch.Generator().manual_seed(self._seed + rank_and_world()[0])
-        draws = torch.rand(self._steps, PATCHES_A_STEP, 6, generator=generator)
+        draws = torch.rand(self._steps, self.candidates, 6, generator=generator)
         for step in range(self._done, self._steps):
-            patches = self.blend(torch.stack([self._patch(*draw) for draw in draws[step].tolist()]).float())
+            patches = self.blend(torch.stack([self._patch(*draw) for draw in draws[step].tolist()]))
             self._done = (step + 1) % self._steps
             yield Examples(patches[..., :-1], patches[..., -1] * self._scale)
 
     def blend(self, batch: Tensor) -> Tensor:
         """Return the patches as they are used. Those of other caches may have parts to add up."""
-        return batch
+        return batch.float()
 
     def _patch(self, which: float, down: float, right: float, *turns: float) -> Tensor:
         image = self._images[int(which * len(self._images))]

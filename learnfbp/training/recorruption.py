@@ -13,12 +13,13 @@ from torch import Tensor
 
 from learnfbp.data import Examples
 from learnfbp.estimation import NoiseModel
-from learnfbp.filters import streak_window
+from learnfbp.filters import clean_window
 from learnfbp.models import FilterBank
 from learnfbp.training import patches
 
-ADDED = 0.5  # The a above. Less makes the targets noisier, and more trains the network for more noise than it will see.
+ADDED = 0.6  # The a above. Less makes the targets noisier, and more trains the network for more noise than it will see.
 BANDS = 4
+_ANY_PATCHES = 2
 _BLOCK = 192  # The side of the parts that are kept of a large image.
 _CACHED_VALUES = 2**26
 
@@ -46,7 +47,7 @@ def band_windows(auto: Tensor, target: Tensor) -> Tensor:
 
 def target_window(auto: Tensor, bank: FilterBank, depth: float) -> Tensor:
     """Return the sharpest window that still keeps the streaks of too few views out of the target."""
-    return torch.maximum(auto, streak_window(bank.plan, depth))
+    return torch.maximum(auto, clean_window(bank.plan, depth))
 
 
 @torch.no_grad()
@@ -85,6 +86,8 @@ def cached_share(images: int, size: int, draws: int) -> float:
 class RecorruptedPatches(patches.Patches):
     """Random patches, each with a random blend of the draws of noise, which is a new draw of the same variance."""
 
+    candidates = 3 * patches.PATCHES_A_STEP
+
     def __init__(self, images: list[Recorrupted], scale: float, steps: int, seed: int) -> None:
         super().__init__([torch.cat([one.scan[None], one.noises]).movedim(0, 2) for one in images], scale, steps, seed)
 
@@ -94,5 +97,9 @@ class RecorruptedPatches(patches.Patches):
 
     def blend(self, batch: Tensor) -> Tensor:
         """Map (patches, rows, columns, 1 + draws, bands + 1) to (patches, rows, columns, bands + 1)."""
+        # Air teaches little. Most patches are those of the candidates that show the most, and a few are any.
+        spreads = batch[..., 0, -2].var(dim=(1, 2))  # Whitening puts the image's strongest part last.
+        spreads[:_ANY_PATCHES] = math.inf
+        batch = batch[spreads.topk(patches.PATCHES_A_STEP).indices].float()
         weights = torch.nn.functional.normalize(torch.randn(len(batch), batch.shape[3] - 1, generator=self._generator))
         return batch[..., 0, :] + (batch[..., 1:, :] * weights[:, None, None, :, None]).sum(3)

@@ -29,7 +29,7 @@ from learnfbp.training.recorruption import (
 )
 from learnfbp.training.settings import TrainerSettings
 
-STEPS, LAYERS, HIDDEN, RATE = 3000, 5, 24, 3e-3
+STEPS, LAYERS, HIDDEN, RATE = 1800, 5, 16, 5e-3
 _WORK = 2**25  # Pixels that are reconstructed, over all slices and draws. It bounds the time for any scan.
 _MOST_SLICES, _MOST_DRAWS = 32, 6
 _EMPTY = 0.05  # A slice with this share of the richest one's variance is air, and teaches nothing.
@@ -122,7 +122,7 @@ def learn(
 
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        bank = FilterBank(geometry, BANDS, recipe.hidden, plan.interpolation, recipe.layers, plan.pad_edges)
+        bank = FilterBank(geometry, BANDS, recipe.hidden, plan.interpolation, recipe.layers, plan.pad_edges, True)
     auto = torch.stack([auto_window(scan, plan) for scan in scans]).mean(0)
     target = target_window(auto, bank, float(np.median([scan.depth for scan in scans])) * geometry.axis_spacing)
     bank.windows.data.copy_(band_windows(auto, target))

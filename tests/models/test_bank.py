@@ -7,15 +7,16 @@ from learnfbp.models import mixers
 
 
 def trained(geometry, **options):
-    bank = lf.FilterBank(geometry, 3, 6, layers=3, **options).requires_grad_(False)
+    bank = lf.FilterBank(geometry, 3, 6, layers=4, **options).requires_grad_(False)
     for parameter in bank.parameters():
         parameter += 0.1 * torch.randn_like(parameter)
     return bank
 
 
 @pytest.mark.parametrize("size", [1, 31, 50])
-def test_tiles_leave_no_seams(size, monkeypatch):
-    bank = trained(lf.ParallelGeometry(size, 20))
+@pytest.mark.parametrize("dilated", [False, True])
+def test_tiles_leave_no_seams(size, dilated, monkeypatch):
+    bank = trained(lf.ParallelGeometry(size, 20), dilated=dilated)
     sinogram = torch.rand(2, *bank.geometry.sinogram_shape)
     monkeypatch.setattr(mixers, "_TILE", 8)
     torch.testing.assert_close(bank(sinogram), bank.mixer(bank.bands(sinogram)), atol=1e-4, rtol=1e-4)
@@ -41,7 +42,7 @@ def test_a_bank_serves_another_axis(tmp_path, lopsided):
     "make",
     [
         lambda: trained(lf.ParallelGeometry(13, 16)),
-        lambda: trained(lf.ParallelGeometry(13, 16), interpolation="fourier", pad_edges=True),
+        lambda: trained(lf.ParallelGeometry(13, 16), interpolation="fourier", pad_edges=True, dilated=True),
         lambda: trained(lf.FanGeometry(12, 16, 21, 2.0, 3.0, curved=True)),
         lambda: lf.FBP(lf.ParallelGeometry(13, 16), "hann", "fourier"),
         lambda: lf.FBP(lf.FanGeometry(12, 16, 21, 2.0, 3.0), "hann"),

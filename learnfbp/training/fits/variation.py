@@ -6,11 +6,12 @@ import numpy as np
 import torch
 
 from learnfbp.estimation import estimate_noise
+from learnfbp.filtering import faster_interpolation
 from learnfbp.models import TotalVariation
 from learnfbp.progress import track
 from learnfbp.training.task import Result, Task
 
-_FEWEST_IMAGES, _MOST_IMAGES = 4, 16
+_FEWEST_IMAGES, _MOST_IMAGES = 8, 16
 _WORK = 2**29  # Pixels times views, over all the images that tune the weight.
 _FACTOR = 2.0  # Between the weights that are tried.
 _MOST_ROUNDS = 8
@@ -29,14 +30,17 @@ def tuned(task: Task) -> Result:
     noise = max(float(estimate_noise(sinograms, geometry).mean()), _LEAST_NOISE * float(sinograms.abs().mean()))
     # The penalty must balance the noise that back-projection brings to a pixel.
     guess = noise * geometry.pixel_size * math.sqrt(geometry.views)
-    model = TotalVariation(geometry, guess, task.interpolation, nonnegative=bool(truths.min() >= 0))
+    # Data that was not projected from the image's own pixels suits any interpolation, so the fastest serves.
+    is_free = task.model.interpolation is None and task.interpolation == "linear"
+    interpolation = faster_interpolation(geometry, count) if is_free else task.interpolation
+    model = TotalVariation(geometry, guess, interpolation, nonnegative=bool(truths.min() >= 0))
 
     losses: dict[int, float] = {}
     powers = [-3, -2, -1, 0]
     for _ in track(iter(range(_MOST_ROUNDS)), "Tuning total variation"):
         images = model.solve(sinograms, guess * _FACTOR ** torch.tensor(powers)[:, None])
-        errors = (images - truths).double().square().mean((1, 2, 3))
-        losses |= dict(zip(powers, errors.clamp(min=1e-300).log().tolist(), strict=True))
+        errors = (images - truths).double().square().mean((2, 3))
+        losses |= dict(zip(powers, errors.clamp(min=1e-300).log().mean(1).tolist(), strict=True))
         best = min(losses, key=losses.__getitem__)
         if best - 1 in losses and best + 1 in losses:
             below, here, above = (losses[best + offset] for offset in (-1, 0, 1))
