@@ -1,34 +1,79 @@
-"""Draw the picture of the README.
+"""Draw the pictures of the README and of docs/start.md.
 
 python scripts/readme_picture.py
 """
 
 import argparse
+import contextlib
+import re
+import tempfile
+from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
+from torch import Tensor
 
 import learnfbp as lf
 from learnfbp import metrics
-from learnfbp.cli import run_script
+from learnfbp.cli import configured_fitter, run_script
 from learnfbp.data import GaussianNoise, shepp_logan
 from learnfbp.evaluation import line_style
+from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.training import learn_bank
+
+FIRST_STEPS = Path(__file__).resolve().parents[1] / "docs" / "start.md"
+
+
+def row_of(images: dict[str, Tensor], top: float, spare: int = 0) -> tuple[Figure, Any]:
+    """Draw images on one grey scale. Return the figure, and its last axes, which is empty if one is `spare`."""
+    count = len(images) + spare
+    figure = Figure(figsize=(3.1 * count + 0.7, 3.2), layout="constrained")
+    panels = figure.subplots(1, count)
+    for axes, (title, image) in zip(panels, images.items(), strict=False):
+        shown = axes.imshow(image, "gray", vmin=0, vmax=top)
+        axes.set(title=title, xticks=[], yticks=[])
+    figure.colorbar(shown, ax=panels[: len(images)], label="value", extend="max")
+    return figure, panels[-1]
+
+
+def scored(images: dict[str, Tensor], truth: Tensor) -> dict[str, Tensor]:
+    return {f"{name}: {metrics.psnr(image, truth):.1f} dB": image for name, image in images.items()}
+
+
+def from_one_scan() -> Figure:
+    geometry, phantom = lf.ParallelGeometry(256, 360), shepp_logan(0.5)
+    sinogram = GaussianNoise(0.012)(phantom.sinogram(geometry))
+    images = {name: lf.FBP(geometry, name)(sinogram) for name in ("ram-lak", "auto")}
+    images["learn"] = learn_bank(sinogram, geometry).model(sinogram)
+    return row_of(scored(images, phantom.image(geometry, oversampling=3)), 0.6)[0]
+
+
+def learned_filter() -> Figure:
+    fitter = configured_fitter([])
+    sinograms, truths = fitter.data.example_batch("test", [0])
+    models = {name: fitter.fit_as(name, lf.FBP) for name in ("ram-lak", "adam")}
+    images = scored({name: model(sinograms[0]) for name, model in models.items()}, truths[0])
+    figure, curves = row_of(images, float(truths.max()), spare=1)
+    for name, model in models.items():
+        curves.plot(model.frequencies, model.frequencies * model.filter.window, **line_style(name))
+    curves.set(title="their filters", xlabel="frequency (cycles per image width)", ylabel="filter (per image width)")
+    curves.legend()
+    return figure
+
+
+def corrected_scan() -> Figure:
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec(re.findall(r"```python\n(.*?)```", FIRST_STEPS.read_text(), re.DOTALL)[0], {})
+        scan = read_scan("scan.npz")
+        plain = Reconstruction(scan, "ram-lak", axis=(scan.shape[2] - 1) / 2, skip="all")
+        images = {"plain FBP": plain.images()[0], "learnfbp reconstruct": Reconstruction(scan).images()[0]}
+    return row_of(images, 0.01)[0]
 
 
 def main(parser: argparse.ArgumentParser) -> None:
-    folder, geometry, phantom = parser.parse_args().output, lf.ParallelGeometry(256, 360), shepp_logan(0.5)
-    sinogram, truth = GaussianNoise(0.012)(phantom.sinogram(geometry)), phantom.image(geometry, oversampling=3)
-    figure = Figure(figsize=(10, 3.1), layout="constrained")
-    *panels, curves = figure.subplots(1, 3, width_ratios=(1, 1, 1.15))
-    for axes, name in zip(panels, ("ram-lak", "auto"), strict=True):
-        fbp = lf.FBP(geometry, name)
-        image, used = fbp(sinogram), fbp.filter_for(sinogram)
-        shown = axes.imshow(image, "gray", vmin=0, vmax=0.6)
-        axes.set(title=f"{name}: {metrics.psnr(image, truth):.1f} dB", xticks=[], yticks=[])
-        curves.plot(used.frequencies, used.frequencies * used.window, **line_style(name))
-    figure.colorbar(shown, ax=panels, label="value", extend="max")
-    curves.set(title="their filters", xlabel="frequency (cycles per image width)", ylabel="filter (per image width)")
-    curves.legend()
-    figure.savefig(folder / "filters.png", dpi=100)
+    folder = parser.parse_args().output
+    for name, draw in (("start-scan", corrected_scan), ("start-learned", learned_filter), ("learn", from_one_scan)):
+        draw().savefig(folder / f"{name}.png", dpi=100)
 
 
 if __name__ == "__main__":

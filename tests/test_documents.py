@@ -11,6 +11,11 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+import tifffile
+
+from learnfbp import FBP, ParallelGeometry
+from learnfbp.data import shepp_logan, smooth_shepp_logan
+from learnfbp.metrics import relative_l2_error
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -126,3 +131,19 @@ def test_the_first_steps(cli):
     exec(re.findall(r"```python\n(.*?)```", page, re.DOTALL)[0], {})
     printed = cli(*re.findall(r"^learnfbp (reconstruct .*)", page, re.MULTILINE)[0].split())
     assert all(words in printed for words in ("half circle", "cell 150.3", "Beam: scaled", "Rings: removed"))
+
+
+def test_the_learning_script(script, brief_learning, tmp_path):
+    phantom = shepp_logan(0.4).image(ParallelGeometry(500, 1), 2).clamp(max=0.5)
+    (tmp_path / "walnuts").mkdir()
+    tifffile.imwrite(tmp_path / "walnuts" / "1.tif", phantom.numpy())
+    first, *_ = script("learning.py", "--only", "walnuts", "--walnuts", tmp_path / "walnuts")["walnuts"]
+    assert float(first["dB over auto"]) > 0.5 and 0.7 < float(first["auto: discs of 4"]) < 1
+
+
+def test_the_benchmarks_peer_computes_our_image(script):
+    from benchmark_peers import finufft_fbp
+
+    geometry = ParallelGeometry(128, 200, 128, 1.0)
+    sinogram = smooth_shepp_logan(40).sinogram(geometry)
+    assert relative_l2_error(finufft_fbp(geometry)(sinogram), FBP(geometry)(sinogram)) < 0.02

@@ -63,4 +63,7 @@ def noise_model(sinogram: Tensor, angles: tuple[float, ...], scan: ScanPower) ->
         sinogram[order][None], _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False
     )[0]
     variance = torch.exp(_growth(sinogram.numpy(), levels.numpy(), order) * (levels - levels.max()))
+    # No scan has more noise than power. Too much added noise would teach a network to amplify what it should remove.
+    top = slice(len(scan.total) // 2, None)
+    scan = scan._replace(noise=scan.noise * min(1.0, scan.total[top].sum() / (scan.noise[top].sum() or 1)))
     return NoiseModel((variance / variance.mean()).sqrt().float(), scan)

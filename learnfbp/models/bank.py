@@ -61,6 +61,7 @@ class FilterBank(Reconstructor):
     Attributes:
         windows: W of each filter at `frequencies`, with shape (filters, F).
         trained_on: The ranges of a view's peak (`values`) and of the noise level (`noise`) in the training data.
+        warns: Whether each call compares its sinograms with those ranges.
     """
 
     kind = "bank"
@@ -84,6 +85,7 @@ class FilterBank(Reconstructor):
         self.dilated = flag("dilated", dilated) and layers > 0
         self.mixer = ConvolutionalMixer(filters, hidden, layers, dilated) if layers else PixelMixer(filters, hidden)
         self.trained_on: dict[str, list[float]] = {}
+        self.warns = True
 
     @property
     def pipeline(self) -> FBPPlan:
@@ -115,13 +117,16 @@ class FilterBank(Reconstructor):
             return self.mixer(self.bands(scans)).reshape(*sinogram.shape[:-2], *shape)
         if len(scans) == 0:
             return sinogram.new_zeros(*sinogram.shape[:-2], *shape)
-        if self.trained_on and not sinogram.is_meta:
-            self._warn_if_unlike_training(sinogram)
+        if self.warns and not sinogram.is_meta:
+            self.warn_if_unlike_training(sinogram)
         step = max(1, _PIXELS_AT_ONCE // self.geometry.image_size**2)
         images = [self.mixer.in_parts(self.bands(some)) for some in scans.split(step)]
         return torch.cat(images).reshape(*sinogram.shape[:-2], *shape)
 
-    def _warn_if_unlike_training(self, sinogram: Tensor) -> None:
+    def warn_if_unlike_training(self, sinogram: Tensor) -> None:
+        """Warn if the values or the noise of the median sinogram lie far outside `trained_on`."""
+        if not self.trained_on:
+            return
         floor = _NEGLIGIBLE_NOISE * self.trained_on["values"][1]
         for name, measured in self.describe(sinogram).items():
             found, (low, high) = float(measured.median()), self.trained_on[name]

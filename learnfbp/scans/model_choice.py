@@ -11,9 +11,9 @@ from learnfbp.estimation import is_truncated
 from learnfbp.filtering import faster_interpolation
 from learnfbp.filters import Auto, Filter, QuietAuto, stored_filter
 from learnfbp.geometry import Geometry
-from learnfbp.models import FBP, Reconstructor, rebuilt
+from learnfbp.models import FBP, FilterBank, Reconstructor, rebuilt
 from learnfbp.operators import INTERPOLATIONS
-from learnfbp.scans.choice import LEARN, Wishes
+from learnfbp.scans.choice import LEARN, Wishes, richest
 from learnfbp.scans.scan import Scan
 from learnfbp.scans.settle.decision import Decision
 
@@ -37,6 +37,14 @@ class Options(NamedTuple):
         return {name: value for name, value in options.items() if value is not None}
 
 
+def _checked_once(model: Reconstructor, sample: Tensor) -> Reconstructor:
+    """A bank judges a volume as a whole, since its slices of air would give false alarms."""
+    if isinstance(model, FilterBank):
+        model.warn_if_unlike_training(richest(sample))
+        model.warns = False
+    return model
+
+
 def choose_model(
     scan: Scan, geometry: Geometry, wishes: Wishes, options: Options, sample: Tensor, read: Callable[[int], Tensor]
 ) -> Decision[Reconstructor]:
@@ -50,7 +58,7 @@ def choose_model(
         # A bank that was trained against a truth has learned what its own padding does to the image.
         chosen = chosen if file.method == LEARN else file.options | options.given()
         file = replace(file, options=chosen) if file.model == "bank" else file
-        return Decision(rebuilt(file, wishes.path, geometry), f"Filter: {wishes.path}.")
+        return Decision(_checked_once(rebuilt(file, wishes.path, geometry), sample), f"Filter: {wishes.path}.")
 
     design = stored_filter(file) if file else wishes.filter
     has_other_unit = wishes.spacing is None or (wishes.unit and not scan.fan and not wishes.like)
@@ -73,4 +81,4 @@ def choose_model(
         count = min(scan.shape[0], slices_to_use(geometry.image_size))
         model, note, _ = learn(sample if count <= len(sample) else read(count), fbp, options.seed)
         notes.append(note)
-    return Decision(model, "\n".join([*notes, f"Filter: {wishes.path or model.method}."]))
+    return Decision(_checked_once(model, sample), "\n".join([*notes, f"Filter: {wishes.path or model.method}."]))

@@ -50,7 +50,7 @@ def _corrections(plan: "Reconstruction", number: int) -> list[Figure]:
 def _against_auto(bank: FilterBank, sinogram: Tensor, image: np.ndarray) -> list[Figure]:
     auto = FBP(bank.geometry, "auto", **bank.plan.options)(sinogram).numpy()
     limits = display_range(auto)
-    return [_picture(auto, "auto", limits), _picture(image, "learned", limits), _difference(auto - image, "removed")]
+    return [_picture(auto, "auto", limits), _picture(image, "learned", limits), _difference(auto - image, "difference")]
 
 
 def _filter(plan: "Reconstruction", sinogram: Tensor) -> Figure:
@@ -95,7 +95,7 @@ def write_scan_report(plan: "Reconstruction", path: PathLike, numbers: range, ca
         sinogram = plan.sinograms(middle, middle + 1)[0]
         if isinstance(plan.model, FilterBank):
             page.heading("Learned against auto")
-            caption = f"Slice {middle}. What was removed should be noise. Where it shows the object, detail was lost."
+            caption = f"Slice {middle}. The difference should be noise, and the outlines of sharpened edges."
             page.figures(_against_auto(plan.model, sinogram, images[middle]), caption)
 
         page.heading("Corrections")

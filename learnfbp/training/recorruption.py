@@ -14,11 +14,12 @@ from torch import Tensor
 from learnfbp.data import Examples
 from learnfbp.estimation import NoiseModel
 from learnfbp.filters import clean_window
-from learnfbp.models import FilterBank
+from learnfbp.models import FilterBank, Mixer
 from learnfbp.training import patches
 
 ADDED = 0.6  # The a above. Less makes the targets noisier, and more trains the network for more noise than it will see.
 BANDS = 4
+HELD_SIDE, _HELD_ONE_IN = 12, 7
 _ANY_PATCHES = 2
 _BLOCK = 192  # The side of the parts that are kept of a large image.
 _CACHED_VALUES = 2**26
@@ -83,22 +84,45 @@ def cached_share(images: int, size: int, draws: int) -> float:
     return _CACHED_VALUES / (images * size**2 * (draws + 1) * (BANDS + 1))
 
 
+def held_out(size: int) -> Tensor:
+    """Return the pixels that are kept for the verdict: squares that are spread evenly over the image."""
+    squares = torch.arange(size) // HELD_SIDE
+    return (squares[:, None] + 3 * squares) % _HELD_ONE_IN == 0
+
+
+def packed_with_draws(mixer: Mixer, image: Recorrupted) -> Tensor:
+    """Return (rows, columns, 1 + draws, bands + 2): the scan, and then what each draw but the first adds to it.
+
+    The last axis has the network's input, whether the pixel is trained on, and the target.
+    """
+    values = torch.cat([image.scan[None], image.scan + image.noises[1:]])
+    values = patches.packed(mixer, values[..., :-1], values[..., -1])
+    is_used = (~held_out(len(image.scan)))[..., None].expand(*values.shape[:-1], 1).half()
+    values = torch.cat([values[..., :-1], is_used, values[..., -1:] * is_used], -1)
+    values[1:] -= values[:1].clone()
+    return values.movedim(0, 2).contiguous()
+
+
+class MaskedCorrection(patches.Correction):
+    """It is zero, as the target is, in the pixels that are held out."""
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        return super().forward(inputs[..., :-1]) * inputs[..., -1]
+
+
 class RecorruptedPatches(patches.Patches):
     """Random patches, each with a random blend of the draws of noise, which is a new draw of the same variance."""
 
     candidates = 3 * patches.PATCHES_A_STEP
-
-    def __init__(self, images: list[Recorrupted], scale: float, steps: int, seed: int) -> None:
-        super().__init__([torch.cat([one.scan[None], one.noises]).movedim(0, 2) for one in images], scale, steps, seed)
 
     def __iter__(self) -> Iterator[Examples]:
         self._generator = torch.Generator().manual_seed(self._seed + self._done)
         return super().__iter__()
 
     def blend(self, batch: Tensor) -> Tensor:
-        """Map (patches, rows, columns, 1 + draws, bands + 1) to (patches, rows, columns, bands + 1)."""
+        """Map (patches, rows, columns, 1 + draws, channels) to (patches, rows, columns, channels)."""
         # Air teaches little. Most patches are those of the candidates that show the most, and a few are any.
-        spreads = batch[..., 0, -2].var(dim=(1, 2))  # Whitening puts the image's strongest part last.
+        spreads = batch[..., 0, BANDS - 1].var(dim=(1, 2))  # Whitening puts the image's strongest part last.
         spreads[:_ANY_PATCHES] = math.inf
         batch = batch[spreads.topk(patches.PATCHES_A_STEP).indices].float()
         weights = torch.nn.functional.normalize(torch.randn(len(batch), batch.shape[3] - 1, generator=self._generator))

@@ -20,22 +20,27 @@ from learnfbp.training.monitor import History
 from learnfbp.training.recorruption import (
     ADDED,
     BANDS,
+    MaskedCorrection,
     Recorrupted,
     RecorruptedPatches,
     band_windows,
     cached_share,
+    packed_with_draws,
     recorrupted,
     target_window,
 )
 from learnfbp.training.settings import TrainerSettings
+from learnfbp.training.verdict import beats_auto
 
 STEPS, LAYERS, HIDDEN, RATE = 1800, 5, 16, 5e-3
 _WORK = 2**25  # Pixels that are reconstructed, over all slices and draws. It bounds the time for any scan.
 _MOST_SLICES, _MOST_DRAWS = 32, 6
-_EMPTY = 0.05  # A slice with this share of the richest one's variance is air, and teaches nothing.
+_ENOUGH_DRAWS = 24  # Over all slices.
+_JUDGED = 16  # The most images on which the bank is compared with `auto`.
+_EMPTY = 0.05  # A slice with this share of the richest one's variance counts as air.
 _FEWEST_PIXELS = 64**2  # In all slices together. A network would learn fewer by heart.
 _LEAST_NOISE = 1e-3  # Noise below this share of the image's own spread is not worth removing.
-_LEAST_GAIN = 0.05  # The bank must remove this share of the noise's power in `auto`'s image.
+_PIXELS_A_STEP = 40  # Fewer pixels get fewer steps, or the network would learn their noise by heart.
 
 
 class Learned(NamedTuple):
@@ -61,11 +66,13 @@ def slices_to_use(size: int) -> int:
     return min(_MOST_SLICES, max(1, _WORK // (2 * size**2)))
 
 
-def _chosen(sinograms: Tensor, size: int) -> Tensor:
+def _chosen(sinograms: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Return slices that show the object, and the emptiest one if it does not, so that the network knows air too."""
     spreads = sinograms[:, :: max(1, sinograms.shape[1] // 16)].double().var(dim=(1, 2))
     rich = torch.nonzero(spreads >= _EMPTY * spreads.max())[:, 0]
     count = min(len(rich), slices_to_use(size))
-    return sinograms[rich[((torch.arange(count) + 0.5) * len(rich) / count).long()]]
+    air = sinograms[spreads.argmin(keepdim=True, dim=0)][: int(len(rich) < len(sinograms))]
+    return sinograms[rich[((torch.arange(count) + 0.5) * len(rich) / count).long()]], air
 
 
 def _why_not(scans: list[ScanPower], geometry: Geometry) -> str | None:
@@ -88,21 +95,6 @@ def _moments(images: list[Recorrupted]) -> Tensor:
     return torch.stack(products).mean(0)
 
 
-@torch.no_grad()
-def _gain(bank: FilterBank, images: list[Recorrupted]) -> float:
-    """Return how much less error the bank has than `auto`, over the noise's power in `auto`'s image.
-
-    Both get a draw of noise that training has not seen. The targets' own noise adds the same to both errors.
-    """
-    less, noise = 0.0, 0.0
-    for one in images:
-        values = one.scan + torch.cat([one.noises, -one.noises])
-        ours, autos = bank.mixer.in_parts(values[..., :-1]), values[..., 0]
-        less += float(((autos - values[..., -1]).double().square() - (ours - values[..., -1]).double().square()).mean())
-        noise += float(one.noises[..., 0].double().square().mean()) * (1 + ADDED**-2)
-    return less / noise
-
-
 def learn(
     sinograms: Tensor, fallback: FBP, seed: int, recipe: Recipe | None = None, trainer: TrainerSettings | None = None
 ) -> Learned:
@@ -115,7 +107,7 @@ def learn(
 
     if geometry.views < LEAST_VIEWS or geometry.detectors < LEAST_CELLS:
         return instead("there are too few views or cells to tell the noise from the signal")
-    sinograms = _chosen(sinograms, geometry.image_size)
+    sinograms, air = _chosen(sinograms, geometry.image_size)
     scans = [scan_power(sinogram, geometry) for sinogram in sinograms]
     if reason := _why_not(scans, geometry):
         return instead(reason)
@@ -128,35 +120,34 @@ def learn(
     bank.windows.data.copy_(band_windows(auto, target))
 
     # One draw for each slice is kept for the verdict.
-    draws = min(_MOST_DRAWS, max(2, _WORK // (len(scans) * geometry.image_size**2) - 1), 2 + math.ceil(24 / len(scans)))
-    generator, share, images = (
-        torch.Generator().manual_seed(seed),
-        cached_share(len(scans), geometry.image_size, draws),
-        [],
-    )
-    for sinogram, scan in track(list(zip(sinograms, scans, strict=True)), "Adding noise"):
-        images += recorrupted(
+    affordable = max(2, _WORK // (len(scans) * geometry.image_size**2) - 1)
+    draws = min(_MOST_DRAWS, affordable, 2 + math.ceil(_ENOUGH_DRAWS / len(scans)))
+    generator, share = torch.Generator().manual_seed(seed), cached_share(len(scans), geometry.image_size, draws)
+
+    def parts_of(sinogram: Tensor, scan: ScanPower) -> list[Recorrupted]:
+        return recorrupted(
             bank, target, sinogram, noise_model(sinogram, geometry.angles, scan), draws, share, generator
         )
-    unseen = [one._replace(noises=one.noises[:1].clone()) for one in images[:: math.ceil(len(images) / 16)]]
+
+    pairs = track(list(zip(sinograms, scans, strict=True)), "Adding noise")
+    images = [part for pair in pairs for part in parts_of(*pair)]
+    unseen = [one._replace(noises=one.noises[:1].clone()) for one in images[:: math.ceil(len(images) / _JUDGED)]]
+    images += [part for sinogram in air for part in parts_of(sinogram, scan_power(sinogram, geometry))]
     noise, spread = (sum(float(part[..., 0].std()) for part in parts) for parts in zip(*unseen, strict=True))
     if noise / ADDED <= _LEAST_NOISE * spread:
         return instead("there is hardly any noise")
 
     mixer = bank.mixer
     patches.start_linear(mixer, _moments(images))
-    for index, (scan_part, noises) in enumerate(images):
-        centre = patches.packed(mixer, scan_part[..., :-1], scan_part[..., -1])
-        added = scan_part + noises[1:]
-        images[index] = Recorrupted(centre, patches.packed(mixer, added[..., :-1], added[..., -1]) - centre)
-    scale = float(mixer.scale)
-    one_stage = Stage(
-        "bank-from-noise", [(recipe.rate, [*mixer.network.parameters()])], recipe.steps, loss=recipe.loss, warm_up=0.03
+    steps = min(recipe.steps, sum(len(one.scan) ** 2 for one in images) // _PIXELS_A_STEP)
+    rates = [(recipe.rate, [*mixer.network.parameters()])]
+    stage, scale = Stage("bank-from-noise", rates, steps, loss=recipe.loss, warm_up=0.03), float(mixer.scale)
+    batches = RecorruptedPatches(
+        [packed_with_draws(mixer, images.pop()) for _ in range(len(images))], scale, steps, seed
     )
-    batches = RecorruptedPatches(images, scale, recipe.steps, seed)
-    history = train(patches.Correction(mixer), one_stage, batches, trainer, scale**2)
-    if _gain(bank, unseen) < _LEAST_GAIN:
-        return instead("the bank removed no more noise than auto does")
+    history = train(MaskedCorrection(mixer), stage, batches, trainer, scale**2)
+    if not beats_auto(bank, unseen):
+        return instead("the bank was not clearly better than auto")
 
     bank.trained_on = {
         name: [float(values.min()), float(values.max())] for name, values in bank.describe(sinograms).items()

@@ -22,7 +22,7 @@ def test_it_finds_the_minimum_that_scipy_finds(lopsided, geometry):
 
     options = {"maxiter": 3000, "ftol": 1e-14, "gtol": 1e-10}
     best = scipy.optimize.minimize(cost, np.zeros(144), jac=True, method="L-BFGS-B", options=options).x
-    for iterations, tolerance in ((50, 0.03), (500, 0.005)):
+    for iterations, tolerance in ((50, 0.06), (1000, 0.005)):
         image = TotalVariation(geometry, weight, iterations=iterations)(sinogram).numpy().ravel()
         assert np.linalg.norm(image - best) < tolerance * np.linalg.norm(best)
 

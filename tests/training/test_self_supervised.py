@@ -1,12 +1,13 @@
 """A scan trains its own bank. The training is cut short, so the gains are less than those in the manual."""
 
+import numpy as np
 import pytest
 import scipy.ndimage
 import torch
 
 import learnfbp as lf
 from learnfbp import metrics
-from learnfbp.data import GaussianNoise, PoissonNoise
+from learnfbp.data import Ellipse, GaussianNoise, Phantom, PoissonNoise
 from learnfbp.estimation import noise_model, scan_power
 from learnfbp.training import learn_bank
 
@@ -40,6 +41,16 @@ def test_with_nothing_to_learn_it_says_so_and_uses_auto(lopsided):
         assert model.method == "auto" and note.startswith("Nothing was learned")
     with pytest.raises(lf.InputError, match="NaN"):
         learn_bank(torch.full(GEOMETRY.sinogram_shape, torch.nan), GEOMETRY)
+
+
+def test_it_does_not_learn_a_texture_and_its_noise_by_heart(monkeypatch):
+    monkeypatch.undo()  # The full training.
+    geometry = lf.ParallelGeometry(128, 30, 128)
+    texture = torch.from_numpy(scipy.ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(128, 128)), 0.8))
+    truth = Phantom([Ellipse(2, (0.46, 0.46))]).image(geometry, 2) * (1 + texture.float())
+    sinogram = PoissonNoise(300, 1.0)(lf.Radon(geometry)(truth))
+    image, auto = learn_bank(sinogram, geometry).model(sinogram), lf.FBP(geometry, "auto")(sinogram)
+    assert metrics.psnr(image, truth) > metrics.psnr(auto, truth) - 0.1
 
 
 def test_added_noise_is_like_that_of_photon_counts(lopsided):
