@@ -40,7 +40,7 @@ _JUDGED = 16  # The most images on which the bank is compared with `auto`.
 _EMPTY = 0.05  # A slice with this share of the richest one's variance counts as air.
 _FEWEST_PIXELS = 64**2  # In all slices together. A network would learn fewer by heart.
 _LEAST_NOISE = 1e-3  # Noise below this share of the image's own spread is not worth removing.
-_PIXELS_A_STEP = 40  # Fewer pixels get fewer steps, or the network would learn their noise by heart.
+_PIXELS_A_STEP = 80  # Fewer pixels get fewer steps, or the network would learn their noise by heart.
 
 
 class Learned(NamedTuple):
