@@ -69,8 +69,8 @@ def deepinv(geometry: lf.ParallelGeometry) -> Operators:
 def torchtomo(geometry: lf.ParallelGeometry) -> Operators:
     from torchtomo import ParallelBeam
 
-    # Its pixels are 2 / N wide, and its angles turn the other way.
-    beam, scale = ParallelBeam(geometry.image_size, angles=-torch.tensor(geometry.angles).float()), geometry.width / 2
+    # Its pixels are 2 / N wide.
+    beam, scale = ParallelBeam(geometry.image_size, angles=torch.tensor(geometry.angles).float()), geometry.width / 2
     return {
         "back": lambda sinograms: scale * beam.adjoint(sinograms[:, None])[:, 0],
         "project": lambda images: scale * beam(images[:, None])[:, 0],

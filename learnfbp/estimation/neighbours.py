@@ -23,14 +23,16 @@ _SLOW = 0.6
 _FAST_SEQUENCES = 6  # Of a run's 24, these let through under 1e-3 of the power of a slow change.
 _BAND_GROWTH = 1.4  # Bands are narrow at low frequencies, where the few that are free of the object lie.
 _STANDARD_ERRORS = 3
+_SPOILT = 2  # A run counts with at most this multiple of the usual power.
 _SHADOW = 0.05  # Of the largest value.
 
 
 class NoiseBound(NamedTuple):
-    """At each frequency: the level of the quietest band up to it, and that level's relative standard error."""
+    """At each frequency: the level of the quietest band up to it, its relative standard error, and the own band's."""
 
     power: np.ndarray
     uncertainty: np.ndarray
+    measured: np.ndarray
 
 
 def _fast_sequences(angles: np.ndarray, count: int) -> np.ndarray:
@@ -62,20 +64,24 @@ def noise_bound(spectra: ViewSpectra, coupling: float) -> NoiseBound:
     independent = sequences.shape[1] * min(len(runs), len(spectra.angles) / runs.shape[1]) / coupling
 
     count = len(spectra.frequencies)
-    levels, errors = np.full(count, np.inf), np.zeros(count)
+    levels, errors, measured = np.full(count, np.inf), np.zeros(count), np.full(count, np.inf)
+    # Views that look along a long object get fewer photons. Their noise is higher at all frequencies, and must count.
+    broad = powers[:, count // 2 :].mean(1)
+    allowed = _SPOILT * np.maximum(broad / (np.median(broad) or 1), 1)
     start, least = 1, np.inf
     while start < count:
         stop = max(start + 2, round(start * _BAND_GROWTH))
         of_runs = powers[:, start:stop].mean(1)
         # A run with a spoilt view in it must not raise the bound.
-        level = np.minimum(of_runs, 2 * np.median(of_runs)).mean()
+        level = np.minimum(of_runs, allowed * np.median(of_runs)).mean()
+        measured[start:stop] = level
         error = (independent * (min(stop, count) - start)) ** -0.5
         if level * np.exp(_STANDARD_ERRORS * error) < least:
             least = level * np.exp(_STANDARD_ERRORS * error)
             levels[start:], errors[start:] = level, error
         start = stop
     levels[0], errors[0] = levels[1], errors[1]
-    return NoiseBound(levels, errors)
+    return NoiseBound(levels, errors, measured)
 
 
 def flat_share(sinogram: Tensor, angles: np.ndarray) -> float:

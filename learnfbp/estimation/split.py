@@ -96,9 +96,10 @@ def _bounded(noise: NoiseSpectrum, bound: NoiseBound) -> NoiseSpectrum:
 
 
 def _from_bound(bound: NoiseBound) -> NoiseSpectrum:
-    """Take the bound as the noise. Its last level is the surest, and stands for all that it explains."""
-    is_white = bound.power <= bound.power[-1] * _ABOVE_BOUND * np.exp(_STANDARD_ERRORS * bound.uncertainty)
-    return NoiseSpectrum(np.where(is_white, bound.power[-1], bound.power), float(np.median(bound.uncertainty)))
+    """Take the bound as the noise. Its lowest level is too low by chance, so the bands that agree with it are pooled."""
+    ceiling = bound.power[-1] * _ABOVE_BOUND * np.exp(_STANDARD_ERRORS * bound.uncertainty)
+    is_white, level = bound.power <= ceiling, bound.measured[bound.measured <= ceiling].mean()
+    return NoiseSpectrum(np.where(is_white, level, bound.power), float(np.median(bound.uncertainty)))
 
 
 def scan_power(sinogram: Tensor, geometry: Geometry) -> ScanPower:

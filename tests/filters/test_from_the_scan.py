@@ -189,3 +189,10 @@ def test_half_turns_that_disagree_get_a_warning_and_no_blur(lopsided):
     with pytest.warns(lf.LearnFBPWarning, match="inconsistent"):
         found = lf.FBP(geometry, "auto").filter_for(GaussianNoise(0.002)(clean))
     assert found.noise_level == pytest.approx(0.002, rel=0.4)
+
+
+@pytest.mark.parametrize("geometry", [lf.ParallelGeometry(128, 400, 160), lf.FanGeometry(128, 600, 160, 2.0, 4.0)])
+def test_the_starved_views_along_a_long_object_count_as_noise(geometry):
+    clean = lf.data.Phantom([lf.data.Ellipse(7, (0.45, 0.15))]).sinogram(geometry)
+    noisy = lf.data.PoissonNoise(4000, 1.0)(clean)
+    assert float(lf.estimate_noise(noisy, geometry)) == pytest.approx(float((noisy - clean).std()), rel=0.08)
