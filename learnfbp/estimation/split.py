@@ -96,7 +96,7 @@ def _bounded(noise: NoiseSpectrum, bound: NoiseBound) -> NoiseSpectrum:
 
 
 def _from_bound(bound: NoiseBound) -> NoiseSpectrum:
-    """Take the bound as the noise. Its lowest level is too low by chance, so the bands that agree with it are pooled."""
+    """Take the bound as the noise. Its lowest level is low by chance, so all bands that agree are pooled."""
     ceiling = bound.power[-1] * _ABOVE_BOUND * np.exp(_STANDARD_ERRORS * bound.uncertainty)
     is_white, level = bound.power <= ceiling, bound.measured[bound.measured <= ceiling].mean()
     return NoiseSpectrum(np.where(is_white, level, bound.power), float(np.median(bound.uncertainty)))
