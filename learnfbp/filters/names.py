@@ -64,7 +64,10 @@ def filter_path(text: str | PathLike) -> Path:
     """Return `text` as the path of a filter file. If it looks like a mistyped name, list the names."""
     path = Path(text)
     if isinstance(text, str) and not path.exists() and path.suffix.lower() != ".npz" and len(path.parts) < 2:
-        raise InputError(f"Unknown filter {text!r}. Give a filter file, or choose from: {', '.join(FILTERS)}.")
+        raise InputError(
+            f"Unknown filter {text!r}. Give a filter file, or choose from: {', '.join(FILTERS)}. "
+            "`learnfbp reconstruct` also takes learn."
+        )
     return path
 
 
