@@ -16,20 +16,20 @@ import numpy as np
 import scipy.ndimage
 import tifffile
 import torch
+from real_data import LODOPAB_NOISE
 from torch import Tensor
 from torch.nn import functional
 
 import learnfbp as lf
 from learnfbp import metrics
 from learnfbp.cli import printed, run_script
-from learnfbp.data import DataModule, Ellipse, ImageFolder, Phantom, PoissonNoise, lodopab_geometry, shepp_logan
+from learnfbp.data import DataModule, Ellipse, ImageFolder, Phantom, lodopab_geometry, shepp_logan
 from learnfbp.evaluation import write_csv
 from learnfbp.geometry import Geometry
 from learnfbp.models import TotalVariation
 from learnfbp.training import learn_bank
 
 Rows = Iterator[dict[str, Any]]
-LODOPAB_NOISE = PoissonNoise(4096, 81.35858)
 DISC_RADII, DISC_CONTRAST = (2, 4), 0.03  # In pixels, and as a share of the image's range.
 _DISCS, _DISC_DISTANCE = 12, 16
 _FLAT_SIDE, _FLAT_SPREAD, _MATTER = 13, 0.025, 0.15  # A flat region's side, and two shares of the image's range.

@@ -2,6 +2,7 @@
 
 from learnfbp.estimation.imitation import NoiseModel, noise_model
 from learnfbp.estimation.spectra import power, view_spectra
+from learnfbp.estimation.spectra import slice_variances as slice_variances
 from learnfbp.estimation.split import (
     LEAST_CELLS,
     LEAST_VIEWS,
@@ -13,6 +14,7 @@ from learnfbp.estimation.split import (
 )
 from learnfbp.estimation.truncation import is_truncated
 
+# The public names. The others above are offered to the package's own layers.
 __all__ = [
     "LEAST_CELLS",
     "LEAST_VIEWS",

@@ -12,6 +12,8 @@ import scipy.fft
 import torch
 from torch import Tensor
 
+_TRIED_VIEWS = 16
+
 
 class ViewSpectra(NamedTuple):
     """The FFT of each view of one scan.
@@ -42,3 +44,8 @@ def tapered_spectra(sinogram: Tensor, angles: np.ndarray, taper: np.ndarray, sca
     length = 2 * scipy.fft.next_fast_len(-(-len(taper) // 2), real=True)
     factors = torch.from_numpy(taper / (scale * np.linalg.norm(taper))).to(sinogram)
     return ViewSpectra(torch.fft.rfft((sinogram * factors).float(), length), np.fft.rfftfreq(length), angles)
+
+
+def slice_variances(sinograms: Tensor) -> Tensor:
+    """Return how much each of (slices, views, cells) shows: the variance of some of its views."""
+    return sinograms[:, :: max(1, sinograms.shape[1] // _TRIED_VIEWS)].double().var(dim=(1, 2))

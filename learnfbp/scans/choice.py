@@ -10,6 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from learnfbp.checks import InputError, positive_number, require_memory, whole_number
+from learnfbp.estimation import slice_variances
 from learnfbp.filters import Filter, FilterLike, as_filter, filter_path, is_filter_name
 from learnfbp.geometry import MAX_HALF_FAN, MAX_IMAGE_SIZE, FanGeometry, Geometry, ParallelGeometry
 from learnfbp.scans.rebinning import is_full_circle
@@ -46,23 +47,31 @@ class Wishes(NamedTuple):
     learns: bool
 
 
-def with_stored_fan(scan: Scan, filter: FilterLike) -> Scan:
+def read_filter_file(filter: FilterLike) -> tuple[Path | None, FilterFile | None]:
+    """Return the path and the contents of a filter that is given as a file."""
+    if not isinstance(filter, str | os.PathLike) or is_filter_name(filter) or filter == LEARN:
+        return None, None
+    path = filter_path(filter)
+    return path, FilterFile.read(path)
+
+
+def with_stored_fan(scan: Scan, file: FilterFile | None) -> Scan:
     """Give a scan the fan of a filter file for scans of its shape, unless it has a fan of its own."""
-    if scan.fan or not (path := _path_of(filter)):
-        return scan
-    stored = FilterFile.read(path).geometry
-    if not isinstance(stored, FanGeometry) or stored.sinogram_shape != scan.shape[1:]:
+    stored = file.geometry if file else None
+    if scan.fan or not isinstance(stored, FanGeometry) or stored.sinogram_shape != scan.shape[1:]:
         return scan
     fan = stored.source_axis, stored.source_detector
     return replace(scan, fan=fan, detector_spacing=stored.detector_spacing, unit=None)
 
 
-def _path_of(filter: FilterLike) -> Path | None:
-    is_path = isinstance(filter, str | os.PathLike) and not is_filter_name(filter) and filter != LEARN
-    return filter_path(filter) if is_path else None  # type: ignore[arg-type]
-
-
-def merge_wishes(scan: Scan, filter: FilterLike, size: int | None, pixel_size: float | None) -> Decision[Wishes]:
+def merge_wishes(
+    scan: Scan,
+    filter: FilterLike,
+    path: Path | None,
+    file: FilterFile | None,
+    size: int | None,
+    pixel_size: float | None,
+) -> Decision[Wishes]:
     """Check the arguments of `Reconstruction`, and fill their gaps from the files."""
     if size is not None:
         require_memory(24 * whole_number("--size", size, most=MAX_IMAGE_SIZE) ** 2, "One image", "Lower --size.")
@@ -70,8 +79,7 @@ def merge_wishes(scan: Scan, filter: FilterLike, size: int | None, pixel_size: f
         positive_number("pixel_size", pixel_size)
     if scan.fan and scan.detector_spacing is None:
         raise InputError("A fan beam needs --detector-spacing, in the unit of --fan.")
-    path, learns = _path_of(filter), isinstance(filter, str) and filter == LEARN
-    file = FilterFile.read(path) if path else None
+    learns = isinstance(filter, str) and filter == LEARN
     is_alike = file and file.geometry.sinogram_shape == scan.shape[1:]
     like = file.geometry if file and is_alike and isinstance(file.geometry, FanGeometry) == bool(scan.fan) else None
 
@@ -116,4 +124,4 @@ def choose_image(rays: Geometry, wishes: Wishes) -> Decision[Geometry]:
 
 def richest(sample: Tensor) -> Tensor:
     """Return the sinogram that shows the most."""
-    return sample[sample[:, :: max(1, sample.shape[1] // 16)].double().var(dim=(1, 2)).argmax()]
+    return sample[slice_variances(sample).argmax()]

@@ -16,7 +16,7 @@ from learnfbp.filters import FilterLike
 from learnfbp.models import FBP, FilterBank
 from learnfbp.progress import Progress, track
 from learnfbp.scans.arrays import spread_over
-from learnfbp.scans.choice import choose_image, measured_rays, merge_wishes, richest, with_stored_fan
+from learnfbp.scans.choice import choose_image, measured_rays, merge_wishes, read_filter_file, richest, with_stored_fan
 from learnfbp.scans.corrections.chain import Chain
 from learnfbp.scans.model_choice import Options, choose_model
 from learnfbp.scans.output import Volume, check_image_output, write_images
@@ -66,10 +66,12 @@ class Reconstruction:
         interpolation: str | None = None,
         seed: int = 0,
     ) -> None:
-        options, scan = Options(pad_edges, interpolation, seed), with_stored_fan(scan, filter)
+        options = Options(pad_edges, interpolation, seed)
         options.check()
+        path, file = read_filter_file(filter)
+        scan = with_stored_fan(scan, file)
         self.scan, self.notes = scan, list(scan.notes)
-        wishes = self._noted(merge_wishes(scan, filter, size, pixel_size))
+        wishes = self._noted(merge_wishes(scan, filter, path, file, size, pixel_size))
         self.unit = wishes.unit
 
         self._corrections = chain = Chain(scan, skip)

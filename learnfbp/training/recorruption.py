@@ -20,6 +20,7 @@ from learnfbp.training import patches
 ADDED = 0.6  # The a above. Less makes the targets noisier, and more trains the network for more noise than it will see.
 BANDS = 4
 HELD_SIDE, _HELD_ONE_IN = 12, 7
+_UPPER_FROM = 0.6  # The upper band is whole from this share of the frequency at which `auto` is a half.
 _ANY_PATCHES = 2
 _BLOCK = 192  # The side of the parts that are kept of a large image.
 _CACHED_VALUES = 2**26
@@ -42,7 +43,7 @@ def band_windows(auto: Tensor, target: Tensor) -> Tensor:
     kept = (auto / target.clamp(min=1e-6)).clamp(0, 1)
     # An image's noise lies mostly around the frequency at which `auto` has fallen to a half.
     edge = max(2, int((auto > 0.5).sum()))
-    upper = torch.sin(math.pi / 2 * (torch.arange(len(auto)) / (0.6 * edge)).clamp(max=1)) ** 2
+    upper = torch.sin(math.pi / 2 * (torch.arange(len(auto)) / (_UPPER_FROM * edge)).clamp(max=1)) ** 2
     return torch.stack([auto, auto * upper, 4 * kept * (1 - kept) * target, target - auto])
 
 

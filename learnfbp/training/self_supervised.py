@@ -8,7 +8,15 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, whole_number
-from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, ScanPower, check_finite, noise_model, scan_power
+from learnfbp.estimation import (
+    LEAST_CELLS,
+    LEAST_VIEWS,
+    ScanPower,
+    check_finite,
+    noise_model,
+    scan_power,
+    slice_variances,
+)
 from learnfbp.filters import auto_window
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, FilterBank, Reconstructor
@@ -68,7 +76,7 @@ def slices_to_use(size: int) -> int:
 
 def _chosen(sinograms: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Return slices that show the object, and the emptiest one if it does not, so that the network knows air too."""
-    spreads = sinograms[:, :: max(1, sinograms.shape[1] // 16)].double().var(dim=(1, 2))
+    spreads = slice_variances(sinograms)
     rich = torch.nonzero(spreads >= _EMPTY * spreads.max())[:, 0]
     count = min(len(rich), slices_to_use(size))
     air = sinograms[spreads.argmin(keepdim=True, dim=0)][: int(len(rich) < len(sinograms))]
@@ -165,7 +173,7 @@ def learn_bank(
     pad_edges: bool = False,
     seed: int = 0,
 ) -> Learned:
-    """Train a `FilterBank` on noisy sinograms (..., views, cells) alone, in under a minute for any number and size.
+    """Train a `FilterBank` on noisy sinograms (..., views, cells) alone, in a bounded number of steps.
 
     Args:
         sinograms: Line integrals, with their corrections made. Some of them are used, spread over all.
