@@ -1,14 +1,14 @@
-"""Measured scans, in five stages: read, settle, correct, reconstruct and write."""
+"""Measured scans, in four stages: read them, settle what is open, correct their faults, and make the images."""
 
 from learnfbp.scans.corrections import skipped as skipped
-from learnfbp.scans.opening import read_scan
-from learnfbp.scans.output import check_image_output as check_image_output
-from learnfbp.scans.output import write_preview as write_preview
+from learnfbp.scans.imaging.output import check_image_output as check_image_output
+from learnfbp.scans.imaging.output import write_preview as write_preview
+from learnfbp.scans.imaging.rebinning import Rebinning
 from learnfbp.scans.readers import read_angles
-from learnfbp.scans.rebinning import Rebinning
 from learnfbp.scans.reconstruction import Reconstruction
-from learnfbp.scans.scan import Scan
 from learnfbp.scans.settle.axis import find_axis
+from learnfbp.scans.settle.read_scan import read_scan
+from learnfbp.scans.settle.scan import Scan
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = ["Rebinning", "Reconstruction", "Scan", "find_axis", "read_angles", "read_scan"]

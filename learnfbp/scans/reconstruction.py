@@ -15,16 +15,17 @@ from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike
 from learnfbp.models import FBP, FilterBank
 from learnfbp.progress import Progress, track
-from learnfbp.scans.arrays import spread_over
-from learnfbp.scans.choice import choose_image, measured_rays, merge_wishes, read_filter_file, richest, with_stored_fan
 from learnfbp.scans.corrections.chain import Chain
-from learnfbp.scans.model_choice import Options, choose_model
-from learnfbp.scans.output import Volume, check_image_output, write_images
-from learnfbp.scans.rebinning import choose_rebinning
-from learnfbp.scans.scan import Scan
+from learnfbp.scans.imaging.geometry import choose_image, measured_rays
+from learnfbp.scans.imaging.model import Options, choose_model, richest
+from learnfbp.scans.imaging.output import Volume, check_image_output, write_images
+from learnfbp.scans.imaging.rebinning import choose_rebinning
+from learnfbp.scans.imaging.streaming import stream
+from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.rays import Rays, settle_angles, settle_axis
-from learnfbp.scans.streaming import stream
+from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.settle.wishes import merge_wishes, read_filter_file, with_stored_fan
 
 Value = TypeVar("Value")
 
@@ -157,6 +158,6 @@ class Reconstruction:
 
     def write_report(self, path: PathLike, slices: slice = slice(None), warnings: Iterable[str] = ()) -> None:
         """Write one HTML page: the notes and any `warnings`, the corrections, three slices, and the filter."""
-        from learnfbp.scans.report import write_scan_report  # Matplotlib takes long to import.
+        from learnfbp.scans.imaging.report import write_scan_report  # Matplotlib takes long to import.
 
         write_scan_report(self, path, self.chosen(slices), list(warnings))

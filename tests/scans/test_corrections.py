@@ -11,7 +11,7 @@ import learnfbp as lf
 from learnfbp import metrics
 from learnfbp.data import Ellipse, Phantom, PoissonNoise, Rectangle, shepp_logan
 from learnfbp.scans import Reconstruction, read_scan
-from learnfbp.scans.arrays import filled, shifted
+from learnfbp.scans.resampling import filled, shifted
 
 
 def lit_darks(s):

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.scans import streaming
+from learnfbp.scans.imaging import streaming
 
 
 def test_the_next_scan_of_a_series_uses_the_saved_bank(cli, scanner, brief_learning):

@@ -5,7 +5,8 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from learnfbp.scans import Reconstruction, read_scan, streaming
+from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.scans.imaging import streaming
 from learnfbp.scans.readers.slabs import Slabs
 
 

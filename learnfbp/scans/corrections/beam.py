@@ -2,10 +2,11 @@
 
 import numpy as np
 
-from learnfbp.scans.air import air_cells, shadow_of
-from learnfbp.scans.arrays import binned, filled, robust_size
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.step import Step, Trial
+from learnfbp.scans.noise import robust_size
+from learnfbp.scans.resampling import binned, filled
+from learnfbp.scans.settle.air import air_cells, shadow_of
 
 _BINS = 32
 _BLOCKED = np.log(10)  # A view is blocked if its brightest part has a tenth of the usual beam,

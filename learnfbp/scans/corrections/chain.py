@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from learnfbp.checks import InputError
-from learnfbp.scans.arrays import spread_over
 from learnfbp.scans.block import Block, joined
 from learnfbp.scans.corrections import CORRECTIONS, Correction, skipped
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.scan import Scan
+from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.rays import Rays
+from learnfbp.scans.settle.scan import Scan
 
 _TRIAL_SLICES = 9  # Enough to fit a tilt, if some show only air.
 

@@ -3,10 +3,10 @@
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.scans.arrays import filled, spread_over
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.step import Step, Trial, for_each_slice
-from learnfbp.scans.scan import warn_about_filling
+from learnfbp.scans.resampling import filled, spread_over
+from learnfbp.scans.settle.scan import warn_about_filling
 
 _TRIED_VIEWS = 64
 _NEIGHBOURS = 11  # Their median is that of working cells, with up to five dead ones side by side.

@@ -3,9 +3,10 @@
 import numpy as np
 
 from learnfbp.checks import InputError
-from learnfbp.scans.arrays import binned, filled, robust_size
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.step import Step, Trial
+from learnfbp.scans.noise import robust_size
+from learnfbp.scans.resampling import binned, filled
 
 _BINS = 32
 # Shares of the beam. A dark is lit if it lies this far above the darkest, or above the median of the rest.

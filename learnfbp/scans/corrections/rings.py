@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learnfbp.scans.arrays import binned
 from learnfbp.scans.corrections.sharp_stripes import sharp_stripes
 from learnfbp.scans.corrections.step import Step, Trial, for_each_slice
 from learnfbp.scans.corrections.weak_stripes import weak_stripes
+from learnfbp.scans.resampling import binned
 
 _GROUPS = 24
 _FEWEST_VIEWS, _FEWEST_CELLS = 24, 32

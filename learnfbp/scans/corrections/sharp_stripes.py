@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.scans.arrays import robust_size
+from learnfbp.scans.noise import robust_size
 
 _SLOPE_CELLS = 9  # The object's own slope is the median over this many cells.
 _SURROUNDINGS = 15

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from learnfbp.scans.block import Block
-from learnfbp.scans.scan import Scan
 from learnfbp.scans.settle.rays import Rays
+from learnfbp.scans.settle.scan import Scan
 
 
 class Trial(NamedTuple):

@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
-from learnfbp.scans.arrays import shifted
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.step import Step, Trial
+from learnfbp.scans.resampling import shifted
 from learnfbp.scans.settle.axis import Axis
 
 _MOST_NEIGHBOURS_BYTES = 2**30

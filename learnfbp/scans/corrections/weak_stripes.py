@@ -13,7 +13,7 @@ import numpy as np
 import scipy.fft
 import scipy.ndimage
 
-from learnfbp.scans.arrays import mirrored
+from learnfbp.scans.resampling import mirrored
 
 _SPLINE = np.array([1, 4, 6, 4, 1]) / 16  # The low-pass of the a-trous wavelet transform.
 _WIDEST = 16  # The last octave is this part of the detector.

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learnfbp.scans.arrays import robust_size, spread_over
 from learnfbp.scans.corrections.step import Step, Trial, for_each_slice
+from learnfbp.scans.noise import robust_size
+from learnfbp.scans.resampling import spread_over
 
 _FEWEST_VIEWS = 12
 _TRIED_VIEWS = 64

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learnfbp.scans.stored import Stored
+from learnfbp.scans.readers.stored import Stored
 
 
 class Angles(NamedTuple):

@@ -7,7 +7,7 @@ from learnfbp.scans.readers.angle_files import unit_in
 from learnfbp.scans.readers.contents import Angles, Contents
 from learnfbp.scans.readers.hdf5_arrays import text_of
 from learnfbp.scans.readers.named import NamedArrays, take_angles
-from learnfbp.scans.stored import Stored, in_memory
+from learnfbp.scans.readers.stored import Stored, in_memory
 
 DATA = "/exchange/data"
 _SETTINGS = "/process/acquisition"

@@ -10,7 +10,7 @@ from learnfbp.scans.readers import exchange, nexus
 from learnfbp.scans.readers.contents import Contents, Request
 from learnfbp.scans.readers.hdf5_arrays import named_arrays, open_file, survey
 from learnfbp.scans.readers.named import NamedArrays, find_name, gather, last_part, nearest_first
-from learnfbp.scans.units import length_unit
+from learnfbp.scans.readers.units import length_unit
 
 is_hdf5 = h5py.is_hdf5
 

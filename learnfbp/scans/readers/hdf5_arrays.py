@@ -14,7 +14,7 @@ from learnfbp.checks import InputError
 from learnfbp.files import cache_folder
 from learnfbp.scans.readers.named import NamedArrays
 from learnfbp.scans.readers.slabs import Slabs
-from learnfbp.scans.stored import Key, Stored
+from learnfbp.scans.readers.stored import Key, Stored
 
 _TALL_CHUNK = 8  # A compressed chunk of more rows than this makes slabs too large to keep.
 

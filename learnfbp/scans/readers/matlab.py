@@ -11,7 +11,7 @@ from learnfbp.checks import require_memory
 from learnfbp.scans.readers import hdf5_arrays
 from learnfbp.scans.readers.contents import Contents, Request
 from learnfbp.scans.readers.named import NamedArrays, find_name, gather, last_part
-from learnfbp.scans.stored import Stored, in_memory
+from learnfbp.scans.readers.stored import Stored, in_memory
 
 # How the scans of the University of Helsinki describe their beam, in mm.
 _DISTANCES = ("distancesourceorigin", "distancesourcedetector")

@@ -10,7 +10,7 @@ import numpy as np
 
 from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Contents, Request
-from learnfbp.scans.stored import mapped
+from learnfbp.scans.readers.stored import mapped
 
 _HEADER_BYTES = 1024
 _IMOD_STAMP = (1146047817).to_bytes(4, "little")

@@ -10,7 +10,7 @@ import numpy as np
 from learnfbp.checks import InputError
 from learnfbp.scans.readers.angle_files import unit_in
 from learnfbp.scans.readers.contents import Angles, Contents, Request
-from learnfbp.scans.stored import Stored
+from learnfbp.scans.readers.stored import Stored
 
 _ROLES = {
     "data": ("sinogram", "sinograms", "sino", "projections", "observation", "data"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from learnfbp.scans.readers.contents import Contents, Request
 from learnfbp.scans.readers.named import NamedArrays, find_name, gather
-from learnfbp.scans.stored import Stored, mapped, unpacked
+from learnfbp.scans.readers.stored import Stored, mapped, unpacked
 
 
 def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, str]:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from learnfbp.scans.stored import Key
+from learnfbp.scans.readers.stored import Key
 
 _KEPT_BYTES = 2**29
 _KEPT_SLABS = 8  # Threads work on neighbouring blocks, and a series may be read in several runs of frames.

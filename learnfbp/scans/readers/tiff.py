@@ -13,7 +13,7 @@ import tifffile
 from learnfbp.checks import InputError
 from learnfbp.files import reading
 from learnfbp.scans.readers.contents import Contents, Request
-from learnfbp.scans.stored import Key, Stored, mapped
+from learnfbp.scans.readers.stored import Key, Stored, mapped
 
 SUFFIXES = (".tif", ".tiff")
 

@@ -15,9 +15,9 @@ from torch import Tensor
 from learnfbp.checks import InputError
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import ParallelGeometry
-from learnfbp.scans.arrays import robust_size
-from learnfbp.scans.rebinning import is_full_circle
+from learnfbp.scans.noise import robust_size
 from learnfbp.scans.settle.mirror import FAILED, Estimate, mirror_axis
+from learnfbp.scans.settle.orbit import is_full_circle
 
 _FEWEST_VIEWS, _FEWEST_CELLS = 4, 16
 _MOST_SHORTFALL = 3  # Views are extrapolated over at most this many steps, to reach the half circle.

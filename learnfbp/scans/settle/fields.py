@@ -7,9 +7,9 @@ import numpy as np
 
 from learnfbp.checks import InputError
 from learnfbp.files import PathLike
-from learnfbp.scans.arrays import binned, filled
 from learnfbp.scans.readers import Request, read_contents
-from learnfbp.scans.stored import Stored
+from learnfbp.scans.readers.stored import Stored
+from learnfbp.scans.resampling import binned, filled
 
 _BINS = 32
 _JUMP = 8  # A run of frames ends where the next differs by this multiple of the usual change,

@@ -8,10 +8,10 @@ import warnings
 import numpy as np
 
 from learnfbp.checks import InputError, LearnFBPWarning, require_memory
-from learnfbp.scans.arrays import binned, filled, spread_over
 from learnfbp.scans.readers import Contents
+from learnfbp.scans.readers.stored import Stored
+from learnfbp.scans.resampling import binned, filled, spread_over
 from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.stored import Stored
 
 LAYOUTS = ("projections", "sinograms")
 _FEWEST_VIEWS = 8  # An axis that is shorter than this holds the slices.

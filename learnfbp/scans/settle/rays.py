@@ -8,13 +8,13 @@ import numpy as np
 
 from learnfbp.checks import InputError, LearnFBPWarning, real_number
 from learnfbp.geometry import Geometry
-from learnfbp.scans.arrays import nearest_of
 from learnfbp.scans.block import Block
-from learnfbp.scans.rebinning import half_fan
-from learnfbp.scans.scan import Scan
+from learnfbp.scans.resampling import nearest_of
 from learnfbp.scans.settle.axis import FAILURE, Axis, estimate_axis, is_sure, tilted_axis
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.mirror import Estimate
+from learnfbp.scans.settle.orbit import half_fan
+from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.turn import halves_mirror, settle_turn
 from learnfbp.scans.settle.turned import turned_axis
 

@@ -10,7 +10,8 @@ import numpy as np
 import scipy.ndimage
 
 from learnfbp.checks import InputError
-from learnfbp.scans.arrays import binned, mirrored, robust_size
+from learnfbp.scans.noise import robust_size
+from learnfbp.scans.resampling import binned, mirrored
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.mirror import mirror_axis
 

@@ -11,11 +11,11 @@ import numpy as np
 import scipy.ndimage
 import scipy.optimize
 
-from learnfbp.scans.arrays import filled
 from learnfbp.scans.block import Block
-from learnfbp.scans.logarithm import line_integrals
-from learnfbp.scans.scan import Scan
+from learnfbp.scans.resampling import filled
 from learnfbp.scans.settle.axis import Axis, opposite_views, views_near_seam
+from learnfbp.scans.settle.logarithm import line_integrals
+from learnfbp.scans.settle.scan import Scan
 
 _FEWEST_SLICES = 8
 _MOST_CELLS = 384  # Projections are binned to this.

@@ -7,11 +7,11 @@ import numpy as np
 import scipy.ndimage
 
 from learnfbp.checks import InputError, LearnFBPWarning
-from learnfbp.scans.air import air_cells, shadow_of
-from learnfbp.scans.arrays import binned, filled, spread_over
-from learnfbp.scans.logarithm import open_beam
-from learnfbp.scans.scan import Scan
+from learnfbp.scans.resampling import binned, filled, spread_over
+from learnfbp.scans.settle.air import air_cells, shadow_of
 from learnfbp.scans.settle.decision import Decision
+from learnfbp.scans.settle.logarithm import open_beam
+from learnfbp.scans.settle.scan import Scan
 
 VALUES = ("intensities", "line-integrals")
 _END = 20  # The outer twentieth of the cells is an end.

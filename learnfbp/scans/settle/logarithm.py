@@ -3,9 +3,10 @@
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.scans.air import is_still, shadow_of
-from learnfbp.scans.arrays import filled, robust_size
 from learnfbp.scans.block import Block
+from learnfbp.scans.noise import robust_size
+from learnfbp.scans.resampling import filled
+from learnfbp.scans.settle.air import is_still, shadow_of
 
 _DEAD_RESPONSE = 0.01  # A cell is dead if it sees less than this share of the median beam.
 _BRIGHTEST_ERRORS = 4  # Cells within this many standard errors of the brightest are the open beam too.

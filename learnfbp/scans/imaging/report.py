@@ -12,7 +12,7 @@ from learnfbp.estimation import scan_power
 from learnfbp.evaluation import Page, new_axes
 from learnfbp.files import PathLike
 from learnfbp.models import FBP, FilterBank
-from learnfbp.scans.output import display_range
+from learnfbp.scans.imaging.output import display_range
 
 if TYPE_CHECKING:
     from learnfbp.scans.reconstruction import Reconstruction

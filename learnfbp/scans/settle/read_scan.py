@@ -10,12 +10,12 @@ import numpy as np
 from learnfbp.checks import InputError, LearnFBPWarning, one_of, positive_number, require_memory, whole_number
 from learnfbp.files import PathLike
 from learnfbp.geometry import MAX_DETECTORS, MAX_VIEWS
-from learnfbp.scans.arrays import spread_over
 from learnfbp.scans.readers import Angles, Contents, Request, read_angles, read_contents
-from learnfbp.scans.scan import Scan
+from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.angles import in_radians, warn_about_gaps
 from learnfbp.scans.settle.fields import as_fields, fields_from, sort_frames
 from learnfbp.scans.settle.layout import LAYOUTS, settle_layout
+from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.values import VALUES, settle_values
 
 ANGLE_UNITS = ("degrees", "radians")

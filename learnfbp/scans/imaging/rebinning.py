@@ -1,54 +1,23 @@
 """Resample a full circle of views to a half circle of parallel ones."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from learnfbp.checks import InputError, positive_number
+from learnfbp.checks import InputError
 from learnfbp.estimation import is_truncated
-from learnfbp.geometry import SAME_ANGLE, Geometry, ParallelGeometry
+from learnfbp.geometry import Geometry, ParallelGeometry
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.scans.settle.decision import Decision
+from learnfbp.scans.settle.orbit import around, half_fan, is_full_circle
 
-_FEWEST_VIEWS = 8
-# A circle is full unless a gap is this multiple of the next widest, kept within this range.
-_GAP_OVER_NEXT, _GAP_RANGE = 4, (math.radians(3), math.pi / 4 + SAME_ANGLE)
-_WIDEST_HALF_FAN = math.radians(60)
 _BLENDED_CELLS = 16  # Over which a side fades out at the end of the detector.
 _PARALLEL = 1e12  # A source this many cells away gives parallel rays.
 _OFFSET = 0.1  # A detector is offset if its two sides differ by this share of its width.
-
-
-def _around(angles: Sequence[float] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the distinct angles around the circle, ascending, and a view at each."""
-    turned = (np.asarray(angles) + SAME_ANGLE) % (2 * np.pi)
-    order = np.argsort(turned, kind="stable")
-    order = order[np.diff(turned[order], prepend=-np.inf) > SAME_ANGLE]
-    return turned[order] - SAME_ANGLE, order
-
-
-def is_full_circle(angles: Sequence[float] | np.ndarray) -> bool:
-    """Tell whether the views go all the way round, without a gap of many steps."""
-    turned, _ = _around(angles)
-    gaps = np.sort(np.diff(turned, append=turned[0] + 2 * np.pi))
-    return len(gaps) >= _FEWEST_VIEWS and gaps[-1] <= np.clip(_GAP_OVER_NEXT * gaps[-2], *_GAP_RANGE)
-
-
-def half_fan(fan: tuple[float, float], reach: float) -> float:
-    """Return the angle to a place `reach` from the axis on the detector, if the distances can be those of a fan."""
-    to_axis, to_detector = (positive_number("A fan's distance", distance) for distance in fan)
-    if to_detector < to_axis:
-        raise InputError(
-            "--fan takes the distance from the source to the axis, and then the longer one to the detector."
-        )
-    if (widest := math.atan(reach / to_detector)) > _WIDEST_HALF_FAN:
-        raise InputError("The fan would be wider than 120 degrees. Give --fan and --detector-spacing in one unit.")
-    return widest
 
 
 class Rebinning:
@@ -80,7 +49,7 @@ class Rebinning:
         if not 0 <= axis <= last:
             raise InputError(f"The axis at {axis:g} is off the detector, so the middle of the object was not measured.")
         widest = half_fan((to_axis, to_detector), max(axis, last - axis) * cell)
-        self._shape, (turned, order) = measured.sinogram_shape, _around(measured.angles)
+        self._shape, (turned, order) = measured.sinogram_shape, around(measured.angles)
         spacing = cell * to_axis / to_detector
         cells = int(2 * to_axis * math.sin(widest) / spacing + 1 + 1e-6)
         cells -= (cells - round(2 * axis) - 1) % 2  # The middle rays then fall on the measured ones.

@@ -1,4 +1,4 @@
-"""The last stage: write images as they come, in bounded memory, with a record of how they were made."""
+"""Write images as they come, in bounded memory, with a record of how they were made."""
 
 import json
 import math

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.scans.arrays import binned, robust_size
+from learnfbp.scans.noise import robust_size
+from learnfbp.scans.resampling import binned
 
 _MARGINS = (4, 8, 16, 32)  # The outer quarter is tried first, and then narrower margins.
 _LEAST_CELLS = 4

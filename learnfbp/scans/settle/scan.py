@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, LearnFBPWarning
-from learnfbp.scans.arrays import filled, spread_over
 from learnfbp.scans.block import Block
-from learnfbp.scans.logarithm import line_integrals
-from learnfbp.scans.stored import Stored
+from learnfbp.scans.readers.stored import Stored
+from learnfbp.scans.resampling import filled, spread_over
+from learnfbp.scans.settle.logarithm import line_integrals
 
 
 @dataclass

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from learnfbp.checks import one_of, whole_number
-from learnfbp.estimation import is_truncated
+from learnfbp.estimation import is_truncated, slice_variances
 from learnfbp.filtering import faster_interpolation
 from learnfbp.filters import Auto, Filter, QuietAuto, stored_filter
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, FilterBank, Reconstructor, rebuilt
 from learnfbp.operators import INTERPOLATIONS
-from learnfbp.scans.choice import LEARN, Wishes, richest
-from learnfbp.scans.scan import Scan
 from learnfbp.scans.settle.decision import Decision
+from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.settle.wishes import LEARN, Wishes
 
 
 class Options(NamedTuple):
@@ -35,6 +35,11 @@ class Options(NamedTuple):
         """Return the options of a model that the user has set."""
         options = {"pad_edges": self.pad_edges, "interpolation": self.interpolation}
         return {name: value for name, value in options.items() if value is not None}
+
+
+def richest(sample: Tensor) -> Tensor:
+    """Return the sinogram that shows the most."""
+    return sample[slice_variances(sample).argmax()]
 
 
 def _checked_once(model: Reconstructor, sample: Tensor) -> Reconstructor:

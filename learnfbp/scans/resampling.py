@@ -1,9 +1,8 @@
-"""Small helpers on arrays, which the decisions and the corrections share."""
+"""Put values on other samples: fewer of them, missing ones, mirrored or shifted ones."""
 
 import numpy as np
 import scipy.ndimage
 
-_NORMAL_MEDIAN = 0.6745  # The median of the magnitude of a standard normal variable.
 _SINC_REACH = 4
 
 
@@ -20,11 +19,6 @@ def binned(values: np.ndarray, most: int, axis: int) -> np.ndarray:
 def spread_over(count: int, most: int) -> np.ndarray:
     """Return up to `most` of the indices below `count`, each in the middle of an equal share."""
     return np.unique(((np.arange(most) + 0.5) * count / most).astype(int))
-
-
-def robust_size(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
-    """Return the standard deviation of values around zero, which a minority of outliers does not change."""
-    return np.median(np.abs(values), axis=axis) / _NORMAL_MEDIAN
 
 
 def filled(values: np.ndarray, missing: np.ndarray | None = None) -> np.ndarray:
