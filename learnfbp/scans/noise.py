@@ -1,10 +1,30 @@
-"""Measure the size of noise in a way that a few outliers do not change."""
+"""Measure the size of noise in a way that edges and a few outliers do not change."""
 
 import numpy as np
 
+from learnfbp.scans.resampling import binned, spread_over
+
 _NORMAL_MEDIAN = 0.6745  # The median of the magnitude of a standard normal variable.
+_BLURRED_CELLS = 4  # A scintillator ties together the noise of up to about this many cells.
+TRIED_VIEWS = 64  # Enough for a median, on a scan of any length.
 
 
 def robust_size(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     """Return the standard deviation of values around zero, which a minority of outliers does not change."""
     return np.median(np.abs(values), axis=axis) / _NORMAL_MEDIAN
+
+
+def noise_variance(sinograms: np.ndarray) -> float:
+    """Return the variance of the white noise that would disturb wide features as the noise of these views does.
+
+    It is read off second differences along both the views and the cells of (slices, views, cells). They leave little
+    of the object, and nothing of stripes or of a flickering beam.
+    """
+    _, views, cells = sinograms.shape
+    bins = cells // _BLURRED_CELLS
+    if min(views, bins) < 3:
+        return 0.0
+    first = spread_over(views - 2, TRIED_VIEWS)
+    bends = sinograms[:, first] - 2 * sinograms[:, first + 1].astype(np.float64) + sinograms[:, first + 2]
+    sizes = robust_size(np.diff(binned(bends, bins, 2), 2), axis=1)
+    return float(np.mean(sizes**2)) * (cells / bins) / 6**2  # Each second difference has six times the variance.

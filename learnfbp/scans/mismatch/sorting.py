@@ -1,0 +1,39 @@
+"""Sort the rays of a fan into parallel views. Each ray keeps its cell, so only the angle is interpolated."""
+
+import numpy as np
+import scipy.sparse
+
+_GAP = 3  # Views further apart than this many usual steps have a gap between them, and are not interpolated.
+
+
+def _along_the_orbit(angles: np.ndarray) -> np.ndarray:
+    """Return angles whose order is that of the source's places. Several turns stay apart, unless views leap about."""
+    unwrapped = np.unwrap(angles)
+    steps = np.abs(np.diff(unwrapped))
+    return unwrapped if len(steps) and np.median(steps) < np.pi / 4 else angles % (2 * np.pi)
+
+
+def parallel_sorting(angles: np.ndarray, fan: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+    """Return the angles of the parallel views that a fan has measured whole, and the matrix that makes those views.
+
+    `fan` has the angle of each cell's ray. The matrix maps flattened (views, cells) to the same for parallel views.
+    """
+    sources, views = np.unique(_along_the_orbit(angles), return_index=True)
+    cells, steps = len(fan), np.diff(sources)
+    places = np.interp(sources[:, None] + fan, sources, np.arange(len(sources)), left=np.nan, right=np.nan)
+    is_whole = np.isfinite(places).all(axis=1) & (len(sources) >= 4)
+    if is_whole.any():
+        before = np.minimum(places[is_whole].astype(int), len(steps) - 1)
+        is_whole[is_whole] = (steps[before] <= _GAP * np.median(steps)).all(axis=1)
+    parallel, places = sources[is_whole], places[is_whole]
+
+    # Lagrange's cubic through the four nearest views.
+    nodes = np.clip(places.astype(int) - 1, 0, len(sources) - 4)[..., None] + np.arange(4)
+    distances = (parallel[:, None] + fan)[..., None] - sources[nodes]
+    weights = np.ones(nodes.shape)
+    for own in range(4):
+        for other in set(range(4)) - {own}:
+            weights[..., own] *= distances[..., other] / (distances[..., other] - distances[..., own])
+    columns = views[nodes] * cells + np.arange(cells)[:, None]
+    entries = (weights.ravel().astype(np.float32), columns.ravel(), np.arange(0, weights.size + 1, 4))
+    return parallel, scipy.sparse.csr_array(entries, shape=(places.size, len(angles) * cells))
