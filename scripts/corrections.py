@@ -59,18 +59,6 @@ def score(sinogram: np.ndarray, truth: torch.Tensor, geometry: lf.ParallelGeomet
     return float(metrics.psnr(image * inside, truth * inside))
 
 
-def harm(cells: int) -> Rows:
-    """The most that all corrections together cost a clean scan."""
-    turns: tuple[int | np.ndarray, ...] = (cells // 2, 3 * cells // 2, np.arange(2 * cells) * np.pi / cells)
-    for name in OBJECTS:
-        costs = []
-        for angles, photons in itertools.product(turns, (1e12, 20000, 500)):
-            geometry = lf.ParallelGeometry(cells, angles, cells, axis=cells / 2 - 0.2)
-            scan = simulate(name, geometry, photons)
-            costs.append(score(*scan, geometry, "all") - score(*scan, geometry, ""))
-        yield {"object": name, "worst cost, dB": max(costs)}
-
-
 def stripes(geometry: lf.ParallelGeometry) -> dict[str, np.ndarray]:
     random, (views, cells) = np.random.default_rng(1), geometry.sinogram_shape
 
@@ -136,7 +124,7 @@ def main(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--wood", type=Path, help="PSI's sinogram of petrified wood")
     arguments = parser.parse_args()
     tables = {"wood": wood(arguments.wood)} if arguments.wood else {}
-    tables |= {measure.__name__: measure(arguments.cells) for measure in (harm, rings, grains)}
+    tables |= {measure.__name__: measure(arguments.cells) for measure in (rings, grains)}
     for name, table in tables.items():
         write_csv(printed(table), arguments.output / f"{name}.csv")
 

@@ -13,7 +13,10 @@ from learnfbp.cli.main import main
 from learnfbp.data import DataModule, Ellipse, Ellipses, GaussianNoise, Phantom, Rectangle
 from learnfbp.training import self_supervised
 
-hypothesis.settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None)
+# Without shrinking, which can take many minutes for a case that reconstructs a scan.
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, max_examples=25, deadline=None, database=None, phases=["explicit", "generate"]
+)
 hypothesis.settings.load_profile("seeded")
 
 

@@ -147,3 +147,10 @@ def test_the_benchmarks_peer_computes_our_image(script):
     geometry = ParallelGeometry(128, 200, 128, 1.0)
     sinogram = smooth_shepp_logan(40).sinogram(geometry)
     assert relative_l2_error(finufft_fbp(geometry)(sinogram), FBP(geometry)(sinogram)) < 0.02
+
+
+def test_a_quick_survey_finds_no_harm(script):
+    rows = script("survey.py", "--first", 9000, "--count", 40, "--cells", 96, 160)["scans"]
+    verdicts = [row["verdict"] for row in rows]
+    assert "harmed" not in verdicts and verdicts.count("right") >= 37
+    assert max(float(row["left in"]) for row in rows) > 6  # The faults are no trifles.

@@ -43,6 +43,7 @@ def _parser() -> Parser:
     add("--pixel-size", type=float, metavar="X", help="default: the detector spacing at the axis")
     add("--pad-edges", action=argparse.BooleanOptionalAction, help="default: if the object is wider than the detector")
     add("--skip", action="append", default=[], metavar="STEP,...", help="corrections to leave out, or all")
+    add("--hardening", type=float, metavar="COEFFICIENT", help="a in q + a q^2 (default: found from the data, if any)")
     group = parser.add_argument_group("the scan, where its file does not say")
     either, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
     either("--angles", type=Path, metavar="FILE", help="one angle for each view (default: found from the data)")
@@ -98,10 +99,8 @@ def run(name: str, words: Sequence[str]) -> None:
             fan=given.fan and tuple(given.fan),
             **{name: getattr(given, name) for name in names},
         )
-        options = {
-            name: getattr(given, name) for name in ("axis", "size", "pixel_size", "pad_edges", "interpolation", "seed")
-        }
-        plan = Reconstruction(scan, given.filter, skip=skip, **options)
+        names = ("axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening")
+        plan = Reconstruction(scan, given.filter, skip=skip, **{name: getattr(given, name) for name in names})
         numbers = plan.chosen(given.slices)
         if given.save_filter:
             plan.fix_filter()

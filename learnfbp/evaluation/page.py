@@ -21,6 +21,7 @@ h2 { margin-top: 2rem; border-bottom: 1px solid #ddd }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .25rem .6rem; text-align: right; border-bottom: 1px solid #e4e4e4 }
 th:first-child, td:first-child { text-align: left }
+.warning { background: #fff4e0; border-left: .4rem solid #d9480f; padding: .6rem 1rem; margin: .6rem 0 }
 figure { margin: 1rem 0 } figcaption { color: #555 }
 .cards { display: flex; flex-wrap: wrap; gap: .5rem } img { max-width: 100%; align-self: start }
 """
@@ -44,6 +45,10 @@ class Page:
     def text(self, text: str) -> None:
         """Add a paragraph."""
         self._parts.append(f"<p>{html.escape(text)}</p>")
+
+    def warnings(self, texts: Sequence[str]) -> None:
+        """Add a box that stands out for each warning."""
+        self._parts += [f'<p class="warning"><strong>Warning.</strong> {html.escape(text)}</p>' for text in texts]
 
     def bullets(self, lines: Sequence[str]) -> None:
         """Add a list."""

@@ -16,7 +16,6 @@ class Block(NamedTuple):
         flats: (slices, frames, cells), until the logarithm is taken.
         darks: The same for the darks.
         flat_shares: (views, frames): what each flat adds to the beam of each view. By default, all add the same.
-        wanted: The slices to return, if the others are there only as their neighbours.
     """
 
     slices: np.ndarray
@@ -25,7 +24,6 @@ class Block(NamedTuple):
     flats: np.ndarray | None = None
     darks: np.ndarray | None = None
     flat_shares: np.ndarray | None = None
-    wanted: range | None = None
 
     def part(self, start: int, stop: int) -> "Block":
         """Return some of the slices, once the logarithm is taken. They are counted within this block."""

@@ -5,7 +5,9 @@ import numpy as np
 from learnfbp.scans.resampling import binned, spread_over
 
 _NORMAL_MEDIAN = 0.6745  # The median of the magnitude of a standard normal variable.
-_BLURRED_CELLS = 4  # A scintillator ties together the noise of up to about this many cells.
+BLURRED_CELLS = 4  # A scintillator ties together the noise of up to about this many cells.
+CLEARLY = 4  # Evidence counts from this many standard errors. Chance reaches that once in 30,000 trials.
+NOISE_DOUBT = 2  # An estimate of the noise's power may be too low by this factor, for blurred or uneven noise.
 TRIED_VIEWS = 64  # Enough for a median, on a scan of any length.
 
 
@@ -21,10 +23,13 @@ def noise_variance(sinograms: np.ndarray) -> float:
     of the object, and nothing of stripes or of a flickering beam.
     """
     _, views, cells = sinograms.shape
-    bins = cells // _BLURRED_CELLS
+    bins = cells // BLURRED_CELLS
     if min(views, bins) < 3:
         return 0.0
     first = spread_over(views - 2, TRIED_VIEWS)
     bends = sinograms[:, first] - 2 * sinograms[:, first + 1].astype(np.float64) + sinograms[:, first + 2]
     sizes = robust_size(np.diff(binned(bends, bins, 2), 2), axis=1)
-    return float(np.mean(sizes**2)) * (cells / bins) / 6**2  # Each second difference has six times the variance.
+    powers = np.minimum(
+        sizes**2, NOISE_DOUBT**2 * np.median(sizes**2)
+    )  # The edges of a sample that shakes are no noise.
+    return float(powers.mean()) * (cells / bins) / 6**2  # Each second difference has six times the variance.

@@ -4,18 +4,21 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import TypeVar
+from warnings import catch_warnings, warn
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
-from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, scan_power, warn_about_views
+from learnfbp.checks import InputError, LearnFBPWarning, real_number
+from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, scan_power, slice_variances, warn_about_views
 from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike
 from learnfbp.models import FBP, FilterBank
 from learnfbp.progress import Progress, track
-from learnfbp.scans.corrections.chain import Chain
+from learnfbp.scans.corrections import Needs
+from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
+from learnfbp.scans.corrections.diagnosis import diagnosis
 from learnfbp.scans.imaging.geometry import choose_image, measured_rays
 from learnfbp.scans.imaging.model import Options, choose_model, richest
 from learnfbp.scans.imaging.output import Volume, check_image_output, write_images
@@ -23,11 +26,12 @@ from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.streaming import stream
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.rays import Rays, settle_angles, settle_axis
+from learnfbp.scans.settle.rays import settle_angles, settle_rays
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import merge_wishes, read_filter_file, with_stored_fan
 
 Value = TypeVar("Value")
+_AIR = 0.05  # A slice shows next to nothing below this share of the variance of the one that shows most.
 
 
 class Reconstruction:
@@ -42,9 +46,11 @@ class Reconstruction:
         size: The pixels along each side. By default as many as span the detector.
         pixel_size: By default the detector spacing at the axis, which is 1 if nothing gives it.
         pad_edges: By default, views are padded if the object is wider than the detector.
-        skip: Corrections to leave out: `all`, or some of `flats`, `beam`, `dead`, `zingers`, `rings` and `tilt`.
+        skip: Corrections to leave out: `all`, or some of `flats`, `beam`, `dead`, `zingers`, `rings`, `motion`,
+            `tilt` and `hardening`.
         interpolation: By default that of a filter file, or else the faster of `linear` and `fourier`.
         seed: For `learn`. The same seed gives the same images.
+        hardening: The coefficient a, with which each line integral q becomes q + a q^2. By default it is searched for.
 
     Attributes:
         geometry: The rays after any rebinning, and the image, which is centred on the axis.
@@ -66,19 +72,28 @@ class Reconstruction:
         skip: str | Iterable[str] = (),
         interpolation: str | None = None,
         seed: int = 0,
+        hardening: float | None = None,
     ) -> None:
         options = Options(pad_edges, interpolation, seed)
         options.check()
+        if hardening is not None:
+            real_number("--hardening", hardening)
         path, file = read_filter_file(filter)
         scan = with_stored_fan(scan, file)
         self.scan, self.notes = scan, list(scan.notes)
+        self._warnings: list[str] = []
         wishes = self._noted(merge_wishes(scan, filter, path, file, size, pixel_size))
         self.unit = wishes.unit
 
-        self._corrections = chain = Chain(scan, skip)
+        self._corrections = chain = Chain(scan, skip, hardening)
         angles = self._noted(settle_angles(scan, chain.sample, wishes.like))
-        rays = Rays(angles, self._noted(settle_axis(scan, chain.sample, angles, axis, wishes.like)))
-        chain.finish(rays)
+        found = settle_rays(scan, chain.sample, angles, axis, wishes.like)
+        chain.extend(Needs.ROUGH_AXIS, found.value)
+        # Only the search on a wide sample allows for stripes, so it need not be made again if it went well.
+        if chain.shifts or found.warning or not found.value.is_wide:
+            found = settle_rays(scan, chain.sample, angles, axis, wishes.like, has_moved=bool(chain.shifts))
+        self._rays = rays = self._noted(found)
+        chain.extend(Needs.FINAL_AXIS, rays)
         self.notes += chain.notes
         self.views = chain.sample.views
 
@@ -87,8 +102,15 @@ class Reconstruction:
         self._rebinning = self._noted(choose_rebinning(measured, scan.fan, sample))
         self._sample = self._rebinning(sample) if self._rebinning else sample
         self.geometry = self._noted(choose_image(self._rebinning.geometry if self._rebinning else measured, wishes))
+        # A fault with a name explains the mismatch. Other causes would only be guesses.
+        self._warnings += chain.warnings
+        self._warnings = self._warnings or diagnosis(chain.sample.values, rays.setup).splitlines()
+        for warning in self._warnings:
+            warn(warning, LearnFBPWarning, stacklevel=2)
+        # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
         is_measurable = self.geometry.views >= LEAST_VIEWS and self.geometry.detectors >= LEAST_CELLS
-        warn_about_views(self.geometry, scan_power(richest(self._sample), self.geometry) if is_measurable else None)
+        asks_noise = rays.is_wide and is_measurable and not self._warnings
+        warn_about_views(self.geometry, scan_power(richest(self._sample), self.geometry) if asks_noise else None)
         self.model = self._noted(choose_model(scan, self.geometry, wishes, options, self._sample, self._spread))
 
     def _spread(self, count: int) -> Tensor:
@@ -97,6 +119,7 @@ class Reconstruction:
 
     def _noted(self, decision: Decision[Value]) -> Value:
         self.notes += decision.note.splitlines()
+        self._warnings += decision.warning.splitlines()
         return decision.value
 
     def fix_filter(self) -> None:
@@ -156,8 +179,31 @@ class Reconstruction:
             images.close()
             progress.close()
 
-    def write_report(self, path: PathLike, slices: slice = slice(None), warnings: Iterable[str] = ()) -> None:
-        """Write one HTML page: the notes and any `warnings`, the corrections, three slices, and the filter."""
-        from learnfbp.scans.imaging.report import write_scan_report  # Matplotlib takes long to import.
+    def _showing_the_object(self, numbers: range) -> list[int]:
+        """Return the first, the middle and the last of some slices, leaving out those of air."""
+        tried = [numbers[index] for index in spread_over(len(numbers), TRIAL_SLICES)]
+        variances = torch.cat([slice_variances(self.corrected(number, number + 1)) for number in tried])
+        shown = [number for number, one in zip(tried, variances, strict=True) if one >= _AIR * variances.max()]
+        return [shown[0], shown[len(shown) // 2], shown[-1]]
 
-        write_scan_report(self, path, self.chosen(slices), list(warnings))
+    def write_report(self, path: PathLike, slices: slice = slice(None), warnings: Iterable[str] = ()) -> None:
+        """Write one HTML page: the notes and any `warnings`, three slices, the corrections and the filter."""
+        from learnfbp.scans.imaging.report import Report, write_report  # Matplotlib takes long to import.
+
+        with catch_warnings(action="ignore", category=LearnFBPWarning):  # They have been given already.
+            numbers = self._showing_the_object(self.chosen(slices))
+            shown = numbers[1]
+            report = Report(
+                name=self.scan.data.path.name,
+                warnings=list(dict.fromkeys([*warnings, *self._warnings])),
+                notes=self.notes,
+                images={number: self.images(number, number + 1)[0].numpy() for number in dict.fromkeys(numbers)},
+                shown=shown,
+                before=self.scan.sinograms(shown, shown + 1)[0].numpy()[self.views],
+                after=self.corrected(shown, shown + 1)[0].numpy(),
+                setup=self._rays.setup,
+                shifts=self._corrections.shifts,
+                sinogram=self.sinograms(shown, shown + 1)[0],
+                model=self.model,
+            )
+            write_report(report, path)

@@ -4,6 +4,9 @@ import numpy as np
 import scipy.ndimage
 
 _SINC_REACH = 4
+FEWEST_VIEWS = 12  # Fewer change too much from one to the next to be compared, or to be searched for faults.
+FEWEST_SLICES = 8  # Fewer show nothing of how the object runs along the axis.
+MOST_NEIGHBOURS_BYTES = 2**30  # Of the slices from which one slice is interpolated.
 
 
 def binned(values: np.ndarray, most: int, axis: int) -> np.ndarray:
@@ -21,15 +24,16 @@ def spread_over(count: int, most: int) -> np.ndarray:
     return np.unique(((np.arange(most) + 0.5) * count / most).astype(int))
 
 
-def filled(values: np.ndarray, missing: np.ndarray | None = None) -> np.ndarray:
+def filled(values: np.ndarray, missing: np.ndarray | None = None, in_place: bool = False) -> np.ndarray:
     """Return (..., views, cells) with missing samples interpolated within their view. By default, those not finite.
 
-    A view with no sample takes the nearest view that has some, and a sinogram with none is zero.
+    A view with no sample takes the nearest view that has some, and a sinogram with none is zero. With `in_place`,
+    the result may be `values` itself.
     """
     missing = ~np.isfinite(values) if missing is None else missing
     if not missing.any():
         return values
-    result, cells = values.copy(), values.shape[-1]
+    result, cells = values if in_place and values.flags.c_contiguous else values.copy(), values.shape[-1]
     flat, places = result.reshape(-1), np.flatnonzero(missing)
     opens_run = (np.diff(places, prepend=-2) > 1) | (places % cells == 0)
     run = np.cumsum(opens_run) - 1
@@ -59,10 +63,28 @@ def mirrored(values: np.ndarray, axis: float) -> tuple[np.ndarray, np.ndarray]:
     return shifted(values[..., ::-1], 2 * axis - (cells - 1)), (sources >= 0) & (sources <= cells - 1)
 
 
-def shifted(values: np.ndarray, distance: float) -> np.ndarray:
-    """Move the last axis towards higher cells, and repeat its ends. A windowed sinc keeps edges and noise as sharp."""
-    whole, cells = int(np.floor(distance)), values.shape[-1]
-    offsets = np.arange(-_SINC_REACH, _SINC_REACH + 1) + (distance - whole)
+def _sinc_taps(fractions: float | np.ndarray) -> np.ndarray:
+    """Return the weights that move values by a fraction of a cell. A windowed sinc keeps edges and noise as sharp."""
+    offsets = np.add.outer(fractions, np.arange(-_SINC_REACH, _SINC_REACH + 1))
     taps = np.sinc(offsets) * np.sinc(offsets / _SINC_REACH) * (np.abs(offsets) < _SINC_REACH)
-    moved = scipy.ndimage.correlate1d(values, taps / taps.sum(), axis=-1, mode="nearest")
+    return taps / taps.sum(-1, keepdims=True)
+
+
+def shifted(values: np.ndarray, distance: float) -> np.ndarray:
+    """Move the last axis towards higher cells, and repeat its ends."""
+    whole, cells = int(np.floor(distance)), values.shape[-1]
+    moved = scipy.ndimage.correlate1d(values, _sinc_taps(distance - whole), axis=-1, mode="nearest")
     return moved[..., np.clip(np.arange(cells) - whole, 0, cells - 1)]
+
+
+def shifted_views(sinograms: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    """Move each view of (slices, views, cells) by its own distance, as `shifted` does."""
+    cells, wholes = sinograms.shape[-1], np.floor(distances).astype(int)
+    taps = _sinc_taps(distances - wholes).astype(sinograms.dtype)
+    sources = np.clip(np.arange(-_SINC_REACH, cells + _SINC_REACH) - wholes[:, None], 0, cells - 1)
+    sources += cells * np.arange(len(distances))[:, None]
+    result = np.empty_like(sinograms)
+    for moved, sinogram in zip(result, sinograms, strict=True):
+        windows = np.lib.stride_tricks.sliding_window_view(sinogram.take(sources), cells, axis=-1)
+        np.einsum("vt,vtc->vc", taps, windows, out=moved)
+    return result

@@ -45,3 +45,20 @@ def test_diamonds_links(plan):
     assert np.degrees(plan("diad/k11-18014.nxs").geometry.angles)[[0, -1]] == pytest.approx([90, 270], abs=0.1)
     with pytest.raises(lf.InputError, match=r"pco1-24888\.hdf"):
         plan("24888.nxs")
+
+
+def test_the_slits_scan_names_its_arc_and_is_a_tube_in_air(real_data):
+    with pytest.raises(lf.InputError, match=r"about 74\d.*--angle-range"):
+        Reconstruction(read_scan(real_data / "scans" / "slits.tif"))
+    tube = Reconstruction(read_scan(real_data / "scans" / "slits.tif", angle_range=(0, np.radians(749))))
+    image, radii = tube.images()[0].numpy(), np.hypot(*tube.geometry.pixel_positions())
+    assert np.abs(image[(radii > 350) & (radii < 570)]).mean() < 0.03 * image.max()
+
+
+def test_the_needle_lies_on_its_side_and_is_sharp_once_aligned(real_data):
+    path = real_data / "scans" / "needle" / "HAADF.mrc"
+    with pytest.raises(lf.InputError, match="--transpose"):
+        read_scan(path)
+    plans = (Reconstruction(read_scan(path, transpose=True), "hann", skip=skip) for skip in ((), "motion"))
+    aligned, blurred = (np.abs(np.diff(plan.images(115, 116)[0].numpy())).max() for plan in plans)
+    assert aligned > 2 * blurred

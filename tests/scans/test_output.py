@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from learnfbp.scans import Reconstruction
+from learnfbp.scans import Reconstruction, read_scan
 
 
 @pytest.fixture
@@ -55,5 +55,14 @@ def test_a_folder_of_slices(cli, scan, monkeypatch):
 def test_the_report(cli, scan):
     cli("reconstruct", scan, "-o", "a.tif", "--report", "--angle-range", 0, 100)
     page = Path("a.html").read_text()
-    assert page.count("<img") == 7 and "Beam: scaled" in page and "Warning: The views miss a wedge" in page
+    assert page.count("<img") == 10 and "Beam: scaled" in page
+    assert page.index('class="warning"><strong>Warning.</strong> The views miss a wedge') < page.index("<ul>")
     assert "&lt;b&gt;&amp;.h5" in page and "<b>" not in page
+
+
+def test_the_report_shows_slices_of_the_object(cli, scanner):
+    lines = scanner.lines()
+    lines[:, [0, 1, 5]] = 0
+    cli("reconstruct", scanner.exchange(scanner.counts(lines)), "-o", "a.tif", "--report")
+    assert "The sinogram of slice 3." in Path("a.html").read_text()
+    assert Reconstruction(read_scan(scanner.folder / "scan.h5"))._showing_the_object(range(6)) == [2, 3, 4]

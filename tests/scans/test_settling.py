@@ -8,7 +8,11 @@ from hypothesis import strategies as st
 import learnfbp as lf
 from learnfbp.data import Ellipse, GaussianNoise, Phantom, shepp_logan
 from learnfbp.scans import Reconstruction, read_scan
-from learnfbp.scans.settle.turn import settle_turn
+from learnfbp.scans.settle.turn import guess_angles
+
+
+def guessed(sinogram):
+    return guess_angles(sinogram.numpy()[None], np.arange(len(sinogram)), len(sinogram), 0.0).angles
 
 
 @pytest.mark.parametrize("span", [np.pi, 2 * np.pi], ids=["half", "full"])
@@ -18,9 +22,8 @@ from learnfbp.scans.settle.turn import settle_turn
 def test_the_turn_is_told_from_the_views(lopsided, span, includes_end, zoom, views, start, axis, level):
     angles = np.linspace(0, span, views, endpoint=includes_end)
     sinogram = lopsided.scaled(1, zoom).sinogram(lf.ParallelGeometry(128, start + angles, 128, axis=axis))
-    turn, _ = settle_turn(GaussianNoise(level)(sinogram).numpy()[None], is_fan=False)
-    assert turn.span == span
-    assert turn.includes_end == includes_end or level > 0 or views % 10 == 1  # In doubt, the count decides.
+    missed = abs(guessed(GaussianNoise(level)(sinogram))[-1] - angles[-1]) / angles[1]
+    assert missed < (1.1 if level > 0 or views % 10 == 1 else 1e-6)  # In doubt about the last step, the count decides.
 
 
 @pytest.mark.parametrize("phantom", [shepp_logan(0.45), Phantom([Ellipse(1, (0.4, 0.2))])], ids=["head", "ellipse"])
@@ -28,10 +31,7 @@ def test_the_turn_is_told_from_the_views(lopsided, span, includes_end, zoom, vie
 @pytest.mark.parametrize("views", [180, 181])
 def test_symmetry_does_not_mislead(phantom, span, views):
     geometry = lf.ParallelGeometry(128, np.linspace(0, span, views, endpoint=views == 181), 128)
-    assert settle_turn(GaussianNoise(0.002)(phantom.sinogram(geometry)).numpy()[None], False).value == (
-        span,
-        views == 181,
-    )
+    assert guessed(GaussianNoise(0.002)(phantom.sinogram(geometry))) == pytest.approx(geometry.angles)
 
 
 @pytest.mark.parametrize("views", [240, 241])

@@ -1,3 +1,7 @@
+import time
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+
 import h5py
 import numpy as np
 import pytest
@@ -6,6 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.scans.block import Block
+from learnfbp.scans.corrections.neighbours import WithNeighbours
 from learnfbp.scans.imaging import streaming
 from learnfbp.scans.readers.slabs import Slabs
 
@@ -57,3 +63,19 @@ def test_a_compressed_chunk_is_decoded_once(scanner, monkeypatch):
     monkeypatch.setattr(h5py.Dataset, "__getitem__", spy)
     assert np.array_equal(np.concatenate([scan.block(row, row + 1).values for row in range(6)]), counts.swapaxes(0, 1))
     assert len(rows) == len(set(rows))
+
+
+def test_neighbours_are_read_once_by_any_number_of_threads():
+    counts = Counter()
+
+    def read(start, stop):
+        counts.update(range(start, stop))
+        time.sleep(0.002)
+        return Block(np.arange(start, stop), np.arange(1), np.arange(start, stop, dtype=float).reshape(-1, 1, 1))
+
+    reader = WithNeighbours(read, lambda around, number: sum(around.get(number + n, 0) for n in (-2, 0, 2)), 2, 60)
+    with ThreadPoolExecutor(3) as pool:
+        blocks = list(pool.map(lambda start: reader(start, start + 3), range(0, 60, 3)))
+    expected = np.convolve(np.arange(60), [1, 0, 1, 0, 1], "same")
+    assert np.array_equal(np.concatenate([block.values.ravel() for block in blocks]), expected)
+    assert counts.total() < 1.3 * 60  # A slice is read again if all who needed it have finished.

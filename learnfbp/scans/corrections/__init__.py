@@ -1,38 +1,53 @@
 """The third stage: correct the faults of the detector, the beam and the stage. One file and one row for each."""
 
 from collections.abc import Callable, Iterable
+from enum import Enum, auto
 from typing import NamedTuple
 
 from learnfbp.checks import one_of
-from learnfbp.scans.corrections import beam, dead, flats, rings, tilt, zingers
+from learnfbp.scans.corrections import beam, dead, flats, hardening, rings, tilt, zingers
+from learnfbp.scans.corrections.motion import along_axis, sideways
 from learnfbp.scans.corrections.step import Step, Trial
+
+
+class Needs(Enum):
+    """What must be there before a correction can decide. Stripes and motion mislead the first search for the axis."""
+
+    COUNTS = auto()
+    LINE_INTEGRALS = auto()
+    ROUGH_AXIS = auto()
+    FINAL_AXIS = auto()
 
 
 class Correction(NamedTuple):
     """A row of the table.
 
     Attributes:
+        name: Its name in the notes and in `--skip`.
         decide: Looks at the sample.
-        on_counts: Whether it comes before the logarithm.
-        needs_rays: Whether it needs the angles and the axis.
+        needs: When it can do so.
         if_skipped: What must be done all the same.
     """
 
+    name: str
     decide: Callable[[Trial], Step]
-    on_counts: bool = False
-    needs_rays: bool = False
+    needs: Needs
     if_skipped: Callable[[Trial], Step] | None = None
 
 
-# In the order in which they are applied. Stripes are sharp only until the tilt is corrected, so they come before it.
-CORRECTIONS = {
-    "flats": Correction(flats.decide, on_counts=True),
-    "beam": Correction(beam.decide),
-    "dead": Correction(dead.decide, if_skipped=dead.fill_only),
-    "zingers": Correction(zingers.decide),
-    "rings": Correction(rings.decide, needs_rays=True),
-    "tilt": Correction(tilt.decide, needs_rays=True),
-}
+# In the order in which they are applied. Stripes stand still only until the views are shifted, so they come first.
+CORRECTIONS = (
+    Correction("flats", flats.decide, Needs.COUNTS),
+    Correction("beam", beam.decide, Needs.LINE_INTEGRALS),
+    Correction("dead", dead.decide, Needs.LINE_INTEGRALS, if_skipped=dead.fill_only),
+    Correction("zingers", zingers.decide, Needs.LINE_INTEGRALS),
+    Correction("rings", rings.decide, Needs.ROUGH_AXIS),
+    Correction("motion", along_axis.decide, Needs.ROUGH_AXIS),
+    Correction("motion", sideways.decide, Needs.ROUGH_AXIS),
+    Correction("tilt", tilt.decide, Needs.FINAL_AXIS),
+    Correction("hardening", hardening.decide, Needs.FINAL_AXIS, if_skipped=hardening.given_only),
+)
+NAMES = tuple(dict.fromkeys(row.name for row in CORRECTIONS))
 
 
 def skipped(skip: str | Iterable[str]) -> set[str]:
@@ -43,5 +58,5 @@ def skipped(skip: str | Iterable[str]) -> set[str]:
         ['rings', 'tilt']
     """
     words = [word.strip() for word in skip.split(",") if word.strip()] if isinstance(skip, str) else skip
-    names = {one_of("correction", word, (*CORRECTIONS, "all")) for word in words}
-    return set(CORRECTIONS) if "all" in names else names
+    names = {one_of("correction", word, (*NAMES, "all")) for word in words}
+    return set(NAMES) if "all" in names else names

@@ -1,22 +1,23 @@
 """The beam: drop the views that had none, and scale the others so that air is air."""
 
 import numpy as np
+import torch
 
+from learnfbp.estimation import is_truncated
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.noise import robust_size
+from learnfbp.scans.mismatch import support
+from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, robust_size
 from learnfbp.scans.resampling import binned, filled
 from learnfbp.scans.settle.air import air_cells, shadow_of
 
-_BINS = 32
+_BINS, _STRETCHES = 32, 4
 _BLOCKED = np.log(10)  # A view is blocked if its brightest part has a tenth of the usual beam,
 _ABRUPT = np.log(3)  # and a third of that of any view that is not. A plate that turns edge-on darkens gradually.
 _BLANK = 0.03  # A view is blank if it has this share of the usual contrast: it holds no object, or only zeros.
-_STANDARD_ERRORS = 4
 _NEGLIGIBLE = 1e-3  # An offset below this share of the contrast is left alone.
 _SAME_AIR = 0.25  # The air of two slices differs by less than this share of the contrast. More is a wide object.
 _MANY_SLICES = 1 / 3
-_FLICKER = 2  # The beam flickers if air varies by this multiple of its noise, in power.
 
 
 def _lost_views(missing: np.ndarray, sample: np.ndarray, is_counts: bool) -> np.ndarray:
@@ -42,7 +43,7 @@ def _air_of(sinogram: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, float]
     margin = margin - (stripes - stripes.mean())
     middle = np.median(margin, axis=1, keepdims=True)
     noise = float(robust_size(margin - middle))
-    margin = np.clip(margin, middle - _STANDARD_ERRORS * noise, middle + _STANDARD_ERRORS * noise)
+    margin = np.clip(margin, middle - CLEARLY * noise, middle + CLEARLY * noise)
     # The two halves of the margin share the beam and not their noise, even if a scintillator has blurred it.
     first, second = (half.mean(1) for half in np.array_split(margin, 2, axis=1))
     return margin.mean(1), float(np.var(first - second) / 4)
@@ -52,8 +53,8 @@ def _offsets(air: np.ndarray, variance: float, stripes: float, contrast: float) 
     """Keep of the air's mean and of its changes what stands out of the noise. `stripes` is the error of the mean."""
     least = _NEGLIGIBLE * contrast
     mean, changes = air.mean(), air - air.mean()
-    is_off = abs(mean) > max(_STANDARD_ERRORS * np.hypot(stripes, np.sqrt(variance / len(air))), least)
-    flickers = changes.var() > max(_FLICKER * variance, least**2)
+    is_off = abs(mean) > max(CLEARLY * np.hypot(stripes, np.sqrt(variance / len(air))), least)
+    flickers = changes.var() > max(NOISE_DOUBT * variance, least**2)
     return mean * is_off + (changes * (1 - variance / changes.var()) if flickers else np.zeros_like(air))
 
 
@@ -79,6 +80,16 @@ def _slices_with_air(sample: np.ndarray, contrast: float) -> dict[int, np.ndarra
     }
 
 
+def _verified(offsets: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Keep the changes of the air as far as the sums of the views, which are order 0 of the mismatch, share them."""
+    changes, sums = offsets - offsets.mean(), sample.mean(axis=(0, 2), dtype=np.float64)
+    # Each stretch of the scan is a witness of its own, so that a slow change of the sums widens the error.
+    count = len(changes) // _STRETCHES
+    violation, change = (one[: count * _STRETCHES].reshape(1, -1, count).mT for one in (sums - sums.mean(), -changes))
+    found = support(violation, change, np.full(_STRETCHES, count))
+    return offsets if found.kept > 1 / 2 else np.full_like(offsets, offsets.mean())
+
+
 def decide(trial: Trial) -> Step:
     """Find the lost views, and the beam of each other view."""
     missing = ~np.isfinite(trial.sample.values)
@@ -94,6 +105,8 @@ def decide(trial: Trial) -> Step:
         airs, variances = zip(*(_air_of(sample[index], cells) for index, cells in with_air.items()), strict=True)
         stripes = np.mean([_stripe_error(sample[index], cells) for index, cells in with_air.items()])
         shared = _offsets(np.mean(airs, axis=0), np.mean(variances) / len(airs), stripes / np.sqrt(len(airs)), contrast)
+        if not trial.scan.fan and not is_truncated(torch.from_numpy(sample)):
+            shared = _verified(shared, sample)
         # A beam that moves up and down changes each slice in its own way.
         own = [_own_offsets(sample[index] - shared[:, None], cells, contrast) for index, cells in with_air.items()]
         by_slice = len(with_air) > 1 and bool(np.mean([offsets.any() for offsets in own]) > _MANY_SLICES)

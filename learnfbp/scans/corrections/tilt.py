@@ -4,16 +4,18 @@ A detector that is turned in its plane also has rows that climb through the slic
 """
 
 import math
+from collections.abc import Mapping
 from functools import partial
 
 import numpy as np
 
-from learnfbp.scans.block import Block
+from learnfbp.scans.block import Block, joined
+from learnfbp.scans.corrections.neighbours import WithNeighbours
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.resampling import shifted
+from learnfbp.scans.mismatch import mismatch_of
+from learnfbp.scans.noise import CLEARLY
+from learnfbp.scans.resampling import MOST_NEIGHBOURS_BYTES, shifted
 from learnfbp.scans.settle.axis import Axis
-
-_MOST_NEIGHBOURS_BYTES = 2**30
 
 
 def _centred(axis: Axis, block: Block) -> Block:
@@ -22,34 +24,39 @@ def _centred(axis: Axis, block: Block) -> Block:
     return block
 
 
-def _levelled(axis: Axis, block: Block) -> Block:
-    """Return the wanted slices, from the rows through which they climb. The outermost rows are repeated."""
-    numbers, cells = np.array(block.wanted), np.arange(block.values.shape[-1])
-    values = np.zeros((len(numbers), *block.values.shape[1:]), np.float32)
-    for result, number in zip(values, numbers, strict=True):
-        rows = (
-            np.clip(number - axis.slope * (cells - axis.at(number)), block.slices[0], block.slices[-1])
-            - block.slices[0]
-        )
-        for row in range(math.floor(rows.min()), math.ceil(rows.max()) + 1):
-            weights = np.maximum(1 - np.abs(rows - row), 0).astype(np.float32)
-            if len(used := np.flatnonzero(weights)):
-                span = slice(used[0], used[-1] + 1)
-                result[:, span] += block.values[row][:, span] * weights[span]
-    return _centred(axis, Block(numbers, block.views, values))
+def _levelled(axis: Axis, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
+    """Return a slice from the rows through which it climbs. The outermost rows are repeated."""
+    result = np.zeros_like(around[number])
+    rows = np.clip(number - axis.slope * (np.arange(result.shape[-1]) - axis.at(number)), min(around), max(around))
+    for row in range(math.floor(rows.min()), math.ceil(rows.max()) + 1):
+        weights = np.maximum(1 - np.abs(rows - row), 0).astype(np.float32)
+        if len(used := np.flatnonzero(weights)):
+            span = slice(used[0], used[-1] + 1)
+            result[:, span] += around[row][:, span] * weights[span]
+    return shifted(result, axis.cell - axis.at(number))
+
+
+def _proposal(trial: Trial, axis: Axis) -> Step:
+    slices, _, cells = trial.scan.shape
+    degrees, moved = math.degrees(math.atan(axis.slope)), abs(axis.slope) * (slices - 1)
+    note = f"the axis moves by {moved:.1f} cells over the height ({degrees:.2f} degrees), so the slices are shifted"
+    reach = math.ceil(abs(axis.slope) * (max(axis.cell, cells - axis.cell) + moved / 2))
+    if axis.is_turned and min(2 * reach + 1, slices) * trial.sample.values[0].nbytes <= MOST_NEIGHBOURS_BYTES:
+        read = WithNeighbours(trial.read, partial(_levelled, axis), reach, slices)
+        sample = joined([read(number, number + 1) for number in trial.sample.slices])
+        return Step(f"{note} and levelled", blend=partial(_levelled, axis), reach=reach, sample=sample)
+    if axis.is_turned:
+        note += ". They are not levelled, which would take more than 1 GiB"
+    sample = _centred(axis, trial.sample._replace(values=trial.sample.values.copy()))
+    return Step(note, partial(_centred, axis), sample=sample)
 
 
 def decide(trial: Trial) -> Step:
-    """Take the slope that was measured with the axis."""
+    """Take the slope that was measured with the axis, unless the mismatch rises by it."""
     assert trial.rays is not None
-    axis, (slices, _, cells) = trial.rays.axis, trial.scan.shape
-    if not axis.slope:
-        return Step("none" if slices > 2 else "")
-    degrees, moved = math.degrees(math.atan(axis.slope)), abs(axis.slope) * (slices - 1)
-    note = f"the axis moves by {moved:.1f} cells over the height ({degrees:.2f} degrees), so the slices are shifted"
-    if not axis.is_turned:
-        return Step(note, partial(_centred, axis))
-    reach = math.ceil(abs(axis.slope) * (max(axis.cell, cells - axis.cell) + moved / 2))
-    if min(2 * reach + 1, slices) * trial.sample.values[0].nbytes > _MOST_NEIGHBOURS_BYTES:
-        return Step(f"{note}. They are not levelled, which would take more than 1 GiB", partial(_centred, axis))
-    return Step(f"{note} and levelled", partial(_levelled, axis), reach)
+    if not trial.rays.axis.slope:
+        return Step("none" if trial.scan.shape[0] > 2 else "")
+    step = _proposal(trial, trial.rays.axis)
+    assert step.sample is not None
+    before, after = (mismatch_of(sample.values, trial.rays.setup) for sample in (trial.sample, step.sample))
+    return Step("none that the views confirm") if before.lead(after) > CLEARLY else step

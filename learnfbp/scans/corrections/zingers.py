@@ -9,11 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from learnfbp.scans.corrections.step import Step, Trial, for_each_slice
-from learnfbp.scans.noise import robust_size
-from learnfbp.scans.resampling import spread_over
+from learnfbp.scans.noise import TRIED_VIEWS, robust_size
+from learnfbp.scans.resampling import FEWEST_VIEWS, spread_over
 
-_FEWEST_VIEWS = 12
-_TRIED_VIEWS = 64
 _STANDARD_DEVIATIONS = 6  # Noise reaches this once in 500 million samples.
 _LEAST_HEIGHT = 0.03  # Of the sinogram's range, for data with little noise.
 _PATCH_VIEWS, _PATCH_CELLS = 2, 4  # On each side, for the local noise.
@@ -49,18 +47,20 @@ class _Samples(NamedTuple):
 
 def _candidates(sinogram: np.ndarray, lag: int) -> _Samples:
     """Return the samples that lie far outside those of the views before and after, for the noise of their cell."""
-    views = 1 + spread_over(len(sinogram) - 2, _TRIED_VIEWS)
+    views = 1 + spread_over(len(sinogram) - 2, TRIED_VIEWS)
     tried = sinogram[views]
     noise = robust_size(tried - (sinogram[views - 1] + sinogram[views + 1]) / 2, axis=0) / np.sqrt(1.5)
     # A little less than in the end, since the noise of a cell varies from view to view.
     least = np.maximum((_STANDARD_DEVIATIONS - 1) * noise, _LEAST_HEIGHT * np.ptp(np.quantile(tried, [0.01, 0.99])))
-    steps = sinogram[lag:] - sinogram[:-lag]
-    is_up, is_down = steps > least.astype(steps.dtype), steps < -least.astype(steps.dtype)
-    stands_out = np.empty(sinogram.shape, bool)
-    stands_out[lag:-lag] = (is_up[:-lag] & is_down[lag:]) | (is_down[:-lag] & is_up[lag:])
-    for end in (slice(lag), slice(-lag, None)):
-        stands_out[end] = is_up[end] | is_down[end]
-    return _Samples(sinogram, *np.divmod(np.flatnonzero(stands_out), sinogram.shape[1]), lag)
+    least, last, found = least.astype(sinogram.dtype), len(sinogram) - 1, []
+    for start in range(0, len(sinogram), TRIED_VIEWS):  # So many views stay in the cache.
+        numbers = np.arange(start - lag, min(start + TRIED_VIEWS, len(sinogram)) + lag)
+        some = sinogram[last - np.abs(last - np.abs(numbers))]  # The first and last views mirror.
+        steps = some[lag:] - some[:-lag]
+        is_up, is_down = steps > least, steps < -least
+        stands_out = (is_up[:-lag] & is_down[lag:]) | (is_down[:-lag] & is_up[lag:])
+        found.append(start * sinogram.shape[1] + np.flatnonzero(stands_out))
+    return _Samples(sinogram, *np.divmod(np.concatenate(found), sinogram.shape[1]), lag)
 
 
 def _are_zingers(samples: _Samples, reach: int) -> np.ndarray:
@@ -103,9 +103,9 @@ def _remove(sinogram: np.ndarray, order: np.ndarray | slice) -> int:
 
 def decide(trial: Trial) -> Step:
     """Count the zingers. Any slice may have some."""
-    if trial.sample.values.shape[1] < _FEWEST_VIEWS:
+    if trial.sample.values.shape[1] < FEWEST_VIEWS:
         return Step("too few views to tell them from the object")
     order = trial.view_order()
-    count = sum(_remove(sinogram.copy(), order) for sinogram in trial.sample.values)
+    count = sum(_remove(sinogram, order) for sinogram in trial.sample.values)
     note = f"replaced {count}" if count else "none"
-    return Step(note + trial.where(), for_each_slice(lambda sinogram, _: _remove(sinogram, order)))
+    return Step(note + trial.where(), for_each_slice(lambda sinogram, _: _remove(sinogram, order)), sample=trial.sample)

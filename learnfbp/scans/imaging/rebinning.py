@@ -13,11 +13,10 @@ from learnfbp.geometry import Geometry, ParallelGeometry
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.orbit import around, half_fan, is_full_circle
+from learnfbp.scans.settle.orbit import OFFSET, around, half_fan, is_full_circle
 
 _BLENDED_CELLS = 16  # Over which a side fades out at the end of the detector.
 _PARALLEL = 1e12  # A source this many cells away gives parallel rays.
-_OFFSET = 0.1  # A detector is offset if its two sides differ by this share of its width.
 
 
 class Rebinning:
@@ -80,8 +79,16 @@ def choose_rebinning(measured: Geometry, fan: tuple[float, float] | None, sample
     """Rebin a fan beam, and a full circle whose object reaches over the near end of an offset detector."""
     if not isinstance(measured, ParallelGeometry):
         return Decision(None, "The views are back-projected along the fan, with weights that count each line once.")
-    is_offset = abs(2 * measured.axis + 1 - measured.detectors) > _OFFSET * measured.detectors
-    if not (fan or (is_offset and is_truncated(sample, deeply=True) and is_full_circle(measured.angles))):
+    is_offset = abs(2 * measured.axis + 1 - measured.detectors) > OFFSET * measured.detectors
+    reaches_over = is_offset and is_truncated(sample, deeply=True)
+    if not fan and reaches_over and not is_full_circle(measured.angles):
+        radius = min(measured.axis, measured.detectors - 1 - measured.axis)
+        warning = (
+            "The axis lies far to one side of the detector, and such a scan needs a full circle of 360 degrees. "
+            f"These views cover less, so the image is right only within {radius:.0f} cells of its middle."
+        )
+        return Decision(None, warning=warning)
+    if not (fan or reaches_over):
         return Decision(None)
     beam = "Fan beam with distances {:g} and {:g}".format(*fan) if fan else "Offset detector"
     return Decision(Rebinning(measured, fan), f"{beam}: both halves of the circle are rebinned to parallel views.")

@@ -1,23 +1,50 @@
 """The report of a reconstruction: one page on which a user can see whether it went well."""
 
-import warnings
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from learnfbp.checks import LearnFBPWarning
 from learnfbp.estimation import scan_power
 from learnfbp.evaluation import Page, new_axes
 from learnfbp.files import PathLike
-from learnfbp.models import FBP, FilterBank
+from learnfbp.models import FBP, FilterBank, Reconstructor
 from learnfbp.scans.imaging.output import display_range
-
-if TYPE_CHECKING:
-    from learnfbp.scans.reconstruction import Reconstruction
+from learnfbp.scans.mismatch import Conditions, Setup, coarsened, mismatch_of
 
 _DECADES_BELOW_NOISE = 2
+
+
+class Report(NamedTuple):
+    """All that the page shows.
+
+    Attributes:
+        name: Of the scan.
+        warnings: What may be wrong.
+        notes: What was read, decided and corrected.
+        images: Some slices, by their numbers.
+        shown: The number of the one whose sinogram is shown.
+        before: That sinogram as it was measured, in the views that are kept.
+        after: The same after the corrections.
+        setup: Its rays.
+        shifts: How far the sample moved in each view, under the name of the direction.
+        sinogram: The corrected sinogram as the model takes it.
+        model: The reconstructor.
+    """
+
+    name: str
+    warnings: list[str]
+    notes: list[str]
+    images: Mapping[int, np.ndarray]
+    shown: int
+    before: np.ndarray
+    after: np.ndarray
+    setup: Setup
+    shifts: Mapping[str, np.ndarray]
+    sinogram: Tensor
+    model: Reconstructor
 
 
 def _picture(
@@ -27,24 +54,56 @@ def _picture(
     axes = figure.subplots()
     shown = axes.imshow(values, colours, vmin=limits[0], vmax=limits[1], aspect="auto" if is_sinogram else "equal")
     figure.colorbar(shown, shrink=0.85).ax.tick_params(labelsize=7)
-    axes.set(xlabel="cell", ylabel="view") if is_sinogram else axes.set(xticks=[], yticks=[])
+    if is_sinogram:
+        axes.set(xlabel="cell", ylabel="view")
+    else:
+        axes.set(xticks=[], yticks=[])
     axes.set_title(title, fontsize=10)
     return figure
 
 
-def _difference(values: np.ndarray, title: str, is_sinogram: bool = False) -> Figure:
+def _around_zero(values: np.ndarray) -> tuple[float, float]:
     reach = float(np.percentile(np.abs(values), 99.5) or np.abs(values).max() or 1)
-    return _picture(values, title, (-reach, reach), "RdBu_r", is_sinogram)
+    return -reach, reach
 
 
-def _corrections(plan: "Reconstruction", number: int) -> list[Figure]:
-    before, after = plan.scan.sinograms(number, number + 1)[0].numpy(), plan.corrected(number, number + 1)[0].numpy()
-    limits, removed = display_range(after), before[plan.views] - after
+def _difference(values: np.ndarray, title: str, is_sinogram: bool = False) -> Figure:
+    return _picture(values, title, _around_zero(values), "RdBu_r", is_sinogram)
+
+
+def _corrections(report: Report) -> list[Figure]:
+    limits, removed = display_range(report.after), report.before - report.after
     return [
-        _picture(before, "before", limits, is_sinogram=True),
-        _picture(after, "after", limits, is_sinogram=True),
+        _picture(report.before, "before", limits, is_sinogram=True),
+        _picture(report.after, "after", limits, is_sinogram=True),
         _difference(removed - np.median(removed), "removed, less its median", is_sinogram=True),
     ]
+
+
+def _mismatch(report: Report) -> list[Figure]:
+    sinograms = {"before": report.before[None], "after": report.after[None]}
+    found = {name: mismatch_of(one, report.setup) for name, one in sinograms.items()}
+    figure, axes = new_axes("order, from broad to fine features", "power", xscale="symlog", yscale="log")
+    figure.set_size_inches(3.4, 3.2)
+    for name, one in found.items():
+        axes.plot(np.flatnonzero(one.counts), one.power[one.counts > 0], label=name)
+    if found["after"].noise:
+        axes.axhline(found["after"].noise, color="0.4", ls="--", label="noise")
+    axes.legend(fontsize=8)
+
+    coarse, setup, width = coarsened(np.concatenate(list(sinograms.values())), report.setup)
+    conditions = Conditions(setup, coarse.shape[-1])
+    maps = np.repeat(conditions.spread(conditions.violation(coarse)), width, axis=-1)
+    limits = _around_zero(maps[0])
+    return [*(_picture(one, name, limits, "RdBu_r", True) for name, one in zip(sinograms, maps, strict=True)), figure]
+
+
+def _shifts(shifts: Mapping[str, np.ndarray]) -> Figure:
+    figure, axes = new_axes("view", "shift")
+    for direction, distances in shifts.items():
+        axes.plot(distances, label=direction)
+    axes.legend(fontsize=8)
+    return figure
 
 
 def _against_auto(bank: FilterBank, sinogram: Tensor, image: np.ndarray) -> list[Figure]:
@@ -53,56 +112,56 @@ def _against_auto(bank: FilterBank, sinogram: Tensor, image: np.ndarray) -> list
     return [_picture(auto, "auto", limits), _picture(image, "learned", limits), _difference(auto - image, "difference")]
 
 
-def _filter(plan: "Reconstruction", sinogram: Tensor) -> Figure:
-    scan, model = scan_power(sinogram, plan.geometry), plan.model
+def _filter(model: Reconstructor, sinogram: Tensor) -> Figure:
+    scan = scan_power(sinogram, model.geometry)
     figure, axes = new_axes("frequency (cycles per cell)", "power", yscale="log" if scan.total.any() else "linear")
+    signal = np.where(scan.total > scan.noise, scan.total - scan.noise, np.nan)
     axes.plot(scan.frequencies[1:], scan.total[1:], color="0.75", label="signal + noise")
-    axes.plot(
-        scan.frequencies[1:], np.where(scan.total > scan.noise, scan.total - scan.noise, np.nan)[1:], label="signal"
-    )
+    axes.plot(scan.frequencies[1:], signal[1:], label="signal")
     axes.plot(scan.frequencies[1:], scan.noise[1:], "--", label="noise")
     if scan.noise.min() > 0:
         axes.set_ylim(bottom=scan.noise.min() / 10**_DECADES_BELOW_NOISE)
     lines = list(axes.get_lines())
     if isinstance(model, FBP | FilterBank):
-        is_bank = isinstance(model, FilterBank)
-        windows = (
-            model.windows.detach()
-            if isinstance(model, FilterBank)
-            else model.filter_for(sinogram).sample(model.plan).mean(0)
-        )
+        if isinstance(model, FilterBank):
+            windows, width = model.windows.detach(), 1
+        else:
+            windows, width = model.filter_for(sinogram).sample(model.plan).mean(0), 2
         over = axes.twinx()
         over.set_ylabel("window W of the filter |v| W(v)")
-        per_cell = model.frequencies * plan.geometry.axis_spacing
-        lines += over.plot(per_cell, windows.numpy().T, color="#d62728", lw=1 if is_bank else 2, label="filter")[:1]
+        per_cell = model.frequencies * model.geometry.axis_spacing
+        lines += over.plot(per_cell, windows.numpy().T, color="#d62728", lw=width, label="filter")[:1]
     axes.legend(handles=lines, fontsize=8, loc="upper right")
     return figure
 
 
-def write_scan_report(plan: "Reconstruction", path: PathLike, numbers: range, cautions: list[str]) -> None:
-    """Write the page for the slices `numbers`."""
-    page, middle = Page(f"learnfbp: {plan.scan.data.path.name}"), numbers[len(numbers) // 2]
-    page.bullets([*(f"Warning: {text}" for text in cautions), *plan.notes])
-    with warnings.catch_warnings(action="ignore", category=LearnFBPWarning):  # They have been given already.
-        page.heading("Slices")
-        images = {number: plan.images(number, number + 1)[0].numpy() for number in (numbers[0], middle, numbers[-1])}
-        limits = display_range(np.stack(list(images.values())))
-        pictures = [_picture(image, f"slice {number}", limits) for number, image in images.items()]
-        page.figures(
-            pictures, "The first, middle and last slice, on one grey scale." if len(images) > 1 else "The image."
-        )
+def write_report(report: Report, path: PathLike) -> None:
+    """Write the page."""
+    page, shown = Page(f"learnfbp: {report.name}"), report.shown
+    page.warnings(report.warnings)
+    page.bullets(report.notes)
 
-        sinogram = plan.sinograms(middle, middle + 1)[0]
-        if isinstance(plan.model, FilterBank):
-            page.heading("Learned against auto")
-            caption = f"Slice {middle}. The difference should be noise, and the outlines of sharpened edges."
-            page.figures(_against_auto(plan.model, sinogram, images[middle]), caption)
+    page.heading("Slices")
+    limits = display_range(np.stack(list(report.images.values())))
+    pictures = [_picture(image, f"slice {number}", limits) for number, image in report.images.items()]
+    page.figures(pictures, "Slices that show the object, on one grey scale." if len(pictures) > 1 else "The image.")
 
-        page.heading("Corrections")
-        caption = f"The sinogram of slice {middle}. What was removed should show stripes and spots, and not the object."
-        page.figures(_corrections(plan, middle), caption)
+    if isinstance(report.model, FilterBank):
+        page.heading("Learned against auto")
+        caption = f"Slice {shown}. The difference should be noise, and the outlines of sharpened edges."
+        page.figures(_against_auto(report.model, report.sinogram, report.images[shown]), caption)
 
-        page.heading("Filter")
-        caption = f"The spectra of slice {middle}. A good filter falls off where the signal sinks below the noise."
-        page.figures([_filter(plan, sinogram)], caption)
+    page.heading("Corrections")
+    caption = f"The sinogram of slice {shown}. What was removed should show stripes and spots, and not the object"
+    page.figures(_corrections(report), f"{caption}, except where it moved or hardened the beam.")
+    if report.shifts:
+        page.figures([_shifts(report.shifts)], "How far the sample had moved in each view. That was undone.")
+
+    page.heading("Mismatch")
+    caption = f"The part of slice {shown} that no still object can cause. Only noise should be left of it."
+    page.figures(_mismatch(report), caption)
+
+    page.heading("Filter")
+    caption = f"The spectra of slice {shown}. A good filter falls off where the signal sinks below the noise."
+    page.figures([_filter(report.model, report.sinogram)], caption)
     page.write(path)

@@ -1,6 +1,30 @@
 """The one measure that judges every guess and correction: how far some views are from those of any still object."""
 
-from learnfbp.scans.mismatch.conditions import Conditions, Setup
-from learnfbp.scans.mismatch.measure import CLEARLY, Mismatch, Support, coarsened, mismatch, support
+from learnfbp.scans.mismatch.conditions import MOST_ORDERS, Conditions, Setup
+from learnfbp.scans.mismatch.measure import (
+    EDGE_ORDERS,
+    Mismatch,
+    coarsened,
+    mismatch,
+    mismatch_of,
+    sum_variation,
+)
+from learnfbp.scans.mismatch.still import Seam
+from learnfbp.scans.mismatch.support import ROUNDS, Support, polished_axis, support
 
-__all__ = ["CLEARLY", "Conditions", "Mismatch", "Setup", "Support", "coarsened", "mismatch", "support"]
+__all__ = [
+    "EDGE_ORDERS",
+    "MOST_ORDERS",
+    "ROUNDS",
+    "Conditions",
+    "Mismatch",
+    "Seam",
+    "Setup",
+    "Support",
+    "coarsened",
+    "mismatch",
+    "mismatch_of",
+    "polished_axis",
+    "sum_variation",
+    "support",
+]

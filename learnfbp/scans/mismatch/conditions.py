@@ -8,6 +8,8 @@ spectrum, it is exact at the lowest orders, and holds for any angles.
 """
 
 import math
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +24,7 @@ MOST_ORDERS = 128  # Higher ones cost time, and add little: they see only the sh
 _SPAN = 1.02
 _WIDEST_SAMPLE = 3  # In detectors. The faster features of a wider sample count as mismatch, under every guess alike.
 _TAPER_ORDERS = 3  # A taper makes a wave look this many orders higher.
+_STEP = 1e-6  # Of a numerical derivative, in cells.
 
 
 class Setup(NamedTuple):
@@ -40,23 +43,30 @@ class Setup(NamedTuple):
     is_wide: bool = False
 
 
-def _polynomials(positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+class ViewMap(NamedTuple):
+    """A linear map from one number for each view to moments, and its transpose."""
+
+    forward: Callable[[np.ndarray], np.ndarray]
+    transposed: Callable[[np.ndarray], np.ndarray]
+
+
+def _polynomials(positions: np.ndarray, count: int, shift: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """Return Legendre's polynomials as (cells, orders), and the highest harmonic of each moment."""
     radius = _SPAN * np.abs(positions).max()
-    return np.polynomial.legendre.legvander(positions / radius, count - 1), np.arange(count)
+    return np.polynomial.legendre.legvander((positions - shift) / radius, count - 1), np.arange(count)
 
 
-def _tapered_waves(positions: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def _tapered_waves(positions: np.ndarray, count: int, shift: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
     """The same for a wide object, which has no moments: waves that fade out before the nearer end of the detector."""
     radius = max(min(-positions[0], positions[-1]), np.diff(positions).max())
-    phases = np.pi / 2 * np.clip(positions / radius, -1, 1)[:, None]
+    phases = np.pi / 2 * np.clip((positions - shift) / radius, -1, 1)[:, None]
     orders = np.arange(count)
     waves = np.cos(orders * (phases - np.pi / 2)) * np.cos(phases) ** 2
     widths = _WIDEST_SAMPLE * np.ptp(positions) / 2 / radius
     return waves, np.ceil(widths * np.pi / 2 * (orders + _TAPER_ORDERS)).astype(int)
 
 
-def _harmonics(angles: np.ndarray, count: int, is_odd: bool, with_constant: bool) -> np.ndarray:
+def harmonic_basis(angles: np.ndarray, count: int, is_odd: bool, with_constant: bool = False) -> np.ndarray:
     """Return orthonormal columns, of which the first k + 1 span the even or the odd harmonics up to k."""
     index = np.arange(count)
     if is_odd:
@@ -94,9 +104,11 @@ class Conditions:
         # A wave needs four cells, since the sharp edges of an object are sampled too coarsely for shorter ones.
         seen = 2 * min(setup.axis, cells - 1 - setup.axis) if setup.is_wide else cells
         count = max(min(orders, math.floor(seen / 2)), 2)
-        weights, highest = (_tapered_waves if setup.is_wide else _polynomials)(positions, count)
-        weights = weights * np.gradient(positions)[:, None]
-        self._weights = (weights / np.maximum(np.linalg.norm(weights, axis=0), np.finfo(float).tiny)).astype(np.float32)
+        family, widths = _tapered_waves if setup.is_wide else _polynomials, np.gradient(positions)[:, None]
+        weights, highest = family(positions, count)
+        scales = widths / np.maximum(np.linalg.norm(weights * widths, axis=0), _STEP)
+        self._weights = (weights * scales).astype(np.float32)
+        self._slopes = (family(positions, count, _STEP)[0] - weights) * scales / _STEP
 
         # Opposite views are the same rays, so an object has only one number for both.
         directions = len(ParallelGeometry(1, angles).directions().angles) if len(angles) else 0
@@ -105,7 +117,7 @@ class Conditions:
         self.free = np.zeros(count, int)
         for parity in (0, 1):
             with_constant = ignores_still and parity == 1
-            basis = _harmonics(angles, allowed[parity::2].max(), parity == 1, with_constant)
+            basis = harmonic_basis(angles, allowed[parity::2].max(), parity == 1, with_constant)
             kept = np.minimum(allowed[parity::2] + with_constant, basis.shape[1])
             self._parts.append((basis, np.arange(basis.shape[1])[:, None] < kept))
             self.free[parity::2] = len(angles) - kept
@@ -138,3 +150,32 @@ class Conditions:
         if self._sorting is not None:
             sinograms = (self._sorting.T @ sinograms.reshape(slices, -1).T).T
         return sinograms.reshape(slices, self._views, self._cells)
+
+    @cached_property
+    def _differentiation(self) -> np.ndarray:
+        """The matrix that turns the moments of a view into those of its slope."""
+        return np.linalg.lstsq(self._weights.astype(np.float64), self._slopes, rcond=1e-6)[0]
+
+    def slopes(self, moments: np.ndarray) -> np.ndarray:
+        """Return what moving the views by one cell towards cell 0 would add to their moments, to first order.
+
+        It is computed from the part of the moments that an object explains, which has little of their noise.
+        """
+        rest = self.unexplained(moments)
+        explained = moments - rest
+        # Wiener's filter, for the noise that the allowed harmonics have their share of.
+        noise = np.square(rest).sum(axis=(0, 1)) * (moments.shape[1] - self.free) / np.maximum(self.free, 1)
+        energy = np.square(explained).sum(axis=(0, 1))
+        gains = np.maximum(1 - noise / np.maximum(energy, np.finfo(float).tiny), 0) * (self.free > 0)
+        return (explained * gains) @ self._differentiation
+
+    def shifting(self, sinograms: np.ndarray, moments: np.ndarray) -> ViewMap:
+        """Return the same for a distance of its own in each view, as a map from those distances."""
+        if self._sorting is None:
+            own = self.slopes(moments)
+            return ViewMap(lambda shifts: own * shifts[:, None], lambda some: np.einsum("svo,svo->v", own, some))
+        patterns = np.gradient(sinograms, axis=-1)  # A view of a fan adds to many parallel ones.
+        return ViewMap(
+            lambda shifts: self.moments(patterns * shifts.astype(np.float32)[:, None]),
+            lambda some: np.einsum("svc,svc->v", patterns, self.spread(some)).astype(np.float64),
+        )

@@ -1,4 +1,4 @@
-"""How large the mismatch of some views is, and how far it supports a proposed change."""
+"""How large the mismatch of some views is: beside their noise, and beside that under another guess."""
 
 import math
 from typing import NamedTuple
@@ -6,19 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from learnfbp.scans.mismatch.conditions import MOST_ORDERS, Conditions, Setup
-from learnfbp.scans.noise import noise_variance
+from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, noise_variance
 
-CLEARLY = 4  # Evidence counts from this many standard errors. Chance reaches that once in 30,000 trials.
+# From this order on, the moments see the object's edges. Lower ones also see an uneven beam, scatter and hardening.
+EDGE_ORDERS = 8
+_ROUNDING = 1e-12  # Of the views' mean power. A mismatch below it is that of float32.
 
 
 class Mismatch(NamedTuple):
-    """The mismatch of some sinograms. All are powers of one number, in the square of the sinograms' unit.
+    """The mismatch of some sinograms. All powers are those of one number, in the square of the sinograms' unit.
 
     Attributes:
         power: For each order, what no object explains.
         signal: For each order, the whole power of the views.
-        counts: For each order, how many independent numbers `power` is the mean of.
-        noise: The part of `power` that noise explains, to within a factor of about two.
+        counts: For each order, how many independent numbers `power` is the mean of. With none, it tells nothing.
+        noise: The part of `power` that noise explains, to within the factor `NOISE_DOUBT`.
     """
 
     power: np.ndarray
@@ -26,50 +28,70 @@ class Mismatch(NamedTuple):
     counts: np.ndarray
     noise: float
 
-
-def coarsened(sinograms: np.ndarray, setup: Setup) -> tuple[np.ndarray, Setup, int]:
-    """Bin the cells of a large detector as far as the conditions allow. Return the new rays and the bins' width too."""
-    width = math.ceil(sinograms.shape[-1] / (4 * MOST_ORDERS))
-    stop = sinograms.shape[-1] // width * width
-    coarse = sum(sinograms[..., start:stop:width] for start in range(width)) / np.float32(width)
-    return coarse, setup._replace(axis=(setup.axis + 0.5) / width - 0.5, pitch=setup.pitch * width), width
-
-
-def mismatch(sinograms: np.ndarray, conditions: Conditions) -> Mismatch:
-    """Measure finite (slices, views, cells). Orders that the views cannot test are left out."""
-    moments, counts = conditions.moments(sinograms), len(sinograms) * conditions.free
-    energy, tested = np.square(conditions.unexplained(moments)).sum(axis=(0, 1)), counts > 0
-    signal = np.square(moments).sum(axis=(0, 1)) / max(math.prod(moments.shape[:2]), 1)
-    return Mismatch(energy[tested] / counts[tested], signal[tested], counts[tested], noise_variance(sinograms))
-
-
-class Support(NamedTuple):
-    """The share of a proposed change that lowers the mismatch most, and the standard error of that share."""
-
-    share: float
-    error: float
-
     @property
-    def is_clear(self) -> bool:
-        """Whether the data clearly asks for some of the change."""
-        return self.share > CLEARLY * self.error
+    def excess(self) -> np.ndarray:
+        """For each order, the power that is surely no noise. Chance can double a mean of few numbers once more."""
+        return np.maximum(self.power - NOISE_DOUBT**2 * self.noise, 0) * (self.counts > 0)
+
+    def share(self) -> float:
+        """Return the share of the views' power that the excess reaches in at least two octaves of orders."""
+        starts = 2 ** np.arange(1, (len(self.power) - 1).bit_length())
+        if len(starts) < 2:
+            return 0.0
+        excess, signal = (np.add.reduceat(power, starts) for power in (self.excess, self.signal))
+        return float(np.sort(excess / np.maximum(signal, self.power.min()))[-2])
+
+    def level(self) -> float:
+        """Return the mean logarithm of the power, with the same weight for each octave of orders."""
+        orders = np.flatnonzero(self.counts)
+        return float(np.average(np.log(self.power[orders]), weights=1 / (orders + 1))) if len(orders) else np.inf
+
+    def lead(self, other: "Mismatch", first_order: int = 0) -> float:
+        """Return by how many standard errors this mismatch lies below another of the same views."""
+        count = min(len(self.counts), len(other.counts))
+        counts = np.minimum(self.counts[:count], other.counts[:count])
+        orders = first_order + np.flatnonzero(counts[first_order:])
+        if not len(orders):
+            return 0.0
+        own, others, weights = self.power[orders], other.power[orders], 1 / (orders + 1)
+        from_noise = 4 / counts[orders]  # The logarithm of each mean of squares has a variance of 2 over its count.
+        # A fault that neither guess explains does not average out over the views, as noise does.
+        from_faults = np.maximum(1 - NOISE_DOUBT * self.noise / np.minimum(own, others), 0) ** 2 / (orders + 1)
+        return float(weights @ np.log(others / own) / np.sqrt(weights**2 @ (from_noise + from_faults)))
 
 
-def support(violation: np.ndarray, change: np.ndarray, free: np.ndarray) -> Support:
-    """Judge a change by what it would add to the violation. Both are (slices, views, orders).
+def coarsened(sinograms: np.ndarray, setup: Setup, most: int = 4 * MOST_ORDERS) -> tuple[np.ndarray, Setup, int]:
+    """Bin the cells of a large detector, to `most`. Return the new rays and the bins' width too."""
+    width = math.ceil(sinograms.shape[-1] / most)
+    if width == 1:
+        return sinograms, setup, 1
+    stop = sinograms.shape[-1] // width * width
+    coarse = sinograms[..., :stop].reshape(-1, width) @ np.full(width, 1 / width, np.float32)
+    binned_setup = setup._replace(axis=(setup.axis + 0.5) / width - 0.5, pitch=setup.pitch * width)
+    return coarse.reshape(*sinograms.shape[:-1], -1), binned_setup, width
 
-    Each order counts by how small its mismatch would be, so an order that another fault spoils has little say.
+
+def mismatch(sinograms: np.ndarray, conditions: Conditions, noise: float | None = None) -> Mismatch:
+    """Measure finite (slices, views, cells). `noise` is their `noise_variance`, if that is known already."""
+    moments, counts = conditions.moments(sinograms), len(sinograms) * conditions.free
+    counts = counts * (counts > CLEARLY)  # A very few numbers do not tell their own size.
+    energy = np.square(conditions.unexplained(moments)).sum(axis=(0, 1))
+    signal = np.square(moments).sum(axis=(0, 1)) / max(math.prod(moments.shape[:2]), 1)
+    power = energy / np.maximum(counts, 1) + (_ROUNDING * signal.mean() or 1.0)
+    return Mismatch(power, signal, counts, noise_variance(sinograms) if noise is None else noise)
+
+
+def sum_variation(views: np.ndarray) -> float:
+    """Return how much the sums of (views, ..., cells) vary, over how much their terms do.
+
+    This is order 0, for views whose angles are not yet known. It is about one for noise, and far less for a sinogram.
     """
-    own, shared, added = ((one * other).sum(axis=(0, 1)) for one, other in _pairs(violation, change))
-    counts, share, information = np.maximum(len(violation) * free, 1), 0.0, 0.0
-    for _ in range(3):
-        left = own + 2 * share * shared + share**2 * added
-        weights = np.divide(counts, left, out=np.zeros_like(left), where=left > 0)
-        if not (information := weights @ added) > 0:
-            return Support(0.0, np.inf)
-        share = -(weights @ shared) / information
-    return Support(float(share), float(information**-0.5))
+    variation = views.var(axis=0).sum()
+    is_moving = variation > _ROUNDING * (views**2).mean()
+    return float(np.sqrt(views.sum(axis=-1).var(axis=0).sum() / variation)) if is_moving else np.inf
 
 
-def _pairs(first: np.ndarray, second: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    return [(first, first), (first, second), (second, second)]
+def mismatch_of(sinograms: np.ndarray, setup: Setup, ignores_still: bool = False) -> Mismatch:
+    """Return the mismatch of (slices, views, cells) of any size."""
+    coarse, setup, _ = coarsened(sinograms, setup)
+    return mismatch(coarse, Conditions(setup, coarse.shape[-1], ignores_still))

@@ -13,19 +13,30 @@ def _along_the_orbit(angles: np.ndarray) -> np.ndarray:
     return unwrapped if len(steps) and np.median(steps) < np.pi / 4 else angles % (2 * np.pi)
 
 
+def _closed(sources: np.ndarray, views: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Continue a full circle at both ends with its own views."""
+    half_step = np.median(np.diff(sources)) / 2
+    before, after = sources - 2 * np.pi < sources[0] - half_step, sources + 2 * np.pi > sources[-1] + half_step
+    longer = np.concatenate([sources[before] - 2 * np.pi, sources, sources[after] + 2 * np.pi])
+    return longer, np.concatenate([views[before], views, views[after]])
+
+
 def parallel_sorting(angles: np.ndarray, fan: np.ndarray) -> tuple[np.ndarray, scipy.sparse.csr_array]:
     """Return the angles of the parallel views that a fan has measured whole, and the matrix that makes those views.
 
     `fan` has the angle of each cell's ray. The matrix maps flattened (views, cells) to the same for parallel views.
     """
     sources, views = np.unique(_along_the_orbit(angles), return_index=True)
-    cells, steps = len(fan), np.diff(sources)
-    places = np.interp(sources[:, None] + fan, sources, np.arange(len(sources)), left=np.nan, right=np.nan)
+    cells, parallel = len(fan), sources
+    if len(sources) > 1 and abs(np.ptp(sources) - 2 * np.pi) <= _GAP * np.median(np.diff(sources)):
+        sources, views = _closed(sources, views)
+    steps = np.diff(sources)
+    places = np.interp(parallel[:, None] + fan, sources, np.arange(len(sources)), left=np.nan, right=np.nan)
     is_whole = np.isfinite(places).all(axis=1) & (len(sources) >= 4)
     if is_whole.any():
         before = np.minimum(places[is_whole].astype(int), len(steps) - 1)
         is_whole[is_whole] = (steps[before] <= _GAP * np.median(steps)).all(axis=1)
-    parallel, places = sources[is_whole], places[is_whole]
+    parallel, places = parallel[is_whole], places[is_whole]
 
     # Lagrange's cubic through the four nearest views.
     nodes = np.clip(places.astype(int) - 1, 0, len(sources) - 4)[..., None] + np.arange(4)

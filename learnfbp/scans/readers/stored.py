@@ -43,7 +43,7 @@ class Stored:
     def read(self, *key: slice) -> np.ndarray:
         """Return a part as float32. Axes without a slice are read whole."""
         with reading(self.path, "a scan"), np.errstate(over="ignore"):
-            return np.array(self.fetch((*key, *[slice(None)] * (len(self.shape) - len(key)))), np.float32)
+            return np.array(self.fetch((*key, *[slice(None)] * (len(self.shape) - len(key)))), np.float32, order="C")
 
     def transposed(self, *order: int) -> "Stored":
         """Return the array with its axes in another order."""

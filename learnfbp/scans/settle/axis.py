@@ -16,7 +16,7 @@ from learnfbp.checks import InputError
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.scans.noise import robust_size
-from learnfbp.scans.settle.mirror import FAILED, Estimate, mirror_axis
+from learnfbp.scans.settle.mirror import EXACT, FAILED, Estimate, mirror_axis
 from learnfbp.scans.settle.orbit import is_full_circle
 
 _FEWEST_VIEWS, _FEWEST_CELLS = 4, 16
@@ -28,7 +28,6 @@ _SHADOW = 0.02  # The object's shadow is where the mean view is above this share
 _STEADY_MASS = 3  # The centre of mass needs a mass of this many times its own scatter.
 # Beam hardening and uneven air move the centre of mass by this much, which its scatter does not show.
 _MASS_ERROR = 0.2
-_EXACT = 0.03  # An axis with this error needs no second try.
 _WIDEST_STRIPE = 0.1  # Of the detector.
 # An axis is found if it is known to half a cell, or this share of all cells.
 _MOST_ERROR, _MOST_ERROR_SHARE = 0.5, 1e-3
@@ -126,7 +125,7 @@ def _from_opposites(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
 
 def _mirrored(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
     estimates = [_from_opposites(sinograms, angles)]
-    if estimates[0].error > _EXACT:
+    if estimates[0].error > EXACT:
         # Stripes do not mirror each other. Taking them out also takes the object's round parts, so both are tried.
         means = sinograms.mean(1, keepdims=True)
         stripes = means - scipy.ndimage.gaussian_filter1d(means, _WIDEST_STRIPE * means.shape[-1], mode="nearest")

@@ -6,7 +6,8 @@ Value = TypeVar("Value")
 
 
 class Decision(NamedTuple, Generic[Value]):
-    """What was decided, and a sentence for the user. The sentence is empty if there is nothing to say."""
+    """What was decided, a sentence for the user, and a warning. Both are empty if there is nothing to say."""
 
     value: Value
     note: str = ""
+    warning: str = ""

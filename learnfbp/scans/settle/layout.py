@@ -8,16 +8,17 @@ import warnings
 import numpy as np
 
 from learnfbp.checks import InputError, LearnFBPWarning, require_memory
+from learnfbp.scans.mismatch import sum_variation
 from learnfbp.scans.readers import Contents
 from learnfbp.scans.readers.stored import Stored
-from learnfbp.scans.resampling import binned, filled, spread_over
+from learnfbp.scans.resampling import FEWEST_SLICES, binned, filled, spread_over
 from learnfbp.scans.settle.decision import Decision
 
 LAYOUTS = ("projections", "sinograms")
-_FEWEST_VIEWS = 8  # An axis that is shorter than this holds the slices.
 _CLEARLY = 2  # One layout wins if the sums vary this many times as much under the other.
-# Sums vary by about 1 for noise, and by much less in a sinogram. Above `_UNLIKE` they are no views,
-_UNLIKE, _LIKE, _TURNED = 2, 1, 4  # if turned they vary by less than `_LIKE`, and by `_TURNED` times less.
+# Sums vary by about 1 for noise, and by much less in a sinogram. They are no views if they vary by more than
+# `_CLEARLY`, and by this many times less when the data is turned.
+_TURNED = 4
 _BINS = 64  # Binning takes the noise out, which would hide that the sums are equal.
 _FRAMES = 16  # Projections that are read to find the direction of the axis.
 
@@ -29,15 +30,8 @@ def _readings(values: np.ndarray) -> list[np.ndarray]:
     return [values, np.log(np.maximum(values, 1e-6 * values.max()))] if could_be_counts else [values]
 
 
-def _variation(views: np.ndarray) -> float:
-    """Return how much the sums of (views, ..., cells) vary, over how much their terms do."""
-    variation = views.var(axis=0).sum()
-    is_moving = variation > 1e-12 * (views**2).mean()
-    return float(np.sqrt(views.sum(axis=-1).var(axis=0).sum() / variation)) if is_moving else np.inf
-
-
 def _unlike_a_sinogram(image: np.ndarray) -> float:
-    return min(_variation(binned(reading, _BINS, 1)) for reading in _readings(image))
+    return min(sum_variation(binned(reading, _BINS, 1)) for reading in _readings(image))
 
 
 def _guess_layout(stack: Stored, views: int | None, likely: str) -> str:
@@ -51,7 +45,7 @@ def _guess_layout(stack: Stored, views: int | None, likely: str) -> str:
     within = stack.read(slice(first // 2, first // 2 + 1))[0]
     as_projections, as_sinograms = _unlike_a_sinogram(across), _unlike_a_sinogram(within)
     layout = likely
-    if min(first, second) < _FEWEST_VIEWS <= max(first, second):
+    if min(first, second) < FEWEST_SLICES <= max(first, second):
         layout = LAYOUTS[first < second]
     elif max(as_projections, as_sinograms) > _CLEARLY * min(as_projections, as_sinograms):
         layout = LAYOUTS[as_sinograms < as_projections]
@@ -66,7 +60,7 @@ def _guess_layout(stack: Stored, views: int | None, likely: str) -> str:
 
 
 def _is_turned(as_given: float, turned: float) -> bool:
-    return as_given > _UNLIKE and turned < min(_LIKE, as_given / _TURNED)
+    return turned < _CLEARLY < as_given and as_given > _TURNED * turned
 
 
 def _check_sinogram(sinogram: np.ndarray) -> None:
@@ -84,7 +78,7 @@ def _check_projections(stack: Stored) -> None:
     frames = np.stack([small(index) for index in spread_over(stack.shape[0], _FRAMES)])
     # A beam that flickers changes all sums alike.
     readings = [reading - reading.mean(axis=(1, 2), keepdims=True) for reading in _readings(frames)]
-    upright, lying = (min(_variation(one.swapaxes(axis, 2)) for one in readings) for axis in (2, 1))
+    upright, lying = (min(sum_variation(one.swapaxes(axis, 2)) for one in readings) for axis in (2, 1))
     if _is_turned(upright, lying):
         raise InputError(
             "The rotation axis seems to run along the rows of the projections: their columns keep their sums from "
@@ -114,7 +108,7 @@ def settle_layout(contents: Contents, layout: str | None, transpose: bool | None
             layout = _guess_layout(data, views, contents.likely_layout)
     if layout == "projections":
         data = data.for_any_axis()
-        if is_open and min(data.shape) >= _FEWEST_VIEWS:
+        if is_open and min(data.shape) >= FEWEST_SLICES:
             _check_projections(data)
         data = data.transposed(1, 0, 2)
     if is_open and not contents.flats and (views is None or data.shape[1] == data.shape[2]):

@@ -10,6 +10,7 @@ _CELLS_PER_SMOOTHING = 400  # Larger detectors are smoothed more, since their no
 _LEAST_OVERLAP, _LEAST_OVERLAP_SHARE = 8, 1 / 20
 _LEAST_CONTRAST = 1e-4  # Air mirrors air about any cell, so an overlap must hold this share of the object.
 _MOST_MISMATCH = 0.3  # Of the contrast in the overlap. Unrelated views have 1.
+EXACT = 0.03  # An axis with this error, in cells, needs no second try.
 _VALLEY = 6  # The valley of the mismatch ends at this many of its standard errors.
 
 

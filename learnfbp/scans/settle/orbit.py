@@ -11,6 +11,7 @@ from learnfbp.geometry import SAME_ANGLE
 _FEWEST_VIEWS = 8
 # A circle is full unless a gap is this multiple of the next widest, kept within this range.
 _GAP_OVER_NEXT, _GAP_RANGE = 4, (math.radians(3), math.pi / 4 + SAME_ANGLE)
+OFFSET = 0.1  # A detector is offset if its two sides differ by this share of its width.
 _WIDEST_HALF_FAN = math.radians(60)
 
 

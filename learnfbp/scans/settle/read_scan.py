@@ -16,6 +16,7 @@ from learnfbp.scans.settle.angles import in_radians, warn_about_gaps
 from learnfbp.scans.settle.fields import as_fields, fields_from, sort_frames
 from learnfbp.scans.settle.layout import LAYOUTS, settle_layout
 from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.settle.signs import unwrap
 from learnfbp.scans.settle.values import VALUES, settle_values
 
 ANGLE_UNITS = ("degrees", "radians")
@@ -109,7 +110,7 @@ def read_scan(
         contents.detector_spacing, contents.unit = positive_number("The detector spacing", detector_spacing), None
     values = values or contents.values
 
-    data, layout_note = settle_layout(contents, layout, transpose)
+    data, layout_note, _ = settle_layout(contents, layout, transpose)
     slices, views, cells = data.shape
     whole_number("The number of views", views, 2, MAX_VIEWS)
     whole_number("The number of cells", cells, 2, MAX_DETECTORS)
@@ -130,6 +131,8 @@ def read_scan(
     _check_beam(scan, contents)
 
     raw = _raw_sample(scan)
+    if unwrap(scan, raw):
+        raw = _raw_sample(scan)
     if scan.flats is None and values != "line-integrals":
         raw = _take_fields_from_series(scan, contents, raw)
     if angle_range is not None:
@@ -140,6 +143,6 @@ def read_scan(
         scan.angle_source = contents.angles.source
     if scan.numbers is not None:
         warn_about_gaps(scan.numbers)
-    (scan.is_counts, scan.open_beam), values_note = settle_values(scan, raw, values)
+    (scan.is_counts, scan.open_beam, scan.stand_ins), values_note, _ = settle_values(scan, raw, values)
     scan.notes.append(values_note)
     return scan

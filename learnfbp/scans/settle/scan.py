@@ -33,6 +33,7 @@ class Scan:
         flat_times: For each flat, the number of views that were taken before it, if that is known.
         numbers: For a series with gaps, the place of each view in the whole series.
         angle_source: Where the angles are from, in words.
+        stand_ins: For counts between slits, the cell that is read for each. Air stands in for the shaded ones.
     """
 
     data: Stored
@@ -49,6 +50,7 @@ class Scan:
     flat_times: np.ndarray | None = None
     numbers: np.ndarray | None = None
     angle_source: str = "the caller"
+    stand_ins: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,6 +67,9 @@ class Scan:
         """Return a block as line integrals. Samples that have none are not finite."""
         if not self.is_counts:
             return block
+        if self.stand_ins is not None:
+            darks = None if block.darks is None else block.darks[..., self.stand_ins]
+            block = block._replace(values=block.values[..., self.stand_ins], darks=darks)
         block = line_integrals(block, self.open_beam)
         if self.shape[0] // 2 in block.slices and not np.isfinite(block.values[:, :: self.shape[1] // 8 or 1]).any():
             raise InputError("No count lies above the dark level. Check the flats and darks, or pass --values.")

@@ -1,168 +1,163 @@
-"""Tell how far a scan without angles has turned, from how its last views lead on to its first.
+"""Tell how far and which way a scan has turned, and check the angles of a file. The least mismatch wins."""
 
-After a full circle they lead on as they are, and after a half circle mirrored. The step across that seam tells whether
-the last view repeats the first.
-"""
-
+import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
 
 from learnfbp.checks import InputError
-from learnfbp.scans.noise import robust_size
-from learnfbp.scans.resampling import binned, mirrored
-from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.mirror import mirror_axis
+from learnfbp.scans.mismatch import EDGE_ORDERS, MOST_ORDERS
+from learnfbp.scans.noise import CLEARLY, robust_size
+from learnfbp.scans.resampling import FEWEST_VIEWS, binned
+from learnfbp.scans.settle.arcs import Guess, Judge
 
-_FEWEST_VIEWS = 24  # Fewer change too much from one to the next to show a seam.
-_MOST_CELLS = 512
-_MOST_PAIRS = 64
-_FAR = 12  # Views count as far apart at a twelfth of the scan,
-_NEAR = 60  # and their motion is taken over a sixtieth.
-_CHANGING = 3  # Views change if far ones differ by this multiple of what neighbours do, in power.
-_STILL = 1e-6  # Or of this share of their variance, for data without noise.
+_MOST_HALF_TURNS = 8
+_LEAST_ARC = math.radians(60)  # Over less, any views could be those of some object.
 _DISORDER = 30  # Views are out of order if neighbours differ by this multiple of their noise, and far ones no more.
-_CLOSE = 0.5  # A seam is closed if its views differ by this share of what far ones do,
-_REVERSED, _ALIKE = -0.3, 0.8  # and the motions at its sides do not correlate below the first, or do above the second.
-_STEADY = 0.6  # A motion stands out of the noise if it correlates with the next by this much.
-_OPEN, _TOUCHING, _CLOSED = range(3)  # Views touch if they are close but turn back, as symmetry makes them do.
-_ROUND_COUNT = 2.0  # The log-odds that 181 views include the last, and half those that 180 do not.
-_LEAST_GAP_ERROR = 0.2  # In steps. The linear model of the motion is no better.
+_HARDLY_MORE = 1.2  # One power is no more than another, up to this factor.
+_MIRRORED = 0.1  # Opposite views leave less than this share of what moves unexplained, and unrelated ones a half.
+_OTHER_WAY = ", in which the fan turns the other way"
 _FIX = "Give the angles with --angles FILE or --angle-range FIRST LAST."
 
 
-class Turn(NamedTuple):
-    """The angle of a half or a full circle, and whether the last view lies at its end."""
+class Verdict(NamedTuple):
+    """The angle of each view, a sentence on how the data led to them, and a warning if there is reason for one."""
 
-    span: float
-    includes_end: bool
-
-    def angles(self, count: int) -> np.ndarray:
-        """Return evenly spaced angles from zero."""
-        return np.arange(count) * self.span / (count - self.includes_end)
+    angles: np.ndarray
+    note: str = ""
+    warning: str = ""
 
 
-class _Seam(NamedTuple):
-    """How well the views lead on across a seam, and its width in steps with the standard error of that."""
+class _Series(NamedTuple):
+    """The place of each view in an evenly spaced series of `count`."""
 
-    fit: int
-    gap: float = 1.0
-    error: float = np.inf
+    places: np.ndarray
+    count: int
 
+    def angles(self, half_turns: int, includes_end: bool) -> np.ndarray:
+        return self.places * half_turns * np.pi / (self.count - includes_end)
 
-def _change(views: np.ndarray, lag: int) -> float:
-    return float(np.mean((views[:, lag:] - views[:, :-lag]) ** 2))
-
-
-def _correlation(first: np.ndarray, second: np.ndarray) -> float:
-    return float(np.vdot(first, second) / max(np.linalg.norm(first) * np.linalg.norm(second), 1e-300))
-
-
-def _seam(before: np.ndarray, after: np.ndarray, smoothing: float, is_mirrored: bool) -> _Seam:
-    """Judge how (slices, views, cells) `after` continues `before`."""
-    before, after = (views - views.mean(-1, keepdims=True) for views in (before, after))
-    count, jump = before.shape[1], after[:, 0] - before[:, -1]
-    near = max(1, count // _NEAR)
-    motion = _correlation(before[:, -1] - before[:, -1 - near], after[:, near] - after[:, 0])
-    is_close = np.mean(jump**2) <= _CLOSE * _change(before, count // _FAR)
-    if not ((is_close and motion > _REVERSED) or motion > _ALIKE):
-        return _Seam(_TOUCHING if is_close else _OPEN)
-
-    # The jump is the gap times the step. Both are weighted by the motion in other views, whose noise is their own.
-    step = (before[:, -1] - before[:, -2] + after[:, 1] - after[:, 0]) / 2
-    weights = before[:, -3] - before[:, -4 - near] + after[:, 3 + near] - after[:, 2]
-    residual = jump
-    if is_mirrored:  # An error of the axis shifts the view, and must not count as motion.
-        shift = np.gradient(before[:, -1] + after[:, 0], axis=-1)
-        shift = shift / np.maximum(np.linalg.norm(shift, axis=-1, keepdims=True), 1e-300)
-        weights, residual, step = (one - shift * (one * shift).sum(-1, keepdims=True) for one in (weights, jump, step))
-    unit = np.vdot(weights, step)
-    if not unit > 0:
-        return _Seam(_CLOSED)
-    gap = np.vdot(weights, jump) / unit
-    noise = np.std(residual - gap * step) * np.sqrt(4 * smoothing)  # Smoothing ties that many cells together.
-    return _Seam(_CLOSED, float(gap), float(noise * np.linalg.norm(weights) / unit))
+    @property
+    def likely_has_end(self) -> bool:
+        """People take a round number of steps. The count is one more if they take a view after the last step too."""
+        return self.count % 10 == 1
 
 
-def _moves_steadily(views: np.ndarray) -> bool:
-    """Tell whether the motion at both ends stands so far out of the noise that a closed seam would have shown."""
-    near = max(1, views.shape[1] // _NEAR)
-    ends = (np.diff(end[:, : 2 * near + 1 : near], axis=1) for end in (views, views[:, ::-1]))
-    return all(_correlation(motions[:, 0], motions[:, 1]) > _STEADY for motions in ends)
+def _arc_name(half_turns: int) -> str:
+    return {1: "a half circle", 2: "a full circle"}.get(abs(half_turns), f"{abs(half_turns) / 2:g} turns")
 
 
-def _half_seam(views: np.ndarray, smoothing: float) -> _Seam:
-    axis = mirror_axis(views[:, -1], views[:, 0]).axis
-    if np.isnan(axis):  # Something that stands still may spoil the views' values, but not their motion.
-        near = max(1, views.shape[1] // _NEAR)
-        axis = mirror_axis(views[:, -1] - views[:, -1 - near], views[:, near] - views[:, 0]).axis
-    if np.isnan(axis):
-        return _Seam(_OPEN)
-    after, overlap = mirrored(views, axis)
-    return _seam(views[..., overlap], after[..., overlap], smoothing, is_mirrored=True)
+def _whole_arcs(judge: Judge, series: _Series, is_fan: bool) -> dict[int, Guess]:
+    """Judge each number of half turns. A fan needs a full circle at least, and may turn either way."""
+    most = min(_MOST_HALF_TURNS, max(2, 2 * series.count // FEWEST_VIEWS))
+    counts = [sign * count for count in range(2, most + 1) for sign in (1, -1)] if is_fan else range(1, most + 1)
+    return {count: judge(series.angles(count, series.likely_has_end), is_thorough=abs(count) <= 2) for count in counts}
 
 
-def halves_mirror(views: np.ndarray) -> bool:
-    """Tell whether the second half of (slices, views, cells) mirrors the first, while a view does not mirror itself."""
-    half = views.shape[1] // 2
-    if half < _FEWEST_VIEWS // 4:
-        return False
-    picked = np.arange(0, half, max(1, half // _MOST_PAIRS))
-    mean = views.mean(1, keepdims=True)  # What stands still mirrors itself over any range.
-    first, second = ((views[:, some] - mean).sum(0) for some in (picked, picked + half))
-    is_moving = first.var() > _STILL * mean.var()
-    return bool(is_moving and mirror_axis(first, second).error < 0.5 and not mirror_axis(first, first).error < 0.5)
+def _mirrors(half_turns: int, guess: Guess) -> bool:
+    """Tell whether a wide sample has made a full circle. A half one asks so little of it that any views may fit."""
+    return half_turns == 2 and guess.setup.is_wide and guess.mismatch.power[:EDGE_ORDERS].mean() < _MIRRORED
 
 
-def _widths_say_full(views: np.ndarray) -> bool:
-    """Decide for an object that looks alike from both sides: its width swings once in a half circle."""
-    cells = np.arange(views.shape[-1]) - (views.shape[-1] - 1) / 2
-    swings = np.abs(np.fft.rfft(views.sum(0) @ cells**2))
-    return bool(swings[2] > 10 * swings[1] and swings[2] > 1e-3 * swings[0])
+def _winner(guesses: dict[int, Guess]) -> int:
+    """The first two guesses are the usual ones, and the second wins by any lead. A rarer one needs a clear lead."""
+    first, second, *_ = guesses
+    usual = second if guesses[second].mismatch.lead(guesses[first].mismatch) > 1 else first
+    if second == 2 and _mirrors(2, guesses[2]):
+        return 2
+    best = min(guesses, key=lambda count: guesses[count].mismatch.level())
+    return best if guesses[best].mismatch.lead(guesses[usual].mismatch) > CLEARLY else usual
 
 
-def _includes_end(seam: _Seam, count: int) -> bool:
-    prior = _ROUND_COUNT if count % 10 == 1 else -2 * _ROUND_COUNT
-    return (0.5 - min(max(seam.gap, 0), 1)) / max(seam.error, _LEAST_GAP_ERROR) ** 2 + prior > 0
+def _includes_end(judge: Judge, series: _Series, half_turns: int, guess: Guess) -> bool:
+    assumed = series.likely_has_end
+    share, error = judge.towards(guess, series.angles(half_turns, not assumed))
+    # A share far beyond both answers shows that some other fault is at work.
+    lead = (min(share, 1) - 1 / 2) / max(error, share - 1, np.finfo(float).tiny)
+    count_tells = assumed or series.count % 2 == 0
+    return assumed != (lead > (CLEARLY if count_tells else 0))
 
 
-def settle_turn(sample: np.ndarray, is_fan: bool) -> Decision[Turn]:
-    """Decide from evenly spaced (slices, views, cells), and stop if they are neither a half nor a full circle."""
-    count = sample.shape[1]
-    assumed = Decision(Turn(np.pi, False), "That is assumed, since the data does not tell")
-    if count < _FEWEST_VIEWS:
-        return assumed
-    coarse = binned(sample, _MOST_CELLS, 2).astype(np.float64)
-    coarse /= np.abs(coarse).max() or 1
-    smoothing = max(1.0, np.pi * coarse.shape[-1] / 2 / count)  # As far as the rim moves in a step.
-    views = scipy.ndimage.gaussian_filter1d(coarse, smoothing, mode="nearest")
-    level = views - views.mean(-1, keepdims=True)
-    neighbours, far = _change(level, 1), _change(level, count // _FAR)
-    if far <= max(_CHANGING * neighbours, _STILL * level.var()) and not halves_mirror(views):
-        noise = robust_size(np.diff(np.diff(coarse, axis=1), 2)) ** 2 / 6 / (2 * np.sqrt(np.pi) * smoothing)
-        if (
-            count >= 2 * _FEWEST_VIEWS
-            and neighbours > max(_DISORDER * noise, _STILL * level.var())
-            and far < 1.2 * neighbours
-        ):
-            raise InputError(f"There are no angles, and the views are not in the order of a turn. {_FIX}")
-        return assumed
+def _is_out_of_order(sample: np.ndarray) -> bool:
+    coarse = binned(sample, MOST_ORDERS // 4, 2).astype(np.float64)
+    coarse -= coarse.mean(-1, keepdims=True)
+    near, far = (np.mean((coarse[:, lag:] - coarse[:, :-lag]) ** 2) for lag in (1, coarse.shape[1] // FEWEST_VIEWS))
+    noise = robust_size(np.diff(np.diff(sample, axis=1), 2)) ** 2 / 6 * coarse.shape[-1] / sample.shape[-1]
+    is_changing = near > max(_DISORDER * noise, np.finfo(np.float32).eps * coarse.var())
+    return coarse.shape[1] >= 4 * FEWEST_VIEWS and is_changing and far < _HARDLY_MORE * near
 
-    full = _seam(views, views, smoothing, is_mirrored=False)
-    half = _Seam(_OPEN) if is_fan else _half_seam(views, smoothing)
-    if not is_fan and halves_mirror(views):
-        is_full = True
-    elif full.fit != half.fit:
-        is_full = full.fit > half.fit
-    elif full.fit != _OPEN:
-        is_full = _widths_say_full(views)
-    elif not _moves_steadily(level):
-        return assumed
-    else:
-        kind = "a full circle" if is_fan else "a half or a full circle"
-        raise InputError(
-            f"There are no angles, and the views are not {kind}: the last do not lead on to the first. {_FIX}"
-        )
-    turn = Turn(2 * np.pi if is_full else np.pi, _includes_end(full if is_full else half, count))
-    return Decision(turn, f"The views show a {'full' if is_full else 'half'} circle")
+
+def _other_arc(judge: Judge, series: _Series, pitch: float, whole: Guess) -> float | None:
+    """Return the angle of the last view, if an arc that is no whole number of half turns fits clearly better."""
+    if whole.mismatch.level() < math.log(_HARDLY_MORE * whole.mismatch.noise or math.ulp(0)):
+        return None
+    shares, most = series.places / (series.count - 1), _MOST_HALF_TURNS * np.pi
+    found = [
+        judge.best_span(shares, sign * _LEAST_ARC, sign * most, whole.setup.axis)
+        for sign in ((1, -1) if pitch else (1,))
+    ]
+    span, guess = min(found, key=lambda one: one[1].mismatch.level())
+    is_other = np.abs(guess.setup.angles - whole.setup.angles).max() > 2 * abs(span) / series.count
+    return span if is_other and guess.mismatch.lead(whole.mismatch) > CLEARLY else None
+
+
+def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: float) -> Verdict:
+    """Find the angles of (slices, views, cells), which have `places` in an evenly spaced series of `count`."""
+    series, cells = _Series(places, count), sample.shape[-1]
+    if min(len(places), cells) < FEWEST_VIEWS:
+        return Verdict(series.angles(2 if pitch else 1, False), "That is assumed, since the data does not tell")
+    judge = Judge(sample, pitch)
+    guesses = _whole_arcs(judge, series, bool(pitch))
+    half_turns = _winner(guesses)
+    guess = guesses.pop(half_turns)
+    is_mirrored = _mirrors(half_turns, guess)
+    is_clear = is_mirrored or all(guess.mismatch.lead(one.mismatch) > CLEARLY for one in guesses.values())
+    if _is_out_of_order(judge.steadied):
+        raise InputError(f"There are no angles, and the views are not in the order of a turn. {_FIX}")
+
+    span = None if is_mirrored else _other_arc(judge, series, pitch, guess)
+    if span is not None:
+        found = f"about {math.degrees(span):.1f} degrees"
+        if pitch and abs(span) >= np.pi + math.atan(pitch * cells / 2):
+            warning = f"There are no angles. The views fit a short scan to {found} best, which is used. {_FIX}"
+            note = "The views show a short scan" + (_OTHER_WAY if span < 0 else "")
+            return Verdict(span * places / (count - 1), note, warning)
+        kind = "a full circle" if pitch else "a half or a full circle"
+        raise InputError(f"There are no angles, and the views are not {kind}: they fit 0 to {found} best. {_FIX}")
+
+    angles = series.angles(half_turns, _includes_end(judge, series, half_turns, guess))
+    arc = _arc_name(half_turns) + (_OTHER_WAY if half_turns < 0 else "")
+    note = f"The views show {arc}"
+    if not is_clear:
+        note = f"That is assumed, since the views fit {arc} but do not rule out other angles"
+    return Verdict(angles, note)
+
+
+def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float) -> Verdict:
+    """Reverse the angles of a fan that clearly turns the other way, and warn about any that the views contradict."""
+    if min(sample.shape[1:]) < FEWEST_VIEWS:
+        return Verdict(angles)
+    judge = Judge(sample, pitch)
+    given, note = judge(angles, is_thorough=True), ""
+    if pitch and (reverse := judge(-angles, is_thorough=True)).mismatch.lead(given.mismatch) > CLEARLY:
+        angles, given = -angles, reverse
+        note = "They are reversed, since the views show that the fan turns the other way"
+    steps = np.diff(angles)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        return Verdict(angles, note)
+
+    places = np.abs(angles - angles[0]) / np.median(np.abs(steps))
+    guesses = _whole_arcs(judge, _Series(places, round(places[-1]) + 1), bool(pitch))
+    half_turns = _winner(guesses)
+    is_other = abs(abs(half_turns) * np.pi - np.ptp(angles)) > 2 * np.abs(steps).max()
+    if given.setup.is_wide and abs(half_turns) == 1:  # Any views of a wide sample may fit that.
+        return Verdict(angles, note)
+    is_clear = _mirrors(half_turns, guesses[half_turns]) or guesses[half_turns].mismatch.lead(given.mismatch) > CLEARLY
+    if not (is_other and is_clear):
+        return Verdict(angles, note)
+    last = np.degrees(guesses[half_turns].setup.angles[-1])
+    warning = (
+        f"The views look like {_arc_name(half_turns)}, but their angles span {np.degrees(np.ptp(angles)):.0f} degrees. "
+        f"Those are used. If they are wrong, pass --angle-range 0 {last:.6g}."
+    )
+    return Verdict(angles, note, warning)

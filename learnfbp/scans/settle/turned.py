@@ -12,12 +12,11 @@ import scipy.ndimage
 import scipy.optimize
 
 from learnfbp.scans.block import Block
-from learnfbp.scans.resampling import filled
+from learnfbp.scans.resampling import FEWEST_SLICES, filled
 from learnfbp.scans.settle.axis import Axis, opposite_views, views_near_seam
 from learnfbp.scans.settle.logarithm import line_integrals
 from learnfbp.scans.settle.scan import Scan
 
-_FEWEST_SLICES = 8
 _MOST_CELLS = 384  # Projections are binned to this.
 _SMOOTHING = 1.5  # In bins. Interpolating between smooth values does not change their noise.
 _MOST_SLOPE = 0.1  # Above this, the two shears that undo a turn would stretch the slices by more than 0.5%.
@@ -58,12 +57,12 @@ def _mismatch(first: np.ndarray, second: np.ndarray, is_turned: bool) -> Callabl
 def turned_axis(scan: Scan, views: np.ndarray, angles: np.ndarray, rough: Axis) -> Axis | None:
     """Return the axis of a turned detector, or None if it is not turned. `views` are the scan's views at `angles`."""
     (slices, _, cells), near = scan.shape, views_near_seam(angles)
-    if slices < _FEWEST_SLICES or near is None or abs(rough.slope) > _MOST_SLOPE:
+    if slices < FEWEST_SLICES or near is None or abs(rough.slope) > _MOST_SLOPE:
         return None
     pair = opposite_views(_projections(scan, views[near]).swapaxes(0, 1), angles[near])
     if pair is None:
         return None
-    size = max(1, min(math.ceil(max(slices, cells) / _MOST_CELLS), slices // _FEWEST_SLICES))
+    size = max(1, min(math.ceil(max(slices, cells) / _MOST_CELLS), slices // FEWEST_SLICES))
     shape = (slices // size, size, cells // size, size)
     first, second = (
         scipy.ndimage.gaussian_filter(one[: shape[0] * size, : shape[2] * size].reshape(shape).mean((1, 3)), _SMOOTHING)

@@ -7,11 +7,14 @@ import numpy as np
 import scipy.ndimage
 
 from learnfbp.checks import InputError, LearnFBPWarning
+from learnfbp.scans.mismatch import sum_variation
+from learnfbp.scans.noise import NOISE_DOUBT
 from learnfbp.scans.resampling import binned, filled, spread_over
 from learnfbp.scans.settle.air import air_cells, shadow_of
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.logarithm import open_beam
 from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.settle.slits import cells_for_slits
 
 VALUES = ("intensities", "line-integrals")
 _END = 20  # The outer twentieth of the cells is an end.
@@ -33,10 +36,11 @@ _FIX = "Pass --flats FILE, or --values intensities, or --values line-integrals i
 
 
 class Values(NamedTuple):
-    """Whether the data needs the logarithm, and the value of air if it was divided by its flats already."""
+    """Whether the data needs the logarithm. The other two are as in `Scan`."""
 
     is_counts: bool
     open_beam: float | None = None
+    stand_ins: np.ndarray | None = None
 
 
 def _has_bright_end(sample: np.ndarray) -> bool:
@@ -114,6 +118,26 @@ def _recognise(sample: np.ndarray, raw: np.ndarray) -> bool:
     return True
 
 
+def _between_slits(sample: np.ndarray, raw: np.ndarray, is_known: bool) -> np.ndarray | None:
+    """Return the cells that stand in for each, if the data is counts between slits. `is_known` if it is counts.
+
+    Line integrals can look so too. But only the right reading gives all views the same sum, which is order 0 of the
+    mismatch, and needs no angles.
+    """
+    stand_ins = cells_for_slits(sample.mean(0))
+    if stand_ins is None or is_known:
+        return stand_ins
+    views = binned(sample[..., stand_ins], _BINS, 2).swapaxes(0, 1).astype(np.float64)
+    if not views.min() > 0:
+        return None
+    as_lines, as_counts = sum_variation(views), sum_variation(np.log(views))
+    if as_counts > NOISE_DOUBT * as_lines:
+        return None
+    if not (_are_whole_counts(sample, raw) or as_lines > NOISE_DOUBT * as_counts):
+        raise InputError(f"The data may be intensities between dark slits, or line integrals beside air. {_FIX}")
+    return stand_ins
+
+
 def _check_against_flats(sample: np.ndarray, flats: np.ndarray) -> None:
     if np.quantile(sample, 0.99) < _LEAST_TRANSMISSION * np.median(filled(flats)):
         raise InputError(
@@ -127,13 +151,21 @@ def settle_values(scan: Scan, raw: np.ndarray, given: str | None) -> Decision[Va
     sample = filled(raw)
     if given is None and scan.flats:
         _check_against_flats(sample, scan.flats.read(slice(scan.shape[0] // 2, scan.shape[0] // 2 + 1)))
+    stand_ins = None
+    if scan.flats is None and given != "line-integrals":
+        stand_ins = _between_slits(sample, raw, given is not None)
+    if stand_ins is not None:
+        sample, raw = sample[..., stand_ins], raw[..., stand_ins]
     if not (given == "intensities" if given else scan.flats or _recognise(sample, raw)):
         return Decision(Values(False), "Values: line integrals.")
     flats, darks = (frames.shape[1] if frames else 0 for frames in (scan.flats, scan.darks))
     if flats:
         return Decision(Values(True), f"Values: intensities, with {flats} flats and {darks} darks.")
+    level, note = None, f"Values: intensities, with the open beam estimated and {darks} darks."
     is_fraction = not darks and 1 / _LEAST_COUNT < np.quantile(sample, 0.999) < _MOST_TRANSMISSION
     if is_fraction and np.mean([np.ptp(open_beam(one)) > _UNEVEN * one.max() for one in sample]) <= 0.5:
         level = _air_level(sample) or 1.0
-        return Decision(Values(True, level), f"Values: intensities, as fractions of an open beam of {level:.3g}.")
-    return Decision(Values(True), f"Values: intensities, with the open beam estimated and {darks} darks.")
+        note = f"Values: intensities, as fractions of an open beam of {level:.3g}."
+    if stand_ins is not None:
+        note += f" Slits shade {np.count_nonzero(stand_ins != np.arange(len(stand_ins)))} cells, which count as air."
+    return Decision(Values(True, level, stand_ins), note)

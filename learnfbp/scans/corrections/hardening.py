@@ -1,0 +1,67 @@
+"""Beam hardening. A tube's soft photons are absorbed first, so a thick part attenuates less than its thickness says.
+
+A line integral q becomes q + a q^2, which keeps the value of a thin piece. The views of an object that is not round
+differ in how thick it is, so a wrong coefficient a leaves a mismatch. For a round object no coefficient does, and its
+cupping cannot be told from a dense rim.
+"""
+
+import numpy as np
+
+from learnfbp.scans.block import Block
+from learnfbp.scans.corrections.step import Step, Trial
+from learnfbp.scans.mismatch import EDGE_ORDERS, Conditions, Setup, mismatch, support
+from learnfbp.scans.noise import CLEARLY
+
+# Of the largest line integral. Less is as small as the sampling of edges, and more is no hardening but starvation.
+_LEAST_CHANGE, _MOST_CHANGE = 0.02, 1.0
+
+
+def find_coefficient(sinograms: np.ndarray, setup: Setup, order: np.ndarray | slice) -> float | None:
+    """Return the coefficient, or None unless the data clearly asks for one. `order` sorts the views by their angles."""
+    sinograms, setup = sinograms[:, order], setup._replace(angles=setup.angles[order])
+    conditions = Conditions(setup, sinograms.shape[-1], ignores_still=True, orders=4 * EDGE_ORDERS)
+    thickest = float(np.quantile(sinograms.max(-1), 0.9))
+    if not thickest > 0:
+        return None
+    lines = sinograms / np.float32(thickest)
+    moments, squares = conditions.moments(lines), conditions.moments(lines**2)
+    violation, change = conditions.unexplained(moments), conditions.unexplained(squares)
+
+    # A negative coefficient would shrink the noise, and win by that. The views before and after have the same
+    # signal and a noise of their own, so the fit leans on those: in statistics, they are its instrument.
+    beside = (change[:, :-2] + change[:, 2:]) / 2
+    asked, own = (support(-one[:, 1:-1], beside, conditions.free) for one in (-violation, change))
+    if not (asked.is_clear and own.is_clear):
+        return None
+    share = asked.share / own.share
+    if not _LEAST_CHANGE <= share <= _MOST_CHANGE:
+        return None
+    # The comparison is at the same contrast. It fails if the mismatch has mostly some other cause.
+    corrected = lines + np.float32(share) * lines**2
+    corrected *= np.float32(np.sqrt(np.sum(moments**2) / np.sum((moments + share * squares) ** 2)))
+    is_better = mismatch(corrected, conditions).lead(mismatch(lines, conditions)) > CLEARLY
+    return share / thickest if is_better else None
+
+
+def _step(coefficient: float, origin: str) -> Step:
+    def apply(block: Block) -> Block:
+        return block._replace(values=block.values * (1 + np.float32(coefficient) * block.values))
+
+    return Step(f"each line integral q becomes q {coefficient:+.3g} q^2, {origin}", apply if coefficient else None)
+
+
+def given_only(trial: Trial) -> Step:
+    """A coefficient of the user's is applied even if the search is skipped."""
+    return Step("") if trial.hardening is None else _step(trial.hardening, "as given")
+
+
+def decide(trial: Trial) -> Step:
+    """Fit one coefficient to all trial slices."""
+    assert trial.rays is not None
+    if trial.hardening is not None:
+        return given_only(trial)
+    # A wide object has no exact conditions, and without air nothing shows where the line integral is zero.
+    coefficient = None
+    if not trial.rays.is_wide:
+        coefficient = find_coefficient(trial.sample.values, trial.rays.setup, trial.view_order())
+    return _step(coefficient, "which the views ask for") if coefficient else Step("none that the views can show")

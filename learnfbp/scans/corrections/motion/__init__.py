@@ -1,0 +1,1 @@
+"""Motion: a sample that drifts, jitters or slips between views. One file for each direction."""

@@ -1,0 +1,153 @@
+"""Motion along the axis. The sum of a row is the same in all views, so the sums of all rows make one profile.
+
+A view whose profile lies higher or lower than the others' has moved. This is order 0 of the mismatch, which no sideways
+shift and no error of the angles or the axis can change.
+"""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from learnfbp.progress import track
+from learnfbp.scans.corrections.motion.smoothing import NEGLIGIBLE_SHIFT, denoised, without_swing
+from learnfbp.scans.corrections.step import Step, Trial
+from learnfbp.scans.mismatch import MOST_ORDERS, ROUNDS
+from learnfbp.scans.noise import NOISE_DOUBT, noise_variance
+from learnfbp.scans.resampling import FEWEST_SLICES, FEWEST_VIEWS, MOST_NEIGHBOURS_BYTES
+
+# A first look reads this many values of neighbouring slices. Only if those have moved are more read.
+_BUDGETS = (2**25, 2**29)
+_EXPLAINED = 0.5  # Shifts count if they explain this share of what differs between the views' profiles.
+
+
+class _Shifts(NamedTuple):
+    """How many rows too far down each view lies, and the share of the profiles' differences that this explains."""
+
+    rows: np.ndarray
+    explained: float
+
+
+def _profiles(trial: Trial, middle: int, budget: int) -> np.ndarray:
+    """Return the sums (views, rows) of a band of slices around `middle`."""
+    slices, size = trial.scan.shape[0], trial.sample.values[0].size
+    count = min(slices, max(FEWEST_SLICES, budget // size), 2 * MOST_ORDERS)
+    first, step = min(max(middle - count // 2, 0), slices - count), FEWEST_SLICES // 2
+    starts = track(range(first, first + count, step), "Looking for motion along the axis")
+    blocks = (trial.read_early(start, min(start + step, first + count)) for start in starts)
+    return np.concatenate([block.values.sum(-1, dtype=np.float64) for block in blocks]).T
+
+
+def _moved(profiles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
+    """Move each profile down by its shift. What comes from beyond the band is NaN."""
+    views, rows = np.indices(profiles.shape)
+    sources = rows - shifts[:, None]
+    moved = scipy.ndimage.map_coordinates(profiles, [views, sources], mode="nearest")
+    return np.where(np.abs(2 * sources - (rows.shape[1] - 1)) <= rows.shape[1], moved, np.nan)
+
+
+def _regression(profiles: np.ndarray, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, float]:
+    """Fit each profile with its own columns and a constant. Return their last factors, the variances of those, and
+    the power that is left."""
+    is_known = np.isfinite(columns).all(0)
+    design = np.nan_to_num(np.stack([np.ones_like(profiles), *columns], axis=-1)) * is_known[..., None]
+    solver = np.linalg.pinv(design)
+    factors = solver @ (profiles * is_known)[..., None]
+    rest = profiles * is_known - (design @ factors)[..., 0]
+    power = float(np.sum(rest**2) / max(is_known.sum() - factors.size, 1))
+    return factors[:, -1, 0], power * np.sum(solver[:, -1] ** 2, axis=-1), power
+
+
+def _whole_shifts(profiles: np.ndarray, template: np.ndarray) -> np.ndarray:
+    rows, reach = len(template), len(template) // 4
+    padded = np.pad(template, reach, constant_values=np.nan)
+    misfits = [np.nanvar(profiles - padded[start : start + rows], axis=1) for start in range(2 * reach + 1)]
+    return reach - np.argmin(misfits, axis=0).astype(np.float64)
+
+
+def find_shifts(profiles: np.ndarray) -> _Shifts:
+    """Align (views, rows). Each may have a gain and an offset of its own, as beam hardening and scatter give it."""
+    template = profiles.mean(0)
+    _, _, unshifted = _regression(profiles, [np.broadcast_to(template, profiles.shape)])
+    shifts, left, variances = np.zeros(len(profiles)), unshifted, np.zeros(len(profiles))
+    for done in range(2 * ROUNDS):
+        if done < 2:  # The mean of profiles that are not aligned is blurred, so the rough search is made twice.
+            shifts = _whole_shifts(profiles, template)
+        else:
+            templates = np.broadcast_to(template, profiles.shape)
+            columns = [_moved(templates, shifts), _moved(-np.gradient(templates, axis=1), shifts)]
+            steps, variances, left = _regression(profiles, columns)
+            shifts = shifts + np.clip(steps, -1, 1)
+        shifts -= np.median(shifts)
+        template = np.nanmean(_moved(profiles, -shifts), axis=0)
+    return _Shifts(denoised(shifts, float(np.median(variances))), 1 - left / unshifted if unshifted else 0.0)
+
+
+def steady_rise(profiles: np.ndarray) -> float:
+    """Return the rows by which the profile moves over the whole scan, if it does so at a steady rate, or else zero."""
+    views, rows = profiles.shape
+    best, rise, apart = (1 - _EXPLAINED) ** 2, 0.0, 1
+    while apart <= views // 2:
+        earlier, later = profiles[:-apart], profiles[apart:]
+        unmoved = np.mean((later - earlier) ** 2)
+        for lag in range(1, min(rows // 2, FEWEST_SLICES)):
+            for first, second in ((earlier, later), (later, earlier)):
+                left = np.mean((second[:, lag:] - first[:, :-lag]) ** 2)
+                if left < best * unmoved:
+                    best, rise = left / unmoved, lag * views / apart
+        apart = math.ceil(apart * math.sqrt(2))
+    return rise
+
+
+def _blended(around: Mapping[int, np.ndarray], number: int, shifts: np.ndarray) -> np.ndarray:
+    """Interpolate each view between the rows with Keys' cubic. The outermost rows are repeated."""
+    result, first, last = np.zeros_like(around[number]), min(around), max(around)
+    for offset in range(math.floor(shifts.min()) - 1, math.ceil(shifts.max()) + 2):
+        distances = np.abs(shifts - offset)
+        views = np.flatnonzero(distances < 2)
+        near = distances[views]
+        weights = np.where(near < 1, (1.5 * near - 2.5) * near**2 + 1, ((2.5 - 0.5 * near) * near - 4) * near + 2)
+        result[views] += weights.astype(np.float32)[:, None] * around[min(max(number + offset, first), last)][views]
+    return result
+
+
+def decide(trial: Trial) -> Step:
+    """Measure the shifts where the sums of the trial slices vary most."""
+    assert trial.rays is not None
+    sample, slices, (_, views, cells) = trial.sample, trial.scan.shape[0], trial.sample.values.shape
+    keeps_sums = not (trial.rays.pitch or trial.rays.is_wide)  # The rows of a fan and of a wide sample keep none.
+    if slices < FEWEST_SLICES or views < FEWEST_VIEWS or not keeps_sums:
+        return Step("")
+    variances = sample.values.sum(-1, dtype=np.float64).var(axis=1) / cells
+    noises = np.array([noise_variance(sinogram[None]) for sinogram in sample.values])
+    if (variances <= NOISE_DOUBT**2 * noises).all():
+        return Step("")
+
+    for budget in _BUDGETS:
+        profiles = _profiles(trial, int(sample.slices[np.argmax(variances - noises)]), budget)
+        rise, found = steady_rise(profiles), find_shifts(profiles)
+        has_moved = found.explained > _EXPLAINED and found.rows.std() >= NEGLIGIBLE_SHIFT
+        if profiles.shape[1] == slices or not (rise or has_moved):
+            break
+    reach = math.ceil(np.abs(found.rows).max()) + 2
+    if rise > slices / 2:
+        warning = (
+            f"The sample moves along the axis by about {rise:.0f} rows, of {slices}, as in a helical scan. Each slice "
+            "then mixes several heights. Scan at one height, or use a program for helical scans."
+        )
+        return Step("", warning=warning)
+    # On a detector that is turned in its plane, what swings sideways also swings up and down.
+    is_swing = trial.rays.axis.is_turned and without_swing(found.rows, trial.rays.angles).std() < found.rows.std() / 2
+    if is_swing or not has_moved:
+        return Step("")
+    size = f"of {found.rows.std():.2g} rows, and up to {np.abs(found.rows).max():.2g}"
+    if min(2 * reach + 1, slices) * sample.values[0].nbytes > MOST_NEIGHBOURS_BYTES:
+        return Step("", warning=f"Shifts along the axis {size}, would take over 1 GiB to undo. Bin the scan.")
+    return Step(
+        f"undid shifts along the axis {size}",
+        blend=lambda around, number: _blended(around, number, found.rows),
+        reach=reach,
+        shifts={"along the axis, in rows": found.rows},
+    )

@@ -1,0 +1,84 @@
+"""Remove the stripes of one slice, as far as the mismatch supports that."""
+
+import numpy as np
+
+from learnfbp.scans.corrections.rings.sharp import Stripe, sharp_stripes
+from learnfbp.scans.corrections.rings.weak import weak_stripes
+from learnfbp.scans.mismatch import Conditions, Seam, Setup, support
+from learnfbp.scans.resampling import binned
+
+GROUPS = 24  # The searches look at the means of this many groups of views, in the order of their angles.
+
+
+class Remover:
+    """Removes stripes from the sinograms of one scan. `order` sorts their views by their angles."""
+
+    def __init__(self, setup: Setup, order: np.ndarray | slice) -> None:
+        self._setup, self._order = setup._replace(angles=setup.angles[order]), order
+        self._seam = Seam(self._setup.angles)
+        times = np.empty(len(setup.angles), np.float32)
+        times[order] = (np.arange(len(times)) + 0.5) / len(times)
+        self._drifting = np.cos(np.pi * times)[:, None]
+
+    def remove_sharp(self, sinogram: np.ndarray, axis: float) -> int:
+        """Subtract the sharp stripes, and count them."""
+        ordered = sinogram[self._order]
+        groups = binned(ordered, GROUPS, 0).astype(np.float64)
+        proposed = sharp_stripes(ordered, groups / (np.abs(groups).max() or 1.0), axis)
+        lasting = [stripe for stripe in proposed if not stripe.is_partial]
+        partial = [stripe for stripe in proposed if stripe.is_partial]
+        kept = self._verified_lasting(ordered, lasting, axis) + self._verified_partial(ordered, partial, axis)
+        for stripe in kept:
+            sinogram[self._order, stripe.cells] -= stripe.values
+        return len(kept)
+
+    def _verified_lasting(self, sinogram: np.ndarray, stripes: list[Stripe], axis: float) -> list[Stripe]:
+        """Their jumps are judged, since a wide stripe is mostly flat, and so is an uneven beam."""
+        profile = self._seam.profile(sinogram) if stripes else None
+        if profile is None:
+            return [stripe for stripe in stripes if not stripe.is_doubtful]
+        kept = []
+        for stripe in stripes:
+            added = np.zeros_like(profile)
+            added[stripe.cells] = stripe.values[[0, -1]].mean(0)
+            found = Seam.support(np.diff(profile, 2), np.diff(added, 2), axis - 1, 1)
+            if (found.share - found.error if stripe.is_doubtful else found.kept) > 1 / 2:
+                kept.append(stripe)
+        return kept
+
+    def _verified_partial(self, sinogram: np.ndarray, stripes: list[Stripe], axis: float) -> list[Stripe]:
+        """A wire that dwells at a cell for a while looks the same. But it goes elsewhere then, and breaks no rule."""
+        if not stripes:
+            return []
+        conditions = Conditions(self._setup._replace(axis=axis), sinogram.shape[1], ignores_still=True)
+        violation, kept = conditions.violation(sinogram[None]), []
+        for stripe in stripes:
+            change = np.zeros_like(sinogram)
+            change[:, stripe.cells] = -stripe.values
+            found = support(violation, conditions.violation(change[None]), conditions.free)
+            if found.is_clear and found.share > 1 / 2:
+                kept.append(stripe)
+        return kept
+
+    def _summary(self, sinogram: np.ndarray) -> np.ndarray:
+        """Return all that the search for weak stripes needs: the means of the groups, and then any seam's profile."""
+        ordered = sinogram[self._order]
+        groups, profile = binned(ordered, GROUPS, 0).astype(np.float64), self._seam.profile(ordered)
+        return groups if profile is None else np.vstack([groups, profile])
+
+    def without_weak(self, sinogram: np.ndarray, neighbours: list[np.ndarray], axis: float) -> np.ndarray:
+        """Return a slice without its weak stripes, given the slices next to it.
+
+        An object continues from row to row, and a detector's faults mostly do not. So the difference between a slice
+        and the mean of these has most of its stripes, and little of the object to hide them. The mean has the rest.
+        """
+        own = self._summary(sinogram)
+        mean = np.mean([own, *map(self._summary, neighbours)], axis=0)
+        scale = np.abs(mean[:GROUPS]).max() or 1.0
+        parts = [mean / scale, (own - mean) / scale] if neighbours else [mean / scale]
+        found = [weak_stripes(part[:GROUPS], part[GROUPS] if len(part) > GROUPS else None, axis) for part in parts]
+        still, drift = (scale * np.sum(found, axis=0)).astype(np.float32)
+        corrected = sinogram - still
+        if drift.any():
+            corrected -= self._drifting * drift
+        return corrected

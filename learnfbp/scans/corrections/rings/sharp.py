@@ -1,0 +1,132 @@
+"""Single strong stripes with sharp borders: narrow or wide, in all views or in some.
+
+Such a stripe is a jump from one cell to the next that stays where it is, and a jump back nearby. The edge of an object
+moves, or does not jump back, or has a mirror image. Stripes may touch or overlap, so there may be more than two jumps.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from learnfbp.scans.noise import CLEARLY, robust_size
+
+_NEARBY = 9  # The object's own slope, and how rough it is, are medians over this many cells.
+_LEAST_JUMP = 1e-3  # Of the largest value, for data without noise.
+_NARROW = 4  # Up to this width a stripe may be partial, or lie at an end of the detector.
+_WIDEST = 6  # A stripe covers at most this part of the detector.
+_PARTIAL = 4  # A partial stripe lasts for this part of the views, at least.
+_ALIKE = 0.3  # Two jumps are alike, or cancel, if they do so to within this share.
+_LASTING = 0.75  # A jump is the same in this share of the groups. In the rest, an edge of the object may hide it.
+
+
+class Stripe(NamedTuple):
+    """A proposed stripe.
+
+    Attributes:
+        cells: The neighbouring cells that it covers.
+        values: What it adds to them, as (views, cells).
+        is_partial: Whether it shows in only some views.
+        is_doubtful: Whether it is wide, has a mirror image or has only one jump, as the edges of an object may.
+    """
+
+    cells: slice
+    values: np.ndarray
+    is_partial: bool
+    is_doubtful: bool
+
+
+def _jumps(groups: np.ndarray) -> np.ndarray:
+    """Return the steps from each cell to the next, less the object's slope. Jump j lies between j and j + 1."""
+    steps = np.diff(groups, axis=-1)
+    return steps - [scipy.ndimage.median_filter(row, _NEARBY, mode="mirror") for row in steps]  # Faster row by row.
+
+
+def _lasting(jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the jumps that last through all of (groups, cells - 1), with zero for the rest, and the usual size."""
+    lasting = np.median(jumps, axis=0)
+    size = np.abs(lasting)
+    usual = np.maximum(robust_size(lasting), scipy.ndimage.median_filter(size, 2 * _NEARBY + 1))
+    strong = np.flatnonzero(size > np.maximum(CLEARLY * usual, _LEAST_JUMP))
+    noise, limit = np.median(np.abs(np.diff(jumps[:, strong], axis=0)), axis=0), _ALIKE * size[strong]
+    is_alike = np.abs(jumps[:, strong] - lasting[strong]) < limit + np.minimum(2 * noise, limit)
+    steady, found = strong[is_alike.mean(0) >= _LASTING], np.zeros_like(lasting)
+    found[steady] = lasting[steady]
+    return found, usual
+
+
+def _runs(lasting: np.ndarray, usual: np.ndarray, widest: int) -> Iterator[list[int]]:
+    """Yield the shortest runs of jumps that cancel. An end of the detector is -1 or the number of jumps."""
+    places, start = np.flatnonzero(lasting), 0
+    while start < len(places):
+        near = places[start:][places[start:] - places[start] <= widest]
+        levels = np.abs(np.cumsum(lasting[near]))
+        closing = np.flatnonzero(levels[1:] < _ALIKE * np.maximum.accumulate(levels)[1:] + 2 * usual[near[1:]])
+        if len(closing) and levels[0] > _ALIKE**2 * levels[: closing[0] + 2].max():
+            last = closing[0] + 1
+            # A further jump close by belongs to the run if it cancels even better.
+            while last + 1 < len(near) and near[last + 1] - near[last] <= _NARROW and levels[last + 1] < levels[last]:
+                last += 1
+            yield near[: last + 1].tolist()
+            start += last
+        elif near[0] < _NARROW:
+            yield [-1, near[0]]
+        elif near[0] >= len(lasting) - _NARROW:
+            yield [near[0], len(lasting)]
+        start += 1
+
+
+def _is_mirrored(run: list[int], lasting: np.ndarray, still: np.ndarray, axis: float) -> bool:
+    """Tell whether the largest jump of a run stands still on the other side of the axis too."""
+    jump = max((jump for jump in run if 0 <= jump < len(lasting)), key=lambda jump: abs(lasting[jump]))
+    image = 2 * axis - 1 - jump
+    near = still[max(int(np.floor(image)) - 1, 0) : max(int(np.ceil(image)) + 2, 0)] * -np.sign(lasting[jump])
+    # Sampling can split an edge into two jumps.
+    return len(near) > 1 and bool((near[1:] + near[:-1]).max() > abs(lasting[jump]) / 2)
+
+
+def _height(sinogram: np.ndarray, jump: int, run: list[int], is_partial: bool) -> np.ndarray:
+    """Return a jump in each view. It is the same in all, unless it clearly changes."""
+    nearby = range(max(jump - _NEARBY // 3, 0), min(jump + _NEARBY // 3 + 1, sinogram.shape[1] - 1))
+    others = [other for other in nearby if other not in run]
+    slope = np.median(sinogram[:, np.add(others, 1)] - sinogram[:, others], axis=1) if others else 0
+    height = sinogram[:, jump + 1] - sinogram[:, jump] - slope
+    steady = np.median(height)
+    followed = scipy.ndimage.median_filter(height, 2 * (len(height) // (6 * _PARTIAL)) + 1, mode="mirror")
+    change = np.quantile(np.abs(followed - steady), _LASTING)
+    if is_partial or change > max(_ALIKE**2 * abs(steady), robust_size(height - followed)):
+        return followed
+    return np.full_like(height, steady)
+
+
+def _values(sinogram: np.ndarray, run: list[int], is_partial: bool) -> np.ndarray:
+    """Return what a run of jumps adds to the cells between them."""
+    inner = [jump for jump in run if 0 <= jump < sinogram.shape[1] - 1]
+    heights = np.stack([_height(sinogram, jump, run, is_partial) for jump in inner], axis=1)
+    if len(inner) < len(run):
+        levels = -heights if run[0] < 0 else heights
+    else:
+        levels = np.cumsum(heights - heights.mean(1, keepdims=True), axis=1)[:, :-1]
+    return np.repeat(levels, np.diff(run), axis=1)
+
+
+def sharp_stripes(sinogram: np.ndarray, groups: np.ndarray, axis: float) -> list[Stripe]:
+    """Propose the stripes of a sinogram, from the means of its groups of views, which are at most one in size."""
+    jumps, length = _jumps(groups), len(groups) // _PARTIAL
+    still, found = np.median(jumps, axis=0), []
+    searches = [(jumps, groups.shape[1] // _WIDEST)]
+    searches += [(jumps[start : start + length], _NARROW) for start in range(0, len(groups) - length + 1, length // 2)]
+    for some, widest in searches:
+        lasting, usual = _lasting(some)
+        for run in _runs(lasting, usual, widest):
+            cells, is_partial = slice(run[0] + 1, run[-1] + 1), len(some) < len(jumps)
+            is_new = all(cells.stop <= old.cells.start or cells.start >= old.cells.stop for old in found)
+            is_mirrored = _is_mirrored(run, lasting, still, axis)
+            # A stripe on the axis is its own mirror image. Nothing tells it from a wire there.
+            is_on_axis = is_mirrored and abs((cells.start + cells.stop - 1) / 2 - axis) < 1
+            if is_new and not is_on_axis:
+                is_at_end = cells.start == 0 or cells.stop == groups.shape[1]
+                is_doubtful = is_mirrored or is_at_end or cells.stop - cells.start > 2 * _NARROW
+                found.append(Stripe(cells, _values(sinogram, run, is_partial), is_partial, is_doubtful))
+    return found

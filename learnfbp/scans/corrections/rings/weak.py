@@ -1,0 +1,172 @@
+"""Stripes of all widths that cover the whole detector, by a Wiener filter in each octave of width.
+
+In each octave, the part of the views that stands still is the sum of three things:
+- what the moving object leaves in a mean, which is about as large as its slowest changes;
+- the round parts of the object, which show on the other side of the axis too;
+- the stripes, whose usual size shows where the object is quiet.
+Each octave of the result is a proposal, and is kept as far as the mismatch supports it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+
+from learnfbp.scans.mismatch import ROUNDS, Seam
+from learnfbp.scans.noise import BLURRED_CELLS, CLEARLY, NOISE_DOUBT
+from learnfbp.scans.resampling import mirrored
+
+_WIDEST = 16  # The last octave is this part of the detector. Wider stripes cannot be told from a round object.
+_SLOW_CHANGES = 5  # So many of the slowest changes over the views tell how much the moving object leaves in a mean.
+_USUAL = 3  # The local power of even stripes stays below this multiple of their mean power.
+_BOLDNESS = 2  # The eye minds a ring more than a blur of the same power, so the stripes count double.
+_SUPPORTED = 0.75  # An octave with more stripes than the narrower ones predict needs this share supported.
+_TINY = 1e-14  # Keeps weights finite for data without noise.
+
+
+class Stripes(NamedTuple):
+    """For each cell its mean stripe, and how that drifts: the amplitude of half a cosine over the views."""
+
+    still: np.ndarray
+    drift: np.ndarray
+
+
+class _Slow(NamedTuple):
+    """For each cell: what stands still, what changes once over the scan, and what object and noise add to both."""
+
+    still: np.ndarray
+    drift: np.ndarray
+    variance: np.ndarray
+
+
+def _local(power: np.ndarray, reach: int) -> np.ndarray:
+    """Average over the cells nearby, with weights that fall to zero at twice `reach`."""
+    for _ in range(2):
+        power = scipy.ndimage.uniform_filter1d(power, 2 * reach + 1, mode="reflect")
+    return np.maximum(power, 0)
+
+
+def _smoothed(rows: np.ndarray, width: int) -> np.ndarray:
+    """Average each cell with those `width` to its sides. The ends of the detector act as mirrors."""
+    before = np.concatenate([rows[:, width : 2 * width], rows[:, :-width]], axis=1)
+    after = np.concatenate([rows[:, width:], rows[:, -2 * width : -width]], axis=1)
+    return rows / 2 + (before + after) / 4
+
+
+def _across(values: np.ndarray, axis: float) -> np.ndarray:
+    """Return the values on the other side of the axis, or a cell's own if that is off the detector."""
+    cells = np.arange(len(values))
+    sources = np.round(2 * axis - cells).astype(int)
+    return values[np.where((sources >= 0) & (sources < len(values)), sources, cells)]
+
+
+def _slow_parts(detail: np.ndarray, stripes: np.ndarray, width: int) -> _Slow:
+    """Average (groups, cells) with most weight on the groups that are smooth once the `stripes` so far are gone."""
+    unrest = _local((detail - stripes) ** 2, width)
+    weights = 1 / (unrest + np.median(unrest[::3, :: 2 * width + 1]) + _TINY)
+    weights /= weights.sum(0)
+    still = (weights * detail).sum(0)
+    times = (np.arange(len(detail)) + 0.5) * np.pi / len(detail)
+    waves = np.sqrt(2) * np.cos(np.arange(1, _SLOW_CHANGES + 1)[:, None] * times)
+    drift, bend, *others = waves.astype(detail.dtype) @ (weights * (detail - still))
+    bend_power, other_power = _local(np.stack([bend**2, np.mean(np.square(others), axis=0)]), width)
+    variance = (bend_power + len(others) * other_power) / (1 + len(others))
+    # A slow part of the object swings as a sine. Over half a period, that has a mean of twice its bend.
+    swing = 2**2 * np.maximum(bend_power - _USUAL * other_power, 0)
+    return _Slow(still, drift, variance + swing + _TINY)
+
+
+def _usual_power(values: np.ndarray, variance: np.ndarray, tied: int) -> tuple[float, float]:
+    """Return the power that must be added to `variance` to explain `values`, and its standard error.
+
+    The quiet cells count most, and no single cell counts much. `tied` cells count as one.
+    """
+    squares, variance = np.square(values, dtype=np.float64), variance.astype(np.float64)
+    power = float(np.median(squares))
+    for _ in range(2 * ROUNDS):
+        weights = 1 / (variance + power) ** 2
+        excess = np.minimum(squares, 2 * _USUAL * (variance + power)) - variance
+        power = max(float(weights @ excess / weights.sum()), 0.0)
+    return power, float(np.sqrt(2 * tied / np.sum(1 / variance**2)))
+
+
+def _stripe_power(slow: _Slow, axis: float, width: int) -> tuple[float, bool]:
+    """Return the usual power of the stripes, and whether it stands out clearly from that of the object."""
+    image, has_image = mirrored(slow.still, axis)
+    power, _ = _usual_power(slow.still, slow.variance, 2 * width)
+    if has_image.sum() < _WIDEST * width / 2:
+        return power, False
+    # Stripes have as much power in the part that does not mirror itself as in the part that does. A round object has
+    # a little there too, since the cells sample its edges differently on the two sides.
+    even, odd = ((slow.still + sign * image)[has_image] / np.sqrt(2) for sign in (1, -1))
+    moving = (slow.variance + _across(slow.variance, axis))[has_image] / 2
+    odd_power, error = _usual_power(odd, moving + _local(even**2, 2 * width) / _USUAL, 4 * width)
+    power = min(odd_power * _USUAL / (_USUAL - 1), NOISE_DOUBT * power)
+    return power, bool(power > max(CLEARLY * error, np.sort(moving)[len(moving) // 4]))
+
+
+class _Wiener:
+    """Weighs, in each cell, the power of the stripes against that of the object."""
+
+    def __init__(self, detail: np.ndarray, slow: _Slow, axis: float, width: int) -> None:
+        self._slow = slow
+        self._own, self._drifting, *ends = _local(np.square([slow.still, slow.drift, detail[0], detail[-1]]), width)
+        # A round part of the object shows on the other side: all the time, or over a half circle in the outer views.
+        other_side = np.maximum.reduce([self._own, *ends])
+        self._opposite = _across(scipy.ndimage.maximum_filter1d(other_side, 2 * width + 1), axis)
+
+    def stripes(self, power: float) -> np.ndarray:
+        """Return the stripes, if they usually have this power. A single one may stand out above that."""
+        moving = self._slow.variance + np.maximum(self._drifting - power, 0) / _SLOW_CHANGES
+        lone = np.maximum(self._own - _USUAL**2 * (power + moving + self._opposite), 0)
+        round_parts = np.maximum(np.minimum(self._own, self._opposite) - _BOLDNESS * _USUAL * power - lone, 0)
+        stripes = _BOLDNESS * power + lone
+        return self._slow.still * stripes / (stripes + moving + round_parts)
+
+
+def _drift(slow: _Slow, still_power: float, width: int) -> np.ndarray:
+    power, error = _usual_power(slow.drift, slow.variance, 2 * width)
+    if power <= max(CLEARLY * error, np.median(slow.variance)):
+        return np.zeros_like(slow.drift)
+    power = min(power, still_power)
+    excess = np.maximum(_local(slow.drift**2, width) - _USUAL * power, 0)
+    return np.sqrt(2) * slow.drift * power / (power + slow.variance + excess)
+
+
+def _octave(
+    detail: np.ndarray, seam: np.ndarray | None, axis: float, width: int, expected: float | None, most: float
+) -> tuple[Stripes, float]:
+    """Return the stripes of one octave, and their power. More than is `expected` needs the mismatch's support."""
+    stripes = np.zeros(detail.shape[1], detail.dtype)
+    # Narrow stripes look like the object's edges. Those of a first round show better where the object is.
+    for _ in range(2 if width < BLURRED_CELLS else 1):
+        slow = _slow_parts(detail, stripes, width)
+        power, stands_out = _stripe_power(slow, axis, width)
+        wiener = _Wiener(detail, slow, axis, width)
+        stripes = wiener.stripes(power)
+    if not (stands_out and (expected is None or Seam.support(seam, stripes, axis, width).kept > _SUPPORTED)):
+        power = min(power, expected or 0.0)
+    power = min(power, most)
+    stripes = wiener.stripes(power)
+    kept = Seam.support(seam, stripes, axis, width).kept
+    drift = _drift(slow, kept * power, width) if power and width <= BLURRED_CELLS else np.zeros_like(stripes)
+    return Stripes(kept * stripes, drift), kept * power
+
+
+def weak_stripes(groups: np.ndarray, profile: np.ndarray | None, axis: float) -> Stripes:
+    """Find the stripes, from the means of groups of views, which are at most one in size, and from a seam's profile."""
+    rows = (groups if profile is None else np.vstack([groups, profile])).astype(np.float32)
+    cells, octaves = np.arange(groups.shape[1]), []
+    width, stride, expected, most = 1, 1, None, np.inf
+    while width * stride <= len(cells) // _WIDEST:
+        smooth = _smoothed(rows, width)
+        detail, rows = rows - smooth, smooth
+        seam = None if profile is None else detail[-1]
+        stripes, power = _octave(detail[: len(groups)], seam, axis / stride, width, expected, most)
+        octaves.append([np.interp(cells, cells[::stride], part) for part in stripes])
+        expected = power / 2  # So it is if each cell errs by itself.
+        if width < BLURRED_CELLS:
+            width *= 2
+        else:  # What is left is smooth, so every second cell will do. Wide stripes are like the narrower ones.
+            rows, stride, most = rows[:, ::2], 2 * stride, _USUAL * power
+    return Stripes(*np.sum(octaves, axis=0))
