@@ -37,7 +37,7 @@ def _disc(value: float, radius: float, centre: np.ndarray) -> Ellipse:
     return Ellipse(value, (radius, radius), tuple(centre))
 
 
-def _grains(random: Random, count: int, centre: np.ndarray, reach: float, value: float) -> list[Ellipse]:
+def _grains(random: Random, count: int | np.integer, centre: np.ndarray, reach: float, value: float) -> list[Ellipse]:
     return [_disc(value, random.uniform(0.008, 0.05), centre + _near_axis(random, reach)) for _ in range(count)]
 
 
@@ -101,7 +101,7 @@ def _lines(phantom: Phantom, geometry: lf.ParallelGeometry, shifts: np.ndarray) 
     """Return exact line integrals of a sample that has moved by `shifts` cells. Each cell is the mean of three rays."""
     angles, offsets = geometry.lines()
     rays = [offsets + (part - shifts[:, None]) * geometry.detector_spacing for part in (-1 / 3, 0, 1 / 3)]
-    return np.mean([sum(shape.along(angles, ray) for shape in phantom.shapes) for ray in rays], axis=0)
+    return np.sum([shape.along(angles, ray) for shape in phantom.shapes for ray in rays], axis=0) / len(rays)
 
 
 def _wandering(random: Random, angles: np.ndarray) -> np.ndarray:
@@ -130,7 +130,8 @@ def _gains(random: Random, faults: list[str], shape: tuple[int, int, int]) -> np
 def simulate(seed: int, least_cells: int, most_cells: int) -> Simulated:
     """Draw an object, a scanner and up to two faults. Half of the scans are sound."""
     random, kind = np.random.default_rng(seed), OBJECTS[seed % len(OBJECTS)]
-    cells, rows, half_turns = random.integers(least_cells, most_cells), random.choice([1, 3]), random.choice([1, 1, 2])
+    cells = int(random.integers(least_cells, most_cells))
+    rows, half_turns = random.choice([1, 3]), random.choice([1, 1, 2])
     steps = 20 * round(half_turns * cells * random.uniform(0.6, 1.5) / 20)
     angles = np.arange(steps + random.integers(2)) * half_turns * np.pi / steps
     geometry = lf.ParallelGeometry(cells, angles, cells, axis=(cells - 1) / 2 + random.uniform(-0.015, 0.015) * cells)

@@ -99,8 +99,8 @@ def run(name: str, words: Sequence[str]) -> None:
             fan=given.fan and tuple(given.fan),
             **{name: getattr(given, name) for name in names},
         )
-        names = ("axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening")
-        plan = Reconstruction(scan, given.filter, skip=skip, **{name: getattr(given, name) for name in names})
+        options = ("axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening")
+        plan = Reconstruction(scan, given.filter, skip=skip, **{name: getattr(given, name) for name in options})
         numbers = plan.chosen(given.slices)
         if given.save_filter:
             plan.fix_filter()

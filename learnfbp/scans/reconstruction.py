@@ -7,6 +7,7 @@ from typing import TypeVar
 from warnings import catch_warnings, warn
 
 import numpy as np
+import threadpoolctl
 import torch
 from torch import Tensor
 
@@ -14,6 +15,7 @@ from learnfbp.checks import InputError, LearnFBPWarning, real_number
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, scan_power, slice_variances, warn_about_views
 from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike
+from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, FilterBank
 from learnfbp.progress import Progress, track
 from learnfbp.scans.corrections import Needs
@@ -26,7 +28,7 @@ from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.streaming import stream
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.rays import settle_angles, settle_rays
+from learnfbp.scans.settle.rays import Rays, settle_angles, settle_rays
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import merge_wishes, read_filter_file, with_stored_fan
 
@@ -85,33 +87,43 @@ class Reconstruction:
         wishes = self._noted(merge_wishes(scan, filter, path, file, size, pixel_size))
         self.unit = wishes.unit
 
-        self._corrections = chain = Chain(scan, skip, hardening)
-        angles = self._noted(settle_angles(scan, chain.sample, wishes.like))
-        found = settle_rays(scan, chain.sample, angles, axis, wishes.like)
-        chain.extend(Needs.ROUGH_AXIS, found.value)
-        # Only the search on a wide sample allows for stripes, so it need not be made again if it went well.
-        if chain.shifts or found.warning or not found.value.is_wide:
-            found = settle_rays(scan, chain.sample, angles, axis, wishes.like, has_moved=bool(chain.shifts))
-        self._rays = rays = self._noted(found)
-        chain.extend(Needs.FINAL_AXIS, rays)
-        self.notes += chain.notes
+        # Deciding is many small products of matrices, which several threads only slow down.
+        with threadpoolctl.threadpool_limits(1, "blas"):
+            self._corrections = chain = Chain(scan, skip, hardening)
+            self._rays = rays = self._settle_and_correct(axis, wishes.like)
         self.views = chain.sample.views
 
-        measured = measured_rays(scan, angles, rays.axis.cell, wishes)
+        measured = measured_rays(scan, rays.angles, rays.axis.cell, wishes)
         sample = torch.from_numpy(chain.sample.values)
         self._rebinning = self._noted(choose_rebinning(measured, scan.fan, sample))
         self._sample = self._rebinning(sample) if self._rebinning else sample
         self.geometry = self._noted(choose_image(self._rebinning.geometry if self._rebinning else measured, wishes))
-        # A fault with a name explains the mismatch. Other causes would only be guesses.
+        self._warn(rays)
+        self.model = self._noted(choose_model(scan, self.geometry, wishes, options, self._sample, self._spread))
+
+    def _settle_and_correct(self, axis: float | None, like: Geometry | None) -> Rays:
+        """Settle the rays, and decide on the corrections that need them. Each helps the other."""
+        scan, chain = self.scan, self._corrections
+        angles = self._noted(settle_angles(scan, chain.sample, like))
+        found = settle_rays(scan, chain.sample, angles, axis, like)
+        chain.extend(Needs.ROUGH_AXIS, found.value)
+        # Only the search on a wide sample allows for stripes, so it need not be made again if it went well.
+        if chain.shifts or found.warning or not found.value.is_wide:
+            found = settle_rays(scan, chain.sample, angles, axis, like, has_moved=bool(chain.shifts))
+        chain.extend(Needs.FINAL_AXIS, self._noted(found))
+        self.notes += chain.notes
         self._warnings += chain.warnings
-        self._warnings = self._warnings or diagnosis(chain.sample.values, rays.setup).splitlines()
+        return found.value
+
+    def _warn(self, rays: Rays) -> None:
+        """A fault with a name explains the mismatch. Only without one is its likeliest cause sought."""
+        self._warnings = self._warnings or diagnosis(self._corrections.sample.values, rays.setup).splitlines()
         for warning in self._warnings:
-            warn(warning, LearnFBPWarning, stacklevel=2)
+            warn(warning, LearnFBPWarning, stacklevel=3)
         # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
         is_measurable = self.geometry.views >= LEAST_VIEWS and self.geometry.detectors >= LEAST_CELLS
         asks_noise = rays.is_wide and is_measurable and not self._warnings
         warn_about_views(self.geometry, scan_power(richest(self._sample), self.geometry) if asks_noise else None)
-        self.model = self._noted(choose_model(scan, self.geometry, wishes, options, self._sample, self._spread))
 
     def _spread(self, count: int) -> Tensor:
         numbers = track(spread_over(self.scan.shape[0], count), "Reading slices")

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.ndimage
 
 _SINC_REACH = 4
+_RICHEST = 3  # Enough slices for a search that measures the mismatch many times.
 FEWEST_VIEWS = 12  # Fewer change too much from one to the next to be compared, or to be searched for faults.
 FEWEST_SLICES = 8  # Fewer show nothing of how the object runs along the axis.
 MOST_NEIGHBOURS_BYTES = 2**30  # Of the slices from which one slice is interpolated.
@@ -22,6 +23,12 @@ def binned(values: np.ndarray, most: int, axis: int) -> np.ndarray:
 def spread_over(count: int, most: int) -> np.ndarray:
     """Return up to `most` of the indices below `count`, each in the middle of an equal share."""
     return np.unique(((np.arange(most) + 0.5) * count / most).astype(int))
+
+
+def richest_slices(sinograms: np.ndarray) -> np.ndarray:
+    """Return the few of (slices, views, cells) that show the most, in their own order."""
+    variances = sinograms[:, spread_over(sinograms.shape[1], FEWEST_VIEWS)].var(axis=(1, 2), dtype=np.float64)
+    return sinograms[np.sort(np.argsort(variances)[-_RICHEST:])]
 
 
 def filled(values: np.ndarray, missing: np.ndarray | None = None, in_place: bool = False) -> np.ndarray:

@@ -60,7 +60,7 @@ def _fill(sinogram: np.ndarray, is_counts: bool) -> tuple[int, int]:
     missing |= broken
     if count := np.count_nonzero(missing):
         sinogram[:] = filled(sinogram, missing, in_place=True)
-    return starved, count
+    return starved, int(count)
 
 
 def decide(trial: Trial) -> Step:

@@ -11,6 +11,7 @@ from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import EDGE_ORDERS, Conditions, Setup, mismatch, support
 from learnfbp.scans.noise import CLEARLY
+from learnfbp.scans.resampling import richest_slices
 
 # Of the largest line integral. Less is as small as the sampling of edges, and more is no hardening but starvation.
 _LEAST_CHANGE, _MOST_CHANGE = 0.02, 1.0
@@ -18,7 +19,7 @@ _LEAST_CHANGE, _MOST_CHANGE = 0.02, 1.0
 
 def find_coefficient(sinograms: np.ndarray, setup: Setup, order: np.ndarray | slice) -> float | None:
     """Return the coefficient, or None unless the data clearly asks for one. `order` sorts the views by their angles."""
-    sinograms, setup = sinograms[:, order], setup._replace(angles=setup.angles[order])
+    sinograms, setup = richest_slices(sinograms)[:, order], setup._replace(angles=setup.angles[order])
     conditions = Conditions(setup, sinograms.shape[-1], ignores_still=True, orders=4 * EDGE_ORDERS)
     thickest = float(np.quantile(sinograms.max(-1), 0.9))
     if not thickest > 0:
@@ -56,7 +57,7 @@ def given_only(trial: Trial) -> Step:
 
 
 def decide(trial: Trial) -> Step:
-    """Fit one coefficient to all trial slices."""
+    """Fit one coefficient to the trial slices that show the most."""
     assert trial.rays is not None
     if trial.hardening is not None:
         return given_only(trial)

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 import torch
 
-from learnfbp.estimation import is_truncated, slice_variances
+from learnfbp.estimation import is_truncated
 from learnfbp.scans.mismatch import (
     EDGE_ORDERS,
     MOST_ORDERS,
@@ -19,12 +19,11 @@ from learnfbp.scans.mismatch import (
     support,
 )
 from learnfbp.scans.noise import noise_variance
-from learnfbp.scans.resampling import shifted_views
+from learnfbp.scans.resampling import richest_slices, shifted_views
 from learnfbp.scans.settle.axis import estimate_axis, is_sure
 from learnfbp.scans.settle.orbit import OFFSET, is_full_circle
 from learnfbp.scans.settle.refined_axis import refined_axis
 
-_MOST_SLICES = 3  # Those that show the most.
 _SAMPLING = 1e-3  # This share of the power of a wide sample may be mismatch from how its edges are sampled.
 _SEARCH_STEP = 1.04  # From one arc to the next. The lowest orders fit about as well within this factor.
 
@@ -50,34 +49,33 @@ class Judge:
     """Judges angles for some (slices, views, cells). `pitch` is that of a fan, or zero."""
 
     def __init__(self, sample: np.ndarray, pitch: float) -> None:
-        richest = np.sort(slice_variances(torch.from_numpy(sample)).argsort()[-_MOST_SLICES:].numpy())
-        self._views, setup, _ = coarsened(sample[richest], Setup(np.empty(0), 0.0, pitch), 2 * MOST_ORDERS)
-        self._pitch, self._cells = setup.pitch, self._views.shape[-1]
-        self._is_wide = is_truncated(torch.from_numpy(self._views))
-        self.noise = noise_variance(self._views)
-        self._offsets = None if self._is_wide or pitch else _centres_of_mass(self._views)
+        self.views, setup, _ = coarsened(richest_slices(sample), Setup(np.empty(0), 0.0, pitch), 2 * MOST_ORDERS)
+        self._pitch, self._cells = setup.pitch, self.views.shape[-1]
+        self._is_wide = is_truncated(torch.from_numpy(self.views))
+        self.noise = noise_variance(self.views)
+        self._offsets = None if self._is_wide or pitch else _centres_of_mass(self.views)
         # With its centre of mass in the middle, each view is that of a still object, however the sample has moved.
-        self._centred = None if self._offsets is None else shifted_views(self._views, -self._offsets)
+        self._centred = None if self._offsets is None else shifted_views(self.views, -self._offsets)
 
     def _conditions(self, setup: Setup, orders: int = 4 * EDGE_ORDERS) -> Conditions:
         return Conditions(setup, self._cells, ignores_still=True, orders=orders)
 
     def _mismatch(self, conditions: Conditions) -> Mismatch:
         """That of a wide sample is given as a share of the power that moves."""
-        found = mismatch(self._views, conditions, self.noise)
+        found = mismatch(self.views, conditions, self.noise)
         if not self._is_wide:
             return found
         # Only the cells near the axis count, and an axis at which they show little must not win by that.
-        moving = conditions.moments(self._views)[..., :EDGE_ORDERS].var(axis=1).mean() + found.power.min()
+        moving = conditions.moments(self.views)[..., :EDGE_ORDERS].var(axis=1).mean() + found.power.min()
         return found._replace(power=found.power / moving + _SAMPLING, noise=found.noise / moving)
 
     def _axis(self, setup: Setup, is_thorough: bool) -> float:
         if self._offsets is not None and not is_thorough:
             swing = np.column_stack([np.ones_like(setup.angles), np.cos(setup.angles), np.sin(setup.angles)])
             return float(np.clip(setup.axis + np.linalg.lstsq(swing, self._offsets)[0][0], 0, self._cells - 1))
-        found = estimate_axis(self._views, setup.angles, self._pitch)
+        found = estimate_axis(self.views, setup.angles, self._pitch)
         if is_thorough and self._centred is None and not is_sure(found, self._cells):
-            found = refined_axis(self._views, setup, found, ignores_still=True)
+            found = refined_axis(self.views, setup, found, ignores_still=True)
         # A narrow overlap has little mismatch under any angles, and only a full circle makes sense of one.
         is_offset = self._is_wide and abs(found.axis - setup.axis) > OFFSET * self._cells
         if not np.isfinite(found.error) or (is_offset and not is_full_circle(setup.angles)):
@@ -89,7 +87,7 @@ class Judge:
         middle = (self._cells - 1) / 2
         setup = Setup(angles, middle, self._pitch, self._is_wide)
         setup = setup._replace(axis=self._axis(setup, is_thorough))
-        still = Guess(setup, self._mismatch(self._conditions(setup)), self._views)
+        still = Guess(setup, self._mismatch(self._conditions(setup)), self.views)
         if self._centred is None:
             return still
         setup = setup._replace(axis=middle)
@@ -100,7 +98,7 @@ class Judge:
     @property
     def steadied(self) -> np.ndarray:
         """The views, without any jitter as far as that can be done."""
-        return self._views if self._centred is None else self._centred
+        return self.views if self._centred is None else self._centred
 
     def best_span(self, places: np.ndarray, least: float, most: float, axis: float) -> tuple[float, Guess]:
         """Return the angle, from `least` to `most`, for which `places` times it have the least mismatch.
@@ -109,7 +107,7 @@ class Judge:
         """
 
         def level(span: float) -> float:
-            return min(self(span * places).mismatch.level(), np.finfo(np.float32).max)
+            return min(self(span * places).mismatch.level(), float(np.finfo(np.float32).max))
 
         def rough_level(span: float) -> float:
             if self._centred is not None:

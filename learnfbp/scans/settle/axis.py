@@ -15,7 +15,7 @@ from torch import Tensor
 from learnfbp.checks import InputError
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import ParallelGeometry
-from learnfbp.scans.noise import robust_size
+from learnfbp.scans.noise import CLEARLY, robust_size
 from learnfbp.scans.settle.mirror import EXACT, FAILED, Estimate, mirror_axis
 from learnfbp.scans.settle.orbit import is_full_circle
 
@@ -31,8 +31,8 @@ _MASS_ERROR = 0.2
 _WIDEST_STRIPE = 0.1  # Of the detector.
 # An axis is found if it is known to half a cell, or this share of all cells.
 _MOST_ERROR, _MOST_ERROR_SHARE = 0.5, 1e-3
-# A tilt counts if it moves the axis by this many cells between the slices that show it, and by this many errors.
-_LEAST_TILT, _STANDARD_ERRORS = 0.5, 4
+# A tilt counts if it moves the axis by this many cells between the slices that show it, and clearly.
+_LEAST_TILT = 0.5
 _LEAST_SLICES = 3
 _SHARED_SLOPE = 0.6  # Without any one slice, this share of the slope remains.
 
@@ -188,14 +188,14 @@ def is_sure(found: Estimate, cells: int) -> bool:
 def tilted_axis(numbers: np.ndarray, estimates: list[Estimate], middle: float) -> Axis | None:
     """Fit a line through the axes of the slices `numbers`. Return None unless it clearly slopes."""
     cells, errors = np.array(estimates).T
-    is_good = np.isfinite(errors) & (errors <= max(_MASS_ERROR, _STANDARD_ERRORS * errors.min()))
+    is_good = np.isfinite(errors) & (errors <= max(_MASS_ERROR, CLEARLY * errors.min()))
     numbers, cells, errors = (values[is_good] for values in (numbers, cells, errors))
     if len(numbers) < _LEAST_SLICES:
         return None
     rough = scipy.stats.theilslopes(cells, numbers, method="joint")
     residuals = cells - (rough.intercept + rough.slope * numbers)
     scatter = max(float(robust_size(residuals)), float(np.median(errors)), 1e-3)
-    numbers, cells = (values[np.abs(residuals) <= _STANDARD_ERRORS * scatter] for values in (numbers, cells))
+    numbers, cells = (values[np.abs(residuals) <= CLEARLY * scatter] for values in (numbers, cells))
     if len(numbers) < _LEAST_SLICES:
         return None
     slope, cell = np.polyfit(numbers - middle, cells, 1)
@@ -203,7 +203,7 @@ def tilted_axis(numbers: np.ndarray, estimates: list[Estimate], middle: float) -
     # No single slice may make the slope.
     others = [np.delete([numbers, cells], index, axis=1) for index in range(len(numbers))]
     is_shared = all(np.polyfit(some[0], some[1], 1)[0] / slope > _SHARED_SLOPE for some in others) if slope else False
-    is_clear = is_shared and abs(slope) * np.ptp(numbers) >= _LEAST_TILT and abs(slope) >= _STANDARD_ERRORS * error
+    is_clear = is_shared and abs(slope) * np.ptp(numbers) >= _LEAST_TILT and abs(slope) >= CLEARLY * error
     return Axis(round(float(cell), 2), middle, float(slope)) if is_clear else None
 
 

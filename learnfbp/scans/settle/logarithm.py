@@ -4,12 +4,11 @@ import numpy as np
 import scipy.ndimage
 
 from learnfbp.scans.block import Block
-from learnfbp.scans.noise import robust_size
+from learnfbp.scans.noise import CLEARLY, robust_size
 from learnfbp.scans.resampling import filled
 from learnfbp.scans.settle.air import is_still, shadow_of
 
 _DEAD_RESPONSE = 0.01  # A cell is dead if it sees less than this share of the median beam.
-_BRIGHTEST_ERRORS = 4  # Cells within this many standard errors of the brightest are the open beam too.
 _MARGINS = (4, 8, 12)  # An uneven beam is fitted to the outer quarters, or else to narrower margins.
 _LEAST_CELLS = 8
 # The fit must miss the margins by no more than this multiple of their roughness, plus this share of the beam.
@@ -20,7 +19,7 @@ _LEAST_UNEVEN = 0.01  # A beam that varies by less than this share is even.
 def _brightest(counts: np.ndarray) -> float:
     profile, error = counts.mean(0), counts.std(0) / np.sqrt(len(counts))
     top = scipy.ndimage.median_filter(profile, 3).max()  # One hot pixel is not the beam.
-    return float(np.median(profile[profile >= top - _BRIGHTEST_ERRORS * np.median(error[profile >= top])]))
+    return float(np.median(profile[profile >= top - CLEARLY * np.median(error[profile >= top])]))
 
 
 def _uneven_beam(counts: np.ndarray) -> np.ndarray | None:

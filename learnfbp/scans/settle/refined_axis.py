@@ -4,6 +4,7 @@ import numpy as np
 
 from learnfbp.scans.mismatch import EDGE_ORDERS, MOST_ORDERS, Conditions, Setup, coarsened, mismatch, polished_axis
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT
+from learnfbp.scans.resampling import richest_slices
 from learnfbp.scans.settle.mirror import EXACT, FAILED, Estimate
 
 
@@ -19,9 +20,9 @@ def _searched(sinograms: np.ndarray, setup: Setup) -> float | None:
 
 def refined_axis(sinograms: np.ndarray, setup: Setup, found: Estimate, ignores_still: bool = False) -> Estimate:
     """Improve on the axis that was `found` for (slices, views, cells), which may have failed."""
-    if found.error <= EXACT:
+    if found.error <= EXACT * max(1, sinograms.shape[-1] / MOST_ORDERS / 2):  # The orders resolve no more.
         return found
-    coarse, setup, width = coarsened(sinograms, setup._replace(axis=found.axis))
+    coarse, setup, width = coarsened(richest_slices(sinograms), setup._replace(axis=found.axis))
     start = setup.axis if np.isfinite(found.error) else _searched(coarse, setup)
     if start is None:
         return FAILED

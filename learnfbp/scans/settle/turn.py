@@ -29,18 +29,18 @@ class Verdict(NamedTuple):
 
 
 class _Series(NamedTuple):
-    """The place of each view in an evenly spaced series of `count`."""
+    """The place of each view in an evenly spaced series of some `length`."""
 
     places: np.ndarray
-    count: int
+    length: int
 
     def angles(self, half_turns: int, includes_end: bool) -> np.ndarray:
-        return self.places * half_turns * np.pi / (self.count - includes_end)
+        return self.places * half_turns * np.pi / (self.length - includes_end)
 
     @property
     def likely_has_end(self) -> bool:
         """People take a round number of steps. The count is one more if they take a view after the last step too."""
-        return self.count % 10 == 1
+        return self.length % 10 == 1
 
 
 def _arc_name(half_turns: int) -> str:
@@ -49,7 +49,7 @@ def _arc_name(half_turns: int) -> str:
 
 def _whole_arcs(judge: Judge, series: _Series, is_fan: bool) -> dict[int, Guess]:
     """Judge each number of half turns. A fan needs a full circle at least, and may turn either way."""
-    most = min(_MOST_HALF_TURNS, max(2, 2 * series.count // FEWEST_VIEWS))
+    most = min(_MOST_HALF_TURNS, max(2, 2 * series.length // FEWEST_VIEWS))
     counts = [sign * count for count in range(2, most + 1) for sign in (1, -1)] if is_fan else range(1, most + 1)
     return {count: judge(series.angles(count, series.likely_has_end), is_thorough=abs(count) <= 2) for count in counts}
 
@@ -74,7 +74,7 @@ def _includes_end(judge: Judge, series: _Series, half_turns: int, guess: Guess) 
     share, error = judge.towards(guess, series.angles(half_turns, not assumed))
     # A share far beyond both answers shows that some other fault is at work.
     lead = (min(share, 1) - 1 / 2) / max(error, share - 1, np.finfo(float).tiny)
-    count_tells = assumed or series.count % 2 == 0
+    count_tells = assumed or series.length % 2 == 0
     return assumed != (lead > (CLEARLY if count_tells else 0))
 
 
@@ -91,13 +91,13 @@ def _other_arc(judge: Judge, series: _Series, pitch: float, whole: Guess) -> flo
     """Return the angle of the last view, if an arc that is no whole number of half turns fits clearly better."""
     if whole.mismatch.level() < math.log(_HARDLY_MORE * whole.mismatch.noise or math.ulp(0)):
         return None
-    shares, most = series.places / (series.count - 1), _MOST_HALF_TURNS * np.pi
+    shares, most = series.places / (series.length - 1), _MOST_HALF_TURNS * np.pi
     found = [
         judge.best_span(shares, sign * _LEAST_ARC, sign * most, whole.setup.axis)
         for sign in ((1, -1) if pitch else (1,))
     ]
     span, guess = min(found, key=lambda one: one[1].mismatch.level())
-    is_other = np.abs(guess.setup.angles - whole.setup.angles).max() > 2 * abs(span) / series.count
+    is_other = np.abs(guess.setup.angles - whole.setup.angles).max() > 2 * abs(span) / series.length
     return span if is_other and guess.mismatch.lead(whole.mismatch) > CLEARLY else None
 
 
@@ -112,7 +112,7 @@ def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: floa
     guess = guesses.pop(half_turns)
     is_mirrored = _mirrors(half_turns, guess)
     is_clear = is_mirrored or all(guess.mismatch.lead(one.mismatch) > CLEARLY for one in guesses.values())
-    if _is_out_of_order(judge.steadied):
+    if _is_out_of_order(judge.views) and _is_out_of_order(judge.steadied):
         raise InputError(f"There are no angles, and the views are not in the order of a turn. {_FIX}")
 
     span = None if is_mirrored else _other_arc(judge, series, pitch, guess)

@@ -45,13 +45,16 @@ def _moved(profiles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
     views, rows = np.indices(profiles.shape)
     sources = rows - shifts[:, None]
     moved = scipy.ndimage.map_coordinates(profiles, [views, sources], mode="nearest")
-    return np.where(np.abs(2 * sources - (rows.shape[1] - 1)) <= rows.shape[1], moved, np.nan)
+    return np.where(np.abs(2 * sources - (profiles.shape[1] - 1)) <= profiles.shape[1], moved, np.nan)
 
 
 def _regression(profiles: np.ndarray, columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, float]:
-    """Fit each profile with its own columns and a constant. Return their last factors, the variances of those, and
-    the power that is left."""
-    is_known = np.isfinite(columns).all(0)
+    """Fit each profile with its own columns and a constant.
+
+    Returns:
+        The factor of the last column for each, the variances of those factors, and the power that is left.
+    """
+    is_known = np.isfinite(sum(columns, np.zeros_like(profiles)))
     design = np.nan_to_num(np.stack([np.ones_like(profiles), *columns], axis=-1)) * is_known[..., None]
     solver = np.linalg.pinv(design)
     factors = solver @ (profiles * is_known)[..., None]

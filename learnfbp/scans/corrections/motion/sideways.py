@@ -21,7 +21,7 @@ from learnfbp.scans.mismatch import (
     polished_axis,
 )
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, noise_variance
-from learnfbp.scans.resampling import FEWEST_VIEWS, shifted, shifted_views
+from learnfbp.scans.resampling import FEWEST_VIEWS, richest_slices, shifted, shifted_views
 
 _MOST_ITERATIONS = 50  # Of conjugate gradients, in each round.
 
@@ -71,7 +71,8 @@ def find_shifts(sinograms: np.ndarray, setup: Setup) -> np.ndarray | None:
     sinograms, setup, width = coarsened(sinograms, setup)
     noise, cells = noise_variance(sinograms), sinograms.shape[-1]
     # The shifts must do better than the best axis alone. What is left of the stripes must not pass for motion.
-    setup = setup._replace(axis=polished_axis(sinograms, setup, 4 * EDGE_ORDERS, ignores_still=True).share)
+    axis = polished_axis(richest_slices(sinograms), setup, 4 * EDGE_ORDERS, ignores_still=True).share
+    setup = setup._replace(axis=axis)
     stages = [Conditions(setup, cells, True, orders) for orders in (EDGE_ORDERS, 4 * EDGE_ORDERS, MOST_ORDERS)]
     before = mismatch(sinograms, stages[-1], noise)
     # The centre of mass is order 1. It is a witness only if the sums, which no shift changes, are steadier than it.

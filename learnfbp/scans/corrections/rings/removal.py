@@ -5,6 +5,7 @@ import numpy as np
 from learnfbp.scans.corrections.rings.sharp import Stripe, sharp_stripes
 from learnfbp.scans.corrections.rings.weak import weak_stripes
 from learnfbp.scans.mismatch import Conditions, Seam, Setup, support
+from learnfbp.scans.noise import CLEARLY
 from learnfbp.scans.resampling import binned
 
 GROUPS = 24  # The searches look at the means of this many groups of views, in the order of their angles.
@@ -42,7 +43,8 @@ class Remover:
             added = np.zeros_like(profile)
             added[stripe.cells] = stripe.values[[0, -1]].mean(0)
             found = Seam.support(np.diff(profile, 2), np.diff(added, 2), axis - 1, 1)
-            if (found.share - found.error if stripe.is_doubtful else found.kept) > 1 / 2:
+            is_confirmed = found.share > max(1 / 2, CLEARLY / 2 * found.error)
+            if is_confirmed or (found.kept > 1 / 2 and not stripe.is_doubtful):
                 kept.append(stripe)
         return kept
 

@@ -114,7 +114,8 @@ def _values(sinogram: np.ndarray, run: list[int], is_partial: bool) -> np.ndarra
 def sharp_stripes(sinogram: np.ndarray, groups: np.ndarray, axis: float) -> list[Stripe]:
     """Propose the stripes of a sinogram, from the means of its groups of views, which are at most one in size."""
     jumps, length = _jumps(groups), len(groups) // _PARTIAL
-    still, found = np.median(jumps, axis=0), []
+    still = np.median(jumps, axis=0)
+    found: list[Stripe] = []
     searches = [(jumps, groups.shape[1] // _WIDEST)]
     searches += [(jumps[start : start + length], _NARROW) for start in range(0, len(groups) - length + 1, length // 2)]
     for some, widest in searches:

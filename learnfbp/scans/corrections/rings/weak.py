@@ -90,7 +90,7 @@ def _usual_power(values: np.ndarray, variance: np.ndarray, tied: int) -> tuple[f
     return power, float(np.sqrt(2 * tied / np.sum(1 / variance**2)))
 
 
-def _stripe_power(slow: _Slow, axis: float, width: int) -> tuple[float, bool]:
+def _stripe_power(slow: _Slow, axis: float, width: int, expected: float) -> tuple[float, bool]:
     """Return the usual power of the stripes, and whether it stands out clearly from that of the object."""
     image, has_image = mirrored(slow.still, axis)
     power, _ = _usual_power(slow.still, slow.variance, 2 * width)
@@ -102,6 +102,7 @@ def _stripe_power(slow: _Slow, axis: float, width: int) -> tuple[float, bool]:
     moving = (slow.variance + _across(slow.variance, axis))[has_image] / 2
     odd_power, error = _usual_power(odd, moving + _local(even**2, 2 * width) / _USUAL, 4 * width)
     power = min(odd_power * _USUAL / (_USUAL - 1), NOISE_DOUBT * power)
+    power = max(power, min(expected / NOISE_DOUBT, power + error))  # Where the object hides them, they are still there.
     return power, bool(power > max(CLEARLY * error, np.sort(moving)[len(moving) // 4]))
 
 
@@ -141,7 +142,7 @@ def _octave(
     # Narrow stripes look like the object's edges. Those of a first round show better where the object is.
     for _ in range(2 if width < BLURRED_CELLS else 1):
         slow = _slow_parts(detail, stripes, width)
-        power, stands_out = _stripe_power(slow, axis, width)
+        power, stands_out = _stripe_power(slow, axis, width, expected or 0.0)
         wiener = _Wiener(detail, slow, axis, width)
         stripes = wiener.stripes(power)
     if not (stands_out and (expected is None or Seam.support(seam, stripes, axis, width).kept > _SUPPORTED)):
