@@ -131,3 +131,11 @@ def test_a_wrong_axis_is_named_with_the_right_one(scanner):
     path = scanner.exchange(scanner.counts(scanner.lines(scanner.full)), theta=scanner.full)
     with pytest.warns(lf.LearnFBPWarning, match=r"--axis 49\.2"):
         Reconstruction(read_scan(path), axis=47)
+
+
+@pytest.mark.parametrize("wall", [0.01, 0.04, 0.15])
+@pytest.mark.parametrize("level", [0, 0.005])
+def test_line_integrals_of_a_centred_tube_are_no_slits(tmp_path, wall, level):
+    tube = Phantom([Ellipse(2, (0.4, 0.4)), Ellipse(-2, (0.4 - wall, 0.4 - wall))])
+    np.save(tmp_path / "a.npy", 0.1 + GaussianNoise(level)(tube.sinogram(lf.ParallelGeometry(512, 90, 512))))
+    assert not read_scan(tmp_path / "a.npy").is_counts

@@ -1,6 +1,6 @@
 """The one measure that judges every guess and correction: how far some views are from those of any still object."""
 
-from learnfbp.scans.mismatch.conditions import MOST_ORDERS, Conditions, Setup
+from learnfbp.scans.mismatch.conditions import MOST_ORDERS, Conditions, Setup, harmonic_basis
 from learnfbp.scans.mismatch.measure import (
     EDGE_ORDERS,
     Mismatch,
@@ -22,6 +22,7 @@ __all__ = [
     "Setup",
     "Support",
     "coarsened",
+    "harmonic_basis",
     "mismatch",
     "mismatch_of",
     "polished_axis",

@@ -15,15 +15,17 @@ from learnfbp.scans.mismatch import (
     Setup,
     Support,
     coarsened,
+    harmonic_basis,
     mismatch,
     support,
 )
-from learnfbp.scans.noise import noise_variance
+from learnfbp.scans.noise import CLEARLY, noise_variance
 from learnfbp.scans.resampling import richest_slices, shifted_views
 from learnfbp.scans.settle.axis import estimate_axis, is_sure
 from learnfbp.scans.settle.orbit import OFFSET, is_full_circle
 from learnfbp.scans.settle.refined_axis import refined_axis
 
+_MIRRORED = 0.2  # Opposite views leave less than this share of what moves unexplained, and unrelated ones a half.
 _SAMPLING = 1e-3  # This share of the power of a wide sample may be mismatch from how its edges are sampled.
 _SEARCH_STEP = 1.04  # From one arc to the next. The lowest orders fit about as well within this factor.
 
@@ -92,8 +94,18 @@ class Judge:
             return still
         setup = setup._replace(axis=middle)
         found = mismatch(self._centred, self._conditions(setup), self.noise)
-        found.power[1] = still.mismatch.power[1]  # The swing of the centre is evidence too, and counts once.
+        # The swing of the centre is evidence too, and counts once. Far above the noise, it only shows that it moved.
+        found.power[1] = min(still.mismatch.power[1], CLEARLY**2 * found.power[2:].mean())
         return Guess(setup, found, self._centred) if found.level() < still.mismatch.level() else still
+
+    def mirrors(self, guess: Guess) -> bool:
+        """Tell whether the opposite views of a full circle explain most of what moves, once any jitter is gone."""
+        conditions = self._conditions(guess.setup, EDGE_ORDERS)
+        moments, unexplained = conditions.moments(guess.views), mismatch(guess.views, conditions, self.noise).power
+        if guess.setup.is_wide:  # The slow swing of a large, round sample fits any arc.
+            swing = harmonic_basis(guess.setup.angles, 2, is_odd=True)
+            moments = moments - swing @ (swing.T @ moments)
+        return bool(unexplained[2:].sum() < _MIRRORED * moments[..., 2:].var(axis=1).mean(0).sum())
 
     @property
     def steadied(self) -> np.ndarray:

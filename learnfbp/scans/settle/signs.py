@@ -12,7 +12,9 @@ def _unsigned(frames: Stored) -> Stored:
     if frames.dtype.kind != "i":
         return frames
     dtype = np.dtype(f"u{frames.dtype.itemsize}")
-    return replace(frames, dtype=dtype, fetch=lambda key: np.asarray(frames.fetch(key)).astype(dtype))
+    return replace(
+        frames, dtype=dtype, fetch=lambda key: np.asarray(frames.fetch(key)).astype(frames.dtype).astype(dtype)
+    )
 
 
 def _roughness(values: np.ndarray) -> float:

@@ -6,6 +6,8 @@ import scipy.ndimage
 from learnfbp.scans.noise import BLURRED_CELLS, robust_size
 from learnfbp.scans.settle.air import air_cells
 
+_LIT = 0.7  # Beside a slit, even an uneven beam has this share of its peak.
+
 
 def _shaded_cells(profile: np.ndarray) -> int:
     """Count the cells at the start of a mean view that are dark, with those over which the shade fades out."""
@@ -17,6 +19,10 @@ def _shaded_cells(profile: np.ndarray) -> int:
     while cell < len(profile) // 2 and profile[cell + BLURRED_CELLS] > profile[cell] + 2 * roughness:
         cell += 1
     return cell + BLURRED_CELLS // 2
+
+
+def _is_a_margin(air: np.ndarray, outermost: int) -> bool:
+    return len(air) >= BLURRED_CELLS and outermost in air
 
 
 def cells_for_slits(counts: np.ndarray) -> np.ndarray | None:
@@ -32,10 +38,13 @@ def cells_for_slits(counts: np.ndarray) -> np.ndarray | None:
     if not cells // 4 <= stop - first < cells:
         return None
     air = first + air_cells(-counts[:, first:stop])
+    air = air[profile[air] > _LIT * profile.max()]  # The inside of a tube lies level too, but far below its wall.
     left, right = air[air < (first + stop) / 2], np.sort(air[air > (first + stop) / 2])
     sources = np.arange(cells)
-    if first and len(left):
+    if (first and not _is_a_margin(left, first)) or (stop < cells and not _is_a_margin(right, stop - 1)):
+        return None
+    if first:
         sources[:first] = np.pad(left, (first, 0), mode="symmetric")[:first]
-    if stop < cells and len(right):
+    if stop < cells:
         sources[stop:] = np.pad(right, (0, cells - stop), mode="symmetric")[len(right) :]
-    return sources if (sources != np.arange(cells)).any() else None
+    return sources

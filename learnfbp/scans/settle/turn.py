@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from learnfbp.checks import InputError
-from learnfbp.scans.mismatch import EDGE_ORDERS, MOST_ORDERS
+from learnfbp.scans.mismatch import MOST_ORDERS
 from learnfbp.scans.noise import CLEARLY, robust_size
 from learnfbp.scans.resampling import FEWEST_VIEWS, binned
 from learnfbp.scans.settle.arcs import Guess, Judge
@@ -15,7 +15,6 @@ _MOST_HALF_TURNS = 8
 _LEAST_ARC = math.radians(60)  # Over less, any views could be those of some object.
 _DISORDER = 30  # Views are out of order if neighbours differ by this multiple of their noise, and far ones no more.
 _HARDLY_MORE = 1.2  # One power is no more than another, up to this factor.
-_MIRRORED = 0.1  # Opposite views leave less than this share of what moves unexplained, and unrelated ones a half.
 _OTHER_WAY = ", in which the fan turns the other way"
 _FIX = "Give the angles with --angles FILE or --angle-range FIRST LAST."
 
@@ -54,17 +53,18 @@ def _whole_arcs(judge: Judge, series: _Series, is_fan: bool) -> dict[int, Guess]
     return {count: judge(series.angles(count, series.likely_has_end), is_thorough=abs(count) <= 2) for count in counts}
 
 
-def _mirrors(half_turns: int, guess: Guess) -> bool:
-    """Tell whether a wide sample has made a full circle. A half one asks so little of it that any views may fit."""
-    return half_turns == 2 and guess.setup.is_wide and guess.mismatch.power[:EDGE_ORDERS].mean() < _MIRRORED
+def _is_full_circle(judge: Judge, guesses: dict[int, Guess]) -> bool:
+    """A half circle asks so little of a wide or a moving sample that any views may fit. So a full one may win."""
+    if 1 not in guesses or not judge.mirrors(guesses[2]):
+        return False
+    has_moved = guesses[2].views is not judge.views and guesses[1].mismatch.lead(guesses[2].mismatch) < CLEARLY
+    return guesses[2].setup.is_wide or has_moved
 
 
 def _winner(guesses: dict[int, Guess]) -> int:
     """The first two guesses are the usual ones, and the second wins by any lead. A rarer one needs a clear lead."""
     first, second, *_ = guesses
     usual = second if guesses[second].mismatch.lead(guesses[first].mismatch) > 1 else first
-    if second == 2 and _mirrors(2, guesses[2]):
-        return 2
     best = min(guesses, key=lambda count: guesses[count].mismatch.level())
     return best if guesses[best].mismatch.lead(guesses[usual].mismatch) > CLEARLY else usual
 
@@ -108,9 +108,9 @@ def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: floa
         return Verdict(series.angles(2 if pitch else 1, False), "That is assumed, since the data does not tell")
     judge = Judge(sample, pitch)
     guesses = _whole_arcs(judge, series, bool(pitch))
-    half_turns = _winner(guesses)
+    is_mirrored = _is_full_circle(judge, guesses)
+    half_turns = 2 if is_mirrored else _winner(guesses)
     guess = guesses.pop(half_turns)
-    is_mirrored = _mirrors(half_turns, guess)
     is_clear = is_mirrored or all(guess.mismatch.lead(one.mismatch) > CLEARLY for one in guesses.values())
     if _is_out_of_order(judge.views) and _is_out_of_order(judge.steadied):
         raise InputError(f"There are no angles, and the views are not in the order of a turn. {_FIX}")
@@ -148,11 +148,12 @@ def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float) -> Verdic
 
     places = np.abs(angles - angles[0]) / np.median(np.abs(steps))
     guesses = _whole_arcs(judge, _Series(places, round(places[-1]) + 1), bool(pitch))
-    half_turns = _winner(guesses)
+    is_mirrored = given.setup.is_wide and _is_full_circle(judge, guesses)
+    half_turns = 2 if is_mirrored else _winner(guesses)
     is_other = abs(abs(half_turns) * np.pi - np.ptp(angles)) > 2 * np.abs(steps).max()
     if given.setup.is_wide and abs(half_turns) == 1:  # Any views of a wide sample may fit that.
         return Verdict(angles, note)
-    is_clear = _mirrors(half_turns, guesses[half_turns]) or guesses[half_turns].mismatch.lead(given.mismatch) > CLEARLY
+    is_clear = is_mirrored or guesses[half_turns].mismatch.lead(given.mismatch) > CLEARLY
     if not (is_other and is_clear):
         return Verdict(angles, note)
     last = np.degrees(guesses[half_turns].setup.angles[-1])

@@ -128,12 +128,14 @@ def _between_slits(sample: np.ndarray, raw: np.ndarray, is_known: bool) -> np.nd
     if stand_ins is None or is_known:
         return stand_ins
     views = binned(sample[..., stand_ins], _BINS, 2).swapaxes(0, 1).astype(np.float64)
-    if not views.min() > 0:
+    if not views.min() > 0 or sample.min() < 0:  # No count is negative.
         return None
     as_lines, as_counts = sum_variation(views), sum_variation(np.log(views))
     if as_counts > NOISE_DOUBT * as_lines:
         return None
     if not (_are_whole_counts(sample, raw) or as_lines > NOISE_DOUBT * as_counts):
+        if not sample.min() > 0:  # Some photons get past any slit, and a simulation's air is zero.
+            return None
         raise InputError(f"The data may be intensities between dark slits, or line integrals beside air. {_FIX}")
     return stand_ins
 
