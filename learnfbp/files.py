@@ -1,20 +1,26 @@
 """Where files go, and how they get there whole."""
 
 import errno
+import glob
 import os
+import platform
 import re
 import shutil
+import time
 import uuid
+import zlib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 import platformdirs
+import psutil
 
 from learnfbp.checks import InputError
 
 PathLike = str | os.PathLike[str]
+_ABANDONED_SECONDS = 24 * 3600  # An unfinished file of another machine is given up if it has not changed for so long.
 
 
 def cache_folder(name: str) -> Path | None:
@@ -50,38 +56,92 @@ def check_distinct(*others: Path | None, output: Path) -> None:
         raise InputError(f"{output} is used twice in this command. Give the output a name of its own.")
 
 
-def _hidden_beside(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+def _this_machine() -> str:
+    """Return a short name for the place in which a process number means something: a host, or a container."""
+    container = Path("/proc/self/ns/pid")
+    place = platform.node() + (str(container.readlink()) if container.is_symlink() else "")
+    return f"{zlib.crc32(place.encode()):08x}"
+
+
+def _is_abandoned(partial: Path) -> bool:
+    owner = re.search(r"\.([0-9a-f]{8})-([0-9]{1,9})-[0-9a-f]{8}\.partial$", partial.name)
+    if owner and owner[1] == _this_machine() and not psutil.pid_exists(int(owner[2])):
+        return True
+    parts = partial.rglob("*") if partial.is_dir() else ()
+    return all(time.time() - part.stat().st_mtime > _ABANDONED_SECONDS for part in (partial, *parts))
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path, ignore_errors=True)
+    else:
+        path.unlink(missing_ok=True)
 
 
 @contextmanager
-def folder_written_whole(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary folder, which replaces the folder `path` only if the block succeeds."""
-    path = Path(path).resolve()
-    partial, old = _hidden_beside(path), _hidden_beside(path)
-    partial.mkdir()
+def _partial(folder: Path, name: str, target: Path) -> Iterator[Path]:
+    """Yield a hidden path in `folder`, and remove it afterwards. So are those that a killed run has left there."""
+    stem = f".{name[:100]}."
+    for old in folder.glob(f"{glob.escape(stem)}*.partial"):
+        with suppress(OSError):  # Another run may be tidying up too.
+            if _is_abandoned(old):
+                _remove(old)
+    partial = folder / f"{stem}{_this_machine()}-{os.getpid()}-{uuid.uuid4().hex[:8]}.partial"
     try:
         yield partial
-        if path.exists():
-            path.rename(old)
-        partial.rename(path)
+    except OSError as error:
+        fix = "Write elsewhere." if isinstance(error, PermissionError) else "If the disk is full, make space on it."
+        raise type(error)(f"Cannot write {target} ({error.strerror or error}). {fix}") from error
     finally:
-        if old.exists() and not path.exists():
-            old.rename(path)
-        for leftover in (partial, old):
-            shutil.rmtree(leftover, ignore_errors=True)
+        with suppress(OSError):
+            _remove(partial)
+
+
+def _move_into(folder: Path, partial: Path, replaced: re.Pattern[str]) -> None:
+    """Move all entries of `partial` into `folder`, where they take the place of all with names like theirs."""
+    new = {entry.name for entry in partial.iterdir()}
+    old = [entry for entry in folder.iterdir() if replaced.fullmatch(entry.name)]
+
+    def move() -> None:
+        for entry in list(partial.iterdir()):
+            if entry.is_dir():
+                _remove(folder / entry.name)
+            entry.replace(folder / entry.name)
+        for entry in old:
+            if entry.name not in new:
+                _remove(entry)
+
+    try:
+        move()
+    except KeyboardInterrupt:  # The work is done, and stopping here would mix it with the old.
+        move()
+        raise
+
+
+@contextmanager
+def folder_written_whole(path: PathLike, replaced: re.Pattern[str]) -> Iterator[Path]:
+    """Yield a temporary folder, whose entries get into the folder `path` only if the block succeeds.
+
+    A folder that exists stays itself, since it may be a mount point, or someone's working folder. It loses only those
+    old entries whose names are like `replaced`.
+    """
+    path = Path(path).resolve()
+    with _partial(path if path.is_dir() else path.parent, path.name, path) as partial:
+        partial.mkdir()
+        yield partial
+        if path.is_dir():
+            _move_into(path, partial, replaced)
+        else:
+            partial.rename(path)
 
 
 @contextmanager
 def written_whole(path: PathLike) -> Iterator[Path]:
     """Yield a temporary path, which takes the name `path` only if the block succeeds."""
     path = check_output(path, overwrite=True)
-    partial = _hidden_beside(path)
-    try:
+    with _partial(path.parent, path.name, path) as partial:
         yield partial
         partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
 
 
 def write_arrays(stream: IO[bytes], arrays: Mapping[str, Any]) -> None:

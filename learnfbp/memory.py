@@ -47,3 +47,9 @@ def memory_limit() -> tuple[int, str]:
     limits = {"this machine": psutil.virtual_memory().total, "this job": _job_limit()}
     limits["this container or job"] = container_limit()
     return min(((size, whose) for whose, size in limits.items() if size), key=lambda limit: limit[0])
+
+
+def spare_memory() -> int:
+    """Return the bytes that this process may still take: within its limit, and without pushing others out."""
+    within_limit = memory_limit()[0] - psutil.Process().memory_info().rss
+    return max(0, min(within_limit, psutil.virtual_memory().available))

@@ -3,15 +3,15 @@
 import argparse
 import importlib
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NoReturn
 
 import learnfbp
 from learnfbp.checks import InputError, LearnFBPWarning
+from learnfbp.signals import requeue_on_signal, stop_on_signals
 
 # The module with each subcommand's `run(name, arguments)`, and its line in the help.
 COMMANDS = {
@@ -82,6 +82,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         name = _parser().parse_args(words[:1] or ["--help"]).command
         importlib.import_module(f"learnfbp.cli.{COMMANDS[name][0]}").run(name, words[1:])
 
-    if arguments is None:  # A polite kill cleans up as an interrupt does.
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    return guarded(work)
+    if arguments is None:
+        stop_on_signals()
+    with requeue_on_signal() if words[:1] in (["train"], ["evaluate"]) else nullcontext():
+        return guarded(work)

@@ -26,9 +26,9 @@ def _slices(text: str) -> slice:
 
 def _parser() -> Parser:
     parser = Parser(prog="learnfbp reconstruct", description="Turn a measured scan into images.")
-    parser.add_argument("scan", type=Path, metavar="SCAN", help="HDF5, TIFF, MRC, .npy, .npz, .mat, or a folder")
+    parser.add_argument("scan", type=Path, metavar="SCAN", help="HDF5, TIFF, MRC, .npy, .npz, .mat, .zarr, or a folder")
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", required=True, metavar="OUT", help=".tif, .h5 or .npy, or a folder/ for numbered TIFF files")
+    add("-o", "--output", required=True, metavar="OUT", help=".tif, .h5, .npy or .zarr, or a folder/ for TIFF files")
     add("--slices", type=_slices, default=slice(None), metavar="A:B", help="from slice A up to, but not with, B")
     add("--preview", nargs="?", const=True, type=Path, metavar="PNG", help="also write the middle slice as a picture")
     add("--report", nargs="?", const=True, type=Path, metavar="HTML", help="also write a page that shows how it went")

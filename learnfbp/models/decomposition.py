@@ -107,8 +107,6 @@ def _cached(geometry: Geometry, interpolation: str) -> dict[str, np.ndarray]:
     with FileLock(folder / f"{key}.lock"):
         arrays = _read(folder / f"{key}.npz")
         if arrays is None:
-            for leftover in folder.glob(f".{key}*.partial"):
-                leftover.unlink()
             arrays = _compute(geometry, interpolation)
             # A full disk costs only the cache.
             with suppress(OSError), written_whole(folder / f"{key}.npz") as partial, partial.open("wb") as stream:

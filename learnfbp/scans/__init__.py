@@ -1,9 +1,9 @@
 """Measured scans, in four stages: read them, settle what is open, correct their faults, and make the images."""
 
 from learnfbp.scans.corrections import skipped as skipped
-from learnfbp.scans.imaging.output import check_image_output as check_image_output
-from learnfbp.scans.imaging.output import write_preview as write_preview
+from learnfbp.scans.imaging.preview import write_preview as write_preview
 from learnfbp.scans.imaging.rebinning import Rebinning
+from learnfbp.scans.imaging.writers import check_image_output as check_image_output
 from learnfbp.scans.readers import read_angles
 from learnfbp.scans.reconstruction import Reconstruction
 from learnfbp.scans.settle.axis import find_axis

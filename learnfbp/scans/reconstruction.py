@@ -23,9 +23,9 @@ from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
 from learnfbp.scans.imaging.geometry import choose_image, measured_rays
 from learnfbp.scans.imaging.model import Options, choose_model, richest
-from learnfbp.scans.imaging.output import Volume, check_image_output, write_images
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.streaming import stream
+from learnfbp.scans.imaging.writers import Volume, check_image_output, write_images
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.rays import Rays, settle_angles, settle_rays
@@ -172,7 +172,7 @@ class Reconstruction:
         return numbers
 
     def write(self, path: PathLike, slices: slice = slice(None), overwrite: bool = False) -> None:
-        """Reconstruct to a TIFF, HDF5 or .npy file, or to a folder of TIFF files. It appears only when it is whole."""
+        """Reconstruct to TIFF, HDF5, .npy, OME-Zarr, or a folder of TIFF files. It appears only when it is whole."""
         check_image_output(path, overwrite)
         numbers = self.chosen(slices)
         values = math.prod(self.scan.shape[1:]) + self.geometry.image_size**2

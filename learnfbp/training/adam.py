@@ -25,6 +25,7 @@ from torch.nn.utils import parametrize
 from learnfbp.checks import InputError
 from learnfbp.data import DataModule, Examples
 from learnfbp.files import reading, written_whole
+from learnfbp.signals import before_requeuing
 from learnfbp.training.monitor import History, Monitor
 from learnfbp.training.settings import TrainerSettings
 
@@ -205,8 +206,14 @@ def train(
         resume = checkpoint if checkpoint and checkpoint.exists() else None
         if module:
             module.trainer = trainer  # The epoch chooses the order and the noise.
+
+        def save() -> None:
+            if checkpoint and trainer.global_step:
+                trainer.save_checkpoint(checkpoint)
+
         try:
-            trainer.fit(Regression(model.train(), stage, steps, unit), loader, ckpt_path=resume, weights_only=True)
+            with before_requeuing(save):
+                trainer.fit(Regression(model.train(), stage, steps, unit), loader, ckpt_path=resume, weights_only=True)
         except SystemExit:  # Lightning answers an interrupt by leaving the program.
             if trainer.interrupted:
                 raise KeyboardInterrupt from None

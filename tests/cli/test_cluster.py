@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 import torch
 
+from learnfbp.training import Fitter
 from learnfbp.training.monitor import Monitor
 
 SMALL = ["geometry.image_size=12", "geometry.angles=16", "data.train_size=37", "data.test_size=4", "batch_size=8"]
@@ -75,3 +76,34 @@ def test_ddp_under_a_launcher_like_pips_on_windows(cli):
     words = [sys.executable, "learnfbp.exe", *TRAIN, "fit=analytic", "trainer=ddp", "output_dir=run"]
     result = subprocess.run(words, capture_output=True, text=True, timeout=200)
     assert result.returncode == 0 and Path("run/filter.npz").exists(), result.stderr
+
+
+def test_the_signal_to_requeue_is_answered_outside_adam(cli, slurm, monkeypatch):
+    fit = Fitter.fit
+
+    def preempted(*arguments):
+        signal.raise_signal(signal.SIGUSR1)
+        return fit(*arguments)
+
+    monkeypatch.setattr(Fitter, "fit", preempted)
+    monkeypatch.setenv("SLURM_ARRAY_JOB_ID", "40")
+    monkeypatch.setenv("SLURM_ARRAY_TASK_ID", "1")
+    cli(*TRAIN, "fit=analytic")
+    assert Path("requeued").read_text() == "requeue 40_1\n"
+    assert signal.getsignal(signal.SIGUSR1) is signal.SIG_DFL
+
+
+def test_a_kill_that_meets_a_callback_from_c_is_not_lost():
+    code = """
+import ctypes, signal, time
+from learnfbp.signals import stop_on_signals
+stop_on_signals()
+try:
+    ctypes.CFUNCTYPE(None)(lambda: (signal.raise_signal(signal.SIGTERM), time.sleep(0))[1])()
+    for _ in range(500):
+        time.sleep(0.01)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (result.stdout, result.stderr) == ("stopped\n", "")

@@ -4,6 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import h5py
 import numpy as np
+import psutil
 import pytest
 import torch
 from hypothesis import given
@@ -79,3 +80,22 @@ def test_neighbours_are_read_once_by_any_number_of_threads():
     expected = np.convolve(np.arange(60), [1, 0, 1, 0, 1], "same")
     assert np.array_equal(np.concatenate([block.values.ravel() for block in blocks]), expected)
     assert counts.total() < 1.3 * 60  # A slice is read again if all who needed it have finished.
+
+
+@pytest.mark.parametrize("size", [512, 2048, 4096])
+@given(threads=st.integers(1, 128), gigabytes=st.floats(0.05, 2000), wants_batches=st.booleans())
+def test_workers_fill_the_cores_and_fit_the_memory(size, threads, gigabytes, wants_batches):
+    values, memory = int(1.73 * size**2), int(gigabytes * 2**30)
+    workers = streaming.plan_workers(4096, values, wants_batches, threads, memory)
+    assert threads / 2 < workers.count * workers.threads <= threads
+    assert workers.count * workers.slices * values * 32 <= memory or workers.count == workers.slices == 1
+    assert workers.slices == streaming.plan_workers(4096, values, wants_batches, 1, memory).slices
+    assert streaming.plan_workers(4096, values, wants_batches, threads, 2**40).count == threads
+
+
+def test_a_jobs_memory_limit_holds_the_workers_back(scanner, tmp_path, monkeypatch):
+    plan, given = Reconstruction(read_scan(scanner.exchange())), []
+    monkeypatch.setenv("SLURM_MEM_PER_NODE", str(psutil.Process().memory_info().rss // 2**20 + 100))
+    monkeypatch.setattr(streaming, "plan_workers", lambda *all: given.append(all[-1]) or streaming.Workers(3, 1, 1))
+    plan.write(tmp_path / "a.npy")
+    assert 50 * 2**20 < given[0] < 150 * 2**20

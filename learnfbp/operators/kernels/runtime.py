@@ -1,12 +1,15 @@
 """Compile Numba kernels, and allocate for them."""
 
+import pickle
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
 from learnfbp.files import cache_folder
@@ -25,16 +28,34 @@ def constant(count: int, number_type: Callable[[int], Any] = int) -> Constant:
     return (number_type(0),) * count
 
 
+class _OptionalCache(FunctionCache):
+    """A cache that is full or damaged costs only the time to compile."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(*arguments)
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile `function` on first use, and keep the machine code in the user's cache if there is one."""
+    compiled = numba.njit(nogil=True, error_model="numpy")(function)
     configured = numba.config.CACHE_DIR
     folder = configured or cache_folder(f"kernels/{_SOURCES}")
-    # Numba reads the folder as it decorates. Left alone, it would write into the package.
+    # Numba reads the folder as it makes the cache. Left alone, it would write into the package.
     numba.config.CACHE_DIR = str(folder or "")
     try:
-        return numba.njit(nogil=True, error_model="numpy", cache=bool(folder))(function)
+        if folder:
+            with suppress(RuntimeError):  # Numba found no place that it can write to.
+                compiled._cache = _OptionalCache(function)
     finally:
         numba.config.CACHE_DIR = configured
+    return compiled
 
 
 def inlined(function: Callable[..., Any]) -> Callable[..., Any]:

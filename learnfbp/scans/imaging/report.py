@@ -11,7 +11,7 @@ from learnfbp.estimation import scan_power
 from learnfbp.evaluation import Page, new_axes
 from learnfbp.files import PathLike
 from learnfbp.models import FBP, FilterBank, Reconstructor
-from learnfbp.scans.imaging.output import display_range
+from learnfbp.scans.imaging.preview import display_range
 from learnfbp.scans.mismatch import Conditions, Setup, coarsened, mismatch_of
 
 _DECADES_BELOW_NOISE = 2

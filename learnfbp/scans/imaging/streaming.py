@@ -3,48 +3,68 @@
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
 
 import numpy as np
 import threadpoolctl
 import torch
 from torch import Tensor
 
+from learnfbp.memory import spare_memory
+
 _MOST_SLICES, _BLOCK_VALUES = 32, 2**24  # In one block, counting its sinograms and its images.
 _BATCH, _BATCH_VALUES = 16, 2**27  # The direct kernels want this many slices at once, if they take no more than this.
-_ROUND_VALUES = 2**27  # In the blocks that are worked on at once. It bounds the memory on a machine with many cores.
+# What a worker holds at its peak for each value of its block, with a margin. Up to 20 were measured.
+_BYTES_PER_VALUE = 32
 
 
-def block_size(values: int, wants_batches: bool) -> int:
-    """Return the number of slices in a block, if one slice has this many values."""
+class Workers(NamedTuple):
+    """How a volume is shared out: the slices in a block, the blocks in work at once, and the threads for each."""
+
+    slices: int
+    count: int
+    threads: int
+
+
+def plan_workers(slices: int, values: int, wants_batches: bool, threads: int, memory: int) -> Workers:
+    """Share out some slices of so many `values` each, among `threads`, within `memory` bytes.
+
+    The blocks do not depend on the number of threads, so neither do the bits of the result.
+    """
     if wants_batches and _BLOCK_VALUES < _BATCH * values <= _BATCH_VALUES:
-        return _BATCH
-    return min(_MOST_SLICES, max(1, _BLOCK_VALUES // values))
+        step = _BATCH
+    else:
+        step = min(_MOST_SLICES, _BLOCK_VALUES // values)
+    fitting = memory // (_BYTES_PER_VALUE * values)
+    step = max(1, min(step, fitting))
+    most = max(1, min(threads, -(-slices // step), fitting // step))
+    # Where blocks or memory are short, each worker gets several threads, as long as few of them stay idle.
+    each = -(-threads // most)
+    return Workers(step, max(1, threads // each), each)
 
 
-def _use_one_thread() -> None:
+def _use_threads(count: int) -> None:
     torch.get_num_threads()  # A thread's first call would undo the next line.
-    torch.set_num_threads(1)
+    torch.set_num_threads(count)
 
 
 def stream(
     reconstruct: Callable[[int, int], Tensor], numbers: range, values: int, wants_batches: bool
 ) -> Generator[np.ndarray, None, None]:
-    """Yield the images of the slices `numbers`. The blocks do not depend on the number of threads."""
-    step = block_size(values, wants_batches)
-    starts, threads = numbers[::step], torch.get_num_threads()
-    # With blocks for too few of the threads, it is faster to let all of them work on one block.
-    workers = min(threads, len(starts), _ROUND_VALUES // (step * values))
-    spans = [(start, min(start + step, numbers.stop)) for start in starts]
-    if workers <= max(1, threads / 2):
-        for span in spans:
-            yield from reconstruct(*span).numpy()
-        return
-    pool, running = ThreadPoolExecutor(workers, initializer=_use_one_thread), deque[Future[Tensor]]()
+    """Yield the images of the slices `numbers`."""
+    threads = torch.get_num_threads()
+    workers = plan_workers(len(numbers), values, wants_batches, threads, spare_memory())
+    spans = [(start, min(start + workers.slices, numbers.stop)) for start in numbers[:: workers.slices]]
     limits = threadpoolctl.threadpool_limits(1, "blas")  # Its idle threads would spin on the workers' cores.
+    pool = ThreadPoolExecutor(workers.count, initializer=_use_threads, initargs=(workers.threads,))
+    running = deque[Future[Tensor]]()
     try:
         for span in spans:
+            if workers.count == 1:
+                yield from reconstruct(*span).numpy()
+                continue
             running.append(pool.submit(reconstruct, *span))
-            if len(running) > workers:  # One block waits, so that no worker does while another block is written.
+            if len(running) > workers.count:  # One block waits, so that no worker does while another is written.
                 yield from running.popleft().result().numpy()
         while running:
             yield from running.popleft().result().numpy()

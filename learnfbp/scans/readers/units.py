@@ -10,6 +10,7 @@ _SPELLINGS = {
     "nm": ("nm", "nanometer", "nanometre"),
     "angstrom": ("angstrom", "\u00e5", "\u00e5ngstr\u00f6m"),
 }
+MICROMETRES = {"m": 1e6, "cm": 1e4, "mm": 1e3, "um": 1.0, "nm": 1e-3, "angstrom": 1e-4}
 
 
 def length_unit(text: str) -> str | None:
