@@ -7,6 +7,7 @@ trust in its line. That is the generalisation of Parker's weights by Noo, Defris
 
 import math
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from learnfbp.geometry import FanGeometry
 _FADE_RANGE = (math.radians(10), math.radians(30))  # Over which the trust falls at each end of a short scan.
 _LEAST_BLEND = 16  # Cells over which it falls at each end of the detector.
 _LEAST_TRUST = 1e-12
+_GAP = 2.5  # A step between views is a gap from this multiple of the usual one. One lost view makes none.
+_WIDEST_BRIDGED = math.radians(30)  # The views beside a narrower gap stand in for it, unless it is the only end.
+_OFFSET = 0.1  # A detector is offset if this share of its width has no counterpart across the axis.
 
 
 def _rising(shares: np.ndarray) -> np.ndarray:
@@ -30,36 +34,60 @@ def _trust_in_cells(geometry: FanGeometry, side: int) -> np.ndarray:
     return _rising((places + 0.5) / blend) * _rising((geometry.detectors - 0.5 - places) / blend)
 
 
-def _warn_if_short(geometry: FanGeometry, arc: float, step: float) -> None:
-    # Only the rays that meet the image matter, and on an offset detector only those that both sides have.
-    first, last = geometry.fan_angles()[[0, -1]]
-    needed = math.pi + 2 * max(min(-first, last, math.asin(geometry.width / 2 / geometry.source_axis)), 0)
-    if arc + step < needed:
-        warnings.warn(
-            f"The views span {math.degrees(arc):.0f} degrees, and this fan needs {math.ceil(math.degrees(needed))}: "
-            "180 plus its own opening. Lines that no view measured leave streaks and shadows.",
-            LearnFBPWarning,
-            stacklevel=2,
-        )
+class _Arcs(NamedTuple):
+    """The parts of its circle that the source has visited: their starts and lengths, and each view's share of them."""
+
+    starts: np.ndarray
+    lengths: np.ndarray
+    shares: np.ndarray
+    step: float
+
+    def trust(self, angles: np.ndarray) -> np.ndarray:
+        """Return the trust in a source at any angles."""
+        fade, total = np.clip((self.lengths.sum() - np.pi) / 2, *_FADE_RANGE), np.zeros_like(angles)
+        for start, length in zip(self.starts, self.lengths, strict=True):
+            along = (angles - start) % (2 * np.pi)
+            total += _rising(along / fade) * _rising((length - along) / fade)
+        return total
+
+
+def _arcs(geometry: FanGeometry) -> _Arcs:
+    """Find the gaps: the widest step if it stands out, and any other that the views beside it could not bridge."""
+    sources = geometry.sources()
+    steps = np.diff(sources.angles, append=sources.angles[0] + 2 * np.pi)
+    usual = float(np.quantile(np.sort(steps)[: max(len(steps) - 1, 1)], 0.75))
+    is_gap = (steps > _GAP * usual) & ((steps == steps.max()) | (steps > _WIDEST_BRIDGED))
+    lasts = np.flatnonzero(is_gap)
+    starts = sources.angles[(lasts + 1) % len(steps)] - usual / 2
+    lengths = (np.roll(sources.angles[lasts], -1) + usual / 2 - starts) % (2 * np.pi)
+    return _Arcs(starts, lengths, sources._replace(gaps=np.where(is_gap, usual, steps)).shares(), usual)
+
+
+def _warn_about_lost_lines(geometry: FanGeometry, arcs: _Arcs) -> None:
+    """Only the rays that meet the image matter."""
+    near, far = sorted(np.abs(geometry.fan_angles()[[0, -1]]))
+    seen, arc = math.asin(geometry.width / 2 / geometry.source_axis), float(arcs.lengths.sum())
+    shared = min(near, seen) if 0 <= geometry.axis <= geometry.detectors - 1 else 0.0
+    span, needed = f"The views span {math.degrees(arc):.0f} degrees", math.pi + 2 * shared
+    skipped = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+    skipped = skipped[arcs.trust(skipped) == 0]
+    if arc + arcs.step < needed:
+        problem = f"{span}, and this fan needs {math.ceil(math.degrees(needed))}: 180 plus its own opening."
+    elif min(far, seen) - shared > _OFFSET * (near + far):
+        problem = f"{span}, and a detector that is offset to one side needs the full circle of 360."
+    elif len(arcs.starts) > 1 and (arcs.trust(skipped + np.pi) == 0).any():
+        problem = f"{span}, but have gaps on opposite sides of the circle."
+    else:
+        return
+    warnings.warn(f"{problem} Lines that no view measured leave streaks and shadows.", LearnFBPWarning, stacklevel=2)
 
 
 def ray_weights(geometry: FanGeometry) -> np.ndarray:
     """Return (views, cells): the arc that each view covers, in radians, times each ray's share of its line."""
-    sources, fan = geometry.sources(), geometry.fan_angles()
+    arcs = _arcs(geometry)
     own, other = _trust_in_cells(geometry, 1), _trust_in_cells(geometry, -1)
-    if sources.missing:
-        last = int(np.diff(sources.angles, append=sources.angles[0] + 2 * np.pi).argmax())
-        step, arc = sources.gaps[last], 2 * np.pi - sources.missing
-        start, fade = (
-            sources.angles[(last + 1) % len(sources.angles)] - step / 2,
-            np.clip((arc - np.pi) / 2, *_FADE_RANGE),
-        )
-        _warn_if_short(geometry, arc, step)
-
-        def trust(angles: np.ndarray) -> np.ndarray:
-            along = (angles - start) % (2 * np.pi)
-            return _rising(along / fade) * _rising((arc - along) / fade)
-
+    if len(arcs.starts):
+        _warn_about_lost_lines(geometry, arcs)
         angles = np.array(geometry.angles)[:, None]
-        own, other = own * trust(angles), other * trust(angles + np.pi - 2 * fan)
-    return sources.shares()[:, None] * (own + _LEAST_TRUST) / (own + other + _LEAST_TRUST * (1 + (other > 0)))
+        own, other = own * arcs.trust(angles), other * arcs.trust(angles + np.pi - 2 * geometry.fan_angles())
+    return arcs.shares[:, None] * (own + _LEAST_TRUST) / (own + other + _LEAST_TRUST * (1 + (other > 0)))

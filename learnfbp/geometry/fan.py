@@ -108,7 +108,7 @@ class FanGeometry(Geometry):
         return np.array(self.angles)[:, None] - self.fan_angles(), self.source_axis * np.sin(self.fan_angles())
 
     def sources(self) -> Directions:
-        """Return the distinct places of the source on its circle. What a short scan leaves out of it is `missing`."""
+        """Return the distinct places of the source on its circle."""
         return folded(self.angles, self.period)
 
     def __str__(self) -> str:

@@ -1,10 +1,12 @@
 """The operators as torch custom operators. Both are linear, so the derivative of each is itself or its partner."""
 
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, get_type_hints
 
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from learnfbp.checks import InputError, require_memory
 from learnfbp.operators.backends import METHODS, Table, compute
@@ -32,7 +34,8 @@ def _compute(source: Tensor, forward: bool, table: Table) -> Tensor:
     needed = (len(batch) + min(len(batch), _MOST_COPIES)) * shape[-2] * shape[-1] * source.element_size()
     if needed > _UNCHECKED_BYTES and source.device.type == "cpu":
         require_memory(needed, f"A result of shape {shape}", "Use a smaller batch or image.")
-    return compute(batch, table, forward).reshape(shape)
+    # Autograd forbids changing a view in place if a custom function has made it. Nothing else holds this memory.
+    return torch.ops.aten._unsafe_view(compute(batch, table, forward).contiguous(), shape)
 
 
 def _register(kind: type, name: str) -> _Registered:
@@ -100,5 +103,8 @@ def apply_operator(source: Tensor, table: Table, forward: bool) -> Tensor:
         images = compute(source.reshape(-1, *source.shape[-2:]), table, forward, portably=True)
         return images.reshape(*source.shape[:-2], table.size, table.size)
     operator = _OPERATORS[type(table).__name__]
-    # The compiler cannot trace a Function that has a forward-mode rule, and it needs none.
+    # The compiler cannot trace a Function that has a forward-mode rule, and the plain operator would drop tangents.
+    # So wherever there may be some, it is kept out. A program that has not loaded it need not do so for that.
+    if forward_ad._current_level >= 0 and "torch._dynamo" in sys.modules:
+        return torch.compiler.disable(operator.differentiable)(source, forward, *table)
     return (operator.plain if torch.compiler.is_compiling() else operator.differentiable)(source, forward, *table)

@@ -133,8 +133,9 @@ def test_octave_gives_our_image(learned, tmp_path):
     )  # It interpolates twice.
 
 
-def test_the_lines_for_tomopy_with_a_stand_in_for_gridrec(learned, tmp_path, monkeypatch):
-    """The stand-in filters as gridrec does: around the circle, without the mean, per cell, and with its gain."""
+@pytest.mark.parametrize(("gain", "offset"), [(0.8, 0), (1.41, 2e-5)])
+def test_the_lines_for_tomopy_with_a_stand_in_for_gridrec(learned, tmp_path, monkeypatch, gain, offset):
+    """The stand-in filters as gridrec does: around the circle, without the mean, per cell, and with a secret gain."""
 
     def recon(views, angles, center, algorithm, num_gridx, num_gridy, filter_name, filter_par):
         length = views.shape[-1]
@@ -143,7 +144,7 @@ def test_the_lines_for_tomopy_with_a_stand_in_for_gridrec(learned, tmp_path, mon
         x, y = lf.ParallelGeometry(num_gridx, 1, pixel_size=1.0).pixel_positions()
         pairs = zip(angles, np.fft.irfft(spectra, length), strict=True)
         image = sum(np.interp(x * np.cos(t) + y * np.sin(t) + center, np.arange(length), view) for t, view in pairs)
-        return 1.17 * np.pi / len(angles) * image[None]
+        return gain * np.pi / len(angles) * image[None] + offset * views[0].sum()
 
     model, sinogram = learned
     monkeypatch.setitem(sys.modules, "tomopy", types.SimpleNamespace(recon=recon))

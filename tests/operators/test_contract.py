@@ -127,3 +127,21 @@ def test_all_paths_agree_on_swept_footprints():
     portable = torch.export.export(fbp, (sinogram,)).module()(sinogram)
     for image in (fbp(sinogram), fbp(sinogram.double()).float()):
         assert (image - portable).norm() < 1e-3 * portable.norm()
+
+
+@pytest.mark.parametrize("name", ["radon", "fan fbp"])
+def test_forward_derivatives_survive_the_compiler(name):
+    module = MODULES[name]()
+    source, tangent = inputs(module, 2)
+    compiled = torch.compile(lambda x: torch.func.jvp(module, (x,), (tangent,))[1], backend="aot_eager")
+    torch.testing.assert_close(compiled(source), module(tangent))
+    jacobian = torch.compile(torch.func.jacfwd(module), backend="aot_eager")(source)
+    torch.testing.assert_close(jacobian, torch.func.jacrev(module)(source))
+
+
+@pytest.mark.parametrize("batch", [(), (1,), (2, 9)])
+def test_a_result_may_be_changed_in_place(module, batch):
+    source = inputs(module, *batch).requires_grad_()
+    result = module(source)
+    result *= 3
+    torch.testing.assert_close(*(torch.autograd.grad(one.sum(), source) for one in (result, 3 * module(source))))

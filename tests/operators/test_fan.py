@@ -96,3 +96,30 @@ def test_what_does_not_apply_is_refused():
             call()
     with pytest.raises(lf.InputError, match="source"):
         lf.FanGeometry(64, 90, 64, 30, 60, pixel_size=1.0)
+
+
+BLOB = Phantom([Ellipse(1, (0.28, 0.22), (-0.06, 0.07), 0.5, 2)])
+ARCS = {
+    "a gap": (np.delete(np.arange(240.0), range(60, 78)), 0.1),
+    "few views": (np.linspace(10, 250, 15), 0.06),
+    "nearly full": (np.arange(349.0), 0.004),
+    "two wide gaps": (np.delete(np.arange(360.0), np.r_[0:40, 90:130]), 0.004),
+    "random": (np.random.default_rng(0).uniform(0, 360, 400), 0.02),
+}
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", ARCS)
+def test_each_line_counts_once_on_any_arc(name):
+    degrees, most = ARCS[name]
+    geometry = lf.FanGeometry(64, np.radians(degrees), 120, 1.6, 3.2)
+    inside = torch.from_numpy(np.hypot(*geometry.pixel_positions()) < 0.48)
+    assert metrics.relative_l2_error(lf.FBP(geometry)(BLOB.sinogram(geometry)), BLOB.image(geometry), inside) < most
+
+
+@pytest.mark.parametrize(
+    ("degrees", "axis", "cause"), [(np.arange(280), 12, "offset"), (np.r_[0:130, 180:310], None, "opposite sides")]
+)
+def test_lines_that_no_view_measured_are_named(degrees, axis, cause):
+    with pytest.warns(lf.LearnFBPWarning, match=cause):
+        lf.FBP(lf.FanGeometry(64, np.radians(degrees), 72, 1.6, 3.2, axis=axis))
