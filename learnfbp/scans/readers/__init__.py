@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 from learnfbp.checks import InputError
 from learnfbp.files import reading
-from learnfbp.scans.readers import folder, hdf5, matlab, mrc, npy, tiff, twodetect
+from learnfbp.scans.readers import folder, hdf5, matlab, mrc, npy, twodetect, zarr_store
 from learnfbp.scans.readers.angle_files import read_angles, take_angles_beside
 from learnfbp.scans.readers.contents import Angles, Contents, Request
+from learnfbp.scans.readers.frames import FRAME_FORMATS
 
 __all__ = ["FORMATS", "Angles", "Contents", "Request", "read_angles", "read_contents"]
 
@@ -21,9 +22,14 @@ class Format(NamedTuple):
     read: Callable[[Path, Request], Contents]
 
 
+def _one_frame(name: str) -> Format:
+    suffixes, signatures, open_array = FRAME_FORMATS[name]
+    return Format(suffixes, signatures, lambda path, _: Contents(name, open_array(path)))
+
+
 FORMATS = {
     "HDF5": Format((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), (b"\x89HDF",), hdf5.read),
-    "TIFF": Format(tiff.SUFFIXES, (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), tiff.read),
+    **{name: _one_frame(name) for name in FRAME_FORMATS},
     "MRC": Format((".mrc", ".mrcs", ".st", ".ali"), (), mrc.read),
     "NumPy": Format((".npy",), (b"\x93NUMPY",), npy.read_npy),
     "a NumPy archive": Format((".npz",), (b"PK",), npy.read_npz),
@@ -37,8 +43,6 @@ _IMPOSTORS = {
     b"<": "is a web page or XML. If it is a download, that failed: fetch the file itself",
     b"\x0e\x03\x13\x01": "is an HDF4 file, which is not read. Convert it with h4toh5",
     b"\x1f\x8b": "is packed with gzip. Unpack it first",
-    b"\x89PNG": "is a PNG picture. Save the scan as TIFF",
-    b"\xff\xd8\xff": "is a JPEG picture. Save the scan as TIFF",
 }
 
 
@@ -74,9 +78,13 @@ def read_contents(path: Path, request: Request) -> Contents:
     """Read a file or a folder, and any angle file that lies beside it."""
     with reading(path, "a scan"):
         if path.is_dir():
+            if zarr_store.recognises(path):
+                return zarr_store.read(path, request)
             return (twodetect if twodetect.recognises(path) else folder).read(path, request)
         contents = FORMATS[_format_of(path)].read(path, request)
         if contents.angles is None and request.role == "data":
             stems = (path.stem.lower(), path.name.lower())
             take_angles_beside(contents, path.parent, lambda file: file.stem.lower() in stems, tilts_only=True)
+        if not contents.angle_problem:
+            contents.angles = contents.angles or contents.nominal_angles
         return contents

@@ -22,7 +22,8 @@ _MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|#[a-z/0]+[!?]|#n/a", re.IGN
 Lines = list[tuple[int, str]]
 
 
-def _decoded(raw: bytes) -> str:
+def decoded(raw: bytes) -> str:
+    """Return the text of a file in any of the usual encodings."""
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return raw.decode("utf-32")
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -122,7 +123,7 @@ def read_angles(path: PathLike) -> tuple[np.ndarray, str | None]:
             raise InputError(f"{path} is larger than 16 MiB, the limit for an angle file. Check the path.")
         if path.suffix.lower() == ".npy":
             return np.load(path, allow_pickle=False).astype(np.float64).ravel(), None
-        values, title = _parse(path, _decoded(path.read_bytes()))
+        values, title = _parse(path, decoded(path.read_bytes()))
     return np.array(values), unit_in(title) or ("degrees" if path.suffix.lower() in _TILT_SUFFIXES else None)
 
 

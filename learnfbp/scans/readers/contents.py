@@ -37,6 +37,7 @@ class Contents:
         flat_times: For each flat, the number of projections that were taken before it.
         darks: Frames without the beam.
         angles: The angles of the views.
+        nominal_angles: Angles that an angle file beside the scan overrules, since that may have been refined.
         angle_problem: Why the angles that are there cannot be used. It is an error unless others are given.
         numbers: For a numbered series with gaps, the place of each view in the whole series, counted from 0.
         detector_spacing: The distance between cells.
@@ -55,6 +56,7 @@ class Contents:
     flat_times: np.ndarray | None = None
     darks: Stored | None = None
     angles: Angles | None = None
+    nominal_angles: Angles | None = None
     angle_problem: str | None = None
     numbers: np.ndarray | None = None
     detector_spacing: float | None = None

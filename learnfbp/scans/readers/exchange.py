@@ -1,11 +1,9 @@
 """Data Exchange, with the fallbacks that the beamlines of the Advanced Photon Source rely on."""
 
-import h5py
 import numpy as np
 
 from learnfbp.scans.readers.angle_files import unit_in
 from learnfbp.scans.readers.contents import Angles, Contents
-from learnfbp.scans.readers.hdf5_arrays import text_of
 from learnfbp.scans.readers.named import NamedArrays, take_angles
 from learnfbp.scans.readers.stored import Stored, in_memory
 
@@ -18,18 +16,18 @@ FIELDS = {
 }
 
 
-def _frames(file: h5py.File, arrays: NamedArrays, name: str) -> Stored:
+def _frames(arrays: NamedArrays, name: str) -> Stored:
     """Open an array with its axes in the order of projections."""
     array = arrays.open(name)
-    axes = text_of(file[name].attrs.get("axes", "")).split(":")
+    axes = arrays.attribute(name, "axes").split(":")
     axes = ["theta" if axis.startswith("theta") else axis for axis in axes]
     if len(array.shape) == 3 and sorted(axes) == ["theta", "x", "y"]:
         return array.transposed(*(axes.index(axis) for axis in ("theta", "y", "x")))
     return array.transposed(1, 0) if axes == ["x", "theta"] else array
 
 
-def _field(file: h5py.File, arrays: NamedArrays, name: str, data: Stored) -> Stored | None:
-    frames = _frames(file, arrays, name) if name in arrays.shapes and 0 not in arrays.shapes[name] else None
+def _field(arrays: NamedArrays, name: str, data: Stored) -> Stored | None:
+    frames = _frames(arrays, name) if name in arrays.shapes and 0 not in arrays.shapes[name] else None
     if frames is not None:
         is_single = len(frames.shape) < 3 or frames.shape[0] == 1
         if not is_single or frames.read().any():  # A single frame of zeros means that none was taken.
@@ -51,10 +49,10 @@ def _planned_angles(arrays: NamedArrays) -> Angles | None:
     return Angles(values, unit_in(arrays.unit(step)) or "degrees", f"the start and step in {_SETTINGS}/rotation")
 
 
-def read(file: h5py.File, arrays: NamedArrays) -> Contents:
+def read(arrays: NamedArrays) -> Contents:
     """Read the group /exchange."""
-    data = _frames(file, arrays, DATA)
-    flats, darks = (_field(file, arrays, name, data) for name in FIELDS)
+    data = _frames(arrays, DATA)
+    flats, darks = (_field(arrays, name, data) for name in FIELDS)
     contents = Contents("Data Exchange", data, "projections", flats=flats, darks=darks)
     take_angles(contents, arrays, DATA, "/exchange/", data.shape[:1])
     if contents.angles is None or not np.ptp(contents.angles.values) > 0:

@@ -1,4 +1,4 @@
-"""A folder of TIFF files, with projections, flats and darks side by side or in subfolders."""
+"""A folder of images, with projections, flats and darks side by side or in subfolders."""
 
 import re
 from collections import Counter
@@ -8,9 +8,10 @@ import numpy as np
 
 from learnfbp.checks import InputError
 from learnfbp.files import natural_order
-from learnfbp.scans.readers import tiff
+from learnfbp.scans.readers import esrf
 from learnfbp.scans.readers.angle_files import take_angles_beside
 from learnfbp.scans.readers.contents import Angles, Contents, Request
+from learnfbp.scans.readers.frames import FRAME_FORMATS, open_frames, open_series
 from learnfbp.scans.readers.series import Series, arrange, pattern_of, places, role_of, words_of
 
 # The files in which cone-beam scanners keep their geometry, beside the projections.
@@ -28,13 +29,27 @@ def _visible(folder: Path) -> list[Path]:
     return sorted((path for path in folder.iterdir() if not path.name.startswith(".")), key=natural_order)
 
 
-def _groups(folder: Path) -> Groups:
-    """Group the TIFF files in the folder and its subfolders by their names without numbers."""
+def _images(folder: Path) -> tuple[str, list[Path]]:
+    """Return the scan's format and its files, in the folder and its subfolders. A few files of another are strays."""
+    files = [path for place in (folder, *filter(Path.is_dir, _visible(folder))) for path in _visible(place)]
+    found = {
+        name: [path for path in files if path.suffix.lower() in one.suffixes] for name, one in FRAME_FORMATS.items()
+    }
+    most = max(map(len, found.values()))
+    if not most:
+        kinds = ", ".join(FRAME_FORMATS)
+        raise InputError(
+            f"{folder} has no images ({kinds}). It should hold one numbered series, and any flats and darks."
+        )
+    return next((name, paths) for name, paths in found.items() if len(paths) >= _RIVAL_SHARE * most)
+
+
+def _groups(folder: Path, files: list[Path]) -> Groups:
+    """Group files by their subfolders, and by their names without numbers."""
     groups: Groups = {}
-    for place in (folder, *filter(Path.is_dir, _visible(folder))):
-        for path in _visible(place):
-            if path.suffix.lower() in tiff.SUFFIXES:
-                groups.setdefault(f"{place.name}/" * (place != folder) + pattern_of(path), []).append(path)
+    for path in files:
+        place = "" if path.parent == folder else f"{path.parent.name}/"
+        groups.setdefault(place + pattern_of(path), []).append(path)
     return groups
 
 
@@ -60,7 +75,7 @@ def _main(folder: Path, groups: Groups, dataset: str | None) -> str:
     names = [name for name in names if not role_of(_words(name, groups) - shared, loosely=True)] or names
     if len(names) > 1:
         raise InputError(
-            f"{folder} has several series of TIFF files ({', '.join(names[:5])}). "
+            f"{folder} has several series of images ({', '.join(names[:5])}). "
             "Pass --dataset with a part of the name of the one that is the scan."
         )
     return names[0]
@@ -88,24 +103,28 @@ def _times(name: str, flats: Series, views: Series) -> np.ndarray:
 
 def read(folder: Path, request: Request) -> Contents:
     """Sort the files into projections, flats, darks and strays."""
-    groups = _groups(folder)
-    if not groups:
-        raise InputError(f"{folder} has no TIFF files. It should hold one numbered series, and any flats and darks.")
+    kind, files = _images(folder)
+    beside = [path for path in files if path.parent == folder]
+    if kind == "EDF" and request.dataset is None and (info := esrf.info_file(folder, beside)):
+        return esrf.read(folder, beside, info)
+    groups = _groups(folder, files)
     if request.role != "data" and all(role_of(_words(name, groups)) == request.role for name in groups):
-        return Contents("TIFF folder", tiff.open_frames(folder, [path for some in groups.values() for path in some]))
+        return Contents(f"{kind} folder", open_frames(folder, [path for some in groups.values() for path in some]))
     main = _main(folder, groups, request.dataset)
     views = arrange(groups[main])
     layout = "sinograms" if "sino" in main.lower() else "projections"
-    contents = Contents("TIFF folder", tiff.open_series(folder, views.paths), layout if len(views.paths) > 1 else None)
+    contents = Contents(f"{kind} folder", open_series(folder, views.paths), layout if len(views.paths) > 1 else None)
 
     roles = {name: _role(name, main, groups) for name in groups if name != main}
     flats, darks = (
         {name: arrange(groups[name]) for name in roles if roles[name] == role} for role in ("flats", "darks")
     )
     contents.flats, contents.darks = (
-        tiff.open_frames(folder, [path for one in some.values() for path in one.paths]) if some else None
+        open_frames(folder, [path for one in some.values() for path in one.paths]) if some else None
         for some in (flats, darks)
     )
+    if kind == "EDF" and [path.stem.lower() for one in darks.values() for path in one.paths] == ["darkend0000"]:
+        raise InputError(f"darkend0000 is a sum of darks, and {folder} lacks the .info file with their count. Add it.")
     if flats:
         contents.flat_times = np.concatenate([_times(name, one, views) for name, one in flats.items()])
     if strays := [path.relative_to(folder) for name in roles if not roles[name] for path in groups[name]]:

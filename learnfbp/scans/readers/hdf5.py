@@ -1,6 +1,5 @@
 """HDF5: tell Data Exchange, NXtomo and plain data sets apart, and find the pixel size."""
 
-import math
 from pathlib import Path
 
 import h5py
@@ -9,31 +8,9 @@ from learnfbp.checks import InputError
 from learnfbp.scans.readers import exchange, nexus
 from learnfbp.scans.readers.contents import Contents, Request
 from learnfbp.scans.readers.hdf5_arrays import named_arrays, open_file, survey
-from learnfbp.scans.readers.named import NamedArrays, find_name, gather, last_part, nearest_first
-from learnfbp.scans.readers.units import length_unit
+from learnfbp.scans.readers.named import find_name, gather, last_part, take_spacing
 
 is_hdf5 = h5py.is_hdf5
-
-# The endings of the names of the spacing. Those that count the magnification in come first.
-_SPACINGS = (
-    "sample/x_pixel_size",
-    "actual_pixel_size_x",
-    "objective/resolution",
-    "x_pixel_size",
-    "pixel_size_x",
-    "pixel_size",
-)
-
-
-def _take_spacing(contents: Contents, arrays: NamedArrays, name: str) -> None:
-    """Take the first pixel size that has a unit of length."""
-    for ending in _SPACINGS:
-        for other in nearest_first([other for other in arrays.shapes if other.endswith(f"/{ending}")], name):
-            if math.prod(arrays.shapes[other]) == 1 and (unit := length_unit(arrays.unit(other))):
-                spacing = float(f"{arrays.values(other)[0]:.7g}")  # As it was before float32 rounded it.
-                if 0 < spacing < math.inf:
-                    contents.detector_spacing, contents.unit = spacing, unit
-                    return
 
 
 def _refuse_dangling(path: Path, dangling: dict[str, str], wanted: list[str]) -> None:
@@ -58,7 +35,7 @@ def read(path: Path, request: Request) -> Contents:
         name = find_name(arrays, request)
         if name == exchange.DATA:
             _refuse_dangling(path, dangling, list(exchange.FIELDS))
-            contents = exchange.read(file, arrays)
+            contents = exchange.read(arrays)
         elif len(shapes[name]) == 3 and (name in standard or nexus.has_keys(arrays, name)):
             contents = nexus.read(arrays, name)
         else:
@@ -66,5 +43,5 @@ def read(path: Path, request: Request) -> Contents:
         lost = [link for link in dangling if last_part(link) in ("theta", "rotation_angle", "angles")]
         if contents.angles is None and lost:
             contents.angle_problem = f"{lost[0]} in {path} is a link to {dangling[lost[0]]}, which is missing."
-        _take_spacing(contents, arrays, name)
+        take_spacing(contents, arrays, name)
         return contents

@@ -16,6 +16,7 @@ from learnfbp.scans.readers.named import NamedArrays
 from learnfbp.scans.readers.slabs import Slabs
 from learnfbp.scans.readers.stored import Key, Stored
 
+_DEEPEST = 8  # Virtual data sets that are nested more deeply than this must be a loop.
 _TALL_CHUNK = 8  # A compressed chunk of more rows than this makes slabs too large to keep.
 
 
@@ -73,11 +74,10 @@ def named_arrays(path: Path, file: h5py.File, shapes: dict[str, tuple[int, ...]]
         item = file[name]
         return Path(item.file.filename).resolve(), h5py.h5o.get_info(item.id).addr
 
-    def unit(name: str) -> str:
-        attributes = file[name].attrs
-        return text_of(attributes.get("units", attributes.get("unit", "")))
+    def attribute(name: str, key: str) -> str:
+        return text_of(file[name].attrs.get(key, ""))
 
-    return NamedArrays(path, shapes, partial(open_array, path, file), unit, identity)
+    return NamedArrays(path, shapes, partial(open_array, path, file), attribute, identity)
 
 
 def _check_plug_ins(item: h5py.Dataset) -> bool:
@@ -109,30 +109,51 @@ def _find_part(item: h5py.Dataset, written: str) -> Path:
     raise InputError(f"{item.name} in {own} refers to the missing file {written}. Put it beside {own.name}.")
 
 
+def _escaped(name: bytes) -> bytes:
+    """In the names of a virtual data set's parts, a lone percent sign starts a pattern."""
+    return name.replace(b"%", b"%%")
+
+
+def _rebuild(path: Path, item: h5py.Dataset, target: Path, depth: int = 0) -> bool:
+    """Write a virtual data set anew as `data` in `target`, and tell whether any part of it is packed in tall chunks."""
+    if depth > _DEEPEST:
+        raise InputError(f"The virtual data sets of {path} refer to each other without end. Write them again.")
+    settings, is_packed = h5py.h5p.create(h5py.h5p.DATASET_CREATE), False
+    settings.set_fill_value(np.array([np.nan]))
+    for number, source in enumerate(item.virtual_sources()):
+        found, name = _find_part(item, source.file_name.replace("%%", "%")), source.dset_name.replace("%%", "%")
+        with open_file(found) as file:
+            part = file.get(name)
+            is_selected = source.src_space.get_select_type() == h5py.h5s.SEL_HYPERSLABS
+            if not isinstance(part, h5py.Dataset) or _is_short(part, source, is_selected):
+                raise InputError(
+                    f"{item.name} in {path} needs {name} in {found}, which is missing or too short. "
+                    "Copy that file again, once the scan has ended."
+                )
+            selection = source.src_space if is_selected else h5py.h5s.create_simple(part.shape)
+            if part.is_virtual:
+                found, name = target.with_stem(f"{target.stem}-{number}"), "data"
+                is_packed |= _rebuild(path, part, found, depth + 1)
+            else:
+                is_packed |= _is_packed(part)
+        settings.set_virtual(source.vspace, _escaped(bytes(found)), _escaped(name.encode()), selection)
+    with h5py.File(target, "w") as file:
+        kind = h5py.h5t.IEEE_F32LE if np.can_cast(item.dtype, np.float32) else h5py.h5t.IEEE_F64LE
+        h5py.h5d.create(file.id, b"data", kind, item.id.get_space(), settings)
+    return is_packed
+
+
 def _open_virtual(path: Path, item: h5py.Dataset) -> Stored:
     """Build the data set anew, since HDF5 would return zeros for a moved or missing part, without a word.
 
     What no part covers, such as the gap between two modules of a detector, reads as NaN.
     """
-    settings, is_packed = h5py.h5p.create(h5py.h5p.DATASET_CREATE), False
-    settings.set_fill_value(np.array([np.nan]))
-    for source in item.virtual_sources():
-        found = _find_part(item, source.file_name)
-        with open_file(found) as file:
-            part = file.get(source.dset_name)
-            is_selected = source.src_space.get_select_type() == h5py.h5s.SEL_HYPERSLABS
-            if not isinstance(part, h5py.Dataset) or _is_short(part, source, is_selected):
-                raise InputError(
-                    f"{item.name} in {path} needs {source.dset_name} in {found}, which is missing or too short. "
-                    "Copy that file again, once the scan has ended."
-                )
-            is_packed |= _is_packed(part)
-            selection = source.src_space if is_selected else h5py.h5s.create_simple(part.shape)
-        settings.set_virtual(source.vspace, bytes(found), source.dset_name.encode(), selection)
     scratch = tempfile.TemporaryDirectory(dir=cache_folder("unpacked"))
-    with h5py.File(Path(scratch.name, "virtual.h5"), "w") as file:
-        kind = h5py.h5t.IEEE_F32LE if np.can_cast(item.dtype, np.float32) else h5py.h5t.IEEE_F64LE
-        h5py.h5d.create(file.id, b"data", kind, item.id.get_space(), settings)
+    try:
+        is_packed = _rebuild(path, item, Path(scratch.name, "virtual.h5"))
+    except BaseException:
+        scratch.cleanup()
+        raise
 
     def fetch(key: Key) -> np.ndarray:
         with open_file(Path(scratch.name, "virtual.h5")) as file:

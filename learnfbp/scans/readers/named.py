@@ -1,5 +1,6 @@
 """Find a scan among the named arrays of a file."""
 
+import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from learnfbp.checks import InputError
 from learnfbp.scans.readers.angle_files import unit_in
 from learnfbp.scans.readers.contents import Angles, Contents, Request
 from learnfbp.scans.readers.stored import Stored
+from learnfbp.scans.readers.units import length_unit
 
 _ROLES = {
     "data": ("sinogram", "sinograms", "sino", "projections", "observation", "data"),
@@ -20,9 +22,21 @@ _ROLES = {
 }
 # Arrays that are named for an angle, but are not the angle at which a view was taken.
 _OTHER_ANGLES = re.compile(r"white|flat|dark|(two|2)_?theta|[_./](min|max|speed|velocity|error|offset)$")
+_OPTICS = re.compile(r"monochrom|bragg")  # The crystals of a monochromator have a theta too.
 _WISHED_ANGLES = re.compile(r"[_./](set|demand|setpoint|target)$")
 _SAME_ANGLES = 0.01  # Two arrays are the same angles if they differ by less than this share of their range.
 _LISTED = 20
+# The endings of the names of the spacing. Those that count the magnification in come first.
+_SPACINGS = (
+    "sample/x_pixel_size",
+    "x_magnified_pixel_size",
+    "magnified_x_pixel_size",
+    "actual_pixel_size_x",
+    "objective/resolution",
+    "x_pixel_size",
+    "pixel_size_x",
+    "pixel_size",
+)
 
 
 @dataclass(frozen=True)
@@ -33,15 +47,19 @@ class NamedArrays:
         path: The file.
         shapes: The shape under each name.
         open: Wraps an array.
-        unit: Returns the text that the file gives as an array's unit.
+        attribute: Returns the text of one of an array's attributes, or nothing.
         identity: Returns the same value for two names of one array.
     """
 
     path: Path
     shapes: Mapping[str, tuple[int, ...]]
     open: Callable[[str], Stored]
-    unit: Callable[[str], str] = lambda _: ""
+    attribute: Callable[[str, str], str] = lambda name, key: ""
     identity: Callable[[str], object] = lambda name: name
+
+    def unit(self, name: str) -> str:
+        """Return the text that the file gives as an array's unit."""
+        return self.attribute(name, "units") or self.attribute(name, "unit")
 
     def with_role(self, role: str) -> list[str]:
         """Return the names that say that they are the data, flats, darks or angles."""
@@ -102,12 +120,16 @@ def take_angles(contents: Contents, arrays: NamedArrays, name: str, group: str, 
     An array with an unusual name must have one of `counts` values, and they must vary.
     """
     lengths = {other: max(shape) for other, shape in arrays.shapes.items() if sum(size > 1 for size in shape) == 1}
+    lengths = {other: size for other, size in lengths.items() if not _OPTICS.search(other.removeprefix(group).lower())}
     counts = set(counts)
     usual = [other for other in arrays.with_role("angles") if other.startswith(group) and other in lengths]
     alike = [other for other in lengths if re.search("angle|theta", other.lower()) and lengths[other] in counts]
     alike = [other for other in alike if not _OTHER_ANGLES.search(other.lower())]
     measured = [other for other in alike if not _WISHED_ANGLES.search(other.lower())]
-    for tier in ([other for other in usual if lengths[other] in counts], measured, alike):
+    fitting = [other for other in usual if lengths[other] in counts]
+    of_sample = [other for other in fitting if "/sample/" in other]
+    standard = [other for other in of_sample if other.endswith("/sample/rotation_angle")]
+    for tier in (standard, of_sample, fitting, measured, alike):
         found = {other: arrays.values(other) for other in arrays.distinct(nearest_first(tier, name))}
         found = {other: values for other, values in found.items() if np.ptp(values) > 0}
         if found:
@@ -145,3 +167,14 @@ def gather(kind: str, arrays: NamedArrays, name: str) -> Contents:
     elif last_part(name) in ("sinograms", "observation"):
         contents.likely_layout = "sinograms"
     return contents
+
+
+def take_spacing(contents: Contents, arrays: NamedArrays, name: str) -> None:
+    """Take the first pixel size that has a unit of length."""
+    for ending in _SPACINGS:
+        for other in nearest_first([other for other in arrays.shapes if other.endswith(f"/{ending}")], name):
+            if math.prod(arrays.shapes[other]) == 1 and (unit := length_unit(arrays.unit(other))):
+                spacing = float(f"{arrays.values(other)[0]:.7g}")  # As it was before float32 rounded it.
+                if 0 < spacing < math.inf:
+                    contents.detector_spacing, contents.unit = spacing, unit
+                    return

@@ -1,10 +1,13 @@
 """Arrays that stay in their files until a part is asked for."""
 
+import logging
 import math
+import re
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -28,6 +31,7 @@ class Stored:
         dtype: The type in the file.
         fetch: Reads a part, given one slice for each axis.
         whole_frames: Whether `fetch` has to decode whole entries of the first axis, as in compressed files.
+        parts: The files that it spans, if its own file refers to others.
     """
 
     path: Path
@@ -35,6 +39,7 @@ class Stored:
     dtype: np.dtype
     fetch: Callable[[Key], np.ndarray]
     whole_frames: bool = False
+    parts: frozenset[Path] = frozenset()
 
     def __post_init__(self) -> None:
         if self.dtype.kind not in "iuf":
@@ -80,6 +85,22 @@ class Stored:
         rest = [slice(None)] * (len(self.shape) - 1)
         starts = track(range(0, self.shape[0], step), "Unpacking")
         return unpacked(self.path, self.shape, self.dtype, (self.fetch((slice(i, i + step), *rest)) for i in starts))
+
+
+@contextmanager
+def logged_errors_raised(logger: logging.Logger) -> Iterator[None]:
+    """Raise the errors that a library only logs, before it goes on with made-up values. Drop its lesser messages."""
+
+    def refuse(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.ERROR:
+            raise ValueError(re.sub(r"<.*?> ", "", record.getMessage()))
+        return False
+
+    logger.addFilter(refuse)
+    try:
+        yield
+    finally:
+        logger.removeFilter(refuse)
 
 
 def in_memory(path: Path, array: np.ndarray) -> Stored:

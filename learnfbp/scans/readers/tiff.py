@@ -1,38 +1,58 @@
-"""TIFF: one sinogram, a stack, or a series with one image a file."""
+"""TIFF: one image, a stack, or an OME stack that is spread over several files."""
 
-import logging
-import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
 from learnfbp.checks import InputError
 from learnfbp.files import reading
-from learnfbp.scans.readers.contents import Contents, Request
-from learnfbp.scans.readers.stored import Key, Stored, mapped
-
-SUFFIXES = (".tif", ".tiff")
+from learnfbp.scans.readers.stored import Key, Stored, logged_errors_raised, mapped
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[tifffile.TiffFile]:
+def _opened(path: Path, **options: Any) -> Iterator[tifffile.TiffFile]:
     """Open a file strictly: tifffile only logs a broken chain of pages, and goes on with fewer."""
+    with logged_errors_raised(tifffile.logger()), reading(path, "TIFF"), tifffile.TiffFile(path, **options) as file:
+        yield file
 
-    def refuse(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR:
-            raise ValueError(re.sub(r"<.*?> ", "", record.getMessage()))
-        return False
 
-    tifffile.logger().addFilter(refuse)
-    try:
-        with reading(path, "TIFF"), tifffile.TiffFile(path) as file:
-            yield file
-    finally:
-        tifffile.logger().removeFilter(refuse)
+def _page(path: Path, index: int) -> np.ndarray:
+    with _opened(path, is_ome=False, is_mmstack=False) as file:
+        return file.pages[index].asarray()
+
+
+def _spread_stack(path: Path, file: tifffile.TiffFile) -> Stored | None:
+    """Wrap an OME stack that goes on in other files. tifffile would read zeros for one that is missing."""
+    if not file.is_ome:
+        return None
+    root = ElementTree.fromstring(file.ome_metadata or "")
+    if (only := root.find("{*}BinaryOnly")) is not None and len(file.pages) > 1:
+        whole = only.get("MetadataFile", "")
+        raise InputError(f"{path} is one part of the stack that {whole} describes. Give that file, or join the parts.")
+    image = root.find("{*}Image")
+    names = {one.get("FileName", "") for one in image.iterfind(".//{*}UUID")} if image is not None else set()
+    if len(names) < 2:
+        return None
+    for name in sorted(names):
+        if not (path.parent / name).is_file():
+            raise InputError(f"{path} goes on in the file {name}, which is missing. Put it beside {path.name}.")
+    series = file.series[0]
+    pages = [(Path(page.parent.filehandle.path), page.index) for page in series.pages if page and page.parent]
+    if len(series.shape) != 3 or len(pages) != series.shape[0]:
+        raise InputError(
+            f"{path} describes a stack {series.shape}, and its files have {len(pages)} images. Check them."
+        )
+
+    def fetch(key: Key) -> np.ndarray:
+        return np.stack([_page(*page)[key[1:]] for page in pages[key[0]]])
+
+    return Stored(path, series.shape, series.dtype, fetch, True, frozenset(part.resolve() for part, _ in pages))
 
 
 def _decode(path: Path, key: Key) -> np.ndarray:
@@ -43,6 +63,8 @@ def _decode(path: Path, key: Key) -> np.ndarray:
 def open_array(path: Path) -> Stored:
     """Wrap the image or the stack in one file."""
     with _opened(path) as file:
+        if spread := _spread_stack(path, file):
+            return spread
         page, series, count = file.pages.first, file.series[0], len(file.pages)
         if page.samplesperpixel > 1 and page.planarconfig == 1 or page.colormap is not None:  # noqa: RUF021
             raise InputError(f"{path} is a colour picture. Save the scan with one value for each pixel.")
@@ -59,48 +81,3 @@ def open_array(path: Path) -> Stored:
             return np.stack([file.pages[index].asarray()[key[1:]] for index in range(count)[key[0]]])
 
     return Stored(path, (count, *page.shape), dtype, fetch, whole_frames=True)
-
-
-def read(path: Path, request: Request) -> Contents:
-    """Read one file."""
-    return Contents("TIFF", open_array(path))
-
-
-def open_series(folder: Path, paths: list[Path]) -> Stored:
-    """Wrap files of one image each as a stack."""
-    first = open_array(paths[0])
-    if len(paths) == 1:
-        return first
-
-    def frame(path: Path, key: Key) -> np.ndarray:
-        array = open_array(path)
-        if array.shape != first.shape or len(array.shape) != 2:
-            raise InputError(
-                f"{path} has shape {array.shape}, and {paths[0].name} {first.shape}. "
-                "Each file must be one image of the same size."
-            )
-        return array.read(*key)
-
-    def fetch(key: Key) -> np.ndarray:
-        return np.stack([frame(path, key[1:]) for path in paths[key[0]]])
-
-    return Stored(folder, (len(paths), *first.shape[-2:]), np.dtype(np.float32), fetch, whole_frames=True)
-
-
-def open_frames(folder: Path, paths: list[Path]) -> Stored:
-    """Wrap files of flats or darks as one stack. Each holds one image or several, of any type."""
-    arrays = [open_array(path) for path in paths]
-    if len(arrays) == 1:
-        return arrays[0]
-    for array in arrays:
-        if array.shape[-2:] != arrays[0].shape[-2:] or len(array.shape) > 3:
-            raise InputError(
-                f"{array.path} has shape {array.shape}, and {paths[0].name} {arrays[0].shape}. Remove one."
-            )
-    stacks = [array if len(array.shape) == 3 else array.with_axis(0) for array in arrays]
-    frames = [(stack, index) for stack in stacks for index in range(stack.shape[0])]
-
-    def fetch(key: Key) -> np.ndarray:
-        return np.concatenate([stack.read(slice(index, index + 1), *key[1:]) for stack, index in frames[key[0]]])
-
-    return Stored(folder, (len(frames), *arrays[0].shape[-2:]), np.dtype(np.float32), fetch, whole_frames=True)

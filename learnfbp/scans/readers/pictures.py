@@ -1,0 +1,58 @@
+"""PNG and JPEG pictures, as home-built scanners and cameras save their frames."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from learnfbp.checks import LearnFBPWarning, require_memory
+from learnfbp.files import reading
+from learnfbp.scans.readers.stored import Key, Stored
+
+
+def _shape(path: Path, kind: str) -> tuple[int, int]:
+    import PIL.Image
+
+    with reading(path, kind), PIL.Image.open(path) as picture:
+        require_memory(32 * picture.height * picture.width, f"The picture {path}", "Bin or crop the scan.")
+        return picture.height, picture.width
+
+
+def _grey(values: np.ndarray) -> np.ndarray:
+    """Average the colours, and drop any opacity."""
+    if values.ndim == 2:
+        return values
+    colours = values[..., :3] if values.shape[-1] > 2 else values[..., :1]
+    if (colours != colours[..., :1]).any():
+        message = "The pictures have colours, whose mean is taken. That is wrong if they show values on a colour scale."
+        warnings.warn(message, LearnFBPWarning, stacklevel=2)
+    return colours.mean(-1, dtype=np.float32)
+
+
+def open_png(path: Path) -> Stored:
+    """Wrap a PNG picture. Pillow would cut one with colours to 8 bits."""
+    import imagecodecs
+
+    def fetch(key: Key) -> np.ndarray:
+        with reading(path, "PNG"):
+            return _grey(imagecodecs.png_decode(path.read_bytes()))[key]
+
+    return Stored(path, _shape(path, "PNG"), np.dtype(np.float32), fetch)
+
+
+def open_jpeg(path: Path) -> Stored:
+    """Wrap a JPEG picture as the sensor saw it. A camera's note on which way is up may change from frame to frame."""
+    import PIL.Image
+
+    def fetch(key: Key) -> np.ndarray:
+        with reading(path, "JPEG"), PIL.Image.open(path) as picture:
+            return np.asarray(picture.convert("L"))[key]
+
+    shape = _shape(path, "JPEG")
+    warnings.warn(
+        "JPEG is lossy and has only 8 bits, and a camera bends its values by a gamma curve, which is not undone here. "
+        "The images will show shapes, but their values are not to scale. Save raw or 16-bit frames if you can.",
+        LearnFBPWarning,
+        stacklevel=2,
+    )
+    return Stored(path, shape, np.dtype(np.float32), fetch)
