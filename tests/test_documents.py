@@ -27,7 +27,8 @@ def script(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
 
     def run(name, *words):
-        monkeypatch.setattr(sys, "argv", [name, "-o", str(tmp_path / "out"), *map(str, words)])
+        name, *study = name.split()
+        monkeypatch.setattr(sys, "argv", [name, *study, "-o", str(tmp_path / "out"), *map(str, words)])
         with pytest.raises(SystemExit, match=r"^0$"):
             runpy.run_path(str(ROOT / "scripts" / name), run_name="__main__")
         return {path.stem: list(csv.DictReader(path.read_text().splitlines())) for path in tmp_path.glob("out/*.csv")}
@@ -142,7 +143,7 @@ def test_the_learning_script(script, brief_learning, tmp_path):
 
 
 def test_the_benchmarks_peer_computes_our_image(script):
-    from benchmark_peers import finufft_fbp
+    from benchmarks.peers import finufft_fbp
 
     geometry = ParallelGeometry(128, 200, 128, 1.0)
     sinogram = smooth_shepp_logan(40).sinogram(geometry)
@@ -150,7 +151,7 @@ def test_the_benchmarks_peer_computes_our_image(script):
 
 
 def test_a_quick_survey_finds_no_harm(script):
-    rows = script("survey.py", "--first", 9000, "--count", 40, "--cells", 96, 160)["scans"]
+    rows = script("study.py survey", "--first", 9000, "--count", 40, "--cells", 96, 160)["scans"]
     verdicts = [row["verdict"] for row in rows]
     assert "harmed" not in verdicts and verdicts.count("right") >= 37
     assert max(float(row["left in"]) for row in rows) > 6  # The faults are no trifles.

@@ -14,7 +14,9 @@ from learnfbp.checks import InputError
 from learnfbp.cli.processes import processes
 from learnfbp.evaluation import Comparison, baselines, compare, requeued_folder, run_folder, write_report
 from learnfbp.models import Reconstructor, load
-from learnfbp.training import Fitter
+from learnfbp.training import Fitter, expected_seconds
+
+_LONG_MINUTES = 1.5  # Twice the time of the default run on two cores.
 
 
 def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
@@ -23,7 +25,8 @@ def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
         raise InputError("filter=FILE names the filter for `learnfbp evaluate`, which needs it. `train` takes none.")
     if config.compare is None:
         names = baselines(fitter, brief=command == "evaluate")
-        names += ["adam"] * (command == "train" and config.fit.method == "self-supervised")
+        if command == "train" and config.fit.method == "self-supervised":
+            names.append("adam")
     else:
         names = list(config.compare) if isinstance(config.compare, ListConfig) else [config.compare]
     if command == "train":
@@ -35,6 +38,16 @@ def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
         fitter.resolve(name)
     fitter.data.source.count("test")
     return names
+
+
+def _announce_duration(fitter: Fitter, names: list[str]) -> None:
+    """Say so at the start if a run will be long. Its time is known only for one process on the CPU."""
+    if fitter.trainer.hardware["strategy"] == "ddp" or fitter.trainer.hardware["accelerator"] != "cpu":
+        return
+    minutes = expected_seconds(fitter, names) / 60
+    if minutes > _LONG_MINUTES:
+        fix = "For a first look, lower data.train_size and data.test_size, or pass fit=analytic-fov compare=[ram-lak]."
+        print(f"This will take roughly {minutes:.0f} minutes here. {fix}", flush=True)
 
 
 def _print_table(comparison: Comparison) -> None:
@@ -61,6 +74,7 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
         if is_first:
             verb = "Resuming" if (folder / "checkpoints").exists() else "Running"
             print(f"{verb} in {folder}", fitter.data, *fitter.data.source.notes(), sep="\n", flush=True)
+            _announce_duration(fitter, names)
 
         def keep(name: str, model: torch.nn.Module) -> None:
             # Saved at once, so that a failure in a baseline cannot lose it.

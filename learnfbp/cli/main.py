@@ -1,6 +1,8 @@
 """The `learnfbp` command. It imports nothing heavy until a subcommand runs."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import os
 import sys
@@ -20,6 +22,7 @@ COMMANDS = {
     "reconstruct": ("reconstruct", "turn a measured scan into images"),
     "export": ("export", "hand a saved filter to another program"),
 }
+_OBJECTS_BETWEEN_SWEEPS = 200_000
 
 
 class Parser(argparse.ArgumentParser):
@@ -84,5 +87,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     if arguments is None:
         stop_on_signals()
+        # Torch and Numba make a million objects that live to the end. Sweeping them for cycles again and again, and
+        # once more on leaving, would take a quarter of a short run.
+        gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
+        atexit.register(gc.freeze)
     with requeue_on_signal() if words[:1] in (["train"], ["evaluate"]) else nullcontext():
         return guarded(work)

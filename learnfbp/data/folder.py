@@ -87,7 +87,8 @@ class ImageFolder(Source):
 
     def _about_skipped(self) -> str:
         listing = ", ".join(f"{count} {what}" for what, count in self._skipped.most_common())
-        return f"Skipped {self._skipped.total()} files" + f" that are no CT slices: {listing}" * bool(listing) + "."
+        reason = f" that are no CT slices: {listing}" if listing else ""
+        return f"Skipped {self._skipped.total()} files{reason}."
 
 
 def _in_anatomical_order(slices: list[_Slice]) -> list[_Slice]:

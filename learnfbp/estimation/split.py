@@ -5,7 +5,6 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
-import scipy.signal
 import torch
 from torch import Tensor
 
@@ -75,6 +74,12 @@ def check_finite(sinogram: Tensor) -> None:
         raise InputError("The sinogram has NaN or infinite values. Replace them before computing a filter from it.")
 
 
+def _taper(cells: int, share: float) -> np.ndarray:
+    """Return Tukey's window, which fades over this share of the cells and reaches zero just beyond them."""
+    from_end = np.minimum(np.arange(1, cells + 1), np.arange(cells, 0, -1)) / (cells + 1)
+    return np.sin(np.pi / 2 * np.minimum(2 * from_end / share, 1)) ** 2
+
+
 def _top_frequencies(total: np.ndarray, views: int) -> NoiseSpectrum:
     warnings.warn(
         f"Telling noise from signal takes {LEAST_VIEWS} views of {LEAST_CELLS} cells. "
@@ -107,7 +112,7 @@ def scan_power(sinogram: Tensor, geometry: Geometry) -> ScanPower:
     views, cells = geometry.sinogram_shape
     scale = float(sinogram.abs().max()) or 1.0  # Keeps squares within the range of float32, in any unit.
     truncated, angles = is_truncated(sinogram), np.array(geometry.angles)
-    taper = scipy.signal.windows.tukey(cells + 2, _TAPERED_SHARE * truncated)[1:-1]
+    taper = _taper(cells, _TAPERED_SHARE) if truncated else np.ones(cells)
     spectra = tapered_spectra(sinogram, angles, taper, scale)
     weights = torch.from_numpy(geometry.view_weights()).float()
     total = (weights / weights.sum() @ power(spectra.values)).double().numpy()
@@ -120,11 +125,7 @@ def scan_power(sinogram: Tensor, geometry: Geometry) -> ScanPower:
         noise = _top_frequencies(total, views)
     else:
         # Only a gentle taper keeps the fast grains of a wide object out of the low frequencies.
-        gentle = (
-            tapered_spectra(sinogram, angles, scipy.signal.windows.hann(cells + 2)[1:-1], scale)
-            if truncated
-            else spectra
-        )
+        gentle = tapered_spectra(sinogram, angles, _taper(cells, 1.0), scale) if truncated else spectra
         bound = noise_bound(gentle, unevenness * (_HANN_COUPLING if truncated else 1))
         if isinstance(geometry, FanGeometry):  # Its opposite views are no mirror images, so it has only the bound.
             noise = _from_bound(bound)

@@ -70,7 +70,8 @@ def plot_filters(filters: Mapping[str, Filter], title: str = "") -> Figure:
         (line,) = axes.plot(one.frequencies, curves.mean(0), **line_style(name))
         if len(curves) > 1:
             axes.fill_between(one.frequencies, curves.amin(0), curves.amax(0), color=line.get_color(), alpha=0.12, lw=0)
-        peaks += [float(curves.mean(0).max())] * (name != "ram-lak")
+        if name != "ram-lak":
+            peaks.append(float(curves.mean(0).max()))
     if peaks and max(peaks) > 0:  # The bare ramp would flatten all others.
         axes.set_ylim(-0.08 * max(peaks), 1.35 * max(peaks))
     axes.legend(fontsize=8)

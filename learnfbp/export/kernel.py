@@ -17,7 +17,9 @@ def _matlab_lines(path: Path, size: int) -> str:
     """MATLAB and Octave agree on the middle of an odd length only, so the views and the image are made odd."""
     odd, is_even = size // 2 * 2 + 1, size % 2 == 0
     half = math.ceil(odd / math.sqrt(2)) + 2
-    middle = "rotation_axis + is_octave * sind(theta(k))" + " + (cosd(theta(k)) - sind(theta(k))) / 2" * is_even
+    middle = "rotation_axis + is_octave * sind(theta(k))"
+    if is_even:
+        middle += " + (cosd(theta(k)) - sind(theta(k))) / 2"
     crop = f"image = image(1:{size}, 1:{size});\n" if is_even else ""
     return f"""\
 % sinogram: cells x views; theta: degrees. Pixels are as wide as the cells. Octave needs `pkg load image`.

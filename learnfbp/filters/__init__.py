@@ -3,6 +3,7 @@
 from learnfbp.estimation import estimate_noise
 from learnfbp.filters.algebraic import MinimumResidual, Sirt
 from learnfbp.filters.auto import Auto as Auto
+from learnfbp.filters.auto import Measured as Measured
 from learnfbp.filters.auto import QuietAuto as QuietAuto
 from learnfbp.filters.auto import auto_window as auto_window
 from learnfbp.filters.closed_forms import clean_window as clean_window

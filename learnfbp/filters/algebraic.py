@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, real_number, whole_number
-from learnfbp.filtering import FBPPlan, make_plan
+from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters.value import Filter, FixedFilter, ScanFilter
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.operators import BackProjection, Radon

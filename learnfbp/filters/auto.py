@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 
 from learnfbp.checks import LearnFBPWarning
 from learnfbp.estimation import LEAST_CELLS, ScanPower, is_truncated, scan_power, warn_about_views
-from learnfbp.filtering import FBPPlan
+from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters.closed_forms import image_window
 from learnfbp.filters.value import Filter, ScanFilter
 from learnfbp.geometry import Geometry
@@ -70,9 +71,12 @@ class Auto(ScanFilter):
     """The best filter for this scan, as far as the scan itself can tell. It has no parameters."""
 
     def fit(self, sinogram: Tensor, plan: FBPPlan, clean: Tensor | None) -> Filter:
-        scan = scan_power(sinogram, plan.geometry)
+        scan = self._power(sinogram, plan.geometry)
         self._warn(sinogram, plan, scan)
         return Filter.on(plan, auto_window(scan, plan), scan.noise_level)
+
+    def _power(self, sinogram: Tensor, geometry: Geometry) -> ScanPower:
+        return scan_power(sinogram, geometry)
 
     def _warn(self, sinogram: Tensor, plan: FBPPlan, scan: ScanPower) -> None:
         warn_about_views(plan.geometry, scan)
@@ -88,8 +92,26 @@ class Auto(ScanFilter):
         return "auto"
 
 
+class Measured(NamedTuple):
+    """A sinogram, and its power."""
+
+    sinogram: Tensor
+    power: ScanPower
+
+
+@dataclass(frozen=True)
 class QuietAuto(Auto):
-    """`auto` for the slices of a volume that has been checked as a whole. A slice of air would give false alarms."""
+    """`auto` for the slices of a volume that has been checked as a whole. A slice of air would give false alarms.
+
+    Attributes:
+        checked: The slice by which the volume was checked. It is not measured again.
+    """
+
+    checked: Measured | None = field(default=None, compare=False, repr=False)
+
+    def _power(self, sinogram: Tensor, geometry: Geometry) -> ScanPower:
+        is_checked = self.checked is not None and torch.equal(sinogram, self.checked.sinogram)
+        return self.checked.power if self.checked and is_checked else scan_power(sinogram, geometry)
 
     def _warn(self, sinogram: Tensor, plan: FBPPlan, scan: ScanPower) -> None:
         pass

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from learnfbp.filtering import FBPPlan
+from learnfbp.fbp_plans import FBPPlan
 
 
 def plane_window(signal_power: Tensor, noise_power: Tensor, cross_power: Tensor | float = 0.0) -> Tensor:

@@ -4,13 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.signal
 import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, one_of, real_number, whole_number
 from learnfbp.estimation import power, scan_power, view_spectra
-from learnfbp.filtering import FBPPlan
+from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters.closed_forms import plane_window
 from learnfbp.filters.value import Filter, ScanFilter
 
@@ -64,9 +63,13 @@ class Optimized(ScanFilter):
             if denoised.shape != sinogram.shape or not denoised.isfinite().all():
                 raise InputError(f"The denoiser must return finite values with shape {tuple(sinogram.shape)}.")
             return denoised
+        import scipy.signal  # It takes a second to import.
+
         with np.errstate(divide="ignore", invalid="ignore"):  # Flat areas divide by zero, and then take their mean.
             return torch.from_numpy(scipy.signal.wiener(sinogram.double().numpy(), self.denoiser, variance))
 
     def __str__(self) -> str:
-        arguments = [self.denoiser] * (self.source == "denoised") + [self.noise] * (self.noise is not None)
+        arguments: list[object] = [self.denoiser] if self.source == "denoised" else []
+        if self.noise is not None:
+            arguments.append(self.noise)
         return ":".join([f"optimized-{self.source}", *("custom" if callable(one) else str(one) for one in arguments)])

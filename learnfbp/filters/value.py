@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, LearnFBPWarning, positive_number
-from learnfbp.filtering import FBPPlan
+from learnfbp.fbp_plans import FBPPlan
 
 
 class FixedFilter(ABC):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, one_of, positive_number, real_number
-from learnfbp.filtering import FBPPlan
+from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters.value import FixedFilter
 
 # W as a function of the frequency over the cut-off, from 0 to 1, and of Hamming's beta.
@@ -60,7 +60,11 @@ class Window(FixedFilter):
         return CustomWindow(self).sample(plan)
 
     def __str__(self) -> str:
-        arguments = [self.cutoff, self.beta] if self.beta != _USUAL_BETA else [self.cutoff] * (self.cutoff != 1)
+        arguments = []
+        if self.beta != _USUAL_BETA:
+            arguments = [self.cutoff, self.beta]
+        elif self.cutoff != 1:
+            arguments = [self.cutoff]
         return ":".join([self.name, *(f"{value:g}" for value in arguments)])
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from learnfbp.checks import InputError, LearnFBPWarning, flag, whole_number
 from learnfbp.estimation import estimate_noise
-from learnfbp.filtering import FBPPlan, make_plan
+from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor

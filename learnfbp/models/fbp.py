@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from learnfbp.checks import InputError, flag
 from learnfbp.estimation import check_finite
-from learnfbp.filtering import FBPPlan, make_plan
+from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters import Filter, FilterLike, ScanFilter, as_filter, stored_filter
 from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor

@@ -11,11 +11,13 @@ from torch import Tensor
 
 from learnfbp.checks import one_of
 from learnfbp.geometry import FanGeometry, Geometry
-from learnfbp.operators import portable, portable_fan, portable_fourier
 from learnfbp.operators.fan import FanRays, fan_rays
 from learnfbp.operators.footprints import INTERPOLATIONS, Footprints, make_footprints
 from learnfbp.operators.fourier import FourierRays, fourier_rays
 from learnfbp.operators.kernels import direct, fan, gridding
+from learnfbp.operators.portable import fan as portable_fan
+from learnfbp.operators.portable import fourier as portable_fourier
+from learnfbp.operators.portable import parallel as portable_parallel
 
 Table = Footprints | FourierRays | FanRays
 
@@ -37,7 +39,9 @@ class Method(NamedTuple):
 
 METHODS: dict[type, Method] = {
     Footprints: Method(
-        "radon", Backend(direct.project, direct.back_project), Backend(portable.project, portable.back_project)
+        "radon",
+        Backend(direct.project, direct.back_project),
+        Backend(portable_parallel.project, portable_parallel.back_project),
     ),
     FourierRays: Method(
         "fourier",

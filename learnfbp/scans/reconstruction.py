@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, LearnFBPWarning, real_number
-from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, scan_power, slice_variances, warn_about_views
+from learnfbp.estimation import ScanPower, slice_variances, warn_about_views
 from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike
 from learnfbp.geometry import Geometry
@@ -22,7 +22,7 @@ from learnfbp.scans.corrections import Needs
 from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
 from learnfbp.scans.imaging.geometry import choose_image, measured_rays
-from learnfbp.scans.imaging.model import Options, choose_model, richest
+from learnfbp.scans.imaging.model import Options, Sample, choose_model, measure_richest
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.streaming import stream
 from learnfbp.scans.imaging.writers import Volume, check_image_output, write_images
@@ -98,8 +98,9 @@ class Reconstruction:
         self._rebinning = self._noted(choose_rebinning(measured, scan.fan, sample))
         self._sample = self._rebinning(sample) if self._rebinning else sample
         self.geometry = self._noted(choose_image(self._rebinning.geometry if self._rebinning else measured, wishes))
-        self._warn(rays)
-        self.model = self._noted(choose_model(scan, self.geometry, wishes, options, self._sample, self._spread))
+        trial = Sample(self._sample, measure_richest(self._sample, self.geometry), self._spread)
+        self._warn(rays, trial.measured.power if trial.measured else None)
+        self.model = self._noted(choose_model(scan, self.geometry, wishes, options, trial))
 
     def _settle_and_correct(self, axis: float | None, like: Geometry | None) -> Rays:
         """Settle the rays, and decide on the corrections that need them. Each helps the other."""
@@ -115,15 +116,13 @@ class Reconstruction:
         self._warnings += chain.warnings
         return found.value
 
-    def _warn(self, rays: Rays) -> None:
+    def _warn(self, rays: Rays, power: ScanPower | None) -> None:
         """A fault with a name explains the mismatch. Only without one is its likeliest cause sought."""
         self._warnings = self._warnings or diagnosis(self._corrections.sample.values, rays.setup).splitlines()
         for warning in self._warnings:
             warn(warning, LearnFBPWarning, stacklevel=3)
         # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
-        is_measurable = self.geometry.views >= LEAST_VIEWS and self.geometry.detectors >= LEAST_CELLS
-        asks_noise = rays.is_wide and is_measurable and not self._warnings
-        warn_about_views(self.geometry, scan_power(richest(self._sample), self.geometry) if asks_noise else None)
+        warn_about_views(self.geometry, power if rays.is_wide and not self._warnings else None)
 
     def _spread(self, count: int) -> Tensor:
         numbers = track(spread_over(self.scan.shape[0], count), "Reading slices")
@@ -144,7 +143,8 @@ class Reconstruction:
             method, mean = self.model.method, replace(filters[len(filters) // 2], window=window)
             self.model = FBP(self.geometry, mean, **self.model.plan.options)
             self.model.method = method
-            self.notes += ["All slices share one filter, so that it can be saved."] * self.scan.is_volume
+            if self.scan.is_volume:
+                self.notes.append("All slices share one filter, so that it can be saved.")
 
     def corrected(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Return some slices as corrected line integrals, before any rebinning."""
@@ -184,7 +184,7 @@ class Reconstruction:
                 yield image
                 progress.update(done)
 
-        shape = (len(numbers),) * self.scan.is_volume + self.geometry.image_shape
+        shape = (len(numbers), *self.geometry.image_shape) if self.scan.is_volume else self.geometry.image_shape
         try:
             write_images(path, Volume(counted(), shape, numbers, self.geometry, self.unit, self.notes))
         finally:

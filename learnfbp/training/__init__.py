@@ -5,6 +5,7 @@ from learnfbp.training.adam import quiet_lightning as quiet_lightning
 from learnfbp.training.distributed import gathered as gathered
 from learnfbp.training.distributed import mean_loss
 from learnfbp.training.distributed import mean_over as mean_over
+from learnfbp.training.duration import expected_seconds as expected_seconds
 from learnfbp.training.fits import METHODS as METHODS
 from learnfbp.training.fitter import Fitter
 from learnfbp.training.self_supervised import learn as learn

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from learnfbp.checks import LearnFBPWarning
 from learnfbp.data import Examples
-from learnfbp.filtering import FBPPlan
+from learnfbp.fbp_plans import FBPPlan
 from learnfbp.progress import track
 from learnfbp.training.distributed import mean_over
 

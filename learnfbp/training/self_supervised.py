@@ -161,7 +161,8 @@ def learn(
         name: [float(values.min()), float(values.max())] for name, values in bank.describe(sinograms).items()
     }
     bank.method, bank.noise = "learn", {"level": float(np.median([scan.noise_level for scan in scans]))}
-    note = f"Learned a bank of {BANDS} filters from {len(scans)} slice{'s' * (len(scans) > 1)} of the scan."
+    slices = f"{len(scans)} slices" if len(scans) > 1 else "1 slice"
+    note = f"Learned a bank of {BANDS} filters from {slices} of the scan."
     return Learned(bank.requires_grad_(False).eval(), note, history)
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from learnfbp.data import Batch, Examples
 from learnfbp.estimation import power, view_spectra
-from learnfbp.filtering import FBPPlan
+from learnfbp.fbp_plans import FBPPlan
 from learnfbp.models import Spectral
 from learnfbp.training.distributed import mean_over
 

@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from learnfbp.data import DataModule
-from learnfbp.filtering import make_plan
+from learnfbp.fbp_plans import make_plan
 from learnfbp.models import Spectral
 from learnfbp.training import statistics
 from learnfbp.training.monitor import History

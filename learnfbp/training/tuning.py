@@ -6,7 +6,7 @@ from functools import partial
 import scipy.optimize
 
 from learnfbp.data import Examples
-from learnfbp.filtering import FBPPlan
+from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import WINDOWS, Window
 from learnfbp.progress import track
 from learnfbp.training.distributed import mean_loss

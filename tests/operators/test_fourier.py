@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import learnfbp as lf
 from learnfbp import metrics
 from learnfbp.data import GaussianNoise, shepp_logan
-from learnfbp.filtering import faster_interpolation
+from learnfbp.fbp_plans import faster_interpolation
 from learnfbp.operators import fourier_rays
 
 

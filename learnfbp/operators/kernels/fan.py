@@ -4,7 +4,7 @@ A pixel's shadow grows towards the source, so each tile counts its own taps.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -13,8 +13,8 @@ from torch import Tensor
 from learnfbp.operators.fan import CUBIC, EXACT, LINEAR, SUPPORTS, FanRays
 from learnfbp.operators.footprints import least_ramp
 from learnfbp.operators.kernels import simd
-from learnfbp.operators.kernels.lanes import Layout, copy_rows, lane_groups
-from learnfbp.operators.kernels.runtime import Constant, aligned_zeros, constant, inlined, kernel
+from learnfbp.operators.kernels.lanes import lane_groups
+from learnfbp.operators.kernels.runtime import Constant, constant, inlined
 from learnfbp.operators.kernels.simd import (
     Lanes,
     absolute,
@@ -27,13 +27,14 @@ from learnfbp.operators.kernels.simd import (
     store,
     truncate,
 )
-from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Job, Tiling, exchange, tile_offsets
+from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Scratch, Tile, Tiling, exchange, visits_tiles
 from learnfbp.operators.kernels.weights import arctangent, keys, sine_and_cosine
 
+_TWO, _THREE = constant(2), constant(3)
 _CLOSEST = 1e-3  # Pixels that only fill a tile may lie behind the source. They count as this near to it.
 
 
-class Variant(NamedTuple):
+class FanVariant(NamedTuple):
     """What a kernel is compiled for.
 
     Attributes:
@@ -51,7 +52,7 @@ class Variant(NamedTuple):
     for_fbp: Constant
 
 
-class Rays(NamedTuple):
+class FanSetting(NamedTuple):
     """`FanRays`, as the kernels read them.
 
     Attributes:
@@ -77,16 +78,8 @@ class Rays(NamedTuple):
     support: float
 
 
-class Scratch(NamedTuple):
-    """A job's own memory, for one tile under `VIEWS` views: see `exchange`, and `tile_offsets`."""
-
-    starts: np.ndarray
-    weights: np.ndarray
-    offsets: np.ndarray
-
-
 @inlined
-def _profile(distance: Lanes, width: Lanes, shorter: Lanes, rays: Rays, variant: Variant) -> Lanes:
+def _profile(distance: Lanes, width: Lanes, shorter: Lanes, rays: FanSetting, variant: FanVariant) -> Lanes:
     if len(variant.shape) == CUBIC:
         return keys(distance / width)
     ramp = fill(rays.least_ramp, distance)
@@ -98,7 +91,7 @@ def _profile(distance: Lanes, width: Lanes, shorter: Lanes, rays: Rays, variant:
 
 
 @inlined
-def _count_taps(x: float, y: float, first_view: int, rays: Rays, variant: Variant) -> int:
+def _count_taps(x: float, y: float, first_view: int, rays: FanSetting, variant: FanVariant) -> int:
     """Return how many cells a pixel can touch, in the tile whose middle is at (x, y), under any of `VIEWS` views."""
     if len(variant.for_fbp) and len(variant.shape) != EXACT:
         return rays.taps
@@ -112,9 +105,11 @@ def _count_taps(x: float, y: float, first_view: int, rays: Rays, variant: Varian
 
 
 @inlined
-def _find_taps(x: float, y: float, first_view: int, taps: int, rays: Rays, variant: Variant, scratch: Scratch) -> None:
+def _find_taps(
+    x: float, y: float, first_view: int, taps: int, rays: FanSetting, variant: FanVariant, scratch: Scratch
+) -> None:
     """Store the first cell and the weights of each pixel of the tile at (x, y), for `VIEWS` views."""
-    vector, (starts, weights, offsets) = variant.vector, scratch
+    vector, starts, weights, offsets = variant.vector, scratch.starts, scratch.weights, scratch.offsets
     one = fill(1.0, vector)
     step_lean, step_run = sine_and_cosine(one * rays.pitch)
     for slot in range(VIEWS):
@@ -152,51 +147,28 @@ def _find_taps(x: float, y: float, first_view: int, taps: int, rays: Rays, varia
                 store(weights, tap * STRIDE + entry, weight)
 
 
-@kernel
-def _apply(images: np.ndarray, sinograms: np.ndarray, rays: Rays, variant: Variant, job: Job, forward: bool) -> None:
-    """Add one direction's result for a job. `sinograms` has just the job's views."""
-    starts, weights = aligned_zeros(STRIDE, np.int32), aligned_zeros(rays.taps * STRIDE, images.dtype)
-    scratch, lanes = Scratch(starts, weights, tile_offsets(images.dtype)), variant.lanes
-    middle, tiles_across = (rays.size - 1) / 2, -(-rays.size // TILE)
-    for view in range(job.first_view, job.last_view, VIEWS):
-        cells = sinograms[(view - job.first_view) * rays.cells * len(lanes) :]
-        for row in range(job.top, job.bottom):
-            for column in range(job.left, job.right):
-                x, y, tile = column * TILE - middle, middle - row * TILE, row * tiles_across + column
-                taps = _count_taps(x + (TILE - 1) / 2, y - (TILE - 1) / 2, view, rays, variant)
-                _find_taps(x, y, view, taps, rays, variant, scratch)
-                # The usual counts get loops of their own, which the compiler unrolls.
-                if taps == 2:
-                    exchange(images, tile, cells, starts, weights, lanes, 2, forward)
-                elif taps == 3:
-                    exchange(images, tile, cells, starts, weights, lanes, 3, forward)
-                else:
-                    exchange(images, tile, cells, starts, weights, lanes, taps, forward)
-
-
-@kernel
-def _project(images: np.ndarray, result: np.ndarray, layout: Layout, rays: Rays, variant: Variant, job: Job) -> None:
-    """Project a job's views, and copy them out while they are still in the cache."""
-    sinograms = aligned_zeros((job.last_view - job.first_view) * rays.cells * layout.lanes, images.dtype)
-    _apply(images, sinograms, rays, variant, job, np.bool_(True))
-    count = min(job.last_view, result.shape[1]) - job.first_view
-    copy_rows(
-        result, job.first_view, sinograms, layout.rows[:count], layout.columns, len(variant.lanes), np.bool_(False)
-    )
+@visits_tiles(FanSetting)
+def _visit(images: Any, cells: Any, tile: Tile, rays: Any, variant: Any, scratch: Scratch, forward: bool) -> None:
+    taps = _count_taps(tile.x + (TILE - 1) / 2, tile.y - (TILE - 1) / 2, tile.first_view, rays, variant)
+    _find_taps(tile.x, tile.y, tile.first_view, taps, rays, variant, scratch)
+    # The usual counts get loops of their own, which the compiler unrolls.
+    if taps == 2:
+        exchange(images, tile.number, cells, scratch, variant.lanes, _TWO, forward)
+    elif taps == 3:
+        exchange(images, tile.number, cells, scratch, variant.lanes, _THREE, forward)
+    else:
+        exchange(images, tile.number, cells, scratch, variant.lanes, taps, forward)
 
 
 def _in_lanes(source: np.ndarray, result: np.ndarray, fan: FanRays, lanes: int, forward: bool) -> None:
     dtype, tiling = source.dtype, Tiling(fan.size, fan.sinogram_shape, fan.taps, lanes, source.dtype)
     table, ramp = tiling.with_spare_views(fan.table.numpy()).astype(dtype), least_ramp(torch.from_numpy(source).dtype)
-    rays = Rays(
+    rays = FanSetting(
         table, fan.size, fan.axis + fan.taps, fan.source, fan.pitch, tiling.cells, fan.taps, ramp, SUPPORTS[fan.shape]
     )
     counts = (lanes, simd.WIDTH * 4 // dtype.itemsize, fan.curved, fan.shape, fan.for_fbp)
-    variant = Variant(*(constant(count, dtype.type) for count in counts))
-    if forward:
-        tiling.project(source, lambda images, layout, job: _project(images, result, layout, rays, variant, job))
-    else:
-        tiling.back_project(source, result, lambda images, views, job: _apply(images, views, rays, variant, job, False))
+    variant = FanVariant(*(constant(count, dtype.type) for count in counts))
+    tiling.apply(source, result, rays, variant, forward)
 
 
 def _apply_to_batch(source: np.ndarray, fan: FanRays, forward: bool) -> np.ndarray:

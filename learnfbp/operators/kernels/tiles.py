@@ -1,4 +1,6 @@
-"""What the kernels for batches share, whatever their rays: the layout, the jobs, and the innermost loop.
+"""What the kernels for batches share, whatever their rays: the layout, the jobs, and the loops.
+
+A geometry adds only how to find the taps of one tile: see `visits_tiles`.
 
 All images of a batch share their taps, so a tap is one contiguous load and nothing is gathered. Both directions
 are one routine with the same taps and weights, which makes each the exact transpose of the other.
@@ -11,9 +13,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba import types
+from numba.extending import overload
 
-from learnfbp.operators.kernels.lanes import Layout
-from learnfbp.operators.kernels.runtime import Constant, aligned_zeros, inlined
+from learnfbp.operators.kernels.lanes import Layout, copy_rows
+from learnfbp.operators.kernels.runtime import Constant, aligned_zeros, inlined, kernel
 from learnfbp.operators.kernels.simd import fill, load, prefetch, store
 from learnfbp.operators.threads import run_jobs
 
@@ -38,30 +42,53 @@ class Job(NamedTuple):
     right: int
 
 
-@inlined
-def tile_offsets(dtype: Any) -> np.ndarray:
-    """Return each pixel's distance from its tile's corner: to the right, and then up."""
-    offsets = aligned_zeros(2 * PIXELS, dtype)
-    for pixel in range(PIXELS):
-        offsets[pixel], offsets[PIXELS + pixel] = pixel % TILE, -(pixel // TILE)
-    return offsets
+class Scratch(NamedTuple):
+    """A job's own memory, for one tile under `VIEWS` views.
+
+    Attributes:
+        starts: For each view and pixel, where its first cell is stored.
+        weights: For each tap, view and pixel.
+        offsets: Each pixel's distance from the tile's corner: to the right, and then up.
+        wholes: An integer for each view, for the geometry's own use.
+        fractions: The same, in the type of the data.
+    """
+
+    starts: np.ndarray
+    weights: np.ndarray
+    offsets: np.ndarray
+    wholes: np.ndarray
+    fractions: np.ndarray
+
+
+class Tile(NamedTuple):
+    """A tile's number, the place of its upper left pixel, and the first of the views that it is taken through."""
+
+    number: int
+    x: float
+    y: float
+    first_view: int
+
+
+def _count(taps: Constant | int) -> int:
+    """Return a count that is either known to the compiler or not."""
+    raise NotImplementedError("This runs only within a kernel.")
+
+
+@overload(_count, jit_options={"forceinline": True}, strict=False)
+def _count_in_kernel(taps: Any) -> Any:
+    return (lambda taps: len(taps)) if isinstance(taps, types.BaseTuple) else (lambda taps: taps)
 
 
 @inlined
 def exchange(
-    images: np.ndarray,
-    tile: int,
-    cells: np.ndarray,
-    starts: np.ndarray,
-    weights: np.ndarray,
-    lanes: Constant,
-    taps: int,
-    forward: bool,
+    images: np.ndarray, tile: int, cells: np.ndarray, scratch: Scratch, lanes: Constant, taps: Any, forward: bool
 ) -> None:
     """Add a tile to the cells of `VIEWS` views (`forward`), or those to the tile.
 
-    For each view and pixel, `starts` says where its first cell is stored. `weights` are for each tap, view and pixel.
+    `taps` is a `Constant` wherever it can be. LLVM optimises this function before it inlines it, and would by then
+    have laid out the innermost loop for any count, which is slower.
     """
+    starts, weights = scratch.starts, scratch.weights
     for pixel in range(PIXELS):
         at = (tile * PIXELS + pixel) * len(lanes)
         value = load(images, at, lanes)
@@ -70,7 +97,7 @@ def exchange(
             for slot in range(VIEWS):
                 entry = np.uintp(slot * PIXELS + pixel)
                 start = starts[entry]
-                for tap in range(taps):
+                for tap in range(_count(taps)):
                     cell, weight = start + tap * len(lanes), weights[entry + np.uintp(tap * STRIDE)]
                     store(cells, cell, load(cells, cell, lanes) + value * weight)
         else:
@@ -78,10 +105,54 @@ def exchange(
             for slot in range(VIEWS):
                 entry = np.uintp(slot * PIXELS + pixel)
                 start = starts[entry]
-                for tap in range(taps):
+                for tap in range(_count(taps)):
                     cell, weight = start + tap * len(lanes), weights[entry + np.uintp(tap * STRIDE)]
                     total = total + load(cells, cell, lanes) * weight
             store(images, at, value + total)
+
+
+def _visit(images: Any, cells: Any, tile: Any, rays: Any, variant: Any, scratch: Any, forward: Any) -> None:
+    """Find the taps of a tile and `exchange` it, in the way of the geometry that `rays` belong to."""
+    raise NotImplementedError("This runs only within a kernel.")
+
+
+def visits_tiles(kind: type) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Make a function the `_visit` for one kind of rays, which is a named tuple with `size`, `cells` and `taps`."""
+
+    def register(function: Callable[..., None]) -> Callable[..., None]:
+        @overload(_visit, jit_options={"error_model": "numpy", "forceinline": True}, strict=False)
+        def choose(images: Any, cells: Any, tile: Any, rays: Any, variant: Any, scratch: Any, forward: Any) -> Any:
+            return function if rays.instance_class is kind else None
+
+        return function
+
+    return register
+
+
+@kernel
+def _apply(images: np.ndarray, sinograms: np.ndarray, rays: Any, variant: Any, job: Job, forward: bool) -> None:
+    """Add one direction's result for a job. `sinograms` has just the job's views."""
+    offsets = aligned_zeros(2 * PIXELS, images.dtype)
+    for pixel in range(PIXELS):
+        offsets[pixel], offsets[PIXELS + pixel] = pixel % TILE, -(pixel // TILE)
+    starts, weights = aligned_zeros(STRIDE, np.int32), aligned_zeros(rays.taps * STRIDE, images.dtype)
+    scratch = Scratch(starts, weights, offsets, np.empty(VIEWS, np.int32), np.empty(VIEWS, images.dtype))
+    middle, tiles_across = (rays.size - 1) / 2, -(-rays.size // TILE)
+    for view in range(job.first_view, job.last_view, VIEWS):
+        cells = sinograms[(view - job.first_view) * rays.cells * len(variant.lanes) :]
+        for row in range(job.top, job.bottom):
+            for column in range(job.left, job.right):
+                tile = Tile(row * tiles_across + column, column * TILE - middle, middle - row * TILE, view)
+                _visit(images, cells, tile, rays, variant, scratch, forward)
+
+
+@kernel
+def _project(images: np.ndarray, result: np.ndarray, layout: Layout, rays: Any, variant: Any, job: Job) -> None:
+    """Project a job's views, and copy them out while they are still in the cache."""
+    sinograms = aligned_zeros((job.last_view - job.first_view) * rays.cells * layout.lanes, images.dtype)
+    _apply(images, sinograms, rays, variant, job, np.bool_(True))
+    rows = layout.rows[: min(job.last_view, result.shape[1]) - job.first_view]
+    copy_rows(result, job.first_view, sinograms, rows, layout.columns, len(variant.lanes), np.bool_(False))
 
 
 class Tiling:
@@ -99,19 +170,21 @@ class Tiling:
         """Fill a table up to whole groups of views. The spare views stay empty, or unread."""
         return table[np.minimum(np.arange(self._all_views), self._views - 1)]
 
-    def project(self, source: np.ndarray, work: Callable[[np.ndarray, Layout, Job], None]) -> None:
-        """Call `work` with the tiled images and the views' layout. Each job owns some views."""
+    def apply(self, source: np.ndarray, result: np.ndarray, rays: Any, variant: Any, forward: bool) -> None:
+        """Project (`forward`) or back-project the contiguous `source` into `result`."""
+        (self._project if forward else self._back_project)(source, result, rays, variant)
+
+    def _project(self, source: np.ndarray, result: np.ndarray, rays: Any, variant: Any) -> None:
+        """Each job owns some views."""
         step, tiles = VIEWS * max(1, min(_LEAST_JOB // self._size**2, self._views // (4 * VIEWS))), self._tiles
         jobs = [
             Job(view, min(view + step, self._all_views), 0, tiles, 0, tiles) for view in range(0, self._views, step)
         ]
         self._image_layout.copy(source, range(self._size), self._images, True)
-        run_jobs(lambda job: work(self._images, self._view_layout, job), jobs)
+        run_jobs(lambda job: _project(self._images, result, self._view_layout, rays, variant, job), jobs)
 
-    def back_project(
-        self, source: np.ndarray, result: np.ndarray, work: Callable[[np.ndarray, np.ndarray, Job], None]
-    ) -> None:
-        """Call `work` with the tiled images and the job's views. Each job owns a block of tiles."""
+    def _back_project(self, source: np.ndarray, result: np.ndarray, rays: Any, variant: Any) -> None:
+        """Each job owns a block of tiles."""
         side, views, per_view = min(_MOST_TILES, max(2, self._tiles // 3)), self._views, self.cells * self._lanes
         spans = [(start, min(start + side, self._tiles)) for start in range(0, self._tiles, side)]
         step = min(self._all_views, VIEWS * max(2, _L3_BYTES // (VIEWS * per_view * self._dtype.itemsize)))
@@ -120,5 +193,5 @@ class Tiling:
             sinograms[(views - view) * per_view :] = 0
             self._view_layout.copy(source, range(view, min(view + step, views)), sinograms, True)
             jobs = [Job(view, min(view + step, self._all_views), *down, *across) for down in spans for across in spans]
-            run_jobs(lambda job: work(self._images, sinograms, job), jobs)
+            run_jobs(lambda job: _apply(self._images, sinograms, rays, variant, job, False), jobs)
         self._image_layout.copy(result, range(self._size), self._images, False)

@@ -55,7 +55,10 @@ def _offsets(air: np.ndarray, variance: float, stripes: float, contrast: float) 
     mean, changes = air.mean(), air - air.mean()
     is_off = abs(mean) > max(CLEARLY * np.hypot(stripes, np.sqrt(variance / len(air))), least)
     flickers = changes.var() > max(NOISE_DOUBT * variance, least**2)
-    return mean * is_off + (changes * (1 - variance / changes.var()) if flickers else np.zeros_like(air))
+    offsets = np.full_like(air, mean if is_off else 0)
+    if flickers:
+        offsets += changes * (1 - variance / changes.var())
+    return offsets
 
 
 def _stripe_error(sinogram: np.ndarray, cells: np.ndarray) -> float:
@@ -96,8 +99,10 @@ def decide(trial: Trial) -> Step:
     sample = filled(trial.sample.values, missing)
     lost = _lost_views(missing, sample, trial.scan.is_counts)
     kept = np.flatnonzero(~lost)
-    done = [f"dropped {lost.sum()} views without beam or object, the first at view {lost.argmax()}"] * int(lost.any())
-    sample = sample[:, kept] if lost.any() else sample
+    done = []
+    if lost.any():
+        done.append(f"dropped {lost.sum()} views without beam or object, the first at view {lost.argmax()}")
+        sample = sample[:, kept]
 
     contrast = max(shadow_of(sinogram).contrast for sinogram in sample)
     with_air, shared, by_slice = _slices_with_air(sample, contrast), np.zeros(len(kept)), False
@@ -111,11 +116,12 @@ def decide(trial: Trial) -> Step:
         own = [_own_offsets(sample[index] - shared[:, None], cells, contrast) for index, cells in with_air.items()]
         by_slice = len(with_air) > 1 and bool(np.mean([offsets.any() for offsets in own]) > _MANY_SLICES)
     if shared.any() or by_slice:
-        low, high = (
-            (np.exp(-shared.max()), np.exp(-shared.min())) if trial.scan.is_counts else (shared.min(), shared.max())
-        )
-        was = f"was {low:.3g} to {high:.3g}" + " of the open beam" * trial.scan.is_counts
-        done.append(f"scaled each view{' and slice' * by_slice} to its air, which {was}")
+        if trial.scan.is_counts:
+            was = f"{np.exp(-shared.max()):.3g} to {np.exp(-shared.min()):.3g} of the open beam"
+        else:
+            was = f"{shared.min():.3g} to {shared.max():.3g}"
+        scaled = "each view and slice" if by_slice else "each view"
+        done.append(f"scaled {scaled} to its air, which was {was}")
     elif not done:
         return Step("steady" if with_air else "left as it is, since the detector sees no air")
 
@@ -125,7 +131,8 @@ def decide(trial: Trial) -> Step:
         for sinogram in values if by_slice else ():
             if len(cells := air_cells(whole := filled(sinogram))):
                 offsets = _own_offsets(whole, cells, contrast)
-                sinogram -= (offsets * (abs(offsets.mean()) <= _SAME_AIR * contrast)).astype(np.float32)[:, None]
+                if abs(offsets.mean()) <= _SAME_AIR * contrast:
+                    sinogram -= offsets.astype(np.float32)[:, None]
         return block._replace(views=block.views[kept], values=values)
 
     return Step(", and ".join(done), apply)

@@ -45,7 +45,7 @@ def _times(flats: np.ndarray, known: np.ndarray | None, views: int) -> np.ndarra
     early, late = (np.median(some, axis=0) for some in (frames[:half], frames[half:]))
     scatter = robust_size(np.concatenate([np.diff(some, axis=0) for some in (frames[:half], frames[half:])]))
     differ = np.abs(early - late).mean() > _TWO_SETS * scatter / np.sqrt(2)
-    return np.where(np.arange(count) >= half, views * differ, 0)
+    return np.where(np.arange(count) >= half, views if differ else 0, 0)
 
 
 def _true_sets(levels: np.ndarray, times: np.ndarray) -> dict[int, np.ndarray]:
@@ -93,7 +93,8 @@ def decide(trial: Trial) -> Step:
         sets = _true_sets(levels, _times(sample.flats, trial.scan.flat_times, views))
         if shut := len(levels) - sum(map(len, sets.values())):
             done.append(f"dropped {shut} flats without the full beam")
-        done += [f"interpolated between {len(sets)} sets of flats"] * (len(sets) > 1)
+        if len(sets) > 1:
+            done.append(f"interpolated between {len(sets)} sets of flats")
     shares = np.array([np.interp(np.arange(views) + 0.5, list(sets), row) for row in np.eye(len(sets))], np.float32).T
 
     def apply(block: Block) -> Block:

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from learnfbp.checks import one_of, whole_number
-from learnfbp.estimation import is_truncated, slice_variances
-from learnfbp.filtering import faster_interpolation
-from learnfbp.filters import Auto, Filter, QuietAuto, stored_filter
+from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, is_truncated, scan_power, slice_variances
+from learnfbp.fbp_plans import faster_interpolation
+from learnfbp.filters import Auto, Filter, Measured, QuietAuto, stored_filter
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, FilterBank, Reconstructor, rebuilt
 from learnfbp.operators import INTERPOLATIONS
@@ -50,13 +50,27 @@ def _checked_once(model: Reconstructor, sample: Tensor) -> Reconstructor:
     return model
 
 
-def choose_model(
-    scan: Scan, geometry: Geometry, wishes: Wishes, options: Options, sample: Tensor, read: Callable[[int], Tensor]
-) -> Decision[Reconstructor]:
-    """Build the model. The note may have several lines.
+def measure_richest(sample: Tensor, geometry: Geometry) -> Measured | None:
+    """Measure the power of the sinogram that shows the most, if it is large enough for that."""
+    if geometry.views < LEAST_VIEWS or geometry.detectors < LEAST_CELLS:
+        return None
+    sinogram = richest(sample)
+    return Measured(sinogram, scan_power(sinogram, geometry))
 
-    `sample` holds some sinograms on `geometry`, and `read` returns a given number of them, spread over the scan.
-    """
+
+class Sample(NamedTuple):
+    """Some sinograms on the model's geometry, the one that was measured, and a way to read so many more."""
+
+    sinograms: Tensor
+    measured: Measured | None
+    read: Callable[[int], Tensor]
+
+
+def choose_model(
+    scan: Scan, geometry: Geometry, wishes: Wishes, options: Options, trial: Sample
+) -> Decision[Reconstructor]:
+    """Build the model. The note may have several lines."""
+    sample = trial.sinograms
     file, notes = wishes.file, []
     chosen: dict[str, Any] = (file.options if file else {}) | {"pad_edges": is_truncated(sample)} | options.given()
     if wishes.path and file and file.model != "fbp":
@@ -72,18 +86,18 @@ def choose_model(
         notes.append("The filter is applied cell for cell. With --detector-spacing, it keeps its units.")
     if "interpolation" not in chosen:
         chosen["interpolation"] = faster_interpolation(geometry, scan.shape[0])
-    fbp = FBP(geometry, QuietAuto() if isinstance(design, Auto) else design, **chosen)
+    fbp = FBP(geometry, QuietAuto(trial.measured) if isinstance(design, Auto) else design, **chosen)
     if fbp.plan.pad_edges:
         notes.append("The views are padded, for an object wider than the detector.")
     notes.append(f"Interpolation: {fbp.plan.interpolation}.")
-    if (level := fbp.filter_for(sample[len(sample) // 2]).noise_level) is not None:
-        notes.append(f"Noise level: {level:.3g}, in the middle slice.")
+    if (level := fbp.filter_for(richest(sample)).noise_level) is not None:
+        notes.append(f"Noise level: {level:.3g}, in the slice that shows the most.")
 
     model: Reconstructor = fbp
     if wishes.learns:
         from learnfbp.training import learn, slices_to_use  # Lightning takes long to import.
 
         count = min(scan.shape[0], slices_to_use(geometry.image_size))
-        model, note, _ = learn(sample if count <= len(sample) else read(count), fbp, options.seed)
+        model, note, _ = learn(sample if count <= len(sample) else trial.read(count), fbp, options.seed)
         notes.append(note)
     return Decision(_checked_once(model, sample), "\n".join([*notes, f"Filter: {wishes.path or model.method}."]))

@@ -137,7 +137,8 @@ class Conditions:
         for parity, (basis, is_allowed) in enumerate(self._parts):
             some = np.ascontiguousarray(moments[..., parity::2])
             rest[..., parity::2] = some - basis @ (basis.T @ some * is_allowed)
-        return rest * (self.free > 0)
+        rest[..., self.free == 0] = 0
+        return rest
 
     def violation(self, sinograms: np.ndarray) -> np.ndarray:
         """Return the moments of some sinograms that no object has. They are zero for the views of any object."""

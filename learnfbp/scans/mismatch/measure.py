@@ -74,7 +74,7 @@ def coarsened(sinograms: np.ndarray, setup: Setup, most: int = 4 * MOST_ORDERS) 
 def mismatch(sinograms: np.ndarray, conditions: Conditions, noise: float | None = None) -> Mismatch:
     """Measure finite (slices, views, cells). `noise` is their `noise_variance`, if that is known already."""
     moments, counts = conditions.moments(sinograms), len(sinograms) * conditions.free
-    counts = counts * (counts > CLEARLY)  # A very few numbers do not tell their own size.
+    counts[counts <= CLEARLY] = 0  # A very few numbers do not tell their own size.
     energy = np.square(conditions.unexplained(moments)).sum(axis=(0, 1))
     signal = np.square(moments).sum(axis=(0, 1)) / max(math.prod(moments.shape[:2]), 1)
     power = energy / np.maximum(counts, 1) + (_ROUNDING * signal.mean() or 1.0)

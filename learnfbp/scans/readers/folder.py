@@ -128,7 +128,9 @@ def read(folder: Path, request: Request) -> Contents:
     if flats:
         contents.flat_times = np.concatenate([_times(name, one, views) for name, one in flats.items()])
     if strays := [path.relative_to(folder) for name in roles if not roles[name] for path in groups[name]]:
-        listing = ", ".join(map(str, strays[:_LISTED])) + ", ..." * (len(strays) > _LISTED)
+        listing = ", ".join(map(str, strays[:_LISTED]))
+        if len(strays) > _LISTED:
+            listing += ", ..."
         contents.notes.append(f"Left out {len(strays)} files that are not in the series {main}: {listing}.")
 
     if views.counter is not None and layout == "projections":

@@ -5,7 +5,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
+import scipy  # It loads each of its parts on first use.
 
 from learnfbp.checks import require_memory
 from learnfbp.scans.readers import hdf5_arrays

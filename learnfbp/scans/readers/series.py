@@ -53,7 +53,8 @@ def _step(counter: np.ndarray) -> int:
 def _field(found: tuple[re.Match[str], ...], is_angle: bool) -> np.ndarray:
     """Return one number of each name. A dash that all names have only parts the words."""
     is_signed = is_angle and not all(match["minus"] for match in found)
-    return np.array([float(match["minus"] * is_signed + match["digits"].replace("p", ".")) for match in found])
+    values = np.array([float(match["digits"].replace("p", ".")) for match in found])
+    return np.where([is_signed and bool(match["minus"]) for match in found], -values, values)
 
 
 def arrange(paths: list[Path]) -> Series:

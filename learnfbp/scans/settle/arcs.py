@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy  # It loads each of its parts on first use.
 import torch
 
 from learnfbp.estimation import is_truncated

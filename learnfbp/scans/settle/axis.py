@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
-import scipy.stats
 import torch
 from torch import Tensor
 
@@ -192,8 +191,10 @@ def tilted_axis(numbers: np.ndarray, estimates: list[Estimate], middle: float) -
     numbers, cells, errors = (values[is_good] for values in (numbers, cells, errors))
     if len(numbers) < _LEAST_SLICES:
         return None
-    rough = scipy.stats.theilslopes(cells, numbers, method="joint")
-    residuals = cells - (rough.intercept + rough.slope * numbers)
+    # The median of the slopes of all pairs is Theil and Sen's line, which a few wrong axes do not move.
+    first, second = np.triu_indices(len(numbers), 1)
+    residuals = cells - numbers * np.median((cells[second] - cells[first]) / (numbers[second] - numbers[first]))
+    residuals -= np.median(residuals)
     scatter = max(float(robust_size(residuals)), float(np.median(errors)), 1e-3)
     numbers, cells = (values[np.abs(residuals) <= CLEARLY * scatter] for values in (numbers, cells))
     if len(numbers) < _LEAST_SLICES:

@@ -38,17 +38,17 @@ def _guess_layout(stack: Stored, views: int | None, likely: str) -> str:
     """Decide what a stack holds: by the number of angles, or else by the data, with a warning."""
     first, second, _ = stack.shape
     if first != second and views in (first, second):
-        return LAYOUTS[views == second]
+        return "sinograms" if views == second else "projections"
     if min(first, second) == 1:
-        return LAYOUTS[first == 1]
+        return "sinograms" if first == 1 else "projections"
     across = stack.read(slice(None), slice(second // 2, second // 2 + 1))[:, 0]
     within = stack.read(slice(first // 2, first // 2 + 1))[0]
     as_projections, as_sinograms = _unlike_a_sinogram(across), _unlike_a_sinogram(within)
     layout = likely
     if min(first, second) < FEWEST_SLICES <= max(first, second):
-        layout = LAYOUTS[first < second]
+        layout = "sinograms" if first < second else "projections"
     elif max(as_projections, as_sinograms) > _CLEARLY * min(as_projections, as_sinograms):
-        layout = LAYOUTS[as_sinograms < as_projections]
+        layout = "sinograms" if as_sinograms < as_projections else "projections"
     axes, other = ("views, slices", "sinograms") if layout == "projections" else ("slices, views", "projections")
     warnings.warn(
         f"The file does not say what its axes {stack.shape} are. They are taken as ({axes}, cells). "

@@ -3,8 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import scipy.ndimage
-import scipy.signal
 
 _CELLS_PER_SMOOTHING = 400  # Larger detectors are smoothed more, since their noise and their motion are larger.
 _LEAST_OVERLAP, _LEAST_OVERLAP_SHARE = 8, 1 / 20
@@ -45,15 +45,22 @@ def mirror_axis(first: np.ndarray, second: np.ndarray) -> Estimate:
     return _minimum(np.where(is_short, np.inf, mismatch / counts), best, independent[best])
 
 
+def _convolved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Convolve row by row. `scipy.signal` could, but takes a second to import."""
+    count = 2 * first.shape[1] - 1
+    length = scipy.fft.next_fast_len(count, real=True)
+    return scipy.fft.irfft(scipy.fft.rfft(first, length) * scipy.fft.rfft(second, length), length)[:, :count]
+
+
 def _overlap(rows: np.ndarray) -> np.ndarray:
     """Entry n sums the cells j that have a partner n - j."""
-    return scipy.signal.fftconvolve(rows, np.ones((1, rows.shape[1])), axes=1)
+    return _convolved(rows, np.ones((1, rows.shape[1])))
 
 
 def _mismatch(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the squared difference of the partners for an axis at each half cell, and the sum of their squares."""
     squares = _overlap((first**2 + second**2).sum(0, keepdims=True))[0]
-    return squares - 2 * scipy.signal.fftconvolve(first, second, axes=1).sum(0), squares
+    return squares - 2 * _convolved(first, second).sum(0), squares
 
 
 def _minimum(mismatch: np.ndarray, best: int, independent: float) -> Estimate:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 
 import numpy as np
 import scipy.ndimage
-import scipy.optimize
 
 from learnfbp.scans.block import Block
 from learnfbp.scans.resampling import FEWEST_SLICES, filled

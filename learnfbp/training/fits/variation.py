@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from learnfbp.estimation import estimate_noise
-from learnfbp.filtering import faster_interpolation
+from learnfbp.fbp_plans import faster_interpolation
 from learnfbp.models import TotalVariation
 from learnfbp.progress import track
 from learnfbp.training.task import Result, Task

@@ -5,7 +5,6 @@ can tell those from a sample that stands still, so they are left out.
 """
 
 import numpy as np
-import scipy.sparse.linalg
 
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.motion.smoothing import NEGLIGIBLE_SHIFT, denoised, without_swing
@@ -37,7 +36,7 @@ class _Fit:
         self._conditions, moments, found = conditions, conditions.moments(views), mismatch(views, conditions, noise)
         # An order counts by how little is left in it, and only as far as it shows the object and not noise.
         shown = np.maximum(1 - NOISE_DOUBT * noise / np.maximum(found.signal, found.power), 0)
-        self._weights = (found.counts > 0) * shown / np.maximum(found.power, noise)
+        self._weights = np.where(found.counts > 0, shown / np.maximum(found.power, noise), 0)
         self._weights[:first_order] = 0
         self._shifting = conditions.shifting(views, moments)
         self._pull = -self._shifting.transposed(conditions.unexplained(moments) * self._weights)
@@ -50,6 +49,7 @@ class _Fit:
 
     def improved(self, shifts: np.ndarray, likely: float) -> np.ndarray:
         """Add to the `shifts` that the views have had already. Where they say little, the size `likely` holds."""
+        import scipy.sparse.linalg  # Few scans get this far, and it is slow to import.
 
         def normal(step: np.ndarray) -> np.ndarray:
             rest = self._conditions.unexplained(self._shifting.forward(step))

@@ -53,11 +53,15 @@ class Remover:
         if not stripes:
             return []
         conditions = Conditions(self._setup._replace(axis=axis), sinogram.shape[1], ignores_still=True)
-        violation, kept = conditions.violation(sinogram[None]), []
+        changes = []
         for stripe in stripes:
             change = np.zeros_like(sinogram)
             change[:, stripe.cells] = -stripe.values
-            found = support(violation, conditions.violation(change[None]), conditions.free)
+            changes.append(conditions.violation(change[None]))
+        # Each is judged with the others removed, which would else be its noise.
+        rest, kept = conditions.violation(sinogram[None]) + sum(changes), []
+        for stripe, change in zip(stripes, changes, strict=True):
+            found = support(rest - change, change, conditions.free)
             if found.is_clear and found.share > 1 / 2:
                 kept.append(stripe)
         return kept

@@ -60,15 +60,21 @@ def _across(values: np.ndarray, axis: float) -> np.ndarray:
     return values[np.where((sources >= 0) & (sources < len(values)), sources, cells)]
 
 
-def _slow_parts(detail: np.ndarray, stripes: np.ndarray, width: int) -> _Slow:
-    """Average (groups, cells) with most weight on the groups that are smooth once the `stripes` so far are gone."""
-    unrest = _local((detail - stripes) ** 2, width)
+def _slow_parts(detail: np.ndarray, so_far: Stripes, width: int) -> _Slow:
+    """Fit (groups, cells) with most weight on the groups that are smooth once the stripes `so_far` are gone."""
+    times = ((np.arange(len(detail)) + 0.5) * np.pi / len(detail)).astype(detail.dtype)
+    first, *later = (np.cos(count * times) * np.float32(np.sqrt(2)) for count in range(1, _SLOW_CHANGES + 1))
+    unrest = _local((detail - so_far.still - np.cos(times)[:, None] * so_far.drift) ** 2, width)
     weights = 1 / (unrest + np.median(unrest[::3, :: 2 * width + 1]) + _TINY)
     weights /= weights.sum(0)
     still = (weights * detail).sum(0)
-    times = (np.arange(len(detail)) + 0.5) * np.pi / len(detail)
-    waves = np.sqrt(2) * np.cos(np.arange(1, _SLOW_CHANGES + 1)[:, None] * times)
-    drift, bend, *others = waves.astype(detail.dtype) @ (weights * (detail - still))
+    # Where the weights leave only a part of the scan, that tells little of a drift.
+    changing = first[:, None] - first @ weights
+    drift = (weights * changing * detail).sum(0) / np.maximum((weights * changing**2).sum(0), 1 / _USUAL)
+    if so_far.drift.any():  # The stripes of the groups that count are then not those of the middle of the scan.
+        still = still - so_far.drift * (np.cos(times) @ weights)
+        detail = detail - np.cos(times)[:, None] * so_far.drift
+    bend, *others = np.array(later) @ (weights * (detail - still))
     bend_power, other_power = _local(np.stack([bend**2, np.mean(np.square(others), axis=0)]), width)
     variance = (bend_power + len(others) * other_power) / (1 + len(others))
     # A slow part of the object swings as a sine. Over half a period, that has a mean of twice its bend.
@@ -129,29 +135,29 @@ def _drift(slow: _Slow, still_power: float, width: int) -> np.ndarray:
     power, error = _usual_power(slow.drift, slow.variance, 2 * width)
     if power <= max(CLEARLY * error, np.median(slow.variance)):
         return np.zeros_like(slow.drift)
-    power = min(power, still_power)
+    power = min(power, _USUAL * still_power)
     excess = np.maximum(_local(slow.drift**2, width) - _USUAL * power, 0)
-    return np.sqrt(2) * slow.drift * power / (power + slow.variance + excess)
+    return np.float32(np.sqrt(2)) * slow.drift * power / (power + slow.variance + excess)
 
 
 def _octave(
     detail: np.ndarray, seam: np.ndarray | None, axis: float, width: int, expected: float | None, most: float
 ) -> tuple[Stripes, float]:
     """Return the stripes of one octave, and their power. More than is `expected` needs the mismatch's support."""
-    stripes = np.zeros(detail.shape[1], detail.dtype)
+    stripes = drift = np.zeros(detail.shape[1], detail.dtype)
     # Narrow stripes look like the object's edges. Those of a first round show better where the object is.
     for _ in range(2 if width < BLURRED_CELLS else 1):
-        slow = _slow_parts(detail, stripes, width)
+        slow = _slow_parts(detail, Stripes(stripes, drift), width)
         power, stands_out = _stripe_power(slow, axis, width, expected or 0.0)
         wiener = _Wiener(detail, slow, axis, width)
         stripes = wiener.stripes(power)
+        drift = _drift(slow, power, width) if power and width <= BLURRED_CELLS else np.zeros_like(stripes)
     if not (stands_out and (expected is None or Seam.support(seam, stripes, axis, width).kept > _SUPPORTED)):
         power = min(power, expected or 0.0)
     power = min(power, most)
     stripes = wiener.stripes(power)
     kept = Seam.support(seam, stripes, axis, width).kept
-    drift = _drift(slow, kept * power, width) if power and width <= BLURRED_CELLS else np.zeros_like(stripes)
-    return Stripes(kept * stripes, drift), kept * power
+    return Stripes(kept * stripes, kept * drift if power else np.zeros_like(drift)), kept * power
 
 
 def weak_stripes(groups: np.ndarray, profile: np.ndarray | None, axis: float) -> Stripes:

@@ -1,12 +1,14 @@
-"""Draw the pictures of the README and of docs/start.md.
+"""Draw the pictures of the README and the manual.
 
-python scripts/readme_picture.py
+python scripts/study.py pictures [--only NAME ...]
 """
 
 import argparse
 import contextlib
 import re
 import tempfile
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +17,14 @@ from torch import Tensor
 
 import learnfbp as lf
 from learnfbp import metrics
-from learnfbp.cli import configured_fitter, run_script
+from learnfbp.cli import configured_fitter
 from learnfbp.data import GaussianNoise, shepp_logan
 from learnfbp.evaluation import line_style
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.training import learn_bank
+from studies import faults
 
-FIRST_STEPS = Path(__file__).resolve().parents[1] / "docs" / "start.md"
+FIRST_STEPS = Path(__file__).resolve().parents[2] / "docs" / "start.md"
 
 
 def row_of(images: dict[str, Tensor], top: float, spare: int = 0) -> tuple[Figure, Any]:
@@ -70,11 +73,16 @@ def corrected_scan() -> Figure:
     return row_of(images, 0.01)[0]
 
 
+PICTURES: dict[str, Callable[[], Figure]] = {
+    "start-scan": corrected_scan,
+    "start-learned": learned_filter,
+    "learn": from_one_scan,
+}
+PICTURES |= {f"wrong-{name}": partial(faults.picture, name) for name in faults.FAULTS}
+
+
 def main(parser: argparse.ArgumentParser) -> None:
-    folder = parser.parse_args().output
-    for name, draw in (("start-scan", corrected_scan), ("start-learned", learned_filter), ("learn", from_one_scan)):
-        draw().savefig(folder / f"{name}.png", dpi=100)
-
-
-if __name__ == "__main__":
-    run_script(main, __doc__)
+    parser.add_argument("--only", nargs="+", choices=PICTURES, default=list(PICTURES))
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        PICTURES[name]().savefig(arguments.output / f"{name}.png", dpi=100)

@@ -1,6 +1,6 @@
 """Reconstruct random scans with no flags, and count those that come out worse than they need to.
 
-python scripts/survey.py [--first SEED] [--count N] [--cells LEAST MOST]
+python scripts/study.py survey [--first SEED] [--count N] [--cells LEAST MOST]
 
 Each scan is compared with its twin without faults, which gets the true angles and axis and no corrections.
 """
@@ -17,7 +17,7 @@ import numpy as np
 import scipy.ndimage
 
 import learnfbp as lf
-from learnfbp.cli import printed, run_script
+from learnfbp.cli import printed
 from learnfbp.data import Ellipse, Phantom, Rectangle, shepp_logan
 from learnfbp.evaluation import write_csv
 from learnfbp.progress import track
@@ -217,7 +217,3 @@ def main(parser: argparse.ArgumentParser) -> None:
     counts = Counter(row["verdict"] for row in rows)
     shares = ({"verdict": verdict, "share": count / len(rows)} for verdict, count in counts.most_common())
     write_csv(printed(shares), arguments.output / "verdicts.csv")
-
-
-if __name__ == "__main__":
-    run_script(main, __doc__)

@@ -12,12 +12,12 @@ import h5py
 import numpy as np
 import psutil
 import torch
-from benchmark_peers import finufft_fbp
-from benchmark_timing import Rows, medians, square
 
 import learnfbp as lf
+from benchmarks.peers import finufft_fbp
+from benchmarks.timing import Rows, medians, square
 from learnfbp import data, metrics
-from learnfbp.filtering import faster_interpolation
+from learnfbp.fbp_plans import faster_interpolation
 
 SIZE, VIEWS = 2048, 1500
 _FEW_SLICES, _MANY_SLICES = 16, 144

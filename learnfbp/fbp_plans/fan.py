@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, require_memory
-from learnfbp.filtering.plan import FBPPlan, ram_lak_kernel
-from learnfbp.filtering.redundancy import ray_weights
+from learnfbp.fbp_plans.plan import FBPPlan, ram_lak_kernel
+from learnfbp.fbp_plans.redundancy import ray_weights
 from learnfbp.geometry import FanGeometry
 from learnfbp.operators import apply_operator, fan_rays
 

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import require_memory
-from learnfbp.filtering.angular import AngularQuadrature
-from learnfbp.filtering.plan import FBPPlan
+from learnfbp.fbp_plans.angular import AngularQuadrature
+from learnfbp.fbp_plans.plan import FBPPlan
 from learnfbp.geometry import Geometry
 from learnfbp.operators import apply_operator, weighted_footprints
 

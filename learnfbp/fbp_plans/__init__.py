@@ -1,11 +1,11 @@
-"""The computation of filtered back projection, for any window."""
+"""How an FBP is computed, whatever its filter. A plan has all that can be worked out before the filter is known."""
 
 from learnfbp.checks import one_of
-from learnfbp.filtering.direct import DirectPlan
-from learnfbp.filtering.fan import FanPlan
-from learnfbp.filtering.fourier import FourierPlan
-from learnfbp.filtering.plan import FBPPlan
-from learnfbp.filtering.speed import faster_interpolation as faster_interpolation
+from learnfbp.fbp_plans.direct import DirectPlan
+from learnfbp.fbp_plans.fan import FanPlan
+from learnfbp.fbp_plans.fourier import FourierPlan
+from learnfbp.fbp_plans.plan import FBPPlan
+from learnfbp.fbp_plans.speed import faster_interpolation as faster_interpolation
 from learnfbp.geometry import FanGeometry, Geometry
 from learnfbp.operators import INTERPOLATIONS
 

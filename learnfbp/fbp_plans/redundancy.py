@@ -90,4 +90,5 @@ def ray_weights(geometry: FanGeometry) -> np.ndarray:
         _warn_about_lost_lines(geometry, arcs)
         angles = np.array(geometry.angles)[:, None]
         own, other = own * arcs.trust(angles), other * arcs.trust(angles + np.pi - 2 * geometry.fan_angles())
-    return arcs.shares[:, None] * (own + _LEAST_TRUST) / (own + other + _LEAST_TRUST * (1 + (other > 0)))
+    own, other = own + _LEAST_TRUST, np.where(other > 0, other + _LEAST_TRUST, 0)
+    return arcs.shares[:, None] * own / (own + other)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, require_memory
-from learnfbp.filtering.plan import FBPPlan
+from learnfbp.fbp_plans.plan import FBPPlan
 from learnfbp.geometry import MAX_IMAGE_SIZE, Geometry
 from learnfbp.operators import apply_operator, fourier_rays
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from learnfbp.operators.fan import CUBIC, EXACT, LINEAR, FanRays
 from learnfbp.operators.footprints import least_ramp
-from learnfbp.operators.portable import CHUNK, keys, weighted_sums
+from learnfbp.operators.portable.parallel import CHUNK, keys, weighted_sums
 
 _MOST_EXPORTED_STEPS = 16  # The graph has a copy of the code for each step and tap.
 
