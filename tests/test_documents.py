@@ -4,6 +4,7 @@ import csv
 import importlib
 import re
 import runpy
+import subprocess
 import sys
 from pathlib import Path
 
@@ -13,7 +14,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from learnfbp import FBP, ParallelGeometry
+from learnfbp import FBP, InputError, ParallelGeometry
 from learnfbp.data import shepp_logan, smooth_shepp_logan
 from learnfbp.metrics import relative_l2_error
 
@@ -155,3 +156,16 @@ def test_a_quick_survey_finds_no_harm(script):
     verdicts = [row["verdict"] for row in rows]
     assert "harmed" not in verdicts and verdicts.count("right") >= 37
     assert max(float(row["left in"]) for row in rows) > 6  # The faults are no trifles.
+
+
+def test_reconstruct_loads_nothing_slow_that_it_does_not_need():
+    slow = ("scipy.signal", "scipy.stats", "matplotlib", "lightning", "astropy", "fabio", "zarr")
+    code = f"import sys, learnfbp.scans; print([name for name in {slow} if name in sys.modules])"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
+
+
+def test_the_benchmark_against_a_commit_that_is_not_there(script):
+    from benchmarks.commits import in_turns
+
+    with pytest.raises(InputError, match="no commit"):
+        next(in_turns(["no-such-commit"], 1))

@@ -87,10 +87,10 @@ def test_neighbours_are_read_once_by_any_number_of_threads():
 def test_workers_fill_the_cores_and_fit_the_memory(size, threads, gigabytes, wants_batches):
     values, memory = int(1.73 * size**2), int(gigabytes * 2**30)
     workers = streaming.plan_workers(4096, values, wants_batches, threads, memory)
-    assert threads / 2 < workers.count * workers.threads <= threads
-    assert workers.count * workers.slices * values * 32 <= memory or workers.count == workers.slices == 1
+    assert threads / 2 < workers.at_once * workers.threads <= threads
+    assert workers.at_once * workers.slices * values * 32 <= memory or workers.at_once == workers.slices == 1
     assert workers.slices == streaming.plan_workers(4096, values, wants_batches, 1, memory).slices
-    assert streaming.plan_workers(4096, values, wants_batches, threads, 2**40).count == threads
+    assert streaming.plan_workers(4096, values, wants_batches, threads, 2**40).at_once == threads
 
 
 def test_a_jobs_memory_limit_holds_the_workers_back(scanner, tmp_path, monkeypatch):

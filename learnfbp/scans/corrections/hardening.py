@@ -28,14 +28,10 @@ def find_coefficient(sinograms: np.ndarray, setup: Setup, order: np.ndarray | sl
     moments, squares = conditions.moments(lines), conditions.moments(lines**2)
     violation, change = conditions.unexplained(moments), conditions.unexplained(squares)
 
-    # A negative coefficient would shrink the noise, and win by that. The views before and after have the same
-    # signal and a noise of their own, so the fit leans on those: in statistics, they are its instrument.
-    beside = (change[:, :-2] + change[:, 2:]) / 2
-    asked, own = (support(-one[:, 1:-1], beside, conditions.free) for one in (-violation, change))
-    if not (asked.is_clear and own.is_clear):
-        return None
-    share = asked.share / own.share
-    if not _LEAST_CHANGE <= share <= _MOST_CHANGE:
+    # A negative coefficient would shrink the noise, and win by that. So the views before and after are the witness.
+    found = support(violation[:, 1:-1], change[:, 1:-1], conditions.free, (change[:, :-2] + change[:, 2:]) / 2)
+    share = found.share
+    if not (found.is_clear and _LEAST_CHANGE <= share <= _MOST_CHANGE):
         return None
     # The comparison is at the same contrast. It fails if the mismatch has mostly some other cause.
     corrected = lines + np.float32(share) * lines**2

@@ -22,7 +22,7 @@ class Workers(NamedTuple):
     """How a volume is shared out: the slices in a block, the blocks in work at once, and the threads for each."""
 
     slices: int
-    count: int
+    at_once: int
     threads: int
 
 
@@ -56,15 +56,15 @@ def stream(
     workers = plan_workers(len(numbers), values, wants_batches, threads, spare_memory())
     spans = [(start, min(start + workers.slices, numbers.stop)) for start in numbers[:: workers.slices]]
     limits = threadpoolctl.threadpool_limits(1, "blas")  # Its idle threads would spin on the workers' cores.
-    pool = ThreadPoolExecutor(workers.count, initializer=_use_threads, initargs=(workers.threads,))
+    pool = ThreadPoolExecutor(workers.at_once, initializer=_use_threads, initargs=(workers.threads,))
     running = deque[Future[Tensor]]()
     try:
         for span in spans:
-            if workers.count == 1:
+            if workers.at_once == 1:
                 yield from reconstruct(*span).numpy()
                 continue
             running.append(pool.submit(reconstruct, *span))
-            if len(running) > workers.count:  # One block waits, so that no worker does while another is written.
+            if len(running) > workers.at_once:  # One block waits, so that no worker does while another is written.
                 yield from running.popleft().result().numpy()
         while running:
             yield from running.popleft().result().numpy()

@@ -31,25 +31,29 @@ def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.einsum("svo,svo->o", first, second)
 
 
-def support(violation: np.ndarray, change: np.ndarray, free: np.ndarray) -> Support:
+def support(violation: np.ndarray, change: np.ndarray, free: np.ndarray, witness: np.ndarray | None = None) -> Support:
     """Judge a change by what it would add to the violation. Both are (slices, views, orders).
 
     Each order counts by how small its mismatch would be, so an order that another fault spoils has little say. An
-    order whose entry in `free` is zero has none.
+    order whose entry in `free` is zero has none. A change that shares the violation's noise needs a `witness`: the
+    same change with a noise of its own, which statistics calls an instrument.
     """
     own, shared, added = _dot(violation, violation), _dot(violation, change), _dot(change, change)
+    asked, offered, loud = shared, added, added
+    if witness is not None:
+        asked, offered, loud = _dot(violation, witness), _dot(change, witness), _dot(witness, witness)
     counts = np.maximum(len(violation) * free - CLEARLY, 0)  # A very few numbers do not tell their own size.
     share = 0.0
     for _ in range(ROUNDS):
         left = own + 2 * share * shared + share**2 * added
         weights = np.divide(counts, left, out=np.zeros_like(left), where=left > 0)
-        information = weights @ added
+        information = weights @ offered
         if not information > 0:
             return Support(0.0, np.inf)
-        share = -(weights @ shared) / information
+        share = -(weights @ asked) / information
     # Noise gives the first error. The second is from how the orders disagree, which other faults make them do.
-    scatter = np.linalg.norm(weights * (shared + share * added)) / information
-    return Support(float(share), float(max(information**-0.5, scatter)))
+    errors = np.sqrt(weights @ loud), np.linalg.norm(weights * (asked + share * offered))
+    return Support(float(share), float(max(errors) / information))
 
 
 def polished_axis(sinograms: np.ndarray, setup: Setup, orders: int, ignores_still: bool = False) -> Support:

@@ -36,6 +36,7 @@ def _tilts(path: Path, header: Any) -> np.ndarray | None:
     first, second = _words(header, 128, "i2")
     extended = np.fromfile(path, np.uint8, int(header.nsymbt), offset=_HEADER_BYTES)
     flagged = sum(size for bit, size in enumerate(_SERIALEM_ITEMS) if second >> bit & 1)
+    dtype: np.dtype
     if kind in (b"FEI1", b"FEI2") and len(extended) > 4:  # Each record starts with its own size.
         size, start, dtype, scale = int(extended[:4].view("<i4")[0]), 100, np.dtype("<f8"), 1.0
     elif kind == b"SERI" or (not kind and 0 < first == flagged):

@@ -5,7 +5,6 @@ import numpy as np
 from learnfbp.scans.corrections.rings.sharp import Stripe, sharp_stripes
 from learnfbp.scans.corrections.rings.weak import weak_stripes
 from learnfbp.scans.mismatch import Conditions, Seam, Setup, support
-from learnfbp.scans.noise import CLEARLY
 from learnfbp.scans.resampling import binned
 
 GROUPS = 24  # The searches look at the means of this many groups of views, in the order of their angles.
@@ -37,14 +36,14 @@ class Remover:
         """Their jumps are judged, since a wide stripe is mostly flat, and so is an uneven beam."""
         profile = self._seam.profile(sinogram) if stripes else None
         if profile is None:
-            return [stripe for stripe in stripes if not stripe.is_doubtful]
+            return [stripe for stripe in stripes if not stripe.doubt]
         kept = []
         for stripe in stripes:
             added = np.zeros_like(profile)
             added[stripe.cells] = stripe.values[[0, -1]].mean(0)
             found = Seam.support(np.diff(profile, 2), np.diff(added, 2), axis - 1, 1)
-            is_confirmed = found.share > max(1 / 2, CLEARLY / 2 * found.error)
-            if is_confirmed or (found.kept > 1 / 2 and not stripe.is_doubtful):
+            is_confirmed = found.share > max(1 / 2, stripe.doubt * found.error)
+            if is_confirmed or (found.kept > 1 / 2 and not stripe.doubt):
                 kept.append(stripe)
         return kept
 

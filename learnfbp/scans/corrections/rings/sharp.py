@@ -28,13 +28,14 @@ class Stripe(NamedTuple):
         cells: The neighbouring cells that it covers.
         values: What it adds to them, as (views, cells).
         is_partial: Whether it shows in only some views.
-        is_doubtful: Whether it is wide, has a mirror image or has only one jump, as the edges of an object may.
+        doubt: By how many standard errors the mismatch must confirm it. It is zero unless the edges of an object could
+            look so: if it is wide or has only one jump, and above all if it has a mirror image.
     """
 
     cells: slice
     values: np.ndarray
     is_partial: bool
-    is_doubtful: bool
+    doubt: float
 
 
 def _jumps(groups: np.ndarray) -> np.ndarray:
@@ -128,6 +129,7 @@ def sharp_stripes(sinogram: np.ndarray, groups: np.ndarray, axis: float) -> list
             is_on_axis = is_mirrored and abs((cells.start + cells.stop - 1) / 2 - axis) < 1
             if is_new and not is_on_axis:
                 is_at_end = cells.start == 0 or cells.stop == groups.shape[1]
-                is_doubtful = is_mirrored or is_at_end or cells.stop - cells.start > 2 * _NARROW
-                found.append(Stripe(cells, _values(sinogram, run, is_partial), is_partial, is_doubtful))
+                doubt = CLEARLY / 2 if is_at_end or cells.stop - cells.start > 2 * _NARROW else 0.0
+                values = _values(sinogram, run, is_partial)
+                found.append(Stripe(cells, values, is_partial, CLEARLY if is_mirrored else doubt))
     return found
