@@ -76,7 +76,8 @@ def offer_fits(overrides: Sequence[str]) -> None:
         from learnfbp.training import METHODS
 
         for name in {name for methods in METHODS.values() for name in methods}:
-            ConfigStore.instance().store(name, {"method": name}, group="fit")
+            if not (CONFIG_FOLDER / "fit" / f"{name}.yaml").exists():
+                ConfigStore.instance().store(name, {"method": name}, group="fit")
 
 
 def _one_line(error: Exception) -> str:

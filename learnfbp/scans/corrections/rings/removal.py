@@ -57,11 +57,13 @@ class Remover:
             change = np.zeros_like(sinogram)
             change[:, stripe.cells] = -stripe.values
             changes.append(conditions.violation(change[None]))
-        # Each is judged with the others removed, which would else be its noise.
-        rest, kept = conditions.violation(sinogram[None]) + sum(changes), []
+        violation, kept = conditions.violation(sinogram[None]), []
+        rest = violation + sum(changes)
         for stripe, change in zip(stripes, changes, strict=True):
-            found = support(rest - change, change, conditions.free)
-            if found.is_clear and found.share > 1 / 2:
+            # The other stripes would be this one's noise, so it is judged with them removed. But it must hold alone
+            # too: once one side of a tube is taken for a stripe, the mismatch asks for the other.
+            alone, last = (support(before, change, conditions.free) for before in (violation, rest - change))
+            if last.is_clear and min(alone.share, last.share) > 1 / 2:
                 kept.append(stripe)
         return kept
 
