@@ -48,7 +48,8 @@ def _tilts(path: Path, header: Any) -> np.ndarray | None:
     if not 0 <= start <= size - dtype.itemsize or count * size > len(extended):
         return None
     values = extended[: count * size].reshape(count, size)[:, start : start + dtype.itemsize].copy().view(dtype)[:, 0]
-    return scale * values.astype(np.float64) if np.isfinite(values).all() and np.ptp(values) > 0 else None
+    angles = values.astype(np.float64)
+    return scale * angles if np.isfinite(angles).all() and angles.max() > angles.min() else None
 
 
 def read(path: Path, request: Request) -> Contents:
