@@ -45,6 +45,8 @@ class ScanPower(NamedTuple):
         profile: The mean square of the third differences along the detector, which shows where the noise lies.
         depth: For an object wider than the detector, the length of the rays within it, in cells. Otherwise zero.
         is_consistent: False if the views cannot all be of one still object that turns about the axis.
+        spectra: The FFT of each view, from which `total` is, divided by `scale`.
+        scale: It keeps the squares of `spectra` within the range of float32.
     """
 
     frequencies: np.ndarray
@@ -55,6 +57,8 @@ class ScanPower(NamedTuple):
     profile: np.ndarray
     depth: float = 0.0
     is_consistent: bool = True
+    spectra: Tensor = torch.empty(0)
+    scale: float = 1.0
 
     @property
     def noise_shows(self) -> bool:
@@ -147,6 +151,8 @@ def scan_power(sinogram: Tensor, geometry: Geometry) -> ScanPower:
         profile=rough.mean(0).numpy(),
         depth=depth,
         is_consistent=is_consistent,
+        spectra=spectra.values,
+        scale=scale,
     )
 
 

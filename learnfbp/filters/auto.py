@@ -37,7 +37,7 @@ def _signal_power(scan: ScanPower, wanted: np.ndarray) -> np.ndarray:
     return np.interp(wanted, knots, signal * knots**3) / wanted**3
 
 
-def _noise_emphasis(scan: ScanPower, geometry: Geometry) -> float:
+def noise_emphasis(scan: ScanPower, geometry: Geometry) -> float:
     """Return how much more noise the image gets than the mean over the cells suggests.
 
     A ray brings noise in proportion to its length in the image, and with photon counts the long rays through the
@@ -62,7 +62,7 @@ def auto_window(scan: ScanPower, plan: FBPPlan) -> Tensor:
     if not scan.total.any():
         return torch.ones(len(per_cell), dtype=torch.float64)
     signal = _signal_power(scan, per_cell)
-    noise = np.interp(per_cell, scan.frequencies, scan.noise) * _noise_emphasis(scan, geometry)
+    noise = np.interp(per_cell, scan.frequencies, scan.noise) * noise_emphasis(scan, geometry)
     return image_window(torch.from_numpy(signal), torch.from_numpy(noise), plan, scan.depth * geometry.axis_spacing)
 
 

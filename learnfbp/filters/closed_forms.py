@@ -25,20 +25,24 @@ def image_window(signal_power: Tensor, noise_power: Tensor, plan: FBPPlan, depth
     correction for the streaks of few views and one for the blur of interpolation. docs/methods.md derives it.
     `depth` is the length of the rays within an object that is wider than the detector.
     """
-    geometry, frequencies = plan.geometry, plan.frequencies
+    total = signal_power / streak_window(plan, depth) + noise_power * noise_share(plan, depth)
+    return torch.where(total > 0, signal_power / total, 1.0) * sharpening(plan)
+
+
+def noise_share(plan: FBPPlan, depth: float) -> Tensor:
+    """Return how much the noise's power weighs against the signal's in the image: pi w^2 |v| / (K h D)."""
+    geometry = plan.geometry
     extent, weights = geometry.detectors * geometry.axis_spacing, geometry.view_weights()
     area = max(_width(plan) ** 2, depth * extent)  # Over which the signal's power is spread.
-    noise_share = area * frequencies / extent * math.pi * float((weights**2).sum() / weights.sum() ** 2)
-    total = signal_power / _streak_window(plan, depth) + noise_power * noise_share
-    return torch.where(total > 0, signal_power / total, 1.0) * _sharpening(plan)
+    return area * plan.frequencies / extent * math.pi * float((weights**2).sum() / weights.sum() ** 2)
 
 
 def clean_window(plan: FBPPlan, depth: float = 0.0) -> Tensor:
     """Return `image_window` for data without noise."""
-    return _streak_window(plan, depth) * _sharpening(plan)
+    return streak_window(plan, depth) * sharpening(plan)
 
 
-def _sharpening(plan: FBPPlan) -> Tensor:
+def sharpening(plan: FBPPlan) -> Tensor:
     """Return the least-squares inverse of the blur of linear interpolation."""
     per_cell = plan.frequencies * plan.geometry.axis_spacing
     if plan.interpolation not in ("linear", "fourier"):
@@ -51,7 +55,7 @@ def _width(plan: FBPPlan) -> float:
     return max(plan.geometry.width, plan.geometry.detectors * plan.geometry.axis_spacing / math.sqrt(2))
 
 
-def _streak_window(plan: FBPPlan, depth: float) -> Tensor:
+def streak_window(plan: FBPPlan, depth: float) -> Tensor:
     """Return 1 / max(1, pi w |v| / K). Beyond its corner, the views are too few."""
     gaps = plan.geometry.directions().gaps
     return 1 / (max(_width(plan), depth) * plan.frequencies * float((gaps**2).sum() / gaps.sum())).clamp(min=1)

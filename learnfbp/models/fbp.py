@@ -1,5 +1,6 @@
 """Filtered back projection as a module."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -7,9 +8,9 @@ import torch
 from torch import Tensor, nn
 
 from learnfbp.checks import InputError, flag
-from learnfbp.estimation import check_finite
+from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, check_finite, slice_variances
 from learnfbp.fbp_plans import FBPPlan, make_plan
-from learnfbp.filters import Filter, FilterLike, ScanFilter, as_filter, stored_filter
+from learnfbp.filters import REACH, Auto, Filter, FilterLike, Mixed, ScanFilter, analyse, as_filter, mix, stored_filter
 from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.operators import check_tensor
@@ -31,6 +32,7 @@ class FBP(Reconstructor):
         per_angle: Give each view a window of its own.
         angular_interpolation: Interpolate between the views too (MFBA, equation (4.1) of Rieder and Schneck).
         pad_edges: Continue the views beyond the detector's ends, for objects that are wider than it.
+        across_slices: Take the last leading dimension as the slices of a volume, and let `auto` filter across them too.
 
     Attributes:
         window: W at `frequencies`, with shape (1, F) or (views, F). It has no unit, and Ram-Lak is all ones. It is
@@ -55,12 +57,16 @@ class FBP(Reconstructor):
         per_angle: bool = False,
         angular_interpolation: bool = False,
         pad_edges: bool = False,
+        across_slices: bool = False,
     ) -> None:
         design = as_filter(filter)
         name = "custom" if isinstance(design, Filter) else str(design)
         super().__init__(geometry, "learned" if flag("learnable", learnable) else name)
         self.plan = make_plan(geometry, interpolation, angular_interpolation, pad_edges)
         self.rule = design if isinstance(design, ScanFilter) else None
+        self.across_slices = flag("across_slices", across_slices)
+        if across_slices and not isinstance(design, Auto):
+            raise InputError(f"across_slices is for the filter auto, and not for {name}. Leave one of the two out.")
         self.window: Tensor | None
         self._is_constant = not learnable
         if isinstance(design, ScanFilter):
@@ -120,12 +126,31 @@ class FBP(Reconstructor):
         if self.window is not None:
             is_constant = self._is_constant and self.window.dtype == torch.float64 and not self.window.requires_grad
             return (self.plan.with_constant if is_constant else self.plan)(sinogram, self.window)
+        if self.across_slices and self._can_mix(sinogram):
+            images = [self._across(volume) for volume in sinogram.reshape(-1, *sinogram.shape[-3:])]
+            return torch.stack(images).reshape(*sinogram.shape[:-2], *self.geometry.image_shape)
         scans = sinogram.reshape(-1, *self.geometry.sinogram_shape)
         windows = torch.empty(len(scans), 1, len(self.frequencies), dtype=torch.float64)
         for index, scan in enumerate(scans):
             twin = None if clean is None else clean.reshape(scans.shape)[index]
             windows[index] = self.filter_for(scan, twin).sample(self.plan)
         return self.plan.with_constant(sinogram, windows.reshape(*sinogram.shape[:-2], *windows.shape[1:]))
+
+    def _can_mix(self, sinogram: Tensor) -> bool:
+        is_measurable = self.geometry.views >= LEAST_VIEWS and self.geometry.detectors >= LEAST_CELLS
+        return is_measurable and sinogram.ndim > 2 and sinogram.shape[-3] > 1 and sinogram.numel() > 0
+
+    def _across(self, volume: Tensor) -> Tensor:
+        check_finite(volume)
+        self.filter_for(volume[slice_variances(volume).argmax()])  # For its warnings, which air would give falsely.
+        slices = [analyse(sinogram, self.geometry) for sinogram in volume]
+        spans = [(max(number - REACH, 0), number) for number in range(len(slices))]
+        return self.from_mixed([mix(slices[first : own + REACH + 1], own - first, self.plan) for first, own in spans])
+
+    def from_mixed(self, slices: Sequence[Mixed]) -> Tensor:
+        """Reconstruct slices that have been filtered across their neighbours."""
+        windows = torch.stack([one.window for one in slices])[:, None]
+        return self.plan.with_constant(torch.stack([one.sinogram for one in slices]), windows)
 
     def _check(self, sinogram: Tensor, clean: Tensor | None) -> None:
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
@@ -140,7 +165,7 @@ class FBP(Reconstructor):
             }
         if ":custom" in self.method:
             raise InputError("A file cannot hold your own function. Save FBP(geometry, fbp.filter_for(sinogram)).")
-        return self.plan.options, {}
+        return (self.plan.options | {"across_slices": True} if self.across_slices else self.plan.options), {}
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:

@@ -116,7 +116,7 @@ def learn(
     if geometry.views < LEAST_VIEWS or geometry.detectors < LEAST_CELLS:
         return instead("there are too few views or cells to tell the noise from the signal")
     sinograms, air = _chosen(sinograms, geometry.image_size)
-    scans = [scan_power(sinogram, geometry) for sinogram in sinograms]
+    scans = [scan_power(sinogram, geometry)._replace(spectra=torch.empty(0)) for sinogram in sinograms]
     if reason := _why_not(scans, geometry):
         return instead(reason)
 

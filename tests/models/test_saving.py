@@ -55,6 +55,18 @@ def test_the_files_of_format_version_2_still_open(name):
     np.testing.assert_allclose(image, expected[name], atol=1e-3)
 
 
+@pytest.mark.filterwarnings("error")
+def test_the_file_of_format_version_3_still_opens_and_is_written_alike(tmp_path):
+    """So is this. The bound leaves room for a better `auto`, but not for one that takes each slice alone."""
+    expected, model = np.load(STORED / "v3-images.npz"), lf.load(STORED / "v3-across.npz")
+    model.save(tmp_path / "again.npz")
+    assert json.loads(str(np.load(tmp_path / "again.npz")["metadata"]))["format_version"] == 3
+    sinograms, images = torch.from_numpy(expected["sinogram"]), torch.from_numpy(expected["across"])
+    alone = lf.FBP(model.geometry, "auto")(sinograms)
+    for opened in (model, lf.load(tmp_path / "again.npz")):
+        assert (opened(sinograms) - images).norm() < (alone - images).norm() / 2
+
+
 def test_a_filter_is_carried_in_physical_units(tmp_path, lopsided):
     lf.FBP(lf.ParallelGeometry(32, 50), "hann", per_angle=True).save(tmp_path / "f.npz")
     fine = lf.ParallelGeometry(64, 77, 100)

@@ -1,0 +1,109 @@
+import numpy as np
+import pytest
+import scipy.fft
+import scipy.ndimage
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import learnfbp as lf
+from learnfbp.filters import REACH
+
+SIZE, SLICES = 48, 24
+PARALLEL = lf.ParallelGeometry(SIZE, 80, 52, 1.0)
+FAN = lf.FanGeometry(SIZE, 160, 56, 150.0, 300.0, 1.0, 2.0)
+
+
+def foam(seed=0, slices=SLICES, height=2.0):
+    field = scipy.ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(slices, SIZE, SIZE)), (height, 2, 2))
+    inside = np.hypot(*PARALLEL.pixel_positions()) < 0.45 * SIZE
+    return torch.tensor(scipy.ndimage.gaussian_filter(1.0 * (field > 0) * inside, (0, 0.5, 0.5))).float()
+
+
+def scan(truth, level, geometry=PARALLEL, blur=0.0):
+    noise = np.random.default_rng(1).normal(size=(len(truth), *geometry.sinogram_shape))
+    noise = scipy.ndimage.gaussian_filter(noise, (blur, 0, blur))
+    return lf.Radon(geometry)(truth) + level * torch.tensor(noise / noise.std()).float()
+
+
+def across(sinograms, geometry=PARALLEL):
+    return lf.FBP(geometry, "auto", across_slices=True)(sinograms)
+
+
+def gain(truth, sinograms, geometry=PARALLEL):
+    """The lead over `auto` on each slice alone, in dB."""
+    alone, together = lf.FBP(geometry, "auto")(sinograms), across(sinograms, geometry)
+    return float(10 * torch.log10((alone - truth).square().mean() / (together - truth).square().mean()))
+
+
+@pytest.mark.parametrize("geometry", [PARALLEL, FAN], ids=["parallel", "fan"])
+@pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
+def test_it_beats_single_slices_and_any_gaussian_blur(geometry):
+    truth = foam()
+    sinograms = scan(truth, 3, geometry)
+    # The Wiener filter in both frequencies, which needs the whole volume at once.
+    waves = torch.from_numpy(scipy.fft.dct(sinograms.numpy(), axis=0, norm="ortho"))
+    whole = scipy.fft.idct(lf.FBP(geometry, "auto")(waves).numpy(), axis=0, norm="ortho")
+    assert (across(sinograms, geometry) - truth).square().mean() < 1.1 * np.mean((whole - truth.numpy()) ** 2)
+    assert gain(truth, sinograms, geometry) > 0.4
+    plain = lf.FBP(geometry)(sinograms).numpy()
+    blurred = [scipy.ndimage.gaussian_filter(plain, width) for width in np.arange(0.4, 2, 0.1)]
+    least = min(np.mean((image - truth.numpy()) ** 2) for image in blurred)
+    assert (across(sinograms, geometry) - truth).square().mean() < least
+
+
+@pytest.mark.parametrize(
+    ("truth", "level", "blur"),
+    [
+        (foam(), 0, 0),
+        (foam(), 2, 0.8),
+        (foam(height=0), 2, 0),
+        (foam()[:1] * (torch.arange(SLICES) % 5 == 0)[:, None, None], 1, 0),
+        (foam() * (torch.arange(SLICES) > 11)[:, None, None], 1, 0),
+    ],
+    ids=["no noise", "scintillator", "unrelated", "plates", "air above"],
+)
+def test_it_does_not_lose(truth, level, blur):
+    assert gain(truth, scan(truth, level, blur=blur)) > -0.1
+
+
+def test_every_slice_keeps_its_values_when_they_change_along_the_height():
+    truth = foam() * torch.linspace(1, 3, SLICES)[:, None, None]
+    torch.testing.assert_close(across(scan(truth, 2)).mean((1, 2)), truth.mean((1, 2)), rtol=0.03, atol=0)
+
+
+@settings(max_examples=6, deadline=None)
+@given(st.integers(0, SLICES - 1))
+def test_a_slice_depends_only_on_those_within_reach(number):
+    sinograms, first = scan(foam(), 2), max(number - REACH, 0)
+    part = across(sinograms[first : number + REACH + 1])
+    torch.testing.assert_close(part[number - first], across(sinograms)[number])
+
+
+def test_volumes_in_a_batch_stay_apart_and_one_slice_gets_auto():
+    first, second = scan(foam(0, 4), 2), scan(foam(1, 4), 1)
+    torch.testing.assert_close(across(torch.stack([first, second])), torch.stack([across(first), across(second)]))
+    torch.testing.assert_close(across(first[0]), lf.FBP(PARALLEL, "auto")(first[0]))
+
+
+@pytest.mark.filterwarnings("error")
+def test_empty_slices_and_any_unit_are_taken():
+    sinograms = scan(foam(0, 6), 2)
+    sinograms[:2] = 0
+    images = across(sinograms)
+    assert not images[:2].any()
+    for unit in (1e-12, 1e12):
+        torch.testing.assert_close(across(unit * sinograms) / unit, images, atol=1e-3, rtol=0)
+
+
+def test_the_gradient_is_that_of_the_filter_that_was_found():
+    sinograms = scan(foam(0, 6), 2).requires_grad_()
+    value = (across(sinograms)[3] * foam(2, 1)[0]).sum()
+    value.backward()
+    assert sinograms.grad[2].abs().max() > 0
+    assert float((sinograms.grad * sinograms.detach()).sum()) == pytest.approx(float(value.detach()), rel=1e-3)
+
+
+def test_other_filters_are_refused():
+    with pytest.raises(lf.InputError, match="auto"):
+        lf.FBP(PARALLEL, "hann", across_slices=True)
