@@ -36,6 +36,7 @@ def _parser() -> Parser:
     add("--overwrite", action="store_true", help="replace files that exist")
     add = parser.add_argument_group("reconstruction").add_argument
     add("--filter", default="auto", metavar="NAME|FILE", help="learn, hann:0.8, filter.npz, ... (default: auto)")
+    add("--slice-by-slice", action="store_true", help="let auto filter each slice alone, and not across the slices")
     add("--seed", type=int, default=0, metavar="N", help="for --filter learn (default: 0)")
     add("--interpolation", metavar="NAME", help="linear, fourier, ... (default: the faster of those two)")
     add("--axis", type=_axis, metavar="auto|CELL", help="the rotation axis, with cells counted from 0 (default: auto)")
@@ -99,7 +100,7 @@ def run(name: str, words: Sequence[str]) -> None:
             fan=given.fan and tuple(given.fan),
             **{name: getattr(given, name) for name in names},
         )
-        options = ("axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening")
+        options = ("axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening", "slice_by_slice")
         plan = Reconstruction(scan, given.filter, skip=skip, **{name: getattr(given, name) for name in options})
         numbers = plan.chosen(given.slices)
         if given.save_filter:

@@ -11,7 +11,7 @@ import threadpoolctl
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, LearnFBPWarning, real_number
+from learnfbp.checks import InputError, LearnFBPWarning, flag, real_number
 from learnfbp.estimation import ScanPower, slice_variances, warn_about_views
 from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike
@@ -25,6 +25,7 @@ from learnfbp.scans.imaging.geometry import choose_image, measured_rays
 from learnfbp.scans.imaging.model import Options, Sample, choose_model, measure_richest
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.streaming import stream
+from learnfbp.scans.imaging.volume import Cut, VolumeStream, widths_in_words
 from learnfbp.scans.imaging.writers import Volume, check_image_output, write_images
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
@@ -33,6 +34,7 @@ from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import merge_wishes, read_filter_file, with_stored_fan
 
 Value = TypeVar("Value")
+_MOST_CUT_SLICES, _MOST_CUT_PIXELS = 256, 2**27  # The report reconstructs so much again, for its vertical cut.
 _AIR = 0.05  # A slice shows next to nothing below this share of the variance of the one that shows most.
 
 
@@ -53,6 +55,7 @@ class Reconstruction:
         interpolation: By default that of a filter file, or else the faster of `linear` and `fourier`.
         seed: For `learn`. The same seed gives the same images.
         hardening: The coefficient a, with which each line integral q becomes q + a q^2. By default it is searched for.
+        slice_by_slice: Let `auto` filter each slice of a stack alone, and not across its neighbours too.
 
     Attributes:
         geometry: The rays after any rebinning, and the image, which is centred on the axis.
@@ -75,8 +78,9 @@ class Reconstruction:
         interpolation: str | None = None,
         seed: int = 0,
         hardening: float | None = None,
+        slice_by_slice: bool = False,
     ) -> None:
-        options = Options(pad_edges, interpolation, seed)
+        options = Options(pad_edges, interpolation, seed, flag("slice_by_slice", slice_by_slice))
         options.check()
         if hardening is not None:
             real_number("--hardening", hardening)
@@ -101,6 +105,12 @@ class Reconstruction:
         trial = Sample(self._sample, measure_richest(self._sample, self.geometry), self._spread)
         self._warn(rays, trial.measured.power if trial.measured else None)
         self.model = self._noted(choose_model(scan, self.geometry, wishes, options, trial))
+        self._volume: VolumeStream | None = None
+        if isinstance(self.model, FBP) and self.model.across_slices:
+            self._volume = VolumeStream(self.model, self.sinograms, scan.shape[0])
+            number = int(chain.sample.slices[slice_variances(self._sample).argmax()])
+            widths = widths_in_words(self._volume.mixed(number, number + 1)[0])
+            self.notes.append(f"Across the slices: in slice {number}, the filter is {widths}.")
 
     def _settle_and_correct(self, axis: float | None, like: Geometry | None) -> Rays:
         """Settle the rays, and decide on the corrections that need them. Each helps the other."""
@@ -142,9 +152,10 @@ class Reconstruction:
             window = weights / weights.sum() @ torch.stack([one.window for one in filters])
             method, mean = self.model.method, replace(filters[len(filters) // 2], window=window)
             self.model = FBP(self.geometry, mean, **self.model.plan.options)
-            self.model.method = method
+            self.model.method, self._volume = method, None
+            self.notes = [note for note in self.notes if not note.startswith("Across the slices")]
             if self.scan.is_volume:
-                self.notes.append("All slices share one filter, so that it can be saved.")
+                self.notes.append("All slices share one filter, and each is filtered alone, so that it can be saved.")
 
     def corrected(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Return some slices as corrected line integrals, before any rebinning."""
@@ -161,6 +172,9 @@ class Reconstruction:
     @torch.no_grad()
     def images(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Reconstruct some slices, to (slices, N, N)."""
+        numbers = range(self.scan.shape[0])[start:stop]
+        if self._volume and numbers:
+            return self._volume.images(numbers.start, numbers.stop)
         return self.model(self.sinograms(start, stop))
 
     def chosen(self, slices: slice) -> range:
@@ -198,6 +212,18 @@ class Reconstruction:
         shown = [number for number, one in zip(tried, variances, strict=True) if one >= _AIR * variances.max()]
         return [shown[0], shown[len(shown) // 2], shown[-1]]
 
+    def _vertical_cut(self, numbers: range, shown: int) -> Cut | None:
+        """Cut through the slices around one, along the row that shows the most in that one."""
+        count = min(len(numbers), _MOST_CUT_SLICES, max(2, _MOST_CUT_PIXELS // self.geometry.image_size**2))
+        if count < 2:
+            return None
+        first = min(max(shown - count // 2, numbers.start), numbers.stop - count)
+        row = int(self.images(shown, shown + 1)[0].var(dim=1).argmax())
+        rows = [
+            self.images(number, number + 1)[0, row].clone() for number in track(range(first, first + count), "Cutting")
+        ]
+        return Cut(torch.stack(rows).numpy(), first, row)
+
     def write_report(self, path: PathLike, slices: slice = slice(None), warnings: Iterable[str] = ()) -> None:
         """Write one HTML page: the notes and any `warnings`, three slices, the corrections and the filter."""
         from learnfbp.scans.imaging.report import Report, write_report  # Matplotlib takes long to import.
@@ -217,5 +243,7 @@ class Reconstruction:
                 shifts=self._corrections.shifts,
                 sinogram=self.sinograms(shown, shown + 1)[0],
                 model=self.model,
+                mixed=self._volume.mixed(shown, shown + 1)[0] if self._volume else None,
+                cut=self._vertical_cut(self.chosen(slices), shown),
             )
             write_report(report, path)

@@ -24,6 +24,7 @@ class Options(NamedTuple):
     pad_edges: bool | None
     interpolation: str | None
     seed: int
+    slice_by_slice: bool
 
     def check(self) -> None:
         """Refuse wrong ones before any work is done."""
@@ -86,6 +87,11 @@ def choose_model(
         notes.append("The filter is applied cell for cell. With --detector-spacing, it keeps its units.")
     if "interpolation" not in chosen:
         chosen["interpolation"] = faster_interpolation(geometry, scan.shape[0])
+    # A file's own rule is kept. So one that was saved from single slices gives what it always has.
+    is_wanted = chosen.get("across_slices", file is None) and not options.slice_by_slice
+    chosen["across_slices"] = (
+        is_wanted and isinstance(design, Auto) and scan.shape[0] > 1 and trial.measured is not None
+    )
     fbp = FBP(geometry, QuietAuto(trial.measured) if isinstance(design, Auto) else design, **chosen)
     if fbp.plan.pad_edges:
         notes.append("The views are padded, for an object wider than the detector.")

@@ -10,8 +10,10 @@ from torch import Tensor
 from learnfbp.estimation import scan_power
 from learnfbp.evaluation import Page, new_axes
 from learnfbp.files import PathLike
+from learnfbp.filters import Mixed
 from learnfbp.models import FBP, FilterBank, Reconstructor
 from learnfbp.scans.imaging.preview import display_range
+from learnfbp.scans.imaging.volume import Cut, response
 from learnfbp.scans.mismatch import Conditions, Setup, coarsened, mismatch_of
 
 _DECADES_BELOW_NOISE = 2
@@ -32,6 +34,8 @@ class Report(NamedTuple):
         shifts: How far the sample moved in each view, under the name of the direction.
         sinogram: The corrected sinogram as the model takes it.
         model: The reconstructor.
+        mixed: The filter of the slice that is shown, if it reaches across the slices.
+        cut: A vertical cut, if there are several slices.
     """
 
     name: str
@@ -45,6 +49,8 @@ class Report(NamedTuple):
     shifts: Mapping[str, np.ndarray]
     sinogram: Tensor
     model: Reconstructor
+    mixed: Mixed | None
+    cut: Cut | None
 
 
 def _picture(
@@ -135,6 +141,22 @@ def _filter(model: Reconstructor, sinogram: Tensor) -> Figure:
     return figure
 
 
+def _across(mixed: Mixed) -> Figure:
+    rises = np.linspace(0, 0.5, 51)
+    figure, axes = new_axes("along the cells (cycles per cell)", "across the slices (cycles per slice)")
+    shown = axes.pcolormesh(mixed.frequencies, rises, response(mixed, rises), shading="gouraud", vmin=0, vmax=1)
+    figure.colorbar(shown, label="share that is kept")
+    return figure
+
+
+def _cut(cut: Cut, limits: tuple[float, float]) -> Figure:
+    (slices, columns), (figure, axes) = cut.values.shape, new_axes("column", "slice")
+    extent = (-0.5, columns - 0.5, cut.first + slices - 0.5, cut.first - 0.5)
+    axes.imshow(cut.values, "gray", vmin=limits[0], vmax=limits[1], extent=extent, aspect=max(1, columns / slices / 8))
+    axes.grid(False)
+    return figure
+
+
 def write_report(report: Report, path: PathLike) -> None:
     """Write the page."""
     page, shown = Page(f"learnfbp: {report.name}"), report.shown
@@ -145,6 +167,8 @@ def write_report(report: Report, path: PathLike) -> None:
     limits = display_range(np.stack(list(report.images.values())))
     pictures = [_picture(image, f"slice {number}", limits) for number, image in report.images.items()]
     page.figures(pictures, "Slices that show the object, on one grey scale." if len(pictures) > 1 else "The image.")
+    if report.cut:
+        page.figures([_cut(report.cut, limits)], f"A vertical cut, through row {report.cut.row} of each slice.")
 
     if isinstance(report.model, FilterBank):
         page.heading("Learned against auto")
@@ -164,4 +188,7 @@ def write_report(report: Report, path: PathLike) -> None:
     page.heading("Filter")
     caption = f"The spectra of slice {shown}. A good filter falls off where the signal sinks below the noise."
     page.figures([_filter(report.model, report.sinogram)], caption)
+    if report.mixed:
+        caption = "That filter is for the slice alone. This is the one that was used, which reaches across the slices."
+        page.figures([_across(report.mixed)], caption)
     page.write(path)
