@@ -151,6 +151,11 @@ def test_the_benchmarks_peer_computes_our_image(script):
     assert relative_l2_error(finufft_fbp(geometry)(sinogram), FBP(geometry)(sinogram)) < 0.02
 
 
+def test_real_volumes_gain_across_their_slices(script, real_data):
+    rows = script("study.py volumes", real_data / "volumes" / "bone.tif")["volumes"]
+    assert all(float(row["across"]) > max(float(row["Gaussian"]), 0 if float(row["blur"]) else 2) for row in rows)
+
+
 def test_a_quick_survey_finds_no_harm_to_sound_scans(script):
     rows = script("study.py survey", "--first", 9000, "--count", 40, "--cells", 96, 160)["scans"]
     verdicts = [row["verdict"] for row in rows]
