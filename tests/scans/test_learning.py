@@ -12,7 +12,7 @@ def test_the_next_scan_of_a_series_uses_the_saved_bank(cli, scanner, brief_learn
     said = cli("reconstruct", first, "-o", "first.npy", "--filter", "learn", "--save-filter", "bank.npz", "--report")
     assert "Learned a bank" in said and "Learned against auto" in Path("first.html").read_text()
     cli("reconstruct", second, "-o", "learned.npy", "--filter", "bank.npz")
-    cli("reconstruct", second, "-o", "auto.npy")
+    cli("reconstruct", second, "-o", "auto.npy", "--slice-by-slice")
     truth = scanner.phantom.image(scanner.geometry(scanner.half), 3).numpy()
     learned, auto = (np.square(np.load(f"{name}.npy") - truth).mean() for name in ("learned", "auto"))
     assert learned < 0.8 * auto
