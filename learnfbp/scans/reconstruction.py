@@ -25,7 +25,7 @@ from learnfbp.scans.imaging.geometry import choose_image, measured_rays
 from learnfbp.scans.imaging.model import Options, Sample, choose_model, measure_richest
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.streaming import stream
-from learnfbp.scans.imaging.volume import Cut, VolumeStream, widths_in_words
+from learnfbp.scans.imaging.volume import Cut, VolumeStream
 from learnfbp.scans.imaging.writers import Volume, check_image_output, write_images
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
@@ -108,9 +108,8 @@ class Reconstruction:
         self._volume: VolumeStream | None = None
         if isinstance(self.model, FBP) and self.model.across_slices:
             self._volume = VolumeStream(self.model, self.sinograms, scan.shape[0])
-            number = int(chain.sample.slices[slice_variances(self._sample).argmax()])
-            widths = widths_in_words(self._volume.mixed(number, number + 1)[0])
-            self.notes.append(f"Across the slices: in slice {number}, the filter is {widths}.")
+            richest_first = slice_variances(self._sample).argsort(descending=True, stable=True).tolist()
+            self.notes.append(self._volume.note(chain.sample.slices[richest_first].tolist()))
 
     def _settle_and_correct(self, axis: float | None, like: Geometry | None) -> Rays:
         """Settle the rays, and decide on the corrections that need them. Each helps the other."""

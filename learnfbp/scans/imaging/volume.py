@@ -1,11 +1,13 @@
 """Stream a volume through `auto` across its slices."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 from torch import Tensor
 
+from learnfbp.checks import InputError
 from learnfbp.filters import REACH, Analysed, Mixed, analyse, mix
 from learnfbp.models import FBP
 from learnfbp.scans.neighbourhoods import Neighbourhoods
@@ -25,18 +27,40 @@ class VolumeStream:
     """Reconstructs any slices of a volume as `model` does those of the whole. `read` returns some of its sinograms."""
 
     def __init__(self, model: FBP, read: Callable[[int, int], Tensor], slices: int) -> None:
-        def read_analysed(start: int, stop: int) -> list[Analysed]:
-            return [analyse(sinogram, model.geometry) for sinogram in read(start, stop)]
+        def read_analysed(start: int, stop: int) -> list[Analysed | InputError]:
+            """A slice that cannot be read is an error only where it is asked for, and not as a neighbour."""
+            try:
+                return [analyse(sinogram, model.geometry) for sinogram in read(start, stop)]
+            except InputError as error:
+                if stop - start == 1:
+                    return [error]
+            return [read_analysed(number, number + 1)[0] for number in range(start, stop)]
 
         self._model, self._around = model, Neighbourhoods(read_analysed, REACH, slices)
 
     def mixed(self, start: int, stop: int) -> list[Mixed]:
-        """Filter some slices."""
+        """Filter some slices. The filter ends before a neighbour that cannot be read, as at an end of the stack."""
         around, results = self._around(start, stop), []
+        readable = {number: one for number, one in around.items() if isinstance(one, Analysed)}
         for number in range(start, stop):
-            near = [other for other in around if abs(other - number) <= REACH]
-            results.append(mix([around[other] for other in near], near.index(number), self._model.plan))
+            if isinstance(own := around[number], InputError):
+                raise own
+            first = last = number
+            while first - 1 in readable and first > number - REACH:
+                first -= 1
+            while last + 1 in readable and last < number + REACH:
+                last += 1
+            near = [readable[other] for other in range(first, last + 1)]
+            results.append(mix(near, number - first, self._model.plan))
         return results
+
+    def note(self, numbers: list[int]) -> str:
+        """Say how wide the filter is, in the first of some slices that can be read."""
+        for number in numbers:
+            with suppress(InputError):
+                widths = _widths_in_words(self.mixed(number, number + 1)[0])
+                return f"Across the slices: in slice {number}, the filter is {widths}."
+        return "Across the slices: the filter is measured anew for each."
 
     def images(self, start: int, stop: int) -> Tensor:
         """Reconstruct some slices."""
@@ -53,7 +77,7 @@ def _half_period(frequencies: np.ndarray, kept: np.ndarray) -> float:
     return 0.5 / max(frequencies[kept >= _HALF].max(initial=0.0), frequencies[1])
 
 
-def widths_in_words(mixed: Mixed) -> str:
+def _widths_in_words(mixed: Mixed) -> str:
     """Say how wide the filter of one slice is. Across the slices, that is taken halfway to its end along the cells."""
     rises = np.linspace(0, 0.5, 51)
     kept = response(mixed, rises)
