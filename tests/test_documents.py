@@ -157,7 +157,7 @@ def test_real_volumes_gain_across_their_slices(script, real_data):
 
 
 def test_a_quick_survey_finds_no_harm_to_sound_scans(script):
-    rows = script("study.py survey", "--first", 9000, "--count", 40, "--cells", 96, 160)["scans"]
+    rows = script("study.py survey", "--first", 9000, "--count", 40, "--cells", 96, 160, "--slice-by-slice")["scans"]
     verdicts = [row["verdict"] for row in rows]
     assert all(row["verdict"] == "right" for row in rows if not row["faults"])
     # On so few cells, stripes that crowd together are mended in part, and a slight motion of a round sample is left.
