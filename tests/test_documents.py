@@ -157,12 +157,17 @@ def test_real_volumes_gain_across_their_slices(script, real_data):
 
 
 def test_a_quick_survey_finds_no_harm_to_sound_scans(script):
-    rows = script("study.py survey", "--first", 9000, "--count", 40, "--cells", 96, 160, "--slice-by-slice")["scans"]
+    rows = script("study.py survey", "--first", 9000, "--count", 40, "--cells", 96, 160)["scans"]
     verdicts = [row["verdict"] for row in rows]
     assert all(row["verdict"] == "right" for row in rows if not row["faults"])
     # On so few cells, stripes that crowd together are mended in part, and a slight motion of a round sample is left.
     assert verdicts.count("harmed") <= 1 and verdicts.count("right") >= 35
     assert max(float(row["left in"]) for row in rows) > 6  # The faults are no trifles.
+
+
+def test_the_swing_of_a_foil_beside_the_axis_is_no_drift_of_stripes(script):
+    (row,) = script("study.py survey", "--first", 1298, "--count", 1)["scans"]
+    assert not row["faults"] and float(row["lost"]) < 0.3
 
 
 def test_reconstruct_loads_nothing_slow_that_it_does_not_need():

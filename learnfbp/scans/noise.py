@@ -7,6 +7,7 @@ from learnfbp.scans.resampling import binned, spread_over
 _NORMAL_MEDIAN = 0.6745  # The median of the magnitude of a standard normal variable.
 BLURRED_CELLS = 4  # A scintillator ties together the noise of up to about this many cells.
 CLEARLY = 4  # Evidence counts from this many standard errors. Chance reaches that once in 30,000 trials.
+OUTLIER = 6  # A single sample is no noise from this many standard deviations, which that reaches once in 500 million.
 NOISE_DOUBT = 2  # An estimate of the noise's power may be too low by this factor, for blurred or uneven noise.
 TRIED_VIEWS = 64  # Enough for a median, on a scan of any length.
 

@@ -4,8 +4,12 @@ import numpy as np
 import scipy.ndimage
 
 _SINC_REACH = 4
-_RICHEST = 3  # Enough slices for a search that measures the mismatch many times.
+FEW_SLICES = 3  # Enough for a search that goes over them many times.
+BINS = 32  # So many bins along a view keep its outline, and little of its noise.
+FINE_BINS = 2 * BINS  # So many keep the outline of a small sample too.
 FEWEST_VIEWS = 12  # Fewer change too much from one to the next to be compared, or to be searched for faults.
+FEWEST_CELLS = 32  # Fewer do not tell a stripe or a shift from the object.
+GAP = 3  # Views further apart than this many usual steps have a gap between them, which is not bridged.
 FEWEST_SLICES = 8  # Fewer show nothing of how the object runs along the axis.
 MOST_NEIGHBOURS_BYTES = 2**30  # Of the slices from which one slice is interpolated.
 
@@ -28,7 +32,7 @@ def spread_over(count: int, most: int) -> np.ndarray:
 def richest_slices(sinograms: np.ndarray) -> np.ndarray:
     """Return the few of (slices, views, cells) that show the most, in their own order."""
     variances = sinograms[:, spread_over(sinograms.shape[1], FEWEST_VIEWS)].var(axis=(1, 2), dtype=np.float64)
-    return sinograms[np.sort(np.argsort(variances)[-_RICHEST:])]
+    return sinograms[np.sort(np.argsort(variances)[-FEW_SLICES:])]
 
 
 def filled(values: np.ndarray, missing: np.ndarray | None = None, in_place: bool = False) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Reconstruct random scans with no flags, and count those that come out worse than they need to.
 
-python scripts/study.py survey [--first SEED] [--count N] [--cells LEAST MOST] [--slice-by-slice]
+python scripts/study.py survey [--first SEED] [--count N] [--cells LEAST MOST]
 
 Each scan is compared with its twin without faults, which gets the true angles and axis and no corrections.
 """
@@ -159,14 +159,14 @@ def simulate(seed: int, least_cells: int, most_cells: int) -> Simulated:
     return Simulated(name, faults, counts, sound, flats, geometry, random.random() < 0.6, truth)
 
 
-def error(scan: Simulated, counts: np.ndarray, is_told: bool, slice_by_slice: bool) -> float:
+def error(scan: Simulated, counts: np.ndarray, is_told: bool) -> float:
     """Return the error of the middle slice in dB. A scan that `is_told` gets its geometry, and no corrections."""
     geometry, middle = scan.geometry, counts.shape[1] // 2
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "scan.npz"), projections=counts, flats=scan.flats)
         opened = read_scan(path, layout="projections", angles=geometry.angles if is_told or scan.has_angles else None)
         told: dict[str, Any] = {"axis": geometry.axis, "skip": "all"} if is_told else {}
-        plan = Reconstruction(opened, slice_by_slice=slice_by_slice, **told)
+        plan = Reconstruction(opened, **told)
         image = plan.images(middle, middle + 1)[0].numpy()
     radii = np.hypot(*geometry.pixel_positions())
     inside = radii < 0.46
@@ -176,14 +176,14 @@ def error(scan: Simulated, counts: np.ndarray, is_told: bool, slice_by_slice: bo
     return float(10 * np.log10(np.mean(errors**2)))
 
 
-def judge(scan: Simulated, slice_by_slice: bool) -> dict[str, Any]:
+def judge(scan: Simulated) -> dict[str, Any]:
     """Return the verdict on one scan, what it lost, and what its faults cost if they are left in."""
     with warnings.catch_warnings(action="ignore"):
-        best = error(scan, scan.sound, is_told=True, slice_by_slice=slice_by_slice)
-        left_in = error(scan, scan.counts, is_told=True, slice_by_slice=slice_by_slice) - best if scan.faults else 0.0
+        best = error(scan, scan.sound, is_told=True)
+        left_in = error(scan, scan.counts, is_told=True) - best if scan.faults else 0.0
     with warnings.catch_warnings(record=True, action="always", category=lf.LearnFBPWarning) as caught:
         try:
-            lost = error(scan, scan.counts, is_told=False, slice_by_slice=slice_by_slice) - best
+            lost = error(scan, scan.counts, is_told=False) - best
         except lf.InputError:
             lost = np.nan
     if np.isnan(lost):
@@ -208,13 +208,9 @@ def main(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=400)
     parser.add_argument("--cells", type=int, nargs=2, default=(128, 384), metavar=("LEAST", "MOST"))
-    parser.add_argument("--slice-by-slice", action="store_true", help="judge the corrections without that filter")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
-    rows = [
-        {"seed": seed} | judge(simulate(seed, *arguments.cells), arguments.slice_by_slice)
-        for seed in track(seeds, "Reconstructing")
-    ]
+    rows = [{"seed": seed} | judge(simulate(seed, *arguments.cells)) for seed in track(seeds, "Reconstructing")]
     write_csv(rows, arguments.output / "scans.csv")
     printed(row for row in rows if row["verdict"] != "right")
     singles = [faults for faults in ("", *FAULTS) if any(row["faults"] == faults for row in rows)]

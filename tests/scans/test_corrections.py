@@ -56,6 +56,12 @@ def zingers(s):
     return s.exchange(data)
 
 
+def flicker_among_zingers(s):
+    data = s.counts(gain=s.random.uniform(0.3, 0.45, (120, 1, 1)))
+    data[s.random.random(data.shape) < 0.002] = 65535
+    return s.exchange(data)
+
+
 def with_gain(change):
     @functools.wraps(change)
     def make(s):
@@ -101,6 +107,7 @@ FAULTS = {
     lost_views: ("beam", 0.075),
     stuck_cells: ("dead,rings", 0.075),
     zingers: ("zingers", 0.072),
+    flicker_among_zingers: ("beam", 0.072),
     weak_stripes: ("rings", 0.095),
     narrow_stripes: ("rings", 0.072),
     wide_stripe: ("rings", 0.08),
@@ -178,6 +185,22 @@ def test_no_harm_to_clean_scans(tmp_path, name, angles, photons):
     corrected, plain = (Reconstruction(scan, skip=skip, axis=63.8).images()[0] for skip in ((), "all"))
     truth = phantom.image(geometry, 2)
     assert metrics.psnr(corrected, truth) > metrics.psnr(plain, truth) - 0.1
+
+
+def test_zingers_in_the_outermost_cells_are_replaced(scanner):
+    data = scanner.counts()
+    data[30, :, -1] = data[60, :, 0] = 65535
+    assert Reconstruction(read_scan(scanner.exchange(data))).corrected()[:, [30, 60], [-1, 0]].abs().max() < 0.05
+
+
+def test_the_level_end_of_a_wide_sample_is_no_air(tmp_path):
+    """Its brightness changes from view to view, as if the beam did. But the rest of the view does not follow."""
+    angles, cells = np.arange(200) * np.pi / 200, np.arange(128)
+    rim = np.clip((20 - cells) / 10, 0, 1)
+    lines = 0.5 + (1 - rim) * np.sin(cells / 50) + 0.05 * rim * np.sin(9 * angles[:, None])
+    np.save(tmp_path / "a.npy", lines + np.random.default_rng(0).normal(0, 0.005, lines.shape))
+    plan = Reconstruction(read_scan(tmp_path / "a.npy", angles=angles, transpose=False), axis=63.5)
+    assert "Beam: left as it is, since the detector sees no air." in plan.notes
 
 
 @given(seed=st.integers(0, 2**32), share=st.floats(0, 0.9))

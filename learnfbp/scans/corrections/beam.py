@@ -1,17 +1,19 @@
 """The beam: drop the views that had none, and scale the others so that air is air."""
 
+from typing import NamedTuple
+
 import numpy as np
 import torch
 
 from learnfbp.estimation import is_truncated
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.mismatch import support
+from learnfbp.scans.mismatch import Support, support
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, robust_size
-from learnfbp.scans.resampling import binned, filled
+from learnfbp.scans.resampling import BINS, binned, filled
 from learnfbp.scans.settle.air import air_cells, shadow_of
 
-_BINS, _STRETCHES = 32, 4
+_STRETCHES = 4
 _BLOCKED = np.log(10)  # A view is blocked if its brightest part has a tenth of the usual beam,
 _ABRUPT = np.log(3)  # and a third of that of any view that is not. A plate that turns edge-on darkens gradually.
 _BLANK = 0.03  # A view is blank if it has this share of the usual contrast: it holds no object, or only zeros.
@@ -20,9 +22,16 @@ _SAME_AIR = 0.25  # The air of two slices differs by less than this share of the
 _MANY_SLICES = 1 / 3
 
 
+class _Beam(NamedTuple):
+    """What the beam adds to the line integrals of each view, and whether each slice has an offset of its own too."""
+
+    shared: np.ndarray
+    by_slice: bool
+
+
 def _lost_views(missing: np.ndarray, sample: np.ndarray, is_counts: bool) -> np.ndarray:
     """Tell for each view whether it is missing, blocked or blank."""
-    coarse = binned(sample, _BINS, 2)
+    coarse = binned(sample, BINS, 2)
     brightest, contrasts = coarse.min(axis=(0, 2)), np.ptp(coarse, axis=2).max(0)
     usual, contrast = np.median(brightest), np.median(contrasts)
     # Line integrals may have any unit, so there the object's own contrast is the measure.
@@ -75,7 +84,7 @@ def _slices_with_air(sample: np.ndarray, contrast: float) -> dict[int, np.ndarra
     found = {index: cells for index, sinogram in enumerate(sample) if len(cells := air_cells(sinogram))}
     if not found or not len(air_cells(sample[list(found)].mean(0))):
         return {}
-    lowest = binned(sample.mean(1), _BINS, 1).min()
+    lowest = binned(sample.mean(1), BINS, 1).min()
     return {
         index: cells
         for index, cells in found.items()
@@ -83,14 +92,36 @@ def _slices_with_air(sample: np.ndarray, contrast: float) -> dict[int, np.ndarra
     }
 
 
-def _verified(offsets: np.ndarray, sample: np.ndarray) -> np.ndarray:
-    """Keep the changes of the air as far as the sums of the views, which are order 0 of the mismatch, share them."""
+def _support(offsets: np.ndarray, sample: np.ndarray) -> Support:
+    """Return how far the sums of the views, which are order 0 of the mismatch, share the changes of the air."""
     changes, sums = offsets - offsets.mean(), sample.mean(axis=(0, 2), dtype=np.float64)
     # Each stretch of the scan is a witness of its own, so that a slow change of the sums widens the error.
     count = len(changes) // _STRETCHES
     violation, change = (one[: count * _STRETCHES].reshape(1, -1, count).mT for one in (sums - sums.mean(), -changes))
-    found = support(violation, change, np.full(_STRETCHES, count))
-    return offsets if found.kept > 1 / 2 else np.full_like(offsets, offsets.mean())
+    return support(violation, change, np.full(_STRETCHES, count))
+
+
+def _shared_offsets(sample: np.ndarray, with_air: dict[int, np.ndarray], contrast: float) -> np.ndarray:
+    airs, variances = zip(*(_air_of(sample[index], cells) for index, cells in with_air.items()), strict=True)
+    stripes = np.mean([_stripe_error(sample[index], cells) for index, cells in with_air.items()])
+    return _offsets(np.mean(airs, axis=0), np.mean(variances) / len(airs), stripes / np.sqrt(len(airs)), contrast)
+
+
+def _verified_beam(sample: np.ndarray, contrast: float, is_fan: bool) -> _Beam | None:
+    """Return the beam that the air shows, or None if there is no air."""
+    if not (with_air := _slices_with_air(sample, contrast)):
+        return None
+    shared = _shared_offsets(sample, with_air, contrast)
+    found = _support(shared, sample)
+    if is_truncated(torch.from_numpy(sample)):
+        # Its sums are not steady, so it takes clear evidence. But what changes by itself is the sample, and no air.
+        if found.share < min(1 / 2, 1 - CLEARLY * found.error):
+            return None
+    elif found.kept <= 1 / 2 and not is_fan:
+        shared = np.full_like(shared, shared.mean())
+    # A beam that moves up and down changes each slice in its own way.
+    own = [_own_offsets(sample[index] - shared[:, None], cells, contrast) for index, cells in with_air.items()]
+    return _Beam(shared, len(with_air) > 1 and bool(np.mean([offsets.any() for offsets in own]) > _MANY_SLICES))
 
 
 def decide(trial: Trial) -> Step:
@@ -105,16 +136,8 @@ def decide(trial: Trial) -> Step:
         sample = sample[:, kept]
 
     contrast = max(shadow_of(sinogram).contrast for sinogram in sample)
-    with_air, shared, by_slice = _slices_with_air(sample, contrast), np.zeros(len(kept)), False
-    if with_air:
-        airs, variances = zip(*(_air_of(sample[index], cells) for index, cells in with_air.items()), strict=True)
-        stripes = np.mean([_stripe_error(sample[index], cells) for index, cells in with_air.items()])
-        shared = _offsets(np.mean(airs, axis=0), np.mean(variances) / len(airs), stripes / np.sqrt(len(airs)), contrast)
-        if not trial.scan.fan and not is_truncated(torch.from_numpy(sample)):
-            shared = _verified(shared, sample)
-        # A beam that moves up and down changes each slice in its own way.
-        own = [_own_offsets(sample[index] - shared[:, None], cells, contrast) for index, cells in with_air.items()]
-        by_slice = len(with_air) > 1 and bool(np.mean([offsets.any() for offsets in own]) > _MANY_SLICES)
+    beam = _verified_beam(sample, contrast, bool(trial.scan.fan))
+    shared, by_slice = beam or _Beam(np.zeros(len(kept)), False)
     if shared.any() or by_slice:
         if trial.scan.is_counts:
             was = f"{np.exp(-shared.max()):.3g} to {np.exp(-shared.min()):.3g} of the open beam"
@@ -123,7 +146,7 @@ def decide(trial: Trial) -> Step:
         scaled = "each view and slice" if by_slice else "each view"
         done.append(f"scaled {scaled} to its air, which was {was}")
     elif not done:
-        return Step("steady" if with_air else "left as it is, since the detector sees no air")
+        return Step("steady" if beam else "left as it is, since the detector sees no air")
 
     def apply(block: Block) -> Block:
         values = block.values[:, kept] if lost.any() else block.values

@@ -5,17 +5,15 @@ import numpy as np
 from learnfbp.checks import InputError
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.noise import robust_size
-from learnfbp.scans.resampling import binned, filled
+from learnfbp.scans.noise import OUTLIER, robust_size
+from learnfbp.scans.resampling import BINS, binned, filled
 
-_BINS = 32
 # Shares of the beam. A dark is lit if it lies this far above the darkest, or above the median of the rest.
 _LIT, _FAINTLY_LIT = 0.1, 0.005
 _DIM = 0.5  # A flat is shut below this share of the brightest,
 _UNLIKE_ITS_SET = 0.1  # or if it differs by this share from the median of those that were taken with it.
 _NO_BEAM = 0.02  # Flats below this share of the projections saw no beam.
 _TWO_SETS = 4  # Unmarked flats are two sets if their halves differ by this multiple of their scatter.
-_OUTLIER = 6  # A sample of a flat is a zinger at this many standard deviations from the median of its set.
 
 
 def _levels(frames: np.ndarray) -> np.ndarray:
@@ -39,7 +37,7 @@ def _times(flats: np.ndarray, known: np.ndarray | None, views: int) -> np.ndarra
     count = flats.shape[1]
     if known is not None and len(known) == count and known.any():
         return known
-    frames, half = binned(filled(flats), _BINS, 2).swapaxes(0, 1), count // 2
+    frames, half = binned(filled(flats), BINS, 2).swapaxes(0, 1), count // 2
     if half < 2 or count % 2:
         return np.zeros(count, int)
     early, late = (np.median(some, axis=0) for some in (frames[:half], frames[half:]))
@@ -64,7 +62,7 @@ def _mean_without_zingers(frames: np.ndarray) -> np.ndarray:
         return frames.mean(1)
     median = np.median(frames, axis=1, keepdims=True)
     scatter = robust_size(np.nan_to_num(np.diff(frames, axis=1)), axis=(1, 2))[:, None, None] / np.sqrt(2)
-    return np.where(np.abs(frames - median) > _OUTLIER * scatter, median, frames).mean(1)
+    return np.where(np.abs(frames - median) > OUTLIER * scatter, median, frames).mean(1)
 
 
 def decide(trial: Trial) -> Step:
@@ -72,7 +70,7 @@ def decide(trial: Trial) -> Step:
     sample, views = trial.sample, trial.scan.shape[1]
     if sample.flats is None and sample.darks is None:
         return Step("")
-    counts, done = filled(sample.values[:, :: max(1, views // _BINS)]), []
+    counts, done = filled(sample.values[:, :: max(1, views // BINS)]), []
     bright = float(np.quantile(counts, 0.9))
     darks, dark = np.empty(0, int), 0.0
     if sample.darks is not None:

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from learnfbp.scans.corrections.step import Step, Trial, for_each_slice
-from learnfbp.scans.noise import TRIED_VIEWS, robust_size
+from learnfbp.scans.noise import OUTLIER, TRIED_VIEWS, robust_size
 from learnfbp.scans.resampling import FEWEST_VIEWS, spread_over
 
-_STANDARD_DEVIATIONS = 6  # Noise reaches this once in 500 million samples.
 _LEAST_HEIGHT = 0.03  # Of the sinogram's range, for data with little noise.
 _PATCH_VIEWS, _PATCH_CELLS = 2, 4  # On each side, for the local noise.
 _WIRE = 0.3  # A wire has at least this share of its height in both neighbouring views.
@@ -20,6 +19,11 @@ _ADDED = 0.5  # A zinger adds at least this share of its height to the sum of th
 _LIKELY_PAIR = 1e-3  # The second search is made if a pair of zingers is about this likely.
 _MOST_REACH = 64
 _AT_ONCE = 4096  # Candidates that are examined together.
+
+
+def _reflected(indices: np.ndarray, last: int) -> np.ndarray:
+    """Bring indices back between 0 and `last`, as if mirrors stood on those two."""
+    return np.maximum(last - np.abs(last - np.abs(indices)), 0)
 
 
 class _Samples(NamedTuple):
@@ -31,10 +35,10 @@ class _Samples(NamedTuple):
     lag: int
 
     def row(self, offset: int, reach: int) -> np.ndarray:
-        """Return (samples, 2 * reach + 1) cells around each, `offset` lags on. The first and last views mirror."""
+        """Return (samples, 2 * reach + 1) cells around each, `offset` lags on. The sinogram's edges mirror."""
         last_view, last_cell = (size - 1 for size in self.sinogram.shape)
-        views = last_view - np.abs(last_view - np.abs(self.views + offset * self.lag))
-        cells = np.clip(self.cells[:, None] + np.arange(-reach, reach + 1), 0, last_cell)
+        views = _reflected(self.views + offset * self.lag, last_view)
+        cells = _reflected(self.cells[:, None] + np.arange(-reach, reach + 1), last_cell)
         return self.sinogram[views[:, None], cells]
 
     def bend(self, offset: int, reach: int) -> np.ndarray:
@@ -51,11 +55,11 @@ def _candidates(sinogram: np.ndarray, lag: int) -> _Samples:
     tried = sinogram[views]
     noise = robust_size(tried - (sinogram[views - 1] + sinogram[views + 1]) / 2, axis=0) / np.sqrt(1.5)
     # A little less than in the end, since the noise of a cell varies from view to view.
-    least = np.maximum((_STANDARD_DEVIATIONS - 1) * noise, _LEAST_HEIGHT * np.ptp(np.quantile(tried, [0.01, 0.99])))
+    least = np.maximum((OUTLIER - 1) * noise, _LEAST_HEIGHT * np.ptp(np.quantile(tried, [0.01, 0.99])))
     least, last, found = least.astype(sinogram.dtype), len(sinogram) - 1, []
     for start in range(0, len(sinogram), TRIED_VIEWS):  # So many views stay in the cache.
         numbers = np.arange(start - lag, min(start + TRIED_VIEWS, len(sinogram)) + lag)
-        some = sinogram[last - np.abs(last - np.abs(numbers))]  # The first and last views mirror.
+        some = sinogram[_reflected(numbers, last)]
         steps = some[lag:] - some[:-lag]
         is_up, is_down = steps > least, steps < -least
         stands_out = (is_up[:-lag] & is_down[lag:]) | (is_down[:-lag] & is_up[lag:])
@@ -78,7 +82,7 @@ def _are_zingers(samples: _Samples, reach: int) -> np.ndarray:
 
     is_wire = np.minimum(peak(-1), peak(1)) > _WIRE * height
     is_added = (samples.bend(0, reach + 2) * sign).sum(1) > _ADDED * height
-    return (height > _STANDARD_DEVIATIONS * noise) & is_narrow & is_added & ~is_wire
+    return (height > OUTLIER * noise) & is_narrow & is_added & ~is_wire
 
 
 def _find(sinogram: np.ndarray, lag: int) -> _Samples:

@@ -1,15 +1,18 @@
 """Stream a volume through `auto` across its slices."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError
 from learnfbp.filters import REACH, Analysed, Mixed, analyse, mix
 from learnfbp.models import FBP
+from learnfbp.operators import run_jobs
 from learnfbp.scans.neighbourhoods import Neighbourhoods
 
 _HALF = 0.5  # A filter's width is that of the finest detail of which it keeps this share.
@@ -36,7 +39,13 @@ class VolumeStream:
                     return [error]
             return [read_analysed(number, number + 1)[0] for number in range(start, stop)]
 
-        self._model, self._around = model, Neighbourhoods(read_analysed, REACH, slices)
+        def read_on_all_threads(start: int, stop: int) -> list[Analysed | InputError]:
+            step, parts = math.ceil((stop - start) / torch.get_num_threads()), {}
+            firsts = range(start, stop, step)
+            run_jobs(lambda first: parts.update({first: read_analysed(first, min(first + step, stop))}), firsts)
+            return [one for first in firsts for one in parts[first]]
+
+        self._model, self._around = model, Neighbourhoods(read_on_all_threads, REACH, slices)
 
     def mixed(self, start: int, stop: int) -> list[Mixed]:
         """Filter some slices. The filter ends before a neighbour that cannot be read, as at an end of the stack."""

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-_GAP = 3  # Views further apart than this many usual steps have a gap between them, and are not interpolated.
+from learnfbp.scans.resampling import GAP
 
 
 def _along_the_orbit(angles: np.ndarray) -> np.ndarray:
@@ -28,14 +28,14 @@ def parallel_sorting(angles: np.ndarray, fan: np.ndarray) -> tuple[np.ndarray, s
     """
     sources, views = np.unique(_along_the_orbit(angles), return_index=True)
     cells, parallel = len(fan), sources
-    if len(sources) > 1 and abs(np.ptp(sources) - 2 * np.pi) <= _GAP * np.median(np.diff(sources)):
+    if len(sources) > 1 and abs(np.ptp(sources) - 2 * np.pi) <= GAP * np.median(np.diff(sources)):
         sources, views = _closed(sources, views)
     steps = np.diff(sources)
     places = np.interp(parallel[:, None] + fan, sources, np.arange(len(sources)), left=np.nan, right=np.nan)
     is_whole = np.isfinite(places).all(axis=1) & (len(sources) >= 4)
     if is_whole.any():
         before = np.minimum(places[is_whole].astype(int), len(steps) - 1)
-        is_whole[is_whole] = (steps[before] <= _GAP * np.median(steps)).all(axis=1)
+        is_whole[is_whole] = (steps[before] <= GAP * np.median(steps)).all(axis=1)
     parallel, places = parallel[is_whole], places[is_whole]
 
     # Lagrange's cubic through the four nearest views.

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.scans.noise import robust_size
+from learnfbp.scans.noise import CLEARLY, robust_size
 from learnfbp.scans.resampling import binned
 
 _MARGINS = (4, 8, 16, 32)  # The outer quarter is tried first, and then narrower margins.
@@ -40,11 +40,17 @@ def shadow_of(sinogram: np.ndarray) -> Shadow:
     return Shadow(segments, float(np.median(np.ptp(smooth, axis=1))))
 
 
+def _without_zingers(margin: np.ndarray) -> np.ndarray:
+    """Replace the samples that stand out clearly from the views before and after."""
+    between = scipy.ndimage.median_filter(margin, (3, 1), mode="mirror")
+    return np.where(np.abs(margin - between) > CLEARLY * robust_size(margin), between, margin)
+
+
 def is_still(sinogram: np.ndarray, cells: np.ndarray, shadow: Shadow) -> bool:
     """Tell whether some cells change from view to view only by noise, and by what all of them share."""
     margin = sinogram[:, cells].astype(np.float64)
     margin = margin - np.median(margin, axis=1, keepdims=True)
-    margin = np.clip(margin - np.median(margin, axis=0), -shadow.contrast, shadow.contrast)
+    margin = _without_zingers(margin - np.median(margin, axis=0))
     # Fine grains pass a cell too fast to differ from noise, but they stay in a broad band of cells for some views.
     for bands, groups in ((len(cells), _SEGMENTS), (_BANDS, max(_SEGMENTS, len(margin) // _SHORT_RUN))):
         views = binned(margin, bands, 1)

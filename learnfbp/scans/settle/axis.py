@@ -14,13 +14,12 @@ from torch import Tensor
 from learnfbp.checks import InputError
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import ParallelGeometry
-from learnfbp.scans.noise import CLEARLY, robust_size
+from learnfbp.scans.noise import CLEARLY, TRIED_VIEWS, robust_size
+from learnfbp.scans.resampling import GAP
 from learnfbp.scans.settle.mirror import EXACT, FAILED, Estimate, mirror_axis
 from learnfbp.scans.settle.orbit import is_full_circle
 
 _FEWEST_VIEWS, _FEWEST_CELLS = 4, 16
-_MOST_SHORTFALL = 3  # Views are extrapolated over at most this many steps, to reach the half circle.
-_MOST_PAIRS = 64
 _EXTRAPOLATION_ERROR = 0.02  # Of the distance that the object's rim moves meanwhile.
 _AIR_CELLS = 5  # At each end, for the level of air.
 _SHADOW = 0.02  # The object's shadow is where the mean view is above this share of its peak.
@@ -28,10 +27,8 @@ _STEADY_MASS = 3  # The centre of mass needs a mass of this many times its own s
 # Beam hardening and uneven air move the centre of mass by this much, which its scatter does not show.
 _MASS_ERROR = 0.2
 _WIDEST_STRIPE = 0.1  # Of the detector.
-# An axis is found if it is known to half a cell, or this share of all cells.
-_MOST_ERROR, _MOST_ERROR_SHARE = 0.5, 1e-3
-# A tilt counts if it moves the axis by this many cells between the slices that show it, and clearly.
-_LEAST_TILT = 0.5
+SAME_AXIS = 0.5  # Axes within this many cells give much the same image. A smaller error or tilt does not count.
+_MOST_ERROR_SHARE = 1e-3  # On a large detector, an axis is found if it is known to this share of all cells.
 _LEAST_SLICES = 3
 _SHARED_SLOPE = 0.6  # Without any one slice, this share of the slope remains.
 
@@ -70,7 +67,7 @@ def _arc(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def views_near_seam(angles: np.ndarray) -> np.ndarray | None:
     """Return the few views from which `opposite_views` makes one pair: the first, and those a half circle on."""
     turned, order = _arc(angles)
-    if len(turned) < 2 * _FEWEST_VIEWS or np.pi - turned[-1] > _MOST_SHORTFALL * np.median(np.diff(turned)):
+    if len(turned) < 2 * _FEWEST_VIEWS or np.pi - turned[-1] > GAP * np.median(np.diff(turned)):
         return None
     opposite = min(int(np.searchsorted(turned, np.pi)), len(turned) - 1)
     return order[[0, 1, opposite // 2, opposite - 1, opposite]]  # The middle one shows which way the scan turns.
@@ -80,7 +77,7 @@ def opposite_views(sinograms: np.ndarray, angles: np.ndarray) -> Opposites | Non
     """Pair the views of (slices, views, cells), if they reach about a half circle."""
     turned, order = _arc(angles)
     shortfall = np.pi - turned[-1]
-    if len(turned) < _FEWEST_VIEWS or shortfall > _MOST_SHORTFALL * np.median(np.diff(turned)):
+    if len(turned) < _FEWEST_VIEWS or shortfall > GAP * np.median(np.diff(turned)):
         return None
 
     def view_at(angle: float) -> np.ndarray:
@@ -89,7 +86,7 @@ def opposite_views(sinograms: np.ndarray, angles: np.ndarray) -> Opposites | Non
         return (1 - share) * sinograms[:, order[index - 1]] + share * sinograms[:, order[index]]
 
     targets = turned[turned <= -shortfall] if shortfall <= 0 else np.array([-shortfall / 2])
-    targets = targets[:: max(1, len(targets) // _MOST_PAIRS)]
+    targets = targets[:: max(1, len(targets) // TRIED_VIEWS)]
     first, second = (np.concatenate([view_at(angle + turn) for angle in targets]) for turn in (0, np.pi))
     return Opposites(first, second, max(shortfall, 0))
 
@@ -181,7 +178,7 @@ def estimate_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float = 0.0)
 
 def is_sure(found: Estimate, cells: int) -> bool:
     """Tell whether an axis is known well enough for a sharp image."""
-    return found.error < max(_MOST_ERROR, _MOST_ERROR_SHARE * cells)
+    return found.error < max(SAME_AXIS, _MOST_ERROR_SHARE * cells)
 
 
 def tilted_axis(numbers: np.ndarray, estimates: list[Estimate], middle: float) -> Axis | None:
@@ -204,7 +201,7 @@ def tilted_axis(numbers: np.ndarray, estimates: list[Estimate], middle: float) -
     # No single slice may make the slope.
     others = [np.delete([numbers, cells], index, axis=1) for index in range(len(numbers))]
     is_shared = all(np.polyfit(some[0], some[1], 1)[0] / slope > _SHARED_SLOPE for some in others) if slope else False
-    is_clear = is_shared and abs(slope) * np.ptp(numbers) >= _LEAST_TILT and abs(slope) >= CLEARLY * error
+    is_clear = is_shared and abs(slope) * np.ptp(numbers) >= SAME_AXIS and abs(slope) >= CLEARLY * error
     return Axis(round(float(cell), 2), middle, float(slope)) if is_clear else None
 
 

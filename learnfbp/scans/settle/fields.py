@@ -9,9 +9,8 @@ from learnfbp.checks import InputError
 from learnfbp.files import PathLike
 from learnfbp.scans.readers import Request, read_contents
 from learnfbp.scans.readers.stored import Stored
-from learnfbp.scans.resampling import binned, filled
+from learnfbp.scans.resampling import BINS, binned, filled
 
-_BINS = 32
 _JUMP = 8  # A run of frames ends where the next differs by this multiple of the usual change,
 _LEAST_JUMP = 0.01  # and by this share of the brightest count.
 _MOST_FIELDS = 0.5  # At most this share of a series is flats and darks.
@@ -57,8 +56,8 @@ class Sorted(NamedTuple):
 
 def sort_frames(sample: np.ndarray) -> Sorted | None:
     """Find runs of flats and darks in the raw (slices, frames, cells) of one series. Return None if it has no flats."""
-    frames = binned(filled(sample), _BINS, 2).swapaxes(0, 1).reshape(sample.shape[1], -1).astype(np.float64)
-    if frames.min() < 0 or len(frames) < _BINS:
+    frames = binned(filled(sample), BINS, 2).swapaxes(0, 1).reshape(sample.shape[1], -1).astype(np.float64)
+    if frames.min() < 0 or len(frames) < BINS:
         return None
     changes = np.abs(np.diff(frames, axis=0)).mean(1)
     jump = max(_JUMP * np.median(changes), _LEAST_JUMP * frames.max())

@@ -11,7 +11,7 @@ from learnfbp.checks import InputError, LearnFBPWarning, require_memory
 from learnfbp.scans.mismatch import sum_variation
 from learnfbp.scans.readers import Contents
 from learnfbp.scans.readers.stored import Stored
-from learnfbp.scans.resampling import FEWEST_SLICES, binned, filled, spread_over
+from learnfbp.scans.resampling import FEWEST_SLICES, FINE_BINS, binned, filled, spread_over
 from learnfbp.scans.settle.decision import Decision
 
 LAYOUTS = ("projections", "sinograms")
@@ -19,7 +19,6 @@ _CLEARLY = 2  # One layout wins if the sums vary this many times as much under t
 # Sums vary by about 1 for noise, and by much less in a sinogram. They are no views if they vary by more than
 # `_CLEARLY`, and by this many times less when the data is turned.
 _TURNED = 4
-_BINS = 64  # Binning takes the noise out, which would hide that the sums are equal.
 _FRAMES = 16  # Projections that are read to find the direction of the axis.
 
 
@@ -31,7 +30,7 @@ def _readings(values: np.ndarray) -> list[np.ndarray]:
 
 
 def _unlike_a_sinogram(image: np.ndarray) -> float:
-    return min(sum_variation(binned(reading, _BINS, 1)) for reading in _readings(image))
+    return min(sum_variation(binned(reading, FINE_BINS, 1)) for reading in _readings(image))
 
 
 def _guess_layout(stack: Stored, views: int | None, likely: str) -> str:
@@ -73,7 +72,7 @@ def _check_sinogram(sinogram: np.ndarray) -> None:
 
 def _check_projections(stack: Stored) -> None:
     def small(index: int) -> np.ndarray:
-        return binned(binned(filled(stack.read(slice(index, index + 1))[0]), _BINS, 0), _BINS, 1)
+        return binned(binned(filled(stack.read(slice(index, index + 1))[0]), FINE_BINS, 0), FINE_BINS, 1)
 
     frames = np.stack([small(index) for index in spread_over(stack.shape[0], _FRAMES)])
     # A beam that flickers changes all sums alike.

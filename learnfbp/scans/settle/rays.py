@@ -10,7 +10,7 @@ from learnfbp.estimation import is_truncated
 from learnfbp.geometry import Geometry
 from learnfbp.scans.block import Block
 from learnfbp.scans.mismatch import Setup
-from learnfbp.scans.settle.axis import FAILURE, Axis, estimate_axis, is_sure, tilted_axis
+from learnfbp.scans.settle.axis import FAILURE, SAME_AXIS, Axis, estimate_axis, is_sure, tilted_axis
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.mirror import Estimate
 from learnfbp.scans.settle.orbit import half_fan
@@ -19,7 +19,6 @@ from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.turn import check_angles, guess_angles
 from learnfbp.scans.settle.turned import turned_axis
 
-_SAME_AXIS = 0.5  # Axes within this many cells are one, as far as the search can tell.
 _ROUGHLY = 0.02  # An axis that is known to this share of the detector is still better than a blind guess.
 
 
@@ -74,7 +73,7 @@ def _given_axis(given: float, tilted: Axis | None, slices: int) -> Decision[Axis
     """The user's axis is that of the middle slice, unless it was clearly read off another."""
     if tilted is None:
         return Decision(Axis(given))
-    if abs(tilted.cell - given) <= 2 * _SAME_AXIS:
+    if abs(tilted.cell - given) <= 2 * SAME_AXIS:
         return Decision(tilted._replace(cell=given))
     warning = (
         f"The axis is tilted, from cell {tilted.at(0):.1f} at the top to {tilted.at(slices - 1):.1f} at the "
@@ -110,7 +109,7 @@ def _settle_axis(
     if not is_sure(found, cells):
         return _doubtful_axis(found, fallback, cells)
     cell = round(float(found.axis), 2)
-    is_the_files = like is not None and abs(cell - fallback) <= _SAME_AXIS
+    is_the_files = like is not None and abs(cell - fallback) <= SAME_AXIS
     return Decision(Axis(fallback if is_the_files else cell), f"Axis: found at cell {cell:.2f}.")
 
 

@@ -11,7 +11,7 @@ from learnfbp.checks import InputError, LearnFBPWarning, one_of, positive_number
 from learnfbp.files import PathLike
 from learnfbp.geometry import MAX_DETECTORS, MAX_VIEWS
 from learnfbp.scans.readers import Angles, Contents, Request, read_angles, read_contents
-from learnfbp.scans.resampling import spread_over
+from learnfbp.scans.resampling import FEW_SLICES, spread_over
 from learnfbp.scans.settle.angles import in_radians, warn_about_gaps
 from learnfbp.scans.settle.fields import as_fields, fields_from, sort_frames
 from learnfbp.scans.settle.layout import LAYOUTS, settle_layout
@@ -20,12 +20,11 @@ from learnfbp.scans.settle.signs import unwrap
 from learnfbp.scans.settle.values import VALUES, settle_values
 
 ANGLE_UNITS = ("degrees", "radians")
-_TRIAL_SLICES = 3
 _WIDE_CONE = 0.02  # Half the opening of a cone, in radians, above which its outer slices are visibly distorted.
 
 
 def _raw_sample(scan: Scan) -> np.ndarray:
-    return np.concatenate([scan.data.read(slice(row, row + 1)) for row in spread_over(scan.shape[0], _TRIAL_SLICES)])
+    return np.concatenate([scan.data.read(slice(row, row + 1)) for row in spread_over(scan.shape[0], FEW_SLICES)])
 
 
 def _take_fields_from_series(scan: Scan, contents: Contents, raw: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import scipy.ndimage
 from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.scans.mismatch import sum_variation
 from learnfbp.scans.noise import NOISE_DOUBT
-from learnfbp.scans.resampling import binned, filled, spread_over
+from learnfbp.scans.resampling import FINE_BINS, binned, filled, spread_over
 from learnfbp.scans.settle.air import air_cells, shadow_of
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.logarithm import open_beam
@@ -24,7 +24,6 @@ _UNEVEN = 0.15  # A beam that varies by this share has not been divided by its f
 _NEAR_ZERO = 0.25  # Line integrals start below this share of their peak. Counts under an uneven beam do not.
 _MOST_TRANSMISSION = 1.5  # Fractions of the open beam stay below this, even with noise.
 _LEAST_COUNT = 100
-_BINS = 64
 _VIEWS, _REFITS = 7, 5
 _BACKGROUND = 0.55  # A small sample leaves at least this share of the cells free.
 # Its shadow is this multiple of the background's misfit and of any bright spot, and this share of the beam.
@@ -64,9 +63,9 @@ def _below_background(view: np.ndarray) -> tuple[np.ndarray, float]:
 
 def _small_shadow(sinogram: np.ndarray) -> float:
     """Return the depth over the width of a dark shadow on a smooth and bright background, or zero if there is none."""
-    if sinogram.shape[1] < _BINS // 2:
+    if sinogram.shape[1] < FINE_BINS // 2:
         return 0.0
-    views = binned(sinogram[spread_over(len(sinogram), _VIEWS)], _BINS, 1).astype(np.float64)
+    views = binned(sinogram[spread_over(len(sinogram), _VIEWS)], FINE_BINS, 1).astype(np.float64)
     if not views[:, [0, -1]].min() > _NEAR_ZERO * views.max() > 0:
         return 0.0
     shapes = []
@@ -127,7 +126,7 @@ def _between_slits(sample: np.ndarray, raw: np.ndarray, is_known: bool) -> np.nd
     stand_ins = cells_for_slits(sample.mean(0))
     if stand_ins is None or is_known:
         return stand_ins
-    views = binned(sample[..., stand_ins], _BINS, 2).swapaxes(0, 1).astype(np.float64)
+    views = binned(sample[..., stand_ins], FINE_BINS, 2).swapaxes(0, 1).astype(np.float64)
     if not views.min() > 0 or sample.min() < 0:  # No count is negative.
         return None
     as_lines, as_counts = sum_variation(views), sum_variation(np.log(views))

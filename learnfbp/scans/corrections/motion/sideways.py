@@ -20,7 +20,7 @@ from learnfbp.scans.mismatch import (
     polished_axis,
 )
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, noise_variance
-from learnfbp.scans.resampling import FEWEST_VIEWS, richest_slices, shifted, shifted_views
+from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS, richest_slices, shifted, shifted_views
 
 _MOST_ITERATIONS = 50  # Of conjugate gradients, in each round.
 
@@ -101,7 +101,7 @@ def decide(trial: Trial) -> Step:
     """Measure the shifts, which all slices share."""
     assert trial.rays is not None
     sample, axis = trial.sample, trial.rays.axis
-    if sample.values.shape[1] < FEWEST_VIEWS or sample.values.shape[2] < 4 * EDGE_ORDERS:
+    if sample.values.shape[1] < FEWEST_VIEWS or sample.values.shape[2] < FEWEST_CELLS:
         return Step("too few views or cells to tell it from the object")
     sinograms = sample.values
     if axis.slope:

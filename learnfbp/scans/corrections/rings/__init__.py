@@ -10,8 +10,8 @@ import numpy as np
 
 from learnfbp.scans.corrections.rings.removal import GROUPS, Remover
 from learnfbp.scans.corrections.step import Step, Trial, for_each_slice
+from learnfbp.scans.resampling import FEWEST_CELLS
 
-_FEWEST_CELLS = 32
 _LEAST_ARC = np.radians(90)  # Over less, too much of the object stands still.
 
 
@@ -20,7 +20,7 @@ def decide(trial: Trial) -> Step:
     assert trial.rays is not None
     sample, axis = trial.sample, trial.rays.axis
     _, views, cells = sample.values.shape
-    if views < GROUPS or cells < _FEWEST_CELLS or np.ptp(trial.rays.angles) < _LEAST_ARC:
+    if views < GROUPS or cells < FEWEST_CELLS or np.ptp(trial.rays.angles) < _LEAST_ARC:
         return Step("too few views or cells to tell them from the object")
     remover = Remover(trial.rays.setup, trial.view_order())
 

@@ -131,11 +131,21 @@ class _Wiener:
         return self._slow.still * stripes / (stripes + moving + round_parts)
 
 
-def _drift(slow: _Slow, still_power: float, width: int) -> np.ndarray:
-    power, error = _usual_power(slow.drift, slow.variance, 2 * width)
+def _drift(slow: _Slow, axis: float, still_power: float, width: int) -> np.ndarray:
+    """Return how the stripes drift.
+
+    A round part that lies off the axis swings, and so seems to drift too. But it does so with opposite signs on the two
+    sides of the axis. So the power of the drift is read off the part that mirrors itself.
+    """
+    image, has_image = mirrored(slow.drift, axis)
+    if not has_image.any():
+        return np.zeros_like(slow.drift)
+    even, odd = ((slow.drift + sign * image)[has_image] / np.sqrt(2) for sign in (1, -1))
+    moving = (slow.variance + _across(slow.variance, axis))[has_image] / 2
+    power, error = _usual_power(even, moving + _local(odd**2, 2 * width) / _USUAL, 4 * width)
     if power <= max(CLEARLY * error, np.median(slow.variance)):
         return np.zeros_like(slow.drift)
-    power = min(power, _USUAL * still_power)
+    power = min(power * _USUAL / (_USUAL - 1), _USUAL * still_power)
     excess = np.maximum(_local(slow.drift**2, width) - _USUAL * power, 0)
     return np.float32(np.sqrt(2)) * slow.drift * power / (power + slow.variance + excess)
 
@@ -151,7 +161,7 @@ def _octave(
         power, stands_out = _stripe_power(slow, axis, width, expected or 0.0)
         wiener = _Wiener(detail, slow, axis, width)
         stripes = wiener.stripes(power)
-        drift = _drift(slow, power, width) if power and width <= BLURRED_CELLS else np.zeros_like(stripes)
+        drift = _drift(slow, axis, power, width) if power and width <= BLURRED_CELLS else np.zeros_like(stripes)
     if not (stands_out and (expected is None or Seam.support(seam, stripes, axis, width).kept > _SUPPORTED)):
         power = min(power, expected or 0.0)
     power = min(power, most)
