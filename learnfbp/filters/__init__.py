@@ -1,11 +1,13 @@
 """Filters: as values, by name, in closed form, and computed from one scan."""
 
 from learnfbp.estimation import estimate_noise
-from learnfbp.filters.across import REACH as REACH
-from learnfbp.filters.across import Analysed as Analysed
-from learnfbp.filters.across import Mixed as Mixed
-from learnfbp.filters.across import analyse as analyse
-from learnfbp.filters.across import mix as mix
+from learnfbp.filters.across.analysis import Analysed as Analysed
+from learnfbp.filters.across.analysis import analyse as analyse
+from learnfbp.filters.across.analysis import mirrored_spectra as mirrored_spectra
+from learnfbp.filters.across.analysis import noise_correlation as noise_correlation
+from learnfbp.filters.across.mixing import Mixed as Mixed
+from learnfbp.filters.across.mixing import mix_slices as mix_slices
+from learnfbp.filters.across.mixing import reach_across as reach_across
 from learnfbp.filters.algebraic import MinimumResidual, Sirt
 from learnfbp.filters.auto import Auto as Auto
 from learnfbp.filters.auto import Measured as Measured

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from learnfbp.checks import InputError, flag
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, check_finite, slice_variances
 from learnfbp.fbp_plans import FBPPlan, make_plan
-from learnfbp.filters import REACH, Auto, Filter, FilterLike, Mixed, ScanFilter, analyse, as_filter, mix, stored_filter
+from learnfbp.filters import Auto, Filter, FilterLike, Mixed, ScanFilter, analyse, as_filter, mix_slices, stored_filter
 from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.operators import check_tensor
@@ -143,9 +143,8 @@ class FBP(Reconstructor):
     def _across(self, volume: Tensor) -> Tensor:
         check_finite(volume)
         self.filter_for(volume[slice_variances(volume).argmax()])  # For its warnings, which air would give falsely.
-        slices = [analyse(sinogram, self.geometry) for sinogram in volume]
-        spans = [(max(number - REACH, 0), number) for number in range(len(slices))]
-        return self.from_mixed([mix(slices[first : own + REACH + 1], own - first, self.plan) for first, own in spans])
+        slices = {number: analyse(sinogram, self.geometry) for number, sinogram in enumerate(volume)}
+        return self.from_mixed(mix_slices(slices, range(len(slices)), self.plan))
 
     def from_mixed(self, slices: Sequence[Mixed]) -> Tensor:
         """Reconstruct slices that have been filtered across their neighbours."""

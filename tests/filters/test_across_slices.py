@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import learnfbp as lf
-from learnfbp.filters import REACH
+from learnfbp.filters import reach_across
 
 SIZE, SLICES = 48, 24
 PARALLEL = lf.ParallelGeometry(SIZE, 80, 52, 1.0)
@@ -72,12 +72,13 @@ def test_every_slice_keeps_its_values_when_they_change_along_the_height():
     torch.testing.assert_close(across(scan(truth, 2)).mean((1, 2)), truth.mean((1, 2)), rtol=0.03, atol=0)
 
 
-@settings(max_examples=6, deadline=None)
-@given(st.integers(0, SLICES - 1))
+@settings(max_examples=3, deadline=None)
+@given(st.integers(0, 63))
 def test_a_slice_depends_only_on_those_within_reach(number):
-    sinograms, first = scan(foam(), 2), max(number - REACH, 0)
-    part = across(sinograms[first : number + REACH + 1])
-    torch.testing.assert_close(part[number - first], across(sinograms)[number])
+    sinograms = scan(foam(slices=64), 2)
+    is_near = (torch.arange(64) - number).abs() <= reach_across(PARALLEL)
+    changed = torch.where(is_near[:, None, None], sinograms, 3 * sinograms.flip(0))
+    torch.testing.assert_close(across(changed)[number], across(sinograms)[number])
 
 
 def test_volumes_in_a_batch_stay_apart_and_one_slice_gets_auto():

@@ -13,7 +13,7 @@ from learnfbp.files import PathLike
 from learnfbp.filters import Mixed
 from learnfbp.models import FBP, FilterBank, Reconstructor
 from learnfbp.scans.imaging.preview import display_range
-from learnfbp.scans.imaging.volume import Cut, response
+from learnfbp.scans.imaging.volume import ACROSS, ALONG, Cut
 from learnfbp.scans.mismatch import Conditions, Setup, coarsened, mismatch_of
 
 _DECADES_BELOW_NOISE = 2
@@ -142,9 +142,8 @@ def _filter(model: Reconstructor, sinogram: Tensor) -> Figure:
 
 
 def _across(mixed: Mixed) -> Figure:
-    rises = np.linspace(0, 0.5, 51)
     figure, axes = new_axes("along the cells (cycles per cell)", "across the slices (cycles per slice)")
-    shown = axes.pcolormesh(mixed.frequencies, rises, response(mixed, rises), shading="gouraud", vmin=0, vmax=1)
+    shown = axes.pcolormesh(ALONG, ACROSS, mixed.response(ACROSS, ALONG), shading="gouraud", vmin=0, vmax=1)
     figure.colorbar(shown, label="share that is kept")
     return figure
 

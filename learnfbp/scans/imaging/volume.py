@@ -10,12 +10,13 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError
-from learnfbp.filters import REACH, Analysed, Mixed, analyse, mix
+from learnfbp.filters import Analysed, Mixed, analyse, mix_slices, reach_across
 from learnfbp.models import FBP
 from learnfbp.operators import run_jobs
 from learnfbp.scans.neighbourhoods import Neighbourhoods
 
 _HALF = 0.5  # A filter's width is that of the finest detail of which it keeps this share.
+ACROSS, ALONG = np.linspace(0, 0.5, 51), np.linspace(0, 0.5, 201)  # The frequencies at which a filter is shown.
 
 
 class Cut(NamedTuple):
@@ -45,23 +46,16 @@ class VolumeStream:
             run_jobs(lambda first: parts.update({first: read_analysed(first, min(first + step, stop))}), firsts)
             return [one for first in firsts for one in parts[first]]
 
-        self._model, self._around = model, Neighbourhoods(read_on_all_threads, REACH, slices)
+        self._model, self._around = model, Neighbourhoods(read_on_all_threads, reach_across(model.geometry), slices)
 
     def mixed(self, start: int, stop: int) -> list[Mixed]:
         """Filter some slices. The filter ends before a neighbour that cannot be read, as at an end of the stack."""
-        around, results = self._around(start, stop), []
-        readable = {number: one for number, one in around.items() if isinstance(one, Analysed)}
+        around = self._around(start, stop)
         for number in range(start, stop):
             if isinstance(own := around[number], InputError):
                 raise own
-            first = last = number
-            while first - 1 in readable and first > number - REACH:
-                first -= 1
-            while last + 1 in readable and last < number + REACH:
-                last += 1
-            near = [readable[other] for other in range(first, last + 1)]
-            results.append(mix(near, number - first, self._model.plan))
-        return results
+        readable = {number: one for number, one in around.items() if isinstance(one, Analysed)}
+        return mix_slices(readable, range(start, stop), self._model.plan)
 
     def note(self, numbers: list[int]) -> str:
         """Say how wide the filter is, in the first of some slices that can be read."""
@@ -76,20 +70,13 @@ class VolumeStream:
         return self._model.from_mixed(self.mixed(start, stop))
 
 
-def response(mixed: Mixed, rises: np.ndarray) -> np.ndarray:
-    """Return the share that the filter keeps at some frequencies across the slices, and at its own along the cells."""
-    distances = np.arange(len(mixed.weights)) - mixed.weights[:, 0].argmax()
-    return np.cos(2 * np.pi * rises[:, None] * distances) @ mixed.weights
-
-
 def _half_period(frequencies: np.ndarray, kept: np.ndarray) -> float:
     return 0.5 / max(frequencies[kept >= _HALF].max(initial=0.0), frequencies[1])
 
 
 def _widths_in_words(mixed: Mixed) -> str:
     """Say how wide the filter of one slice is. Across the slices, that is taken halfway to its end along the cells."""
-    rises = np.linspace(0, 0.5, 51)
-    kept = response(mixed, rises)
-    along = _half_period(mixed.frequencies, kept[0])
-    across = _half_period(rises, kept[:, np.searchsorted(mixed.frequencies, 0.25 / along)] / kept[0].max())
+    kept = mixed.response(ACROSS, ALONG)
+    along = _half_period(ALONG, kept[0])
+    across = _half_period(ACROSS, kept[:, np.searchsorted(ALONG, 0.25 / along)] / kept[0].max())
     return f"{along:.1f} cells wide and {across:.1f} slices high"

@@ -1,0 +1,124 @@
+"""`auto` on a volume: filter each slice with its neighbours, within a bounded reach."""
+
+from collections.abc import Mapping
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.fbp_plans import FBPPlan
+from learnfbp.filters.across.analysis import Analysed, are_related, measure_bands
+from learnfbp.filters.across.weights import Solver, noise_costs
+from learnfbp.filters.auto import auto_window
+from learnfbp.filters.closed_forms import clean_window
+from learnfbp.geometry import Geometry
+
+_REACHES = (5, 32)  # The least and the most slices on each side. The most gains about 0.4 dB over the least.
+_NEIGHBOURS_VALUES = 2**25  # Between those, the neighbours hold this many values, which bounds time and memory.
+_GROUPS_IN_REACH = 3  # Slices are measured in groups, of which this many fit in the reach.
+_FEWEST_RELATED = 1 / 4  # Of the bands. With fewer, a slice is filtered alone.
+_VIEWS_AT_ONCE = 32  # So many stay in the cache while the slices are summed.
+
+
+def reach_across(geometry: Geometry) -> int:
+    """Return how many slices on each side `auto` may read."""
+    return int(np.clip(_NEIGHBOURS_VALUES // (2 * geometry.views * geometry.detectors), *_REACHES))
+
+
+class Mix(NamedTuple):
+    """What the neighbours of a slice add to it.
+
+    Attributes:
+        own: The number of the slice.
+        numbers: Those of the slices that are read.
+        frequencies: In cycles per cell.
+        weights: Of each slice at each of those.
+    """
+
+    own: int
+    numbers: range
+    frequencies: np.ndarray
+    weights: np.ndarray
+
+    def _at(self, frequencies: np.ndarray) -> np.ndarray:
+        return np.stack([np.interp(frequencies, self.frequencies, row) for row in self.weights])
+
+    def applied(self, spectra: Mapping[int, Tensor], cells: int) -> Tensor:
+        """Return the mixed sinogram, from the `mirrored_spectra` of the slices."""
+        pairs = [torch.view_as_real(spectra[number]).flatten(1) for number in self.numbers]
+        weights = torch.from_numpy(self._at(np.linspace(0, 0.5, spectra[self.own].shape[-1])))
+        factors, parts = weights.repeat_interleave(2, dim=-1).to(pairs[0]), []
+        for views in zip(*(one.split(_VIEWS_AT_ONCE) for one in pairs), strict=True):
+            total = views[0] * factors[0]
+            for other, factor in zip(views[1:], factors[1:], strict=True):
+                total.addcmul_(other, factor)
+            parts.append(torch.fft.irfft(torch.view_as_complex(total.unflatten(1, (-1, 2))))[:, :cells])
+        return torch.cat(parts)
+
+    def response(self, across: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """Return the share that is kept at some frequencies across the slices and along the cells."""
+        distances = np.array(self.numbers) - self.own
+        return np.cos(2 * np.pi * across[:, None] * distances) @ self._at(along)
+
+
+class Mixed(NamedTuple):
+    """One slice after the filter across the slices: what is to be reconstructed, with which window, and its mix."""
+
+    sinogram: Tensor
+    window: Tensor
+    mix: Mix
+
+    def response(self, across: np.ndarray, along: np.ndarray) -> np.ndarray:
+        """Return the response of the mix and the window together."""
+        window = np.interp(along, np.linspace(0, 0.5, len(self.window)), self.window.numpy())
+        return self.mix.response(across, along) * window
+
+
+def _alone(one: Analysed, number: int, plan: FBPPlan) -> Mixed:
+    unmixed = Mix(number, range(number, number + 1), np.zeros(1), np.ones((1, 1)))
+    return Mixed(one.sinogram, auto_window(one.power, plan), unmixed)
+
+
+def _neighbours(slices: Mapping[int, Analysed], number: int, reach: int) -> range:
+    """Return the slices from which the group of one is measured. They end before any that is missing."""
+    size = max(1, reach // _GROUPS_IN_REACH)
+    group_first = number - number % size
+    first = last = number
+    while first - 1 in slices and first > group_first + size - 1 - reach:
+        first -= 1
+    while last + 1 in slices and last < group_first + reach:
+        last += 1
+    return range(first, last + 1)
+
+
+def _mix_group(slices: Mapping[int, Analysed], numbers: list[int], around: range, plan: FBPPlan) -> list[Mixed]:
+    near = [slices[number] for number in around]
+    if len(near) == 1 or not any(slices[number].power.total.any() for number in numbers):
+        return [_alone(slices[number], number, plan) for number in numbers]
+    bands = measure_bands(near)
+    solver = Solver(bands, float(np.median([one.power.uncertainty for one in near])))
+    spectra = {number: slices[number].spectra for number in around}
+    results = []
+    for number in numbers:
+        power, own = slices[number].power, number - around.start
+        if not power.total.any() or are_related(bands, own).mean() < _FEWEST_RELATED:
+            results.append(_alone(slices[number], number, plan))
+            continue
+        # The mean of a view is kept, and so are the slice's values.
+        weights = np.vstack([np.eye(len(near))[own], solver.weights(own, noise_costs(bands, power, plan))])
+        mix = Mix(number, around, np.append(0, bands.frequencies), weights.T)
+        window = clean_window(plan, power.depth * plan.geometry.axis_spacing)
+        results.append(Mixed(mix.applied(spectra, plan.geometry.detectors), window, mix))
+    return results
+
+
+def mix_slices(slices: Mapping[int, Analysed], numbers: range, plan: FBPPlan) -> list[Mixed]:
+    """Filter some slices of a volume. One that shares no signal with its neighbours gets `auto` alone.
+
+    `slices` has all within `reach_across` of them, under their numbers in the volume.
+    """
+    reach = reach_across(plan.geometry)
+    groups = groupby(numbers, lambda number: _neighbours(slices, number, reach))
+    return [one for around, group in groups for one in _mix_group(slices, list(group), around, plan)]

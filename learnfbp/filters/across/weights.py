@@ -1,0 +1,95 @@
+"""The weights with which the neighbours of a slice give it the least error.
+
+At each frequency along the cells, the views of the slices have a covariance that is the signal's S plus the noise's N.
+As in `image_window`, the best weights h solve
+
+    (S / streaks + share N) h = S e,
+
+where e picks the slice. Solved as it stands, that holds for any volume, but S has many entries, each with an error.
+If the volume is alike along its height, S is diagonal in cosine waves, and is known far better. So both answers are
+found, and the first counts as far as it leads the second by more than chance would give it (James and Stein 1961).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.fft
+
+from learnfbp.estimation import ScanPower
+from learnfbp.fbp_plans import FBPPlan
+from learnfbp.filters.across.analysis import Bands
+from learnfbp.filters.auto import noise_emphasis
+from learnfbp.filters.closed_forms import noise_share, streak_window
+
+_UNSEEN = 1 / 8  # A signal too faint to measure is taken as this share of the faintest that could be.
+
+
+def _above_chance(excess: np.ndarray, chance: np.ndarray) -> np.ndarray:
+    """Return the signal in a power that exceeds the noise by `excess`, where noise alone may reach `chance`."""
+    excess = np.maximum(excess, chance)
+    return np.maximum(excess - chance**2 / excess, _UNSEEN * chance)
+
+
+def noise_costs(bands: Bands, power: ScanPower, plan: FBPPlan) -> np.ndarray:
+    """Return `share` times `streaks` for one slice, as a column with a row for each band."""
+    geometry = plan.geometry
+    per_cell = plan.frequencies.numpy() * geometry.axis_spacing
+    depth = power.depth * geometry.axis_spacing
+    costs = (noise_share(plan, depth) * streak_window(plan, depth)).numpy() * noise_emphasis(power, geometry)
+    return np.interp(bands.frequencies, per_cell, costs)[:, None]
+
+
+class _Basis(NamedTuple):
+    """Mixes of the slices in which the noise is white and the signals are uncorrelated.
+
+    Attributes:
+        mixes: (bands, slices, mixes).
+        inverse: It turns weights of the slices into those of the mixes.
+        signal: The signal's power over the noise's, in each mix.
+    """
+
+    mixes: np.ndarray
+    inverse: np.ndarray
+    signal: np.ndarray
+
+
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+class Solver:
+    """Finds h for any slice among those of `bands`. `uncertainty` is the relative error of their noise."""
+
+    def __init__(self, bands: Bands, uncertainty: float) -> None:
+        count = bands.total.shape[1]
+        least = np.finfo(np.float32).eps ** 2 * np.trace(bands.total, axis1=1, axis2=2) + np.finfo(float).tiny
+        noise = bands.noise + least[:, None, None] * np.eye(count)
+        self._samples = bands.samples[:, None]
+
+        factors = np.linalg.cholesky(noise)
+        whitening = np.linalg.inv(factors)
+        totals, directions = np.linalg.eigh(whitening @ bands.total @ whitening.mT)
+        # Noise alone spreads the eigenvalues this far (Marchenko and Pastur), and its own level is uncertain too.
+        chance = (1 + np.sqrt(count / self._samples)) ** 2 - 1 + uncertainty
+        signal = _above_chance(totals - 1, chance)
+        self._basis = _Basis(whitening.mT @ directions, directions.mT @ factors.mT, signal)
+
+        self._waves = waves = scipy.fft.dct(np.eye(count), axis=0, norm="ortho")
+        ratios = (waves @ bands.total * waves).sum(-1) / (waves @ noise * waves).sum(-1)
+        self._wave_signal = _above_chance(ratios - 1, np.sqrt(2 / self._samples + uncertainty**2))
+
+    def weights(self, own: int, costs: np.ndarray) -> np.ndarray:
+        """Return (bands, slices) for the slice at the index `own`, whose `noise_costs` are given."""
+        mixes, inverse, signal = self._basis
+        wave_gains = self._wave_signal / (self._wave_signal + costs)
+        even = _times(inverse, (wave_gains * self._waves[:, own]) @ self._waves)
+        picked = inverse[..., own]
+        local = picked * signal / (signal + costs)
+
+        # What `local` seems to gain over `even`, and what it would seem to gain from the errors of S alone.
+        lead = ((signal + costs) * (local - even) ** 2).sum(-1, keepdims=True)
+        removed = (picked - local) ** 2
+        errors = (signal + 1) * removed.sum(-1, keepdims=True) + (signal * removed).sum(-1, keepdims=True)
+        chance = (errors / (signal + costs)).sum(-1, keepdims=True) / self._samples
+        trust = 1 - chance / np.maximum(lead, chance + np.finfo(float).tiny)
+        return _times(mixes, even + trust * (local - even))
