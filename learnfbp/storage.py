@@ -12,7 +12,7 @@ from learnfbp.checks import InputError
 from learnfbp.files import PathLike, reading, write_arrays, written_whole
 from learnfbp.geometry import FanGeometry, Geometry, geometry_from
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 2**30
 _STRAY = "allow_pickle"  # Files that were written under numpy 2.0 or 2.1 may hold this argument as an array.
 
@@ -40,7 +40,7 @@ class FilterFile:
     def _least_version(self) -> int:
         """Return the oldest format that can hold this, so that older releases read what they can compute."""
         if self.options.get("across_slices"):
-            return 3
+            return 4 if self.arrays else 3
         is_newer_bank = self.model == "bank" and bool({"layers", "pad_edges"} & set(self.options))
         is_newer_rays = self.options.get("interpolation") == "fourier" or isinstance(self.geometry, FanGeometry)
         return 2 if is_newer_bank or is_newer_rays else 1

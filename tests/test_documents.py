@@ -156,6 +156,12 @@ def test_real_volumes_gain_across_their_slices(script, real_data):
     assert all(float(row["across"]) > max(float(row["Gaussian"]), 0 if float(row["blur"]) else 2) for row in rows)
 
 
+def test_adam_reaches_the_closed_form_across_slices(script):
+    psnr = {row["method"]: float(row["psnr"]) for row in script("volume_window.py", "--steps", 120)["scores"]}
+    assert abs(psnr["Adam"] - psnr["closed form, image"]) < 0.1
+    assert psnr["Adam"] > psnr["Adam, slice by slice"] + 0.4
+
+
 def test_a_quick_survey_finds_no_harm_to_sound_scans(script):
     rows = script("study.py survey", "--first", 9000, "--count", 40, "--cells", 96, 160)["scans"]
     verdicts = [row["verdict"] for row in rows]

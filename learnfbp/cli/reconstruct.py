@@ -35,8 +35,8 @@ def _parser() -> Parser:
     add("--save-filter", type=Path, metavar="FILE", help="keep the filter; all slices then share one")
     add("--overwrite", action="store_true", help="replace files that exist")
     add = parser.add_argument_group("reconstruction").add_argument
-    add("--filter", default="auto", metavar="NAME|FILE", help="learn, hann:0.8, filter.npz, ... (default: auto)")
-    add("--slice-by-slice", action="store_true", help="let auto filter each slice alone, and not across the slices")
+    add("--filter", default="auto", metavar="NAME|FILE", help="learn, learn:0.5, hann:0.8, ... (default: auto)")
+    add("--slice-by-slice", action="store_true", help="let auto and learn take each slice alone")
     add("--seed", type=int, default=0, metavar="N", help="for --filter learn (default: 0)")
     add("--interpolation", metavar="NAME", help="linear, fourier, ... (default: the faster of those two)")
     add("--axis", type=_axis, metavar="auto|CELL", help="the rotation axis, with cells counted from 0 (default: auto)")
@@ -45,6 +45,10 @@ def _parser() -> Parser:
     add("--pad-edges", action=argparse.BooleanOptionalAction, help="default: if the object is wider than the detector")
     add("--skip", action="append", default=[], metavar="STEP,...", help="corrections to leave out, or all")
     add("--hardening", type=float, metavar="COEFFICIENT", help="a in q + a q^2 (default: found from the data, if any)")
+    add = parser.add_argument_group("phase retrieval").add_argument
+    add("--paganin", type=float, metavar="DELTA_OVER_BETA", help="apply Paganin's filter; any spacing is then in mm")
+    add("--energy", type=float, metavar="KEV", help="of the beam (default: the file's)")
+    add("--distance", type=float, metavar="MM", help="from the sample to the detector (default: the file's)")
     group = parser.add_argument_group("the scan, where its file does not say")
     either, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
     either("--angles", type=Path, metavar="FILE", help="one angle for each view (default: found from the data)")
@@ -100,7 +104,8 @@ def run(name: str, words: Sequence[str]) -> None:
             fan=given.fan and tuple(given.fan),
             **{name: getattr(given, name) for name in names},
         )
-        options = ("axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening", "slice_by_slice")
+        options = ["axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening", "slice_by_slice"]
+        options += ["paganin", "energy", "distance"]
         plan = Reconstruction(scan, given.filter, skip=skip, **{name: getattr(given, name) for name in options})
         numbers = plan.chosen(given.slices)
         if given.save_filter:

@@ -28,15 +28,18 @@ class NoiseModel(NamedTuple):
     deviation: Tensor
     scan: ScanPower
 
+    def white(self, generator: torch.Generator) -> Tensor:
+        """Return white noise, from which `shaped` makes one sinogram."""
+        return torch.randn(len(self.deviation), 2 * (len(self.scan.frequencies) - 1), generator=generator)
+
+    def shaped(self, white: Tensor) -> Tensor:
+        """Give white noise this spectrum and these variances."""
+        spectra = torch.fft.rfft(white) * torch.from_numpy(self.scan.noise).sqrt().float()
+        return torch.fft.irfft(spectra, white.shape[-1])[:, : self.deviation.shape[-1]] * self.deviation
+
     def draw(self, generator: torch.Generator) -> Tensor:
         """Return one sinogram of noise."""
-        views, cells = self.deviation.shape
-        length = 2 * (len(self.scan.frequencies) - 1)
-        white = torch.fft.rfft(torch.randn(views, length, generator=generator))
-        return (
-            torch.fft.irfft(white * torch.from_numpy(self.scan.noise).sqrt().float(), length)[:, :cells]
-            * self.deviation
-        )
+        return self.shaped(self.white(generator))
 
 
 def _growth(sinogram: np.ndarray, levels: np.ndarray, order: np.ndarray) -> float:

@@ -10,8 +10,18 @@ from learnfbp.geometry import Geometry, ParallelGeometry
 from learnfbp.models import FBP, Reconstructor
 
 
+def check_single_slices(model: Reconstructor) -> None:
+    """Refuse a model that needs a whole volume."""
+    if model.across_slices:
+        raise InputError(
+            "This filter reaches across the slices of a volume, and no target can take that. "
+            "Use it in learnfbp, or make one for single slices, with --slice-by-slice or without across_slices."
+        )
+
+
 def as_linear(model: Reconstructor) -> FBP:
     """Return the model, if it is an FBP with a fixed filter."""
+    check_single_slices(model)
     if not isinstance(model, FBP):
         what = "combines several filters non-linearly" if model.kind == "bank" else "is not a convolution of each view"
         raise InputError(f"This target takes one linear filter, and the {model.kind} model {what}. Use --to torch.")

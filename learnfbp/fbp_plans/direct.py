@@ -25,8 +25,7 @@ class DirectPlan(FBPPlan):
         footprints = weighted_footprints(geometry, interpolation, angles, weights, swept)
         self._footprints = footprints._replace(cells=cells, axis=self._axis - self._first)
 
-    def __call__(self, sinogram: Tensor, window: Tensor) -> Tensor:
-        filtered = self._filter(self._padded(sinogram), window.to(sinogram))
+    def back_project(self, filtered: Tensor) -> Tensor:
         if self._quadrature:
             filtered = self._quadrature(filtered)
         return apply_operator(filtered, self._footprints, forward=False)

@@ -32,6 +32,8 @@ class FanPlan(FBPPlan):
             angles = (torch.arange(len(self.ramp), dtype=torch.float64) * self._rays.pitch).clamp(max=_WIDEST_LAG)
             self.ramp = self._response(ram_lak_kernel(len(angles)) / torch.sinc(angles / math.pi) ** 2)
 
-    def __call__(self, sinogram: Tensor, window: Tensor) -> Tensor:
-        filtered = self._filter(self._padded(sinogram * self._weights.to(sinogram)), window.to(sinogram))
+    def weighted(self, sinogram: Tensor) -> Tensor:
+        return self._padded(sinogram * self._weights.to(sinogram))
+
+    def back_project(self, filtered: Tensor) -> Tensor:
         return apply_operator(filtered, self._rays, forward=False)

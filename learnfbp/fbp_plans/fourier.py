@@ -32,12 +32,15 @@ class FourierPlan(FBPPlan):
         rays = fourier_rays(geometry, self.length, torch.from_numpy(geometry.view_weights()), self._margin)
         self._rays = rays._replace(cells=self._cells, gains=self._blur)
 
-    def __call__(self, sinogram: Tensor, window: Tensor) -> Tensor:
-        padded, response = self._padded(sinogram), window.to(sinogram) * self.ramp.to(sinogram)
-        if padded.numel() == 0:
-            shape = torch.broadcast_shapes(sinogram.shape[:-2], window.shape[:-2])
-            return sinogram.new_zeros(*shape, *self.geometry.image_shape)
-        filtered = torch.fft.irfft(torch.fft.rfft(padded, self.length) * response, self.length)
+    def filtered(self, sinogram: Tensor, window: Tensor) -> Tensor:
+        if sinogram.numel() == 0:
+            return sinogram.new_zeros(*torch.broadcast_shapes(sinogram.shape[:-1], window.shape[:-1]), self.length)
+        return self.from_spectra(self.spectra(sinogram) * window.to(sinogram))
+
+    def from_spectra(self, spectra: Tensor) -> Tensor:
+        return torch.fft.irfft(spectra * self.ramp.to(spectra.real), self.length)
+
+    def back_project(self, filtered: Tensor) -> Tensor:
         return apply_operator(filtered, self._rays._replace(cells=self.length), forward=False)
 
     def with_constant(self, sinogram: Tensor, window: Tensor) -> Tensor:

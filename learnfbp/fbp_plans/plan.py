@@ -61,9 +61,30 @@ class FBPPlan(ABC):
         """The arguments of `make_plan`, without the geometry."""
         return {name: getattr(self, name) for name in ("interpolation", "angular_interpolation", "pad_edges")}
 
-    @abstractmethod
     def __call__(self, sinogram: Tensor, window: Tensor) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
+        return self.back_project(self.filtered(sinogram, window))
+
+    def weighted(self, sinogram: Tensor) -> Tensor:
+        """Return the views as they go into the filter."""
+        return self._padded(sinogram)
+
+    def filtered(self, sinogram: Tensor, window: Tensor) -> Tensor:
+        """Return the filtered views, on all cells that the image needs."""
+        return self._filter(self.weighted(sinogram), window.to(sinogram))
+
+    @abstractmethod
+    def back_project(self, filtered: Tensor) -> Tensor:
+        """Turn filtered views into images."""
+
+    def spectra(self, sinogram: Tensor) -> Tensor:
+        """Return the weighted views at `frequencies`."""
+        return torch.fft.rfft(self.weighted(sinogram), self.length)
+
+    def from_spectra(self, spectra: Tensor) -> Tensor:
+        """Return the filtered views of `spectra` that have their window already."""
+        views = torch.fft.irfft(spectra * self.ramp.to(spectra.real), self.length)
+        return views.roll(-self._first, -1)[..., : self._last - self._first + 1]
 
     def with_constant(self, sinogram: Tensor, window: Tensor) -> Tensor:
         """Reconstruct with a float64 window on the CPU that needs no derivative, which may be faster."""

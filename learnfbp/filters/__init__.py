@@ -8,6 +8,11 @@ from learnfbp.filters.across.analysis import noise_correlation as noise_correlat
 from learnfbp.filters.across.mixing import Mixed as Mixed
 from learnfbp.filters.across.mixing import mix_slices as mix_slices
 from learnfbp.filters.across.mixing import reach_across as reach_across
+from learnfbp.filters.across.mixing import stacked as stacked
+from learnfbp.filters.across.window import WINDOW_ROWS as WINDOW_ROWS
+from learnfbp.filters.across.window import mirrored as mirrored
+from learnfbp.filters.across.window import volume_filter
+from learnfbp.filters.across.window import windowed as windowed
 from learnfbp.filters.algebraic import MinimumResidual, Sirt
 from learnfbp.filters.auto import Auto as Auto
 from learnfbp.filters.auto import Measured as Measured
@@ -29,4 +34,4 @@ from learnfbp.filters.windows import WINDOWS as WINDOWS
 from learnfbp.filters.windows import Window
 
 # The public names. The others above are offered to the package's own layers.
-__all__ = ["Filter", "MinimumResidual", "Optimized", "Sirt", "Window", "estimate_noise"]
+__all__ = ["Filter", "MinimumResidual", "Optimized", "Sirt", "Window", "estimate_noise", "volume_filter"]

@@ -57,6 +57,8 @@ def stored_filter(file: FilterFile) -> FixedFilter | ScanFilter:
     if "window" not in file.arrays:
         return _from_name(file.method)
     window, geometry = torch.from_numpy(file.arrays["window"]), file.geometry
+    if file.options.get("across_slices"):
+        return Filter(window, geometry.axis_spacing, across_slices=True)
     return Filter(window, geometry.axis_spacing, geometry.angles if window.ndim == 2 else None)
 
 
@@ -66,7 +68,7 @@ def filter_path(text: str | PathLike) -> Path:
     if isinstance(text, str) and not path.exists() and path.suffix.lower() != ".npz" and len(path.parts) < 2:
         raise InputError(
             f"Unknown filter {text!r}. Give a filter file, or choose from: {', '.join(FILTERS)}. "
-            "`learnfbp reconstruct` also takes learn."
+            "`learnfbp reconstruct` also takes learn and learn:STRENGTH."
         )
     return path
 

@@ -8,8 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, LearnFBPWarning, positive_number
+from learnfbp.checks import InputError, LearnFBPWarning, flag, positive_number
 from learnfbp.fbp_plans import FBPPlan
+
+_MOST_ROWS = 65  # Of a window across slices, which then reads 64 slices on each side.
 
 
 class FixedFilter(ABC):
@@ -38,18 +40,24 @@ class Filter(FixedFilter):
         detector_spacing: The spacing for which it was made.
         angles: For one window a view, the angles of those views.
         noise_level: The standard deviation of the noise for which it was made, if known.
+        across_slices: The shape is (rows, F), with the rows evenly spaced from 0 to half a cycle a slice.
     """
 
     window: Tensor = field(repr=False)
     detector_spacing: float
     angles: tuple[float, ...] | None = field(default=None, repr=False)
     noise_level: float | None = None
+    across_slices: bool = False
 
     def __post_init__(self) -> None:
         window = torch.as_tensor(self.window).detach().cpu().to(torch.float64, copy=True)  # Apple GPUs need two steps.
         object.__setattr__(self, "window", window)
         positive_number("detector_spacing", self.detector_spacing)
         rows = () if self.angles is None else (len(self.angles),)
+        if flag("across_slices", self.across_slices):
+            if rows or window.ndim != 2 or not 2 <= len(window) <= _MOST_ROWS:
+                raise InputError(f"A window across slices has no `angles`, and 2 to {_MOST_ROWS} rows of values.")
+            rows = (len(window),)
         if window.ndim == 0 or window.shape[:-1] != rows or window.shape[-1] < 2 or not window.isfinite().all():
             raise InputError(
                 "A window needs two or more finite values, with shape (F,), or (views, F) together with `angles`. "

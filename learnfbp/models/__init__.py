@@ -13,6 +13,10 @@ from learnfbp.models.loading import rebuilt as rebuilt
 from learnfbp.models.mixers import Mixer as Mixer
 from learnfbp.models.spectral import Discrepancy, Spectral
 from learnfbp.models.variation import TotalVariation
+from learnfbp.models.volume_bank import BANDS_A_SLICE as BANDS_A_SLICE
+from learnfbp.models.volume_bank import OFFSETS as OFFSETS
+from learnfbp.models.volume_bank import VolumeBank as VolumeBank
+from learnfbp.models.volume_bank import neighbours as neighbours
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = ["FBP", "Discrepancy", "FilterBank", "Reconstructor", "Spectral", "TotalVariation", "load"]

@@ -154,6 +154,7 @@ class FilterBank(Reconstructor):
             )
         options = dict(file.options)
         trained_on = options.pop("trained_on")
+        options.pop("across_slices", None)  # It has chosen the class.
         bank = cls(geometry, **options)
         state = {name: torch.from_numpy(values) for name, values in file.arrays.items()}
         # Another axis or image size gives another length of the FFT.

@@ -18,9 +18,11 @@ class Reconstructor(nn.Module, ABC):
         geometry: The rays.
         method: How its numbers came about. It is stored in the file.
         noise: A description of the noise for which they were made, if known. It is stored too.
+        across_slices: Whether it takes the last leading dimension as the slices of a volume, and reads across them.
     """
 
     kind: ClassVar[str]
+    across_slices = False
 
     def __init__(self, geometry: Geometry, method: str) -> None:
         super().__init__()

@@ -1,6 +1,5 @@
 """Filtered back projection as a module."""
 
-from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -10,12 +9,37 @@ from torch import Tensor, nn
 from learnfbp.checks import InputError, flag
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, check_finite, slice_variances
 from learnfbp.fbp_plans import FBPPlan, make_plan
-from learnfbp.filters import Auto, Filter, FilterLike, Mixed, ScanFilter, analyse, as_filter, mix_slices, stored_filter
+from learnfbp.filters import (
+    WINDOW_ROWS,
+    Auto,
+    Filter,
+    FilterLike,
+    ScanFilter,
+    analyse,
+    as_filter,
+    mirrored,
+    mix_slices,
+    stacked,
+    stored_filter,
+    windowed,
+)
 from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.storage import FilterFile
+
+
+def _check_across_slices(design: object, across_slices: bool, learnable: bool, per_angle: bool) -> None:
+    has_rows = isinstance(design, Filter) and design.across_slices
+    if has_rows and not across_slices:
+        raise InputError("This filter reaches across the slices of a volume. Pass across_slices=True with it.")
+    if across_slices and not (has_rows or learnable or isinstance(design, Auto)):
+        raise InputError(
+            "across_slices is for the filter auto, and for a learnable window. Pass one of those, or leave it out."
+        )
+    if across_slices and (per_angle or (isinstance(design, Filter) and design.angles is not None)):
+        raise InputError("A window across slices is the same for all views. Leave out per_angle or across_slices.")
 
 
 class FBP(Reconstructor):
@@ -32,11 +56,13 @@ class FBP(Reconstructor):
         per_angle: Give each view a window of its own.
         angular_interpolation: Interpolate between the views too (MFBA, equation (4.1) of Rieder and Schneck).
         pad_edges: Continue the views beyond the detector's ends, for objects that are wider than it.
-        across_slices: Take the last leading dimension as the slices of a volume, and let `auto` filter across them too.
+        across_slices: Take the last leading dimension as the slices of a volume, and filter across them too: with
+            `auto`, with a learnable window in both frequencies, or with such a window from a `Filter` or a file.
 
     Attributes:
         window: W at `frequencies`, with shape (1, F) or (views, F). It has no unit, and Ram-Lak is all ones. It is
-            None for a filter that depends on the scan.
+            None for a filter that depends on the scan. With `across_slices`, it has 9 rows, from 0 to half a cycle a
+            slice, and reaches 8 slices to each side.
 
     Example:
         >>> from learnfbp import ParallelGeometry, Radon
@@ -65,8 +91,7 @@ class FBP(Reconstructor):
         self.plan = make_plan(geometry, interpolation, angular_interpolation, pad_edges)
         self.rule = design if isinstance(design, ScanFilter) else None
         self.across_slices = flag("across_slices", across_slices)
-        if across_slices and not isinstance(design, Auto):
-            raise InputError(f"across_slices is for the filter auto, and not for {name}. Leave one of the two out.")
+        _check_across_slices(design, across_slices, learnable, per_angle)
         self.window: Tensor | None
         self._is_constant = not learnable
         if isinstance(design, ScanFilter):
@@ -80,6 +105,8 @@ class FBP(Reconstructor):
         window = design.sample(self.plan)
         if flag("per_angle", per_angle):
             window = window.expand(geometry.views, -1).clone()
+        if across_slices and len(window) == 1:
+            window = window.expand(WINDOW_ROWS, -1).clone()
         # A fixed window is no buffer, so that it keeps its precision when the module is cast or moved.
         self.window = nn.Parameter(window.to(torch.get_default_dtype())) if learnable else window
         if isinstance(design, Filter) and design.noise_level is not None:
@@ -103,6 +130,8 @@ class FBP(Reconstructor):
                 f"{self.rule} is computed anew for each scan. Get one with filter_for(sinogram), "
                 "or with `learnfbp reconstruct --save-filter`."
             )
+        if self.across_slices:
+            return Filter(self.window, self.geometry.axis_spacing, across_slices=True)
         return Filter.on(self.plan, self.window)
 
     @full_precision
@@ -123,6 +152,8 @@ class FBP(Reconstructor):
         A filter that depends on the scan is computed for each sinogram, and gradients treat it as a constant.
         """
         self._check(sinogram, clean)
+        if self.window is not None and self.across_slices:
+            return self._under_window_across(sinogram, self.window)
         if self.window is not None:
             is_constant = self._is_constant and self.window.dtype == torch.float64 and not self.window.requires_grad
             return (self.plan.with_constant if is_constant else self.plan)(sinogram, self.window)
@@ -136,6 +167,15 @@ class FBP(Reconstructor):
             windows[index] = self.filter_for(scan, twin).sample(self.plan)
         return self.plan.with_constant(sinogram, windows.reshape(*sinogram.shape[:-2], *windows.shape[1:]))
 
+    def _under_window_across(self, sinogram: Tensor, window: Tensor) -> Tensor:
+        if sinogram.ndim == 2 or sinogram.numel() == 0:  # A mirrored slice is the same at every height.
+            return self.plan(sinogram, window[:1])
+        count, reach = sinogram.shape[-3], len(window) - 1
+        sources = torch.from_numpy(mirrored(np.arange(-reach, count + reach), count))
+        spectra = self.plan.spectra(sinogram).index_select(-3, sources.to(sinogram.device))
+        spectra = windowed(lambda distance: spectra.narrow(-3, reach + distance, count), window)
+        return self.plan.back_project(self.plan.from_spectra(spectra))
+
     def _can_mix(self, sinogram: Tensor) -> bool:
         is_measurable = self.geometry.views >= LEAST_VIEWS and self.geometry.detectors >= LEAST_CELLS
         return is_measurable and sinogram.ndim > 2 and sinogram.shape[-3] > 1 and sinogram.numel() > 0
@@ -144,12 +184,7 @@ class FBP(Reconstructor):
         check_finite(volume)
         self.filter_for(volume[slice_variances(volume).argmax()])  # For its warnings, which air would give falsely.
         slices = {number: analyse(sinogram, self.geometry) for number, sinogram in enumerate(volume)}
-        return self.from_mixed(mix_slices(slices, range(len(slices)), self.plan))
-
-    def from_mixed(self, slices: Sequence[Mixed]) -> Tensor:
-        """Reconstruct slices that have been filtered across their neighbours."""
-        windows = torch.stack([one.window for one in slices])[:, None]
-        return self.plan.with_constant(torch.stack([one.sinogram for one in slices]), windows)
+        return self.plan.with_constant(*stacked(mix_slices(slices, range(len(slices)), self.plan)))
 
     def _check(self, sinogram: Tensor, clean: Tensor | None) -> None:
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
@@ -157,14 +192,12 @@ class FBP(Reconstructor):
             raise InputError(f"clean has shape {tuple(clean.shape)}, and must have the sinogram's.")
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        options = self.plan.options | {"across_slices": True} if self.across_slices else self.plan.options
         if self.rule is None:
-            return self.plan.options, {
-                "window": self.filter.window.numpy(),
-                "frequencies": self.frequencies.numpy(),
-            }
+            return options, {"window": self.filter.window.numpy(), "frequencies": self.frequencies.numpy()}
         if ":custom" in self.method:
             raise InputError("A file cannot hold your own function. Save FBP(geometry, fbp.filter_for(sinogram)).")
-        return (self.plan.options | {"across_slices": True} if self.across_slices else self.plan.options), {}
+        return options, {}
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:

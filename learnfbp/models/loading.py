@@ -7,6 +7,7 @@ from learnfbp.models.bank import FilterBank
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.fbp import FBP
 from learnfbp.models.spectral import Spectral
+from learnfbp.models.volume_bank import VolumeBank
 from learnfbp.storage import FilterFile
 
 MODELS: dict[str, type[Reconstructor]] = {"fbp": FBP, "svd": Spectral, "bank": FilterBank}
@@ -26,6 +27,9 @@ def load(path: PathLike, geometry: Geometry | None = None) -> Reconstructor:
 def rebuilt(file: FilterFile, path: PathLike, geometry: Geometry | None) -> Reconstructor:
     """Return the model of a file that has been read from `path`."""
     with reading(path, "a filter file"):
-        model = MODELS[one_of("model", file.model, MODELS)]._from_file(file, geometry or file.geometry)
+        kind = MODELS[one_of("model", file.model, MODELS)]
+        if kind is FilterBank and file.options.get("across_slices"):
+            kind = VolumeBank
+        model = kind._from_file(file, geometry or file.geometry)
     model.method, model.noise = file.method, file.noise
     return model.requires_grad_(False).eval()

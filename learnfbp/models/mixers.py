@@ -38,6 +38,13 @@ class Mixer(nn.Module):
         correction = self.network(self.whitened(values))[..., 0] * self.scale
         return values @ self.mix.to(values.dtype) + correction.to(values.dtype)
 
+    @torch.no_grad()
+    def weaken(self, strength: float) -> None:
+        """Keep only this share of what the mixer changes in its first band."""
+        self.mix.mul_(strength)
+        self.mix[0] += 1 - strength
+        self.scale.mul_(strength)
+
     def in_parts(self, values: Tensor) -> Tensor:
         """Return the same as `forward`, in bounded memory."""
         raise NotImplementedError

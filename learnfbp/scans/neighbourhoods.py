@@ -20,10 +20,11 @@ class Neighbourhoods(Generic[Item]):
         read: Returns one item for each slice from a start to a stop.
         reach: The slices on each side.
         slices: The number of all slices.
+        spare: So many more are kept on each side, for slices that are costly and that a slower thread may yet need.
     """
 
-    def __init__(self, read: Callable[[int, int], Sequence[Item]], reach: int, slices: int) -> None:
-        self._read, self._reach, self._slices = read, reach, slices
+    def __init__(self, read: Callable[[int, int], Sequence[Item]], reach: int, slices: int, spare: int = 0) -> None:
+        self._read, self._reach, self._slices, self._spare = read, reach, slices, spare
         self._kept: dict[int, Future[Item]] = {}
         self._running: list[range] = []
         self._lock = threading.Lock()
@@ -44,7 +45,7 @@ class Neighbourhoods(Generic[Item]):
                 self._running.remove(needed)
 
     def _is_needed(self, number: int) -> bool:
-        return any(number in needed for needed in self._running)
+        return any(needed.start - self._spare <= number < needed.stop + self._spare for needed in self._running)
 
     def _fill(self, futures: dict[int, Future[Item]]) -> None:
         numbers = np.array(list(futures), int)

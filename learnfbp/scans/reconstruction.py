@@ -18,14 +18,15 @@ from learnfbp.filters import FilterLike
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, FilterBank
 from learnfbp.progress import Progress, track
-from learnfbp.scans.corrections import Needs
+from learnfbp.scans.corrections import Needs, skipped
 from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
 from learnfbp.scans.imaging.geometry import choose_image, measured_rays
 from learnfbp.scans.imaging.model import Options, Sample, choose_model, measure_richest
+from learnfbp.scans.imaging.phase import PhaseOptions, Retrieval, choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.streaming import stream
-from learnfbp.scans.imaging.volume import Cut, VolumeStream
+from learnfbp.scans.imaging.volume import Cut, Read, open_stream
 from learnfbp.scans.imaging.writers import Volume, check_image_output, write_images
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
@@ -45,7 +46,7 @@ class Reconstruction:
 
     Args:
         scan: From `read_scan`.
-        filter: As for `FBP`, or the file of any model, or `learn`, which trains a bank on the scan.
+        filter: As for `FBP`, or the file of any model, or `learn` or `learn:STRENGTH`, which trains a bank.
         axis: The cell of the rotation axis, in the middle slice. By default it is searched for.
         size: The pixels along each side. By default as many as span the detector.
         pixel_size: By default the detector spacing at the axis, which is 1 if nothing gives it.
@@ -56,6 +57,9 @@ class Reconstruction:
         seed: For `learn`. The same seed gives the same images.
         hardening: The coefficient a, with which each line integral q becomes q + a q^2. By default it is searched for.
         slice_by_slice: Let `auto` filter each slice of a stack alone, and not across its neighbours too.
+        paganin: Delta over beta of the sample's material. With it, the phase is retrieved after the corrections.
+        energy: For that, the beam's in keV. By default it is the file's.
+        distance: For that, from the sample to the detector in mm. By default it is the file's.
 
     Attributes:
         geometry: The rays after any rebinning, and the image, which is centred on the axis.
@@ -79,9 +83,14 @@ class Reconstruction:
         seed: int = 0,
         hardening: float | None = None,
         slice_by_slice: bool = False,
+        paganin: float | None = None,
+        energy: float | None = None,
+        distance: float | None = None,
     ) -> None:
         options = Options(pad_edges, interpolation, seed, flag("slice_by_slice", slice_by_slice))
         options.check()
+        phase = PhaseOptions(paganin, energy, distance)
+        phase.check()
         if hardening is not None:
             real_number("--hardening", hardening)
         path, file = read_filter_file(filter)
@@ -90,6 +99,9 @@ class Reconstruction:
         self._warnings: list[str] = []
         wishes = self._noted(merge_wishes(scan, filter, path, file, size, pixel_size))
         self.unit = wishes.unit
+        width = choose_width(scan, phase, pixel_size)
+        if paganin:  # The logarithm of fringes is no line integral, and would pass for a hardened beam.
+            skip = skipped(skip) | {"hardening"}
 
         # Deciding is many small products of matrices, which several threads only slow down.
         with threadpoolctl.threadpool_limits(1, "blas"):
@@ -98,18 +110,26 @@ class Reconstruction:
         self.views = chain.sample.views
 
         measured = measured_rays(scan, rays.angles, rays.axis.cell, wishes)
-        sample = torch.from_numpy(chain.sample.values)
+        sample, numbers = torch.from_numpy(chain.sample.values), chain.sample.slices.tolist()
+        self._retrieved: Read = self.corrected
+        if cells := self._noted(width):
+            self._retrieved = Retrieval(self.corrected, (scan.shape[0], len(self.views), scan.shape[2]), cells)
+            # Each slice now costs many rows, so one must do. Fringes add to the variance, but not to the mean.
+            numbers = [numbers[sample.mean((1, 2)).argmax()]]
+            sample = self._retrieved(numbers[0], numbers[0] + 1)
         self._rebinning = self._noted(choose_rebinning(measured, scan.fan, sample))
         self._sample = self._rebinning(sample) if self._rebinning else sample
         self.geometry = self._noted(choose_image(self._rebinning.geometry if self._rebinning else measured, wishes))
-        trial = Sample(self._sample, measure_richest(self._sample, self.geometry), self._spread)
-        self._warn(rays, trial.measured.power if trial.measured else None)
+        trial = Sample(self._sample, numbers, measure_richest(self._sample, self.geometry), self.sinograms)
+        self._warn(rays, sample.numpy(), trial.measured.power if trial.measured else None)
         self.model = self._noted(choose_model(scan, self.geometry, wishes, options, trial))
-        self._volume: VolumeStream | None = None
-        if isinstance(self.model, FBP) and self.model.across_slices:
-            self._volume = VolumeStream(self.model, self.sinograms, scan.shape[0])
-            richest_first = slice_variances(self._sample).argsort(descending=True, stable=True).tolist()
-            self.notes.append(self._volume.note(chain.sample.slices[richest_first].tolist()))
+        self._open_stream()
+        if self._auto:
+            self.notes.append(self._auto.note(trial.richest_first()))
+
+    def _open_stream(self) -> None:
+        self._streamed = self.model
+        self._stream, self._auto = open_stream(self.model, self.sinograms, self.scan.shape[0])
 
     def _settle_and_correct(self, axis: float | None, like: Geometry | None) -> Rays:
         """Settle the rays, and decide on the corrections that need them. Each helps the other."""
@@ -125,17 +145,13 @@ class Reconstruction:
         self._warnings += chain.warnings
         return found.value
 
-    def _warn(self, rays: Rays, power: ScanPower | None) -> None:
+    def _warn(self, rays: Rays, sample: np.ndarray, power: ScanPower | None) -> None:
         """A fault with a name explains the mismatch. Only without one is its likeliest cause sought."""
-        self._warnings = self._warnings or diagnosis(self._corrections.sample.values, rays.setup).splitlines()
+        self._warnings = self._warnings or diagnosis(sample, rays.setup).splitlines()
         for warning in self._warnings:
             warn(warning, LearnFBPWarning, stacklevel=3)
         # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
         warn_about_views(self.geometry, power if rays.is_wide and not self._warnings else None)
-
-    def _spread(self, count: int) -> Tensor:
-        numbers = track(spread_over(self.scan.shape[0], count), "Reading slices")
-        return torch.cat([self.sinograms(number, number + 1) for number in numbers])
 
     def _noted(self, decision: Decision[Value]) -> Value:
         self.notes += decision.note.splitlines()
@@ -151,7 +167,8 @@ class Reconstruction:
             window = weights / weights.sum() @ torch.stack([one.window for one in filters])
             method, mean = self.model.method, replace(filters[len(filters) // 2], window=window)
             self.model = FBP(self.geometry, mean, **self.model.plan.options)
-            self.model.method, self._volume = method, None
+            self.model.method = method
+            self._open_stream()
             self.notes = [note for note in self.notes if not note.startswith("Across the slices")]
             if self.scan.is_volume:
                 self.notes.append("All slices share one filter, and each is filtered alone, so that it can be saved.")
@@ -164,17 +181,20 @@ class Reconstruction:
         return torch.from_numpy(np.ascontiguousarray(self._corrections.read(numbers.start, numbers.stop).values))
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
-        """Return some slices as corrected line integrals on `geometry`."""
-        sinograms = self.corrected(start, stop)
+        """Return some slices as corrected line integrals on `geometry`, after any phase retrieval."""
+        numbers = range(self.scan.shape[0])[start:stop]
+        sinograms = self._retrieved(numbers.start, numbers.stop) if numbers else self.corrected(0, 0)
         return self._rebinning(sinograms) if self._rebinning else sinograms
 
     @torch.no_grad()
     def images(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Reconstruct some slices, to (slices, N, N)."""
         numbers = range(self.scan.shape[0])[start:stop]
-        if self._volume and numbers:
-            return self._volume.images(numbers.start, numbers.stop)
-        return self.model(self.sinograms(start, stop))
+        if not numbers:
+            return torch.empty(0, *self.geometry.image_shape)
+        if self._streamed is not self.model:  # The caller has put in another.
+            self._open_stream()
+        return self._stream.images(numbers.start, numbers.stop)
 
     def chosen(self, slices: slice) -> range:
         """Return the numbers of the slices in A:B, of which there must be some."""
@@ -211,6 +231,13 @@ class Reconstruction:
         shown = [number for number, one in zip(tried, variances, strict=True) if one >= _AIR * variances.max()]
         return [shown[0], shown[len(shown) // 2], shown[-1]]
 
+    def _under_auto(self, number: int) -> np.ndarray | None:
+        """Return a slice as it would be without the bank, if there is one."""
+        if not isinstance(self.model, FilterBank):
+            return None
+        auto = FBP(self.geometry, "auto", across_slices=self.model.across_slices, **self.model.plan.options)
+        return open_stream(auto, self.sinograms, self.scan.shape[0])[0].images(number, number + 1)[0].numpy()
+
     def _vertical_cut(self, numbers: range, shown: int) -> Cut | None:
         """Cut through the slices around one, along the row that shows the most in that one."""
         count = min(len(numbers), _MOST_CUT_SLICES, max(2, _MOST_CUT_PIXELS // self.geometry.image_size**2))
@@ -242,7 +269,8 @@ class Reconstruction:
                 shifts=self._corrections.shifts,
                 sinogram=self.sinograms(shown, shown + 1)[0],
                 model=self.model,
-                mixed=self._volume.mixed(shown, shown + 1)[0] if self._volume else None,
+                mixed=self._auto.mixed(shown, shown + 1)[0] if self._auto else None,
+                auto=self._under_auto(shown),
                 cut=self._vertical_cut(self.chosen(slices), shown),
             )
             write_report(report, path)

@@ -8,10 +8,11 @@ from learnfbp.training.distributed import mean_over as mean_over
 from learnfbp.training.duration import expected_seconds as expected_seconds
 from learnfbp.training.fits import METHODS as METHODS
 from learnfbp.training.fitter import Fitter
+from learnfbp.training.recorruption import slices_to_use as slices_to_use
 from learnfbp.training.self_supervised import learn as learn
 from learnfbp.training.self_supervised import learn_bank
-from learnfbp.training.self_supervised import slices_to_use as slices_to_use
 from learnfbp.training.settings import FitSettings, ModelSettings, TrainerSettings
+from learnfbp.training.volume_examples import Stack as Stack
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = ["FitSettings", "Fitter", "ModelSettings", "TrainerSettings", "learn_bank", "mean_loss"]

@@ -24,6 +24,10 @@ _UPPER_FROM = 0.6  # The upper band is whole from this share of the frequency at
 _ANY_PATCHES = 2
 _BLOCK = 192  # The side of the parts that are kept of a large image.
 _CACHED_VALUES = 2**26
+_WORK = 2**25  # Pixels that are reconstructed, over all slices and draws. It bounds the time for any scan.
+_MOST_SLICES, _MOST_DRAWS = 32, 6
+_ENOUGH_DRAWS = 24  # Over all slices.
+EMPTY = 0.05  # A slice with this share of the richest one's variance counts as air.
 
 
 class Recorrupted(NamedTuple):
@@ -36,6 +40,25 @@ class Recorrupted(NamedTuple):
 
     scan: Tensor
     noises: Tensor
+
+
+class Budget(NamedTuple):
+    """The draws of noise for each slice, and the share of its pixels that fits in the cache."""
+
+    draws: int
+    share: float
+
+
+def slices_to_use(size: int) -> int:
+    """Return how many slices with `size` pixels a side there is time for."""
+    return min(_MOST_SLICES, max(1, _WORK // (2 * size**2)))
+
+
+def budget(slices: int, size: int, bands: int) -> Budget:
+    """Share out the time and the cache. One draw for each slice is kept for the verdict."""
+    affordable = max(2, _WORK // (slices * size**2) - 1)
+    draws = min(_MOST_DRAWS, affordable, 2 + math.ceil(_ENOUGH_DRAWS / slices))
+    return Budget(draws, _CACHED_VALUES / (slices * size**2 * (draws + 1) * (bands + 1)))
 
 
 def band_windows(auto: Tensor, target: Tensor) -> Tensor:
@@ -58,11 +81,11 @@ def recorrupted(
     target: Tensor,
     sinogram: Tensor,
     noise: NoiseModel,
-    draws: int,
-    share: float,
+    allowed: Budget,
     generator: torch.Generator,
 ) -> list[Recorrupted]:
-    """Reconstruct one scan and some draws of noise. Of a large image, keep `share` of its parts."""
+    """Reconstruct one scan and some draws of noise. Of a large image, keep some parts."""
+    draws, share = allowed
     windows = torch.cat([bank.windows, target[None].float()])
     factors = torch.tensor([ADDED] * BANDS + [-1 / ADDED])
 
@@ -70,19 +93,18 @@ def recorrupted(
         return bank.plan.under_each(views, windows).movedim(0, -1)
 
     whole = Recorrupted(images(sinogram), torch.stack([images(noise.draw(generator)) * factors for _ in range(draws)]))
-    size = len(whole.scan)
-    if share >= 1 or size < 2 * _BLOCK:
-        return [whole]
-    corners = (torch.rand(math.ceil(share * (size / _BLOCK) ** 2), 2, generator=generator) * (size - _BLOCK)).long()
-    spans = [(slice(top, top + _BLOCK), slice(left, left + _BLOCK)) for top, left in corners.tolist()]
     return [
-        Recorrupted(whole.scan[down, across].clone(), whole.noises[:, down, across].clone()) for down, across in spans
+        Recorrupted(whole.scan[down, across].clone(), whole.noises[:, down, across].clone())
+        for down, across in kept_parts(len(whole.scan), share, generator)
     ]
 
 
-def cached_share(images: int, size: int, draws: int) -> float:
-    """Return the share of the images' pixels that fits in the cache."""
-    return _CACHED_VALUES / (images * size**2 * (draws + 1) * (BANDS + 1))
+def kept_parts(size: int, share: float, generator: torch.Generator) -> list[tuple[slice, slice]]:
+    """Return the rows and columns of random parts, which make up `share` of a large image."""
+    if share >= 1 or size < 2 * _BLOCK:
+        return [(slice(None), slice(None))]
+    corners = (torch.rand(math.ceil(share * (size / _BLOCK) ** 2), 2, generator=generator) * (size - _BLOCK)).long()
+    return [(slice(top, top + _BLOCK), slice(left, left + _BLOCK)) for top, left in corners.tolist()]
 
 
 def held_out(size: int) -> Tensor:
@@ -112,9 +134,14 @@ class MaskedCorrection(patches.Correction):
 
 
 class RecorruptedPatches(patches.Patches):
-    """Random patches, each with a random blend of the draws of noise, which is a new draw of the same variance."""
+    """Random patches, each with a random blend of the draws of noise, which is a new draw of the same variance.
+
+    Attributes:
+        upending: The matrix that turns the channels of a volume upside down. Half of the patches get it.
+    """
 
     candidates = 3 * patches.PATCHES_A_STEP
+    upending: Tensor | None = None
 
     def __iter__(self) -> Iterator[Examples]:
         self._generator = torch.Generator().manual_seed(self._seed + self._done)
@@ -123,8 +150,11 @@ class RecorruptedPatches(patches.Patches):
     def blend(self, batch: Tensor) -> Tensor:
         """Map (patches, rows, columns, 1 + draws, channels) to (patches, rows, columns, channels)."""
         # Air teaches little. Most patches are those of the candidates that show the most, and a few are any.
-        spreads = batch[..., 0, BANDS - 1].var(dim=(1, 2))  # Whitening puts the image's strongest part last.
+        spreads = batch[..., 0, -3].var(dim=(1, 2))  # Whitening puts the image's strongest part last.
         spreads[:_ANY_PATCHES] = math.inf
         batch = batch[spreads.topk(patches.PATCHES_A_STEP).indices].float()
         weights = torch.nn.functional.normalize(torch.randn(len(batch), batch.shape[3] - 1, generator=self._generator))
-        return batch[..., 0, :] + (batch[..., 1:, :] * weights[:, None, None, :, None]).sum(3)
+        batch = batch[..., 0, :] + (batch[..., 1:, :] * weights[:, None, None, :, None]).sum(3)
+        if self.upending is not None:
+            batch[::2] = batch[::2] @ self.upending
+        return batch

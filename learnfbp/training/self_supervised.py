@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, whole_number
+from learnfbp.checks import InputError, real_number, whole_number
 from learnfbp.estimation import (
     LEAST_CELLS,
     LEAST_VIEWS,
@@ -17,9 +17,10 @@ from learnfbp.estimation import (
     scan_power,
     slice_variances,
 )
-from learnfbp.filters import auto_window
+from learnfbp.fbp_plans import FBPPlan
+from learnfbp.filters import auto_window, clean_window
 from learnfbp.geometry import Geometry
-from learnfbp.models import FBP, FilterBank, Reconstructor
+from learnfbp.models import FBP, OFFSETS, FilterBank, Reconstructor, VolumeBank
 from learnfbp.operators import check_tensor
 from learnfbp.progress import track
 from learnfbp.training import patches
@@ -28,24 +29,23 @@ from learnfbp.training.monitor import History
 from learnfbp.training.recorruption import (
     ADDED,
     BANDS,
+    EMPTY,
     MaskedCorrection,
     Recorrupted,
     RecorruptedPatches,
     band_windows,
-    cached_share,
+    budget,
     packed_with_draws,
     recorrupted,
+    slices_to_use,
     target_window,
 )
 from learnfbp.training.settings import TrainerSettings
 from learnfbp.training.verdict import beats_auto
+from learnfbp.training.volume_examples import Stack, chosen_runs, recorrupted_run, upended_channels
 
 STEPS, LAYERS, HIDDEN, RATE = 1800, 5, 16, 5e-3
-_WORK = 2**25  # Pixels that are reconstructed, over all slices and draws. It bounds the time for any scan.
-_MOST_SLICES, _MOST_DRAWS = 32, 6
-_ENOUGH_DRAWS = 24  # Over all slices.
 _JUDGED = 16  # The most images on which the bank is compared with `auto`.
-_EMPTY = 0.05  # A slice with this share of the richest one's variance counts as air.
 _FEWEST_PIXELS = 64**2  # In all slices together. A network would learn fewer by heart.
 _LEAST_NOISE = 1e-3  # Noise below this share of the image's own spread is not worth removing.
 _PIXELS_A_STEP = 80  # Fewer pixels get fewer steps, or the network would learn their noise by heart.
@@ -69,22 +69,17 @@ class Recipe(NamedTuple):
     loss: str = "mse"
 
 
-def slices_to_use(size: int) -> int:
-    """Return how many slices with `size` pixels a side there is time for."""
-    return min(_MOST_SLICES, max(1, _WORK // (2 * size**2)))
-
-
 def _chosen(sinograms: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Return slices that show the object, and the emptiest one if it does not, so that the network knows air too."""
     spreads = slice_variances(sinograms)
-    rich = torch.nonzero(spreads >= _EMPTY * spreads.max())[:, 0]
+    rich = torch.nonzero(spreads >= EMPTY * spreads.max())[:, 0]
     count = min(len(rich), slices_to_use(size))
     air = sinograms[spreads.argmin(keepdim=True, dim=0)][: int(len(rich) < len(sinograms))]
     return sinograms[rich[((torch.arange(count) + 0.5) * len(rich) / count).long()]], air
 
 
-def _why_not(scans: list[ScanPower], geometry: Geometry) -> str | None:
-    if len(scans) * geometry.image_size**2 < _FEWEST_PIXELS:
+def _why_not(scans: list[ScanPower], pixels: int) -> str | None:
+    if pixels < _FEWEST_PIXELS:
         return "the image is too small to learn from"
     if np.mean([scan.is_consistent for scan in scans]) < 0.5:
         return "the views are inconsistent, so the noise cannot be told from the signal"
@@ -103,66 +98,129 @@ def _moments(images: list[Recorrupted]) -> Tensor:
     return torch.stack(products).mean(0)
 
 
+class _Lesson(NamedTuple):
+    """An untrained bank with its examples, and the sinograms that they come from."""
+
+    bank: FilterBank
+    images: list[Recorrupted]
+    air: list[Recorrupted]
+    slices: int
+
+
+def _from_slices(
+    sinograms: Tensor, air: Tensor, scans: list[ScanPower], plan: FBPPlan, recipe: Recipe, seed: int
+) -> _Lesson:
+    geometry, generator = plan.geometry, torch.Generator().manual_seed(seed)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        bank = FilterBank(geometry, BANDS, recipe.hidden, plan.interpolation, recipe.layers, plan.pad_edges, True)
+    auto = torch.stack([auto_window(scan, plan) for scan in scans]).mean(0)
+    target = target_window(auto, bank, _depth(scans, geometry))
+    bank.windows.data.copy_(band_windows(auto, target))
+    allowed = budget(len(scans), geometry.image_size, BANDS)
+
+    def parts_of(sinogram: Tensor, scan: ScanPower) -> list[Recorrupted]:
+        return recorrupted(bank, target, sinogram, noise_model(sinogram, geometry.angles, scan), allowed, generator)
+
+    pairs = track(list(zip(sinograms, scans, strict=True)), "Adding noise")
+    images = [part for pair in pairs for part in parts_of(*pair)]
+    empty = [part for sinogram in air for part in parts_of(sinogram, scan_power(sinogram, geometry))]
+    return _Lesson(bank, images, empty, len(scans))
+
+
+def _from_volume(stack: Stack, scans: list[ScanPower], plan: FBPPlan, recipe: Recipe, seed: int) -> _Lesson:
+    geometry, generator = plan.geometry, torch.Generator().manual_seed(seed)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(seed)
+        bank = VolumeBank(geometry, recipe.hidden, recipe.layers, plan.interpolation, plan.pad_edges)
+    bank.windows.data.copy_(clean_window(plan, _depth(scans, geometry)))
+    runs = chosen_runs(stack, geometry.image_size)
+    slices = sum(map(len, runs))
+    allowed = budget(slices, geometry.image_size, len(bank.mixer.mix))
+    parts = [recorrupted_run(bank, stack, run, allowed, generator) for run in track(runs, "Adding noise")]
+    return _Lesson(bank, [part for some in parts for part in some], [], slices)
+
+
+def _depth(scans: list[ScanPower], geometry: Geometry) -> float:
+    return float(np.median([scan.depth for scan in scans])) * geometry.axis_spacing
+
+
+def _start(bank: FilterBank, images: list[Recorrupted]) -> Tensor | None:
+    """Set the linear mix. For a volume, return the matrix that turns packed examples upside down."""
+    moments = _moments(images)
+    if not bank.across_slices:
+        patches.start_linear(bank.mixer, moments)
+        return None
+    order, count = upended_channels(), len(bank.mixer.mix)
+    whole = torch.cat([order, torch.arange(count, len(moments))])
+    patches.start_linear(bank.mixer, (moments + moments[whole][:, whole]) / 2)
+    whitening = bank.mixer.whitening.double()
+    return torch.block_diag(torch.linalg.solve(whitening, whitening[order]), torch.eye(len(moments) - count)).float()
+
+
+def _trained(lesson: _Lesson, seed: int, recipe: Recipe, trainer: TrainerSettings) -> History | str:
+    """Train the bank. Return its losses, or the reason why it is of no use."""
+    bank, images, mixer = lesson.bank, lesson.images, lesson.bank.mixer
+    unseen = [one._replace(noises=one.noises[:1].clone()) for one in images[:: math.ceil(len(images) / _JUDGED)]]
+    noise, spread = (sum(float(part[..., 0].std()) for part in parts) for parts in zip(*unseen, strict=True))
+    if noise / ADDED <= _LEAST_NOISE * spread:
+        return "there is hardly any noise"
+    images += lesson.air
+    upending = _start(bank, images)
+    steps = min(recipe.steps, sum(len(one.scan) ** 2 for one in images) // _PIXELS_A_STEP)
+    rates = [(recipe.rate, [*mixer.network.parameters()])]
+    stage, scale = Stage("bank-from-noise", rates, steps, loss=recipe.loss, warm_up=0.03), float(mixer.scale)
+    packed = [packed_with_draws(mixer, images.pop()) for _ in range(len(images))]
+    batches = RecorruptedPatches(packed, scale, steps, seed)
+    batches.upending = upending
+    history = train(MaskedCorrection(mixer), stage, batches, trainer, scale**2)
+    return history if beats_auto(bank, unseen) else "the bank was not clearly better than auto"
+
+
 def learn(
-    sinograms: Tensor, fallback: FBP, seed: int, recipe: Recipe | None = None, trainer: TrainerSettings | None = None
+    sinograms: Tensor,
+    fallback: FBP,
+    seed: int,
+    recipe: Recipe | None = None,
+    trainer: TrainerSettings | None = None,
+    stack: Stack | None = None,
+    strength: float = 1.0,
 ) -> Learned:
-    """Train on (slices, views, cells). `fallback` is `auto`, and gives the geometry and the interpolation."""
+    """Train on (slices, views, cells). `fallback` is `auto`, and gives the geometry and the interpolation.
+
+    With a `stack`, the bank sees across its slices, and `sinograms` are only some of them that tell its noise.
+    """
     recipe, trainer = recipe or Recipe(), trainer or TrainerSettings()
     geometry, plan = fallback.geometry, fallback.plan
 
     def instead(reason: str) -> Learned:
         return Learned(fallback, f"Nothing was learned, since {reason}. The filter is auto.")
 
+    if strength == 0:
+        return instead("the strength is 0")
     if geometry.views < LEAST_VIEWS or geometry.detectors < LEAST_CELLS:
         return instead("there are too few views or cells to tell the noise from the signal")
     sinograms, air = _chosen(sinograms, geometry.image_size)
     scans = [scan_power(sinogram, geometry)._replace(spectra=torch.empty(0)) for sinogram in sinograms]
-    if reason := _why_not(scans, geometry):
+    if reason := _why_not(scans, (stack.slices if stack else len(scans)) * geometry.image_size**2):
         return instead(reason)
+    if stack:
+        lesson = _from_volume(stack, scans, plan, recipe, seed)
+    else:
+        lesson = _from_slices(sinograms, air, scans, plan, recipe, seed)
+    history, bank = _trained(lesson, seed, recipe, trainer), lesson.bank
+    if isinstance(history, str):
+        return instead(history)
 
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        bank = FilterBank(geometry, BANDS, recipe.hidden, plan.interpolation, recipe.layers, plan.pad_edges, True)
-    auto = torch.stack([auto_window(scan, plan) for scan in scans]).mean(0)
-    target = target_window(auto, bank, float(np.median([scan.depth for scan in scans])) * geometry.axis_spacing)
-    bank.windows.data.copy_(band_windows(auto, target))
-
-    # One draw for each slice is kept for the verdict.
-    affordable = max(2, _WORK // (len(scans) * geometry.image_size**2) - 1)
-    draws = min(_MOST_DRAWS, affordable, 2 + math.ceil(_ENOUGH_DRAWS / len(scans)))
-    generator, share = torch.Generator().manual_seed(seed), cached_share(len(scans), geometry.image_size, draws)
-
-    def parts_of(sinogram: Tensor, scan: ScanPower) -> list[Recorrupted]:
-        return recorrupted(
-            bank, target, sinogram, noise_model(sinogram, geometry.angles, scan), draws, share, generator
-        )
-
-    pairs = track(list(zip(sinograms, scans, strict=True)), "Adding noise")
-    images = [part for pair in pairs for part in parts_of(*pair)]
-    unseen = [one._replace(noises=one.noises[:1].clone()) for one in images[:: math.ceil(len(images) / _JUDGED)]]
-    images += [part for sinogram in air for part in parts_of(sinogram, scan_power(sinogram, geometry))]
-    noise, spread = (sum(float(part[..., 0].std()) for part in parts) for parts in zip(*unseen, strict=True))
-    if noise / ADDED <= _LEAST_NOISE * spread:
-        return instead("there is hardly any noise")
-
-    mixer = bank.mixer
-    patches.start_linear(mixer, _moments(images))
-    steps = min(recipe.steps, sum(len(one.scan) ** 2 for one in images) // _PIXELS_A_STEP)
-    rates = [(recipe.rate, [*mixer.network.parameters()])]
-    stage, scale = Stage("bank-from-noise", rates, steps, loss=recipe.loss, warm_up=0.03), float(mixer.scale)
-    batches = RecorruptedPatches(
-        [packed_with_draws(mixer, images.pop()) for _ in range(len(images))], scale, steps, seed
-    )
-    history = train(MaskedCorrection(mixer), stage, batches, trainer, scale**2)
-    if not beats_auto(bank, unseen):
-        return instead("the bank was not clearly better than auto")
-
+    bank.mixer.weaken(strength)
     bank.trained_on = {
         name: [float(values.min()), float(values.max())] for name, values in bank.describe(sinograms).items()
     }
     bank.method, bank.noise = "learn", {"level": float(np.median([scan.noise_level for scan in scans]))}
-    slices = f"{len(scans)} slices" if len(scans) > 1 else "1 slice"
-    note = f"Learned a bank of {BANDS} filters from {slices} of the scan."
+    kind = f"that sees {len(OFFSETS)} slices at once" if stack else f"of {BANDS} filters"
+    slices = f"{lesson.slices} slices" if lesson.slices > 1 else "1 slice"
+    weakened = f" Its strength is {strength:g}." if strength < 1 else ""
+    note = f"Learned a bank {kind} from {slices} of the scan.{weakened}"
     return Learned(bank.requires_grad_(False).eval(), note, history)
 
 
@@ -173,6 +231,8 @@ def learn_bank(
     interpolation: str = "linear",
     pad_edges: bool = False,
     seed: int = 0,
+    across_slices: bool = False,
+    strength: float = 1.0,
 ) -> Learned:
     """Train a `FilterBank` on noisy sinograms (..., views, cells) alone, in a bounded number of steps.
 
@@ -182,15 +242,21 @@ def learn_bank(
         interpolation: As for `FBP`.
         pad_edges: As for `FBP`.
         seed: The same seed gives the same bank.
+        across_slices: The sinograms are one volume. The bank then starts from `auto` across them, and sees five.
+        strength: The share that is kept of what the bank changes in the image of `auto`, from 0 to 1.
 
     Returns:
         `model`, which is an `FBP` with the filter `auto` if there is nothing to learn, and a `note` that says which.
     """
-    fallback = FBP(geometry, "auto", interpolation, pad_edges=pad_edges)
+    fallback = FBP(geometry, "auto", interpolation, pad_edges=pad_edges, across_slices=across_slices)
     sinograms = sinograms.float() if isinstance(sinograms, Tensor) and sinograms.is_floating_point() else sinograms
     check_tensor(sinograms, geometry.sinogram_shape, "sinogram")
     if sinograms.numel() == 0:
         raise InputError("There are no sinograms to learn from. Pass at least one.")
+    if across_slices and sinograms.ndim != 3:
+        raise InputError("With across_slices, pass one volume, with the shape (slices, views, cells).")
     check_finite(sinograms)
     scans = sinograms.detach().cpu().reshape(-1, *geometry.sinogram_shape)
-    return learn(scans, fallback, whole_number("seed", seed, 0, 2**32 - 1))
+    stack = Stack.of(scans) if across_slices and len(scans) > 1 else None
+    seed, strength = whole_number("seed", seed, 0, 2**32 - 1), real_number("strength", strength, 0, 1)
+    return learn(scans, fallback, seed, stack=stack, strength=strength)

@@ -108,3 +108,65 @@ def test_the_gradient_is_that_of_the_filter_that_was_found():
 def test_other_filters_are_refused():
     with pytest.raises(lf.InputError, match="auto"):
         lf.FBP(PARALLEL, "hann", across_slices=True)
+
+
+def learnable(geometry=PARALLEL, **options):
+    return lf.FBP(geometry, "hann", learnable=True, across_slices=True, **options)
+
+
+@pytest.mark.parametrize(
+    ("geometry", "options"),
+    [(PARALLEL, {}), (PARALLEL, {"interpolation": "fourier", "pad_edges": True}), (FAN, {})],
+    ids=["direct", "fourier", "fan"],
+)
+@pytest.mark.parametrize("slices", [3, 20])
+def test_a_window_across_is_a_convolution_of_the_mirrored_volume(geometry, options, slices):
+    fbp, sinograms = learnable(geometry, **options), scan(foam(0, slices), 1, geometry)
+    single = lf.FBP(geometry, "hann", **options)(sinograms)
+    torch.testing.assert_close(fbp(sinograms), single, atol=1e-4, rtol=0)
+    kernel, rises = np.array([1, -2, 3, 5, 3, -2, 1]) / 9, np.linspace(0, 0.5, 9)[:, None]
+    fbp.window.data *= torch.from_numpy(np.cos(2 * np.pi * rises * np.arange(-3, 4)) @ kernel)[:, None]
+    expected = scipy.ndimage.convolve1d(single.numpy(), kernel, axis=0, mode="reflect")
+    np.testing.assert_allclose(fbp(sinograms).detach(), expected, atol=1e-4)
+
+
+def test_gradients_reach_the_window_across():
+    fbp = learnable(lf.ParallelGeometry(8, 6)).double()
+    sinograms = torch.rand(2, 5, *fbp.geometry.sinogram_shape, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(
+        lambda window, data: torch.func.functional_call(fbp, {"window": window}, data),
+        (fbp.window, sinograms),
+        fast_mode=True,
+    )
+
+
+def test_the_closed_form_over_the_plane_is_the_least_squares_fit_to_the_clean_views():
+    geometry = lf.ParallelGeometry(SIZE, 400, 52, 1.0)
+    pairs = [(scan(truth, 0, geometry), scan(truth, 3, geometry)) for truth in (foam(0, 12), foam(1, 17))]
+    found = lf.filters.volume_filter(iter(pairs), geometry, over="plane").window.numpy()
+    length, column, rows, wanted = 2 * (found.shape[1] - 1), found.shape[1] // 3, [], []
+    for pair in pairs:
+        clean, noisy = (np.fft.rfft(one.double().numpy(), length)[..., column] for one in pair)
+        padded = np.pad(noisy, ((8, 8), (0, 0)), mode="symmetric")
+        sums = [padded[8 + k : len(padded) - 8 + k] + padded[8 - k : len(padded) - 8 - k] for k in range(9)]
+        rows.append(np.stack(sums, -1).reshape(-1, 9))
+        wanted.append(clean.ravel())
+    kernel = np.linalg.lstsq(np.concatenate(rows), np.concatenate(wanted))[0].real
+    fitted = 2 * np.cos(np.pi * np.outer(np.arange(9), np.arange(9)) / 8) @ kernel
+    assert np.ptp(fitted) > 0.4
+    np.testing.assert_allclose(found[:, column], fitted, atol=0.04)
+
+
+def test_a_window_across_is_saved_and_says_where_it_cannot_go(tmp_path):
+    fbp, sinograms, path = learnable(), scan(foam(0, 5), 1), tmp_path / "across.npz"
+    fbp.window.data *= torch.rand_like(fbp.window)
+    fbp.save(path)
+    for opened in (lf.load(path), lf.FBP(PARALLEL, path, across_slices=True)):
+        torch.testing.assert_close(opened(sinograms), fbp(sinograms))
+    with pytest.raises(lf.InputError, match="across_slices=True"):
+        lf.FBP(PARALLEL, path)
+    with pytest.raises(lf.InputError, match="per_angle"):
+        learnable(per_angle=True)
+    for target, name in (("astra", "x.npy"), ("kernel", "x.npy"), ("torch", "x.pt2")):
+        with pytest.raises(lf.InputError, match="across the slices"):
+            lf.export.export_filter(lf.load(path), target, tmp_path / name)

@@ -67,6 +67,16 @@ def test_the_file_of_format_version_3_still_opens_and_is_written_alike(tmp_path)
         assert (opened(sinograms) - images).norm() < (alone - images).norm() / 2
 
 
+@pytest.mark.parametrize("name", ["window", "bank"])
+def test_the_files_of_format_version_4_still_open_and_are_written_alike(name, tmp_path):
+    """And these. The bank's image builds on `auto`, which may improve."""
+    expected = np.load(STORED / "v4-images.npz")
+    lf.load(STORED / f"v4-{name}.npz").save(tmp_path / "again.npz")
+    assert json.loads(str(np.load(tmp_path / "again.npz")["metadata"]))["format_version"] == 4
+    images = lf.load(tmp_path / "again.npz")(torch.from_numpy(expected["sinogram"]))
+    np.testing.assert_allclose(images, expected[name], atol=0.02 if name == "bank" else 1e-3)
+
+
 def test_a_filter_is_carried_in_physical_units(tmp_path, lopsided):
     lf.FBP(lf.ParallelGeometry(32, 50), "hann", per_angle=True).save(tmp_path / "f.npz")
     fine = lf.ParallelGeometry(64, 77, 100)

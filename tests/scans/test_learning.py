@@ -1,7 +1,12 @@
 from pathlib import Path
 
 import numpy as np
+import pytest
+import scipy.ndimage
+import torch
 
+import learnfbp as lf
+from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging import streaming
 
 
@@ -9,7 +14,8 @@ def test_the_next_scan_of_a_series_uses_the_saved_bank(cli, scanner, brief_learn
     scanner.beam = scanner.beam / 100
     first = scanner.exchange(name="first.h5")
     second = scanner.exchange(scanner.counts(scanner.lines(axis=45.6)), name="second.h5")
-    said = cli("reconstruct", first, "-o", "first.npy", "--filter", "learn", "--save-filter", "bank.npz", "--report")
+    words = ("--filter", "learn", "--slice-by-slice", "--save-filter", "bank.npz", "--report")
+    said = cli("reconstruct", first, "-o", "first.npy", *words)
     assert "Learned a bank" in said and "Learned against auto" in Path("first.html").read_text()
     cli("reconstruct", second, "-o", "learned.npy", "--filter", "bank.npz")
     cli("reconstruct", second, "-o", "auto.npy", "--slice-by-slice")
@@ -27,3 +33,33 @@ def test_slices_of_air_stay_air_and_raise_no_alarm(cli, scanner, brief_learning,
     images = np.load("out.npy")
     assert "Learned a bank" in said and "warning" not in said.lower()
     assert abs(images[0].mean()) < 0.01 * images[4].max()
+
+
+@pytest.fixture
+def foam(scanner):
+    """A noisy scan of a volume that changes along its height, and its truth."""
+    geometry, scanner.rows = scanner.geometry(scanner.half), 12
+    field = scipy.ndimage.gaussian_filter(scanner.random.normal(size=(scanner.rows, *geometry.image_shape)), 3)
+    truth = torch.tensor(0.03 * (field > 0) * (np.hypot(*geometry.pixel_positions()) < 40)).float()
+    scanner.beam = np.full((scanner.rows, scanner.cells), 300.0)
+    return scanner.exchange(scanner.counts(lf.Radon(geometry)(truth).numpy().transpose(1, 0, 2))), truth
+
+
+def test_a_bank_on_a_volume_beats_auto_across_and_has_a_strength(cli, foam, brief_learning):
+    path, truth = foam
+    auto, full = Reconstruction(read_scan(path)).images(), Reconstruction(read_scan(path), "learn")
+    learned = full.images()
+    assert (learned - truth).square().mean() < 0.9 * (auto - truth).square().mean()
+    torch.testing.assert_close(full.model(full.sinograms()), learned, atol=1e-6, rtol=0)
+
+    words = ("--filter", "learn:0.25", "--save-filter", "bank.npz", "--report")
+    assert "sees 5 slices" in cli("reconstruct", path, "-o", "weak.npy", *words)
+    np.testing.assert_allclose(np.load("weak.npy"), torch.lerp(auto, learned, 0.25), atol=1e-5)
+    cli("reconstruct", path, "-o", "again.npy", "--filter", "bank.npz", "--slices", "10:12")
+    np.testing.assert_allclose(np.load("again.npy"), np.load("weak.npy")[10:], atol=1e-6)
+    assert torch.equal(Reconstruction(read_scan(path), "learn:0").images(), auto)
+    with pytest.warns(lf.LearnFBPWarning, match="single slice gets auto"):
+        single = lf.load("bank.npz")(full.sinograms()[3])
+    torch.testing.assert_close(single, lf.FBP(full.geometry, "auto")(full.sinograms()[3]))
+    for wrong in ("learn:2", "learn:", "learn:much"):
+        cli("reconstruct", path, "-o", "x.npy", "--filter", wrong, fails="from 0 to 1")

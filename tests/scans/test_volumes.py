@@ -31,3 +31,15 @@ def test_any_slices_are_those_of_the_whole_volume(dim_scan):
     whole = lf.FBP(plan.geometry, "auto", across_slices=True)(plan.sinograms())
     for start, stop in ((19, 20), (0, 1), (7, 12)):
         torch.testing.assert_close(plan.images(start, stop), whole[start:stop], atol=1e-6, rtol=0)
+
+
+def test_a_saved_window_across_streams_as_it_filters_the_whole(cli, dim_scan):
+    plain = Reconstruction(read_scan(dim_scan))
+    fbp = lf.FBP(plain.geometry, "hann", learnable=True, across_slices=True).requires_grad_(False)
+    fbp.window *= torch.linspace(1, 0, 9)[:, None]
+    fbp.save("across.npz")
+    plan = Reconstruction(read_scan(dim_scan), "across.npz")
+    whole = fbp(plan.sinograms())
+    for start, stop in ((19, 20), (0, 2), (7, 12)):
+        torch.testing.assert_close(plan.images(start, stop), whole[start:stop], atol=1e-6, rtol=0)
+    cli("reconstruct", dim_scan, "-o", "x.npy", "--filter", "across.npz", "--slice-by-slice", fails="Leave out")

@@ -1,6 +1,6 @@
 """`auto` on a volume: filter each slice with its neighbours, within a bounded reach."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import NamedTuple
 
@@ -64,11 +64,19 @@ class Mix(NamedTuple):
 
 
 class Mixed(NamedTuple):
-    """One slice after the filter across the slices: what is to be reconstructed, with which window, and its mix."""
+    """One slice after the filter across the slices.
+
+    Attributes:
+        sinogram: What is to be reconstructed,
+        window: and with which window.
+        mix: How it was made.
+        unmixed: The slice as it was measured.
+    """
 
     sinogram: Tensor
     window: Tensor
     mix: Mix
+    unmixed: Tensor
 
     def response(self, across: np.ndarray, along: np.ndarray) -> np.ndarray:
         """Return the response of the mix and the window together."""
@@ -76,9 +84,14 @@ class Mixed(NamedTuple):
         return self.mix.response(across, along) * window
 
 
+def stacked(slices: Sequence[Mixed]) -> tuple[Tensor, Tensor]:
+    """Return the sinograms and the windows of some slices, as a plan takes them."""
+    return torch.stack([one.sinogram for one in slices]), torch.stack([one.window for one in slices])[:, None]
+
+
 def _alone(one: Analysed, number: int, plan: FBPPlan) -> Mixed:
-    unmixed = Mix(number, range(number, number + 1), np.zeros(1), np.ones((1, 1)))
-    return Mixed(one.sinogram, auto_window(one.power, plan), unmixed)
+    itself = Mix(number, range(number, number + 1), np.zeros(1), np.ones((1, 1)))
+    return Mixed(one.sinogram, auto_window(one.power, plan), itself, one.sinogram)
 
 
 def _neighbours(slices: Mapping[int, Analysed], number: int, reach: int) -> range:
@@ -110,7 +123,7 @@ def _mix_group(slices: Mapping[int, Analysed], numbers: list[int], around: range
         weights = np.vstack([np.eye(len(near))[own], solver.weights(own, noise_costs(bands, power, plan))])
         mix = Mix(number, around, np.append(0, bands.frequencies), weights.T)
         window = clean_window(plan, power.depth * plan.geometry.axis_spacing)
-        results.append(Mixed(mix.applied(spectra, plan.geometry.detectors), window, mix))
+        results.append(Mixed(mix.applied(spectra, plan.geometry.detectors), window, mix, slices[number].sinogram))
     return results
 
 

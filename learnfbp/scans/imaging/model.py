@@ -1,21 +1,26 @@
 """Choose the model for a scan: its filter, its interpolation and its padding."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
-from learnfbp.checks import one_of, whole_number
+from learnfbp.checks import InputError, one_of, whole_number
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, is_truncated, scan_power, slice_variances
 from learnfbp.fbp_plans import faster_interpolation
 from learnfbp.filters import Auto, Filter, Measured, QuietAuto, stored_filter
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, FilterBank, Reconstructor, rebuilt
 from learnfbp.operators import INTERPOLATIONS
+from learnfbp.progress import track
+from learnfbp.scans.imaging.volume import AutoStream, Read
+from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import LEARN, Wishes
+
+_TRIED = 2  # Slices that tell whether a stack is a volume.
 
 
 class Options(NamedTuple):
@@ -60,11 +65,31 @@ def measure_richest(sample: Tensor, geometry: Geometry) -> Measured | None:
 
 
 class Sample(NamedTuple):
-    """Some sinograms on the model's geometry, the one that was measured, and a way to read so many more."""
+    """Some sinograms on the model's geometry, their numbers, the one that was measured, and a way to read others."""
 
     sinograms: Tensor
+    numbers: list[int]
     measured: Measured | None
-    read: Callable[[int], Tensor]
+    read: Read
+
+    def richest_first(self) -> list[int]:
+        """Return the numbers, by how much their slices show."""
+        return [self.numbers[index] for index in slice_variances(self.sinograms).argsort(descending=True, stable=True)]
+
+
+def _learned(auto: FBP, trial: Sample, slices: int, seed: int, strength: float) -> tuple[Reconstructor, str]:
+    """Train a bank. It sees across the slices if `auto` does so, and finds them related."""
+    from learnfbp.training import Stack, learn, slices_to_use  # Lightning takes long to import.
+
+    sinograms, stack = trial.sinograms, None
+    count = min(slices, slices_to_use(auto.geometry.image_size))
+    if auto.across_slices and AutoStream(auto.plan, trial.read, slices).mixes_any(trial.richest_first()[:_TRIED]):
+        stack = Stack(trial.read, slices, dict(zip(trial.numbers, slice_variances(sinograms).tolist(), strict=True)))
+    elif count > len(sinograms):
+        numbers = track(spread_over(slices, count), "Reading slices")
+        sinograms = torch.cat([trial.read(number, number + 1) for number in numbers])
+    model, note, _ = learn(sinograms, auto, seed, stack=stack, strength=strength)
+    return model, note
 
 
 def choose_model(
@@ -74,6 +99,11 @@ def choose_model(
     sample = trial.sinograms
     file, notes = wishes.file, []
     chosen: dict[str, Any] = (file.options if file else {}) | {"pad_edges": is_truncated(sample)} | options.given()
+    is_across = bool(file and file.arrays and file.options.get("across_slices")) or (
+        isinstance(wishes.filter, Filter) and wishes.filter.across_slices
+    )
+    if is_across and options.slice_by_slice:
+        raise InputError("This filter was made to reach across the slices. Leave out --slice-by-slice.")
     if wishes.path and file and file.model != "fbp":
         # A bank that was trained against a truth has learned what its own padding does to the image.
         chosen = chosen if file.method == LEARN else file.options | options.given()
@@ -89,7 +119,7 @@ def choose_model(
         chosen["interpolation"] = faster_interpolation(geometry, scan.shape[0])
     # A file's own rule is kept. So one that was saved from single slices gives what it always has.
     is_wanted = chosen.get("across_slices", file is None) and not options.slice_by_slice
-    chosen["across_slices"] = (
+    chosen["across_slices"] = is_across or (
         is_wanted and isinstance(design, Auto) and scan.shape[0] > 1 and trial.measured is not None
     )
     fbp = FBP(geometry, QuietAuto(trial.measured) if isinstance(design, Auto) else design, **chosen)
@@ -100,10 +130,7 @@ def choose_model(
         notes.append(f"Noise level: {level:.3g}, in the slice that shows the most.")
 
     model: Reconstructor = fbp
-    if wishes.learns:
-        from learnfbp.training import learn, slices_to_use  # Lightning takes long to import.
-
-        count = min(scan.shape[0], slices_to_use(geometry.image_size))
-        model, note, _ = learn(sample if count <= len(sample) else trial.read(count), fbp, options.seed)
+    if wishes.strength is not None:
+        model, note = _learned(fbp, trial, scan.shape[0], options.seed, wishes.strength)
         notes.append(note)
     return Decision(_checked_once(model, sample), "\n".join([*notes, f"Filter: {wishes.path or model.method}."]))

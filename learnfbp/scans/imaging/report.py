@@ -35,6 +35,7 @@ class Report(NamedTuple):
         sinogram: The corrected sinogram as the model takes it.
         model: The reconstructor.
         mixed: The filter of the slice that is shown, if it reaches across the slices.
+        auto: That slice under `auto`, if the model is a bank.
         cut: A vertical cut, if there are several slices.
     """
 
@@ -50,6 +51,7 @@ class Report(NamedTuple):
     sinogram: Tensor
     model: Reconstructor
     mixed: Mixed | None
+    auto: np.ndarray | None
     cut: Cut | None
 
 
@@ -112,8 +114,7 @@ def _shifts(shifts: Mapping[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _against_auto(bank: FilterBank, sinogram: Tensor, image: np.ndarray) -> list[Figure]:
-    auto = FBP(bank.geometry, "auto", **bank.plan.options)(sinogram).numpy()
+def _against_auto(auto: np.ndarray, image: np.ndarray) -> list[Figure]:
     limits = display_range(auto)
     return [_picture(auto, "auto", limits), _picture(image, "learned", limits), _difference(auto - image, "difference")]
 
@@ -132,7 +133,9 @@ def _filter(model: Reconstructor, sinogram: Tensor) -> Figure:
         if isinstance(model, FilterBank):
             windows, width = model.windows.detach(), 1
         else:
-            windows, width = model.filter_for(sinogram).sample(model.plan).mean(0), 2
+            found = model.filter_for(sinogram)
+            rows = found.sample(model.plan)
+            windows, width = rows[0] if found.across_slices else rows.mean(0), 2
         over = axes.twinx()
         over.set_ylabel("window W of the filter |v| W(v)")
         per_cell = model.frequencies * model.geometry.axis_spacing
@@ -169,10 +172,10 @@ def write_report(report: Report, path: PathLike) -> None:
     if report.cut:
         page.figures([_cut(report.cut, limits)], f"A vertical cut, through row {report.cut.row} of each slice.")
 
-    if isinstance(report.model, FilterBank):
+    if report.auto is not None:
         page.heading("Learned against auto")
         caption = f"Slice {shown}. The difference should be noise, and the outlines of sharpened edges."
-        page.figures(_against_auto(report.model, report.sinogram, report.images[shown]), caption)
+        page.figures(_against_auto(report.auto, report.images[shown]), caption)
 
     page.heading("Corrections")
     caption = f"The sinogram of slice {shown}. What was removed should show stripes and spots, and not the object"

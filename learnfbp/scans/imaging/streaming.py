@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import threadpoolctl
@@ -12,6 +12,7 @@ from torch import Tensor
 
 from learnfbp.memory import spare_memory
 
+Result = TypeVar("Result")
 _MOST_SLICES, _BLOCK_VALUES = 32, 2**24  # In one block, counting its sinograms and its images.
 _BATCH, _BATCH_VALUES = 16, 2**27  # The direct kernels want this many slices at once, if they take no more than this.
 # What a worker holds at its peak for each value of its block, with a margin. Up to 20 were measured.
@@ -46,6 +47,16 @@ def plan_workers(slices: int, values: int, wants_batches: bool, threads: int, me
 def _use_threads(count: int) -> None:
     torch.get_num_threads()  # A thread's first call would undo the next line.
     torch.set_num_threads(count)
+
+
+def on_threads(count: int, work: Callable[[], Result]) -> Result:
+    """Do some work on so many threads, also from within a worker. The other workers must be waiting for it."""
+    own = torch.get_num_threads()
+    try:
+        with ThreadPoolExecutor(1, initializer=_use_threads, initargs=(count,)) as pool:
+            return pool.submit(torch.no_grad()(work)).result()
+    finally:
+        torch.set_num_threads(own)
 
 
 def stream(

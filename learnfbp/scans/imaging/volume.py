@@ -1,20 +1,24 @@
-"""Stream a volume through `auto` across its slices."""
+"""Stream a volume through a model that reads across its slices. Any slices come out as they do in the whole."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError
-from learnfbp.filters import Analysed, Mixed, analyse, mix_slices, reach_across
-from learnfbp.models import FBP
+from learnfbp.fbp_plans import FBPPlan
+from learnfbp.filters import Analysed, Mixed, analyse, mirrored, mix_slices, reach_across, stacked, windowed
+from learnfbp.models import FBP, Reconstructor, VolumeBank
 from learnfbp.operators import run_jobs
 from learnfbp.scans.neighbourhoods import Neighbourhoods
 
+Item = TypeVar("Item")
+Read = Callable[[int, int], Tensor]
 _HALF = 0.5  # A filter's width is that of the finest detail of which it keeps this share.
 ACROSS, ALONG = np.linspace(0, 0.5, 51), np.linspace(0, 0.5, 201)  # The frequencies at which a filter is shown.
 
@@ -27,35 +31,55 @@ class Cut(NamedTuple):
     row: int
 
 
-class VolumeStream:
-    """Reconstructs any slices of a volume as `model` does those of the whole. `read` returns some of its sinograms."""
+class Stream(Protocol):
+    """Reconstructs the slices from a start to a stop."""
 
-    def __init__(self, model: FBP, read: Callable[[int, int], Tensor], slices: int) -> None:
-        def read_analysed(start: int, stop: int) -> list[Analysed | InputError]:
-            """A slice that cannot be read is an error only where it is asked for, and not as a neighbour."""
-            try:
-                return [analyse(sinogram, model.geometry) for sinogram in read(start, stop)]
-            except InputError as error:
-                if stop - start == 1:
-                    return [error]
-            return [read_analysed(number, number + 1)[0] for number in range(start, stop)]
+    def images(self, start: int, stop: int) -> Tensor: ...
 
-        def read_on_all_threads(start: int, stop: int) -> list[Analysed | InputError]:
+
+def _each_or_its_error(read: Callable[[int, int], Sequence[Item]], start: int, stop: int) -> list[Item | InputError]:
+    """A slice that cannot be read is an error only where it is asked for, and not as a neighbour."""
+    try:
+        return list(read(start, stop))
+    except InputError as error:
+        if stop - start == 1:
+            return [error]
+    return [_each_or_its_error(read, number, number + 1)[0] for number in range(start, stop)]
+
+
+def _readable(around: Mapping[int, Item | InputError], start: int, stop: int) -> dict[int, Item]:
+    for number in range(start, stop):
+        if isinstance(own := around[number], InputError):
+            raise own
+    return {number: one for number, one in around.items() if not isinstance(one, InputError)}
+
+
+class AutoStream:
+    """`auto` across the slices. `read` returns some of the volume's sinograms."""
+
+    def __init__(self, plan: FBPPlan, read: Read, slices: int) -> None:
+        def analysed(start: int, stop: int) -> list[Analysed]:
+            return [analyse(sinogram, plan.geometry) for sinogram in read(start, stop)]
+
+        def on_all_threads(start: int, stop: int) -> list[Analysed | InputError]:
             step, parts = math.ceil((stop - start) / torch.get_num_threads()), {}
-            firsts = range(start, stop, step)
-            run_jobs(lambda first: parts.update({first: read_analysed(first, min(first + step, stop))}), firsts)
-            return [one for first in firsts for one in parts[first]]
 
-        self._model, self._around = model, Neighbourhoods(read_on_all_threads, reach_across(model.geometry), slices)
+            def take(first: int) -> None:
+                parts[first] = _each_or_its_error(analysed, first, min(first + step, stop))
+
+            run_jobs(take, range(start, stop, step))
+            return [one for first in sorted(parts) for one in parts[first]]
+
+        self._plan, self._around = plan, Neighbourhoods(on_all_threads, reach_across(plan.geometry), slices)
 
     def mixed(self, start: int, stop: int) -> list[Mixed]:
         """Filter some slices. The filter ends before a neighbour that cannot be read, as at an end of the stack."""
-        around = self._around(start, stop)
-        for number in range(start, stop):
-            if isinstance(own := around[number], InputError):
-                raise own
-        readable = {number: one for number, one in around.items() if isinstance(one, Analysed)}
-        return mix_slices(readable, range(start, stop), self._model.plan)
+        return mix_slices(_readable(self._around(start, stop), start, stop), range(start, stop), self._plan)
+
+    def mixes_any(self, numbers: list[int]) -> bool:
+        """Tell whether any of some slices shares signal with its neighbours."""
+        tried = (_each_or_its_error(self.mixed, number, number + 1)[0] for number in numbers)
+        return any(isinstance(one, Mixed) and len(one.mix.numbers) > 1 for one in tried)
 
     def note(self, numbers: list[int]) -> str:
         """Say how wide the filter is, in the first of some slices that can be read."""
@@ -66,8 +90,59 @@ class VolumeStream:
         return "Across the slices: the filter is measured anew for each."
 
     def images(self, start: int, stop: int) -> Tensor:
-        """Reconstruct some slices."""
-        return self._model.from_mixed(self.mixed(start, stop))
+        return self._plan.with_constant(*stacked(self.mixed(start, stop)))
+
+
+class WindowStream:
+    """A fixed window in both frequencies."""
+
+    def __init__(self, plan: FBPPlan, window: Tensor, read: Read, slices: int) -> None:
+        self._plan, self._window, self._slices = plan, window, slices
+        self._around = Neighbourhoods(lambda *span: plan.spectra(read(*span)).unbind(), len(window) - 1, slices)
+
+    def images(self, start: int, stop: int) -> Tensor:
+        around = self._around(start, stop)
+
+        def shifted(number: int, distance: int) -> Tensor:
+            return around[int(mirrored(np.array(number + distance), self._slices))]
+
+        spectra = [windowed(partial(shifted, number), self._window) for number in range(start, stop)]
+        return self._plan.back_project(self._plan.from_spectra(torch.stack(spectra)))
+
+
+class BankStream:
+    """A bank that sees the slices around each."""
+
+    def __init__(self, bank: VolumeBank, auto: AutoStream, slices: int) -> None:
+        def pairs(start: int, stop: int) -> Sequence[Tensor]:
+            return bank.pairs(auto.mixed(start, stop), bank.plan).unbind()
+
+        self._bank, self._around = bank, Neighbourhoods(partial(_each_or_its_error, pairs), bank.reach, slices)
+
+    def images(self, start: int, stop: int) -> Tensor:
+        pairs = _readable(self._around(start, stop), start, stop)
+        return torch.stack([self._bank.combined(pairs, number) for number in range(start, stop)])
+
+
+class SliceStream(NamedTuple):
+    """A model that takes each slice alone."""
+
+    model: Reconstructor
+    read: Read
+
+    def images(self, start: int, stop: int) -> Tensor:
+        return self.model(self.read(start, stop))
+
+
+def open_stream(model: Reconstructor, read: Read, slices: int) -> tuple[Stream, AutoStream | None]:
+    """Return the stream for a model, and that of `auto` across the slices if the model builds on it."""
+    if not model.across_slices or slices == 1:
+        return SliceStream(model, read), None
+    assert isinstance(model, FBP | VolumeBank)
+    if isinstance(model, FBP) and model.window is not None:
+        return WindowStream(model.plan, model.window, read, slices), None
+    auto = AutoStream(model.plan, read, slices)
+    return BankStream(model, auto, slices) if isinstance(model, VolumeBank) else auto, auto
 
 
 def _half_period(frequencies: np.ndarray, kept: np.ndarray) -> float:

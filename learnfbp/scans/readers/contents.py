@@ -46,6 +46,8 @@ class Contents:
         cone_beam: What shows that a cone-beam scanner made the scan.
         values: `intensities` or `line-integrals`.
         notes: What was left out, in words.
+        energy: Of the beam, in keV.
+        distance: From the sample to the detector, in mm.
     """
 
     kind: str
@@ -65,6 +67,8 @@ class Contents:
     cone_beam: str | None = None
     values: str | None = None
     notes: list[str] = field(default_factory=list)
+    energy: float | None = None
+    distance: float | None = None
 
 
 class Request(NamedTuple):

@@ -53,6 +53,14 @@ class _Settings:
             raise InputError(f"{key} in {self._path} is {text!r}, which is not {kind}. Mend it.")
         return value
 
+    def if_positive(self, key: str) -> float | None:
+        """Return a value that few runs need. Anything but a number above zero counts as none."""
+        try:
+            value = self.number(key)
+        except InputError:
+            return None
+        return value if value and value > 0 else None
+
 
 def _first_kind(patterns: tuple[re.Pattern[str], ...], files: list[Path]) -> dict[Path, re.Match[str]]:
     for pattern in patterns:
@@ -90,6 +98,7 @@ def read(folder: Path, files: list[Path], info: Path) -> Contents:
         contents.angles = Angles(numbers * span / planned, "degrees", str(info))
     if (pixel := settings.number("PixelSize")) and pixel > 0:
         contents.detector_spacing, contents.unit = pixel, "um"
+    contents.energy, contents.distance = (settings.if_positive(key) for key in ("Energy", "Distance"))
 
     if flats := _first_kind(_FLATS, files):
         paths = sorted(flats, key=lambda path: int(flats[path]["view"]))

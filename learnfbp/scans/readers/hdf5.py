@@ -6,6 +6,7 @@ import h5py
 
 from learnfbp.checks import InputError
 from learnfbp.scans.readers import exchange, nexus
+from learnfbp.scans.readers.beamline import take_beamline
 from learnfbp.scans.readers.contents import Contents, Request
 from learnfbp.scans.readers.hdf5_arrays import named_arrays, open_file, survey
 from learnfbp.scans.readers.named import find_name, gather, last_part, take_spacing
@@ -44,4 +45,5 @@ def read(path: Path, request: Request) -> Contents:
         if contents.angles is None and lost:
             contents.angle_problem = f"{lost[0]} in {path} is a link to {dangling[lost[0]]}, which is missing."
         take_spacing(contents, arrays, name)
+        take_beamline(contents, arrays, name)
         return contents

@@ -123,6 +123,8 @@ def read_scan(
         fan=fan or contents.fan,
         unit=contents.unit,
         flat_times=contents.flat_times,
+        energy=contents.energy,
+        distance=contents.distance,
         numbers=contents.numbers if contents.numbers is not None and len(contents.numbers) == views else None,
     )
     read = f"Read {path} ({contents.kind}): {slices} x {views} x {cells} slices, views and cells of {data.dtype.name}."

@@ -34,6 +34,8 @@ class Scan:
         numbers: For a series with gaps, the place of each view in the whole series.
         angle_source: Where the angles are from, in words.
         stand_ins: For counts between slits, the cell that is read for each. Air stands in for the shaded ones.
+        energy: Of the beam, in keV.
+        distance: From the sample to the detector, in mm.
     """
 
     data: Stored
@@ -51,6 +53,8 @@ class Scan:
     numbers: np.ndarray | None = None
     angle_source: str = "the caller"
     stand_ins: np.ndarray | None = None
+    energy: float | None = None
+    distance: float | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -28,7 +28,7 @@ class Wishes(NamedTuple):
         unit: The unit of that, if it is known.
         size: The pixels along each side.
         pixel_size: The side of a pixel.
-        learns: Whether a bank is to be trained on the scan. `filter` is then `auto`.
+        strength: That of a bank which is to be trained on the scan. `filter` is then `auto`.
     """
 
     filter: FilterLike
@@ -39,12 +39,30 @@ class Wishes(NamedTuple):
     unit: str | None
     size: int | None
     pixel_size: float | None
-    learns: bool
+    strength: float | None
+
+
+def learning_strength(filter: FilterLike) -> float | None:
+    """Return the strength in `learn` or `learn:STRENGTH`, and None for any other filter.
+
+    Example:
+        >>> learning_strength("learn"), learning_strength("learn:0.5"), learning_strength("hann:0.5")
+        (1.0, 0.5, None)
+    """
+    if not isinstance(filter, str) or filter.split(":")[0] != LEARN:
+        return None
+    try:
+        strength = 1.0 if filter == LEARN else float(filter.removeprefix(f"{LEARN}:"))
+    except ValueError:
+        strength = math.nan
+    if not 0 <= strength <= 1:
+        raise InputError(f"Cannot read the filter {filter!r}. Write it as learn:STRENGTH, with a number from 0 to 1.")
+    return strength
 
 
 def read_filter_file(filter: FilterLike) -> tuple[Path | None, FilterFile | None]:
     """Return the path and the contents of a filter that is given as a file."""
-    if not isinstance(filter, str | os.PathLike) or is_filter_name(filter) or filter == LEARN:
+    if not isinstance(filter, str | os.PathLike) or is_filter_name(filter) or learning_strength(filter) is not None:
         return None, None
     path = filter_path(filter)
     return path, FilterFile.read(path)
@@ -74,7 +92,7 @@ def merge_wishes(
         positive_number("pixel_size", pixel_size)
     if scan.fan and scan.detector_spacing is None:
         raise InputError("A fan beam needs --detector-spacing, in the unit of --fan.")
-    learns = isinstance(filter, str) and filter == LEARN
+    strength = learning_strength(filter)
     is_alike = file and file.geometry.sinogram_shape == scan.shape[1:]
     like = file.geometry if file and is_alike and isinstance(file.geometry, FanGeometry) == bool(scan.fan) else None
 
@@ -90,5 +108,5 @@ def merge_wishes(
     spacing = spacing or (like.detector_spacing if like else pixel_size)
     if like and size is None and pixel_size is None:
         size, pixel_size = like.image_size, like.pixel_size
-    filter = filter if path else as_filter("auto" if learns else filter)
-    return Decision(Wishes(filter, path, file, like, spacing, unit, size, pixel_size, learns), note)
+    filter = filter if path else as_filter(filter if strength is None else "auto")
+    return Decision(Wishes(filter, path, file, like, spacing, unit, size, pixel_size, strength), note)

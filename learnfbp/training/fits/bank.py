@@ -17,8 +17,8 @@ from learnfbp.training.adam import Stage, train
 from learnfbp.training.distributed import gathered, mean_over
 from learnfbp.training.fits.pixel_bank import PIXEL_STAGE, train_on_pixels
 from learnfbp.training.monitor import History
-from learnfbp.training.recorruption import BANDS
-from learnfbp.training.self_supervised import STEPS, Recipe, learn, slices_to_use
+from learnfbp.training.recorruption import BANDS, slices_to_use
+from learnfbp.training.self_supervised import STEPS, Recipe, learn
 from learnfbp.training.settings import FitSettings
 from learnfbp.training.task import Result, Task
 

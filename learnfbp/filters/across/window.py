@@ -1,0 +1,101 @@
+"""A window in two frequencies: along the cells, and across the slices.
+
+Its rows are samples from 0 to half a cycle a slice. Between them it is the sum of cosines through them, so n + 1 rows
+make a kernel that reaches n slices to each side. Beyond its first and its last slice, a volume is mirrored.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import scipy.fft
+import torch
+from torch import Tensor
+
+from learnfbp.checks import InputError, one_of
+from learnfbp.estimation import check_finite, power, view_spectra
+from learnfbp.fbp_plans import make_plan
+from learnfbp.filters.closed_forms import noise_share, sharpening, streak_window
+from learnfbp.filters.value import Filter
+from learnfbp.geometry import Geometry
+from learnfbp.operators import check_tensor
+from learnfbp.progress import track
+
+WINDOW_ROWS = 9  # Of a window that is learned or computed here.
+_RIDGE = 1e-9  # Of the power at one frequency. It keeps a window at one where the volumes say nothing.
+
+
+def _to_kernel(rows: int) -> Tensor:
+    """Return the matrix from a window's rows to its kernel, at the distances 0, 1, 2 and so on."""
+    matrix = torch.fft.irfft(torch.eye(rows, dtype=torch.float64), dim=0)[:rows]
+    matrix[-1] /= 2  # Both sides share the furthest tap.
+    return matrix
+
+
+def _interpolation(rows: int, frequencies: Tensor) -> Tensor:
+    """Return the matrix from a window's rows to its values at some frequencies, in cycles per slice."""
+    distances = torch.arange(1 - rows, rows)
+    return torch.cos(2 * math.pi * frequencies[:, None] * distances) @ _to_kernel(rows)[distances.abs()]
+
+
+def mirrored(numbers: np.ndarray, count: int) -> np.ndarray:
+    """Return the slice that stands in for each number, in a volume of `count` slices.
+
+    Example:
+        >>> mirrored(np.arange(-2, 5), 3).tolist()
+        [1, 0, 0, 1, 2, 2, 1]
+    """
+    folded = numbers % (2 * count)
+    return np.minimum(folded, 2 * count - 1 - folded)
+
+
+def windowed(shifted: Callable[[int], Tensor], window: Tensor) -> Tensor:
+    """Apply a window (rows, F). `shifted(k)` returns the spectra (..., F) of the slices that lie k further on."""
+    own = shifted(0)
+    window = window.to(own.real)
+    kernel = _to_kernel(len(window)).to(window) @ window
+    total = own * kernel[0]
+    for distance in range(1, len(kernel)):
+        total = total + (shifted(distance) + shifted(-distance)) * kernel[distance]
+    return total
+
+
+def _wave_power(volume: Tensor, length: int) -> Tensor:
+    """Return (waves, F): the power in each cosine wave across the slices, as a mean over the views."""
+    waves = torch.from_numpy(scipy.fft.dct(volume.detach().cpu().double().numpy(), axis=0, norm="ortho"))
+    return torch.stack([power(view_spectra(wave, length)).mean(0) for wave in waves])
+
+
+def volume_filter(
+    volumes: Iterable[tuple[Tensor, Tensor]], geometry: Geometry, interpolation: str = "linear", over: str = "image"
+) -> Filter:
+    """Return the window across slices that has the least expected error on a set of volumes.
+
+    Cosine waves across the slices pass a mirrored volume's filter unmixed, so each has the error of a single slice:
+    (1 - W)^2 P + W^2 N, as in Theorem 4.4 of Beckmann and Nickel. The sum is quadratic in the window's rows, and is
+    solved at each frequency along the cells. docs/methods.md has the formula.
+
+    Args:
+        volumes: Pairs of clean and noisy sinograms (slices, views, cells), of any heights. They are read one by one.
+        geometry: The rays.
+        interpolation: As for `FBP`.
+        over: Where the error counts: in the `image`, or in the whole `plane` as in the papers.
+    """
+    plan, is_finite = make_plan(geometry, interpolation), one_of("over", over, ("image", "plane")) == "image"
+    normal = torch.zeros(len(plan.frequencies), WINDOW_ROWS, WINDOW_ROWS, dtype=torch.float64)
+    wanted = torch.zeros(len(plan.frequencies), WINDOW_ROWS, dtype=torch.float64)
+    for clean, noisy in track(volumes, "Summing spectra"):
+        check_tensor(noisy, geometry.sinogram_shape, "sinogram")
+        if noisy.ndim != 3 or clean.shape != noisy.shape or not len(noisy):
+            raise InputError("Give pairs of clean and noisy sinograms, both with the shape (slices, views, cells).")
+        check_finite(noisy - clean)
+        signal, noise = _wave_power(clean, plan.length), _wave_power(noisy - clean, plan.length)
+        total = signal / streak_window(plan, 0) + noise * noise_share(plan, 0) if is_finite else signal + noise
+        values = _interpolation(WINDOW_ROWS, torch.arange(len(signal), dtype=torch.float64) / (2 * len(signal)))
+        normal += torch.einsum("wf,wa,wb->fab", total, values, values)
+        wanted += signal.T @ values
+    if not normal.any():
+        raise InputError("The volumes are empty, or there are none. Pass at least one pair that shows an object.")
+    ridge = _RIDGE * normal.diagonal(dim1=1, dim2=2).sum(1, keepdim=True).clamp(min=1e-290)
+    window = torch.linalg.solve(normal + ridge[..., None] * torch.eye(WINDOW_ROWS), wanted + ridge).T
+    return Filter(window * sharpening(plan) if is_finite else window, geometry.axis_spacing, across_slices=True)

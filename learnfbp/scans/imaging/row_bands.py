@@ -1,0 +1,82 @@
+"""Make the rows of a scan band by band, and read them back in any cut: some rows of some views.
+
+A filter on whole projections, and a cone's slab, need more rows at once than the memory may hold. So large bands lie
+in temporary files, and only those near the rows that are in use are kept.
+"""
+
+import shutil
+import tempfile
+import threading
+import weakref
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import torch
+
+from learnfbp.checks import InputError
+from learnfbp.files import cache_folder
+from learnfbp.scans.imaging.streaming import on_threads
+from learnfbp.scans.neighbourhoods import Neighbourhoods
+
+_IN_MEMORY = 2**25  # Bytes of one band.
+_VALUE = np.dtype(np.float32)
+
+
+class Band:
+    """The float32 values of some rows, (rows, views, cells). Several threads may read and write at once."""
+
+    def __init__(self, rows: range, views: int, cells: int) -> None:
+        self.rows, self.views, self.cells, self._lock = rows, views, cells, threading.Lock()
+        folder, size = cache_folder("unpacked") or tempfile.gettempdir(), self._place(rows.stop, 0)
+        if size > max(_IN_MEMORY, shutil.disk_usage(folder).free):
+            raise InputError(f"There is no room for the scan's rows in {folder}. Set LEARNFBP_CACHE to a larger disk.")
+        self._file = tempfile.SpooledTemporaryFile(dir=str(folder))  # noqa: SIM115
+        weakref.finalize(self, self._file.close)
+        if size > _IN_MEMORY:
+            self._file.rollover()
+
+    def _place(self, row: int, view: int) -> int:
+        return ((row - self.rows.start) * self.views + view) * self.cells * _VALUE.itemsize
+
+    def write(self, row: int, view: int, values: np.ndarray) -> None:
+        """Store some views (views, cells) of one row, from `view` on."""
+        values = np.ascontiguousarray(values, _VALUE)
+        with self._lock:
+            self._file.seek(self._place(row, view))
+            self._file.write(values.data)
+
+    def read_into(self, row: int, view: int, values: np.ndarray) -> None:
+        """Fill (views, cells) with the views of one row, from `view` on."""
+        with self._lock:
+            self._file.seek(self._place(row, view))
+            self._file.readinto(values.data)
+
+
+def cut(bands: dict[int, Band], views: range) -> np.ndarray:
+    """Return (rows, views, cells) from the bands that `RowBands.holding` gives."""
+    values = np.empty((len(bands), len(views), next(iter(bands.values())).cells), _VALUE)
+    for (row, band), place in zip(bands.items(), values, strict=True):
+        band.read_into(row, views.start, place)
+    return values
+
+
+class RowBands:
+    """Calls `make` for each band of `height` rows when it is needed, on all threads.
+
+    The bands lie at fixed rows, so a row is the same whichever others are asked for.
+    """
+
+    def __init__(self, make: Callable[[range], Band], rows: int, height: int) -> None:
+        threads = torch.get_num_threads()
+
+        def made(start: int, stop: int) -> list[Band]:
+            spans = [range(index * height, min((index + 1) * height, rows)) for index in range(start, stop)]
+            return [on_threads(threads, partial(make, span)) for span in spans]
+
+        self._height, self._bands = height, Neighbourhoods(made, 0, -(-rows // height), spare=1)
+
+    def holding(self, rows: range) -> dict[int, Band]:
+        """Return the band of each of some rows."""
+        bands = self._bands(rows[0] // self._height, rows[-1] // self._height + 1)
+        return {row: bands[row // self._height] for row in rows}

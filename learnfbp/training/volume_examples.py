@@ -1,0 +1,125 @@
+"""Recorrupted examples for a bank on a volume, from a few runs of neighbouring slices."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.estimation import NoiseModel, noise_model, slice_variances
+from learnfbp.filters import Analysed, Mixed, analyse, mirrored_spectra, mix_slices, noise_correlation, reach_across
+from learnfbp.models import BANDS_A_SLICE, OFFSETS, VolumeBank, neighbours
+from learnfbp.training.recorruption import ADDED, EMPTY, Budget, Recorrupted, kept_parts, slices_to_use
+
+_MOST_RUNS, _SHORTEST_RUN = 4, 4  # Each run costs the slices around it too.
+_WHOLE_PIXELS = 2**20  # A volume with no more pixels than this is used whole.
+
+
+class Stack(NamedTuple):
+    """A volume that is read on demand.
+
+    Attributes:
+        read: Returns the sinograms from a start to a stop.
+        slices: The number of all slices.
+        variances: How much some of them show, under their numbers. They are spread over the volume.
+    """
+
+    read: Callable[[int, int], Tensor]
+    slices: int
+    variances: Mapping[int, float]
+
+    @classmethod
+    def of(cls, sinograms: Tensor) -> "Stack":
+        """Wrap (slices, views, cells)."""
+        variances = dict(enumerate(slice_variances(sinograms).tolist()))
+        return cls(lambda start, stop: sinograms[start:stop], len(sinograms), variances)
+
+    def rich(self) -> list[int]:
+        """Return the tried slices that show the object."""
+        most = max(self.variances.values())
+        return [number for number, variance in self.variances.items() if variance >= EMPTY * most]
+
+
+def chosen_runs(stack: Stack, size: int) -> list[range]:
+    """Return runs of slices that show the object, and one slice of air, so that the network knows air too."""
+    wanted, rich = slices_to_use(size), stack.rich()
+    if stack.slices <= wanted or stack.slices * size**2 <= _WHOLE_PIXELS:
+        return [range(stack.slices)]
+    count = min(_MOST_RUNS, len(rich), math.ceil(wanted / _SHORTEST_RUN))
+    length, runs = wanted // count, []
+    for index in range(count):
+        middle = rich[(2 * index + 1) * len(rich) // (2 * count)]
+        first = min(max(middle - length // 2, 0), stack.slices - length)
+        runs.append(range(first, first + length))
+    if len(rich) < len(stack.variances):
+        emptiest = min(stack.variances, key=stack.variances.__getitem__)
+        runs.append(range(emptiest, emptiest + 1))
+    return runs
+
+
+def _widened(run: range, reach: int, count: int) -> range:
+    return range(max(0, run.start - reach), min(count, run.stop + reach))
+
+
+def _drawn(models: Mapping[int, NoiseModel], correlation: np.ndarray, generator: torch.Generator) -> dict[int, Tensor]:
+    """Return a sinogram of noise for each slice, correlated with those of the others as the scan's own are."""
+    factor = np.linalg.cholesky(correlation)
+    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+    white = torch.stack([model.white(generator) for model in models.values()])
+    white = torch.tensordot(torch.from_numpy(factor).float(), white, 1)
+    return {number: model.shaped(one) for (number, model), one in zip(models.items(), white, strict=True)}
+
+
+def _mixed_alike(mixed: list[Mixed], noise: Mapping[int, Tensor]) -> list[Mixed]:
+    """Pass noise through the filter that the scan has got."""
+    spectra = {number: mirrored_spectra(one) for number, one in noise.items()}
+    cells = mixed[0].sinogram.shape[-1]
+    return [one._replace(sinogram=one.mix.applied(spectra, cells), unmixed=noise[one.mix.own]) for one in mixed]
+
+
+def _with_target(pairs: Tensor, seen: list[int]) -> Tensor:
+    """Turn (..., slices, rows, columns, 2) into the network's input for one slice, followed by its sharp image."""
+    inputs = [pairs[..., index, :, :, :] for index in seen]
+    return torch.cat([*inputs, inputs[0].sum(-1, keepdim=True)], dim=-1)
+
+
+@torch.no_grad()
+def recorrupted_run(
+    bank: VolumeBank, stack: Stack, run: range, allowed: Budget, generator: torch.Generator
+) -> list[Recorrupted]:
+    """Reconstruct a run of slices and some draws of noise. Of large images, keep some parts."""
+    geometry = bank.geometry
+    imaged = _widened(run, bank.reach, stack.slices)
+    needed = _widened(imaged, reach_across(geometry), stack.slices)
+    slices: dict[int, Analysed] = {
+        number: analyse(sinogram, geometry)
+        for number, sinogram in zip(needed, stack.read(needed.start, needed.stop), strict=True)
+    }
+    mixed = mix_slices(slices, imaged, bank.plan)
+    models = {number: noise_model(one.sinogram, geometry.angles, one.power) for number, one in slices.items()}
+    correlation = noise_correlation(list(slices.values()))
+    parts = kept_parts(geometry.image_size, allowed.share, generator)
+
+    def cut(mixes: list[Mixed]) -> Tensor:
+        pairs = bank.pairs(mixes, bank.plan)
+        return torch.stack([pairs[:, down, across] for down, across in parts])
+
+    scans = cut(mixed)
+    slices.clear()
+    draws = (_drawn(models, correlation, generator) for _ in range(allowed.draws))
+    noises = torch.stack([cut(_mixed_alike(mixed, noise)) for noise in draws], dim=1)
+    factors = torch.tensor([ADDED] * (BANDS_A_SLICE * len(OFFSETS)) + [-1 / ADDED])
+    seen = [neighbours(number - imaged.start, range(len(imaged))) for number in run]
+    return [
+        Recorrupted(_with_target(scan, indices), _with_target(noise, indices) * factors)
+        for indices in seen
+        for scan, noise in zip(scans, noises, strict=True)
+    ]
+
+
+def upended_channels() -> Tensor:
+    """Return the order of the network's inputs for a volume that is turned upside down."""
+    slices = torch.tensor([OFFSETS.index(-offset) for offset in OFFSETS])
+    return (BANDS_A_SLICE * slices[:, None] + torch.arange(BANDS_A_SLICE)).flatten()
