@@ -1,6 +1,9 @@
 """What a sinogram tells about itself: its noise, its signal, and whether the object fits on the detector."""
 
 from learnfbp.estimation.imitation import NoiseModel, noise_model
+from learnfbp.estimation.rows import NoiseSample as NoiseSample
+from learnfbp.estimation.rows import noise_sample as noise_sample
+from learnfbp.estimation.rows import row_correlations as row_correlations
 from learnfbp.estimation.spectra import power, view_spectra
 from learnfbp.estimation.spectra import slice_variances as slice_variances
 from learnfbp.estimation.split import (

@@ -29,13 +29,14 @@ class NoiseModel(NamedTuple):
     scan: ScanPower
 
     def white(self, generator: torch.Generator) -> Tensor:
-        """Return white noise, from which `shaped` makes one sinogram."""
-        return torch.randn(len(self.deviation), 2 * (len(self.scan.frequencies) - 1), generator=generator)
+        """Return the spectra of white noise, from which `shaped` makes one sinogram."""
+        views, length = len(self.deviation), 2 * (len(self.scan.frequencies) - 1)
+        return torch.fft.rfft(torch.randn(views, length, generator=generator))
 
     def shaped(self, white: Tensor) -> Tensor:
         """Give white noise this spectrum and these variances."""
-        spectra = torch.fft.rfft(white) * torch.from_numpy(self.scan.noise).sqrt().float()
-        return torch.fft.irfft(spectra, white.shape[-1])[:, : self.deviation.shape[-1]] * self.deviation
+        spectra = white * torch.from_numpy(self.scan.noise).sqrt().float()
+        return torch.fft.irfft(spectra)[:, : self.deviation.shape[-1]] * self.deviation
 
     def draw(self, generator: torch.Generator) -> Tensor:
         """Return one sinogram of noise."""

@@ -4,7 +4,6 @@ from learnfbp.estimation import estimate_noise
 from learnfbp.filters.across.analysis import Analysed as Analysed
 from learnfbp.filters.across.analysis import analyse as analyse
 from learnfbp.filters.across.analysis import mirrored_spectra as mirrored_spectra
-from learnfbp.filters.across.analysis import noise_correlation as noise_correlation
 from learnfbp.filters.across.mixing import Mixed as Mixed
 from learnfbp.filters.across.mixing import mix_slices as mix_slices
 from learnfbp.filters.across.mixing import reach_across as reach_across

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.estimation import NoiseModel, noise_model, slice_variances
-from learnfbp.filters import Analysed, Mixed, analyse, mirrored_spectra, mix_slices, noise_correlation, reach_across
+from learnfbp.estimation import NoiseModel, noise_model, row_correlations, slice_variances
+from learnfbp.filters import Analysed, Mixed, analyse, mirrored_spectra, mix_slices, reach_across
 from learnfbp.models import BANDS_A_SLICE, OFFSETS, VolumeBank, neighbours
 from learnfbp.training.recorruption import ADDED, EMPTY, Budget, Recorrupted, kept_parts, slices_to_use
 
 _MOST_RUNS, _SHORTEST_RUN = 4, 4  # Each run costs the slices around it too.
+_NOISE_BANDS = 64  # In each of these, the noise of the rows correlates alike.
 _WHOLE_PIXELS = 2**20  # A volume with no more pixels than this is used whole.
 
 
@@ -63,12 +64,19 @@ def _widened(run: range, reach: int, count: int) -> range:
     return range(max(0, run.start - reach), min(count, run.stop + reach))
 
 
-def _drawn(models: Mapping[int, NoiseModel], correlation: np.ndarray, generator: torch.Generator) -> dict[int, Tensor]:
-    """Return a sinogram of noise for each slice, correlated with those of the others as the scan's own are."""
-    factor = np.linalg.cholesky(correlation)
-    factor /= np.linalg.norm(factor, axis=1, keepdims=True)
+def _noise_factors(slices: list[Analysed]) -> Tensor:
+    """Return (bands, slices, slices), which turn independent noises into those that correlate as the scan's own do."""
+    frequencies = slices[0].power.frequencies
+    middles = np.array([band.mean() for band in np.array_split(frequencies, min(_NOISE_BANDS, len(frequencies)))])
+    factors = np.linalg.cholesky(row_correlations([one.noise for one in slices], middles))
+    return torch.from_numpy(factors / np.linalg.norm(factors, axis=-1, keepdims=True)).to(torch.complex64)
+
+
+def _drawn(models: Mapping[int, NoiseModel], factors: Tensor, generator: torch.Generator) -> dict[int, Tensor]:
+    """Return a sinogram of noise for each slice."""
     white = torch.stack([model.white(generator) for model in models.values()])
-    white = torch.tensordot(torch.from_numpy(factor).float(), white, 1)
+    for factor, band in zip(factors, white.tensor_split(len(factors), dim=-1), strict=True):
+        band.copy_(torch.tensordot(factor, band, 1))
     return {number: model.shaped(one) for (number, model), one in zip(models.items(), white, strict=True)}
 
 
@@ -99,7 +107,7 @@ def recorrupted_run(
     }
     mixed = mix_slices(slices, imaged, bank.plan)
     models = {number: noise_model(one.sinogram, geometry.angles, one.power) for number, one in slices.items()}
-    correlation = noise_correlation(list(slices.values()))
+    mixing = _noise_factors(list(slices.values()))
     parts = kept_parts(geometry.image_size, allowed.share, generator)
 
     def cut(mixes: list[Mixed]) -> Tensor:
@@ -108,7 +116,7 @@ def recorrupted_run(
 
     scans = cut(mixed)
     slices.clear()
-    draws = (_drawn(models, correlation, generator) for _ in range(allowed.draws))
+    draws = (_drawn(models, mixing, generator) for _ in range(allowed.draws))
     noises = torch.stack([cut(_mixed_alike(mixed, noise)) for noise in draws], dim=1)
     factors = torch.tensor([ADDED] * (BANDS_A_SLICE * len(OFFSETS)) + [-1 / ADDED])
     seen = [neighbours(number - imaged.start, range(len(imaged))) for number in run]

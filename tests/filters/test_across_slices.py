@@ -170,3 +170,12 @@ def test_a_window_across_is_saved_and_says_where_it_cannot_go(tmp_path):
     for target, name in (("astra", "x.npy"), ("kernel", "x.npy"), ("torch", "x.pt2")):
         with pytest.raises(lf.InputError, match="across the slices"):
             lf.export.export_filter(lf.load(path), target, tmp_path / name)
+
+
+def test_noise_that_phase_retrieval_has_smoothed_is_seen_for_what_it_is():
+    """Its correlation between the rows falls with the frequency along the cells, unlike that of a Gaussian blur."""
+    truth = foam()
+    noise = scipy.fft.dctn((scan(truth, 12) - scan(truth, 0)).numpy(), axes=(0, 2))
+    squares = (np.arange(SLICES)[:, None, None] / SLICES) ** 2 + (np.arange(52) / 52) ** 2
+    smoothed = scipy.fft.idctn(noise / (1 + np.pi**2 * squares), axes=(0, 2))
+    assert gain(truth, scan(truth, 0) + torch.from_numpy(smoothed).float()) > 0.1

@@ -9,7 +9,7 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from learnfbp.estimation import ScanPower, scan_power
+from learnfbp.estimation import NoiseSample, ScanPower, noise_sample, row_correlations, scan_power
 from learnfbp.geometry import Geometry
 
 _MARGIN = 32  # Cells by which each end of a view is mirrored, so that the two do not meet in the FFT.
@@ -17,8 +17,6 @@ _MOST_SAMPLES = 2**16  # Of one slice's spectra, from which its covariances are 
 _BANDS, _BAND_WIDTH = 24, 0.25  # The covariances are measured in so many bands, each this share of its frequency wide.
 _RELATED = 4  # Slices share a signal if their covariance is this many standard errors.
 _LOWEST_BAND = 1 / 128  # In cycles per cell. Below that, the ramp leaves next to no noise.
-_FAST_FREQUENCIES = 32  # So many of the lowest frequencies show how the noise of the rows correlates.
-_WHITE_PART = 0.02  # Some noise comes after any scintillator, so no mix of rows has less than this share of it.
 
 
 class Analysed(NamedTuple):
@@ -29,14 +27,14 @@ class Analysed(NamedTuple):
         spectra: The FFT of its views, (views, F).
         power: Its signal and noise.
         sampled: The FFT of some of its views, in the units of `power`, with the frequencies first.
-        fast: Its fast changes from view to view at low frequencies, which are noise alone, as pairs of real numbers.
+        noise: What shows how its noise correlates with that of other slices.
     """
 
     sinogram: Tensor
     spectra: Tensor
     power: ScanPower
     sampled: Tensor
-    fast: np.ndarray
+    noise: NoiseSample
 
 
 def _length(cells: int) -> int:
@@ -60,25 +58,10 @@ def analyse(sinogram: Tensor, geometry: Geometry) -> Analysed:
     power = scan_power(sinogram.detach().cpu(), geometry)
     order = np.argsort(geometry.angles, kind="stable")
     sampled = power.spectra[order[:: math.ceil(views * cells / 2 / _MOST_SAMPLES)]]
-    # At these frequencies the rim of the detector moves by a small part of a wave from one view to the next.
-    slow = max(3, min(int(1 / np.diff(np.sort(geometry.angles)).mean() / 8), cells // 8, _FAST_FREQUENCIES))
-    fast = np.diff(power.spectra[:, 1:slow].numpy()[order], 4, axis=0).ravel().astype(np.complex128)
-    unit = (fast / (np.linalg.norm(fast) or 1)).astype(np.complex64).view(np.float32)
+    noise = noise_sample(power, geometry)
     return Analysed(
-        sinogram, mirrored_spectra(sinogram), power._replace(spectra=sampled[:0]), sampled.T.contiguous(), unit
+        sinogram, mirrored_spectra(sinogram), power._replace(spectra=sampled[:0]), sampled.T.contiguous(), noise
     )
-
-
-def noise_correlation(slices: Sequence[Analysed]) -> np.ndarray:
-    """Return how the noise of the slices correlates. A scintillator's blur is taken as Gaussian, unless it is wider."""
-    fast = np.stack([one.fast for one in slices])
-    products, distances = (fast @ fast.T).astype(np.float64), np.arange(len(slices))
-    measured = np.array([np.diagonal(products, distance).mean() for distance in distances])
-    errors = np.sqrt(2 / max(fast.shape[1] // 2, 1) / (len(slices) - distances))
-    measured = np.where(measured > _RELATED * errors, np.minimum.accumulate(measured), 0)
-    by_distance = np.maximum(measured, max(measured[1], 0) ** distances**2)
-    values, vectors = np.linalg.eigh(by_distance[np.abs(distances[:, None] - distances)])
-    return (vectors * np.maximum(values, _WHITE_PART)) @ vectors.T
 
 
 class Bands(NamedTuple):
@@ -103,7 +86,8 @@ def measure_bands(slices: Sequence[Analysed]) -> Bands:
     views, scales = parts.shape[-1] // 2, np.array([one.power.scale for one in slices])
     products = (parts @ parts.mT).double().numpy() / views * np.outer(scales, scales)
     deviations = np.sqrt(weights @ np.stack([one.power.noise[1:] for one in slices], axis=1))
-    noise = deviations[:, :, None] * noise_correlation(slices) * deviations[:, None, :]
+    correlations = row_correlations([one.noise for one in slices], centres)
+    noise = deviations[:, :, None] * correlations * deviations[:, None, :]
     evenness = np.mean([one.power.views / len(one.sinogram) for one in slices])
     samples = 2 * views * evenness * weights.sum(1) ** 2 / (weights**2).sum(1)
     return Bands(centres, np.tensordot(weights, products, 1), noise, samples)
