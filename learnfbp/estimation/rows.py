@@ -21,6 +21,7 @@ _ROUNDING = 1e-5  # The same for a blur whose shape is known.
 _WIDTHS = np.append(0, np.geomspace(0.25, 64, 25))  # Of the Gaussians whose sum is a round blur, in cells.
 _FITTED = np.geomspace(1 / 256, 0.5, 48)  # The frequencies at which that sum is fitted.
 _RISES = (np.arange(256) + 0.5) / 512  # Frequencies across the rows.
+_TAIL = 0.05  # A blur is no Gaussian if rows at some distance correlate by this much more than that would give.
 _ROUND = 0.1  # A blur is round if that explains the correlation of neighbours to within this much.
 
 
@@ -45,13 +46,12 @@ def noise_sample(scan: ScanPower, geometry: Geometry) -> NoiseSample:
 
 
 def _measured(rows: Sequence[NoiseSample]) -> np.ndarray:
-    """Return the correlation at each distance. It is taken as that of a Gaussian blur, unless it is wider."""
+    """Return the correlation at each distance."""
     fast = np.stack([one.fast for one in rows])
     products, distances = (fast @ fast.T).astype(np.float64), np.arange(len(rows))
     measured = np.array([np.diagonal(products, distance).mean() for distance in distances])
     errors = np.sqrt(2 / max(fast.shape[1] // 2, 1) / (len(rows) - distances))
-    measured = np.where(measured > _STANDARD_ERRORS * errors, np.minimum.accumulate(measured), 0)
-    return np.maximum(measured, max(measured[1], 0) ** distances**2)
+    return np.where(measured > _STANDARD_ERRORS * errors, np.minimum.accumulate(measured).clip(0), 0)
 
 
 def _gaussians(frequencies: np.ndarray) -> np.ndarray:
@@ -78,8 +78,9 @@ def _matrices(by_distance: np.ndarray, least: float) -> np.ndarray:
 def row_correlations(rows: Sequence[NoiseSample], frequencies: np.ndarray) -> np.ndarray:
     """Return (frequencies, rows, rows) for two or more neighbouring rows, or (1, rows, rows) for all frequencies."""
     measured, power = _measured(rows), np.median([one.power for one in rows], axis=0)
-    if measured[1] > 0 and power.min() > 0:
+    gaussian = measured[1] ** np.arange(len(rows)) ** 2
+    if (measured - gaussian).max() > _TAIL and power.min() > 0:
         predicted = _of_round_blur(power, np.append(rows[0].frequency, frequencies), len(rows))
         if abs(predicted[0, 1] - measured[1]) < _ROUND:
             return _matrices(predicted[1:], _ROUNDING)
-    return _matrices(measured[None], _WHITE_PART)
+    return _matrices(np.maximum(measured, gaussian)[None], _WHITE_PART)
