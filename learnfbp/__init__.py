@@ -11,13 +11,14 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from learnfbp.checks import InputError, LearnFBPWarning
     from learnfbp.filters import Filter, Window, estimate_noise
-    from learnfbp.geometry import FanGeometry, ParallelGeometry
+    from learnfbp.geometry import ConeGeometry, FanGeometry, ParallelGeometry
     from learnfbp.models import FBP, FilterBank, Spectral, load
     from learnfbp.operators import BackProjection, Radon
 
 __all__ = [
     "FBP",
     "BackProjection",
+    "ConeGeometry",
     "FanGeometry",
     "Filter",
     "FilterBank",

@@ -10,7 +10,7 @@ import numpy as np
 import learnfbp
 from learnfbp.checks import InputError
 from learnfbp.files import PathLike, reading, write_arrays, written_whole
-from learnfbp.geometry import FanGeometry, Geometry, geometry_from
+from learnfbp.geometry import ConeGeometry, FanGeometry, Geometry, geometry_from
 
 FORMAT_VERSION = 4
 MAX_BYTES = 2**30
@@ -39,6 +39,8 @@ class FilterFile:
 
     def _least_version(self) -> int:
         """Return the oldest format that can hold this, so that older releases read what they can compute."""
+        if isinstance(self.geometry, ConeGeometry):
+            return 4
         if self.options.get("across_slices"):
             return 4 if self.arrays else 3
         is_newer_bank = self.model == "bank" and bool({"layers", "pad_edges"} & set(self.options))

@@ -50,6 +50,45 @@ def lopsided():
     return Phantom([*shapes, Rectangle(0.5, (0.06, 0.03), (-0.2, 0.22), 0.3)])
 
 
+class Balls:
+    """Balls in a ball of value one, with their exact integrals. Each has x, y, z, a radius and a value."""
+
+    def __init__(self, scale=1.0):
+        balls = [
+            (2, -1, 0, 21, 1),
+            (9, 6, 4, 5, 1),
+            (-10, 3, -7, 4, -0.6),
+            (-2, -12, 10, 3, 1.5),
+            (4, 10, -12, 2.5, 1.5),
+        ]
+        self.balls = np.array(balls) * [scale, scale, scale, scale, 1]
+
+    def volume(self, cone):
+        x, y = cone.pixel_positions()
+        z = cone.slice_positions()[:, None, None]
+        depths = ((r - np.sqrt((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2), v) for a, b, c, r, v in self.balls)
+        return torch.from_numpy(sum(v * np.clip(depth / cone.pixel_size + 0.5, 0, 1) for depth, v in depths)).float()
+
+    def integrals(self, cone):
+        along, up = cone.cell_positions(), cone.row_positions()[:, None, None]
+        along, up = (
+            along * np.cos(cone.roll) - up * np.sin(cone.roll),
+            along * np.sin(cone.roll) + up * np.cos(cone.roll),
+        )
+        cos, sin, total = np.cos(cone.angles)[:, None], np.sin(cone.angles)[:, None], 0
+        for x, y, z, radius, value in self.balls:
+            aside, ahead = x * cos + y * sin, cone.source_axis + y * cos - x * sin
+            reached = (aside * along + ahead * cone.source_detector + z * up) ** 2
+            missed = aside**2 + ahead**2 + z**2 - reached / (along**2 + up**2 + cone.source_detector**2)
+            total = total + 2 * value * np.sqrt(np.maximum(radius**2 - missed, 0))
+        return torch.from_numpy(total).float()
+
+
+@pytest.fixture(scope="session")
+def balls():
+    return Balls()
+
+
 @pytest.fixture(scope="session")
 def small_data():
     def make(level=0.02, size=16, views=24, train_size=64, **options):

@@ -13,7 +13,7 @@ from torch.nn import functional
 from learnfbp.checks import InputError, one_of, require_memory, whole_number
 from learnfbp.data.noise import Noise
 from learnfbp.data.source import SPLITS, Source, sample_seed
-from learnfbp.geometry import Geometry
+from learnfbp.geometry import Geometry, refuse_cone
 from learnfbp.operators import Radon, run_jobs
 
 _CACHE_BYTES = 2**28
@@ -75,6 +75,7 @@ class DataModule(lightning.LightningDataModule):
         simulation_size: int | None = None,
     ) -> None:
         super().__init__()
+        refuse_cone(geometry, "A data set of images")
         if source.geometry and not source.geometry.matches(geometry):
             raise InputError(f"The observations were measured with {source.geometry}. Use that: geometry=lodopab.")
         self.source, self.geometry, self.noise = source, geometry, noise

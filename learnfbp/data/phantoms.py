@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import positive_number, real_number, whole_number
-from learnfbp.geometry import Geometry, ParallelGeometry
+from learnfbp.geometry import Geometry, ParallelGeometry, refuse_cone
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,7 @@ class Phantom:
 
     def image(self, geometry: Geometry, oversampling: int = 1, dtype: torch.dtype = torch.float32) -> Tensor:
         """Return the values at the pixels' centres, or their means over `oversampling` squared points each."""
+        refuse_cone(geometry, "A phantom")
         count = whole_number("oversampling", oversampling, most=64)
         shifts = ((np.arange(count) + 0.5) / count - 0.5) * geometry.pixel_size
         (x, y), total = geometry.pixel_positions(), np.zeros(geometry.image_shape)
@@ -113,6 +114,7 @@ class Phantom:
 
     def sinogram(self, geometry: Geometry, dtype: torch.dtype = torch.float32) -> Tensor:
         """Return the exact line integrals."""
+        refuse_cone(geometry, "A phantom")
         lines, total = geometry.lines(), np.zeros(geometry.sinogram_shape)
         for shape in self.shapes:
             total += shape.along(*lines)

@@ -112,7 +112,8 @@ def _from_bound(bound: NoiseBound) -> NoiseSpectrum:
 
 
 def scan_power(sinogram: Tensor, geometry: Geometry) -> ScanPower:
-    """Split the power of one finite sinogram on the CPU into signal and noise."""
+    """Split the power of one finite sinogram on the CPU into signal and noise. Of a cone, it is one row."""
+    geometry = geometry.plane
     views, cells = geometry.sinogram_shape
     scale = float(sinogram.abs().max()) or 1.0  # Keeps squares within the range of float32, in any unit.
     truncated, angles = is_truncated(sinogram), np.array(geometry.angles)
@@ -171,7 +172,7 @@ def _contradict(forbidden: np.ndarray, noise: np.ndarray, total: np.ndarray) -> 
 
 def warn_about_views(geometry: Geometry, scan: ScanPower | None) -> None:
     """Warn about views that are missing, or that contradict each other."""
-    if (missing := geometry.directions().missing) and not isinstance(geometry, FanGeometry):  # A fan's FBP warns.
+    if (missing := geometry.directions().missing) and not isinstance(geometry.plane, FanGeometry):  # A fan's FBP warns.
         message = f"The views miss a wedge of {math.degrees(missing):.0f} degrees, which no filter can restore."
         warnings.warn(message, LearnFBPWarning, stacklevel=3)
     if scan and not scan.is_consistent:
@@ -186,6 +187,7 @@ def warn_about_views(geometry: Geometry, scan: ScanPower | None) -> None:
 @full_precision
 def estimate_noise(sinogram: Tensor, geometry: Geometry) -> Tensor:
     """Return the standard deviation of the noise in each sinogram: (..., views, cells) to (...)."""
+    geometry = geometry.plane  # Each row of a cone has its own.
     check_tensor(sinogram, geometry.sinogram_shape, "sinogram")
     check_finite(sinogram)
     scans = sinogram.detach().cpu().reshape(-1, *geometry.sinogram_shape)

@@ -6,12 +6,14 @@ import numpy as np
 
 from learnfbp.checks import InputError
 from learnfbp.files import written_whole
-from learnfbp.geometry import Geometry, ParallelGeometry
+from learnfbp.geometry import ConeGeometry, Geometry, ParallelGeometry
 from learnfbp.models import FBP, Reconstructor
 
 
 def check_single_slices(model: Reconstructor) -> None:
     """Refuse a model that needs a whole volume."""
+    if isinstance(model.geometry, ConeGeometry):
+        raise InputError("This filter is for a cone beam, and no target can take that. Use it in learnfbp.")
     if model.across_slices:
         raise InputError(
             "This filter reaches across the slices of a volume, and no target can take that. "

@@ -5,7 +5,7 @@ import scipy.fft
 from numpy.typing import ArrayLike
 
 from learnfbp.checks import InputError
-from learnfbp.export.linear import spatial_kernels
+from learnfbp.export.linear import as_linear, spatial_kernels
 from learnfbp.models import Reconstructor
 
 
@@ -23,7 +23,7 @@ def prefilter(sinogram: ArrayLike, model: Reconstructor, axis: float | None = No
     Returns:
         (cells, views), the layout that both expect, scaled so that they return the image's own values.
     """
-    values, geometry = np.asarray(sinogram, np.float64), model.geometry
+    values, geometry = np.asarray(sinogram, np.float64), as_linear(model).geometry
     if values.shape != geometry.sinogram_shape:
         raise InputError(f"The sinogram has shape {values.shape}, and the filter needs {geometry.sinogram_shape}.")
     cells = geometry.detectors

@@ -5,7 +5,6 @@ from pathlib import Path
 
 import torch
 
-from learnfbp.export.linear import check_single_slices
 from learnfbp.files import written_whole
 from learnfbp.models import FBP, Reconstructor
 
@@ -14,7 +13,6 @@ SUFFIXES = (".pt2",)
 
 def write(model: Reconstructor, path: Path) -> str:
     """Write a program from float32 (batch, views, cells) to (batch, N, N), for any batch size."""
-    check_single_slices(model)
     if isinstance(model, FBP):  # This refuses a filter that depends on the scan.
         model = FBP(model.geometry, model.filter, **model.plan.options)
     frozen, (views, cells) = copy.deepcopy(model).float().cpu().requires_grad_(False), model.geometry.sinogram_shape

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from learnfbp.checks import InputError, one_of
 from learnfbp.export import algotom, astra, kernel, program, tomopy
+from learnfbp.export.linear import check_single_slices
 from learnfbp.files import PathLike, check_output
 from learnfbp.models import Reconstructor
 
@@ -22,4 +23,5 @@ def export_filter(model: Reconstructor, target: str, path: PathLike, overwrite: 
     module = TARGETS[one_of("target", target, TARGETS)]
     if Path(path).suffix.lower() not in module.SUFFIXES:
         raise InputError(f"The target {target} writes {' or '.join(module.SUFFIXES)} files. Rename {path}.")
+    check_single_slices(model)
     return module.write(model, check_output(path, overwrite))

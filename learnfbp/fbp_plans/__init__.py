@@ -1,12 +1,13 @@
 """How an FBP is computed, whatever its filter. A plan has all that can be worked out before the filter is known."""
 
 from learnfbp.checks import one_of
+from learnfbp.fbp_plans.cone import ConePlan as ConePlan
 from learnfbp.fbp_plans.direct import DirectPlan
 from learnfbp.fbp_plans.fan import FanPlan
 from learnfbp.fbp_plans.fourier import FourierPlan
 from learnfbp.fbp_plans.plan import FBPPlan
 from learnfbp.fbp_plans.speed import faster_interpolation as faster_interpolation
-from learnfbp.geometry import FanGeometry, Geometry
+from learnfbp.geometry import ConeGeometry, FanGeometry, Geometry
 from learnfbp.operators import INTERPOLATIONS
 
 # The public names. The others above are offered to the package's own layers.
@@ -21,6 +22,8 @@ def make_plan(
 ) -> FBPPlan:
     """Return the plan for the arguments of an `FBP`."""
     one_of("interpolation", interpolation, INTERPOLATIONS)
+    if isinstance(geometry, ConeGeometry):
+        return ConePlan(geometry, interpolation, angular_interpolation, pad_edges)
     if isinstance(geometry, FanGeometry):
         return FanPlan(geometry, interpolation, angular_interpolation, pad_edges)
     kind = FourierPlan if interpolation == "fourier" else DirectPlan

@@ -21,8 +21,8 @@ class FanPlan(FBPPlan):
     def __init__(self, geometry: FanGeometry, interpolation: str, angular_interpolation: bool, pad_edges: bool) -> None:
         super().__init__(geometry, interpolation, angular_interpolation, pad_edges)
         if angular_interpolation:
-            raise InputError("angular_interpolation does not apply to a fan beam. Leave it out.")
-        cells = range(self._first - self._margin, self._last + 1 - self._margin)
+            raise InputError("angular_interpolation does not apply to a fan or a cone. Leave it out.")
+        self.filtered_cells = cells = range(self._first - self._margin, self._last + 1 - self._margin)
         self._rays = fan_rays(geometry, interpolation, cells)
         require_memory(
             48 * geometry.views * len(cells), "The filtered sinogram", "Use fewer views, or a smaller image."

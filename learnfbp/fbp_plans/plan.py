@@ -57,6 +57,15 @@ class FBPPlan(ABC):
         self.ramp = self._response(ram_lak_kernel(len(self.frequencies)))
 
     @property
+    def plane(self) -> "FBPPlan":
+        """The plan for a single row, from which filters are computed. Only a cone's is another."""
+        return self
+
+    def for_rows(self, count: int) -> "FBPPlan":
+        """Return a plan that takes so many neighbouring rows, wherever they lie. It serves for training."""
+        return self
+
+    @property
     def options(self) -> dict[str, Any]:
         """The arguments of `make_plan`, without the geometry."""
         return {name: getattr(self, name) for name in ("interpolation", "angular_interpolation", "pad_edges")}

@@ -21,7 +21,7 @@ from learnfbp.progress import track
 
 def _parallel(plan: FBPPlan, name: str) -> ParallelGeometry:
     if not isinstance(plan.geometry, ParallelGeometry):
-        raise InputError(f"{name} is defined for parallel rays only. Use auto on a fan beam.")
+        raise InputError(f"{name} is defined for parallel rays only. Use auto on a fan or a cone.")
     return plan.geometry
 
 

@@ -3,6 +3,8 @@
 from typing import Any
 
 from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS, SAME_ANGLE, Geometry
+from learnfbp.geometry.base import refuse_cone as refuse_cone
+from learnfbp.geometry.cone import ConeGeometry
 from learnfbp.geometry.fan import MAX_HALF_FAN as MAX_HALF_FAN
 from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.parallel import ParallelGeometry
@@ -13,6 +15,7 @@ __all__ = [
     "MAX_IMAGE_SIZE",
     "MAX_VIEWS",
     "SAME_ANGLE",
+    "ConeGeometry",
     "FanGeometry",
     "Geometry",
     "ParallelGeometry",
@@ -22,4 +25,6 @@ __all__ = [
 
 def geometry_from(values: dict[str, Any]) -> Geometry:
     """Return the geometry whose `to_dict` gave `values`."""
+    if "rows" in values:
+        return ConeGeometry(**values)
     return FanGeometry(**values) if "source_axis" in values else ParallelGeometry(**values)

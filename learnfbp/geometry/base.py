@@ -17,6 +17,7 @@ SAME_ANGLE = 2e-6
 # A gap is a missing wedge if it is this multiple of the next widest, and this angle. Less is uneven sampling.
 _WEDGE_OVER_NEXT, _LEAST_WEDGE = 8, math.radians(15)
 _SAME_LENGTH, _SAME_AXIS = 1e-5, 1e-3  # A relative difference, and one in cells, that rounding explains.
+_COUNTS_AND_PLACES = ("image_size", "angles", "detectors", "axis", "rows", "slices", "middle_row", "roll")
 
 
 class Directions(NamedTuple):
@@ -60,7 +61,7 @@ def folded(views: tuple[float, ...], period: float) -> Directions:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Geometry(ABC):
-    """The base of `ParallelGeometry` and `FanGeometry`, which describe its attributes."""
+    """The base of `ParallelGeometry`, `FanGeometry` and `ConeGeometry`, which describe its attributes."""
 
     period: ClassVar[float]  # After this angle, the views measure the same rays again.
 
@@ -89,17 +90,22 @@ class Geometry(ABC):
         """How many cells from the axis the shadow of the image's corners falls, at most."""
 
     @property
+    def plane(self) -> "Geometry":
+        """The rays of a single row. Only a cone has more."""
+        return self
+
+    @property
     def views(self) -> int:
         """The number of views."""
         return len(self.angles)
 
     @property
-    def image_shape(self) -> tuple[int, int]:
+    def image_shape(self) -> tuple[int, ...]:
         """(rows, columns)."""
         return self.image_size, self.image_size
 
     @property
-    def sinogram_shape(self) -> tuple[int, int]:
+    def sinogram_shape(self) -> tuple[int, ...]:
         """(views, cells)."""
         return self.views, self.detectors
 
@@ -142,16 +148,14 @@ class Geometry(ABC):
         """Tell whether `other` has the same rays, up to rounding."""
         return (
             self.has_beam_of(other)
-            and (self.image_size, self.sinogram_shape) == (other.image_size, other.sinogram_shape)
+            and (self.image_shape, self.sinogram_shape) == (other.image_shape, other.sinogram_shape)
             and abs(self.axis - other.axis) < _SAME_AXIS
             and np.allclose(self.angles, other.angles, rtol=0, atol=_SAME_LENGTH)
         )
 
     def has_beam_of(self, other: "Geometry") -> bool:
         """Tell whether `other` has the same kind of beam, pixels and cells, however many and wherever."""
-        lengths = [
-            field.name for field in fields(self) if field.name not in ("image_size", "angles", "detectors", "axis")
-        ]
+        lengths = [field.name for field in fields(self) if field.name not in _COUNTS_AND_PLACES]
         return type(self) is type(other) and all(
             math.isclose(getattr(self, name), getattr(other, name), rel_tol=_SAME_LENGTH) for name in lengths
         )
@@ -186,3 +190,9 @@ def check_width(cells: float) -> None:
             f"The image is {cells:.3g} cells wide, and the limit is {MAX_DETECTORS}. "
             "Give pixel_size and detector_spacing in the same unit."
         )
+
+
+def refuse_cone(geometry: Geometry, what: str) -> None:
+    """Stop something that works on single slices."""
+    if geometry.plane is not geometry:
+        raise InputError(f"{what} takes parallel or fan beams, and not a cone. For its middle, pass geometry.plane.")

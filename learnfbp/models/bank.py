@@ -112,16 +112,17 @@ class FilterBank(Reconstructor):
     def forward(self, sinogram: Tensor) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
-        scans, shape = sinogram.reshape(-1, *self.geometry.sinogram_shape), self.geometry.image_shape
+        item = self.geometry.sinogram_shape
+        scans, shape = sinogram.reshape(-1, *item), (*sinogram.shape[: -len(item)], *self.geometry.image_shape)
         if torch.compiler.is_compiling():
-            return self.mixer(self.bands(scans)).reshape(*sinogram.shape[:-2], *shape)
+            return self.mixer(self.bands(scans).flatten(0, -4)).reshape(shape)
         if len(scans) == 0:
-            return sinogram.new_zeros(*sinogram.shape[:-2], *shape)
+            return sinogram.new_zeros(shape)
         if self.warns and not sinogram.is_meta:
             self.warn_if_unlike_training(sinogram)
         step = max(1, _PIXELS_AT_ONCE // self.geometry.image_size**2)
-        images = [self.mixer.in_parts(self.bands(some)) for some in scans.split(step)]
-        return torch.cat(images).reshape(*sinogram.shape[:-2], *shape)
+        bands = (self.bands(some).flatten(0, -4) for some in scans.split(step if len(item) == 2 else 1))
+        return torch.cat([self.mixer.in_parts(some) for many in bands for some in many.split(step)]).reshape(shape)
 
     def warn_if_unlike_training(self, sinogram: Tensor) -> None:
         """Warn if the values or the noise of the median sinogram lie far outside `trained_on`."""

@@ -45,6 +45,9 @@ def _check_across_slices(design: object, across_slices: bool, learnable: bool, p
 class FBP(Reconstructor):
     """Filtered back projection: (..., views, cells) to (..., N, N), in the image's own values.
 
+    On a cone it is FDK, from (..., rows, views, cells) to (..., slices, N, N). A filter that depends on the scan is
+    then computed for each row, and `across_slices` reaches across the rows.
+
     Args:
         geometry: The rays. Each view is weighted by the share of the half circle that it covers.
         filter: A name such as `hann:0.641` or `auto`, a `Filter` or `Window`, a filter file, or a function from
@@ -102,7 +105,7 @@ class FBP(Reconstructor):
                 )
             self.window = None
             return
-        window = design.sample(self.plan)
+        window = design.sample(self.plan.plane)
         if flag("per_angle", per_angle):
             window = window.expand(geometry.views, -1).clone()
         if across_slices and len(window) == 1:
@@ -136,14 +139,17 @@ class FBP(Reconstructor):
 
     @full_precision
     def filter_for(self, sinogram: Tensor, clean: Tensor | None = None) -> Filter:
-        """Return the filter that is used for one sinogram (views, cells), with the noise level that was found."""
-        self._check(sinogram, clean)
+        """Return the filter that is used for one sinogram (views, cells), with the noise level that was found.
+
+        Of a cone's data, pass one row.
+        """
+        self._check(sinogram, clean, self.geometry.plane)
         if sinogram.ndim != 2:
             raise InputError(f"filter_for takes one sinogram, not a batch of shape {tuple(sinogram.shape)}.")
         if self.rule is None:
             return self.filter
         check_finite(sinogram)
-        return self.rule.fit(sinogram.detach().cpu(), self.plan, None if clean is None else clean.detach().cpu())
+        return self.rule.fit(sinogram.detach().cpu(), self.plan.plane, None if clean is None else clean.detach().cpu())
 
     @full_precision
     def forward(self, sinogram: Tensor, clean: Tensor | None = None) -> Tensor:
@@ -151,7 +157,7 @@ class FBP(Reconstructor):
 
         A filter that depends on the scan is computed for each sinogram, and gradients treat it as a constant.
         """
-        self._check(sinogram, clean)
+        self._check(sinogram, clean, self.geometry)
         if self.window is not None and self.across_slices:
             return self._under_window_across(sinogram, self.window)
         if self.window is not None:
@@ -159,13 +165,17 @@ class FBP(Reconstructor):
             return (self.plan.with_constant if is_constant else self.plan)(sinogram, self.window)
         if self.across_slices and self._can_mix(sinogram):
             images = [self._across(volume) for volume in sinogram.reshape(-1, *sinogram.shape[-3:])]
-            return torch.stack(images).reshape(*sinogram.shape[:-2], *self.geometry.image_shape)
-        scans = sinogram.reshape(-1, *self.geometry.sinogram_shape)
+            return torch.stack(images).reshape(*sinogram.shape[:-3], *images[0].shape)
+        return self.plan.with_constant(sinogram, self.windows_for(sinogram, clean))
+
+    def windows_for(self, sinograms: Tensor, clean: Tensor | None = None) -> Tensor:
+        """Return the window (..., 1, F) that the rule finds for each of (..., views, cells)."""
+        scans = sinograms.reshape(-1, *self.geometry.plane.sinogram_shape)
         windows = torch.empty(len(scans), 1, len(self.frequencies), dtype=torch.float64)
         for index, scan in enumerate(scans):
             twin = None if clean is None else clean.reshape(scans.shape)[index]
             windows[index] = self.filter_for(scan, twin).sample(self.plan)
-        return self.plan.with_constant(sinogram, windows.reshape(*sinogram.shape[:-2], *windows.shape[1:]))
+        return windows.reshape(*sinograms.shape[:-2], *windows.shape[1:])
 
     def _under_window_across(self, sinogram: Tensor, window: Tensor) -> Tensor:
         if sinogram.ndim == 2 or sinogram.numel() == 0:  # A mirrored slice is the same at every height.
@@ -186,8 +196,8 @@ class FBP(Reconstructor):
         slices = {number: analyse(sinogram, self.geometry) for number, sinogram in enumerate(volume)}
         return self.plan.with_constant(*stacked(mix_slices(slices, range(len(slices)), self.plan)))
 
-    def _check(self, sinogram: Tensor, clean: Tensor | None) -> None:
-        check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
+    def _check(self, sinogram: Tensor, clean: Tensor | None, geometry: Geometry) -> None:
+        check_tensor(sinogram, geometry.sinogram_shape, "sinogram")
         if clean is not None and clean.shape != sinogram.shape:
             raise InputError(f"clean has shape {tuple(clean.shape)}, and must have the sinogram's.")
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from learnfbp.checks import InputError, LearnFBPWarning, flag, one_of, real_number
-from learnfbp.geometry import Geometry
+from learnfbp.geometry import Geometry, refuse_cone
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import decompose
 from learnfbp.operators import BackProjection
@@ -43,6 +43,7 @@ class Spectral(Reconstructor):
 
     def __init__(self, geometry: Geometry, interpolation: str = "exact", learnable: bool = False) -> None:
         super().__init__(geometry, "learned" if flag("learnable", learnable) else "pseudo-inverse")
+        refuse_cone(geometry, "The SVD")
         self.back = BackProjection(geometry, interpolation)
         self._basis = decompose(geometry, interpolation)
         self._cast: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from learnfbp.checks import flag, real_number, whole_number
-from learnfbp.geometry import Geometry
+from learnfbp.geometry import Geometry, refuse_cone
 from learnfbp.models.fbp import FBP
 from learnfbp.operators import BackProjection, Radon, check_tensor
 from learnfbp.precision import full_precision
@@ -48,6 +48,7 @@ class TotalVariation(nn.Module):
         nonnegative: bool = False,
     ) -> None:
         super().__init__()
+        refuse_cone(geometry, "Total variation")
         self.geometry, self.weight = geometry, real_number("weight", weight, least=0)
         self.iterations, self.nonnegative = whole_number("iterations", iterations), flag("nonnegative", nonnegative)
         self.radon, self.back = Radon(geometry, interpolation), BackProjection(geometry, interpolation)

@@ -1,5 +1,6 @@
 """The operators as torch custom operators. Both are linear, so the derivative of each is itself or its partner."""
 
+import math
 import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple, get_type_hints
@@ -23,15 +24,18 @@ class _Registered(NamedTuple):
     differentiable: Callable[..., Tensor]
 
 
-def _result_shape(source: Tensor, forward: bool, table: Table) -> tuple[int, ...]:
-    return (*source.shape[:-2], *(table.sinogram_shape if forward else (table.size, table.size)))
+def _shapes(source: Tensor, forward: bool, table: Table) -> tuple[tuple[int, ...], tuple[int, ...]]:
+    """Return the shape of one item of the source, and that of the whole result."""
+    given, made = (table.image_shape, table.sinogram_shape) if forward else (table.sinogram_shape, table.image_shape)
+    return given, (*source.shape[: -len(given)], *made)
 
 
 def _compute(source: Tensor, forward: bool, table: Table) -> Tensor:
-    shape, batch = _result_shape(source, forward, table), source.flatten(0, -3) if source.ndim > 2 else source[None]
+    item, shape = _shapes(source, forward, table)
+    batch = source.reshape(-1, *item)
     if len(batch) == 0:
         return source.new_zeros(shape)
-    needed = (len(batch) + min(len(batch), _MOST_COPIES)) * shape[-2] * shape[-1] * source.element_size()
+    needed = (len(batch) + min(len(batch), _MOST_COPIES)) * math.prod(shape[-len(item) :]) * source.element_size()
     if needed > _UNCHECKED_BYTES and source.device.type == "cpu":
         require_memory(needed, f"A result of shape {shape}", "Use a smaller batch or image.")
     # Autograd forbids changing a view in place if a custom function has made it. Nothing else holds this memory.
@@ -51,7 +55,7 @@ def _register(kind: type, name: str) -> _Registered:
 
     @torch.library.register_fake(qualified)
     def describe(source: Tensor, forward: bool, *fields: Any) -> Tensor:
-        return source.new_empty(_result_shape(source, forward, kind(*fields)))
+        return source.new_empty(_shapes(source, forward, kind(*fields))[1])
 
     class Linear(torch.autograd.Function):
         """Derivatives of any order, in both modes, and under the transforms of `torch.func`."""
@@ -84,24 +88,23 @@ def _register(kind: type, name: str) -> _Registered:
 _OPERATORS = {kind.__name__: _register(kind, method.name) for kind, method in METHODS.items()}
 
 
-def check_tensor(value: Tensor, shape: tuple[int, int], name: str) -> None:
-    """Refuse anything but a float tensor whose last two dimensions are `shape`."""
+def check_tensor(value: Tensor, shape: tuple[int, ...], name: str) -> None:
+    """Refuse anything but a float tensor whose last dimensions are `shape`."""
     if not isinstance(value, Tensor):
         raise InputError(f"The {name} must be a torch tensor, not {type(value).__name__}. Use torch.as_tensor.")
     if value.dtype not in (torch.float32, torch.float64):
         raise InputError(f"The {name} must be float32 or another float type, not {value.dtype}. Use .float().")
-    if tuple(value.shape[-2:]) != shape:
-        fix = "Transpose it." if tuple(value.shape[-2:]) == shape[::-1] else "Change the geometry to match."
-        raise InputError(
-            f"The {name} has shape {tuple(value.shape)}, and the geometry needs (..., {shape[0]}, {shape[1]}). {fix}"
-        )
+    if (last := tuple(value.shape[-len(shape) :])) != shape:
+        fix = "Transpose it." if sorted(last) == sorted(shape) else "Change the geometry to match."
+        needed = ", ".join(map(str, shape))
+        raise InputError(f"The {name} has shape {tuple(value.shape)}, and the geometry needs (..., {needed}). {fix}")
 
 
 def apply_operator(source: Tensor, table: Table, forward: bool) -> Tensor:
     """Project (`forward`) or back-project, differentiably."""
     if torch.compiler.is_exporting() and not forward:  # An exported program must run without this package.
-        images = compute(source.reshape(-1, *source.shape[-2:]), table, forward, portably=True)
-        return images.reshape(*source.shape[:-2], table.size, table.size)
+        item, shape = _shapes(source, forward, table)
+        return compute(source.reshape(-1, *item), table, forward, portably=True).reshape(shape)
     operator = _OPERATORS[type(table).__name__]
     # The compiler cannot trace a Function that has a forward-mode rule, and the plain operator would drop tangents.
     # So wherever there may be some, it is kept out. A program that has not loaded it need not do so for that.

@@ -1,6 +1,6 @@
 """The one place that chooses how an operator is computed.
 
-A geometry and an interpolation give a table of rays: a named tuple of tensors and plain values, with `size` and
+A geometry and an interpolation give a table of rays: a named tuple of tensors and plain values, with `image_shape` and
 `sinogram_shape`. Each kind of table has two back ends, one for the CPU and a portable one in plain torch operations.
 """
 
@@ -10,20 +10,22 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from learnfbp.checks import one_of
-from learnfbp.geometry import FanGeometry, Geometry
+from learnfbp.geometry import ConeGeometry, FanGeometry, Geometry
+from learnfbp.operators.cone import ConeRays, cone_rays
 from learnfbp.operators.fan import FanRays, fan_rays
 from learnfbp.operators.footprints import INTERPOLATIONS, Footprints, make_footprints
 from learnfbp.operators.fourier import FourierRays, fourier_rays
-from learnfbp.operators.kernels import direct, fan, gridding
+from learnfbp.operators.kernels import cone, direct, fan, gridding
+from learnfbp.operators.portable import cone as portable_cone
 from learnfbp.operators.portable import fan as portable_fan
 from learnfbp.operators.portable import fourier as portable_fourier
 from learnfbp.operators.portable import parallel as portable_parallel
 
-Table = Footprints | FourierRays | FanRays
+Table = Footprints | FourierRays | FanRays | ConeRays
 
 
 class Backend(NamedTuple):
-    """A projection and its transpose. Each takes a batch with three dimensions, and the table."""
+    """A projection and its transpose. Each takes a batch with one leading dimension, and the table."""
 
     forward: Callable[[Tensor, Any], Tensor]
     transpose: Callable[[Tensor, Any], Tensor]
@@ -51,12 +53,17 @@ METHODS: dict[type, Method] = {
     FanRays: Method(
         "fan", Backend(fan.project, fan.back_project), Backend(portable_fan.project, portable_fan.back_project)
     ),
+    ConeRays: Method(
+        "cone", Backend(cone.project, cone.back_project), Backend(portable_cone.project, portable_cone.back_project)
+    ),
 }
 
 
-def make_table(geometry: Geometry, interpolation: str) -> Table:
-    """Return the table for line integrals."""
+def make_table(geometry: Geometry, interpolation: str, margins: tuple[int, int] = (0, 0)) -> Table:
+    """Return the table for line integrals. A cone's detector is level, and has `margins`."""
     one_of("interpolation", interpolation, INTERPOLATIONS)
+    if isinstance(geometry, ConeGeometry):
+        return cone_rays(geometry, interpolation, margins=margins)
     if isinstance(geometry, FanGeometry):
         return fan_rays(geometry, interpolation)
     return fourier_rays(geometry) if interpolation == "fourier" else make_footprints(geometry, interpolation)

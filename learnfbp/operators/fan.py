@@ -52,6 +52,11 @@ class FanRays(NamedTuple):
     taps: int
 
     @property
+    def image_shape(self) -> tuple[int, int]:
+        """(N, N)."""
+        return self.size, self.size
+
+    @property
     def sinogram_shape(self) -> tuple[int, int]:
         """(views, cells)."""
         return self.table.shape[0], self.gains.shape[0]
@@ -65,7 +70,7 @@ class FanRays(NamedTuple):
 def fan_rays(geometry: FanGeometry, interpolation: str, fbp_cells: range | None = None) -> FanRays:
     """Tabulate the rays for line integrals, or for an FBP whose filtered views cover `fbp_cells`."""
     if interpolation not in FOOTPRINTS:
-        raise InputError(f"`{interpolation}` does not apply to a fan beam. Choose from: {', '.join(FOOTPRINTS)}.")
+        raise InputError(f"`{interpolation}` does not apply to a fan or a cone. Choose from: {', '.join(FOOTPRINTS)}.")
     shape, angles = FOOTPRINTS.index(interpolation), np.array(geometry.angles)
     steps = np.stack([np.cos(angles), np.sin(angles)], axis=1)
     source, pitch = geometry.source_axis / geometry.pixel_size, geometry.detector_spacing / geometry.source_detector

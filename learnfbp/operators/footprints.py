@@ -50,9 +50,20 @@ class Footprints(NamedTuple):
     swept: bool = False
 
     @property
+    def image_shape(self) -> tuple[int, int]:
+        """(N, N)."""
+        return self.size, self.size
+
+    @property
     def sinogram_shape(self) -> tuple[int, int]:
         """(views, cells)."""
         return self.table.shape[0], self.cells
+
+
+def keys(distance: Tensor) -> Tensor:
+    """Return Keys' cubic with a = -1/2."""
+    inner, outer = (1 - distance).clamp(min=0), (2 - distance).clamp(0, 1)
+    return inner * (0.5 + inner * (2 - 1.5 * inner)) + 0.5 * outer**2 * (outer - 1)
 
 
 def least_ramp(dtype: torch.dtype) -> float:

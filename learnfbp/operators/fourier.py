@@ -50,6 +50,11 @@ class FourierRays(NamedTuple):
     length: int
 
     @property
+    def image_shape(self) -> tuple[int, int]:
+        """(N, N)."""
+        return self.size, self.size
+
+    @property
     def sinogram_shape(self) -> tuple[int, int]:
         """(views, cells)."""
         return self.table.shape[0], self.cells

@@ -1,10 +1,14 @@
 """The Radon transform and its transpose as modules."""
 
+from collections.abc import Callable
+from functools import partial
+
 from torch import Tensor, nn
 
-from learnfbp.geometry import Geometry
+from learnfbp.geometry import ConeGeometry, Geometry
 from learnfbp.operators.autograd import apply_operator, check_tensor
-from learnfbp.operators.backends import compute, make_table
+from learnfbp.operators.backends import Table, compute, make_table
+from learnfbp.operators.roll import Roll
 from learnfbp.precision import full_precision
 
 
@@ -13,8 +17,17 @@ class _Operator(nn.Module):
         super().__init__()
         self.geometry = geometry
         self.interpolation = interpolation
+        self._roll = Roll(geometry) if isinstance(geometry, ConeGeometry) and geometry.roll else None
         # Not a buffer: it must stay in float64 on the CPU when the module is cast or moved.
-        self._table = make_table(geometry, interpolation)
+        self._table = make_table(geometry, interpolation, self._roll.margins if self._roll else (0, 0))
+
+    def _through(self, operator: Callable[[Tensor, Table, bool], Tensor], source: Tensor) -> Tensor:
+        if isinstance(self, Radon):
+            check_tensor(source, self.geometry.image_shape, "image")
+            level = operator(source, self._table, True)
+            return self._roll.rolled(level) if self._roll else level
+        check_tensor(source, self.geometry.sinogram_shape, "sinogram")
+        return operator(self._roll.transposed(source) if self._roll else source, self._table, False)
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, {self.interpolation}"
@@ -22,6 +35,8 @@ class _Operator(nn.Module):
 
 class Radon(_Operator):
     """Line integrals of an image: (..., N, N) to (..., views, cells), in image values times length.
+
+    On a cone, it maps volumes (..., slices, N, N) to (..., rows, views, cells), and is always linear between slices.
 
     Args:
         geometry: The rays.
@@ -40,8 +55,7 @@ class Radon(_Operator):
 
     @full_precision
     def forward(self, image: Tensor) -> Tensor:
-        check_tensor(image, self.geometry.image_shape, "image")
-        return apply_operator(image, self._table, forward=True)
+        return self._through(apply_operator, image)
 
 
 class BackProjection(_Operator):
@@ -49,11 +63,10 @@ class BackProjection(_Operator):
 
     @full_precision
     def forward(self, sinogram: Tensor) -> Tensor:
-        check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
-        return apply_operator(sinogram, self._table, forward=False)
+        return self._through(apply_operator, sinogram)
 
 
 @full_precision
 def portable_call(module: Radon | BackProjection, source: Tensor) -> Tensor:
     """Apply a module to a batch as it would be on a GPU, in plain torch operations, even on the CPU."""
-    return compute(source, module._table, forward=isinstance(module, Radon), portably=True)
+    return module._through(partial(compute, portably=True), source)

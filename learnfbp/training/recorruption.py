@@ -90,7 +90,7 @@ def recorrupted(
     factors = torch.tensor([ADDED] * BANDS + [-1 / ADDED])
 
     def images(views: Tensor) -> Tensor:
-        return bank.plan.under_each(views, windows).movedim(0, -1)
+        return bank.plan.plane.under_each(views, windows).movedim(0, -1)
 
     whole = Recorrupted(images(sinogram), torch.stack([images(noise.draw(generator)) * factors for _ in range(draws)]))
     return [

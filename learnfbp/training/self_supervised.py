@@ -256,7 +256,7 @@ def learn_bank(
     if across_slices and sinograms.ndim != 3:
         raise InputError("With across_slices, pass one volume, with the shape (slices, views, cells).")
     check_finite(sinograms)
-    scans = sinograms.detach().cpu().reshape(-1, *geometry.sinogram_shape)
+    scans = sinograms.detach().cpu().reshape(-1, *geometry.plane.sinogram_shape)
     stack = Stack.of(scans) if across_slices and len(scans) > 1 else None
     seed, strength = whole_number("seed", seed, 0, 2**32 - 1), real_number("strength", strength, 0, 1)
     return learn(scans, fallback, seed, stack=stack, strength=strength)

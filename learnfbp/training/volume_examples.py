@@ -15,6 +15,7 @@ from learnfbp.training.recorruption import ADDED, EMPTY, Budget, Recorrupted, ke
 
 _MOST_RUNS, _SHORTEST_RUN = 4, 4  # Each run costs the slices around it too.
 _NOISE_BANDS = 64  # In each of these, the noise of the rows correlates alike.
+_CONE_MARGIN = 0.25  # A run of a cone takes this share more rows at each end.
 _WHOLE_PIXELS = 2**20  # A volume with no more pixels than this is used whole.
 
 
@@ -99,7 +100,9 @@ def recorrupted_run(
 ) -> list[Recorrupted]:
     """Reconstruct a run of slices and some draws of noise. Of large images, keep some parts."""
     geometry = bank.geometry
-    imaged = _widened(run, bank.reach, stack.slices)
+    is_cone = geometry.plane is not geometry  # Its outer rows give no whole slices.
+    imaged = _widened(run, bank.reach + is_cone * math.ceil(_CONE_MARGIN * len(run) + 1), stack.slices)
+    plan = bank.plan.for_rows(len(imaged))
     needed = _widened(imaged, reach_across(geometry), stack.slices)
     slices: dict[int, Analysed] = {
         number: analyse(sinogram, geometry)
@@ -111,7 +114,7 @@ def recorrupted_run(
     parts = kept_parts(geometry.image_size, allowed.share, generator)
 
     def cut(mixes: list[Mixed]) -> Tensor:
-        pairs = bank.pairs(mixes, bank.plan)
+        pairs = bank.pairs(mixes, plan)
         return torch.stack([pairs[:, down, across] for down, across in parts])
 
     scans = cut(mixed)
@@ -119,7 +122,9 @@ def recorrupted_run(
     draws = (_drawn(models, mixing, generator) for _ in range(allowed.draws))
     noises = torch.stack([cut(_mixed_alike(mixed, noise)) for noise in draws], dim=1)
     factors = torch.tensor([ADDED] * (BANDS_A_SLICE * len(OFFSETS)) + [-1 / ADDED])
-    seen = [neighbours(number - imaged.start, range(len(imaged))) for number in run]
+    count = scans.shape[1]
+    first = max(0, (count - len(run)) // 2) if is_cone else run.start - imaged.start
+    seen = [neighbours(index, range(count)) for index in range(count)[first : first + len(run)]]
     return [
         Recorrupted(_with_target(scan, indices), _with_target(noise, indices) * factors)
         for indices in seen

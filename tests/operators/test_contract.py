@@ -12,6 +12,7 @@ from learnfbp.operators.footprints import INTERPOLATIONS, make_footprints
 
 GEOMETRY = lf.ParallelGeometry(6, [0.0, 0.4, 2.0, 4.1, np.pi / 2], 9, 0.5, 0.55, 3.7)
 FAN = lf.FanGeometry(6, [0.0, 0.9, 2.0, 4.1, 5.2], 9, 5.0, 8.0, 0.5, 0.9, 3.7)
+CONE = lf.ConeGeometry(6, FAN.angles, 9, 4, 5.0, 8.0, 0.5, 0.9, 3.7, slices=3, middle_row=1.2)
 MODULES = {
     "radon": lambda: lf.Radon(GEOMETRY),
     "back": lambda: lf.BackProjection(GEOMETRY, "linear"),
@@ -22,6 +23,9 @@ MODULES = {
     "fan radon": lambda: lf.Radon(FAN),
     "fan back": lambda: lf.BackProjection(FAN.replace(curved=True), "linear"),
     "fan fbp": lambda: lf.FBP(FAN, "hann"),
+    "cone radon": lambda: lf.Radon(CONE),
+    "cone back": lambda: lf.BackProjection(CONE.replace(roll=0.1)),
+    "fdk": lambda: lf.FBP(CONE, "hann"),
 }
 
 
@@ -31,7 +35,7 @@ def module(request):
 
 
 def inputs(module, *batch, dtype=torch.float64):
-    shape = GEOMETRY.image_shape if isinstance(module, lf.Radon) else GEOMETRY.sinogram_shape
+    shape = module.geometry.image_shape if isinstance(module, lf.Radon) else module.geometry.sinogram_shape
     return torch.randn(*batch, *shape, dtype=dtype)
 
 
@@ -72,10 +76,8 @@ def test_all_paths_agree(interpolation, batch, dtype, size, spacing, axis):
 def test_batches_and_dtypes(module, batch, dtype):
     source = inputs(module, *batch, dtype=dtype)
     result = module(source)
-    assert result.dtype == dtype and result.shape[:-2] == batch
-    for one, expected in zip(
-        source.reshape(-1, *source.shape[-2:]), result.reshape(-1, *result.shape[-2:]), strict=True
-    ):
+    assert result.dtype == dtype and result.shape[: len(batch)] == batch and result.ndim == source.ndim
+    for one, expected in zip(*(both.reshape(-1, *both.shape[len(batch) :]) for both in (source, result)), strict=True):
         torch.testing.assert_close(module(one), expected, rtol=1e-4, atol=1e-4)
 
 

@@ -53,7 +53,8 @@ def mirrored_spectra(sinogram: Tensor) -> Tensor:
 
 
 def analyse(sinogram: Tensor, geometry: Geometry) -> Analysed:
-    """Measure one finite slice."""
+    """Measure one finite slice, or one row of a cone."""
+    geometry = geometry.plane
     views, cells = geometry.sinogram_shape
     power = scan_power(sinogram.detach().cpu(), geometry)
     order = np.argsort(geometry.angles, kind="stable")

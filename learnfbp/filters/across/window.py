@@ -85,7 +85,7 @@ def volume_filter(
     normal = torch.zeros(len(plan.frequencies), WINDOW_ROWS, WINDOW_ROWS, dtype=torch.float64)
     wanted = torch.zeros(len(plan.frequencies), WINDOW_ROWS, dtype=torch.float64)
     for clean, noisy in track(volumes, "Summing spectra"):
-        check_tensor(noisy, geometry.sinogram_shape, "sinogram")
+        check_tensor(noisy, geometry.plane.sinogram_shape, "sinogram")
         if noisy.ndim != 3 or clean.shape != noisy.shape or not len(noisy):
             raise InputError("Give pairs of clean and noisy sinograms, both with the shape (slices, views, cells).")
         check_finite(noisy - clean)

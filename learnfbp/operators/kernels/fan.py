@@ -91,7 +91,7 @@ def _profile(distance: Lanes, width: Lanes, shorter: Lanes, rays: FanSetting, va
 
 
 @inlined
-def _count_taps(x: float, y: float, first_view: int, rays: FanSetting, variant: FanVariant) -> int:
+def count_taps(x: float, y: float, first_view: int, rays: FanSetting, variant: FanVariant) -> int:
     """Return how many cells a pixel can touch, in the tile whose middle is at (x, y), under any of `VIEWS` views."""
     if len(variant.for_fbp) and len(variant.shape) != EXACT:
         return rays.taps
@@ -105,7 +105,7 @@ def _count_taps(x: float, y: float, first_view: int, rays: FanSetting, variant: 
 
 
 @inlined
-def _find_taps(
+def find_taps(
     x: float, y: float, first_view: int, taps: int, rays: FanSetting, variant: FanVariant, scratch: Scratch
 ) -> None:
     """Store the first cell and the weights of each pixel of the tile at (x, y), for `VIEWS` views."""
@@ -149,8 +149,8 @@ def _find_taps(
 
 @visits_tiles(FanSetting)
 def _visit(images: Any, cells: Any, tile: Tile, rays: Any, variant: Any, scratch: Scratch, forward: bool) -> None:
-    taps = _count_taps(tile.x + (TILE - 1) / 2, tile.y - (TILE - 1) / 2, tile.first_view, rays, variant)
-    _find_taps(tile.x, tile.y, tile.first_view, taps, rays, variant, scratch)
+    taps = count_taps(tile.x + (TILE - 1) / 2, tile.y - (TILE - 1) / 2, tile.first_view, rays, variant)
+    find_taps(tile.x, tile.y, tile.first_view, taps, rays, variant, scratch)
     # The usual counts get loops of their own, which the compiler unrolls.
     if taps == 2:
         exchange(images, tile.number, cells, scratch, variant.lanes, _TWO, forward)
@@ -160,21 +160,23 @@ def _visit(images: Any, cells: Any, tile: Tile, rays: Any, variant: Any, scratch
         exchange(images, tile.number, cells, scratch, variant.lanes, taps, forward)
 
 
-def _in_lanes(source: np.ndarray, result: np.ndarray, fan: FanRays, lanes: int, forward: bool) -> None:
-    dtype, tiling = source.dtype, Tiling(fan.size, fan.sinogram_shape, fan.taps, lanes, source.dtype)
-    table, ramp = tiling.with_spare_views(fan.table.numpy()).astype(dtype), least_ramp(torch.from_numpy(source).dtype)
+def for_kernels(fan: FanRays, tiling: Tiling, lanes: int, dtype: np.dtype) -> tuple[FanSetting, FanVariant]:
+    """Return the rays as the kernels read them."""
+    table = tiling.with_spare_views(fan.table.numpy()).astype(dtype)
+    ramp = least_ramp(torch.float64 if dtype == np.float64 else torch.float32)
     rays = FanSetting(
         table, fan.size, fan.axis + fan.taps, fan.source, fan.pitch, tiling.cells, fan.taps, ramp, SUPPORTS[fan.shape]
     )
     counts = (lanes, simd.WIDTH * 4 // dtype.itemsize, fan.curved, fan.shape, fan.for_fbp)
-    variant = FanVariant(*(constant(count, dtype.type) for count in counts))
-    tiling.apply(source, result, rays, variant, forward)
+    return rays, FanVariant(*(constant(count, dtype.type) for count in counts))
 
 
 def _apply_to_batch(source: np.ndarray, fan: FanRays, forward: bool) -> np.ndarray:
     result = np.empty((len(source), *(fan.sinogram_shape if forward else (fan.size, fan.size))), source.dtype)
     for part, lanes in lane_groups(len(source), (32, 16, 4) if source.dtype == np.float32 else (16, 4)):
-        _in_lanes(np.ascontiguousarray(source[part]), result[part], fan, lanes, forward)
+        tiling = Tiling(fan.size, fan.sinogram_shape, fan.taps, lanes, source.dtype)
+        rays, variant = for_kernels(fan, tiling, lanes, source.dtype)
+        tiling.apply(np.ascontiguousarray(source[part]), result[part], rays, variant, forward)
     return result
 
 

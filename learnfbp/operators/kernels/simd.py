@@ -17,9 +17,9 @@ from numba.extending import intrinsic, models, overload, register_model
 
 _, _CPU, _FEATURES = cpu_target.target_context.codegen().magic_tuple()
 # The float32 values that one instruction can permute, and that instruction where LLVM has a name for it.
-WIDTH, _PERMUTE = 8, ""
+WIDTH, _PERMUTE, _PERMUTE_TWO = 8, "", ""
 if "+avx512f" in _FEATURES:
-    WIDTH, _PERMUTE = 16, "llvm.x86.avx512.permvar.sf.512"
+    WIDTH, _PERMUTE, _PERMUTE_TWO = 16, "llvm.x86.avx512.permvar.sf.512", "llvm.x86.avx512.vpermi2var.ps.512"
 elif "+avx2" in _FEATURES or _CPU == "haswell":
     _PERMUTE = "llvm.x86.avx2.permps"
 
@@ -161,13 +161,49 @@ def permute(_: Any, vector: Any, indices: Any) -> Any:
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
         if _PERMUTE:
             return _call(builder, _PERMUTE, values)
-        result = ir.Constant(values[0].type, ir.Undefined)
-        for lane in map(_INDEX, range(vector.count)):
-            picked = builder.extract_element(values[0], builder.extract_element(values[1], lane))
-            result = builder.insert_element(result, picked, lane)
-        return result
+        return _picked(builder, values[0].type, values[1], lambda index: builder.extract_element(values[0], index))
 
     return vector(vector, indices), emit
+
+
+def _picked(builder: Any, kind: Any, indices: Any, pick: Callable[[Any], Any]) -> Any:
+    result = ir.Constant(kind, ir.Undefined)
+    for lane in map(_INDEX, range(kind.count)):
+        result = builder.insert_element(result, pick(builder.extract_element(indices, lane)), lane)
+    return result
+
+
+@intrinsic
+def gather(_: Any, array: Any, start: Any, indices: Any) -> Any:
+    """Return `array[start + indices]`."""
+    vector = Vector(array.dtype, indices.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
+        kind = context.get_value_type(vector)
+        return _picked(builder, kind, values[2], lambda index: builder.load(builder.gep(first, [index])))
+
+    return vector(array, types.intp, indices), emit
+
+
+@intrinsic
+def permute_two(_: Any, low: Any, high: Any, indices: Any) -> Any:
+    """Return the lanes `indices` of two vectors in a row. It is fast for `WIDTH` float32 values."""
+
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        first, second, places = values
+        is_native = bool(_PERMUTE) and (low.dtype, low.count) == (types.float32, WIDTH)
+        if is_native and _PERMUTE_TWO:
+            return _call(builder, _PERMUTE_TWO, [first, places, second])
+        if is_native:
+            is_high = builder.icmp_signed(">=", places, ir.Constant(places.type, [WIDTH] * WIDTH))
+            return builder.select(is_high, *(_call(builder, _PERMUTE, [one, places]) for one in (second, first)))
+        both = builder.shuffle_vector(
+            first, second, ir.Constant(ir.VectorType(_INDEX, 2 * low.count), [*range(2 * low.count)])
+        )
+        return _picked(builder, first.type, places, lambda index: builder.extract_element(both, index))
+
+    return low(low, high, indices), emit
 
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:

@@ -69,12 +69,12 @@ class Tile(NamedTuple):
     first_view: int
 
 
-def _count(taps: Constant | int) -> int:
+def count_of(taps: Constant | int) -> int:
     """Return a count that is either known to the compiler or not."""
     raise NotImplementedError("This runs only within a kernel.")
 
 
-@overload(_count, jit_options={"forceinline": True}, strict=False)
+@overload(count_of, jit_options={"forceinline": True}, strict=False)
 def _count_in_kernel(taps: Any) -> Any:
     return (lambda taps: len(taps)) if isinstance(taps, types.BaseTuple) else (lambda taps: taps)
 
@@ -97,7 +97,7 @@ def exchange(
             for slot in range(VIEWS):
                 entry = np.uintp(slot * PIXELS + pixel)
                 start = starts[entry]
-                for tap in range(_count(taps)):
+                for tap in range(count_of(taps)):
                     cell, weight = start + tap * len(lanes), weights[entry + np.uintp(tap * STRIDE)]
                     store(cells, cell, load(cells, cell, lanes) + value * weight)
         else:
@@ -105,7 +105,7 @@ def exchange(
             for slot in range(VIEWS):
                 entry = np.uintp(slot * PIXELS + pixel)
                 start = starts[entry]
-                for tap in range(_count(taps)):
+                for tap in range(count_of(taps)):
                     cell, weight = start + tap * len(lanes), weights[entry + np.uintp(tap * STRIDE)]
                     total = total + load(cells, cell, lanes) * weight
             store(images, at, value + total)
@@ -130,7 +130,9 @@ def visits_tiles(kind: type) -> Callable[[Callable[..., None]], Callable[..., No
 
 
 @kernel
-def _apply(images: np.ndarray, sinograms: np.ndarray, rays: Any, variant: Any, job: Job, forward: bool) -> None:
+def _apply(
+    images: np.ndarray, sinograms: np.ndarray, rays: Any, variant: Any, lanes: int, job: Job, forward: bool
+) -> None:
     """Add one direction's result for a job. `sinograms` has just the job's views."""
     offsets = aligned_zeros(2 * PIXELS, images.dtype)
     for pixel in range(PIXELS):
@@ -139,7 +141,7 @@ def _apply(images: np.ndarray, sinograms: np.ndarray, rays: Any, variant: Any, j
     scratch = Scratch(starts, weights, offsets, np.empty(VIEWS, np.int32), np.empty(VIEWS, images.dtype))
     middle, tiles_across = (rays.size - 1) / 2, -(-rays.size // TILE)
     for view in range(job.first_view, job.last_view, VIEWS):
-        cells = sinograms[(view - job.first_view) * rays.cells * len(variant.lanes) :]
+        cells = sinograms[(view - job.first_view) * rays.cells * lanes :]
         for row in range(job.top, job.bottom):
             for column in range(job.left, job.right):
                 tile = Tile(row * tiles_across + column, column * TILE - middle, middle - row * TILE, view)
@@ -150,21 +152,28 @@ def _apply(images: np.ndarray, sinograms: np.ndarray, rays: Any, variant: Any, j
 def _project(images: np.ndarray, result: np.ndarray, layout: Layout, rays: Any, variant: Any, job: Job) -> None:
     """Project a job's views, and copy them out while they are still in the cache."""
     sinograms = aligned_zeros((job.last_view - job.first_view) * rays.cells * layout.lanes, images.dtype)
-    _apply(images, sinograms, rays, variant, job, np.bool_(True))
+    _apply(images, sinograms, rays, variant, layout.lanes, job, np.bool_(True))
     rows = layout.rows[: min(job.last_view, result.shape[1]) - job.first_view]
-    copy_rows(result, job.first_view, sinograms, rows, layout.columns, len(variant.lanes), np.bool_(False))
+    copy_rows(result, job.first_view, sinograms, rows, layout.columns, layout.lanes, np.bool_(False))
 
 
 class Tiling:
-    """Lays out a batch of at most `lanes` arrays, and shares its work out in jobs."""
+    """Lays out a batch of at most `lanes` arrays, and shares its work out in jobs.
 
-    def __init__(self, size: int, shape: tuple[int, int], taps: int, lanes: int, dtype: np.dtype) -> None:
+    A cone's rows take the place of the batch, and its slices get `image_lanes`. A kernel may read as many zeros before
+    the first pixel, and after the last.
+    """
+
+    def __init__(
+        self, size: int, shape: tuple[int, int], taps: int, lanes: int, dtype: np.dtype, image_lanes: int = 0
+    ) -> None:
         self._size, self._views, self._lanes, self._dtype = size, shape[0], lanes, dtype
+        depth = image_lanes or lanes
         self._tiles, self._all_views, self.cells = -(-size // TILE), shape[0] + -shape[0] % VIEWS, shape[1] + 2 * taps
         tile, within = np.divmod(np.arange(size), TILE)
-        self._image_layout = Layout(tile * self._tiles * PIXELS + within * TILE, tile * PIXELS + within, lanes)
+        self._image_layout = Layout(tile * self._tiles * PIXELS + within * TILE, tile * PIXELS + within, depth)
         self._view_layout = Layout(np.arange(self._views) * self.cells, np.arange(taps, self.cells - taps), lanes)
-        self._images = aligned_zeros(self._tiles**2 * PIXELS * lanes, dtype)
+        self._images = aligned_zeros(self._tiles**2 * PIXELS * depth + 2 * image_lanes, dtype)[image_lanes:]
 
     def with_spare_views(self, table: np.ndarray) -> np.ndarray:
         """Fill a table up to whole groups of views. The spare views stay empty, or unread."""
@@ -193,5 +202,5 @@ class Tiling:
             sinograms[(views - view) * per_view :] = 0
             self._view_layout.copy(source, range(view, min(view + step, views)), sinograms, True)
             jobs = [Job(view, min(view + step, self._all_views), *down, *across) for down in spans for across in spans]
-            run_jobs(lambda job: _apply(self._images, sinograms, rays, variant, job, False), jobs)
+            run_jobs(lambda job: _apply(self._images, sinograms, rays, variant, self._lanes, job, False), jobs)
         self._image_layout.copy(result, range(self._size), self._images, False)

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from learnfbp.operators.fan import CUBIC, EXACT, LINEAR, FanRays
-from learnfbp.operators.footprints import least_ramp
-from learnfbp.operators.portable.parallel import CHUNK, keys, weighted_sums
+from learnfbp.operators.footprints import keys, least_ramp
+from learnfbp.operators.portable.parallel import CHUNK, weighted_sums
 
 _MOST_EXPORTED_STEPS = 16  # The graph has a copy of the code for each step and tap.
 
@@ -20,7 +20,7 @@ def _profile(distance: Tensor, width: Tensor | float, shorter: Tensor | float, s
     return ((width / 2 - distance) / ramp + 0.5).clamp(0, 1)
 
 
-def _taps(rays: FanRays, like: Tensor, chunk: int) -> Iterator[tuple[slice, Tensor, Tensor]]:
+def taps_of(rays: FanRays, like: Tensor, chunk: int) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
     """Yield some views, and for one tap of each pixel its cell and its weight, both (views, pixels)."""
     (views, cells), step = rays.sinogram_shape, max(1, chunk // rays.size**2)
     offsets = (torch.arange(rays.size, device=like.device) - (rays.size - 1) / 2).to(like.dtype)
@@ -42,13 +42,18 @@ def _taps(rays: FanRays, like: Tensor, chunk: int) -> Iterator[tuple[slice, Tens
                 longer, shorter = torch.maximum(*sides), torch.minimum(*sides).clamp(min=least_ramp(like.dtype))
                 weight = _profile((aside * run - ahead * lean).abs(), longer, shorter, rays.shape) / longer
                 weight = weight * nearness if rays.for_fbp else weight
-            yield slice(start, start + step), cell.clamp(0, cells - 1).long(), weight * ((cell >= 0) & (cell < cells))
+            yield (
+                slice(start, start + step),
+                cell.clamp(0, cells - 1).long(),
+                weight * ((cell >= 0) & (cell < cells)),
+                nearness,
+            )
 
 
 def project(images: Tensor, rays: FanRays) -> Tensor:
     """Project a batch with shape (batch, N, N)."""
     pixels, sinograms = images.flatten(1)[:, None], images.new_zeros(len(images), *rays.sinogram_shape)
-    for views, cells, weights in _taps(rays, images, CHUNK // len(images)):
+    for views, cells, weights, _ in taps_of(rays, images, CHUNK // len(images)):
         sinograms[:, views].scatter_add_(2, cells.expand(len(images), -1, -1), pixels * weights)
     return sinograms * rays.gains.to(images)
 
@@ -60,7 +65,7 @@ def back_project(sinograms: Tensor, rays: FanRays) -> Tensor:
         chunk = max(CHUNK, size**2 * math.ceil(count / _MOST_EXPORTED_STEPS))
     rows = (sinograms * rays.gains.to(sinograms)).permute(1, 2, 0).contiguous()
     pixels = sinograms.new_zeros(size * size, sinograms.shape[0])
-    for views, cells, weights in _taps(rays, sinograms, chunk):
+    for views, cells, weights, _ in taps_of(rays, sinograms, chunk):
         places = cells + torch.arange(len(cells), device=cells.device)[:, None] * width
         pixels = pixels + weighted_sums(rows[views].flatten(0, 1), places.T.contiguous(), weights.T)
     return pixels.T.reshape(-1, size, size).contiguous()

@@ -6,16 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from learnfbp.operators.footprints import Footprints, least_ramp
+from learnfbp.operators.footprints import Footprints, keys, least_ramp
 
 CHUNK = 2**20  # Pixels times views in one step. It bounds the memory, though a step never has less than one view.
 _MOST_EXPORTED_STEPS = 64
-
-
-def keys(distance: Tensor) -> Tensor:
-    """Return Keys' cubic with a = -1/2."""
-    inner, outer = (1 - distance).clamp(min=0), (2 - distance).clamp(0, 1)
-    return inner * (0.5 + inner * (2 - 1.5 * inner)) + 0.5 * outer**2 * (outer - 1)
 
 
 def _weights(fraction: Tensor, footprints: Footprints, shape: list[Tensor]) -> Iterator[Tensor]:

@@ -1,0 +1,69 @@
+"""FBP of a cone beam: the method of Feldkamp, Davis and Kress (1984).
+
+Each row is weighted and filtered as a fan that is tilted out of the source's plane, and back-projected along its rays.
+That is exact in that plane, and for objects that do not change along the axis. Otherwise its error grows with the tilt.
+"""
+
+import copy
+import warnings
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.checks import LearnFBPWarning
+from learnfbp.fbp_plans.fan import FanPlan
+from learnfbp.fbp_plans.plan import FBPPlan
+from learnfbp.geometry import ConeGeometry
+from learnfbp.operators import Roll, apply_operator, cone_rays
+
+
+class ConePlan(FBPPlan):
+    """Maps (..., rows, views, cells) to (..., slices, N, N). A window may differ from row to row."""
+
+    geometry: ConeGeometry
+
+    def __init__(
+        self, geometry: ConeGeometry, interpolation: str, angular_interpolation: bool, pad_edges: bool
+    ) -> None:
+        super().__init__(geometry, interpolation, angular_interpolation, pad_edges)
+        self._fan = FanPlan(geometry.plane, interpolation, angular_interpolation, pad_edges)
+        self._rays = rays = cone_rays(geometry, interpolation, self._fan.filtered_cells)
+        self._roll = Roll(geometry) if geometry.roll else None
+        slopes = (
+            (np.arange(geometry.rows)[:, None] - rays.middle_row) * rays.row_pitch * np.cos(geometry.plane.fan_angles())
+        )
+        self._tilts = torch.from_numpy((1 + slopes**2) ** -0.5)[:, None]  # The cosine of each ray's angle to the plane.
+
+    @property
+    def plane(self) -> FBPPlan:
+        return self._fan
+
+    def for_rows(self, count: int) -> FBPPlan:
+        """The rows are taken to lie about the source's plane, and the slices are those that they show whole."""
+        level = self.geometry.replace(rows=count, middle_row=None, roll=0.0, slices=self.geometry.slices)
+        with warnings.catch_warnings(action="ignore", category=LearnFBPWarning):  # This plan has given them.
+            return ConePlan(level.replace(slices=max(1, len(level.seen_slices()))), **self.options)
+
+    def rows_for(self, slices: range) -> range:
+        """Return the rows that some slices need. They may be none."""
+        return self._rays.rows_for(slices)
+
+    def part(self, rows: range, slices: range | None = None, views: range | None = None) -> Self:
+        """Return the plan for some rows of a level detector. It back-projects some of their views to some slices."""
+        assert self._roll is None
+        part, rays = copy.copy(self), self._rays.part(slices or range(self._rays.slices), rows)
+        part._tilts = self._tilts[rows.start : rows.stop]
+        part._rays = rays._replace(table=rays.table[views.start : views.stop]) if views else rays
+        return part
+
+    def weighted(self, sinogram: Tensor) -> Tensor:
+        level = self._roll.levelled(sinogram) if self._roll else sinogram
+        return self._fan.weighted(level * self._tilts.to(sinogram))
+
+    def back_project(self, filtered: Tensor) -> Tensor:
+        return apply_operator(filtered, self._rays, forward=False)
+
+    def under_each(self, sinogram: Tensor, windows: Tensor) -> Tensor:
+        return torch.stack([self(sinogram, window[None]) for window in windows], dim=-3)

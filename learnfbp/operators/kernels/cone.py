@@ -1,0 +1,268 @@
+"""CPU kernels for a cone beam. The volume and the views are stored column by column, so the height fills the lanes.
+
+For one column of voxels in one view, the fan's taps are fixed, and the row grows evenly with the slice. So
+back-projection blends the taps' columns of the view once, and resamples the blend. Projection resamples the voxels, and
+adds that to the taps' columns. Either reads a short run and permutes it, with no gather and no scatter.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.operators.cone import ConeRays
+from learnfbp.operators.kernels.fan import FanSetting, count_taps, find_taps, for_kernels
+from learnfbp.operators.kernels.runtime import aligned_zeros, constant, inlined
+from learnfbp.operators.kernels.simd import (
+    Lanes,
+    absolute,
+    fill,
+    floor,
+    gather,
+    load,
+    maximum,
+    permute_two,
+    store,
+    truncate,
+)
+from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Scratch, Tile, Tiling, count_of, visits_tiles
+
+_SLAB = 256  # Slices that go through together, so that the columns of a tile stay in the cache.
+_ALIGNED = 16  # Every column is a multiple of this long, which any vector divides.
+_LERP, _TWO, _THREE = constant(0), constant(2), constant(3)
+_NO, _YES = constant(0), constant(1)
+_ONE = 2.0**32  # In fixed point.
+
+
+class ConeSetting(NamedTuple):
+    """`ConeRays`, as the kernels read them.
+
+    Attributes:
+        fan: The rays between the columns. `size`, `cells` and `taps` are its own.
+        turns: float64 (views, 2): the cosines and the sines.
+        counting: 0, 1, 2 and so on, in the type of the data.
+        slices: With `rows`, `top`, `middle_row` and `row_pitch`, as in `ConeRays`.
+        depth: From one column of voxels to the next. At least `margin` of that are zeros.
+        height: From one column of a view to the next.
+        margin: The furthest that a vector may read beyond a column's ends.
+    """
+
+    fan: FanSetting
+    size: int
+    cells: int
+    taps: int
+    turns: np.ndarray
+    counting: np.ndarray
+    slices: int
+    rows: int
+    top: float
+    middle_row: float
+    row_pitch: float
+    depth: int
+    height: int
+    margin: int
+
+
+class _Run(NamedTuple):
+    """The outputs from `first` to `stop` read the input at `start + step * output`, under a hat of this `reach`."""
+
+    start: float
+    step: float
+    reach: float
+    first: int
+    stop: int
+
+
+@inlined
+def _run(start: float, step: float, inverse: float, reach: float, inputs: int, outputs: int, lanes: int) -> _Run:
+    """Keep the vectors of outputs that touch any input. `inverse` is 1 / `step`."""
+    first = int(min(max((-reach - start) * inverse, 0.0), outputs)) // lanes * lanes
+    stop = int(min(max((inputs - 1 + reach - start) * inverse + 1, 0.0), outputs))
+    return _Run(start, step, reach, first, stop if stop > first and start + step * (stop - 1) > -reach else first)
+
+
+@inlined
+def _resample(
+    source: np.ndarray,
+    at: int,
+    target: np.ndarray,
+    to: int,
+    run: _Run,
+    rays: Any,
+    like: Any,
+    taps: Any,
+    is_near: Any,
+    adds: Any,
+) -> None:
+    """Resample the column of `source` that starts `at` to that of `target`. Without any `taps`, it is linear."""
+    lanes, at = len(like), at - rays.margin  # Places count from the margin, so that none is negative.
+    start, sharpness = run.start - run.reach + 1 + rays.margin, fill(1 / run.reach, like)
+    outputs, one = load(rays.counting, 0, like) + run.first, fill(1.0, like)
+    # The run begins one early, since the lanes round in their own way.
+    origin, stride = int((start + run.step * run.first - 1) * _ONE), int(run.step * lanes * _ONE)
+    for output in range(run.first, run.stop, lanes):
+        places = outputs * run.step + start
+        fraction, base = places - floor(places), origin >> 32
+        index = truncate(places) - base
+        low, high = load(source, at + base, like), load(source, at + base + lanes, like)
+        total = load(target, to + output, like) if len(adds) else fill(0.0, like)
+        if count_of(taps) == 0:
+            below = _read(source, at + base, low, high, index, is_near)
+            total = total + below + (_read(source, at + base, low, high, index + 1, is_near) - below) * fraction
+        for tap in range(count_of(taps)):
+            weight = maximum(one - absolute(fraction * sharpness + (1 - (1 + tap) / run.reach)), 0.0)
+            total = total + _read(source, at + base, low, high, index + tap, is_near) * weight
+        store(target, to + output, total)
+        outputs, origin = outputs + lanes, origin + stride
+
+
+@inlined
+def _read(source: np.ndarray, at: int, low: Lanes, high: Lanes, index: Lanes, is_near: Any) -> Lanes:
+    if len(is_near):
+        return permute_two(low, high, index)
+    return gather(source, at, index)
+
+
+@inlined
+def _resample_any(
+    source: np.ndarray, at: int, target: np.ndarray, to: int, run: _Run, rays: Any, like: Any, adds: Any
+) -> None:
+    """The usual cases get loops of their own, which the compiler unrolls."""
+    taps = math.ceil(2 * run.reach)
+    is_near = (len(like) - 1) * run.step + taps + 2 < 2 * len(like)
+    if is_near and run.reach == 1:
+        _resample(source, at, target, to, run, rays, like, _LERP, _YES, adds)
+    elif is_near and taps == 2:
+        _resample(source, at, target, to, run, rays, like, _TWO, _YES, adds)
+    elif is_near and taps == 3:
+        _resample(source, at, target, to, run, rays, like, _THREE, _YES, adds)
+    elif is_near:
+        _resample(source, at, target, to, run, rays, like, taps, _YES, adds)
+    else:
+        _resample(source, at, target, to, run, rays, like, taps, _NO, adds)
+
+
+@inlined
+def _add(
+    source: np.ndarray, at: int, weight: float, target: np.ndarray, to: int, first: int, stop: int, like: Any
+) -> None:
+    if weight != 0:
+        for row in range(first, stop, len(like)):
+            store(target, to + row, load(target, to + row, like) + load(source, at + row, like) * weight)
+
+
+@inlined
+def _blend(
+    cells: np.ndarray,
+    at: int,
+    weights: np.ndarray,
+    entry: int,
+    taps: int,
+    run: _Run,
+    blend: np.ndarray,
+    rays: Any,
+    like: Any,
+) -> None:
+    """Sum the taps' columns, which start `at`, over the rows that `run` reads."""
+    first = int(max(run.start + run.step * run.first - run.reach, 0.0)) // len(like) * len(like)
+    stop = min(int(run.start + run.step * (run.stop - 1) + run.reach) + 2, rays.rows)
+    left, right = weights[entry], weights[entry + STRIDE]
+    for row in range(first, stop, len(like)):
+        both = load(cells, at + row, like) * left + load(cells, at + rays.height + row, like) * right
+        store(blend, rays.margin + row, both)
+    for tap in range(2, taps):
+        _add(cells, at + tap * rays.height, weights[entry + tap * STRIDE], blend, rays.margin, first, stop, like)
+
+
+@visits_tiles(ConeSetting)
+def _visit(images: Any, cells: Any, tile: Tile, rays: Any, variant: Any, scratch: Scratch, forward: bool) -> None:
+    taps = count_taps(tile.x + (TILE - 1) / 2, tile.y - (TILE - 1) / 2, tile.first_view, rays.fan, variant)
+    find_taps(tile.x, tile.y, tile.first_view, taps, rays.fan, variant, scratch)
+    like, weights, is_fdk = variant.vector, scratch.weights, len(variant.for_fbp) > 0
+    column = aligned_zeros(rays.height + 2 * rays.margin, images.dtype)
+    for pixel in range(PIXELS):
+        x, y, voxels = tile.x + pixel % TILE, tile.y - pixel // TILE, (tile.number * PIXELS + pixel) * rays.depth
+        if max(x, -y) > rays.size / 2:  # It only fills the tile.
+            continue
+        for slot in range(VIEWS):
+            entry, view = slot * PIXELS + pixel, tile.first_view + slot
+            cell = scratch.starts[entry] - slot * rays.cells
+            if cell == 0 or cell >= rays.cells - rays.taps:  # It misses the detector.
+                continue
+            at = np.intp(scratch.starts[entry]) * rays.height
+            slices_a_row = (rays.fan.source - x * rays.turns[view, 1] + y * rays.turns[view, 0]) * rays.row_pitch
+            rows_a_slice = 1 / slices_a_row
+            if forward:
+                start, reach = rays.top - rays.middle_row * slices_a_row, slices_a_row if is_fdk else 1.0
+                run = _run(start, slices_a_row, rows_a_slice, reach, rays.slices, rays.rows, len(like))
+                _resample_any(images, voxels, column, 0, run, rays, like, _NO)
+                for tap in range(taps):
+                    _add(
+                        column,
+                        0,
+                        weights[entry + tap * STRIDE],
+                        cells,
+                        at + tap * rays.height,
+                        run.first,
+                        run.stop,
+                        like,
+                    )
+            else:
+                start, reach = rays.middle_row - rays.top * rows_a_slice, 1.0 if is_fdk else rows_a_slice
+                run = _run(start, rows_a_slice, slices_a_row, reach, rays.rows, rays.slices, len(like))
+                _blend(cells, at, weights, entry, taps, run, column, rays, like)
+                _resample_any(column, rays.margin, images, voxels, run, rays, like, _YES)
+
+
+def _aligned(count: float) -> int:
+    """Round up to an odd multiple of `_ALIGNED`, so that neighbouring columns do not share their sets in the cache."""
+    return (math.ceil(count / _ALIGNED) | 1) * _ALIGNED
+
+
+def _apply_to_slab(source: np.ndarray, result: np.ndarray, cone: ConeRays, forward: bool) -> None:
+    dtype, (least, most) = source.dtype, cone.steps()
+    step = 1 / least if forward else most
+    beyond = (_ALIGNED + 3) * step + 4
+    margin = _aligned(beyond if forward else max(beyond, 2 * _ALIGNED) + _ALIGNED)
+    depth, height = _aligned(max(cone.slices + beyond, 3 * margin) if forward else cone.slices), _aligned(cone.rows)
+    tiling = Tiling(cone.size, (len(cone.table), cone.cells), cone.taps, height, dtype, depth)
+    fan, variant = for_kernels(cone.fan, tiling, 1, dtype)
+    tables = tiling.with_spare_views(cone.table.numpy()), np.arange(_ALIGNED, dtype=dtype)
+    heights = cone.slices, cone.rows, cone.top, cone.middle_row, cone.row_pitch
+    rays = ConeSetting(fan, fan.size, fan.cells, fan.taps, *tables, *heights, depth, height, margin)
+    tiling.apply(source, result, rays, variant, forward)
+
+
+def _slabs(rays: ConeRays) -> list[tuple[slice, slice, ConeRays]]:
+    """Return the slices, the rows and the rays of each slab that the detector sees."""
+    step = math.ceil(rays.slices / math.ceil(rays.slices / _SLAB) / _ALIGNED) * _ALIGNED
+    slabs = [range(start, min(start + step, rays.slices)) for start in range(0, rays.slices, step)]
+    return [
+        (slice(slab.start, slab.stop), slice(rows.start, rows.stop), rays.part(slab, rows))
+        for slab in slabs
+        if (rows := rays.rows_for(slab))
+    ]
+
+
+def project(volumes: Tensor, rays: ConeRays) -> Tensor:
+    """Project a batch with shape (batch, slices, N, N)."""
+    sinograms = volumes.new_zeros(len(volumes), *rays.sinogram_shape)
+    for volume, sinogram in zip(volumes.detach(), sinograms, strict=True):
+        for slices, rows, slab in _slabs(rays):
+            part = volumes.new_empty(slab.sinogram_shape)
+            _apply_to_slab(volume[slices].contiguous().numpy(force=True), part.numpy(), slab, forward=True)
+            sinogram[rows].addcmul_(part, slab.gains.to(part)[:, None])
+    return sinograms
+
+
+def back_project(sinograms: Tensor, rays: ConeRays) -> Tensor:
+    """Back-project a batch with shape (batch, rows, views, cells)."""
+    volumes = np.zeros((len(sinograms), *rays.image_shape), sinograms[:0].numpy(force=True).dtype)
+    is_even = rays.gains.numel() == 1
+    for sinogram, volume in zip(sinograms.detach(), volumes, strict=True):
+        for slices, rows, slab in _slabs(rays):
+            part = sinogram[rows] if is_even else sinogram[rows] * slab.gains.to(sinogram)[:, None]
+            _apply_to_slab(part.contiguous().numpy(force=True), volume[slices], slab, forward=False)
+    return torch.from_numpy(volumes).mul_(float(rays.gains) if is_even else 1)

@@ -1,0 +1,64 @@
+"""A detector that is turned in its plane. Two shears lead from a level detector to it, each with Keys' cubic.
+
+The level detector's cells are closer by the cosine of the roll, and its rows further apart. Then neither shear scales,
+and the transpose of each is the shear in the other direction.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from learnfbp.geometry import ConeGeometry
+from learnfbp.operators.footprints import keys
+
+_ROWS, _CELLS = -3, -1
+_TAPS = range(-1, 3)
+
+
+def _sheared(values: Tensor, starts: Tensor, dimension: int, count: int, repeats_ends: bool = False) -> Tensor:
+    """Return `count` values along a dimension, at `starts`, `starts` + 1 and so on. Beyond its ends there are zeros."""
+    steps = torch.arange(count, device=values.device).reshape(-1, *[1] * (-1 - dimension))
+    places, present = steps + starts.floor().long().to(values.device), values.shape[dimension]
+    shape = list(values.shape)
+    shape[dimension] = count
+    total = values.new_zeros(())
+    for tap in _TAPS:
+        sources, weights = (places + tap).clamp(0, present - 1), keys((starts % 1 - tap).abs()).to(values)
+        weights = weights if repeats_ends else weights * (sources == places + tap)
+        total = total + values.gather(dimension, sources.expand(shape)) * weights
+    return total
+
+
+class Roll:
+    """Maps data (..., rows, views, cells) between a cone's detector and a level one.
+
+    Attributes:
+        margins: The rows and the cells that the level detector needs at each end, to cover the rolled one.
+    """
+
+    def __init__(self, geometry: ConeGeometry) -> None:
+        self._rows, self._cells, roll = geometry.rows, geometry.detectors, geometry.roll
+        # How many cells each row lies to the left of the level detector's, and how many rows each cell above.
+        self._lefts = torch.from_numpy(geometry.row_positions() * math.tan(roll) / geometry.detector_spacing)[
+            :, None, None
+        ]
+        more_cells = math.ceil(self._lefts.abs().max()) + _TAPS[-1]
+        cells = torch.arange(-more_cells, self._cells + more_cells, dtype=torch.float64) - geometry.axis
+        self._ups = cells * geometry.plane.detector_spacing * math.sin(roll) / geometry.row_spacing
+        self.margins = math.ceil(self._ups.abs().max()) + _TAPS[-1], more_cells
+
+    def rolled(self, level: Tensor) -> Tensor:
+        """Sample the level detector, with its margins, at the rolled one's cells."""
+        between = _sheared(level, self.margins[0] - self._ups, _ROWS, self._rows)
+        return _sheared(between, self.margins[1] - self._lefts, _CELLS, self._cells)
+
+    def transposed(self, data: Tensor) -> Tensor:
+        """Apply the transpose of `rolled`."""
+        between = _sheared(data, self._lefts - self.margins[1], _CELLS, self._cells + 2 * self.margins[1])
+        return _sheared(between, self._ups - self.margins[0], _ROWS, self._rows + 2 * self.margins[0])
+
+    def levelled(self, data: Tensor) -> Tensor:
+        """Return the level detector without margins. In its corners, the nearest cells stand in."""
+        between = _sheared(data, self._lefts, _CELLS, self._cells, repeats_ends=True)
+        return _sheared(between, self._ups[self.margins[1] : -self.margins[1]], _ROWS, self._rows, repeats_ends=True)
