@@ -2,6 +2,7 @@
 
 python scripts/benchmark.py [--only SECTION ...] [--rounds N] [--against COMMIT ...]
 
+RTK joins in for cones if it is installed: pip install '.[rtk]'.
 torchtomo joins in if it is installed. Its licence is non-commercial, so no extra installs it.
 To switch AVX-512 off, set NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES= (empty). The name alone keeps the features.
 """
@@ -11,7 +12,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from benchmarks import commits, large, small
+from benchmarks import commits, cone, large, small
 from benchmarks.timing import Rows
 
 from learnfbp.cli import printed, run_script
@@ -22,6 +23,8 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
     "algotom": partial(small.race, libraries=("learnfbp", "algotom")),  # The same without the slow peers.
     "pairs": small.pairs,
     "fan": small.fan,
+    "cone": cone.operators,
+    "cone-scan": cone.whole_scan,
     "fourier": large.one_slice,
     "volume": large.volume,
     "growth": large.growth,

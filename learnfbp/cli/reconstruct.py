@@ -26,7 +26,9 @@ def _slices(text: str) -> slice:
 
 def _parser() -> Parser:
     parser = Parser(prog="learnfbp reconstruct", description="Turn a measured scan into images.")
-    parser.add_argument("scan", type=Path, metavar="SCAN", help="HDF5, TIFF, MRC, .npy, .npz, .mat, .zarr, or a folder")
+    parser.add_argument(
+        "scan", type=Path, metavar="SCAN", help="HDF5, TIFF, MRC, .npy, .npz, .mat, .zarr, .txrm, or a folder"
+    )
     add = parser.add_argument_group("output").add_argument
     add("-o", "--output", required=True, metavar="OUT", help=".tif, .h5, .npy or .zarr, or a folder/ for TIFF files")
     add("--slices", type=_slices, default=slice(None), metavar="A:B", help="from slice A up to, but not with, B")
@@ -56,6 +58,8 @@ def _parser() -> Parser:
     add("--angle-unit", choices=("degrees", "radians"), help="of the angles in a file")
     add("--detector-spacing", type=float, metavar="X", help="the distance between cells")
     add("--fan", type=float, nargs=2, metavar=("SOURCE_AXIS", "SOURCE_DETECTOR"), help="a fan beam's distances")
+    add("--cone", type=float, nargs=2, metavar=("SOURCE_AXIS", "SOURCE_DETECTOR"), help="a cone beam's distances")
+    add("--middle-row", type=float, metavar="ROW", help="where a cone's source plane meets the detector")
     add("--dataset", metavar="NAME", help="the array in a file, the series in a folder, or the mode of a 2DeteCT slice")
     add("--layout", choices=("projections", "sinograms"), help="what the images of a stack are")
     add("--transpose", action=argparse.BooleanOptionalAction, help="swap the last two axes, as for (cells, views)")
@@ -102,6 +106,8 @@ def run(name: str, words: Sequence[str]) -> None:
             given.scan,
             angle_range=given.angle_range and tuple(map(math.radians, given.angle_range)),
             fan=given.fan and tuple(given.fan),
+            cone=given.cone and tuple(given.cone),
+            middle_row=given.middle_row,
             **{name: getattr(given, name) for name in names},
         )
         options = ["axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening", "slice_by_slice"]

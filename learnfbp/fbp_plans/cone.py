@@ -30,6 +30,7 @@ class ConePlan(FBPPlan):
         super().__init__(geometry, interpolation, angular_interpolation, pad_edges)
         self._fan = FanPlan(geometry.plane, interpolation, angular_interpolation, pad_edges)
         self._rays = rays = cone_rays(geometry, interpolation, self._fan.filtered_cells)
+        self.filtered_cells = rays.cells
         self._roll = Roll(geometry) if geometry.roll else None
         slopes = (
             (np.arange(geometry.rows)[:, None] - rays.middle_row) * rays.row_pitch * np.cos(geometry.plane.fan_angles())
@@ -51,7 +52,7 @@ class ConePlan(FBPPlan):
         return self._rays.rows_for(slices)
 
     def part(self, rows: range, slices: range | None = None, views: range | None = None) -> Self:
-        """Return the plan for some rows of a level detector. It back-projects some of their views to some slices."""
+        """The detector must be level. The part back-projects some `views` of the rows to some `slices`."""
         assert self._roll is None
         part, rays = copy.copy(self), self._rays.part(slices or range(self._rays.slices), rows)
         part._tilts = self._tilts[rows.start : rows.stop]

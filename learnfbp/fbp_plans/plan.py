@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Self
 
 import scipy.fft
 import torch
@@ -59,6 +59,10 @@ class FBPPlan(ABC):
     @property
     def plane(self) -> "FBPPlan":
         """The plan for a single row, from which filters are computed. Only a cone's is another."""
+        return self
+
+    def part(self, rows: range) -> Self:
+        """Return the plan for some of the rows. Only those of a cone differ."""
         return self
 
     def for_rows(self, count: int) -> "FBPPlan":

@@ -1,7 +1,7 @@
 """From a scan to images: run the stages in order, and then stream the slices."""
 
-import math
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import TypeVar
 from warnings import catch_warnings, warn
@@ -17,16 +17,16 @@ from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, FilterBank
-from learnfbp.progress import Progress, track
 from learnfbp.scans.corrections import Needs, skipped
 from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
+from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.geometry import choose_image, measured_rays
 from learnfbp.scans.imaging.model import Options, Sample, choose_model, measure_richest
 from learnfbp.scans.imaging.phase import PhaseOptions, Retrieval, choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
-from learnfbp.scans.imaging.streaming import stream
-from learnfbp.scans.imaging.volume import Cut, Read, open_stream
+from learnfbp.scans.imaging.slices import Slices
+from learnfbp.scans.imaging.volume import Read
 from learnfbp.scans.imaging.writers import Volume, check_image_output, write_images
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
@@ -111,25 +111,32 @@ class Reconstruction:
 
         measured = measured_rays(scan, rays.angles, rays.axis.cell, wishes)
         sample, numbers = torch.from_numpy(chain.sample.values), chain.sample.slices.tolist()
+        judged = sample
+        if scan.cone:  # Its trial rows lie close together, and the filter must suit all.
+            numbers = spread_over(scan.shape[0], TRIAL_SLICES).tolist()
+            sample = torch.cat([self.corrected(number, number + 1) for number in numbers])
         self._retrieved: Read = self.corrected
         if cells := self._noted(width):
             self._retrieved = Retrieval(self.corrected, (scan.shape[0], len(self.views), scan.shape[2]), cells)
             # Each slice now costs many rows, so one must do. Fringes add to the variance, but not to the mean.
             numbers = [numbers[sample.mean((1, 2)).argmax()]]
-            sample = self._retrieved(numbers[0], numbers[0] + 1)
+            judged = sample = self._retrieved(numbers[0], numbers[0] + 1)
         self._rebinning = self._noted(choose_rebinning(measured, scan.fan, sample))
         self._sample = self._rebinning(sample) if self._rebinning else sample
         self.geometry = self._noted(choose_image(self._rebinning.geometry if self._rebinning else measured, wishes))
         trial = Sample(self._sample, numbers, measure_richest(self._sample, self.geometry), self.sinograms)
-        self._warn(rays, sample.numpy(), trial.measured.power if trial.measured else None)
+        self._warn(rays, judged.numpy(), trial.measured.power if trial.measured else None)
         self.model = self._noted(choose_model(scan, self.geometry, wishes, options, trial))
-        self._open_stream()
-        if self._auto:
-            self.notes.append(self._auto.note(trial.richest_first()))
+        self._opened = Slices(self.model, self.sinograms, scan.shape)
+        self._cuts: Cuts | None = None
+        if self._opened.auto:
+            self.notes.append(self._opened.auto.note(trial.richest_first()))
 
-    def _open_stream(self) -> None:
-        self._streamed = self.model
-        self._stream, self._auto = open_stream(self.model, self.sinograms, self.scan.shape[0])
+    @property
+    def _slices(self) -> Slices:
+        if self._opened.model is not self.model:
+            self._opened, self._cuts = Slices(self.model, self.sinograms, self.scan.shape), None
+        return self._opened
 
     def _settle_and_correct(self, axis: float | None, like: Geometry | None) -> Rays:
         """Settle the rays, and decide on the corrections that need them. Each helps the other."""
@@ -168,13 +175,12 @@ class Reconstruction:
             method, mean = self.model.method, replace(filters[len(filters) // 2], window=window)
             self.model = FBP(self.geometry, mean, **self.model.plan.options)
             self.model.method = method
-            self._open_stream()
             self.notes = [note for note in self.notes if not note.startswith("Across the slices")]
             if self.scan.is_volume:
                 self.notes.append("All slices share one filter, and each is filtered alone, so that it can be saved.")
 
     def corrected(self, start: int = 0, stop: int | None = None) -> Tensor:
-        """Return some slices as corrected line integrals, before any rebinning."""
+        """Return some slices as corrected line integrals, before any rebinning. Those of a cone are its rows."""
         numbers = range(self.scan.shape[0])[start:stop]
         if not numbers:
             return torch.empty(0, *self._corrections.sample.values.shape[1:])
@@ -189,16 +195,13 @@ class Reconstruction:
     @torch.no_grad()
     def images(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Reconstruct some slices, to (slices, N, N)."""
-        numbers = range(self.scan.shape[0])[start:stop]
-        if not numbers:
-            return torch.empty(0, *self.geometry.image_shape)
-        if self._streamed is not self.model:  # The caller has put in another.
-            self._open_stream()
-        return self._stream.images(numbers.start, numbers.stop)
+        if not (numbers := range(self._slices.count)[start:stop]):
+            return torch.empty(0, *self.geometry.plane.image_shape)
+        return self._slices.images(numbers.start, numbers.stop)
 
     def chosen(self, slices: slice) -> range:
         """Return the numbers of the slices in A:B, of which there must be some."""
-        count = self.scan.shape[0]
+        count = self._slices.count
         numbers = range(count)[slices]
         if not numbers or numbers.step != 1 or (slices.stop or 0) > count:
             raise InputError(f"The scan has the slices 0:{count}. Give --slices A:B within them, with A below B.")
@@ -208,26 +211,24 @@ class Reconstruction:
         """Reconstruct to TIFF, HDF5, .npy, OME-Zarr, or a folder of TIFF files. It appears only when it is whole."""
         check_image_output(path, overwrite)
         numbers = self.chosen(slices)
-        values = math.prod(self.scan.shape[1:]) + self.geometry.image_size**2
-        is_direct = isinstance(self.model, FBP | FilterBank) and self.model.plan.interpolation != "fourier"
-        images, progress = stream(self.images, numbers, values, is_direct), Progress("Reconstructing", len(numbers))
-
-        def counted() -> Iterator[np.ndarray]:
-            for done, image in enumerate(images, 1):
-                yield image
-                progress.update(done)
-
-        shape = (len(numbers), *self.geometry.image_shape) if self.scan.is_volume else self.geometry.image_shape
+        self._cuts = Cuts(numbers, self.geometry.image_size // 2, self.geometry.image_size // 2)
+        images, shape = self._slices.each(numbers), self.geometry.plane.image_shape
+        shape = (len(numbers), *shape) if self.scan.is_volume else shape
         try:
-            write_images(path, Volume(counted(), shape, numbers, self.geometry, self.unit, self.notes))
+            write_images(
+                path, Volume(self._cuts.taken_from(images), shape, numbers, self.geometry, self.unit, self.notes)
+            )
         finally:
             images.close()
-            progress.close()
+
+    def _row_of(self, number: int) -> int:
+        """Return the row of the detector that shows a slice on the axis."""
+        return (2 * number + 1) * self.scan.shape[0] // (2 * self._slices.count)
 
     def _showing_the_object(self, numbers: range) -> list[int]:
         """Return the first, the middle and the last of some slices, leaving out those of air."""
         tried = [numbers[index] for index in spread_over(len(numbers), TRIAL_SLICES)]
-        variances = torch.cat([slice_variances(self.corrected(number, number + 1)) for number in tried])
+        variances = torch.cat([slice_variances(self.corrected(row, row + 1)) for row in map(self._row_of, tried)])
         shown = [number for number, one in zip(tried, variances, strict=True) if one >= _AIR * variances.max()]
         return [shown[0], shown[len(shown) // 2], shown[-1]]
 
@@ -236,19 +237,22 @@ class Reconstruction:
         if not isinstance(self.model, FilterBank):
             return None
         auto = FBP(self.geometry, "auto", across_slices=self.model.across_slices, **self.model.plan.options)
-        return open_stream(auto, self.sinograms, self.scan.shape[0])[0].images(number, number + 1)[0].numpy()
+        return Slices(auto, self.sinograms, self.scan.shape).images(number, number + 1)[0].numpy()
 
-    def _vertical_cut(self, numbers: range, shown: int) -> Cut | None:
-        """Cut through the slices around one, along the row that shows the most in that one."""
+    def _vertical_cuts(self, numbers: range, shown: int) -> Cuts | None:
+        """Return those that were taken while a cone was written. Or cut the slices around one, where it shows most."""
         count = min(len(numbers), _MOST_CUT_SLICES, max(2, _MOST_CUT_PIXELS // self.geometry.image_size**2))
         if count < 2:
             return None
-        first = min(max(shown - count // 2, numbers.start), numbers.stop - count)
-        row = int(self.images(shown, shown + 1)[0].var(dim=1).argmax())
-        rows = [
-            self.images(number, number + 1)[0, row].clone() for number in track(range(first, first + count), "Cutting")
-        ]
-        return Cut(torch.stack(rows).numpy(), first, row)
+        if self.scan.cone and self._cuts and self._cuts.are_whole(numbers):
+            return self._cuts
+        first, image = (
+            min(max(shown - count // 2, numbers.start), numbers.stop - count),
+            self.images(shown, shown + 1)[0],
+        )
+        cuts = Cuts(range(first, first + count), int(image.var(dim=1).argmax()), int(image.var(dim=0).argmax()))
+        deque(cuts.taken_from(self._slices.each(cuts.numbers)), maxlen=0)
+        return cuts
 
     def write_report(self, path: PathLike, slices: slice = slice(None), warnings: Iterable[str] = ()) -> None:
         """Write one HTML page: the notes and any `warnings`, three slices, the corrections and the filter."""
@@ -256,21 +260,23 @@ class Reconstruction:
 
         with catch_warnings(action="ignore", category=LearnFBPWarning):  # They have been given already.
             numbers = self._showing_the_object(self.chosen(slices))
-            shown = numbers[1]
+            shown, auto = numbers[1], self._slices.auto
+            row = self._row_of(shown)
             report = Report(
                 name=self.scan.data.path.name,
                 warnings=list(dict.fromkeys([*warnings, *self._warnings])),
                 notes=self.notes,
                 images={number: self.images(number, number + 1)[0].numpy() for number in dict.fromkeys(numbers)},
                 shown=shown,
-                before=self.scan.sinograms(shown, shown + 1)[0].numpy()[self.views],
-                after=self.corrected(shown, shown + 1)[0].numpy(),
+                row=row,
+                before=self.scan.sinograms(row, row + 1)[0].numpy()[self.views],
+                after=self.corrected(row, row + 1)[0].numpy(),
                 setup=self._rays.setup,
                 shifts=self._corrections.shifts,
-                sinogram=self.sinograms(shown, shown + 1)[0],
+                sinogram=self.sinograms(row, row + 1)[0],
                 model=self.model,
-                mixed=self._auto.mixed(shown, shown + 1)[0] if self._auto else None,
+                mixed=auto.mixed(row, row + 1)[0] if auto else None,
                 auto=self._under_auto(shown),
-                cut=self._vertical_cut(self.chosen(slices), shown),
+                cuts=self._vertical_cuts(self.chosen(slices), shown),
             )
             write_report(report, path)

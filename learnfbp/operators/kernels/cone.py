@@ -231,7 +231,7 @@ def _apply_to_slab(source: np.ndarray, result: np.ndarray, cone: ConeRays, forwa
     fan, variant = for_kernels(cone.fan, tiling, 1, dtype)
     tables = tiling.with_spare_views(cone.table.numpy()), np.arange(_ALIGNED, dtype=dtype)
     heights = cone.slices, cone.rows, cone.top, cone.middle_row, cone.row_pitch
-    rays = ConeSetting(fan, fan.size, fan.cells, fan.taps, *tables, *heights, depth, height, margin)
+    rays = ConeSetting._make((fan, fan.size, fan.cells, fan.taps, *tables, *heights, depth, height, margin))
     tiling.apply(source, result, rays, variant, forward)
 
 

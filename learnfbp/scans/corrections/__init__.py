@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from learnfbp.checks import one_of
 from learnfbp.scans.corrections import beam, dead, flats, hardening, rings, tilt, zingers
-from learnfbp.scans.corrections.motion import along_axis, sideways
+from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
 from learnfbp.scans.corrections.step import Step, Trial
 
 
@@ -42,6 +42,7 @@ CORRECTIONS = (
     Correction("dead", dead.decide, Needs.LINE_INTEGRALS, if_skipped=dead.fill_only),
     Correction("zingers", zingers.decide, Needs.LINE_INTEGRALS),
     Correction("rings", rings.decide, Needs.ROUGH_AXIS),
+    Correction("motion", recorded.decide, Needs.ROUGH_AXIS),
     Correction("motion", along_axis.decide, Needs.ROUGH_AXIS),
     Correction("motion", sideways.decide, Needs.ROUGH_AXIS),
     Correction("tilt", tilt.decide, Needs.FINAL_AXIS),

@@ -11,6 +11,7 @@ from learnfbp.scans.corrections import CORRECTIONS, NAMES, Needs, skipped
 from learnfbp.scans.corrections.neighbours import WithNeighbours
 from learnfbp.scans.corrections.step import Reader, Step, Trial
 from learnfbp.scans.resampling import spread_over
+from learnfbp.scans.settle.cone import rows_near_the_plane
 from learnfbp.scans.settle.rays import Rays
 from learnfbp.scans.settle.saturation import saturation_warning
 from learnfbp.scans.settle.scan import Scan
@@ -48,7 +49,8 @@ class Chain:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.shifts: dict[str, np.ndarray] = {}
-        self.sample = joined([scan.block(number, number + 1) for number in spread_over(scan.shape[0], TRIAL_SLICES)])
+        tried = rows_near_the_plane(scan, TRIAL_SLICES) if scan.cone else spread_over(scan.shape[0], TRIAL_SLICES)
+        self.sample = joined([scan.block(number, number + 1) for number in tried])
         if scan.is_counts and (warning := saturation_warning(self.sample)):
             self.warnings.append(warning)
         self.extend(Needs.COUNTS)

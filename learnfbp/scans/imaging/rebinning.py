@@ -78,7 +78,8 @@ class Rebinning:
 def choose_rebinning(measured: Geometry, fan: tuple[float, float] | None, sample: Tensor) -> Decision[Rebinning | None]:
     """Rebin a fan beam, and a full circle whose object reaches over the near end of an offset detector."""
     if not isinstance(measured, ParallelGeometry):
-        return Decision(None, "The views are back-projected along the fan, with weights that count each line once.")
+        beam = "fan" if measured.plane is measured else "cone, by the method of Feldkamp, Davis and Kress"
+        return Decision(None, f"The views are back-projected along the {beam}, with weights that count each line once.")
     is_offset = abs(2 * measured.axis + 1 - measured.detectors) > OFFSET * measured.detectors
     reaches_over = is_offset and is_truncated(sample, deeply=True)
     if not fan and reaches_over and not is_full_circle(measured.angles):

@@ -12,8 +12,9 @@ from learnfbp.evaluation import Page, new_axes
 from learnfbp.files import PathLike
 from learnfbp.filters import Mixed
 from learnfbp.models import FBP, FilterBank, Reconstructor
+from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.preview import display_range
-from learnfbp.scans.imaging.volume import ACROSS, ALONG, Cut
+from learnfbp.scans.imaging.volume import ACROSS, ALONG
 from learnfbp.scans.mismatch import Conditions, Setup, coarsened, mismatch_of
 
 _DECADES_BELOW_NOISE = 2
@@ -28,6 +29,7 @@ class Report(NamedTuple):
         notes: What was read, decided and corrected.
         images: Some slices, by their numbers.
         shown: The number of the one whose sinogram is shown.
+        row: The row of the detector that has its sinogram.
         before: That sinogram as it was measured, in the views that are kept.
         after: The same after the corrections.
         setup: Its rays.
@@ -36,7 +38,7 @@ class Report(NamedTuple):
         model: The reconstructor.
         mixed: The filter of the slice that is shown, if it reaches across the slices.
         auto: That slice under `auto`, if the model is a bank.
-        cut: A vertical cut, if there are several slices.
+        cuts: Vertical ones, if there are several slices.
     """
 
     name: str
@@ -44,6 +46,7 @@ class Report(NamedTuple):
     notes: list[str]
     images: Mapping[int, np.ndarray]
     shown: int
+    row: int
     before: np.ndarray
     after: np.ndarray
     setup: Setup
@@ -52,7 +55,7 @@ class Report(NamedTuple):
     model: Reconstructor
     mixed: Mixed | None
     auto: np.ndarray | None
-    cut: Cut | None
+    cuts: Cuts | None
 
 
 def _picture(
@@ -151,10 +154,12 @@ def _across(mixed: Mixed) -> Figure:
     return figure
 
 
-def _cut(cut: Cut, limits: tuple[float, float]) -> Figure:
-    (slices, columns), (figure, axes) = cut.values.shape, new_axes("column", "slice")
-    extent = (-0.5, columns - 0.5, cut.first + slices - 0.5, cut.first - 0.5)
-    axes.imshow(cut.values, "gray", vmin=limits[0], vmax=limits[1], extent=extent, aspect=max(1, columns / slices / 8))
+def _cut(lines: list[np.ndarray], along: str, numbers: range, limits: tuple[float, float]) -> Figure:
+    (slices, width), (figure, axes) = np.shape(lines), new_axes(along, "slice")
+    extent = (-0.5, width - 0.5, numbers.stop - 0.5, numbers.start - 0.5)
+    axes.imshow(
+        np.stack(lines), "gray", vmin=limits[0], vmax=limits[1], extent=extent, aspect=max(1, width / slices / 8)
+    )
     axes.grid(False)
     return figure
 
@@ -162,6 +167,7 @@ def _cut(cut: Cut, limits: tuple[float, float]) -> Figure:
 def write_report(report: Report, path: PathLike) -> None:
     """Write the page."""
     page, shown = Page(f"learnfbp: {report.name}"), report.shown
+    sinogram = f"slice {shown}" if report.model.geometry.plane is report.model.geometry else f"row {report.row}"
     page.warnings(report.warnings)
     page.bullets(report.notes)
 
@@ -169,8 +175,11 @@ def write_report(report: Report, path: PathLike) -> None:
     limits = display_range(np.stack(list(report.images.values())))
     pictures = [_picture(image, f"slice {number}", limits) for number, image in report.images.items()]
     page.figures(pictures, "Slices that show the object, on one grey scale." if len(pictures) > 1 else "The image.")
-    if report.cut:
-        page.figures([_cut(report.cut, limits)], f"A vertical cut, through row {report.cut.row} of each slice.")
+    if cuts := report.cuts:
+        pictures = [_cut(cuts.rows, "column", cuts.numbers, limits), _cut(cuts.columns, "row", cuts.numbers, limits)]
+        page.figures(
+            pictures, f"A vertical cut through row {cuts.row} of each slice, and one through column {cuts.column}."
+        )
 
     if report.auto is not None:
         page.heading("Learned against auto")
@@ -178,17 +187,17 @@ def write_report(report: Report, path: PathLike) -> None:
         page.figures(_against_auto(report.auto, report.images[shown]), caption)
 
     page.heading("Corrections")
-    caption = f"The sinogram of slice {shown}. What was removed should show stripes and spots, and not the object"
+    caption = f"The sinogram of {sinogram}. What was removed should show stripes and spots, and not the object"
     page.figures(_corrections(report), f"{caption}, except where it moved or hardened the beam.")
     if report.shifts:
         page.figures([_shifts(report.shifts)], "How far the sample had moved in each view. That was undone.")
 
     page.heading("Mismatch")
-    caption = f"The part of slice {shown} that no still object can cause. Only noise should be left of it."
+    caption = f"The part of {sinogram} that no still object can cause. Only noise should be left of it."
     page.figures(_mismatch(report), caption)
 
     page.heading("Filter")
-    caption = f"The spectra of slice {shown}. A good filter falls off where the signal sinks below the noise."
+    caption = f"The spectra of {sinogram}. A good filter falls off where the signal sinks below the noise."
     page.figures([_filter(report.model, report.sinogram)], caption)
     if report.mixed:
         caption = "That filter is for the slice alone. This is the one that was used, which reaches across the slices."

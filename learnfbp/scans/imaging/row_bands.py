@@ -16,7 +16,7 @@ import torch
 
 from learnfbp.checks import InputError
 from learnfbp.files import cache_folder
-from learnfbp.scans.imaging.streaming import on_threads
+from learnfbp.scans.imaging.streaming import on_own_threads
 from learnfbp.scans.neighbourhoods import Neighbourhoods
 
 _IN_MEMORY = 2**25  # Bytes of one band.
@@ -72,7 +72,7 @@ class RowBands:
 
         def made(start: int, stop: int) -> list[Band]:
             spans = [range(index * height, min((index + 1) * height, rows)) for index in range(start, stop)]
-            return [on_threads(threads, partial(make, span)) for span in spans]
+            return [on_own_threads([partial(make, span)], threads)[0] for span in spans]
 
         self._height, self._bands = height, Neighbourhoods(made, 0, -(-rows // height), spare=1)
 

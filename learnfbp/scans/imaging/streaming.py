@@ -1,7 +1,7 @@
 """Keep all cores busy with a volume: each takes blocks of its own from the file to the image, while one writes."""
 
 from collections import deque
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple, TypeVar
 
@@ -49,12 +49,12 @@ def _use_threads(count: int) -> None:
     torch.set_num_threads(count)
 
 
-def on_threads(count: int, work: Callable[[], Result]) -> Result:
-    """Do some work on so many threads, also from within a worker. The other workers must be waiting for it."""
+def on_own_threads(jobs: Sequence[Callable[[], Result]], threads: int) -> list[Result]:
+    """Do some jobs at once, each with so many threads for torch. That works from within a worker too."""
     own = torch.get_num_threads()
     try:
-        with ThreadPoolExecutor(1, initializer=_use_threads, initargs=(count,)) as pool:
-            return pool.submit(torch.no_grad()(work)).result()
+        with ThreadPoolExecutor(len(jobs), initializer=_use_threads, initargs=(threads,)) as pool:
+            return [future.result() for future in [pool.submit(torch.no_grad()(job)) for job in jobs]]
     finally:
         torch.set_num_threads(own)
 

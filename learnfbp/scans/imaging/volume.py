@@ -13,22 +13,14 @@ from torch import Tensor
 from learnfbp.checks import InputError
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import Analysed, Mixed, analyse, mirrored, mix_slices, reach_across, stacked, windowed
-from learnfbp.models import FBP, Reconstructor, VolumeBank
-from learnfbp.operators import run_jobs
+from learnfbp.models import Reconstructor, VolumeBank
+from learnfbp.scans.imaging.streaming import on_own_threads
 from learnfbp.scans.neighbourhoods import Neighbourhoods
 
 Item = TypeVar("Item")
 Read = Callable[[int, int], Tensor]
 _HALF = 0.5  # A filter's width is that of the finest detail of which it keeps this share.
 ACROSS, ALONG = np.linspace(0, 0.5, 51), np.linspace(0, 0.5, 201)  # The frequencies at which a filter is shown.
-
-
-class Cut(NamedTuple):
-    """One `row` of the image in each slice from the `first` on, as (slices, columns)."""
-
-    values: np.ndarray
-    first: int
-    row: int
 
 
 class Stream(Protocol):
@@ -62,13 +54,12 @@ class AutoStream:
             return [analyse(sinogram, plan.geometry) for sinogram in read(start, stop)]
 
         def on_all_threads(start: int, stop: int) -> list[Analysed | InputError]:
-            step, parts = math.ceil((stop - start) / torch.get_num_threads()), {}
-
-            def take(first: int) -> None:
-                parts[first] = _each_or_its_error(analysed, first, min(first + step, stop))
-
-            run_jobs(take, range(start, stop, step))
-            return [one for first in sorted(parts) for one in parts[first]]
+            step = math.ceil((stop - start) / torch.get_num_threads())
+            jobs = [
+                partial(_each_or_its_error, analysed, first, min(first + step, stop))
+                for first in range(start, stop, step)
+            ]
+            return jobs[0]() if len(jobs) == 1 else [one for part in on_own_threads(jobs, 1) for one in part]
 
         self._plan, self._around = plan, Neighbourhoods(on_all_threads, reach_across(plan.geometry), slices)
 
@@ -98,16 +89,24 @@ class WindowStream:
 
     def __init__(self, plan: FBPPlan, window: Tensor, read: Read, slices: int) -> None:
         self._plan, self._window, self._slices = plan, window, slices
-        self._around = Neighbourhoods(lambda *span: plan.spectra(read(*span)).unbind(), len(window) - 1, slices)
+
+        def spectra(start: int, stop: int) -> Sequence[Tensor]:
+            return plan.part(range(start, stop)).spectra(read(start, stop)).unbind()
+
+        self._around = Neighbourhoods(spectra, len(window) - 1, slices)
 
     def images(self, start: int, stop: int) -> Tensor:
+        return self._plan.back_project(self.filtered(start, stop))
+
+    def filtered(self, start: int, stop: int) -> Tensor:
+        """Return the filtered views of some slices."""
         around = self._around(start, stop)
 
         def shifted(number: int, distance: int) -> Tensor:
             return around[int(mirrored(np.array(number + distance), self._slices))]
 
         spectra = [windowed(partial(shifted, number), self._window) for number in range(start, stop)]
-        return self._plan.back_project(self._plan.from_spectra(torch.stack(spectra)))
+        return self._plan.from_spectra(torch.stack(spectra))
 
 
 class BankStream:
@@ -132,17 +131,6 @@ class SliceStream(NamedTuple):
 
     def images(self, start: int, stop: int) -> Tensor:
         return self.model(self.read(start, stop))
-
-
-def open_stream(model: Reconstructor, read: Read, slices: int) -> tuple[Stream, AutoStream | None]:
-    """Return the stream for a model, and that of `auto` across the slices if the model builds on it."""
-    if not model.across_slices or slices == 1:
-        return SliceStream(model, read), None
-    assert isinstance(model, FBP | VolumeBank)
-    if isinstance(model, FBP) and model.window is not None:
-        return WindowStream(model.plan, model.window, read, slices), None
-    auto = AutoStream(model.plan, read, slices)
-    return BankStream(model, auto, slices) if isinstance(model, VolumeBank) else auto, auto
 
 
 def _half_period(frequencies: np.ndarray, kept: np.ndarray) -> float:

@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 from learnfbp.checks import InputError
 from learnfbp.files import reading
-from learnfbp.scans.readers import folder, hdf5, matlab, mrc, npy, twodetect, zarr_store
+from learnfbp.scans.readers import folder, hdf5, matlab, mrc, npy, scanners, twodetect, zarr_store, zeiss
 from learnfbp.scans.readers.angle_files import read_angles, take_angles_beside
-from learnfbp.scans.readers.contents import Angles, Contents, Request
+from learnfbp.scans.readers.contents import Angles, Cone, Contents, Request
 from learnfbp.scans.readers.frames import FRAME_FORMATS
 
-__all__ = ["FORMATS", "Angles", "Contents", "Request", "read_angles", "read_contents"]
+__all__ = ["FORMATS", "Angles", "Cone", "Contents", "Request", "read_angles", "read_contents"]
 
 
 class Format(NamedTuple):
@@ -34,8 +34,8 @@ FORMATS = {
     "NumPy": Format((".npy",), (b"\x93NUMPY",), npy.read_npy),
     "a NumPy archive": Format((".npz",), (b"PK",), npy.read_npz),
     "MATLAB": Format((".mat",), (b"MATLAB",), matlab.read),
+    "a Zeiss scan": Format((".txrm", ".xrm"), (zeiss.SIGNATURE,), zeiss.read),
 }
-_CONE_BEAM_FILES = {".txrm": "Zeiss Xradia", ".xrm": "Zeiss Xradia", **folder.CONE_BEAM_SETTINGS}
 # How files start that only have a scan's name, and what to do about each.
 _IMPOSTORS = {
     b"version https://git-lfs": "is a Git LFS pointer. Fetch the real file with `git lfs pull`",
@@ -49,11 +49,6 @@ _IMPOSTORS = {
 def _format_of(path: Path) -> str:
     """Go by the first bytes where they tell, and else by the extension."""
     suffix = path.suffix.lower()
-    if suffix in _CONE_BEAM_FILES:
-        raise InputError(
-            f"{path} is from a cone-beam scanner ({_CONE_BEAM_FILES[suffix]}), and learnfbp reconstructs only "
-            "parallel and fan beams. Save the middle rows as TIFF, and pass --fan and --detector-spacing."
-        )
     with path.open("rb") as stream:
         start = stream.read(64)
     if not start:
@@ -68,19 +63,39 @@ def _format_of(path: Path) -> str:
             raise InputError(f"{path} {problem}.")
     if named is None:
         suffixes = ", ".join(suffix for one in FORMATS.values() for suffix in one.suffixes)
+        suffixes += ", or a scanner's " + ", ".join(scanners.MAKERS)
         raise InputError(f"Cannot tell the format of {path}. Give a folder, or one of: {suffixes}.")
     if named != "MATLAB" and not hdf5.is_hdf5(path):  # The oldest MATLAB files have no signature, and HDF5's can move.
         raise InputError(f"{path} is not {named}, whatever its name says. Check what wrote it.")
     return named
 
 
+def _read_folder(path: Path, request: Request) -> Contents:
+    """A scanner's settings are left aside for a fan, and for a cone that is given if they cannot be used."""
+    if zarr_store.recognises(path):
+        return zarr_store.read(path, request)
+    if twodetect.recognises(path):
+        return twodetect.read(path, request)
+    problem = ""
+    try:
+        if request.role == "data" and request.beam != "fan" and (settings := scanners.settings_in(path, request)):
+            return scanners.read(settings)
+    except InputError as error:
+        if request.beam is None:
+            raise
+        problem = f"The scanner's settings are left aside: {str(error).split('. ')[0]}."
+    contents = folder.read(path, request)
+    contents.notes += filter(None, [problem])
+    return contents
+
+
 def read_contents(path: Path, request: Request) -> Contents:
     """Read a file or a folder, and any angle file that lies beside it."""
     with reading(path, "a scan"):
         if path.is_dir():
-            if zarr_store.recognises(path):
-                return zarr_store.read(path, request)
-            return (twodetect if twodetect.recognises(path) else folder).read(path, request)
+            return _read_folder(path, request)
+        if scanners.is_settings(path):
+            return scanners.read(path)
         contents = FORMATS[_format_of(path)].read(path, request)
         if contents.angles is None and request.role == "data":
             stems = (path.stem.lower(), path.name.lower())

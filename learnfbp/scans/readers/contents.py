@@ -24,6 +24,22 @@ class Angles(NamedTuple):
     is_log: bool = False
 
 
+class Cone(NamedTuple):
+    """What a cone beam has beyond the distances of its fan. Whatever is not known is None.
+
+    Attributes:
+        middle_row: Where the source's plane meets the detector.
+        row_spacing: The distance between rows, over that between cells.
+        axis: The cell that the file gives for the rotation axis. It counts only if the data does not tell.
+        shifts: (views, 2): the cells and the rows by which the file says that each frame should be moved.
+    """
+
+    middle_row: float | None = None
+    row_spacing: float = 1.0
+    axis: float | None = None
+    shifts: np.ndarray | None = None
+
+
 @dataclass
 class Contents:
     """What a reader found. Whatever the file does not say stays None.
@@ -43,7 +59,7 @@ class Contents:
         detector_spacing: The distance between cells.
         unit: The unit of that distance.
         fan: The distances from the source to the axis and to the detector.
-        cone_beam: What shows that a cone-beam scanner made the scan.
+        cone: The rest of the geometry, if the beam is a cone.
         values: `intensities` or `line-integrals`.
         notes: What was left out, in words.
         energy: Of the beam, in keV.
@@ -64,7 +80,7 @@ class Contents:
     detector_spacing: float | None = None
     unit: str | None = None
     fan: tuple[float, float] | None = None
-    cone_beam: str | None = None
+    cone: Cone | None = None
     values: str | None = None
     notes: list[str] = field(default_factory=list)
     energy: float | None = None
@@ -77,7 +93,9 @@ class Request(NamedTuple):
     Attributes:
         dataset: The name of an array, of a series in a folder, or of a mode of 2DeteCT.
         role: `data` for a scan. `flats` or `darks` if only those are wanted of the file.
+        beam: `fan` or `cone`, if the user gives the distances of one.
     """
 
     dataset: str | None = None
     role: str = "data"
+    beam: str | None = None

@@ -1,6 +1,5 @@
 """A folder as the ESRF's beamlines write it: numbered views, `ref` and `dark` files, and an `.info` file."""
 
-import math
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -8,10 +7,10 @@ from pathlib import Path
 import numpy as np
 
 from learnfbp.checks import InputError
-from learnfbp.scans.readers.angle_files import MAX_BYTES, decoded
 from learnfbp.scans.readers.contents import Angles, Contents
 from learnfbp.scans.readers.frames import open_frames, open_series
 from learnfbp.scans.readers.series import places
+from learnfbp.scans.readers.settings import Settings
 
 # The means that the beamline has made come before the raw frames. A flat's number is that of the next view.
 _FLATS = (re.compile(r"refhst(?P<view>[0-9]+)"), re.compile(r"ref[0-9]+_(?P<view>[0-9]+)"))
@@ -29,37 +28,6 @@ def info_file(folder: Path, files: list[Path]) -> Path | None:
 def _views(info: Path, files: list[Path]) -> dict[int, Path]:
     pattern = re.compile(f"{re.escape(info.stem)}_?([0-9]{{4,}})", re.IGNORECASE)
     return dict(sorted((int(match[1]), path) for path in files if (match := pattern.fullmatch(path.stem))))
-
-
-class _Settings:
-    """The lines `key= value` of an `.info` file."""
-
-    def __init__(self, path: Path) -> None:
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is larger than 16 MiB, so it holds no settings. Move it elsewhere.")
-        pairs = (line.partition("=") for line in decoded(path.read_bytes()).lstrip("\ufeff").splitlines())
-        self._path, self._texts = path, {key.strip().lower(): value.strip() for key, _, value in pairs}
-
-    def number(self, key: str, is_count: bool = False) -> float | None:
-        """Return a value, or None if the file has none."""
-        if not (text := self._texts.get(key.lower())):
-            return None
-        try:
-            value = float(text.replace(",", "."))
-        except ValueError:
-            value = math.nan
-        if not math.isfinite(value) or (is_count and (value < 0 or value % 1)):
-            kind = "a count" if is_count else "a number"
-            raise InputError(f"{key} in {self._path} is {text!r}, which is not {kind}. Mend it.")
-        return value
-
-    def if_positive(self, key: str) -> float | None:
-        """Return a value that few runs need. Anything but a number above zero counts as none."""
-        try:
-            value = self.number(key)
-        except InputError:
-            return None
-        return value if value and value > 0 else None
 
 
 def _first_kind(patterns: tuple[re.Pattern[str], ...], files: list[Path]) -> dict[Path, re.Match[str]]:
@@ -84,7 +52,7 @@ def _take_darks(contents: Contents, folder: Path, files: list[Path], count: floa
 
 def read(folder: Path, files: list[Path], info: Path) -> Contents:
     """Read the scan among some EDF `files`."""
-    settings, found = _Settings(info), _views(info, files)
+    settings, found = Settings(info), _views(info, files)
     planned = settings.number("TOMO_N", is_count=True)
     views = {number: path for number, path in found.items() if not planned or number < planned}
     if not views:

@@ -14,8 +14,6 @@ from learnfbp.scans.readers.contents import Angles, Contents, Request
 from learnfbp.scans.readers.frames import FRAME_FORMATS, open_frames, open_series
 from learnfbp.scans.readers.series import Series, arrange, pattern_of, places, role_of, words_of
 
-# The files in which cone-beam scanners keep their geometry, beside the projections.
-CONE_BEAM_SETTINGS = {".xtekct": "Nikon", ".pca": "Waygate phoenix"}
 _RIVAL_SHARE = 0.25  # Another series with this share of the main one's files could be the scan too. Fewer are strays.
 _PROJECTION_WORDS = {"tomo", "proj", "projs", "projection", "projections", "radios", "raw", "data"}
 _RESULT_WORDS = {"rec", "recon", "reco", "reconstruction", "slice", "slices", "preview"}
@@ -141,9 +139,4 @@ def read(folder: Path, request: Request) -> Contents:
     for place in dict.fromkeys((views.paths[0].parent, folder)):
         if contents.angles is None and request.role == "data":
             take_angles_beside(contents, place, lambda _: True)
-        for path in _visible(place):
-            if path.suffix.lower() in CONE_BEAM_SETTINGS:
-                contents.cone_beam = (
-                    f"{path.name} is from a cone-beam scanner ({CONE_BEAM_SETTINGS[path.suffix.lower()]})"
-                )
     return contents

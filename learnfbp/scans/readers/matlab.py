@@ -9,7 +9,7 @@ import scipy  # It loads each of its parts on first use.
 
 from learnfbp.checks import require_memory
 from learnfbp.scans.readers import hdf5_arrays
-from learnfbp.scans.readers.contents import Contents, Request
+from learnfbp.scans.readers.contents import Cone, Contents, Request
 from learnfbp.scans.readers.named import NamedArrays, find_name, gather, last_part
 from learnfbp.scans.readers.stored import Stored, in_memory
 
@@ -50,10 +50,11 @@ def _take_helsinki_beam(contents: Contents, arrays: NamedArrays) -> None:
     contents.detector_spacing = fields.get(_SPACINGS[0]) or fields[_SPACINGS[1]] * fields.get("binningpost", 1)
     if contents.data and len(contents.data.shape) == 3:  # Their stacks are (cells, views, slices).
         contents.data, contents.layout = contents.data.transposed(1, 2, 0), "projections"
+        contents.cone = Cone()
 
 
 def read(path: Path, request: Request) -> Contents:
-    """Read the scan, and its fan-beam geometry if the file has one."""
+    """Read the scan, and its fan or cone if the file has one."""
     found = _arrays(path)
     arrays = NamedArrays(path, {name: array.shape for name, array in found.items()}, found.__getitem__)
     contents = gather("MATLAB", arrays, find_name(arrays, request))

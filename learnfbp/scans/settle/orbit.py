@@ -35,8 +35,8 @@ def half_fan(fan: tuple[float, float], reach: float) -> float:
     to_axis, to_detector = (positive_number("A fan's distance", distance) for distance in fan)
     if to_detector < to_axis:
         raise InputError(
-            "--fan takes the distance from the source to the axis, and then the longer one to the detector."
+            "--fan and --cone take the distance from the source to the axis, and then the longer one to the detector."
         )
     if (widest := math.atan(reach / to_detector)) > _WIDEST_HALF_FAN:
-        raise InputError("The fan would be wider than 120 degrees. Give --fan and --detector-spacing in one unit.")
+        raise InputError("The fan would be wider than 120 degrees. Give its distances and spacing in one unit.")
     return widest

@@ -11,6 +11,7 @@ from learnfbp.geometry import Geometry
 from learnfbp.scans.block import Block
 from learnfbp.scans.mismatch import Setup
 from learnfbp.scans.settle.axis import FAILURE, SAME_AXIS, Axis, estimate_axis, is_sure, tilted_axis
+from learnfbp.scans.settle.cone import rolled_slope
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.mirror import Estimate
 from learnfbp.scans.settle.orbit import half_fan
@@ -89,6 +90,14 @@ def _doubtful_axis(found: Estimate, fallback: float, cells: int) -> Decision[Axi
     return Decision(Axis(cell), warning=f"{FAILURE} Cell {cell:g} is used{doubt}.")
 
 
+def _rolled_axis(scan: Scan, sample: Block, setup: Setup, found: Estimate, given: float | None) -> Axis | None:
+    """An axis that was found is that of the sample's rows, and one that is given that in the source's plane."""
+    row = float(sample.slices.mean()) if given is None else scan.middle_row
+    if not (slope := rolled_slope(scan, sample.views, setup._replace(axis=found.axis), row)):
+        return None
+    return Axis(round(Axis(found.axis, row, slope).at(scan.middle_row), 2), scan.middle_row, slope, is_turned=True)
+
+
 def _settle_axis(
     scan: Scan, sample: Block, setup: Setup, given: float | None, like: Geometry | None, has_moved: bool
 ) -> Decision[Axis]:
@@ -96,12 +105,16 @@ def _settle_axis(
     if given is not None and not 0 <= real_number("axis", given) <= cells - 1:
         raise InputError(f"The axis must lie on the detector, from 0 to {cells - 1}, not at {given:g}.")
     each = [estimate_axis(one[None], angles, pitch) for one in sample.values] if slices > 2 else []
-    tilted = tilted_axis(sample.slices, each, (slices - 1) / 2) if each else None
+    tilted = tilted_axis(sample.slices, each, (slices - 1) / 2) if each and not scan.cone else None
     found = _shared_axis(sample, setup, each) if given is None else Estimate(given, 0)
     if not scan.fan and not has_moved and (tilted or np.isfinite(found.error)):
         tilted = turned_axis(scan, sample.views, angles, tilted or Axis(found.axis)) or tilted
-
     fallback = like.axis if like else (cells - 1) / 2
+    if scan.cone:
+        is_on_detector = scan.cone.axis is not None and 0 <= scan.cone.axis <= cells - 1
+        fallback = scan.cone.axis if scan.cone.axis is not None and is_on_detector else fallback
+        tilted = _rolled_axis(scan, sample, setup, found, given) if is_sure(found, cells) else None
+
     if given is not None:
         return _given_axis(given, tilted, slices)
     if tilted:

@@ -7,10 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError, LearnFBPWarning, one_of, positive_number, require_memory, whole_number
+from learnfbp.checks import (
+    InputError,
+    LearnFBPWarning,
+    one_of,
+    positive_number,
+    real_number,
+    require_memory,
+    whole_number,
+)
 from learnfbp.files import PathLike
 from learnfbp.geometry import MAX_DETECTORS, MAX_VIEWS
-from learnfbp.scans.readers import Angles, Contents, Request, read_angles, read_contents
+from learnfbp.scans.readers import Angles, Cone, Contents, Request, read_angles, read_contents
 from learnfbp.scans.resampling import FEW_SLICES, spread_over
 from learnfbp.scans.settle.angles import in_radians, warn_about_gaps
 from learnfbp.scans.settle.fields import as_fields, fields_from, sort_frames
@@ -46,14 +54,18 @@ def _take_fields_from_series(scan: Scan, contents: Contents, raw: np.ndarray) ->
     return raw[:, found.views]
 
 
-def _check_beam(scan: Scan, contents: Contents) -> None:
-    if contents.cone_beam and not scan.fan:
-        raise InputError(
-            f"{contents.cone_beam}, and learnfbp reconstructs only parallel and fan beams. "
-            "For the slices near the middle, pass --fan and --detector-spacing."
-        )
+def _settle_beam(scan: Scan, contents: Contents, request: Request, middle_row: float | None) -> None:
+    """A cone of one row is a fan."""
+    if request.beam == "cone" or (contents.cone and request.beam is None):
+        scan.cone = (contents.cone or Cone()) if scan.shape[0] > 1 else None
+    if middle_row is not None:
+        if not scan.cone:
+            raise InputError("--middle-row is for a cone beam. Pass --cone too, or leave it out.")
+        scan.cone = scan.cone._replace(middle_row=real_number("--middle-row", middle_row))
+    if scan.cone:
+        return
     if scan.fan and scan.detector_spacing and scan.shape[0] * scan.detector_spacing / 2 > _WIDE_CONE * scan.fan[1] > 0:
-        message = "This is a cone beam. Each slice is taken as a fan of its own, which is right only near the middle."
+        message = "This is a cone beam. --fan takes each row alone, which is right only near the middle. Pass --cone."
         warnings.warn(message, LearnFBPWarning, stacklevel=3)
 
 
@@ -71,6 +83,8 @@ def read_scan(
     angle_unit: str | None = None,
     detector_spacing: float | None = None,
     fan: tuple[float, float] | None = None,
+    cone: tuple[float, float] | None = None,
+    middle_row: float | None = None,
 ) -> Scan:
     """Open a scan. Each argument overrides what the file says, and has a flag of the same name on the command line.
 
@@ -87,12 +101,17 @@ def read_scan(
         angle_unit: `degrees` or `radians`, for the angles in a file.
         detector_spacing: The distance between cells, on the detector.
         fan: For a fan beam, the distances from the source to the axis and to the detector, in the same unit.
+        cone: The same for a cone beam.
+        middle_row: The row in which the plane of a cone's source meets the detector. By default the middle one.
     """
     choices = {"layout": (layout, LAYOUTS), "values": (values, VALUES), "unit": (angle_unit, ANGLE_UNITS)}
     for name, (value, allowed) in choices.items():
         if value is not None:
             one_of(name, value, allowed)
-    contents = read_contents(Path(path), Request(dataset))
+    if fan and cone:
+        raise InputError("A beam is a fan or a cone. Leave out --fan or --cone.")
+    request = Request(dataset, beam="fan" if fan else "cone" if cone else None)
+    contents = read_contents(Path(path), request)
 
     # The flags come before the file.
     if isinstance(angles, str | os.PathLike):
@@ -120,7 +139,7 @@ def read_scan(
         flats=as_fields(contents.flats, data.shape, bool(transpose), "flats"),
         darks=as_fields(contents.darks, data.shape, bool(transpose), "darks"),
         detector_spacing=contents.detector_spacing,
-        fan=fan or contents.fan,
+        fan=fan or cone or contents.fan,
         unit=contents.unit,
         flat_times=contents.flat_times,
         energy=contents.energy,
@@ -129,7 +148,7 @@ def read_scan(
     )
     read = f"Read {path} ({contents.kind}): {slices} x {views} x {cells} slices, views and cells of {data.dtype.name}."
     scan.notes += filter(None, [read, *contents.notes, layout_note])
-    _check_beam(scan, contents)
+    _settle_beam(scan, contents, request, middle_row)
 
     raw = _raw_sample(scan)
     if unwrap(scan, raw):

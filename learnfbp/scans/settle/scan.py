@@ -9,6 +9,7 @@ from torch import Tensor
 
 from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.scans.block import Block
+from learnfbp.scans.readers import Cone
 from learnfbp.scans.readers.stored import Stored
 from learnfbp.scans.resampling import filled, spread_over
 from learnfbp.scans.settle.logarithm import line_integrals
@@ -36,6 +37,7 @@ class Scan:
         stand_ins: For counts between slits, the cell that is read for each. Air stands in for the shaded ones.
         energy: Of the beam, in keV.
         distance: From the sample to the detector, in mm.
+        cone: If the beam is a cone, what that has beyond `fan`. The slices of `data` are then the detector's rows.
     """
 
     data: Stored
@@ -55,11 +57,17 @@ class Scan:
     stand_ins: np.ndarray | None = None
     energy: float | None = None
     distance: float | None = None
+    cone: Cone | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         """(slices, views, cells)."""
         return self.data.shape
+
+    @property
+    def middle_row(self) -> float:
+        """The row in the plane of a cone's source."""
+        return self.cone.middle_row if self.cone and self.cone.middle_row is not None else (self.shape[0] - 1) / 2
 
     def block(self, start: int = 0, stop: int | None = None) -> Block:
         """Return some slices as they are in the file, with their flats and darks."""

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from learnfbp.checks import InputError, positive_number, require_memory, whole_number
 from learnfbp.filters import Filter, FilterLike, as_filter, filter_path, is_filter_name
-from learnfbp.geometry import MAX_IMAGE_SIZE, FanGeometry, Geometry
+from learnfbp.geometry import MAX_IMAGE_SIZE, ConeGeometry, FanGeometry, Geometry, ParallelGeometry
+from learnfbp.scans.readers import Cone
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.storage import FilterFile
@@ -69,12 +70,21 @@ def read_filter_file(filter: FilterLike) -> tuple[Path | None, FilterFile | None
 
 
 def with_stored_fan(scan: Scan, file: FilterFile | None) -> Scan:
-    """Give a scan the fan of a filter file for scans of its shape, unless it has a fan of its own."""
+    """Give a scan the fan or the cone of a filter file for scans of its shape, unless it has one of its own."""
     stored = file.geometry if file else None
-    if scan.fan or not isinstance(stored, FanGeometry) or stored.sinogram_shape != scan.shape[1:]:
+    if scan.fan or not isinstance(stored, FanGeometry | ConeGeometry) or not _has_shape_of(stored, scan):
         return scan
+    cone = (
+        Cone(stored.middle_row, stored.row_spacing / stored.detector_spacing)
+        if isinstance(stored, ConeGeometry)
+        else None
+    )
     fan = stored.source_axis, stored.source_detector
-    return replace(scan, fan=fan, detector_spacing=stored.detector_spacing, unit=None)
+    return replace(scan, fan=fan, cone=cone, detector_spacing=stored.detector_spacing, unit=None)
+
+
+def _has_shape_of(geometry: Geometry, scan: Scan) -> bool:
+    return geometry.sinogram_shape == scan.shape[-len(geometry.sinogram_shape) :]
 
 
 def merge_wishes(
@@ -91,10 +101,10 @@ def merge_wishes(
     if pixel_size is not None:
         positive_number("pixel_size", pixel_size)
     if scan.fan and scan.detector_spacing is None:
-        raise InputError("A fan beam needs --detector-spacing, in the unit of --fan.")
+        raise InputError("A fan or a cone needs --detector-spacing, in the unit of its distances.")
     strength = learning_strength(filter)
-    is_alike = file and file.geometry.sinogram_shape == scan.shape[1:]
-    like = file.geometry if file and is_alike and isinstance(file.geometry, FanGeometry) == bool(scan.fan) else None
+    beam = ConeGeometry if scan.cone else FanGeometry if scan.fan else ParallelGeometry
+    like = file.geometry if file and isinstance(file.geometry, beam) and _has_shape_of(file.geometry, scan) else None
 
     spacing, unit, note = scan.detector_spacing, scan.unit, ""
     # A pixel size in the scan's file has a unit of its own, and a flag or a stored filter may mean another.

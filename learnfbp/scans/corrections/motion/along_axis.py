@@ -20,6 +20,7 @@ from learnfbp.scans.resampling import FEWEST_SLICES, FEWEST_VIEWS, MOST_NEIGHBOU
 
 # A first look reads this many values of neighbouring slices. Only if those have moved are more read.
 _BUDGETS = (2**25, 2**29)
+_ORBIT_HARMONICS = 4  # Of the angle. In a cone, shifts that are this slow are left.
 _EXPLAINED = 0.5  # Shifts count if they explain this share of what differs between the views' profiles.
 
 
@@ -104,7 +105,7 @@ def steady_rise(profiles: np.ndarray) -> float:
     return rise
 
 
-def _blended(around: Mapping[int, np.ndarray], number: int, shifts: np.ndarray) -> np.ndarray:
+def blended(around: Mapping[int, np.ndarray], number: int, shifts: np.ndarray) -> np.ndarray:
     """Interpolate each view between the rows with Keys' cubic. The outermost rows are repeated."""
     result, first, last = np.zeros_like(around[number]), min(around), max(around)
     for offset in range(math.floor(shifts.min()) - 1, math.ceil(shifts.max()) + 2):
@@ -116,21 +117,34 @@ def _blended(around: Mapping[int, np.ndarray], number: int, shifts: np.ndarray) 
     return result
 
 
+def _without_orbit(sums: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """Take out of (views, rows) what changes slowly. In a cone it does so as the parts come nearer to the source."""
+    turns = angles[:, None] * np.arange(1, _ORBIT_HARMONICS + 1)
+    waves = np.column_stack([np.cos(turns), np.sin(turns)])
+    waves -= waves.mean(0)
+    return sums - waves @ np.linalg.lstsq(waves, sums)[0]
+
+
 def decide(trial: Trial) -> Step:
     """Measure the shifts where the sums of the trial slices vary most."""
     assert trial.rays is not None
     sample, slices, (_, views, cells) = trial.sample, trial.scan.shape[0], trial.sample.values.shape
-    keeps_sums = not (trial.rays.pitch or trial.rays.is_wide)  # The rows of a fan and of a wide sample keep none.
+    rays, is_cone = trial.rays, trial.scan.cone is not None
+    keeps_sums = not (rays.is_wide or (rays.pitch and not is_cone))  # The rows of a fan and of a wide sample keep none.
     if slices < FEWEST_SLICES or views < FEWEST_VIEWS or not keeps_sums:
         return Step("")
-    variances = sample.values.sum(-1, dtype=np.float64).var(axis=1) / cells
+
+    def steadied(sums: np.ndarray) -> np.ndarray:
+        return _without_orbit(sums, rays.angles) if is_cone else sums
+
+    variances = steadied(sample.values.sum(-1, dtype=np.float64).T).var(axis=0) / cells
     noises = np.array([noise_variance(sinogram[None]) for sinogram in sample.values])
     if (variances <= NOISE_DOUBT**2 * noises).all():
         return Step("")
 
     for budget in _BUDGETS:
         profiles = _profiles(trial, int(sample.slices[np.argmax(variances - noises)]), budget)
-        rise, found = steady_rise(profiles), find_shifts(profiles)
+        rise, found = steady_rise(profiles), find_shifts(steadied(profiles))
         has_moved = found.explained > _EXPLAINED and found.rows.std() >= NEGLIGIBLE_SHIFT
         if profiles.shape[1] == slices or not (rise or has_moved):
             break
@@ -150,7 +164,7 @@ def decide(trial: Trial) -> Step:
         return Step("", warning=f"Shifts along the axis {size}, would take over 1 GiB to undo. Bin the scan.")
     return Step(
         f"undid shifts along the axis {size}",
-        blend=lambda around, number: _blended(around, number, found.rows),
+        blend=lambda around, number: blended(around, number, found.rows),
         reach=reach,
         shifts={"along the axis, in rows": found.rows},
     )

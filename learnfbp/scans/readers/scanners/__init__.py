@@ -1,0 +1,49 @@
+"""Laboratory scanners that write a folder of frames and a file of settings. One module for each maker."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from learnfbp.checks import InputError
+from learnfbp.scans.readers.contents import Contents, Request
+from learnfbp.scans.readers.scanners import bruker, nikon, waygate
+from learnfbp.scans.readers.settings import Settings
+
+
+class Maker(NamedTuple):
+    """How a maker's settings are told from other files with their extension, and their reader."""
+
+    recognises: Callable[[Path], bool]
+    read: Callable[[Settings], Contents]
+
+
+MAKERS = {
+    ".xtekct": Maker(lambda _: True, nikon.read),
+    ".log": Maker(bruker.recognises, bruker.read),
+    ".pca": Maker(lambda _: True, waygate.read),
+}
+_RESULTS = ("_rec", "_recon")  # The settings of a reconstruction repeat those of its scan.
+
+
+def is_settings(path: Path) -> bool:
+    """Tell whether a file holds a scanner's settings."""
+    maker = MAKERS.get(path.suffix.lower())
+    return maker is not None and not path.name.startswith(".") and path.is_file() and maker.recognises(path)
+
+
+def settings_in(folder: Path, request: Request) -> Path | None:
+    """Return the settings of the scan in a folder, if it has any."""
+    found = [path for path in sorted(folder.iterdir()) if is_settings(path)]
+    if request.dataset:
+        found = [path for path in found if request.dataset.lower() in path.name.lower()]
+    found = [path for path in found if not path.stem.lower().rstrip("_").endswith(_RESULTS)] or found
+    found = [path for path in found if "_iif" not in path.stem.lower()] or found  # Bruker's references for drift.
+    if len(found) > 1:
+        names = ", ".join(path.name for path in found)
+        raise InputError(f"{folder} has the settings of several scans ({names}). Give one of those files as the scan.")
+    return found[0] if found else None
+
+
+def read(path: Path) -> Contents:
+    """Read the scan whose settings are at `path`."""
+    return MAKERS[path.suffix.lower()].read(Settings(path))

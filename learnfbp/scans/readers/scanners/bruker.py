@@ -1,0 +1,45 @@
+"""Bruker and SkyScan: a `.log` file."""
+
+from pathlib import Path
+
+from learnfbp.checks import InputError
+from learnfbp.scans.readers.angle_files import MAX_BYTES
+from learnfbp.scans.readers.contents import Cone, Contents
+from learnfbp.scans.readers.scanners.views import Plan, open_views
+from learnfbp.scans.readers.settings import Settings
+
+_SECTION = "Acquisition"
+_TO_AXIS = "Object to Source (mm)"
+
+
+def recognises(path: Path) -> bool:
+    """Tell a scanner's log from any other."""
+    if path.stat().st_size > MAX_BYTES:
+        return False
+    settings = Settings(path)
+    return bool(settings.text(_TO_AXIS, _SECTION) or "skyscan" in settings.text("Scanner", "System").lower())
+
+
+def read(settings: Settings) -> Contents:
+    """The spacing is that at the axis times the magnification, which fits the cone that Bruker's own program logs."""
+    to_axis, to_detector, pixel = (
+        settings.needed(key, _SECTION) for key in (_TO_AXIS, "Camera to Source (mm)", "Image Pixel Size (um)")
+    )
+    if settings.text("Flat Field Correction", _SECTION).upper() == "OFF":
+        raise InputError(
+            f"{settings.path} says that no flats were applied. "
+            "Give its folder with --cone, --detector-spacing and --flats."
+        )
+    count = int(settings.needed("Number of Files", _SECTION, is_count=True))
+    sign = -1 if settings.text("Rotation Direction", _SECTION).upper() == "CW" else 1
+    step = sign * settings.needed("Rotation Step (deg)", _SECTION)
+    prefixes = tuple(filter(None, (settings.text("Filename Prefix", _SECTION), settings.path.stem)))
+    shape = settings.number("Number of Rows", _SECTION), settings.number("Number of Columns", _SECTION)
+    air = settings.number("Reference Intensity", _SECTION)
+
+    contents = open_views(
+        "Bruker folder", settings, Plan(settings.path.parent, prefixes, 0, count, shape, 0.0, step, air)
+    )
+    contents.fan, contents.detector_spacing = (to_axis, to_detector), pixel / 1000 * to_detector / to_axis
+    contents.cone = Cone(settings.number("Optical Axis (line)", _SECTION))
+    return contents

@@ -1,0 +1,41 @@
+"""Nikon and X-Tek: an `.xtekct` file. Lengths are in mm."""
+
+from learnfbp.checks import InputError
+from learnfbp.scans.readers.contents import Cone, Contents
+from learnfbp.scans.readers.scanners.views import Plan, open_views
+from learnfbp.scans.readers.settings import Settings
+
+_SECTION = "XTekCT"
+
+
+def read(settings: Settings) -> Contents:
+    """The angles are those of the start and the step. The logs of angles beside the file are known to be unreliable."""
+
+    def number(key: str) -> float:
+        return settings.number(key, _SECTION) or 0.0
+
+    to_axis, to_detector, spacing = (
+        settings.needed(key, _SECTION) for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX")
+    )
+    count = int(settings.needed("Projections", _SECTION, is_count=True))
+    if not (step := number("AngularStep")):
+        raise InputError(f"{settings.path} has no AngularStep. Add it, in degrees.")
+    names = (settings.text("Name", _SECTION) or settings.path.stem, settings.path.stem)
+    prefixes = tuple(name + between for name in names for between in (settings.text("InputSeparator", _SECTION), "_"))
+    # The subfolder may be a whole path on the scanner's own computer.
+    subfolder = (
+        settings.path.parent / settings.text("InputFolderName", _SECTION).replace("\\", "/").rstrip("/").split("/")[-1]
+    )
+    folder = subfolder if subfolder.is_dir() else settings.path.parent
+    shape = number("DetectorPixelsY"), number("DetectorPixelsX")
+    plan = Plan(folder, prefixes, 1, count, shape, -number("InitialAngle"), -step, number("WhiteLevel"))
+
+    contents = open_views("Nikon folder", settings, plan)
+    assert contents.data is not None
+    _, rows, cells = contents.data.shape
+    row_spacing = number("DetectorPixelSizeY") or spacing
+    centre = (number("CentreOfRotationTop") + number("CentreOfRotationBottom")) / 2
+    axis = (cells - 1) / 2 + (number("ObjectOffsetX") * to_detector / to_axis or centre) / spacing
+    contents.fan, contents.detector_spacing = (to_axis, to_detector), spacing
+    contents.cone = Cone((rows - 1) / 2 + number("DetectorOffsetY") / row_spacing, row_spacing / spacing, axis)
+    return contents
