@@ -24,6 +24,7 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
     "pairs": small.pairs,
     "fan": small.fan,
     "cone": cone.operators,
+    "cone-alone": partial(cone.operators, with_rtk=False),
     "cone-scan": cone.whole_scan,
     "fourier": large.one_slice,
     "volume": large.volume,
@@ -38,7 +39,12 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
 
 
 def main(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=[name for name in SECTIONS if name != "algotom"])
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=SECTIONS,
+        default=[name for name in SECTIONS if name not in ("algotom", "cone-alone")],
+    )
     parser.add_argument("--rounds", type=int, default=15, help="the most times that each call is timed")
     parser.add_argument("--against", nargs="+", metavar="COMMIT", help="time only the operators, in turns with these")
     arguments = parser.parse_args()

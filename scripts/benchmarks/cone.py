@@ -2,6 +2,7 @@
 
 import importlib.util
 import tempfile
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -92,31 +93,44 @@ def _difference(ours: Tensor, theirs: Tensor, is_counted: Tensor | bool) -> floa
     return float(((ours - theirs) * is_counted).norm() / (theirs * is_counted).norm())
 
 
-def operators(rounds: int) -> Rows:
-    """Each operator in turns with RTK's, if `itk-rtk` is installed. FDK is compared within the field of view."""
+def _beside(
+    ours: Callable[[], Tensor], theirs: Callable[[], Tensor], rounds: int, is_counted: Tensor | bool
+) -> dict[str, float]:
+    """RTK takes minutes, so it runs once, between our calls."""
+    before, start = medians({"ours": ours}, rounds)["ours"], time.perf_counter()
+    expected, seconds = theirs(), time.perf_counter() - start
+    own = (before + medians({"ours": ours}, rounds)["ours"]) / 2
+    return {"s": own, "times RTK": seconds / own, "difference": _difference(ours(), expected, is_counted)}
+
+
+def operators(rounds: int, with_rtk: bool = True) -> Rows:
+    """Each operator beside RTK's, if `itk-rtk` is installed. FDK is compared within the field of view."""
+    with_rtk = with_rtk and importlib.util.find_spec("itk") is not None
+    if with_rtk:  # Its first calls load its libraries.
+        small = Rtk(cube(16, 16))
+        small.fdk(small.project(blobs(cube(16, 16))))
     for size, views in SIZES.items():
         cone = cube(size, views)
         volume = blobs(cone)
-        data, peer = lf.Radon(cone)(volume), Rtk(cone) if importlib.util.find_spec("itk") else None
-        is_inside = torch.from_numpy(np.hypot(*cone.pixel_positions()) < 0.48 * cone.width)
-        works: dict[str, tuple[Callable[[Tensor], Tensor], Any, Tensor]] = {
-            "FDK": (lf.FBP(cone), peer and peer.fdk, data),
-            "projection": (lf.Radon(cone), peer and peer.project, volume),
-            "back-projection": (lf.BackProjection(cone), None, data),
+        data, is_inside = (
+            lf.Radon(cone)(volume),
+            torch.from_numpy(np.hypot(*cone.pixel_positions()) < 0.48 * cone.width),
+        )
+        ours = {
+            "FDK": partial(lf.FBP(cone), data),
+            "projection": partial(lf.Radon(cone), volume),
+            "back-projection": partial(lf.BackProjection(cone), data),
         }
-        for name, (ours, theirs, source) in works.items():
-            results: dict[str, Tensor] = {}
-
-            def call(who: str, work: Callable[[Tensor], Tensor], source: Tensor = source, kept: Any = results) -> None:
-                kept[who] = work(source)
-
-            calls = {who: partial(call, who, work) for who, work in (("ours", ours), ("RTK", theirs)) if work}
-            seconds = medians(calls, rounds)
-            row = {"size": size, "work": name, "s": seconds["ours"], "GUPS": size**3 * views / seconds["ours"] / 1e9}
-            if theirs:
-                difference = _difference(results["ours"], results["RTK"], is_inside if name == "FDK" else True)
-                row |= {"times RTK": seconds["RTK"] / seconds["ours"], "difference": difference}
-            yield {"times RTK": "", "difference": ""} | row
+        theirs = (
+            {"FDK": partial(Rtk(cone).fdk, data), "projection": partial(Rtk(cone).project, volume)} if with_rtk else {}
+        )
+        for name, call in ours.items():
+            row: dict[str, Any] = {"size": size, "work": name, "s": "", "times RTK": "", "difference": ""}
+            if name in theirs:
+                row |= _beside(call, theirs[name], rounds, is_inside if name == "FDK" else True)
+            else:
+                row["s"] = medians({name: call}, rounds)[name]
+            yield row | {"GUPS": size**3 * views / row["s"] / 1e9}
 
 
 def write_folder(folder: Path, size: int, views: int) -> None:

@@ -21,8 +21,10 @@ from learnfbp.operators.kernels.simd import (
     fill,
     floor,
     gather,
+    lane,
     load,
     maximum,
+    minimum,
     permute_two,
     store,
     truncate,
@@ -33,7 +35,6 @@ _SLAB = 256  # Slices that go through together, so that the columns of a tile st
 _ALIGNED = 16  # Every column is a multiple of this long, which any vector divides.
 _LERP, _TWO, _THREE = constant(0), constant(2), constant(3)
 _NO, _YES = constant(0), constant(1)
-_ONE = 2.0**32  # In fixed point.
 
 
 class ConeSetting(NamedTuple):
@@ -41,7 +42,7 @@ class ConeSetting(NamedTuple):
 
     Attributes:
         fan: The rays between the columns. `size`, `cells` and `taps` are its own.
-        turns: float64 (views, 2): the cosines and the sines.
+        cosines: With `sines`, of each view.
         counting: 0, 1, 2 and so on, in the type of the data.
         slices: With `rows`, `top`, `middle_row` and `row_pitch`, as in `ConeRays`.
         depth: From one column of voxels to the next. At least `margin` of that are zeros.
@@ -53,7 +54,8 @@ class ConeSetting(NamedTuple):
     size: int
     cells: int
     taps: int
-    turns: np.ndarray
+    cosines: np.ndarray
+    sines: np.ndarray
     counting: np.ndarray
     slices: int
     rows: int
@@ -66,21 +68,73 @@ class ConeSetting(NamedTuple):
 
 
 class _Run(NamedTuple):
-    """The outputs from `first` to `stop` read the input at `start + step * output`, under a hat of this `reach`."""
+    """How one column is resampled in one view.
+
+    Attributes:
+        start: Output k has its first tap at the whole part of `start + step * k`, counted from the input's margin.
+        step: See `start`.
+        sharpness: One over the hat's width to each side.
+        taps: The most inputs under the hat.
+        first: The outputs from here
+        stop: to here may touch an input.
+        low: They touch those from here
+        high: to here.
+    """
 
     start: float
     step: float
-    reach: float
+    sharpness: float
+    taps: int
     first: int
     stop: int
+    low: int
+    high: int
 
 
 @inlined
-def _run(start: float, step: float, inverse: float, reach: float, inputs: int, outputs: int, lanes: int) -> _Run:
-    """Keep the vectors of outputs that touch any input. `inverse` is 1 / `step`."""
-    first = int(min(max((-reach - start) * inverse, 0.0), outputs)) // lanes * lanes
-    stop = int(min(max((inputs - 1 + reach - start) * inverse + 1, 0.0), outputs))
-    return _Run(start, step, reach, first, stop if stop > first and start + step * (stop - 1) > -reach else first)
+def _within(values: Lanes, most: int) -> Lanes:
+    return truncate(minimum(maximum(values, 0.0), most))
+
+
+@inlined
+def _find_runs(x: float, y: float, first_view: int, rays: Any, variant: Any, runs: Any, forward: bool) -> None:
+    """Store the `_Run` of a column in each of `VIEWS` views. Those are worked out together, in the lanes."""
+    (reals, wholes), like = runs, variant.vector
+    one, aligned = fill(1.0, like), -len(like)
+    inputs, outputs = (rays.slices, rays.rows) if forward else (rays.rows, rays.slices)
+    for slot in range(0, VIEWS, len(like)):
+        cos, sin = load(rays.cosines, first_view + slot, like), load(rays.sines, first_view + slot, like)
+        slices_a_row = (cos * y - sin * x + rays.fan.source) * rays.row_pitch
+        step, inverse = (slices_a_row, one / slices_a_row) if forward else (one / slices_a_row, slices_a_row)
+        start = rays.top - step * rays.middle_row if forward else rays.middle_row - step * rays.top
+        reach, sharpness = (step, inverse) if forward == (len(variant.for_fbp) > 0) else (one, one)
+        first, stop = (
+            _within((0.0 - reach - start) * inverse, outputs),
+            _within((reach - start + (inputs - 1)) * inverse + 1, outputs),
+        )
+        store(reals, slot, start - reach + (1 + rays.margin))
+        store(reals, VIEWS + slot, step)
+        store(reals, 2 * VIEWS + slot, sharpness)
+        store(wholes, slot, 0 - truncate(floor(reach * -2.0)))
+        store(wholes, VIEWS + slot, first & aligned)
+        store(wholes, 2 * VIEWS + slot, stop * minimum(stop - first, 1))
+        store(wholes, 3 * VIEWS + slot, _within(start - reach, inputs) & aligned)
+        store(wholes, 4 * VIEWS + slot, _within(start + step * (outputs - 1) + reach + 2, inputs))
+
+
+@inlined
+def _run(runs: Any, slot: int) -> _Run:
+    (reals, wholes), at = runs, np.uintp(slot)
+    return _Run(
+        reals[0, at],
+        reals[1, at],
+        reals[2, at],
+        wholes[0, at],
+        wholes[1, at],
+        wholes[2, at],
+        wholes[3, at],
+        wholes[4, at],
+    )
 
 
 @inlined
@@ -97,25 +151,22 @@ def _resample(
     adds: Any,
 ) -> None:
     """Resample the column of `source` that starts `at` to that of `target`. Without any `taps`, it is linear."""
-    lanes, at = len(like), at - rays.margin  # Places count from the margin, so that none is negative.
-    start, sharpness = run.start - run.reach + 1 + rays.margin, fill(1 / run.reach, like)
-    outputs, one = load(rays.counting, 0, like) + run.first, fill(1.0, like)
-    # The run begins one early, since the lanes round in their own way.
-    origin, stride = int((start + run.step * run.first - 1) * _ONE), int(run.step * lanes * _ONE)
+    lanes, at = len(like), at - rays.margin
+    outputs, one, sharpness = load(rays.counting, 0, like) + run.first, fill(1.0, like), fill(run.sharpness, like)
     for output in range(run.first, run.stop, lanes):
-        places = outputs * run.step + start
-        fraction, base = places - floor(places), origin >> 32
-        index = truncate(places) - base
-        low, high = load(source, at + base, like), load(source, at + base + lanes, like)
+        places = outputs * run.step + run.start
+        fraction, index = places - floor(places), truncate(places)
+        base = lane(index, 0)
+        index, low, high = index - base, load(source, at + base, like), load(source, at + base + lanes, like)
         total = load(target, to + output, like) if len(adds) else fill(0.0, like)
         if count_of(taps) == 0:
             below = _read(source, at + base, low, high, index, is_near)
             total = total + below + (_read(source, at + base, low, high, index + 1, is_near) - below) * fraction
         for tap in range(count_of(taps)):
-            weight = maximum(one - absolute(fraction * sharpness + (1 - (1 + tap) / run.reach)), 0.0)
+            weight = maximum(one - absolute(fraction * sharpness + (one - sharpness * (1 + tap))), 0.0)
             total = total + _read(source, at + base, low, high, index + tap, is_near) * weight
         store(target, to + output, total)
-        outputs, origin = outputs + lanes, origin + stride
+        outputs = outputs + lanes
 
 
 @inlined
@@ -130,9 +181,9 @@ def _resample_any(
     source: np.ndarray, at: int, target: np.ndarray, to: int, run: _Run, rays: Any, like: Any, adds: Any
 ) -> None:
     """The usual cases get loops of their own, which the compiler unrolls."""
-    taps = math.ceil(2 * run.reach)
-    is_near = (len(like) - 1) * run.step + taps + 2 < 2 * len(like)
-    if is_near and run.reach == 1:
+    taps = run.taps
+    is_near = (len(like) - 1) * run.step + taps + 1 < 2 * len(like)
+    if is_near and run.sharpness == 1:
         _resample(source, at, target, to, run, rays, like, _LERP, _YES, adds)
     elif is_near and taps == 2:
         _resample(source, at, target, to, run, rays, like, _TWO, _YES, adds)
@@ -166,8 +217,7 @@ def _blend(
     like: Any,
 ) -> None:
     """Sum the taps' columns, which start `at`, over the rows that `run` reads."""
-    first = int(max(run.start + run.step * run.first - run.reach, 0.0)) // len(like) * len(like)
-    stop = min(int(run.start + run.step * (run.stop - 1) + run.reach) + 2, rays.rows)
+    first, stop = run.low, run.high
     left, right = weights[entry], weights[entry + STRIDE]
     for row in range(first, stop, len(like)):
         both = load(cells, at + row, like) * left + load(cells, at + rays.height + row, like) * right
@@ -180,23 +230,21 @@ def _blend(
 def _visit(images: Any, cells: Any, tile: Tile, rays: Any, variant: Any, scratch: Scratch, forward: bool) -> None:
     taps = count_taps(tile.x + (TILE - 1) / 2, tile.y - (TILE - 1) / 2, tile.first_view, rays.fan, variant)
     find_taps(tile.x, tile.y, tile.first_view, taps, rays.fan, variant, scratch)
-    like, weights, is_fdk = variant.vector, scratch.weights, len(variant.for_fbp) > 0
+    like, weights = variant.vector, scratch.weights
     column = aligned_zeros(rays.height + 2 * rays.margin, images.dtype)
+    runs = np.empty((3, VIEWS), images.dtype), np.empty((5, VIEWS), np.int32)
     for pixel in range(PIXELS):
         x, y, voxels = tile.x + pixel % TILE, tile.y - pixel // TILE, (tile.number * PIXELS + pixel) * rays.depth
         if max(x, -y) > rays.size / 2:  # It only fills the tile.
             continue
+        _find_runs(x, y, tile.first_view, rays, variant, runs, forward)
         for slot in range(VIEWS):
-            entry, view = slot * PIXELS + pixel, tile.first_view + slot
+            entry = slot * PIXELS + pixel
             cell = scratch.starts[entry] - slot * rays.cells
             if cell == 0 or cell >= rays.cells - rays.taps:  # It misses the detector.
                 continue
-            at = np.intp(scratch.starts[entry]) * rays.height
-            slices_a_row = (rays.fan.source - x * rays.turns[view, 1] + y * rays.turns[view, 0]) * rays.row_pitch
-            rows_a_slice = 1 / slices_a_row
+            at, run = np.intp(scratch.starts[entry]) * rays.height, _run(runs, slot)
             if forward:
-                start, reach = rays.top - rays.middle_row * slices_a_row, slices_a_row if is_fdk else 1.0
-                run = _run(start, slices_a_row, rows_a_slice, reach, rays.slices, rays.rows, len(like))
                 _resample_any(images, voxels, column, 0, run, rays, like, _NO)
                 for tap in range(taps):
                     _add(
@@ -210,8 +258,6 @@ def _visit(images: Any, cells: Any, tile: Tile, rays: Any, variant: Any, scratch
                         like,
                     )
             else:
-                start, reach = rays.middle_row - rays.top * rows_a_slice, 1.0 if is_fdk else rows_a_slice
-                run = _run(start, rows_a_slice, slices_a_row, reach, rays.rows, rays.slices, len(like))
                 _blend(cells, at, weights, entry, taps, run, column, rays, like)
                 _resample_any(column, rays.margin, images, voxels, run, rays, like, _YES)
 
@@ -229,7 +275,7 @@ def _apply_to_slab(source: np.ndarray, result: np.ndarray, cone: ConeRays, forwa
     depth, height = _aligned(max(cone.slices + beyond, 3 * margin) if forward else cone.slices), _aligned(cone.rows)
     tiling = Tiling(cone.size, (len(cone.table), cone.cells), cone.taps, height, dtype, depth)
     fan, variant = for_kernels(cone.fan, tiling, 1, dtype)
-    tables = tiling.with_spare_views(cone.table.numpy()), np.arange(_ALIGNED, dtype=dtype)
+    tables = *np.ascontiguousarray(fan.table.T), np.arange(_ALIGNED, dtype=dtype)
     heights = cone.slices, cone.rows, cone.top, cone.middle_row, cone.row_pitch
     rays = ConeSetting._make((fan, fan.size, fan.cells, fan.taps, *tables, *heights, depth, height, margin))
     tiling.apply(source, result, rays, variant, forward)
