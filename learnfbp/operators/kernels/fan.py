@@ -23,15 +23,14 @@ from learnfbp.operators.kernels.simd import (
     load,
     maximum,
     minimum,
-    square_root,
     store,
     truncate,
 )
+from learnfbp.operators.kernels.single_fan import back_project_tile, project_tile
 from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Scratch, Tile, Tiling, exchange, visits_tiles
-from learnfbp.operators.kernels.weights import arctangent, keys, sine_and_cosine
+from learnfbp.operators.kernels.weights import CLOSEST, fan_shadow, keys, sine_and_cosine
 
 _TWO, _THREE = constant(2), constant(3)
-_CLOSEST = 1e-3  # Pixels that only fill a tile may lie behind the source. They count as this near to it.
 
 
 class FanVariant(NamedTuple):
@@ -98,7 +97,7 @@ def count_taps(x: float, y: float, first_view: int, rays: FanSetting, variant: F
     widest, around = 0.0, TILE / math.sqrt(2) + rays.support / 2
     for view in range(first_view, first_view + VIEWS):
         cos, sin = rays.table[view, 0], rays.table[view, 1]
-        ahead = max(rays.source - x * sin + y * cos - around, _CLOSEST)
+        ahead = max(rays.source - x * sin + y * cos - around, CLOSEST)
         slope = 0.0 if len(variant.curved) else (abs(x * cos + y * sin) + around) / ahead
         widest = max(widest, (1 + slope * slope / 2) / ahead)  # The bracket is above the root of 1 + slope^2.
     return max(2, min(rays.taps, math.ceil(min(widest * rays.support / rays.pitch + 0.01, rays.taps))))
@@ -117,13 +116,7 @@ def find_taps(
         for pixel in range(0, PIXELS, len(vector)):
             entry = slot * PIXELS + pixel
             right, up = load(offsets, pixel, vector) + x, load(offsets, PIXELS + pixel, vector) + y
-            aside, ahead = right * cos + up * sin, maximum(up * cos - right * sin + rays.source, _CLOSEST)
-            if len(variant.curved):
-                distance = square_root(aside * aside + ahead * ahead)
-                nearness, position = one / distance, arctangent(aside, ahead, distance) * (1 / rays.pitch)
-            else:
-                nearness = one / ahead
-                position = aside * nearness * (1 / rays.pitch)
+            aside, ahead, nearness, position = fan_shadow(right, up, cos, sin, rays, variant)
             # Taps that miss the detector go to the empty cells at its ends.
             first = minimum(maximum(floor(position + (rays.axis + 1 - taps / 2)), 0.0), rays.cells - taps)
             store(starts, entry, (truncate(first) + slot * rays.cells) * len(variant.lanes))
@@ -150,9 +143,14 @@ def find_taps(
 @visits_tiles(FanSetting)
 def _visit(images: Any, cells: Any, tile: Tile, rays: Any, variant: Any, scratch: Scratch, forward: bool) -> None:
     taps = count_taps(tile.x + (TILE - 1) / 2, tile.y - (TILE - 1) / 2, tile.first_view, rays, variant)
+    is_single = len(variant.lanes) == 1 and len(variant.vector) == simd.WIDTH  # One slice, in float32.
+    if is_single and forward and not len(variant.for_fbp) and len(variant.shape) != CUBIC:
+        project_tile(images, cells, tile, taps, rays, variant, scratch)
+        return
     find_taps(tile.x, tile.y, tile.first_view, taps, rays, variant, scratch)
-    # The usual counts get loops of their own, which the compiler unrolls.
-    if taps == 2:
+    if is_single and not forward:
+        back_project_tile(images, cells, tile, taps, variant.vector, scratch)
+    elif taps == 2:  # The usual counts get loops of their own, which the compiler unrolls.
         exchange(images, tile.number, cells, scratch, variant.lanes, _TWO, forward)
     elif taps == 3:
         exchange(images, tile.number, cells, scratch, variant.lanes, _THREE, forward)

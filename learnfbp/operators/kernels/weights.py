@@ -1,6 +1,7 @@
 """The formulas of `footprints`, on vectors of distances. All CPU kernels take their weights from here."""
 
 import math
+from typing import Any
 
 from learnfbp.operators.kernels.runtime import inlined
 from learnfbp.operators.kernels.simd import Lanes, absolute, fill, is_float32, maximum, minimum, square_root
@@ -46,6 +47,7 @@ _SINE = tuple((-1) ** term / math.factorial(2 * term + 1) for term in reversed(r
 _COSINE = tuple((-1) ** term / math.factorial(2 * term) for term in reversed(range(11)))
 _ARCTANGENT = tuple((-1) ** term / (2 * term + 1) for term in reversed(range(20)))
 _WIDEST = 1.4
+CLOSEST = 1e-3  # Pixels that only fill a tile may lie behind the source. They count as this near to it.
 
 
 @inlined
@@ -70,3 +72,16 @@ def arctangent(aside: Lanes, ahead: Lanes, distance: Lanes) -> Lanes:
     further = ahead + distance
     tangent = aside / (further + square_root(further * further + aside * aside))
     return 4.0 * tangent * _series(tangent * tangent, _ARCTANGENT)
+
+
+@inlined
+def fan_shadow(
+    right: Lanes, up: Lanes, cos: Any, sin: Any, rays: Any, variant: Any
+) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return `aside` and `ahead` of `fan`, one over the distance that FBP weights by, and the cells from the axis."""
+    aside, ahead = right * cos + up * sin, maximum(up * cos - right * sin + rays.source, CLOSEST)
+    if len(variant.curved):
+        distance = square_root(aside * aside + ahead * ahead)
+        return aside, ahead, 1.0 / distance, arctangent(aside, ahead, distance) * (1 / rays.pitch)
+    nearness = 1.0 / ahead
+    return aside, ahead, nearness, aside * nearness * (1 / rays.pitch)
