@@ -89,6 +89,7 @@ class Conditions:
         orders: The most orders to use.
 
     Attributes:
+        angles: Those of the parallel views, into which a fan's rays are sorted.
         free: For each order, how many independent numbers of one slice no object can explain. It may be zero.
     """
 
@@ -99,7 +100,7 @@ class Conditions:
             fan = np.arctan(positions * setup.pitch)
             positions = np.sin(fan) / setup.pitch
             angles, self._sorting = parallel_sorting(angles, fan)
-        self._views, self._cells = len(setup.angles), cells
+        self.angles, self._views, self._cells = angles, len(setup.angles), cells
 
         # A wave needs four cells, since the sharp edges of an object are sampled too coarsely for shorter ones.
         seen = 2 * min(setup.axis, cells - 1 - setup.axis) if setup.is_wide else cells

@@ -19,6 +19,7 @@ from learnfbp.files import cache_folder, reading
 from learnfbp.progress import track
 
 Key = tuple[slice, ...]
+_MAPPED_BYTES = 2**27  # The system may count all pages near those that are read as memory in use.
 
 
 @dataclass(frozen=True)
@@ -109,8 +110,22 @@ def in_memory(path: Path, array: np.ndarray) -> Stored:
 
 
 def mapped(path: Path, source: Any, shape: tuple[int, ...], dtype: np.dtype, offset: int, order: Any = "C") -> Stored:
-    """Wrap raw values in the file `source`. It is mapped anew for each read, so that its pages do not pile up."""
-    return Stored(path, shape, dtype, lambda key: np.array(np.memmap(source, dtype, "r", offset, shape, order)[key]))
+    """Wrap raw values in the file `source`. It is mapped anew for each piece that is read, so no pages pile up."""
+    slowest = 0 if order == "C" else len(shape) - 1
+    step = max(1, _MAPPED_BYTES * shape[slowest] // max(1, math.prod(shape) * dtype.itemsize))
+
+    def piece(key: Key, numbers: range) -> np.ndarray:
+        some = slice(numbers.start, numbers.stop if numbers.stop >= 0 else None, numbers.step)
+        return np.array(
+            np.memmap(source, dtype, "r", offset, shape, order)[(*key[:slowest], some, *key[slowest + 1 :])]
+        )
+
+    def fetch(key: Key) -> np.ndarray:
+        numbers = range(shape[slowest])[key[slowest]]
+        pieces = [piece(key, numbers[start : start + step]) for start in range(0, max(1, len(numbers)), step)]
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, slowest)
+
+    return Stored(path, shape, dtype, fetch)
 
 
 def unpacked(path: Path, shape: tuple[int, ...], dtype: np.dtype, parts: Iterable[Any], order: str = "C") -> Stored:

@@ -103,7 +103,7 @@ class Judge:
         conditions = self._conditions(guess.setup, EDGE_ORDERS)
         moments, unexplained = conditions.moments(guess.views), mismatch(guess.views, conditions, self.noise).power
         if guess.setup.is_wide:  # The slow swing of a large, round sample fits any arc.
-            swing = harmonic_basis(guess.setup.angles, 2, is_odd=True)
+            swing = harmonic_basis(conditions.angles, 2, is_odd=True)
             moments = moments - swing @ (swing.T @ moments)
         return bool(unexplained[2:].sum() < _MIRRORED * moments[..., 2:].var(axis=1).mean(0).sum())
 
