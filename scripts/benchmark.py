@@ -12,7 +12,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from benchmarks import commits, cone, large, small
+from benchmarks import commits, cone, large, launches, small
 from benchmarks.timing import Rows
 
 from learnfbp.cli import printed, run_script
@@ -26,6 +26,7 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
     "cone": cone.operators,
     "cone-alone": partial(cone.operators, with_rtk=False),
     "cone-scan": cone.whole_scan,
+    "launches": launches.portable,
     "fourier": large.one_slice,
     "volume": large.volume,
     "growth": large.growth,

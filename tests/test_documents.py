@@ -182,6 +182,12 @@ def test_reconstruct_loads_nothing_slow_that_it_does_not_need():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
 
 
+def test_the_portable_path_makes_few_launches_and_no_copies(script):
+    rows = script("benchmark.py", "--only", "launches")["launches"]
+    assert all(int(row["host copies"]) == 0 for row in rows)
+    assert all(0 < int(row["launches"]) < 300 for row in rows if row["beam"] == "parallel")
+
+
 def test_the_benchmark_against_a_commit_that_is_not_there(script):
     from benchmarks.commits import in_turns
 

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from learnfbp.operators.fan import CUBIC, EXACT, LINEAR, FanRays
 from learnfbp.operators.footprints import keys, least_ramp
-from learnfbp.operators.portable.parallel import CHUNK, weighted_sums
+from learnfbp.operators.portable.parallel import terms_a_step, weighted_sums
+from learnfbp.operators.resident import copy_of
 
 _MOST_EXPORTED_STEPS = 16  # The graph has a copy of the code for each step and tap.
 
@@ -21,12 +22,12 @@ def _profile(distance: Tensor, width: Tensor | float, shorter: Tensor | float, s
 
 
 def taps_of(rays: FanRays, like: Tensor, chunk: int) -> Iterator[tuple[slice, Tensor, Tensor, Tensor]]:
-    """Yield some views, and for one tap of each pixel its cell and its weight, both (views, pixels)."""
+    """Yield some views, and for one tap of each pixel its cell, its weight and its nearness: (views, pixels)."""
     (views, cells), step = rays.sinogram_shape, max(1, chunk // rays.size**2)
     offsets = (torch.arange(rays.size, device=like.device) - (rays.size - 1) / 2).to(like.dtype)
     x, y = offsets.repeat(rays.size), -offsets.repeat_interleave(rays.size)
     for start in range(0, views, step):
-        cos, sin = rays.table[start : start + step, :, None].to(like).unbind(1)
+        cos, sin = copy_of(rays.table, like)[start : start + step, :, None].unbind(1)
         aside, ahead = x * cos + y * sin, rays.source - x * sin + y * cos
         position = rays.axis + (torch.atan2(aside, ahead) if rays.curved else aside / ahead) / rays.pitch
         first = (position + (1 - rays.taps / 2)).floor()
@@ -53,17 +54,17 @@ def taps_of(rays: FanRays, like: Tensor, chunk: int) -> Iterator[tuple[slice, Te
 def project(images: Tensor, rays: FanRays) -> Tensor:
     """Project a batch with shape (batch, N, N)."""
     pixels, sinograms = images.flatten(1)[:, None], images.new_zeros(len(images), *rays.sinogram_shape)
-    for views, cells, weights, _ in taps_of(rays, images, CHUNK // len(images)):
+    for views, cells, weights, _ in taps_of(rays, images, terms_a_step(images)):
         sinograms[:, views].scatter_add_(2, cells.expand(len(images), -1, -1), pixels * weights)
-    return sinograms * rays.gains.to(images)
+    return sinograms * copy_of(rays.gains, images)
 
 
 def back_project(sinograms: Tensor, rays: FanRays) -> Tensor:
     """Back-project a batch with shape (batch, views, cells)."""
-    (count, width), size, chunk = rays.sinogram_shape, rays.size, CHUNK
+    (count, width), size, chunk = rays.sinogram_shape, rays.size, terms_a_step(sinograms)
     if torch.compiler.is_exporting():
-        chunk = max(CHUNK, size**2 * math.ceil(count / _MOST_EXPORTED_STEPS))
-    rows = (sinograms * rays.gains.to(sinograms)).permute(1, 2, 0).contiguous()
+        chunk = max(chunk, size**2 * math.ceil(count / _MOST_EXPORTED_STEPS))
+    rows = (sinograms * copy_of(rays.gains, sinograms)).permute(1, 2, 0).contiguous()
     pixels = sinograms.new_zeros(size * size, sinograms.shape[0])
     for views, cells, weights, _ in taps_of(rays, sinograms, chunk):
         places = cells + torch.arange(len(cells), device=cells.device)[:, None] * width

@@ -20,7 +20,7 @@ from learnfbp.operators.fourier import (
     steps_on_grid,
 )
 
-_CHUNK = 2**21  # Terms times taps in one step. It bounds the memory, though a step never has less than one view.
+_CHUNK = 2**25  # Terms times taps in one step. It bounds the memory, though a step never has less than one view.
 _MOST_EXPORTED_STEPS = 16  # The graph has a copy of the code for each step.
 
 
@@ -48,13 +48,14 @@ def _terms(rays: FourierRays, side: int, like: Tensor) -> Iterator[_Terms]:
         chunk = math.ceil(count / _MOST_EXPORTED_STEPS)
     else:
         chunk = max(1, _CHUNK // (len(like) * len(frequencies) * TAPS**2))
+    # Phases are worked out in float64 on the CPU, since some devices have only float32.
+    gains = rays.gains * rays.table[:, WEIGHT, None] * (frequencies < steps[:, 2:])
+    phases = 2 * math.pi * rays.table[:, SHIFT, None] * frequencies
+    all_factors = torch.complex((gains * phases.cos()).to(like), (gains * phases.sin()).to(like))
+    steps, frequencies = steps[:, :2].T.to(device), torch.arange(len(frequencies), device=device)
     for start in range(0, count, chunk):
         views = slice(start, start + chunk)
-        # Phases are worked out in float64 on the CPU, since some devices have only float32.
-        gains = rays.gains.expand(count, -1)[views] * rays.table[views, WEIGHT, None] * (frequencies < steps[views, 2:])
-        phases = 2 * math.pi * rays.table[views, SHIFT, None] * frequencies
-        factors = torch.complex((gains * phases.cos()).to(like), (gains * phases.sin()).to(like))
-        positions = steps[views, :2].T.to(device)[..., None] * frequencies.to(device)
+        factors, positions = all_factors[views], steps[:, views, None] * frequencies
         places = positions % 2**BITS * PLACES
         lower, share = kernel[places // 2**BITS], (places % 2**BITS).to(like.dtype)[..., None] / 2**BITS
         across, down = lower + (kernel[places // 2**BITS + 1] - lower) * share

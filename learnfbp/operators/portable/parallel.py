@@ -1,15 +1,23 @@
 """The operators in plain torch operations, for other devices than the CPU and for exported programs."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from learnfbp.operators.footprints import Footprints, keys, least_ramp
+from learnfbp.operators.resident import resident
 
-CHUNK = 2**20  # Pixels times views in one step. It bounds the memory, though a step never has less than one view.
+# A term is one pixel in one view. These bound the memory of a step, though that never has less than one view.
+_TERMS, _TERMS_OF_BATCH, _EXPORTED_TERMS = 2**24, 2**26, 2**22
 _MOST_EXPORTED_STEPS = 64
+
+
+def terms_a_step(batch: Tensor) -> int:
+    """Return how many terms to work on at once. Each step costs some dozens of launches, whatever its size."""
+    return _EXPORTED_TERMS if torch.compiler.is_exporting() else min(_TERMS, _TERMS_OF_BATCH // len(batch))
 
 
 def _weights(fraction: Tensor, footprints: Footprints, shape: list[Tensor]) -> Iterator[Tensor]:
@@ -27,33 +35,44 @@ def _weights(fraction: Tensor, footprints: Footprints, shape: list[Tensor]) -> I
             yield edge.clamp_(0, 1).mul_(height)
 
 
+def _tables(footprints: Footprints, like: Tensor) -> tuple[Tensor, Tensor]:
+    """Return what each row and each column adds to a position, (6, views, N), and the footprints, (4, views, 1)."""
+    table, size, _, axis, taps, _, _ = footprints
+    x, (cos, sin, width, ramp, height, sweep) = (
+        torch.arange(size, dtype=torch.float64) - (size - 1) / 2,
+        table.T[..., None],
+    )
+    # Whole cells are split off in float64 on the CPU, since some devices have only float32.
+    of_row, of_column = -x * sin, x * cos + (axis + 1 + taps / 2)
+    parts = torch.stack([of_row % 1, of_column % 1, of_row.floor(), of_column.floor(), x * cos, x * sin])
+    return parts.to(like), torch.stack([width, ramp.clamp(min=least_ramp(like.dtype)), height, sweep]).to(like)
+
+
+def _outer_sum(parts: Tensor, first: int) -> Tensor:
+    return (parts[first, :, :, None] + parts[first + 1, :, None]).flatten(1)
+
+
 def _steps(footprints: Footprints, like: Tensor, chunk: int) -> Iterator[tuple[slice, Tensor, Iterator[Tensor]]]:
     """Yield some views, each pixel's first cell in the padded views, and the weights, all (views, pixels)."""
-    table, size, cells, axis, taps, _, swept = footprints
-    x, step = torch.arange(size, dtype=torch.float64) - (size - 1) / 2, max(1, chunk // size**2)
-
-    def outer_sum(of_row: Tensor, of_column: Tensor) -> Tensor:
-        return (of_row.to(like)[:, :, None] + of_column.to(like)[:, None]).flatten(1)
-
-    for start in range(0, len(table), step):
-        cos, sin, *shape = table[start : start + step, :, None].unbind(1)
-        width, ramp, height, sweep = (column.to(like) for column in shape)
-        # Whole cells are split off in float64 on the CPU, since some devices have only float32.
-        of_row, of_column = -x * sin, x * cos + (axis + 1 + taps / 2)
-        fraction, whole = outer_sum(of_row % 1, of_column % 1), outer_sum(of_row.floor(), of_column.floor())
-        first = whole.add_(fraction.floor()).clamp_(0, cells + taps).long()
-        ramp = ramp.clamp(min=least_ramp(like.dtype))
-        if swept:
-            ramp = torch.maximum(ramp, (outer_sum(x * cos, x * sin).abs() * sweep).clamp(max=1))
-        yield slice(start, start + step), first, _weights(fraction.frac_(), footprints, [width, ramp, height])
+    all_parts, shapes = resident(
+        footprints.table, like, partial(_tables, footprints, like), "portable", *footprints[1:]
+    )
+    step = max(1, chunk // footprints.size**2)
+    for start in range(0, len(footprints.table), step):
+        views = slice(start, start + step)
+        parts, (width, ramp, height, sweep) = all_parts[:, views], shapes[:, views]
+        fraction = _outer_sum(parts, 0)
+        first = _outer_sum(parts, 2).add_(fraction.floor()).clamp_(0, footprints.cells + footprints.taps).long()
+        if footprints.swept:
+            ramp = torch.maximum(ramp, (_outer_sum(parts, 4).abs() * sweep).clamp(max=1))
+        yield views, first, _weights(fraction.frac_(), footprints, [width, ramp, height])
 
 
 def project(images: Tensor, footprints: Footprints) -> Tensor:
     """Project a batch with shape (batch, N, N)."""
     pixels, taps = images.flatten(1)[:, None], footprints.taps
     cells = images.new_zeros(len(images), len(footprints.table), footprints.cells + 2 * taps)
-    # Every image of the batch gets its own copy of the weights here, so the steps are shorter.
-    for views, first, weights in _steps(footprints, images, CHUNK // len(images)):
+    for views, first, weights in _steps(footprints, images, terms_a_step(images)):
         for tap, weight in enumerate(weights):
             cells[:, views, tap:].scatter_add_(2, first.expand(len(images), -1, -1), pixels * weight)
     return cells[..., taps:-taps].contiguous()
@@ -68,9 +87,9 @@ def weighted_sums(rows: Tensor, indices: Tensor, weights: Tensor) -> Tensor:
 
 def back_project(sinograms: Tensor, footprints: Footprints) -> Tensor:
     """Back-project a batch with shape (batch, views, cells)."""
-    size, taps, chunk = footprints.size, footprints.taps, CHUNK
+    size, taps, chunk = footprints.size, footprints.taps, terms_a_step(sinograms)
     if torch.compiler.is_exporting():  # The graph has a copy of the code for each step.
-        chunk = max(4 * CHUNK, size**2 * len(footprints.table) // _MOST_EXPORTED_STEPS)
+        chunk = max(chunk, size**2 * len(footprints.table) // _MOST_EXPORTED_STEPS)
     cells = functional.pad(sinograms, (taps, taps)).permute(1, 2, 0).contiguous()
     is_single = not torch.compiler.is_exporting() and len(sinograms) == 1
     pixels = sinograms.new_zeros(size * size, sinograms.shape[0])
