@@ -11,6 +11,7 @@ import torch
 import learnfbp as lf
 from learnfbp.cli.main import main
 from learnfbp.data import DataModule, Ellipse, Ellipses, GaussianNoise, Phantom, Rectangle
+from learnfbp.operators.triton import guard
 from learnfbp.training import self_supervised
 
 # Without shrinking, which can take many minutes for a case that reconstructs a scan.
@@ -115,6 +116,20 @@ def cli(capsys, tmp_path, monkeypatch):
         return out + err
 
     return run
+
+
+@pytest.fixture
+def fresh_triton(monkeypatch):
+    """No kernel has been checked yet, and none has failed."""
+    monkeypatch.setattr(guard, "_passed", set())
+    monkeypatch.setattr(guard, "_failed", set())
+    monkeypatch.delenv(guard.SWITCH, raising=False)
+
+
+@pytest.fixture
+def unchecked_triton(fresh_triton, monkeypatch):
+    """For tests that check the kernels themselves. In the interpreter, the self-check would double their time."""
+    monkeypatch.setattr(guard, "_check", lambda *_: None)
 
 
 @pytest.fixture

@@ -4,14 +4,15 @@ from learnfbp.operators.autograd import apply_operator as apply_operator
 from learnfbp.operators.autograd import check_tensor as check_tensor
 from learnfbp.operators.cone import cone_rays as cone_rays
 from learnfbp.operators.fan import fan_rays as fan_rays
+from learnfbp.operators.footprints import FOOTPRINTS as FOOTPRINTS
 from learnfbp.operators.footprints import INTERPOLATIONS as INTERPOLATIONS
 from learnfbp.operators.footprints import weighted_footprints as weighted_footprints
 from learnfbp.operators.fourier import FourierRays as FourierRays
 from learnfbp.operators.fourier import fourier_rays as fourier_rays
 from learnfbp.operators.kernels.runtime import kernel as kernel
-from learnfbp.operators.modules import BackProjection, Radon, portable_call
+from learnfbp.operators.modules import BackProjection, Radon, portable_call, triton_call
 from learnfbp.operators.roll import Roll as Roll
 from learnfbp.operators.threads import run_jobs as run_jobs
 
 # The public names. The others above are offered to the package's own layers.
-__all__ = ["BackProjection", "Radon", "portable_call"]
+__all__ = ["BackProjection", "Radon", "portable_call", "triton_call"]

@@ -104,7 +104,7 @@ def apply_operator(source: Tensor, table: Table, forward: bool) -> Tensor:
     """Project (`forward`) or back-project, differentiably."""
     if torch.compiler.is_exporting() and not forward:  # An exported program must run without this package.
         item, shape = _shapes(source, forward, table)
-        return compute(source.reshape(-1, *item), table, forward, portably=True).reshape(shape)
+        return compute(source.reshape(-1, *item), table, forward, backend="portable").reshape(shape)
     operator = _OPERATORS[type(table).__name__]
     # The compiler cannot trace a Function that has a forward-mode rule, and the plain operator would drop tangents.
     # So wherever there may be some, it is kept out. A program that has not loaded it need not do so for that.

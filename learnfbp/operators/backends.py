@@ -1,7 +1,8 @@
 """The one place that chooses how an operator is computed.
 
 A geometry and an interpolation give a table of rays: a named tuple of tensors and plain values, with `image_shape` and
-`sinogram_shape`. Each kind of table has two back ends, one for the CPU and a portable one in plain torch operations.
+`sinogram_shape`. Each kind of table has a back end for the CPU, and a portable one in plain torch operations. All but
+the Fourier rays have one in Triton too, for NVIDIA's and AMD's GPUs.
 """
 
 from collections.abc import Callable
@@ -20,6 +21,7 @@ from learnfbp.operators.portable import cone as portable_cone
 from learnfbp.operators.portable import fan as portable_fan
 from learnfbp.operators.portable import fourier as portable_fourier
 from learnfbp.operators.portable import parallel as portable_parallel
+from learnfbp.operators.triton.guard import guarded
 
 Table = Footprints | FourierRays | FanRays | ConeRays
 
@@ -69,8 +71,12 @@ def make_table(geometry: Geometry, interpolation: str, margins: tuple[int, int] 
     return fourier_rays(geometry) if interpolation == "fourier" else make_footprints(geometry, interpolation)
 
 
-def compute(batch: Tensor, table: Table, forward: bool, portably: bool = False) -> Tensor:
-    """Project (`forward`) or back-project a batch, on the back end for its device."""
+def compute(batch: Tensor, table: Table, forward: bool, backend: str | None = None) -> Tensor:
+    """Project (`forward`) or back-project a batch: on the back end for its device, or on `portable` or `triton`."""
     method = METHODS[type(table)]
-    backend = method.portable if portably or batch.device.type != "cpu" else method.on_cpu
-    return (backend.forward if forward else backend.transpose)(batch, table)
+    backend = backend or {"cpu": "numba", "cuda": "triton"}.get(batch.device.type, "portable")
+    functions = method.on_cpu if backend == "numba" else method.portable
+    function = functions.forward if forward else functions.transpose
+    if backend == "triton" and not isinstance(table, FourierRays):
+        return guarded(batch, table, forward, function)
+    return function(batch, table)

@@ -5,6 +5,7 @@ from functools import partial
 
 from torch import Tensor, nn
 
+from learnfbp.checks import InputError
 from learnfbp.geometry import ConeGeometry, Geometry
 from learnfbp.operators.autograd import apply_operator, check_tensor
 from learnfbp.operators.backends import Table, compute, make_table
@@ -66,7 +67,24 @@ class BackProjection(_Operator):
         return self._through(apply_operator, sinogram)
 
 
+def _on_backend(backend: str, source: Tensor, table: Table, forward: bool) -> Tensor:
+    item, made = (table.image_shape, table.sinogram_shape) if forward else (table.sinogram_shape, table.image_shape)
+    batch, shape = source.reshape(-1, *item), (*source.shape[: -len(item)], *made)
+    return compute(batch, table, forward, backend).reshape(shape) if len(batch) else source.new_zeros(shape)
+
+
 @full_precision
 def portable_call(module: Radon | BackProjection, source: Tensor) -> Tensor:
-    """Apply a module to a batch as it would be on a GPU, in plain torch operations, even on the CPU."""
-    return module._through(partial(compute, portably=True), source)
+    """Apply a module in plain torch operations, as on a device without Triton, even on the CPU."""
+    return module._through(partial(_on_backend, "portable"), source)
+
+
+@full_precision
+def triton_call(module: Radon | BackProjection, source: Tensor) -> Tensor:
+    """Apply a module through the Triton kernels, without gradients. On the CPU they run, slowly, in its interpreter.
+
+    As on a GPU, a kernel that is missing or fails its self-check gives a warning, and the portable path is used.
+    """
+    if module.interpolation == "fourier":
+        raise InputError("`fourier` has no Triton kernel. Use portable_call, or another interpolation.")
+    return module._through(partial(_on_backend, "triton"), source.detach() if isinstance(source, Tensor) else source)

@@ -1,5 +1,7 @@
 """What every linear module must do."""
 
+import importlib.util
+
 import numpy as np
 import pytest
 import torch
@@ -7,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import learnfbp as lf
-from learnfbp.operators import portable_call
-from learnfbp.operators.footprints import INTERPOLATIONS, make_footprints
+from learnfbp.operators import portable_call, triton_call
+from learnfbp.operators.footprints import FOOTPRINTS, INTERPOLATIONS, make_footprints
 
 GEOMETRY = lf.ParallelGeometry(6, [0.0, 0.4, 2.0, 4.1, np.pi / 2], 9, 0.5, 0.55, 3.7)
 FAN = lf.FanGeometry(6, [0.0, 0.9, 2.0, 4.1, 5.2], 9, 5.0, 8.0, 0.5, 0.9, 3.7)
@@ -147,3 +149,31 @@ def test_a_result_may_be_changed_in_place(module, batch):
     result = module(source)
     result *= 3
     torch.testing.assert_close(*(torch.autograd.grad(one.sum(), source) for one in (result, 3 * module(source))))
+
+
+# Odd sizes, offset axes, angles on the axes and the diagonals, and blocks that are not full in any dimension.
+ANGLES = [0.0, np.pi / 4, np.pi / 2, 3 * np.pi / 4, 2.9, 4.1]
+BEAMS = {
+    "parallel": lf.ParallelGeometry(13, ANGLES, 23, 1.0, 0.8, 9.3),
+    "flat": lf.FanGeometry(13, ANGLES, 23, 30.0, 50.0, 1.0, 1.4, 9.3),
+    "curved": lf.FanGeometry(13, ANGLES, 23, 30.0, 50.0, 1.0, 1.9, 9.3, curved=True),
+    "cone": lf.ConeGeometry(7, ANGLES, 11, 5, 20.0, 40.0, 1.0, 1.7, 4.3, slices=3, middle_row=1.4, row_spacing=2.3),
+}
+needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Triton is not installed")
+
+
+@needs_triton
+@pytest.mark.parametrize("interpolation", FOOTPRINTS)
+@pytest.mark.parametrize("beam", BEAMS)
+@pytest.mark.filterwarnings("error::learnfbp.LearnFBPWarning")
+def test_the_triton_kernels_agree_with_the_cpu_and_are_transposes(beam, interpolation, unchecked_triton):
+    geometry = BEAMS[beam]
+    radon, back = lf.Radon(geometry, interpolation), lf.BackProjection(geometry, interpolation)
+    image, data = (
+        torch.rand(3, *shape, dtype=torch.float64) for shape in (geometry.image_shape, geometry.sinogram_shape)
+    )
+    left, right = (triton_call(radon, image) * data).sum(), (image * triton_call(back, data)).sum()
+    assert float(left) == pytest.approx(float(right), rel=1e-12)
+    for module, source in ((radon, image[0].float()), (back, data[0].float())):
+        expected = module(source)
+        assert (triton_call(module, source) - expected).norm() < 1e-5 * expected.norm()
