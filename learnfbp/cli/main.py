@@ -21,6 +21,7 @@ COMMANDS = {
     "evaluate": ("experiment", "score a saved filter on any data set and noise"),
     "reconstruct": ("reconstruct", "turn a measured scan into images"),
     "export": ("export", "hand a saved filter to another program"),
+    "check-gpu": ("check_gpu", "test and time the operators on a GPU"),
 }
 _OBJECTS_BETWEEN_SWEEPS = 200_000
 

@@ -39,6 +39,7 @@ def _parser() -> Parser:
     add = parser.add_argument_group("reconstruction").add_argument
     add("--filter", default="auto", metavar="NAME|FILE", help="learn, learn:0.5, hann:0.8, ... (default: auto)")
     add("--slice-by-slice", action="store_true", help="let auto and learn take each slice alone")
+    add("--device", default="cpu", metavar="NAME", help="auto, cpu, cuda, cuda:1 or mps (default: cpu)")
     add("--seed", type=int, default=0, metavar="N", help="for --filter learn (default: 0)")
     add("--interpolation", metavar="NAME", help="linear, fourier, ... (default: the faster of those two)")
     add("--axis", type=_axis, metavar="auto|CELL", help="the rotation axis, with cells counted from 0 (default: auto)")
@@ -111,7 +112,7 @@ def run(name: str, words: Sequence[str]) -> None:
             **{name: getattr(given, name) for name in names},
         )
         options = ["axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening", "slice_by_slice"]
-        options += ["paganin", "energy", "distance"]
+        options += ["paganin", "energy", "distance", "device"]
         plan = Reconstruction(scan, given.filter, skip=skip, **{name: getattr(given, name) for name in options})
         numbers = plan.chosen(given.slices)
         if given.save_filter:

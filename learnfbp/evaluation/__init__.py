@@ -4,6 +4,8 @@ from learnfbp.evaluation.comparison import Comparison, compare
 from learnfbp.evaluation.comparison import baselines as baselines
 from learnfbp.evaluation.folder import requeued_folder as requeued_folder
 from learnfbp.evaluation.folder import run_folder as run_folder
+from learnfbp.evaluation.gpu import contract as contract
+from learnfbp.evaluation.gpu import timings as timings
 from learnfbp.evaluation.page import Page, write_csv
 from learnfbp.evaluation.plots import line_style, new_axes, plot_coefficients, plot_filters, plot_images
 from learnfbp.evaluation.report import plot_losses, write_report

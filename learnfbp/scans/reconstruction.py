@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, LearnFBPWarning, flag, real_number
+from learnfbp.devices import CPU, as_device
 from learnfbp.estimation import ScanPower, slice_variances, warn_about_views
 from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike
@@ -60,6 +61,8 @@ class Reconstruction:
         paganin: Delta over beta of the sample's material. With it, the phase is retrieved after the corrections.
         energy: For that, the beam's in keV. By default it is the file's.
         distance: For that, from the sample to the detector in mm. By default it is the file's.
+        device: Where to filter, back-project and learn: `cpu`, `cuda`, `cuda:1`, `mps`, or `auto` for a GPU if there is
+            one. The model and all results stay on the CPU.
 
     Attributes:
         geometry: The rays after any rebinning, and the image, which is centred on the axis.
@@ -86,8 +89,10 @@ class Reconstruction:
         paganin: float | None = None,
         energy: float | None = None,
         distance: float | None = None,
+        device: str | torch.device = "cpu",
     ) -> None:
-        options = Options(pad_edges, interpolation, seed, flag("slice_by_slice", slice_by_slice))
+        options = Options(pad_edges, interpolation, seed, flag("slice_by_slice", slice_by_slice), as_device(device))
+        self._device = options.device
         options.check()
         phase = PhaseOptions(paganin, energy, distance)
         phase.check()
@@ -127,7 +132,11 @@ class Reconstruction:
         trial = Sample(self._sample, numbers, measure_richest(self._sample, self.geometry), self.sinograms)
         self._warn(rays, judged.numpy(), trial.measured.power if trial.measured else None)
         self.model = self._noted(choose_model(scan, self.geometry, wishes, options, trial))
-        self._opened = Slices(self.model, self.sinograms, scan.shape)
+        if str(device) != "cpu":
+            self.notes.append(
+                f"Device: {self._device}." if self._device != CPU else "Device: cpu, since no GPU was found."
+            )
+        self._opened = Slices(self.model, self.sinograms, scan.shape, self._device)
         self._cuts: Cuts | None = None
         if self._opened.auto:
             self.notes.append(self._opened.auto.note(trial.richest_first()))
@@ -135,7 +144,7 @@ class Reconstruction:
     @property
     def _slices(self) -> Slices:
         if self._opened.model is not self.model:
-            self._opened, self._cuts = Slices(self.model, self.sinograms, self.scan.shape), None
+            self._opened, self._cuts = Slices(self.model, self.sinograms, self.scan.shape, self._device), None
         return self._opened
 
     def _settle_and_correct(self, axis: float | None, like: Geometry | None) -> Rays:
@@ -237,7 +246,7 @@ class Reconstruction:
         if not isinstance(self.model, FilterBank):
             return None
         auto = FBP(self.geometry, "auto", across_slices=self.model.across_slices, **self.model.plan.options)
-        return Slices(auto, self.sinograms, self.scan.shape).images(number, number + 1)[0].numpy()
+        return Slices(auto, self.sinograms, self.scan.shape, self._device).images(number, number + 1)[0].numpy()
 
     def _vertical_cuts(self, numbers: range, shown: int) -> Cuts | None:
         """Return those that were taken while a cone was written. Or cut the slices around one, where it shows most."""

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import lightning
 import torch
@@ -53,16 +53,27 @@ class Stage:
     warm_up: float = 0.0
 
 
+@runtime_checkable
+class Movable(Protocol):
+    """Batches that are cut from a cache. On a GPU the cache lies there, so that no step copies any images."""
+
+    def move_to(self, device: torch.device) -> None: ...
+
+
 class Regression(lightning.LightningModule):
     """Minimises the loss between `model(batch.inputs)` and `batch.targets`."""
 
     unit: Tensor
 
-    def __init__(self, model: nn.Module, stage: Stage, steps: int, unit: float) -> None:
+    def __init__(self, model: nn.Module, stage: Stage, steps: int, unit: float, batches: object) -> None:
         super().__init__()
-        self.model, self._stage, self._steps = model, stage, steps
+        self.model, self._stage, self._steps, self._batches = model, stage, steps, batches
         # Adam ignores the loss's scale, but for its epsilon. Dividing by the images' power removes that too.
         self.register_buffer("unit", torch.tensor(unit or 1.0))
+
+    def on_fit_start(self) -> None:
+        if isinstance(self._batches, Movable):
+            self._batches.move_to(self.device)
 
     def training_step(self, batch: Examples) -> dict[str, Tensor]:
         images = self.model(batch.inputs)
@@ -211,9 +222,10 @@ def train(
             if checkpoint and trainer.global_step:
                 trainer.save_checkpoint(checkpoint)
 
+        regression = Regression(model.train(), stage, steps, unit, loader)
         try:
             with before_requeuing(save):
-                trainer.fit(Regression(model.train(), stage, steps, unit), loader, ckpt_path=resume, weights_only=True)
+                trainer.fit(regression, loader, ckpt_path=resume, weights_only=True)
         except SystemExit:  # Lightning answers an interrupt by leaving the program.
             if trainer.interrupted:
                 raise KeyboardInterrupt from None

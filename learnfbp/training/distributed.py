@@ -8,6 +8,7 @@ from torch import Tensor
 
 from learnfbp.checks import InputError
 from learnfbp.data import Batch, Examples, as_examples, rank_and_world
+from learnfbp.precision import widened
 from learnfbp.progress import track
 
 Item = TypeVar("Item", bound=Batch | Examples)
@@ -41,7 +42,7 @@ def mean_loss(
 
     def errors(batch: Batch | Examples) -> Tensor:
         inputs, targets = as_examples(batch)
-        return (model(inputs.to(device)).cpu() - targets).double().square().mean((-2, -1)).sum()
+        return widened(model(inputs.to(device)) - targets.to(device)).square().mean((-2, -1)).sum()
 
     with torch.no_grad():
         return float(mean_over(batches, errors, "Measuring the loss"))

@@ -63,6 +63,10 @@ class Patches:
     def __init__(self, images: list[Tensor], scale: float, steps: int, seed: int) -> None:
         self._images, self._scale, self._steps, self._seed, self._done = images, scale, steps, seed, 0
 
+    def move_to(self, device: torch.device) -> None:
+        """Cut the patches on that device from now on."""
+        self._images = [image.to(device) for image in self._images]
+
     def state_dict(self) -> dict[str, int]:
         """Return the number of steps so far, so that Lightning can resume."""
         return {"done": self._done}

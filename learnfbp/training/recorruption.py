@@ -154,7 +154,7 @@ class RecorruptedPatches(patches.Patches):
         spreads[:_ANY_PATCHES] = math.inf
         batch = batch[spreads.topk(patches.PATCHES_A_STEP).indices].float()
         weights = torch.nn.functional.normalize(torch.randn(len(batch), batch.shape[3] - 1, generator=self._generator))
-        batch = batch[..., 0, :] + (batch[..., 1:, :] * weights[:, None, None, :, None]).sum(3)
+        batch = batch[..., 0, :] + (batch[..., 1:, :] * weights.to(batch)[:, None, None, :, None]).sum(3)
         if self.upending is not None:
-            batch[::2] = batch[::2] @ self.upending
+            batch[::2] = batch[::2] @ self.upending.to(batch)
         return batch

@@ -2,6 +2,9 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import torch
 
 from learnfbp.checks import flag, one_of, positive_number, whole_number
 from learnfbp.models import MAX_FILTERS, MAX_HIDDEN, MODELS, check_layers
@@ -83,6 +86,7 @@ class TrainerSettings:
         devices: The processes on each machine. With more than one in all, the run uses DDP.
         num_nodes: The machines.
         folder: Where checkpoints and TensorBoard events go. Training resumes from a checkpoint found there.
+        device_index: Which GPU a single process takes. By default the first.
     """
 
     max_epochs: int | None = None
@@ -90,6 +94,7 @@ class TrainerSettings:
     devices: int = 1
     num_nodes: int = 1
     folder: Path | None = None
+    device_index: int | None = None
 
     def __post_init__(self) -> None:
         if self.max_epochs is not None:
@@ -98,13 +103,18 @@ class TrainerSettings:
         whole_number("trainer.devices", self.devices, most=256)
         whole_number("trainer.num_nodes", self.num_nodes)
 
+    @classmethod
+    def on(cls, device: torch.device) -> "TrainerSettings":
+        """Return the settings for one device. The CPU stands in for one that Lightning does not know."""
+        return cls(accelerator=device.type, device_index=device.index) if device.type in ("cuda", "mps") else cls()
+
     @property
-    def hardware(self) -> dict[str, str | int]:
+    def hardware(self) -> dict[str, Any]:
         """The arguments that Lightning's Trainer and Fabric share."""
         strategy = "ddp" if self.devices * self.num_nodes > 1 else "auto"
         return {
             "accelerator": self.accelerator,
-            "devices": self.devices,
+            "devices": self.devices if self.device_index is None else [self.device_index],
             "num_nodes": self.num_nodes,
             "strategy": strategy,
         }

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, one_of, whole_number
+from learnfbp.devices import CPU
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, is_truncated, scan_power, slice_variances
 from learnfbp.fbp_plans import faster_interpolation
 from learnfbp.filters import Auto, Filter, Measured, QuietAuto, stored_filter
@@ -30,6 +31,7 @@ class Options(NamedTuple):
     interpolation: str | None
     seed: int
     slice_by_slice: bool
+    device: torch.device
 
     def check(self) -> None:
         """Refuse wrong ones before any work is done."""
@@ -77,9 +79,9 @@ class Sample(NamedTuple):
         return [self.numbers[index] for index in slice_variances(self.sinograms).argsort(descending=True, stable=True)]
 
 
-def _learned(auto: FBP, trial: Sample, slices: int, seed: int, strength: float) -> tuple[Reconstructor, str]:
+def _learned(auto: FBP, trial: Sample, slices: int, options: Options, strength: float) -> tuple[Reconstructor, str]:
     """Train a bank. It sees across the slices if `auto` does so, and finds them related."""
-    from learnfbp.training import Stack, learn, slices_to_use  # Lightning takes long to import.
+    from learnfbp.training import Stack, TrainerSettings, learn, slices_to_use  # Lightning takes long to import.
 
     sinograms, stack = trial.sinograms, None
     count = min(slices, slices_to_use(auto.geometry.image_size))
@@ -88,7 +90,9 @@ def _learned(auto: FBP, trial: Sample, slices: int, seed: int, strength: float) 
     elif count > len(sinograms):
         numbers = track(spread_over(slices, count), "Reading slices")
         sinograms = torch.cat([trial.read(number, number + 1) for number in numbers])
-    model, note, _ = learn(sinograms, auto, seed, stack=stack, strength=strength)
+    model, note, _ = learn(
+        sinograms, auto, options.seed, trainer=TrainerSettings.on(options.device), stack=stack, strength=strength
+    )
     return model, note
 
 
@@ -116,7 +120,8 @@ def choose_model(
         design = replace(design, detector_spacing=geometry.axis_spacing)
         notes.append("The filter is applied cell for cell. With --detector-spacing, it keeps its units.")
     if "interpolation" not in chosen:
-        chosen["interpolation"] = faster_interpolation(geometry, scan.shape[0])
+        # A GPU has fast kernels only for the direct interpolations.
+        chosen["interpolation"] = faster_interpolation(geometry, scan.shape[0]) if options.device == CPU else "linear"
     # A file's own rule is kept. So one that was saved from single slices gives what it always has.
     is_wanted = chosen.get("across_slices", file is None) and not options.slice_by_slice
     chosen["across_slices"] = is_across or (
@@ -131,6 +136,6 @@ def choose_model(
 
     model: Reconstructor = fbp
     if wishes.strength is not None:
-        model, note = _learned(fbp, trial, scan.shape[0], options.seed, wishes.strength)
+        model, note = _learned(fbp, trial, scan.shape[0], options, wishes.strength)
         notes.append(note)
     return Decision(_checked_once(model, sample), "\n".join([*notes, f"Filter: {wishes.path or model.method}."]))

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import require_memory
+from learnfbp.devices import spare_memory_on
 from learnfbp.fbp_plans import ConePlan
 from learnfbp.filters import stacked
 from learnfbp.models import FBP, FilterBank, VolumeBank
@@ -58,14 +59,17 @@ def _filters(model: FBP | FilterBank, plan: ConePlan, read: Read, auto: AutoStre
 class SlabStream:
     """Reconstructs any slices of a cone beam, from the rows that they need. `read` returns some rows."""
 
-    def __init__(self, model: FBP | FilterBank, read: Read, auto: AutoStream | None) -> None:
+    def __init__(self, model: FBP | FilterBank, read: Read, auto: AutoStream | None, device: torch.device) -> None:
+        self._device = device
         assert isinstance(model.plan, ConePlan)
         self._model, self._plan, self._cone = model, model.plan, model.plan.geometry
         self._filtered, self._count = _filters(model, self._plan, read, auto)
         self._reach = model.reach if isinstance(model, VolumeBank) else 0
         voxels = self._count * self._cone.image_size**2
         require_memory(_BYTES_A_VOXEL * _SLAB_STEP * voxels, "One slab of this volume", "Lower --size.")
-        fitting = _SLAB_VOXELS // voxels // _SLAB_STEP * _SLAB_STEP
+        fitting = (
+            min(_SLAB_VOXELS, spare_memory_on(device) // (2 * _BYTES_A_VOXEL)) // voxels // _SLAB_STEP * _SLAB_STEP
+        )
         self._height = min(max(fitting, _SLAB_STEP), _MOST_SLICES) - 2 * self._reach
         self._rows = RowBands(self._band, self._cone.rows, _BAND)
 
@@ -74,25 +78,27 @@ class SlabStream:
 
         def filtered(start: int, stop: int) -> Tensor:
             with torch.no_grad():
-                return torch.cat(list(self._filtered(range(start, stop))), dim=1)
+                return torch.cat(list(self._filtered(range(start, stop))), dim=1).cpu()
 
         band = Band(rows, self._count * self._cone.views, self._plan.filtered_cells)
-        for row, views in zip(rows, stream(filtered, rows, 4 * band.views * band.cells, False), strict=True):
+        for row, views in zip(
+            rows, stream(filtered, rows, 4 * band.views * band.cells, False, self._device), strict=True
+        ):
             band.write(row, 0, views)
         return band
 
     def _back_projected(self, slices: range, advance: Callable[[float], None]) -> list[Tensor]:
         """Return some slices under each filter. `advance` gets the share of the work that is done."""
         if not (rows := self._plan.rows_for(slices)):
-            return [torch.zeros(len(slices), *self._cone.plane.image_shape)] * self._count
+            return [torch.zeros(len(slices), *self._cone.plane.image_shape, device=self._device)] * self._count
         bands, views, slabs = self._rows.holding(rows), self._cone.views, []
         step = math.ceil(views / math.ceil(len(rows) * views * self._plan.filtered_cells / _VALUES_AT_ONCE))
         for index in range(self._count):
-            total = torch.zeros(())
+            total = torch.zeros((), device=self._device)
             for first in range(0, views, step):
                 some = range(first, min(first + step, views))
                 filtered = torch.from_numpy(cut(bands, range(index * views + some.start, index * views + some.stop)))
-                total = self._plan.part(rows, slices, some).back_project(filtered).add_(total)
+                total = self._plan.part(rows, slices, some).back_project(filtered.to(self._device)).add_(total)
                 advance((index + some.stop / views) / self._count)
             slabs.append(total)
         return slabs
@@ -124,7 +130,7 @@ class SlabStream:
         try:
             for first in numbers[:: self._height]:
                 slab = range(first, min(first + self._height, numbers.stop))
-                yield from (image.numpy() for image in self._slab(slab, partial(advance, slab)))
+                yield from (image.cpu().numpy() for image in self._slab(slab, partial(advance, slab)))
         finally:
             progress.close()
 

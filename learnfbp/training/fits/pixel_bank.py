@@ -24,13 +24,17 @@ class _PixelBatches:
     def __init__(self, rows: Tensor, steps: int, seed: int) -> None:
         self._rows, self._steps, self._seed = rows, steps, seed
 
+    def move_to(self, device: torch.device) -> None:
+        self._rows = self._rows.to(device)
+
     def __len__(self) -> int:
         return self._steps
 
     def __iter__(self) -> Iterator[Examples]:
         generator = torch.Generator().manual_seed(self._seed + rank_and_world()[0])
         for _ in range(self._steps):
-            rows = self._rows[torch.randint(len(self._rows), (_PIXELS_A_STEP,), generator=generator)]
+            chosen = torch.randint(len(self._rows), (_PIXELS_A_STEP,), generator=generator)
+            rows = self._rows[chosen.to(self._rows.device)]
             yield Examples(rows[:, :-1], rows[:, -1])
 
 
