@@ -52,6 +52,8 @@ class FakeGPU(TorchDispatchMode):
             is_there, keywords = device.type == "meta", keywords | {"device": devices.CPU}
         if is_there:
             cls.ran |= {function._opname}
+        if function._opname == "_conj":  # A lazy conjugate would be lost in here.
+            function = torch.ops.aten._conj_physical.default
         held = tree_map(lambda one: one.held if isinstance(one, There) else one, (arguments, keywords))
         result = function(*held[0], **held[1])
         if function._schema.is_mutable and isinstance(result, torch.Tensor):

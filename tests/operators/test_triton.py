@@ -92,7 +92,7 @@ def every_variant():
 def compiled(kernel, variant, number_type, target):
     kinds = [f"*{number_type}"] * 6 + ["i32"] * 10 + ["constexpr"] * len(variant)
     source = triton.compiler.ASTSource(kernel, dict(zip(kernel.arg_names, kinds, strict=True)), variant._asdict())
-    return triton.compile(source, triton.backends.compiler.GPUTarget(*target))
+    return triton.compile(source, triton.backends.compiler.GPUTarget(*target), launch.OPTIONS[target[0]])
 
 
 def spilled_bytes(binary, target, folder):

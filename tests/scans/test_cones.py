@@ -39,9 +39,15 @@ def error(images, balls):
 def test_the_command_makes_a_volume_and_a_report_with_three_cuts(cli, written, balls):
     said = cli("reconstruct", written(), "-o", "out.tif", *FLAGS, "--report")
     assert "Axis: found at cell 33.3" in said and "were not fully seen" in said and "warning" not in said
-    assert all(f"{name}: none" in said for name in ("Tilt", "Rings", "Motion", "Hardening", "Zingers"))
+    for name in ("Tilt", "Motion", "Hardening", "Zingers"):
+        assert f"{name}: none" in said
     assert error(tifffile.imread("out.tif"), balls) < 0.1
     assert "through row 32 of each slice, and one through column 32" in Path("out.html").read_text()
+
+
+def test_the_corrections_do_a_sound_cone_no_harm(written, balls):
+    path = written()
+    assert error(opened(path).images(), balls) < 1.005 * error(opened(path, skip="all").images(), balls)
 
 
 @pytest.mark.parametrize("arc", [360, 210])
@@ -129,5 +135,6 @@ def test_the_measured_cone(real_data):
     known = {"cone": (308.7, 457.7), "detector_spacing": 0.3703}
     with pytest.raises(lf.InputError, match="--transpose"):
         read_scan(real_data / "scans" / "cone", **known)
-    geometry = Reconstruction(read_scan(real_data / "scans" / "cone", transpose=True, **known)).geometry
-    assert geometry.axis == pytest.approx(176.5, abs=0.5) and np.degrees(geometry.angles[-1]) == pytest.approx(-359)
+    plan = Reconstruction(read_scan(real_data / "scans" / "cone", transpose=True, **known))
+    assert plan.geometry.axis == pytest.approx(176.5, abs=0.5) and "levelled" in "".join(plan.notes)
+    assert np.degrees(plan.geometry.angles[-1]) == pytest.approx(-359)

@@ -189,16 +189,15 @@ def test_helsinkis_stacks_have_their_cells_first(tmp_path, lopsided, fan_sinogra
     beam = {"distanceSourceOrigin": 1.2, "distanceSourceDetector": 2.4, "pixelSize": 0.03, "angles": degrees}
     stack = sinogram.T[:, :, None] * np.arange(1, 41)
     scipy.io.savemat(tmp_path / "a.mat", {"CtData": {"sinogram": stack, "parameters": beam}})
-    with pytest.warns(lf.LearnFBPWarning, match="cone beam"):
-        scan = read_scan(tmp_path / "a.mat")
+    scan = read_scan(tmp_path / "a.mat")
     np.testing.assert_allclose(scan.sinograms(2, 3)[0], 3 * sinogram, rtol=1e-6)
-    assert scan.fan == (1.2, 2.4)
+    assert scan.fan == (1.2, 2.4) and scan.cone
 
 
 @pytest.mark.parametrize(
     ("name", "content", "reason"),
     [
-        ("a.txrm", b"\xd0\xcf\x11\xe0", "cone-beam"),
+        ("a.txrm", b"1 2 3", "not a Zeiss scan"),
         ("a.h5", b"", "empty"),
         ("a.h5", b"version https://git-lfs.example/spec/v1", "git lfs pull"),
         ("a.tif", b"<!doctype html>", "web page"),
@@ -220,7 +219,7 @@ def test_an_unknown_compression_is_named(tmp_path):
         read_scan(tmp_path / "a.h5")
 
 
-def test_a_cone_beam_folder_is_refused(scanner):
+def test_a_cone_beam_folder_without_distances_is_refused(scanner):
     (scanner.tiffs("p{}.tif", scanner.lines()) / "part.xtekct").write_text("[XTekCT]")
-    with pytest.raises(lf.InputError, match=r"cone-beam.*--fan"):
+    with pytest.raises(lf.InputError, match=r"SrcToObject.*--cone"):
         read_scan(scanner.folder)

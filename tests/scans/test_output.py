@@ -15,6 +15,7 @@ import tifffile
 import learnfbp as lf
 from learnfbp.files import written_whole
 from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.scans.imaging.slices import Slices
 from learnfbp.scans.imaging.writers import Volume, tiff, write_images
 
 
@@ -56,7 +57,7 @@ def test_a_folder_of_slices(cli, scan, monkeypatch):
         raise KeyboardInterrupt
 
     before = set(Path().rglob("*"))
-    monkeypatch.setattr(Reconstruction, "images", interrupt)
+    monkeypatch.setattr(Slices, "images", interrupt)
     cli("reconstruct", scan, "-o", "slices", "--overwrite", fails="interrupted")
     assert set(Path().rglob("*")) == before
     Path("slices/thesis.tex").touch()
@@ -66,7 +67,7 @@ def test_a_folder_of_slices(cli, scan, monkeypatch):
 def test_the_report(cli, scan):
     cli("reconstruct", scan, "-o", "a.tif", "--report", "--angle-range", 0, 100)
     page = Path("a.html").read_text()
-    assert page.count("<img") == 12 and "Beam: scaled" in page
+    assert page.count("<img") == 13 and "Beam: scaled" in page
     assert page.index('class="warning"><strong>Warning.</strong> The views miss a wedge') < page.index("<ul>")
     assert "&lt;b&gt;&amp;.h5" in page and "<b>" not in page
 
@@ -80,12 +81,12 @@ def test_the_report_shows_slices_of_the_object(cli, scanner):
 
 
 def test_a_folder_that_exists_is_filled_in_place(scan, tmp_path, monkeypatch):
-    plan, folder, images = Reconstruction(read_scan(scan)), tmp_path / "out", Reconstruction.images
+    plan, folder, images = Reconstruction(read_scan(scan)), tmp_path / "out", Slices.images
     (folder / "lost+found").mkdir(parents=True)
     folder.chmod(0o750)
     before = folder.stat()
     monkeypatch.chdir(folder)
-    monkeypatch.setattr(Reconstruction, "images", lambda *given: (Path("notes.txt").touch(), images(*given))[1])
+    monkeypatch.setattr(Slices, "images", lambda *given: (Path("notes.txt").touch(), images(*given))[1])
     plan.write(".", slice(1, 3))
     assert sorted(os.listdir()) == ["lost+found", "notes.txt", "slice_00001.tif", "slice_00002.tif"]  # noqa: PTH208
     assert (folder.stat().st_ino, folder.stat().st_mode) == (before.st_ino, before.st_mode)

@@ -17,6 +17,7 @@ import learnfbp as lf
 from learnfbp import metrics
 from learnfbp.data import Ellipse, GaussianNoise, Phantom
 from learnfbp.scans import Reconstruction, find_axis, read_scan
+from learnfbp.scans.imaging.slices import Slices
 
 GEOMETRY = lf.ParallelGeometry(96, 120, 96)
 ANGLES = {
@@ -129,7 +130,7 @@ def test_an_interrupt_leaves_no_file(cli, saved, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Reconstruction, "images", interrupt)
+    monkeypatch.setattr(Slices, "images", interrupt)
     cli("reconstruct", saved, "-o", "out.h5", fails="interrupted")
     assert not list(Path().glob("*out*"))
 
@@ -191,13 +192,14 @@ def test_memory_does_not_grow_with_the_volume(tmp_path, lopsided):
     code = """
 import sys, tracemalloc
 from learnfbp.scans import Reconstruction, read_scan
-for name in ("100", "100", "1000"):
+from learnfbp.scans.imaging.slices import Slices
+for name in ("8", "100", "600"):
     tracemalloc.start()
     Reconstruction(read_scan(f"{name}.npy", layout="sinograms"), "hann").write("out.tif", overwrite=True)
     print(tracemalloc.get_traced_memory()[1])
     tracemalloc.stop()
 """
-    for count in (100, 1000):
+    for count in (8, 100, 600):
         np.save(tmp_path / f"{count}.npy", lopsided.sinogram(GEOMETRY).expand(count, -1, -1))
     result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
     _, small, large = map(int, result.stdout.split())

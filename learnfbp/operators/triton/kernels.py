@@ -69,7 +69,7 @@ def _shadow(x: tl.tensor, y: tl.tensor, view: tl.tensor, setting: tl.tensor, bea
 def _across(
     x: tl.tensor,
     y: tl.tensor,
-    shadow: tuple,
+    shadow: tl.tuple,
     cell: tl.tensor,
     view: tl.tensor,
     directions: tl.tensor,

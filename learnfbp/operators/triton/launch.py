@@ -11,6 +11,8 @@ from torch import Tensor
 
 from learnfbp.operators.triton.layout import Direct, layout_for, variant_for
 
+# Left to itself, NVIDIA's assembler spills a few registers to fit one more block onto a core. AMD's has no such option.
+OPTIONS: dict[str, dict[str, int]] = {"cuda": {"maxnreg": 255}, "hip": {}}
 _one_at_a_time = threading.RLock()  # The interpreter changes Triton's language while it runs.
 
 
@@ -38,5 +40,6 @@ def launch(batch: Tensor, rays: Direct, forward: bool) -> Tensor:
     with _one_at_a_time, torch.cuda.device(batch.device.index if batch.is_cuda else -1):
         module = kernels(interpreted=not batch.is_cuda)
         kernel = module.project if forward else module.back_project
-        kernel[(programs,)](source, result, *tensors, len(batch), *counts, *variant)
+        options = OPTIONS["hip" if torch.version.hip else "cuda"] if batch.is_cuda else {}
+        kernel[(programs,)](source, result, *tensors, len(batch), *counts, *variant, **options)
     return result

@@ -57,6 +57,8 @@ def decide(trial: Trial) -> Step:
     if not trial.rays.axis.slope:
         return Step("none" if trial.scan.shape[0] > 2 else "")
     step = _proposal(trial, trial.rays.axis)
+    if trial.scan.cone:  # The mismatch of all rows gave that slope. A few neighbouring rows cannot overrule it.
+        return step
     assert step.sample is not None
     before, after = (mismatch_of(sample.values, trial.rays.setup) for sample in (trial.sample, step.sample))
     return Step("none that the views confirm") if before.lead(after) > CLEARLY else step

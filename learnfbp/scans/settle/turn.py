@@ -115,7 +115,9 @@ def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: floa
     if _is_out_of_order(judge.views) and _is_out_of_order(judge.steadied):
         raise InputError(f"There are no angles, and the views are not in the order of a turn. {_FIX}")
 
-    span = None if is_mirrored else _other_arc(judge, series, pitch, guess)
+    # A short arc fits any views of a wide sample, so it cannot overrule a fan whose opposite rays agree.
+    is_closed = is_mirrored or (abs(half_turns) == 2 and guess.setup.is_wide and judge.mirrors(guess))
+    span = None if is_closed else _other_arc(judge, series, pitch, guess)
     if span is not None:
         found = f"about {math.degrees(span):.1f} degrees"
         if pitch and abs(span) >= np.pi + math.atan(pitch * cells / 2):
