@@ -67,6 +67,13 @@ def test_it_does_not_lose(truth, level, blur):
     assert gain(truth, scan(truth, level, blur=blur)) > -0.1
 
 
+def test_one_plate_does_not_spoil_the_faint_slices_around_it():
+    truth = foam()[:1] * torch.where(torch.arange(SLICES) == 9, 1, 0.05)[:, None, None]
+    sinograms, faint = scan(truth, 1), torch.arange(SLICES) != 9
+    alone, mixed = lf.FBP(PARALLEL, "auto")(sinograms) - truth, across(sinograms) - truth
+    assert mixed[faint].square().mean() < 0.7 * alone[faint].square().mean()
+
+
 def test_every_slice_keeps_its_values_when_they_change_along_the_height():
     truth = foam() * torch.linspace(1, 3, SLICES)[:, None, None]
     torch.testing.assert_close(across(scan(truth, 2)).mean((1, 2)), truth.mean((1, 2)), rtol=0.03, atol=0)

@@ -22,6 +22,7 @@ from learnfbp.filters.auto import noise_emphasis
 from learnfbp.filters.closed_forms import noise_share, streak_window
 
 _UNSEEN = 1 / 8  # A signal too faint to measure is taken as this share of the faintest that could be.
+_STRONGER = 8  # A slice with this multiple of another's signal, such as a plate beside air, tells nothing about it.
 
 
 def _above_chance(excess: np.ndarray, chance: np.ndarray) -> np.ndarray:
@@ -74,15 +75,22 @@ class Solver:
         signal = _above_chance(totals - 1, chance)
         self._basis = _Basis(whitening.mT @ directions, directions.mT @ factors.mT, signal)
 
-        self._waves = waves = scipy.fft.dct(np.eye(count), axis=0, norm="ortho")
-        ratios = (waves @ bands.total * waves).sum(-1) / (waves @ noise * waves).sum(-1)
-        self._wave_signal = _above_chance(ratios - 1, np.sqrt(2 / self._samples + uncertainty**2))
+        self._waves, self._total, self._noise = scipy.fft.dct(np.eye(count), axis=0, norm="ortho"), bands.total, noise
+        self._chance = np.sqrt(2 / self._samples + uncertainty**2)
+
+    def _even(self, own: int, costs: np.ndarray) -> np.ndarray:
+        """Return h for a volume that is alike along its height. Far stronger slices are not, and are left out."""
+        excess = np.diagonal(self._total, axis1=1, axis2=2) / np.diagonal(self._noise, axis1=1, axis2=2) - 1
+        is_alike = excess <= _STRONGER * np.maximum(excess[:, [own]], self._chance)
+        waves = self._waves * is_alike[:, None, :]
+        total, noise = ((waves @ one * waves).sum(-1) for one in (self._total, self._noise))
+        signal = _above_chance(total / np.maximum(noise, np.finfo(float).tiny) - 1, self._chance)
+        return _times(waves.mT, signal / (signal + costs) * self._waves[:, own])
 
     def weights(self, own: int, costs: np.ndarray) -> np.ndarray:
         """Return (bands, slices) for the slice at the index `own`, whose `noise_costs` are given."""
         mixes, inverse, signal = self._basis
-        wave_gains = self._wave_signal / (self._wave_signal + costs)
-        even = _times(inverse, (wave_gains * self._waves[:, own]) @ self._waves)
+        even = _times(inverse, self._even(own, costs))
         picked = inverse[..., own]
         local = picked * signal / (signal + costs)
 
