@@ -124,6 +124,11 @@ def _verified_beam(sample: np.ndarray, contrast: float, is_fan: bool) -> _Beam |
     return _Beam(shared, len(with_air) > 1 and bool(np.mean([offsets.any() for offsets in own]) > _MANY_SLICES))
 
 
+def _range_of(values: np.ndarray) -> str:
+    least, most = f"{values.min():.3g}", f"{values.max():.3g}"
+    return least if least == most else f"{least} to {most}"
+
+
 def decide(trial: Trial) -> Step:
     """Find the lost views, and the beam of each other view."""
     missing = ~np.isfinite(trial.sample.values)
@@ -140,9 +145,9 @@ def decide(trial: Trial) -> Step:
     shared, by_slice = beam or _Beam(np.zeros(len(kept)), False)
     if shared.any() or by_slice:
         if trial.scan.is_counts:
-            was = f"{np.exp(-shared.max()):.3g} to {np.exp(-shared.min()):.3g} of the open beam"
+            was = f"{_range_of(np.exp(-shared))} of the open beam"
         else:
-            was = f"{shared.min():.3g} to {shared.max():.3g}"
+            was = _range_of(shared)
         scaled = "each view and slice" if by_slice else "each view"
         done.append(f"scaled {scaled} to its air, which was {was}")
     elif not done:
