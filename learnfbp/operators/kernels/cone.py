@@ -2,7 +2,7 @@
 
 For one column of voxels in one view, the fan's taps are fixed, and the row grows evenly with the slice. So
 back-projection blends the taps' columns of the view once, and resamples the blend. Projection resamples the voxels, and
-adds that to the taps' columns. Either reads a short run and permutes it, with no gather and no scatter.
+adds that to the taps' columns. Either reads a short run and permutes or slides it, with no gather and no scatter.
 """
 
 import math
@@ -16,6 +16,7 @@ from learnfbp.operators.cone import ConeRays
 from learnfbp.operators.kernels.fan import FanSetting, count_taps, find_taps, for_kernels
 from learnfbp.operators.kernels.runtime import aligned_zeros, constant, inlined
 from learnfbp.operators.kernels.simd import (
+    WIDTH,
     Lanes,
     absolute,
     fill,
@@ -33,7 +34,8 @@ from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Scratc
 
 _SLAB = 256  # Slices that go through together, so that the columns of a tile stay in the cache.
 _ALIGNED = 16  # Every column is a multiple of this long, which any vector divides.
-_LERP, _TWO, _THREE = constant(0), constant(2), constant(3)
+_LERP, _TWO, _THREE, _FOUR = constant(0), constant(2), constant(3), constant(4)
+_SLIDES = WIDTH < 16  # Only AVX-512 permutes two vectors in one quick step.
 _NO, _YES = constant(0), constant(1)
 
 
@@ -170,6 +172,31 @@ def _resample(
 
 
 @inlined
+def _slide(
+    source: np.ndarray, at: int, target: np.ndarray, to: int, run: _Run, rays: Any, like: Any, loads: Any, adds: Any
+) -> None:
+    """Resample with a step near one. Each lane then finds all its taps in a few `loads`, one input apart."""
+    lanes, one, sharpness = len(like), fill(1.0, like), fill(run.sharpness, like)
+    counting, at = load(rays.counting, 0, like), at - rays.margin
+    lowest = minimum(one * run.step - one, 0.0) * (lanes - 1)
+    drift = (counting * run.step - counting - lowest - one) * sharpness + one
+    outputs, start = fill(run.first, like), lowest + run.start
+    for output in range(run.first, run.stop, lanes):
+        place = outputs * run.step + start  # The same in all lanes.
+        base, distance = at + lane(truncate(place), 0), (place - floor(place)) * sharpness + drift
+        total = load(target, to + output, like) if len(adds) else fill(0.0, like)
+        if len(loads) == 0:  # Linear, between three inputs.
+            middle, beyond = load(source, base + 1, like), distance - one
+            below, above = middle - load(source, base, like), load(source, base + 2, like) - middle
+            total = total + middle + below * minimum(beyond, 0.0) + above * maximum(beyond, 0.0)
+        for tap in range(len(loads)):
+            weight = maximum(one - absolute(distance - sharpness * tap), 0.0)
+            total = total + load(source, base + tap, like) * weight
+        store(target, to + output, total)
+        outputs = outputs + lanes
+
+
+@inlined
 def _read(source: np.ndarray, at: int, low: Lanes, high: Lanes, index: Lanes, is_near: Any) -> Lanes:
     if len(is_near):
         return permute_two(low, high, index)
@@ -183,7 +210,14 @@ def _resample_any(
     """The usual cases get loops of their own, which the compiler unrolls."""
     taps = run.taps
     is_near = (len(like) - 1) * run.step + taps + 1 < 2 * len(like)
-    if is_near and run.sharpness == 1:
+    loads = 2 / run.sharpness + (len(like) - 1) * abs(run.step - 1)
+    if _SLIDES and loads <= 3 and run.sharpness == 1:
+        _slide(source, at, target, to, run, rays, like, _LERP, adds)
+    elif _SLIDES and loads <= 3:
+        _slide(source, at, target, to, run, rays, like, _THREE, adds)
+    elif _SLIDES and loads <= 4 and run.sharpness != 1:
+        _slide(source, at, target, to, run, rays, like, _FOUR, adds)
+    elif is_near and run.sharpness == 1:
         _resample(source, at, target, to, run, rays, like, _LERP, _YES, adds)
     elif is_near and taps == 2:
         _resample(source, at, target, to, run, rays, like, _TWO, _YES, adds)
