@@ -144,10 +144,7 @@ def decide(trial: Trial) -> Step:
     beam = _verified_beam(sample, contrast, bool(trial.scan.fan))
     shared, by_slice = beam or _Beam(np.zeros(len(kept)), False)
     if shared.any() or by_slice:
-        if trial.scan.is_counts:
-            was = f"{_range_of(np.exp(-shared))} of the open beam"
-        else:
-            was = _range_of(shared)
+        was = f"{_range_of(np.exp(-shared))} of the open beam" if trial.scan.is_counts else _range_of(shared)
         scaled = "each view and slice" if by_slice else "each view"
         done.append(f"scaled {scaled} to its air, which was {was}")
     elif not done:
