@@ -16,7 +16,7 @@ from learnfbp.checks import LearnFBPWarning
 from learnfbp.fbp_plans.fan import FanPlan
 from learnfbp.fbp_plans.plan import FBPPlan
 from learnfbp.geometry import ConeGeometry
-from learnfbp.operators import Roll, apply_operator, cone_rays
+from learnfbp.operators import Roll, add_back_projection, apply_operator, cone_rays
 
 
 class ConePlan(FBPPlan):
@@ -65,6 +65,13 @@ class ConePlan(FBPPlan):
 
     def back_project(self, filtered: Tensor) -> Tensor:
         return apply_operator(filtered, self._rays, forward=False)
+
+    def add_back_projection(self, filtered: Tensor, volume: Tensor) -> None:
+        """Add the back-projection of one scan to a volume, without gradients. `filtered` is used up."""
+        if volume.is_cpu:
+            add_back_projection(filtered, self._rays, volume)
+        else:
+            volume += self.back_project(filtered)
 
     def under_each(self, sinogram: Tensor, windows: Tensor) -> Tensor:
         return torch.stack([self(sinogram, window[None]) for window in windows], dim=-3)

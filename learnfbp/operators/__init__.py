@@ -9,6 +9,7 @@ from learnfbp.operators.footprints import INTERPOLATIONS as INTERPOLATIONS
 from learnfbp.operators.footprints import weighted_footprints as weighted_footprints
 from learnfbp.operators.fourier import FourierRays as FourierRays
 from learnfbp.operators.fourier import fourier_rays as fourier_rays
+from learnfbp.operators.kernels.cone import add_back_projection as add_back_projection
 from learnfbp.operators.kernels.runtime import kernel as kernel
 from learnfbp.operators.modules import BackProjection, Radon, portable_call, triton_call
 from learnfbp.operators.roll import Roll as Roll

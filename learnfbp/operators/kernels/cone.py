@@ -301,7 +301,7 @@ def _aligned(count: float) -> int:
     return (math.ceil(count / _ALIGNED) | 1) * _ALIGNED
 
 
-def _apply_to_slab(source: np.ndarray, result: np.ndarray, cone: ConeRays, forward: bool) -> None:
+def _apply_to_slab(source: np.ndarray, result: np.ndarray, cone: ConeRays, forward: bool, adds: bool = False) -> None:
     dtype, (least, most) = source.dtype, cone.steps()
     step = 1 / least if forward else most
     beyond = (_ALIGNED + 3) * step + 4
@@ -312,6 +312,8 @@ def _apply_to_slab(source: np.ndarray, result: np.ndarray, cone: ConeRays, forwa
     tables = *np.ascontiguousarray(fan.table.T), np.arange(_ALIGNED, dtype=dtype)
     heights = cone.slices, cone.rows, cone.top, cone.middle_row, cone.row_pitch
     rays = ConeSetting._make((fan, fan.size, fan.cells, fan.taps, *tables, *heights, depth, height, margin))
+    if adds:
+        tiling.start_from(result)
     tiling.apply(source, result, rays, variant, forward)
 
 
@@ -346,3 +348,10 @@ def back_project(sinograms: Tensor, rays: ConeRays) -> Tensor:
             part = sinogram[rows] if is_even else sinogram[rows] * slab.gains.to(sinogram)[:, None]
             _apply_to_slab(part.contiguous().numpy(force=True), volume[slices], slab, forward=False)
     return torch.from_numpy(volumes).mul_(float(rays.gains) if is_even else 1)
+
+
+def add_back_projection(sinogram: Tensor, rays: ConeRays, volume: Tensor) -> None:
+    """Add to one contiguous `volume`, with no gradient. To spare memory, `sinogram` is scaled in place."""
+    sinogram *= rays.gains.to(sinogram)[:, None]
+    for slices, rows, slab in _slabs(rays):
+        _apply_to_slab(sinogram[rows].contiguous().numpy(), volume[slices].numpy(), slab, forward=False, adds=True)

@@ -180,6 +180,10 @@ class Tiling:
         """Fill a table up to whole groups of views. The spare views stay empty, or unread."""
         return table[np.minimum(np.arange(self._all_views), self._views - 1)]
 
+    def start_from(self, images: np.ndarray) -> None:
+        """Let the next back-projection add to some contiguous images."""
+        self._image_layout.copy(images, range(self._size), self._images, True)
+
     def apply(self, source: np.ndarray, result: np.ndarray, rays: Any, variant: Any, forward: bool) -> None:
         """Project (`forward`) or back-project the contiguous `source` into `result`."""
         (self._project if forward else self._back_project)(source, result, rays, variant)

@@ -19,7 +19,7 @@ from learnfbp.scans.imaging.streaming import stream
 from learnfbp.scans.imaging.volume import AutoStream, Read, WindowStream
 
 _BAND = 32  # Rows.
-_SLAB_VOXELS = 3 * 2**25  # Over all filters. Back-projection holds three slabs at its peak.
+_SLAB_VOXELS = 3 * 2**25  # Over all filters. Back-projection holds two slabs at its peak, and on a GPU three.
 _SLAB_STEP, _MOST_SLICES = 16, 256  # The kernels take so many slices at once, and gain nothing from more than these.
 _VALUES_AT_ONCE = 2**26  # Of the filtered views that are in memory.
 _BYTES_A_VOXEL = 16
@@ -89,16 +89,17 @@ class SlabStream:
 
     def _back_projected(self, slices: range, advance: Callable[[float], None]) -> list[Tensor]:
         """Return some slices under each filter. `advance` gets the share of the work that is done."""
+        shape = (len(slices), *self._cone.plane.image_shape)
         if not (rows := self._plan.rows_for(slices)):
-            return [torch.zeros(len(slices), *self._cone.plane.image_shape, device=self._device)] * self._count
+            return [torch.zeros(shape, device=self._device)] * self._count
         bands, views, slabs = self._rows.holding(rows), self._cone.views, []
         step = math.ceil(views / math.ceil(len(rows) * views * self._plan.filtered_cells / _VALUES_AT_ONCE))
         for index in range(self._count):
-            total = torch.zeros((), device=self._device)
+            total = torch.zeros(shape, device=self._device)
             for first in range(0, views, step):
                 some = range(first, min(first + step, views))
                 filtered = torch.from_numpy(cut(bands, range(index * views + some.start, index * views + some.stop)))
-                total = self._plan.part(rows, slices, some).back_project(filtered.to(self._device)).add_(total)
+                self._plan.part(rows, slices, some).add_back_projection(filtered.to(self._device), total)
                 advance((index + some.stop / views) / self._count)
             slabs.append(total)
         return slabs
