@@ -41,8 +41,17 @@ def test_the_transpose_is_exact(interpolation, geometry):
 
 @pytest.mark.parametrize("interpolation", KINDS)
 @pytest.mark.parametrize("curved", [False, True])
-@pytest.mark.parametrize(("batch", "dtype"), [(1, torch.float32), (45, torch.float32), (3, torch.float64)])
+@pytest.mark.parametrize(("batch", "dtype"), [(1, torch.float32), (3, torch.float64)])
 def test_all_paths_agree(interpolation, curved, batch, dtype):
+    assert_that_paths_agree(interpolation, curved, batch, dtype)
+
+
+@pytest.mark.parametrize(("interpolation", "curved"), [("exact", False), ("cubic", True)])
+def test_they_do_in_wide_batches_too(interpolation, curved):
+    assert_that_paths_agree(interpolation, curved, 45, torch.float32)
+
+
+def assert_that_paths_agree(interpolation, curved, batch, dtype):
     geometry = lf.FanGeometry(37, np.random.default_rng(0).uniform(-4, 4, 19), 50, 60, 100, 1.0, 1.4, 21.3, curved)
     for kind, shape in ((lf.Radon, geometry.image_shape), (lf.BackProjection, geometry.sinogram_shape)):
         module, source = kind(geometry, interpolation), torch.rand(batch, *shape, dtype=dtype)

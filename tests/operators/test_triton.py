@@ -86,7 +86,9 @@ def every_variant():
     tables = [lf.Radon(geometry, name)._table for geometry in GEOMETRIES for name in FOOTPRINTS]
     tables += [fbp_table(geometry, name) for geometry in GEOMETRIES for name in FOOTPRINTS]
     tables.append(fbp_table(PARALLEL, "nearest", angular_interpolation=True))
-    return sorted({layout.variant_for(rays, count) for rays in tables for count in (1, 2)})
+    # A single item has the same code, and needs fewer registers than a batch. So one for each beam will do.
+    singles = {layout.variant_for(lf.Radon(geometry)._table, 1) for geometry in GEOMETRIES}
+    return sorted(singles | {layout.variant_for(rays, 2) for rays in tables})
 
 
 def compiled(kernel, variant, number_type, target):
