@@ -119,14 +119,16 @@ def pairs(rounds: int) -> Rows:
 
 def fan(rounds: int) -> Rows:
     """Both directions of a flat fan beside ASTRA's `line_fanflat`, which takes one slice at a time."""
-    geometry = lf.FanGeometry(256, 256, 384, 400, 800, 1.0, 2.0)
-    given, peer = inputs(geometry, 32), astra_fan(geometry)
-    for work, module in (("back", lf.BackProjection(geometry)), ("project", lf.Radon(geometry))):
-        for batch in (32, 1):
-            calls = {"ASTRA": partial(peer[work], given[work][:1]), "ours": partial(module, given[work][:batch])}
-            theirs, ours = medians(calls, rounds).values()
-            row = {"work": work, "batch": batch, "ms a slice": 1e3 * ours / batch, "ASTRA, ms": 1e3 * theirs}
-            yield row | {"GUPS": 256**3 * batch / ours / 1e9, "times ASTRA": theirs * batch / ours}
+    for size, views, batch in ((256, 256, 32), (256, 256, 1), (1024, 720, 1)):
+        geometry = lf.FanGeometry(size, views, 3 * size // 2, size * 25 / 16, size * 25 / 8, 1.0, 2.0)
+        given, peer = inputs(geometry, batch), astra_fan(geometry)
+        ours = {"back": lf.BackProjection(geometry), "project": lf.Radon(geometry), "FBP": lf.FBP(geometry)}
+        for name, module in ours.items():
+            work = "project" if name == "project" else "back"  # FBP stands beside a bare back-projection.
+            calls = {"ASTRA": partial(peer[work], given[work][:1]), "ours": partial(module, given[work])}
+            theirs, own = medians(calls, rounds).values()
+            row = {"size": size, "work": name, "batch": batch, "ms a slice": 1e3 * own / batch}
+            yield row | {"GUPS": size**2 * views * batch / own / 1e9, "times ASTRA": theirs * batch / own}
 
 
 def epoch(rounds: int) -> Rows:

@@ -1,5 +1,7 @@
 """Fan beams, against ASTRA and analytic sinograms. test_contract.py has what they share with parallel ones."""
 
+from unittest import mock
+
 import astra
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import learnfbp as lf
 from learnfbp import metrics
 from learnfbp.data import Ellipse, Phantom
 from learnfbp.operators import portable_call
+from learnfbp.operators.kernels import fan as fan_kernels
 
 KINDS = ("exact", "nearest", "linear", "cubic")
 
@@ -58,6 +61,52 @@ def assert_that_paths_agree(interpolation, curved, batch, dtype):
         expected = portable_call(module, source)
         error = (module(source) - expected).norm() / expected.norm()
         assert error < (1e-9 if dtype == torch.float64 else 3e-3 if interpolation == "nearest" else 1e-4)
+
+
+@st.composite
+def distant_fans(draw, curved):
+    """Fans that the kernels for single slices serve, from their nearest source on, with fine and coarse cells."""
+    random, size = np.random.default_rng(draw(st.integers(0, 1000))), draw(st.sampled_from([1, 7, 32, 45, 64, 97]))
+    source = (size / 2 + -size % 32) * 2**0.5 + draw(st.sampled_from([95, 150, 2000]))
+    spacing = draw(st.sampled_from([0.2, 0.46, 0.7, 1.0, 1.7, 5.0]))
+    cells = 2 + int(size * random.uniform(0.3, 1.7) / spacing)
+    angles, axis = random.uniform(-7, 7, draw(st.integers(1, 20))), random.uniform(0.3, 0.7) * (cells - 1)
+    return lf.FanGeometry(size, angles, cells, source, 2 * source, 1.0, 2 * spacing, axis, curved)
+
+
+def assert_that_a_single_slice_is_right(module, shape, most):
+    source = torch.rand(shape)
+    expected = portable_call(module, source.double())
+    with mock.patch.object(fan_kernels, "Tiling", side_effect=AssertionError("The kernel for batches was used.")):
+        result = module(source)
+    assert (result - expected).norm() <= most * expected.norm()
+
+
+@pytest.mark.parametrize(("interpolation", "most"), [("exact", 2e-5), ("linear", 1e-5), ("nearest", 1e-2)])
+@pytest.mark.parametrize("curved", [False, True])
+@given(data=st.data())
+def test_the_kernels_for_single_slices_agree_with_the_portable_path(interpolation, most, curved, data):
+    geometry = data.draw(distant_fans(curved))
+    assert_that_a_single_slice_is_right(lf.Radon(geometry, interpolation), geometry.image_shape, most)
+    assert_that_a_single_slice_is_right(lf.BackProjection(geometry, interpolation), geometry.sinogram_shape, most)
+
+
+@pytest.mark.parametrize("interpolation", ["exact", "linear"])
+def test_they_share_a_ray_along_the_border_of_two_pixels(interpolation):
+    geometry = lf.FanGeometry(64, 8, 91, 200, 400, 1.0, 2.0)
+    assert_that_a_single_slice_is_right(lf.Radon(geometry, interpolation), geometry.image_shape, 1e-4)
+    assert_that_a_single_slice_is_right(lf.BackProjection(geometry, interpolation), geometry.sinogram_shape, 1e-3)
+
+
+@pytest.mark.parametrize(
+    ("interpolation", "curved", "spacing"), [("linear", False, 0.7), ("linear", True, 2.0), ("exact", False, 2.0)]
+)
+def test_the_fbp_of_a_single_slice_is_that_in_float64(lopsided, interpolation, curved, spacing):
+    geometry = lf.FanGeometry(70, 90, int(220 / spacing), 3.0, 6.0, detector_spacing=spacing / 70, curved=curved)
+    fbp, sinogram = lf.FBP(geometry, interpolation=interpolation), lopsided.sinogram(geometry)
+    expected = fbp(sinogram.double())
+    with mock.patch.object(fan_kernels, "Tiling", side_effect=AssertionError("The kernel for batches was used.")):
+        assert metrics.relative_l2_error(fbp(sinogram.float()).double(), expected) < 1e-4
 
 
 @pytest.mark.parametrize("spacing", [0.9, 2.0, 3.1])

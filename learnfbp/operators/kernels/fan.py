@@ -26,7 +26,9 @@ from learnfbp.operators.kernels.simd import (
     store,
     truncate,
 )
-from learnfbp.operators.kernels.single_fan import back_project_tile, project_tile
+from learnfbp.operators.kernels.single_fan import back as single_back
+from learnfbp.operators.kernels.single_fan import forward as single_forward
+from learnfbp.operators.kernels.single_fan.rays import suits
 from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Scratch, Tile, Tiling, exchange, visits_tiles
 from learnfbp.operators.kernels.weights import CLOSEST, fan_shadow, keys, sine_and_cosine
 
@@ -143,14 +145,8 @@ def find_taps(
 @visits_tiles(FanSetting)
 def _visit(images: Any, cells: Any, tile: Tile, rays: Any, variant: Any, scratch: Scratch, forward: bool) -> None:
     taps = count_taps(tile.x + (TILE - 1) / 2, tile.y - (TILE - 1) / 2, tile.first_view, rays, variant)
-    is_single = len(variant.lanes) == 1 and len(variant.vector) == simd.WIDTH  # One slice, in float32.
-    if is_single and forward and not len(variant.for_fbp) and len(variant.shape) != CUBIC:
-        project_tile(images, cells, tile, taps, rays, variant, scratch)
-        return
     find_taps(tile.x, tile.y, tile.first_view, taps, rays, variant, scratch)
-    if is_single and not forward:
-        back_project_tile(images, cells, tile, taps, variant.vector, scratch)
-    elif taps == 2:  # The usual counts get loops of their own, which the compiler unrolls.
+    if taps == 2:  # The usual counts get loops of their own, which the compiler unrolls.
         exchange(images, tile.number, cells, scratch, variant.lanes, _TWO, forward)
     elif taps == 3:
         exchange(images, tile.number, cells, scratch, variant.lanes, _THREE, forward)
@@ -172,9 +168,13 @@ def for_kernels(fan: FanRays, tiling: Tiling, lanes: int, dtype: np.dtype) -> tu
 def _apply_to_batch(source: np.ndarray, fan: FanRays, forward: bool) -> np.ndarray:
     result = np.empty((len(source), *(fan.sinogram_shape if forward else (fan.size, fan.size))), source.dtype)
     for part, lanes in lane_groups(len(source), (32, 16, 4) if source.dtype == np.float32 else (16, 4)):
-        tiling = Tiling(fan.size, fan.sinogram_shape, fan.taps, lanes, source.dtype)
-        rays, variant = for_kernels(fan, tiling, lanes, source.dtype)
-        tiling.apply(np.ascontiguousarray(source[part]), result[part], rays, variant, forward)
+        if lanes == 1 and source.dtype == np.float32 and suits(fan, forward):
+            apply_to_slice = single_forward.project if forward else single_back.back_project
+            apply_to_slice(np.ascontiguousarray(source[part.start]), result[part.start], fan)
+        else:
+            tiling = Tiling(fan.size, fan.sinogram_shape, fan.taps, lanes, source.dtype)
+            rays, variant = for_kernels(fan, tiling, lanes, source.dtype)
+            tiling.apply(np.ascontiguousarray(source[part]), result[part], rays, variant, forward)
     return result
 
 

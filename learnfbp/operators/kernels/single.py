@@ -27,7 +27,7 @@ MARGIN = 2 * LANES  # Zeros at both ends of each input row, for the runs that st
 # of fraction, and the lanes of a vector have `BITS`.
 BITS = 26
 UNIT = 2.0**-BITS
-_LONGEST_RUN = LANES - 1.01  # From the first position that a vector reads to the last, with room for rounding.
+LONGEST_RUN = LANES - 1.01  # From the first position that a vector reads to the last, with room for rounding.
 _LEAST_PITCH = 0.3  # Cells for each pixel. With fewer, too few rays fit in a run to pay.
 _LEAST_JOB = 2**21  # Pixels times views.
 
@@ -60,11 +60,11 @@ def suits(footprints: Footprints, forward: bool) -> bool:
     cos, sin = np.abs(table[:, COS]), np.abs(table[:, SIN])
     if forward:
         return not footprints.swept and np.maximum(cos, sin).min() > _LEAST_PITCH
-    return ((PATCH_COLUMNS - 1) * cos + (PATCH_ROWS - 1) * sin).max() < _LONGEST_RUN
+    return ((PATCH_COLUMNS - 1) * cos + (PATCH_ROWS - 1) * sin).max() < LONGEST_RUN
 
 
 @inlined
-def _locate(origin: int, spread: Lanes) -> tuple[Lanes, Lanes]:
+def locate(origin: int, spread: Lanes) -> tuple[Lanes, Lanes]:
     """Return each lane's index into the run that starts at `origin`, and its fraction in multiples of `UNIT`."""
     position = spread + ((origin & 0xFFFFFFFF) >> (32 - BITS))
     return position >> BITS, to_float(position & (2**BITS - 1), VECTOR)
@@ -92,7 +92,7 @@ def _back_project(cells: np.ndarray, image: np.ndarray, rays: Rays, top: int, le
             along = across + ((y - row) * cos - x * sin)
             for _ in range(0, width, PATCH_COLUMNS):
                 start = view * length + min(max(origin >> 32, 0), length - LANES - 1)
-                index, fraction = _locate(origin, spread)
+                index, fraction = locate(origin, spread)
                 below, above = (
                     permute(load(cells, start, VECTOR), index),
                     permute(load(cells, start + 1, VECTOR), index),
@@ -137,7 +137,7 @@ def _project(
                 along, down, first_row = down, along, size
             extent, steepness, pitch = table[view, WIDTH], fill(1 / table[view, RAMP], VECTOR), abs(along)
             reach = (extent + table[view, RAMP]) / 2
-            together = min(LANES, int((_LONGEST_RUN) * pitch) + 1)
+            together = min(LANES, int(LONGEST_RUN * pitch) + 1)
             lowest = min(0.0, (together - 1) / along)
             spread = truncate(maximum(minimum(load(counting, 0, VECTOR), together - 1) / along - lowest, 0.0) / UNIT)
             near, far = axis + (top - middle) * down, axis + (bottom - 1 - middle) * down
@@ -149,7 +149,7 @@ def _project(
                 total = fill(0.0, VECTOR)
                 for row in range(first_row + top, first_row + bottom):
                     start = row * length + min(max(origin >> 32, 0), length - LANES - taps)
-                    index, fraction = _locate(origin, spread)
+                    index, fraction = locate(origin, spread)
                     for tap in range(taps):
                         weight = tap_weight(fraction, UNIT, tap, taps, pitch, extent, steepness)
                         total = total + permute(load(pixels, start + tap, VECTOR), index) * weight
@@ -159,7 +159,7 @@ def _project(
                     sinogram[view, cell + ray] += sums[ray]
 
 
-def _with_margins(*arrays: np.ndarray) -> np.ndarray:
+def with_margins(*arrays: np.ndarray) -> np.ndarray:
     padded = np.zeros((len(arrays), len(arrays[0]), arrays[0].shape[1] + 2 * MARGIN), np.float32)
     for rows, array in zip(padded, arrays, strict=True):
         rows[:, MARGIN:-MARGIN] = array
@@ -171,14 +171,14 @@ def apply_to_slice(source: np.ndarray, result: np.ndarray, footprints: Footprint
     table, size, axis = footprints.table.numpy(), footprints.size, footprints.axis
     if forward:
         result[:] = 0
-        pixels, counting = _with_margins(source, source.T), np.arange(LANES, dtype=np.float32)
+        pixels, counting = with_margins(source, source.T), np.arange(LANES, dtype=np.float32)
         step = max(32, _LEAST_JOB // size**2)
         jobs = [(view, min(view + step, len(table))) for view in range(0, len(table), step)]
         taps = (table[:, WIDTH] + table[:, RAMP]) / np.abs(table[:, [COS, SIN]]).max(axis=1)
         rays = Rays(table, size, axis, taps=constant(math.ceil(taps.max() - 1e-9)))
         run_jobs(lambda views: _project(pixels, result, rays, *views, counting), jobs)
     else:
-        cells = _with_margins(source)
+        cells = with_margins(source)
         is_hat = bool((table[:, [WIDTH, RAMP]] == 1).all())
         rays = Rays(table, size, axis, hat=constant(is_hat), swept=constant(footprints.swept))
         down, right = np.divmod(np.arange(LANES), PATCH_COLUMNS)

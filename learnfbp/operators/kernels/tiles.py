@@ -25,7 +25,6 @@ TILE = 8
 PIXELS = TILE * TILE
 VIEWS = 16
 STRIDE = VIEWS * PIXELS  # From the weights of one tap to those of the next.
-_SPARE = 32  # Values after the last view, for vectors that stick out.
 _AHEAD = 16  # Pixels that are fetched before they are needed.
 _LEAST_JOB = 2**14  # Pixels times groups of views, below which starting a job costs more than it does.
 _L3_BYTES = 2**22  # Of the views that all jobs of a back-projection share.
@@ -152,7 +151,7 @@ def _apply(
 @kernel
 def _project(images: np.ndarray, result: np.ndarray, layout: Layout, rays: Any, variant: Any, job: Job) -> None:
     """Project a job's views, and copy them out while they are still in the cache."""
-    sinograms = aligned_zeros((job.last_view - job.first_view) * rays.cells * layout.lanes + _SPARE, images.dtype)
+    sinograms = aligned_zeros((job.last_view - job.first_view) * rays.cells * layout.lanes, images.dtype)
     _apply(images, sinograms, rays, variant, layout.lanes, job, np.bool_(True))
     rows = layout.rows[: min(job.last_view, result.shape[1]) - job.first_view]
     copy_rows(result, job.first_view, sinograms, rows, layout.columns, layout.lanes, np.bool_(False))
@@ -202,7 +201,7 @@ class Tiling:
         side, views, per_view = min(_MOST_TILES, max(2, self._tiles // 3)), self._views, self.cells * self._lanes
         spans = [(start, min(start + side, self._tiles)) for start in range(0, self._tiles, side)]
         step = min(self._all_views, VIEWS * max(2, _L3_BYTES // (VIEWS * per_view * self._dtype.itemsize)))
-        sinograms = aligned_zeros(step * per_view + _SPARE, self._dtype)
+        sinograms = aligned_zeros(step * per_view, self._dtype)
         for view in range(0, views, step):
             sinograms[(views - view) * per_view :] = 0
             self._view_layout.copy(source, range(view, min(view + step, views)), sinograms, True)
