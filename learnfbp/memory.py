@@ -1,6 +1,8 @@
 """How much memory this process may use: the least of the machine's, a container's and a SLURM job's."""
 
+import ctypes
 import os
+import sys
 from collections.abc import Iterator
 from contextlib import suppress
 from functools import cache
@@ -53,3 +55,9 @@ def spare_memory() -> int:
     """Return the bytes that this process may still take: within its limit, and without pushing others out."""
     within_limit = memory_limit()[0] - psutil.Process().memory_info().rss
     return max(0, min(within_limit, psutil.virtual_memory().available))
+
+
+def return_freed_memory() -> None:
+    """Give back the room of freed small arrays. GNU's C library keeps it, and can put no large array there."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -1,3 +1,7 @@
+import platform
+
+import numpy as np
+import psutil
 import pytest
 
 import learnfbp as lf
@@ -29,3 +33,13 @@ def test_work_beyond_a_jobs_memory_is_refused(monkeypatch, limits):
         monkeypatch.setenv(f"SLURM_{name}", value)
     with pytest.raises(lf.InputError, match=r"this job has 0\.2 GB"):
         lf.Spectral(lf.ParallelGeometry(128, 30))
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Only GNU's C library is asked.")
+def test_the_room_of_freed_small_arrays_goes_back_to_the_system():
+    arrays = [np.ones(2**13) for _ in range(2**11)]  # 128 MiB.
+    arrays = arrays[::16]  # Those that stay keep the heap from shrinking by itself.
+    before = psutil.Process().memory_info().rss
+    memory.return_freed_memory()
+    assert before - psutil.Process().memory_info().rss > 2**26
+    assert all(array.all() for array in arrays)

@@ -12,6 +12,7 @@ from learnfbp.checks import require_memory
 from learnfbp.devices import spare_memory_on
 from learnfbp.fbp_plans import ConePlan
 from learnfbp.filters import stacked
+from learnfbp.memory import return_freed_memory
 from learnfbp.models import FBP, FilterBank, VolumeBank
 from learnfbp.progress import Progress
 from learnfbp.scans.imaging.row_bands import Band, RowBands, cut
@@ -19,7 +20,7 @@ from learnfbp.scans.imaging.streaming import stream
 from learnfbp.scans.imaging.volume import AutoStream, Read, WindowStream
 
 _BAND = 32  # Rows.
-_SLAB_VOXELS = 3 * 2**25  # Over all filters. Back-projection holds two slabs at its peak, and on a GPU three.
+_SLAB_VOXELS = 2**27  # Over all filters. Back-projection holds two slabs at its peak, and on a GPU three.
 _SLAB_STEP, _MOST_SLICES = 16, 256  # The kernels take so many slices at once, and gain nothing from more than these.
 _VALUES_AT_ONCE = 2**26  # Of the filtered views that are in memory.
 _BYTES_A_VOXEL = 16
@@ -93,6 +94,7 @@ class SlabStream:
         if not (rows := self._plan.rows_for(slices)):
             return [torch.zeros(shape, device=self._device)] * self._count
         bands, views, slabs = self._rows.holding(rows), self._cone.views, []
+        return_freed_memory()  # Filtering the rows leaves up to a gigabyte.
         step = math.ceil(views / math.ceil(len(rows) * views * self._plan.filtered_cells / _VALUES_AT_ONCE))
         for index in range(self._count):
             total = torch.zeros(shape, device=self._device)
