@@ -44,7 +44,17 @@ def test_a_tall_volume_goes_through_in_slabs():
     cone = lf.ConeGeometry(5, 7, 9, 600, 400.0, 800.0, 1.0, 2.0, slices=700)
     for module, shape in ((lf.Radon(cone), cone.image_shape), (lf.BackProjection(cone), cone.sinogram_shape)):
         source = torch.rand(1, *shape, dtype=torch.float64)
-        torch.testing.assert_close(module(source), portable_call(module, source))
+        expected = portable_call(module, source)
+        torch.testing.assert_close(module(source), expected)
+        assert (module(source.float()) - expected).abs().max() < 1e-3 * expected.max()
+
+
+@pytest.mark.parametrize("row_spacing", [1.6, 1.9, 2.0, 2.3])
+def test_fdk_in_float32_is_that_in_float64_where_a_slice_is_about_a_row(row_spacing):
+    cone = lf.ConeGeometry(12, 9, 20, 100, 60.0, 120.0, 1.0, 2.0, slices=90, row_spacing=row_spacing)
+    data = torch.rand(cone.sinogram_shape, dtype=torch.float64)
+    expected = lf.FBP(cone)(data)
+    assert (lf.FBP(cone)(data.float()) - expected).abs().max() < 1e-4 * expected.abs().max()
 
 
 def test_one_row_in_the_plane_of_the_source_is_the_fan():

@@ -22,12 +22,14 @@ from learnfbp.operators.kernels.simd import (
     fill,
     floor,
     gather,
+    is_float32,
     lane,
     load,
     maximum,
     minimum,
     permute_two,
     store,
+    to_float,
     truncate,
 )
 from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Scratch, Tile, Tiling, count_of, visits_tiles
@@ -36,6 +38,8 @@ _SLAB = 256  # Slices that go through together, so that the columns of a tile st
 _ALIGNED = 16  # Every column is a multiple of this long, which any vector divides.
 _LERP, _TWO, _THREE, _FOUR = constant(0), constant(2), constant(3), constant(4)
 _SLIDES = WIDTH < 16  # Only AVX-512 permutes two vectors in one quick step.
+_FIXED_BITS = 32  # Of the fraction of a fixed-point number.
+_FIXED_ONE = 2.0**_FIXED_BITS
 _NO, _YES = constant(0), constant(1)
 
 
@@ -175,25 +179,29 @@ def _resample(
 def _slide(
     source: np.ndarray, at: int, target: np.ndarray, to: int, run: _Run, rays: Any, like: Any, loads: Any, adds: Any
 ) -> None:
-    """Resample with a step near one. Each lane then finds all its taps in a few `loads`, one input apart."""
+    """Resample float32 with a step near one. Each lane then finds all its taps in a few `loads`, one input apart.
+
+    The place is a fixed-point number, so that no load waits for the floating-point units. All lanes hold its fraction
+    less a half, which wraps round as an int32 does.
+    """
     lanes, one, sharpness = len(like), fill(1.0, like), fill(run.sharpness, like)
-    counting, at = load(rays.counting, 0, like), at - rays.margin
-    lowest = minimum(one * run.step - one, 0.0) * (lanes - 1)
-    drift = (counting * run.step - counting - lowest - one) * sharpness + one
-    outputs, start = fill(run.first, like), lowest + run.start
+    counting, lowest = load(rays.counting, 0, like), min(run.step - 1.0, 0.0) * (lanes - 1)
+    drift = (counting * run.step - counting - (lowest + 0.5)) * sharpness
+    place = np.int64((lowest + run.start + np.float64(run.step) * run.first) * _FIXED_ONE)
+    stride, zero = np.int64(run.step * (lanes * _FIXED_ONE)), truncate(fill(0.0, like))
+    fraction, at = zero + (place - 2 ** (_FIXED_BITS - 1)), at - rays.margin
     for output in range(run.first, run.stop, lanes):
-        place = outputs * run.step + start  # The same in all lanes.
-        base, distance = at + lane(truncate(place), 0), (place - floor(place)) * sharpness + drift
+        base, beyond = at + (place >> _FIXED_BITS), to_float(fraction, like) * (sharpness / _FIXED_ONE)
         total = load(target, to + output, like) if len(adds) else fill(0.0, like)
         if len(loads) == 0:  # Linear, between three inputs.
-            middle, beyond = load(source, base + 1, like), distance - one
+            middle, beyond = load(source, base + 1, like), beyond + drift
             below, above = middle - load(source, base, like), load(source, base + 2, like) - middle
             total = total + middle + below * minimum(beyond, 0.0) + above * maximum(beyond, 0.0)
         for tap in range(len(loads)):
-            weight = maximum(one - absolute(distance - sharpness * tap), 0.0)
+            weight = maximum(one - absolute(beyond + (drift + one - sharpness * tap)), 0.0)
             total = total + load(source, base + tap, like) * weight
         store(target, to + output, total)
-        outputs = outputs + lanes
+        place, fraction = place + stride, fraction + stride
 
 
 @inlined
@@ -208,14 +216,14 @@ def _resample_any(
     source: np.ndarray, at: int, target: np.ndarray, to: int, run: _Run, rays: Any, like: Any, adds: Any
 ) -> None:
     """The usual cases get loops of their own, which the compiler unrolls."""
-    taps = run.taps
+    taps, slides = run.taps, _SLIDES and is_float32(fill(0.0, like))
     is_near = (len(like) - 1) * run.step + taps + 1 < 2 * len(like)
     loads = 2 / run.sharpness + (len(like) - 1) * abs(run.step - 1)
-    if _SLIDES and loads <= 3 and run.sharpness == 1:
+    if slides and loads <= 3 and run.sharpness == 1:
         _slide(source, at, target, to, run, rays, like, _LERP, adds)
-    elif _SLIDES and loads <= 3:
+    elif slides and loads <= 3:
         _slide(source, at, target, to, run, rays, like, _THREE, adds)
-    elif _SLIDES and loads <= 4 and run.sharpness != 1:
+    elif slides and loads <= 4 and run.sharpness != 1:
         _slide(source, at, target, to, run, rays, like, _FOUR, adds)
     elif is_near and run.sharpness == 1:
         _resample(source, at, target, to, run, rays, like, _LERP, _YES, adds)
