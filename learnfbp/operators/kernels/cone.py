@@ -34,7 +34,7 @@ from learnfbp.operators.kernels.simd import (
 )
 from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Scratch, Tile, Tiling, count_of, visits_tiles
 
-_SLAB = 256  # Slices that go through together, so that the columns of a tile stay in the cache.
+_SLAB = 512  # Slices that go through together. Longer columns share their setting up, and need a larger copy.
 _ALIGNED = 16  # Every column is a multiple of this long, which any vector divides.
 _LERP, _TWO, _THREE, _FOUR = constant(0), constant(2), constant(3), constant(4)
 _SLIDES = WIDTH < 16  # Only AVX-512 permutes two vectors in one quick step.
