@@ -38,7 +38,15 @@ def set_threads():
 
 @pytest.mark.parametrize("batch", [1, 32])
 @pytest.mark.parametrize("openmp", [True, False])
-@pytest.mark.parametrize("rays", [(GEOMETRY,), (GEOMETRY, "fourier"), (lf.FanGeometry(80, 70, None, 2.0, 3.0),)])
+@pytest.mark.parametrize(
+    "rays",
+    [
+        (GEOMETRY,),
+        (GEOMETRY, "fourier"),
+        (lf.FanGeometry(80, 70, None, 2.0, 3.0),),
+        (lf.FanGeometry(80, 70, None, 4.0, 6.0),),
+    ],
+)
 def test_the_same_bits_on_any_number_of_threads_and_at_once(rays, batch, openmp, set_threads, monkeypatch):
     if not openmp:
         monkeypatch.setattr(threads, "_on_openmp", None)

@@ -70,6 +70,16 @@ def locate(origin: int, spread: Lanes) -> tuple[Lanes, Lanes]:
     return position >> BITS, to_float(position & (2**BITS - 1), VECTOR)
 
 
+@inlined
+def unpack_patches(sums: np.ndarray, patches: int, block: np.ndarray) -> None:
+    """Fill a block of an image from `sums`, which holds it patch by patch, with so many `patches` in a row."""
+    for row in range(block.shape[0]):
+        for column in range(block.shape[1]):
+            patch = row // PATCH_ROWS * patches + column // PATCH_COLUMNS
+            lane = row % PATCH_ROWS * PATCH_COLUMNS + column % PATCH_COLUMNS
+            block[row, column] = sums[patch * LANES + lane]
+
+
 @kernel
 def _back_project(cells: np.ndarray, image: np.ndarray, rays: Rays, top: int, left: int, offsets: np.ndarray) -> None:
     """Fill the block of `image` from the pixel [top, left] on, a patch of `LANES` pixels at a time."""
@@ -109,12 +119,7 @@ def _back_project(cells: np.ndarray, image: np.ndarray, rays: Rays, top: int, le
                 store(sums, at, load(sums, at, VECTOR) + value * scale)
                 origin += step
                 at += LANES
-    patches = -(-width // PATCH_COLUMNS)
-    for row in range(height):
-        for column in range(width):
-            patch = row // PATCH_ROWS * patches + column // PATCH_COLUMNS
-            lane = row % PATCH_ROWS * PATCH_COLUMNS + column % PATCH_COLUMNS
-            image[top + row, left + column] = sums[patch * LANES + lane]
+    unpack_patches(sums, -(-width // PATCH_COLUMNS), image[top : top + height, left : left + width])
 
 
 @kernel

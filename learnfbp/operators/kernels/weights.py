@@ -1,4 +1,4 @@
-"""The formulas of `footprints`, on vectors of distances. All CPU kernels take their weights from here."""
+"""The formulas of `footprints`, on vectors of distances. Only `single_fan` has a form of its own."""
 
 import math
 from typing import Any

@@ -21,7 +21,8 @@ from learnfbp.scans.imaging.volume import AutoStream, Read, WindowStream
 
 _BAND = 32  # Rows.
 _SLAB_VOXELS = 2**27  # Over all filters. Back-projection holds two slabs at its peak, and on a GPU three.
-_SLAB_STEP, _MOST_SLICES = 16, 256  # The kernels take so many slices at once, and gain nothing from more than these.
+_SLAB_STEP = 16  # The kernels take so many slices at once.
+_MOST_SLICES = 256  # In one slab.
 _VALUES_AT_ONCE = 2**26  # Of the filtered views that are in memory.
 _BYTES_A_VOXEL = 16
 

@@ -4,6 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from learnfbp.operators.fan import EXACT, LINEAR, FanRays
 from learnfbp.operators.kernels.runtime import Constant, aligned_zeros, constant, inlined, kernel
@@ -27,6 +28,7 @@ from learnfbp.operators.kernels.single import (
     PATCH_COLUMNS,
     PATCH_ROWS,
     VECTOR,
+    unpack_patches,
 )
 from learnfbp.operators.kernels.single_fan.rays import (
     BLOCK,
@@ -100,10 +102,16 @@ class _Block(NamedTuple):
     sums: np.ndarray
 
 
+@register_jitable
+def _margin(rays: Rays) -> int:
+    """Return the zeros at each end of a view, for the runs that stick out."""
+    return LANES + rays.taps
+
+
 @kernel
 def _tabulate(sinogram: np.ndarray, rays: Rays, planes: np.ndarray, first_view: int, last_view: int) -> None:
     """Store the height, the edge and the steepness of each ray's trapezoid. Its height includes the ray's value."""
-    margin = LANES + rays.taps
+    margin = _margin(rays)
     for view in range(first_view, last_view):
         for cell in range(sinogram.shape[1]):
             width, ramp = trapezoid(rays, *normal(rays, view, cell))
@@ -164,7 +172,9 @@ def _apart(fraction: Lanes, offset: float) -> Lanes:
     """Return the size of `fraction + offset`. Only the middle one of an odd number of taps can lie on either side."""
     if offset == -0.5:
         return absolute(fraction + offset)
-    return fraction if offset == 0 else fraction + offset if offset > 0 else -offset - fraction
+    if offset == 0:
+        return fraction
+    return fraction + offset if offset > 0 else -offset - fraction
 
 
 @inlined
@@ -212,7 +222,7 @@ def _place(x: float, y: float, view: int, rays: Rays, variant: Variant) -> tuple
     if rays.shape == EXACT:  # A square is narrower along its sides. Its width changes by at most one for each radian.
         support = min(support, abs(across[0]) + abs(across[1]) + BLOCK_RADIUS / (distance - BLOCK_RADIUS))
     taps = 2 if len(variant.on_detector) else max(2, min(rays.taps, math.ceil(scale * support + _SPARE)))
-    position += rays.axis + LANES + rays.taps + 1 - taps / 2
+    position += rays.axis + _margin(rays) + 1 - taps / 2
     cell = math.floor(position)
     return _Frame(across, along, distance, 1 / rays.pitch, position - cell), cell, taps, scale
 
@@ -259,11 +269,7 @@ def _back_project(
     for left in range(first, min(first + _STRIP, rays.size), BLOCK):
         block.sums.fill(0)
         _add_views(planes, block, left + (BLOCK - rays.size) / 2, (rays.size - BLOCK) / 2 - top, rays, variant)
-        for row in range(min(BLOCK, rays.size - top)):
-            for column in range(min(BLOCK, rays.size - left)):
-                patch = row // PATCH_ROWS * (BLOCK // PATCH_COLUMNS) + column // PATCH_COLUMNS
-                lane = row % PATCH_ROWS * PATCH_COLUMNS + column % PATCH_COLUMNS
-                image[top + row, left + column] = block.sums[patch * LANES + lane]
+        unpack_patches(block.sums, BLOCK // PATCH_COLUMNS, image[top : top + BLOCK, left : left + BLOCK])
 
 
 def _offsets() -> tuple[np.ndarray, np.ndarray]:
@@ -276,7 +282,8 @@ def _offsets() -> tuple[np.ndarray, np.ndarray]:
 
 def back_project(sinogram: np.ndarray, image: np.ndarray, fan: FanRays) -> None:
     """Fill `image` from one contiguous sinogram."""
-    (views, cells), rays, margin = fan.sinogram_shape, rays_of(fan), LANES + fan.taps
+    (views, cells), rays = fan.sinogram_shape, rays_of(fan)
+    margin = _margin(rays)
     planes = np.zeros((views, 1 if fan.on_detector else 3, cells + 2 * margin), np.float32)
     if fan.on_detector:
         planes[:, 0, margin:-margin] = sinogram
