@@ -3,10 +3,15 @@
 import math
 import numbers
 import operator
+import re
 from collections.abc import Collection
 from typing import Any
 
 from learnfbp.memory import memory_limit
+
+# Control codes, the marks that reverse the direction of text, and surrogates.
+_UNPRINTABLE = re.compile("[\x00-\x08\x0a-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_UNDECODED_BYTES = range(0xDC80, 0xDD00)  # Python keeps such bytes of a file's name as these surrogates.
 
 
 class InputError(ValueError):
@@ -67,3 +72,24 @@ def require_memory(needed: float, work: str, fix: str) -> None:
         raise InputError(
             f"{work} would need {needed / 1e9:,.1f} GB of memory, and {whose} has {present / 1e9:.1f} GB. {fix}"
         )
+
+
+def printable(text: object) -> str:
+    r"""Return text with its control codes, and any bytes of a name that are not UTF-8, written as escapes.
+
+    Example:
+        >>> print(printable("a\x1b[31m Pr\udcf6be"))
+        a\x1b[31m Pr\xf6be
+    """
+
+    def escaped(found: re.Match[str]) -> str:
+        code = ord(found[0])
+        return f"\\x{code & 0xFF:02x}" if code < 0x100 or code in _UNDECODED_BYTES else f"\\u{code:04x}"
+
+    return _UNPRINTABLE.sub(escaped, str(text))
+
+
+def needs(name: str, value: Any, attributes: Collection[str], what: str) -> None:
+    """Refuse an object that lacks some `attributes`. `what` says what is wanted instead."""
+    if not all(hasattr(value, attribute) for attribute in attributes):
+        raise InputError(f"{name} must be {what}, not a {type(value).__name__}.")

@@ -2,6 +2,7 @@
 
 import errno
 import glob
+import itertools
 import os
 import platform
 import re
@@ -9,12 +10,11 @@ import shutil
 import time
 import uuid
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
-import platformdirs
 import psutil
 
 from learnfbp.checks import InputError
@@ -23,14 +23,15 @@ PathLike = str | os.PathLike[str]
 _ABANDONED_SECONDS = 24 * 3600  # An unfinished file of another machine is given up if it has not changed for so long.
 
 
-def cache_folder(name: str) -> Path | None:
-    """Return a folder under `LEARNFBP_CACHE` or the user's cache, or None if it cannot be written."""
-    folder = Path(os.environ.get("LEARNFBP_CACHE") or platformdirs.user_cache_dir("learnfbp")) / name
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-    except OSError:
-        return None
-    return folder if os.access(folder, os.W_OK) else None
+class ExplainedError(OSError):
+    """A failure of the disk whose message already names the right place and the fix. Others pass it on as it is."""
+
+
+def cannot_write(target: Path, error: OSError) -> OSError:
+    """Return the error with the output's name and a fix."""
+    is_forbidden = isinstance(error, PermissionError | FileNotFoundError) or error.errno == errno.EROFS
+    fix = "Write elsewhere." if is_forbidden else "If the disk is full, make space on it."
+    return type(error)(f"Cannot write {target} ({error.strerror or error}). {fix}")
 
 
 def natural_order(path: Path) -> list[str | int]:
@@ -50,6 +51,17 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
     return path
 
 
+def check_not_open(path: Path) -> None:
+    """Refuse to replace a file that another program has open. Only Windows forbids that."""
+    if platform.system() == "Windows" and path.is_file():
+        try:
+            path.open("r+b").close()
+        except PermissionError:
+            raise InputError(
+                f"{path} is open in another program, or read-only. Close it, or choose another name."
+            ) from None
+
+
 def check_distinct(*others: Path | None, output: Path) -> None:
     """Refuse to write over another file of the same command, even with --overwrite."""
     if any(other and other.resolve() == output.resolve() for other in others):
@@ -63,9 +75,24 @@ def _this_machine() -> str:
     return f"{zlib.crc32(place.encode()):08x}"
 
 
+def hidden_stem(name: str) -> str:
+    """Return how the hidden files of an output begin."""
+    return f".{name[:100]}."
+
+
+def owner_mark() -> str:
+    """Return a new part for a hidden file's name, which tells the machine and the process."""
+    return f"{_this_machine()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
+
+
+def owner_has_ended(hidden: Path) -> bool:
+    """Tell whether a file has the `owner_mark` of a process on this machine that no longer runs."""
+    owner = re.search(r"\.([0-9a-f]{8})-([0-9]{1,9})-[0-9a-f]{8}$", hidden.stem)
+    return bool(owner and owner[1] == _this_machine() and not psutil.pid_exists(int(owner[2])))
+
+
 def _is_abandoned(partial: Path) -> bool:
-    owner = re.search(r"\.([0-9a-f]{8})-([0-9]{1,9})-[0-9a-f]{8}\.partial$", partial.name)
-    if owner and owner[1] == _this_machine() and not psutil.pid_exists(int(owner[2])):
+    if owner_has_ended(partial):
         return True
     parts = partial.rglob("*") if partial.is_dir() else ()
     return all(time.time() - part.stat().st_mtime > _ABANDONED_SECONDS for part in (partial, *parts))
@@ -79,69 +106,117 @@ def _remove(path: Path) -> None:
 
 
 @contextmanager
-def _partial(folder: Path, name: str, target: Path) -> Iterator[Path]:
+def _partial(folder: Path, target: Path) -> Iterator[Path]:
     """Yield a hidden path in `folder`, and remove it afterwards. So are those that a killed run has left there."""
-    stem = f".{name[:100]}."
+    stem = hidden_stem(target.name)
     for old in folder.glob(f"{glob.escape(stem)}*.partial"):
         with suppress(OSError):  # Another run may be tidying up too.
             if _is_abandoned(old):
                 _remove(old)
-    partial = folder / f"{stem}{_this_machine()}-{os.getpid()}-{uuid.uuid4().hex[:8]}.partial"
+    partial = folder / f"{stem}{owner_mark()}.partial"
     try:
         yield partial
+    except ExplainedError:
+        raise
     except OSError as error:
-        fix = "Write elsewhere." if isinstance(error, PermissionError) else "If the disk is full, make space on it."
-        raise type(error)(f"Cannot write {target} ({error.strerror or error}). {fix}") from error
+        raise cannot_write(target, error) from error
     finally:
         with suppress(OSError):
             _remove(partial)
 
 
-def _move_into(folder: Path, partial: Path, replaced: re.Pattern[str]) -> None:
-    """Move all entries of `partial` into `folder`, where they take the place of all with names like theirs."""
-    new = {entry.name for entry in partial.iterdir()}
-    old = [entry for entry in folder.iterdir() if replaced.fullmatch(entry.name)]
+def _keep_aside(finished: Path, target: Path, error: OSError) -> ExplainedError:
+    """Give finished work that cannot take its name a free one. Return the error that says so."""
+    names = (f"{target.stem}-{number}{target.suffix}" for number in itertools.count(1))
+    kept = target.with_name(next(name for name in names if not target.with_name(name).exists()))
+    try:
+        finished.rename(kept)
+    except OSError:  # The target is a folder on a disk of its own.
+        kept = finished.rename(finished.with_name(f"{target.stem}-{uuid.uuid4().hex[:8]}{target.suffix}"))
+    return ExplainedError(
+        f"Cannot replace {target} ({error.strerror or error}), so the result is kept as {kept}. "
+        "To use the first name, close any program that has it open, and rename the result."
+    )
 
-    def move() -> None:
-        for entry in list(partial.iterdir()):
-            if entry.is_dir():
-                _remove(folder / entry.name)
-            entry.replace(folder / entry.name)
-        for entry in old:
-            if entry.name not in new:
-                _remove(entry)
+
+def _appeared() -> FileExistsError:
+    return FileExistsError("it appeared while this run was working")
+
+
+def _move_all(moves: list[tuple[Path, Path]]) -> None:
+    """Rename all, or none."""
+    done: list[tuple[Path, Path]] = []
+
+    def go_on() -> None:
+        for source, target in moves[len(done) :]:
+            try:
+                source.replace(target)
+            except FileNotFoundError:
+                if source.exists():  # If not, an interrupt came just after this move, or another run has made it.
+                    raise
+            done.append((source, target))
 
     try:
-        move()
+        go_on()
     except KeyboardInterrupt:  # The work is done, and stopping here would mix it with the old.
-        move()
+        go_on()
+        raise
+    except OSError:
+        for source, target in reversed(done):
+            with suppress(FileNotFoundError):
+                target.replace(source)
         raise
 
 
+def _move_into(folder: Path, partial: Path, outdated: Callable[[], list[Path]]) -> None:
+    """Move the entries of `partial` into `folder`, and the outdated ones out of it."""
+    new, old = sorted(partial.iterdir()), outdated()
+    if any((folder / entry.name).exists() for entry in set(new) - {partial / entry.name for entry in old}):
+        raise _appeared()
+    trash = partial.with_suffix(".old.partial")
+    trash.mkdir()
+    try:
+        _move_all([(entry, trash / entry.name) for entry in old] + [(entry, folder / entry.name) for entry in new])
+    finally:
+        _remove(trash)
+
+
 @contextmanager
-def folder_written_whole(path: PathLike, replaced: re.Pattern[str]) -> Iterator[Path]:
+def folder_written_whole(path: PathLike, outdated: Callable[[], list[Path]]) -> Iterator[Path]:
     """Yield a temporary folder, whose entries get into the folder `path` only if the block succeeds.
 
-    A folder that exists stays itself, since it may be a mount point, or someone's working folder. It loses only those
-    old entries whose names are like `replaced`.
+    A folder that exists stays itself, since it may be a mount point, someone's working folder, or another run's
+    output. It loses only the entries that `outdated` returns at the end.
     """
     path = Path(path).resolve()
-    with _partial(path if path.is_dir() else path.parent, path.name, path) as partial:
+    with _partial(path if path.is_dir() else path.parent, path) as partial:
         partial.mkdir()
         yield partial
-        if path.is_dir():
-            _move_into(path, partial, replaced)
-        else:
-            partial.rename(path)
+        if not path.exists():
+            with suppress(OSError):  # Another run has just made the folder.
+                partial.rename(path)
+                return
+        try:
+            _move_into(path, partial, outdated)
+        except OSError as error:
+            raise _keep_aside(partial, path, error) from error
 
 
 @contextmanager
-def written_whole(path: PathLike) -> Iterator[Path]:
-    """Yield a temporary path, which takes the name `path` only if the block succeeds."""
-    path = check_output(path, overwrite=True)
-    with _partial(path.parent, path.name, path) as partial:
+def written_whole(path: PathLike, overwrite: bool = True) -> Iterator[Path]:
+    """Yield a temporary path, which takes the name `path` only if the block succeeds.
+
+    If it cannot take that name then, it is kept under another, and an error says so.
+    """
+    path = check_output(path, overwrite)
+    with _partial(path.parent, path) as partial:
         yield partial
-        partial.replace(path)
+        try:
+            if not overwrite and path.exists():
+                raise _appeared()
+            partial.replace(path)
+        except OSError as error:
+            raise _keep_aside(partial, path, error) from error
 
 
 def write_arrays(stream: IO[bytes], arrays: Mapping[str, Any]) -> None:
@@ -179,7 +254,7 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         raise InputError(f"{path} does not exist.{link} Check the path.")
     try:
         yield
-    except (InputError, MemoryError):
+    except (InputError, ExplainedError, MemoryError):
         raise
     except Exception as error:
         cause = (str(error).strip() or type(error).__name__).splitlines()[0]

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from learnfbp.cli.main import Parser
+from learnfbp.cli.main import Parser, say
 from learnfbp.files import check_distinct
 
 
@@ -28,4 +28,4 @@ def run(name: str, words: Sequence[str]) -> None:
     from learnfbp.models import load
 
     usage = export_filter(load(arguments.file), arguments.to, arguments.output, arguments.overwrite)
-    print(f"Wrote {arguments.output}. Use it like this:\n\n{usage}", end="")
+    say(f"Wrote {arguments.output}. Use it like this:", "", *usage.removesuffix("\n").split("\n"))

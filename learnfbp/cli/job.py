@@ -7,10 +7,12 @@ from typing import Any
 import rich
 import rich.box
 import rich.table
+import rich.text
 import torch
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
-from learnfbp.checks import InputError
+from learnfbp.checks import InputError, printable
+from learnfbp.cli.main import say
 from learnfbp.cli.processes import processes
 from learnfbp.evaluation import Comparison, baselines, compare, requeued_folder, run_folder, write_report
 from learnfbp.models import Reconstructor, load
@@ -56,7 +58,7 @@ def _print_table(comparison: Comparison) -> None:
     for name in rows[0]:
         table.add_column(name, justify="left" if name == "method" else "right", overflow="fold")
     for row in rows:
-        table.add_row(*row.values())
+        table.add_row(*(rich.text.Text(printable(cell)) for cell in row.values()))
     rich.print(table)
     print(f"{comparison.fitter.data.source.count('test')} test images. {comparison.convention}")
 
@@ -73,7 +75,7 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
         fitter.trainer = replace(fitter.trainer, folder=folder)
         if is_first:
             verb = "Resuming" if (folder / "checkpoints").exists() else "Running"
-            print(f"{verb} in {folder}", fitter.data, *fitter.data.source.notes(), sep="\n", flush=True)
+            say(f"{verb} in {folder}", fitter.data, *fitter.data.source.notes())
             _announce_duration(fitter, names)
 
         def keep(name: str, model: torch.nn.Module) -> None:
@@ -86,4 +88,4 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
             write_report(comparison, folder / "report.html", text)
             comparison.write_metrics(folder / "metrics.json")
             _print_table(comparison)
-            print(f"Filter: {folder / 'filter.npz'}\nReport: {folder / 'report.html'}")
+            say(f"Filter: {folder / 'filter.npz'}", f"Report: {folder / 'report.html'}")

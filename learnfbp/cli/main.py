@@ -9,10 +9,10 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TextIO
 
 import learnfbp
-from learnfbp.checks import InputError, LearnFBPWarning
+from learnfbp.checks import InputError, LearnFBPWarning, printable
 from learnfbp.signals import requeue_on_signal, stop_on_signals
 
 # The module with each subcommand's `run(name, arguments)`, and its line in the help.
@@ -24,6 +24,14 @@ COMMANDS = {
     "check-gpu": ("check_gpu", "test and time the operators on a GPU"),
 }
 _OBJECTS_BETWEEN_SWEEPS = 200_000
+
+
+def say(*lines: object, file: TextIO | None = None) -> None:
+    """Print lines that may hold a user's names and values. None can steer the terminal, or fail in its encoding."""
+    stream = file or sys.stdout
+    encoding = stream.encoding or "utf-8"
+    for line in lines:
+        print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
 
 
 class Parser(argparse.ArgumentParser):
@@ -41,7 +49,7 @@ def plain_warnings() -> Iterator[list[str]]:
     def show(message: Any, *_: Any, **__: Any) -> None:
         if str(message) not in shown and os.environ.get("LOCAL_RANK", "0") == "0":
             shown.append(str(message))
-            print(f"warning: {message}", file=sys.stderr)
+            say(f"warning: {' '.join(str(message).splitlines())}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", LearnFBPWarning)
@@ -70,7 +78,7 @@ def guarded(work: Callable[[], None]) -> int:
             work()
     except (InputError, OSError, MemoryError) as error:
         message = " ".join(str(error).split()) or "Out of memory. Use a smaller image or batch."
-        print(f"error: {message}", file=sys.stderr)
+        say(f"error: {message}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         print("error: interrupted", file=sys.stderr)

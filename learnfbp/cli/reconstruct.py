@@ -4,11 +4,13 @@ import argparse
 import math
 import re
 from collections.abc import Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
 from learnfbp.checks import InputError
-from learnfbp.cli.main import Parser, plain_warnings
-from learnfbp.files import check_distinct, check_output
+from learnfbp.claims import EVERYTHING, claimed
+from learnfbp.cli.main import Parser, plain_warnings, say
+from learnfbp.files import check_distinct, check_not_open, check_output
 
 
 def _axis(text: str) -> float | None:
@@ -93,16 +95,18 @@ def run(name: str, words: Sequence[str]) -> None:
     for index, path in enumerate(outputs):
         check_distinct(given.scan, given.angles, given.flats, given.darks, *outputs[:index], output=path)
     for path in outputs[1:]:
-        check_output(path, given.overwrite)
+        check_not_open(check_output(path, given.overwrite))
         if outputs[0].resolve() in path.resolve().parents:
             raise InputError(f"The folder {given.output} is only for the slices. Write {path.name} elsewhere.")
 
-    from learnfbp.scans import Reconstruction, check_image_output, read_scan, skipped, write_preview
+    from learnfbp.scans import Reconstruction, image_output, read_scan, skipped, write_preview
 
-    check_image_output(given.output, given.overwrite)
     skip = skipped(",".join(given.skip))
     names = ("dataset", "layout", "transpose", "values", "flats", "darks", "angles", "angle_unit", "detector_spacing")
-    with plain_warnings() as cautions:
+    with ExitStack() as held, plain_warnings() as cautions:
+        held.enter_context(image_output(given.output, given.overwrite, EVERYTHING[given.slices]))
+        for path in outputs[1:]:
+            held.enter_context(claimed(path))
         scan = read_scan(
             given.scan,
             angle_range=given.angle_range and tuple(map(math.radians, given.angle_range)),
@@ -117,7 +121,7 @@ def run(name: str, words: Sequence[str]) -> None:
         numbers = plan.chosen(given.slices)
         if given.save_filter:
             plan.fix_filter()
-        print(*plan.notes, sep="\n", flush=True)
+        say(*plan.notes)
         plan.write(given.output, given.slices, given.overwrite)
         if given.save_filter:
             plan.model.save(given.save_filter)
@@ -126,4 +130,4 @@ def run(name: str, words: Sequence[str]) -> None:
             write_preview(preview, plan.images(middle, middle + 1)[0].numpy())
         if report:
             plan.write_report(report, given.slices, cautions)
-    print(f"Wrote {', '.join(map(str, outputs))}.")
+    say(f"Wrote {', '.join(map(str, outputs))}.")

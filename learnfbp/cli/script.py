@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from learnfbp.cli.main import Parser, guarded
+from learnfbp.cli.main import Parser, guarded, say
 
 
 def run_script(main: Callable[[argparse.ArgumentParser], None], description: str | None) -> None:
@@ -27,7 +27,7 @@ def run_script(main: Callable[[argparse.ArgumentParser], None], description: str
     parser.add_argument("-o", "--output", type=new_folder, default=default, help="by default a new folder under runs/")
     status = guarded(lambda: main(parser))
     if status == 0:
-        print(f"Results are in {folders[-1]}")
+        say(f"Results are in {folders[-1]}")
     sys.exit(status)
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from learnfbp.checks import printable
 from learnfbp.files import PathLike, written_whole
 
 Rows = Sequence[Mapping[str, Any]]
@@ -27,6 +28,10 @@ figure { margin: 1rem 0 } figcaption { color: #555 }
 """
 
 
+def _escaped(text: str) -> str:
+    return html.escape("\n".join(map(printable, text.split("\n"))))
+
+
 def _cell(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
@@ -35,35 +40,33 @@ class Page:
     """Collects parts in order. All text is escaped."""
 
     def __init__(self, title: str) -> None:
-        self._title = html.escape(title)
+        self._title = _escaped(title)
         self._parts = [f"<h1>{self._title}</h1>"]
 
     def heading(self, text: str) -> None:
         """Start a section."""
-        self._parts.append(f"<h2>{html.escape(text)}</h2>")
+        self._parts.append(f"<h2>{_escaped(text)}</h2>")
 
     def text(self, text: str) -> None:
         """Add a paragraph."""
-        self._parts.append(f"<p>{html.escape(text)}</p>")
+        self._parts.append(f"<p>{_escaped(text)}</p>")
 
     def warnings(self, texts: Sequence[str]) -> None:
         """Add a box that stands out for each warning."""
-        self._parts += [f'<p class="warning"><strong>Warning.</strong> {html.escape(text)}</p>' for text in texts]
+        self._parts += [f'<p class="warning"><strong>Warning.</strong> {_escaped(text)}</p>' for text in texts]
 
     def bullets(self, lines: Sequence[str]) -> None:
         """Add a list."""
-        self._parts.append(f"<ul>{''.join(f'<li>{html.escape(line)}</li>' for line in lines)}</ul>")
+        self._parts.append(f"<ul>{''.join(f'<li>{_escaped(line)}</li>' for line in lines)}</ul>")
 
     def listing(self, summary: str, text: str) -> None:
         """Add preformatted text, folded away."""
-        self._parts.append(
-            f"<details><summary>{html.escape(summary)}</summary><pre>{html.escape(text)}</pre></details>"
-        )
+        self._parts.append(f"<details><summary>{_escaped(summary)}</summary><pre>{_escaped(text)}</pre></details>")
 
     def table(self, rows: Rows) -> None:
         """Add a table whose columns are the keys of the first row."""
-        head = "".join(f"<th>{html.escape(name)}</th>" for name in rows[0])
-        cells = ("".join(f"<td>{html.escape(_cell(row.get(name, '')))}</td>" for name in rows[0]) for row in rows)
+        head = "".join(f"<th>{_escaped(name)}</th>" for name in rows[0])
+        cells = ("".join(f"<td>{_escaped(_cell(row.get(name, '')))}</td>" for name in rows[0]) for row in rows)
         self._parts.append(
             f'<div class="scroll"><table><tr>{head}</tr><tr>{"</tr><tr>".join(cells)}</tr></table></div>'
         )
@@ -75,9 +78,9 @@ class Page:
             stream = io.BytesIO()
             figure.savefig(stream, format="png", dpi=150)
             source, width = base64.b64encode(stream.getvalue()).decode(), round(figure.get_figwidth() * 96)
-            images.append(f'<img width="{width}" alt="{html.escape(caption)}" src="data:image/png;base64,{source}">')
+            images.append(f'<img width="{width}" alt="{_escaped(caption)}" src="data:image/png;base64,{source}">')
         cards = f'<div class="cards">{"".join(images)}</div>'
-        self._parts.append(f"<figure>{cards}<figcaption>{html.escape(caption)}</figcaption></figure>")
+        self._parts.append(f"<figure>{cards}<figcaption>{_escaped(caption)}</figcaption></figure>")
 
     def write(self, path: PathLike) -> None:
         """Write the page as one file."""
@@ -96,7 +99,10 @@ def write_csv(rows: Rows, path: PathLike) -> None:
     def as_text(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
-    with written_whole(path) as partial, partial.open("w", newline="", encoding="utf-8") as stream:
+    with (
+        written_whole(path) as partial,
+        partial.open("w", newline="", encoding="utf-8", errors="backslashreplace") as stream,
+    ):
         writer = csv.DictWriter(stream, list(rows[0]))
         writer.writeheader()
         writer.writerows({name: as_text(value) for name, value in row.items()} for row in rows)

@@ -3,9 +3,10 @@
 from pathlib import Path
 
 from learnfbp.checks import InputError, one_of
+from learnfbp.claims import claimed
 from learnfbp.export import algotom, astra, kernel, program, tomopy
 from learnfbp.export.linear import check_single_slices
-from learnfbp.files import PathLike, check_output
+from learnfbp.files import PathLike, check_not_open, check_output
 from learnfbp.models import Reconstructor
 
 TARGETS = {"astra": astra, "algotom": algotom, "tomopy": tomopy, "kernel": kernel, "torch": program}
@@ -24,4 +25,6 @@ def export_filter(model: Reconstructor, target: str, path: PathLike, overwrite: 
     if Path(path).suffix.lower() not in module.SUFFIXES:
         raise InputError(f"The target {target} writes {' or '.join(module.SUFFIXES)} files. Rename {path}.")
     check_single_slices(model)
-    return module.write(model, check_output(path, overwrite))
+    check_not_open(target_file := check_output(path, overwrite))
+    with claimed(target_file):
+        return module.write(model, target_file)

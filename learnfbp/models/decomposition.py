@@ -7,7 +7,7 @@ float64. Where the rays are mirror-symmetric, it splits into four blocks: even o
 import hashlib
 import math
 import zipfile
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
@@ -17,8 +17,9 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
+from learnfbp.cache import cache_folder
 from learnfbp.checks import require_memory
-from learnfbp.files import cache_folder, write_arrays, written_whole
+from learnfbp.files import write_arrays, written_whole
 from learnfbp.geometry import Geometry
 from learnfbp.operators import BackProjection, Radon
 from learnfbp.progress import track
@@ -104,7 +105,9 @@ def _cached(geometry: Geometry, interpolation: str) -> dict[str, np.ndarray]:
         return _compute(geometry, interpolation)
     key = hashlib.sha256(f"{_CACHE_VERSION} {geometry!r} {interpolation}".encode()).hexdigest()[:24]
     # The system releases the lock of a killed process, and a second run waits here for the first one's result.
-    with FileLock(folder / f"{key}.lock"):
+    with ExitStack() as held:
+        with suppress(OSError):  # Without a lock, both runs compute it.
+            held.enter_context(FileLock(folder / f"{key}.lock"))
         arrays = _read(folder / f"{key}.npz")
         if arrays is None:
             arrays = _compute(geometry, interpolation)

@@ -3,7 +3,7 @@
 from learnfbp.scans.corrections import skipped as skipped
 from learnfbp.scans.imaging.preview import write_preview as write_preview
 from learnfbp.scans.imaging.rebinning import Rebinning
-from learnfbp.scans.imaging.writers import check_image_output as check_image_output
+from learnfbp.scans.imaging.writers import image_output as image_output
 from learnfbp.scans.readers import read_angles
 from learnfbp.scans.reconstruction import Reconstruction
 from learnfbp.scans.settle.axis import find_axis

@@ -2,6 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import replace
 from typing import TypeVar
 from warnings import catch_warnings, warn
@@ -28,7 +29,7 @@ from learnfbp.scans.imaging.phase import PhaseOptions, Retrieval, choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.slices import Slices
 from learnfbp.scans.imaging.volume import Read
-from learnfbp.scans.imaging.writers import Volume, check_image_output, write_images
+from learnfbp.scans.imaging.writers import Volume, image_output, write_images
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.rays import Rays, settle_angles, settle_rays
@@ -218,17 +219,13 @@ class Reconstruction:
 
     def write(self, path: PathLike, slices: slice = slice(None), overwrite: bool = False) -> None:
         """Reconstruct to TIFF, HDF5, .npy, OME-Zarr, or a folder of TIFF files. It appears only when it is whole."""
-        check_image_output(path, overwrite)
         numbers = self.chosen(slices)
         self._cuts = Cuts(numbers, self.geometry.image_size // 2, self.geometry.image_size // 2)
         images, shape = self._slices.each(numbers), self.geometry.plane.image_shape
         shape = (len(numbers), *shape) if self.scan.is_volume else shape
-        try:
-            write_images(
-                path, Volume(self._cuts.taken_from(images), shape, numbers, self.geometry, self.unit, self.notes)
-            )
-        finally:
-            images.close()
+        volume = Volume(self._cuts.taken_from(images), shape, numbers, self.geometry, self.unit, self.notes)
+        with image_output(path, overwrite, numbers), closing(images):
+            write_images(path, volume, overwrite)
 
     def _row_of(self, number: int) -> int:
         """Return the row of the detector that shows a slice on the axis."""

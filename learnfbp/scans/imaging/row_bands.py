@@ -4,18 +4,14 @@ A filter on whole projections, and a cone's slab, need more rows at once than th
 in temporary files, and only those near the rows that are in use are kept.
 """
 
-import shutil
-import tempfile
 import threading
-import weakref
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import torch
 
-from learnfbp.checks import InputError
-from learnfbp.files import cache_folder
+from learnfbp.cache import ScratchFile
 from learnfbp.scans.imaging.streaming import on_own_threads
 from learnfbp.scans.neighbourhoods import Neighbourhoods
 
@@ -28,13 +24,7 @@ class Band:
 
     def __init__(self, rows: range, views: int, cells: int) -> None:
         self.rows, self.views, self.cells, self._lock = rows, views, cells, threading.Lock()
-        folder, size = cache_folder("unpacked") or tempfile.gettempdir(), self._place(rows.stop, 0)
-        if size > max(_IN_MEMORY, shutil.disk_usage(folder).free):
-            raise InputError(f"There is no room for the scan's rows in {folder}. Set LEARNFBP_CACHE to a larger disk.")
-        self._file = tempfile.SpooledTemporaryFile(dir=str(folder))  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
-        if size > _IN_MEMORY:
-            self._file.rollover()
+        self._file = ScratchFile(self._place(rows.stop, 0), "Keeping the scan's rows", _IN_MEMORY)
 
     def _place(self, row: int, view: int) -> int:
         return ((row - self.rows.start) * self.views + view) * self.cells * _VALUE.itemsize
@@ -50,7 +40,7 @@ class Band:
         """Fill (views, cells) with the views of one row, from `view` on."""
         with self._lock:
             self._file.seek(self._place(row, view))
-            self._file.readinto(values.data)
+            self._file.read_into(values.data)
 
 
 def cut(bands: dict[int, Band], views: range) -> np.ndarray:

@@ -10,8 +10,8 @@ import h5py
 import hdf5plugin  # noqa: F401  # Importing it registers Blosc, bitshuffle, LZ4, Zstandard and others.
 import numpy as np
 
+from learnfbp.cache import blaming_the_cache, cache_folder
 from learnfbp.checks import InputError
-from learnfbp.files import cache_folder
 from learnfbp.scans.readers.named import NamedArrays
 from learnfbp.scans.readers.slabs import Slabs
 from learnfbp.scans.readers.stored import Key, Stored
@@ -148,7 +148,9 @@ def _open_virtual(path: Path, item: h5py.Dataset) -> Stored:
 
     What no part covers, such as the gap between two modules of a detector, reads as NaN.
     """
-    scratch = tempfile.TemporaryDirectory(dir=cache_folder("unpacked"))
+    folder = cache_folder("unpacked") or tempfile.gettempdir()
+    with blaming_the_cache(folder):
+        scratch = tempfile.TemporaryDirectory(dir=folder)
     try:
         is_packed = _rebuild(path, item, Path(scratch.name, "virtual.h5"))
     except BaseException:

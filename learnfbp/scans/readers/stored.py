@@ -3,9 +3,6 @@
 import logging
 import math
 import re
-import shutil
-import tempfile
-import weakref
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -14,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from learnfbp.cache import ScratchFile
 from learnfbp.checks import InputError
-from learnfbp.files import cache_folder, reading
+from learnfbp.files import reading
 from learnfbp.progress import track
 
 Key = tuple[slice, ...]
@@ -130,16 +128,8 @@ def mapped(path: Path, source: Any, shape: tuple[int, ...], dtype: np.dtype, off
 
 def unpacked(path: Path, shape: tuple[int, ...], dtype: np.dtype, parts: Iterable[Any], order: str = "C") -> Stored:
     """Write consecutive parts to a temporary file, which vanishes with the result or with the process."""
-    folder, size = cache_folder("unpacked") or tempfile.gettempdir(), math.prod(shape) * dtype.itemsize
-    if size > shutil.disk_usage(folder).free:
-        raise InputError(
-            f"Unpacking {path} takes {size / 1e9:.1f} GB in {folder}. Set LEARNFBP_CACHE to a larger disk."
-        )
-    stream = tempfile.TemporaryFile(dir=folder)  # noqa: SIM115
-    stored = mapped(path, stream, shape, dtype, 0, order)
-    weakref.finalize(stored.fetch, stream.close)
+    stream = ScratchFile(math.prod(shape) * dtype.itemsize, f"Unpacking {path}")
     with reading(path, "a scan"):
         for part in parts:
             stream.write(part if isinstance(part, bytes) else np.ascontiguousarray(part, dtype).tobytes())
-        stream.flush()
-    return stored
+    return mapped(path, stream, shape, dtype, 0, order)

@@ -4,11 +4,15 @@ import json
 import math
 import re
 import struct
+import warnings
 from pathlib import Path
 
 import numpy as np
 import tifffile
 
+from learnfbp.checks import InputError, LearnFBPWarning
+from learnfbp.files import reading
+from learnfbp.geometry import geometry_from
 from learnfbp.scans.imaging.writers.volume import Volume
 from learnfbp.scans.readers.units import MICROMETRES
 
@@ -55,3 +59,24 @@ def write_slices(folder: Path, volume: Volume) -> None:
     for number, image in zip(volume.numbers, volume.images, strict=True):
         single = volume._replace(images=iter([image]), shape=image.shape, numbers=range(number, number + 1))
         write_stack(folder / f"slice_{number:05}.tif", single)
+
+
+def slice_number(path: Path) -> int:
+    """Return the number in the name of a `SLICE_FILE`."""
+    return int(path.stem.removeprefix("slice_"))
+
+
+def can_join(path: Path, volume: Volume) -> bool:
+    """Tell whether a slice that another run wrote has the geometry of `volume`. Warn if it was made differently."""
+    try:
+        with reading(path, "a slice"), tifffile.TiffFile(path) as file:
+            (record,) = file.shaped_metadata or ()
+            geometry, notes = geometry_from(record["geometry"]), record["notes"]
+    except InputError:  # Another run that replaces the old volume may have just removed it.
+        return not path.exists()
+    if not geometry.matches(volume.geometry):
+        return False
+    if differing := [note for note in notes if note not in volume.notes]:
+        message = f"The slices that are in {path.parent} already were made differently: {differing[0]}"
+        warnings.warn(f"{message} The new ones are added to them.", LearnFBPWarning, stacklevel=2)
+    return True
