@@ -7,11 +7,12 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from learnfbp.checks import InputError, real_number, whole_number
+from learnfbp.checks import InputError, needs, positive_number, real_number, whole_number
 
 MAX_IMAGE_SIZE = 16_384
 MAX_DETECTORS = 65_536
 MAX_VIEWS = 100_000
+_LENGTHS = (1e-15, 1e15)  # The shortest and the longest, in any unit.
 # Angles this close, in radians, are one direction. It is above the rounding of float32 angles.
 SAME_ANGLE = 2e-6
 # A gap is a missing wedge if it is this multiple of the next widest, and this angle. Less is uneven sampling.
@@ -114,6 +115,12 @@ class Geometry(ABC):
         """The side of the image, in units of length."""
         return self.image_size * self.pixel_size
 
+    @property
+    def arc(self) -> float:
+        """The angle from the first view to the last, plus one usual step, in radians."""
+        distinct = np.unique(self.angles)
+        return float(np.ptp(distinct) + np.median(np.diff(distinct))) if len(distinct) > 1 else 0.0
+
     def pixel_positions(self) -> tuple[np.ndarray, np.ndarray]:
         """Return x with shape (1, N) and y with shape (N, 1)."""
         offsets = (np.arange(self.image_size) - (self.image_size - 1) / 2) * self.pixel_size
@@ -183,6 +190,20 @@ class Geometry(ABC):
         return tuple(values.tolist())
 
 
+def check_geometry(value: Any, name: str = "geometry") -> Geometry:
+    """Return `value`, if it is a geometry."""
+    needs(name, value, ("image_shape", "sinogram_shape", "angles"), "a geometry such as learnfbp.ParallelGeometry")
+    return value
+
+
+def length(name: str, value: Any) -> float:
+    """Return `value` as a float, if it is a length whose powers and ratios stay within the range of floats."""
+    shortest, longest = _LENGTHS
+    if not shortest <= positive_number(name, value) <= longest:
+        raise InputError(f"{name} is {value:g}, and a length must be from {shortest:g} to {longest:g}. Check its unit.")
+    return float(value)
+
+
 def check_width(cells: float) -> None:
     """Refuse an image that is absurdly many cells wide."""
     if cells > MAX_DETECTORS:
@@ -195,4 +216,4 @@ def check_width(cells: float) -> None:
 def refuse_cone(geometry: Geometry, what: str) -> None:
     """Stop something that works on single slices."""
     if geometry.plane is not geometry:
-        raise InputError(f"{what} takes parallel or fan beams, and not a cone. For its middle, pass geometry.plane.")
+        raise InputError(f"{what} takes parallel or fan beams, and not a cone. Use the fan in its source's plane.")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learnfbp.checks import InputError, positive_number, real_number, whole_number
-from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry
+from learnfbp.checks import InputError, real_number, whole_number
+from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, length
 from learnfbp.geometry.fan import FanGeometry
 
 MAX_ROLL = math.radians(30)
@@ -78,7 +78,7 @@ class ConeGeometry(Geometry):
         slices = whole_number("slices", rows if slices is None else slices, most=MAX_IMAGE_SIZE)
         middle_row = (rows - 1) / 2 if middle_row is None else middle_row
         middle_row = real_number("middle_row", middle_row, -MAX_DETECTORS, MAX_DETECTORS)
-        row_spacing = fan.detector_spacing if row_spacing is None else positive_number("row_spacing", row_spacing)
+        row_spacing = fan.detector_spacing if row_spacing is None else length("row_spacing", row_spacing)
         if abs(real_number("roll", roll)) > MAX_ROLL:
             raise InputError(f"roll is {roll:g}, and the limit is {MAX_ROLL:.2f}, or 30 degrees. Give it in radians.")
         if max(middle_row, rows - 1 - middle_row) * row_spacing > math.tan(MAX_HALF_CONE) * fan.source_detector:

@@ -6,10 +6,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learnfbp.checks import InputError, flag, positive_number, whole_number
-from learnfbp.geometry.base import MAX_IMAGE_SIZE, Directions, Geometry, check_width, folded
+from learnfbp.checks import InputError, flag, whole_number
+from learnfbp.geometry.base import MAX_IMAGE_SIZE, Directions, Geometry, check_width, folded, length
 
 MAX_HALF_FAN = math.radians(70)  # From the ray through the axis to the outermost cell, or to a corner of the image.
+
+_FURTHEST = 1e12  # Pixels from the source to the axis.
+_MOST_MAGNIFICATION = 1e6
+
+
+def checked_distances(source_axis: float | None, source_detector: float | None) -> tuple[float, float]:
+    """Return the distances from the source to the axis and to the detector, if a scanner can have them."""
+    to_axis = length("The distance from the source to the axis (source_axis)", source_axis)
+    to_detector = length("The distance from the source to the detector (source_detector)", source_detector)
+    if to_detector < to_axis:
+        raise InputError(
+            f"source_detector, {to_detector:g}, is below source_axis, {to_axis:g}. Measure both from the source."
+        )
+    if to_detector > _MOST_MAGNIFICATION * to_axis:
+        raise InputError(
+            f"The distances {to_axis:g} and {to_detector:g} magnify more than {_MOST_MAGNIFICATION:g} times. "
+            "Give both in one unit."
+        )
+    return to_axis, to_detector
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -54,17 +73,15 @@ class FanGeometry(Geometry):
         curved: bool = False,
     ) -> None:
         size = whole_number("image_size", image_size, most=MAX_IMAGE_SIZE)
-        to_axis, to_detector = (
-            positive_number("source_axis", source_axis),
-            positive_number("source_detector", source_detector),
-        )
-        if to_detector < to_axis:
-            raise InputError(
-                f"source_detector, {to_detector:g}, is below source_axis, {to_axis:g}. Measure both from the source."
-            )
-        pixel = 1 / size if pixel_size is None else positive_number("pixel_size", pixel_size)
+        to_axis, to_detector = checked_distances(source_axis, source_detector)
+        pixel = 1 / size if pixel_size is None else length("pixel_size", pixel_size)
         spacing = pixel * to_detector / to_axis if detector_spacing is None else detector_spacing
-        spacing, corner = positive_number("detector_spacing", spacing), size * pixel / math.sqrt(2)
+        spacing, corner = length("detector_spacing", spacing), size * pixel / math.sqrt(2)
+        if to_axis > _FURTHEST * pixel:
+            raise InputError(
+                f"The source is {to_axis / pixel:.3g} pixels from the axis, and the limit is {_FURTHEST:g}. "
+                "Give all lengths in one unit, or take the rays as parallel."
+            )
         if corner > to_axis * math.sin(MAX_HALF_FAN):
             raise InputError(
                 f"The source, {to_axis:g} from the axis, would pass through or graze the image, whose corners are "

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learnfbp.checks import LearnFBPWarning, positive_number, whole_number
-from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, check_width
+from learnfbp.checks import LearnFBPWarning, whole_number
+from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, check_width, length
 
 # Default pixels this many times finer than the cells, in an image as many times narrower than the detector, are a slip.
 _FINE, _FEW_CELLS = 4, 64
@@ -46,14 +46,14 @@ class ParallelGeometry(Geometry):
         axis: float | None = None,
     ) -> None:
         size = whole_number("image_size", image_size, most=MAX_IMAGE_SIZE)
-        pixel = 1 / size if pixel_size is None else positive_number("pixel_size", pixel_size)
-        spacing = pixel if detector_spacing is None else positive_number("detector_spacing", detector_spacing)
+        pixel = 1 / size if pixel_size is None else length("pixel_size", pixel_size)
+        spacing = pixel if detector_spacing is None else length("detector_spacing", detector_spacing)
         check_width(size * pixel / spacing)
         covered = _FEW_CELLS if detectors is None else whole_number("detectors", detectors, most=MAX_DETECTORS)
         if pixel_size is None and pixel < spacing / _FINE and 1 / spacing < covered / _FINE:
             warnings.warn(
                 f"pixel_size is 1/{size} by default, so the whole image is only {1 / spacing:.3g} cells wide. "
-                f"Pass pixel_size={spacing:g} for pixels as wide as the cells.",
+                f"Set pixel_size to {spacing:g} for pixels as wide as the cells.",
                 LearnFBPWarning,
                 stacklevel=2,
             )

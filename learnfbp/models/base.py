@@ -7,7 +7,7 @@ import numpy as np
 from torch import nn
 
 from learnfbp.files import PathLike
-from learnfbp.geometry import Geometry
+from learnfbp.geometry import Geometry, check_geometry
 from learnfbp.storage import FilterFile
 
 
@@ -26,7 +26,7 @@ class Reconstructor(nn.Module, ABC):
 
     def __init__(self, geometry: Geometry, method: str) -> None:
         super().__init__()
-        self.geometry, self.method = geometry, method
+        self.geometry, self.method = check_geometry(geometry), method
         self.noise: dict[str, Any] | None = None
 
     def save(self, path: PathLike) -> None:

@@ -6,7 +6,7 @@ from functools import partial
 from torch import Tensor, nn
 
 from learnfbp.checks import InputError
-from learnfbp.geometry import ConeGeometry, Geometry
+from learnfbp.geometry import ConeGeometry, Geometry, check_geometry
 from learnfbp.operators.autograd import apply_operator, check_tensor
 from learnfbp.operators.backends import Table, compute, make_table
 from learnfbp.operators.roll import Roll
@@ -16,7 +16,7 @@ from learnfbp.precision import full_precision
 class _Operator(nn.Module):
     def __init__(self, geometry: Geometry, interpolation: str = "exact") -> None:
         super().__init__()
-        self.geometry = geometry
+        self.geometry = check_geometry(geometry)
         self.interpolation = interpolation
         self._roll = Roll(geometry) if isinstance(geometry, ConeGeometry) and geometry.roll else None
         # Not a buffer: it must stay in float64 on the CPU when the module is cast or moved.

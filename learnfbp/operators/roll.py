@@ -9,11 +9,25 @@ import math
 import torch
 from torch import Tensor
 
+from learnfbp.checks import InputError
 from learnfbp.geometry import ConeGeometry
 from learnfbp.operators.footprints import keys
 
 _ROWS, _CELLS = -3, -1
 _TAPS = range(-1, 3)
+# A margin may be this many cells, or this multiple of the detector's rows and cells together.
+_MARGIN_CELLS, _MARGIN_SIDES = 1024, 2
+
+
+def _margin(shifts: Tensor, geometry: ConeGeometry) -> int:
+    """Return the cells or rows that cover some shifts. Refuse a level detector far larger than the real one."""
+    shift, most = float(shifts.abs().max()), max(_MARGIN_CELLS, _MARGIN_SIDES * (geometry.rows + geometry.detectors))
+    if shift > most:
+        raise InputError(
+            f"The roll turns the detector about the point (middle_row, axis), and so would move it by {shift:.0f} "
+            f"cells. The limit is {most}. Check that middle_row and axis are in cells, and the roll in radians."
+        )
+    return math.ceil(shift) + _TAPS[-1]
 
 
 def _sheared(values: Tensor, starts: Tensor, dimension: int, count: int, repeats_ends: bool = False) -> Tensor:
@@ -43,10 +57,10 @@ class Roll:
         self._lefts = torch.from_numpy(geometry.row_positions() * math.tan(roll) / geometry.detector_spacing)[
             :, None, None
         ]
-        more_cells = math.ceil(self._lefts.abs().max()) + _TAPS[-1]
+        more_cells = _margin(self._lefts, geometry)
         cells = torch.arange(-more_cells, self._cells + more_cells, dtype=torch.float64) - geometry.axis
         self._ups = cells * geometry.plane.detector_spacing * math.sin(roll) / geometry.row_spacing
-        self.margins = math.ceil(self._ups.abs().max()) + _TAPS[-1], more_cells
+        self.margins = _margin(self._ups, geometry), more_cells
 
     def rolled(self, level: Tensor) -> Tensor:
         """Sample the level detector, with its margins, at the rolled one's cells."""

@@ -189,3 +189,13 @@ def test_a_zeiss_file_that_lacks_a_frame_is_refused(cli, tmp_path, pin):
     del streams["ImageData1/Image7"]
     write_ole(tmp_path / "pin.txrm", streams)
     cli("reconstruct", "pin.txrm", "-o", "x.npy", fails="no stream ImageData1/Image7")
+
+
+@pytest.mark.parametrize("left", [b"", b"\0" * 512, b"\r\n", b"[System]\r\nScan"])
+def test_a_skyscan_log_that_is_cut_short_is_not_ignored(tmp_path, pin, left):
+    folder = folder_of(tmp_path, pin, "bruker")
+    (folder / "viewer.log").touch()
+    assert read_scan(folder).cone
+    (folder / "pin_.log").write_bytes(left)
+    with pytest.raises(lf.InputError, match=r"pin_\.log is empty"):
+        read_scan(folder)

@@ -56,9 +56,8 @@ class Settings:
         """Return a value that must be there, and above zero."""
         value = self.number(key, section, is_count)
         if value is None or value <= 0:
-            raise InputError(
-                f"{self.path} has no {key} above zero. Mend it, or give its folder with --cone and --detector-spacing."
-            )
+            problem = f"has no {key} above zero. Mend it" if self._texts else "is empty. Copy it again"
+            raise InputError(f"{self.path} {problem}, or give its folder with --cone and --detector-spacing.")
         return value
 
     def if_positive(self, key: str) -> float | None:

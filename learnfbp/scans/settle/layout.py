@@ -7,7 +7,8 @@ import warnings
 
 import numpy as np
 
-from learnfbp.checks import InputError, LearnFBPWarning, require_memory
+from learnfbp.checks import InputError, LearnFBPWarning, require_memory, whole_number
+from learnfbp.geometry import MAX_DETECTORS, MAX_VIEWS
 from learnfbp.scans.mismatch import sum_variation
 from learnfbp.scans.readers import Contents
 from learnfbp.scans.readers.stored import Stored
@@ -20,6 +21,9 @@ _CLEARLY = 2  # One layout wins if the sums vary this many times as much under t
 # `_CLEARLY`, and by this many times less when the data is turned.
 _TURNED = 4
 _FRAMES = 16  # Projections that are read to find the direction of the axis.
+_LONGEST_AXIS = 2**20
+_BYTES_A_VALUE = 64  # Of one sinogram, while it is examined.
+_TOO_LARGE = "Bin or crop the scan."
 
 
 def _readings(values: np.ndarray) -> list[np.ndarray]:
@@ -85,6 +89,12 @@ def _check_projections(stack: Stored) -> None:
         )
 
 
+def _check_size(views: int, cells: int) -> None:
+    whole_number("The number of views", views, 2, MAX_VIEWS)
+    whole_number("The number of cells", cells, 2, MAX_DETECTORS)
+    require_memory(_BYTES_A_VALUE * views * cells, "One sinogram of this scan", _TOO_LARGE)
+
+
 def settle_layout(contents: Contents, layout: str | None, transpose: bool | None) -> Decision[Stored]:
     """Return the data as (slices, views, cells), and refuse it if it clearly lies the other way."""
     data, note = contents.data, ""
@@ -92,7 +102,9 @@ def settle_layout(contents: Contents, layout: str | None, transpose: bool | None
         raise InputError("The file has no frame with image key 0, so it has no projections. Pass it to --flats.")
     if len(data.shape) not in (2, 3) or 0 in data.shape:
         raise InputError(f"{data.path} has shape {data.shape}. Give one sinogram, or a stack with three axes.")
-    require_memory(16 * data.shape[-2] * data.shape[-1], "One image of this scan", "Bin or crop the scan.")
+    if max(data.shape) > _LONGEST_AXIS:
+        raise InputError(f"{data.path} has shape {data.shape}, and no axis may exceed {_LONGEST_AXIS}. {_TOO_LARGE}")
+    require_memory(16 * data.shape[-2] * data.shape[-1], "One image of this scan", _TOO_LARGE)
     views, layout = len(contents.angles.values) if contents.angles else None, layout or contents.layout
     is_open = transpose is None
     if is_open and views == data.shape[-1] and views not in data.shape[:-1] and not contents.flats:
@@ -103,8 +115,10 @@ def settle_layout(contents: Contents, layout: str | None, transpose: bool | None
     else:
         data = data.transposed(0, 2, 1) if transpose else data
         if layout is None:
+            require_memory(_BYTES_A_VALUE * max(data.shape[:2]) * data.shape[2], "Guessing the layout", _TOO_LARGE)
             data = data.for_any_axis()
             layout = _guess_layout(data, views, contents.likely_layout)
+    _check_size(data.shape[0 if layout == "projections" else 1], data.shape[2])
     if layout == "projections":
         data = data.for_any_axis()
         if is_open and min(data.shape) >= FEWEST_SLICES:

@@ -11,13 +11,10 @@ from learnfbp.checks import (
     InputError,
     LearnFBPWarning,
     one_of,
-    positive_number,
     real_number,
-    require_memory,
-    whole_number,
 )
 from learnfbp.files import PathLike
-from learnfbp.geometry import MAX_DETECTORS, MAX_VIEWS
+from learnfbp.geometry import checked_distances, length
 from learnfbp.scans.readers import Angles, Cone, Contents, Request, read_angles, read_contents
 from learnfbp.scans.resampling import FEW_SLICES, spread_over
 from learnfbp.scans.settle.angles import in_radians, warn_about_gaps
@@ -125,21 +122,22 @@ def read_scan(
     if darks:
         contents.darks = fields_from(darks, "darks")
     if detector_spacing is not None:
-        contents.detector_spacing, contents.unit = positive_number("The detector spacing", detector_spacing), None
+        contents.detector_spacing, contents.unit = detector_spacing, None
+    if contents.detector_spacing is not None:
+        contents.detector_spacing = length("The detector spacing", contents.detector_spacing)
+    distances = fan or cone or contents.fan
+    distances = checked_distances(*distances) if distances else None
     values = values or contents.values
 
     data, layout_note, _ = settle_layout(contents, layout, transpose)
     slices, views, cells = data.shape
-    whole_number("The number of views", views, 2, MAX_VIEWS)
-    whole_number("The number of cells", cells, 2, MAX_DETECTORS)
-    require_memory(64 * views * cells, "One sinogram of this scan", "Bin or crop the scan.")
     scan = Scan(
         data,
         is_volume=contents.data is not None and len(contents.data.shape) == 3,
         flats=as_fields(contents.flats, data.shape, bool(transpose), "flats"),
         darks=as_fields(contents.darks, data.shape, bool(transpose), "darks"),
         detector_spacing=contents.detector_spacing,
-        fan=fan or cone or contents.fan,
+        fan=distances,
         unit=contents.unit,
         flat_times=contents.flat_times,
         energy=contents.energy,

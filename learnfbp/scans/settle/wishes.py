@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from learnfbp.checks import InputError, positive_number, require_memory, whole_number
+from learnfbp.checks import InputError, require_memory, whole_number
 from learnfbp.filters import Filter, FilterLike, as_filter, filter_path, is_filter_name
-from learnfbp.geometry import MAX_IMAGE_SIZE, ConeGeometry, FanGeometry, Geometry, ParallelGeometry
+from learnfbp.geometry import MAX_IMAGE_SIZE, ConeGeometry, FanGeometry, Geometry, ParallelGeometry, length
 from learnfbp.scans.readers import Cone
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
@@ -99,7 +99,7 @@ def merge_wishes(
     if size is not None:
         require_memory(24 * whole_number("--size", size, most=MAX_IMAGE_SIZE) ** 2, "One image", "Lower --size.")
     if pixel_size is not None:
-        positive_number("pixel_size", pixel_size)
+        length("--pixel-size", pixel_size)
     if scan.fan and scan.detector_spacing is None:
         raise InputError("A fan or a cone needs --detector-spacing, in the unit of its distances.")
     strength = learning_strength(filter)

@@ -1,15 +1,24 @@
 """Bruker and SkyScan: a `.log` file."""
 
+import glob
 from pathlib import Path
 
 from learnfbp.checks import InputError
-from learnfbp.scans.readers.angle_files import MAX_BYTES
+from learnfbp.scans.readers.angle_files import MAX_BYTES, decoded
 from learnfbp.scans.readers.contents import Cone, Contents
 from learnfbp.scans.readers.scanners.views import Plan, open_views
 from learnfbp.scans.readers.settings import Settings
 
+_START = "[system]"
 _SECTION = "Acquisition"
 _TO_AXIS = "Object to Source (mm)"
+
+
+def _is_cut_short(path: Path) -> bool:
+    """Tell whether a log is named as the frames beside it are, and is empty or has only the start of a scanner's."""
+    text = "".join(decoded(path.read_bytes()).lower().replace("\0", "").replace("\ufeff", "").split())
+    frames = path.parent.glob(f"{glob.escape(path.stem)}*[0-9].[tT][iI][fF]*")
+    return _START.startswith(text[: len(_START)]) and any(frames)
 
 
 def recognises(path: Path) -> bool:
@@ -17,7 +26,8 @@ def recognises(path: Path) -> bool:
     if path.stat().st_size > MAX_BYTES:
         return False
     settings = Settings(path)
-    return bool(settings.text(_TO_AXIS, _SECTION) or "skyscan" in settings.text("Scanner", "System").lower())
+    is_named = "skyscan" in settings.text("Scanner", "System").lower()
+    return bool(settings.text(_TO_AXIS, _SECTION) or is_named or _is_cut_short(path))
 
 
 def read(settings: Settings) -> Contents:
