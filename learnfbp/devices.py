@@ -1,4 +1,7 @@
-"""The device that a user names, and how much memory it has left."""
+"""The device that a user names, and what work may take of it: memory, threads and random numbers."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 
@@ -36,3 +39,16 @@ def spare_memory_on(device: torch.device) -> int:
     backend = torch.get_device_module(device)
     unused = backend.memory_reserved(device) - backend.memory_allocated(device)
     return min(spare_memory(), backend.mem_get_info(device)[0] + unused)
+
+
+def most_threads_on(device: torch.device) -> int:
+    """Return how many threads may use a device at once. Apple's GPUs abort the process if two do."""
+    return 1 if device.type == "mps" else torch.get_num_threads()
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """Seed the CPU's random numbers within a block. Those of the caller, and of any GPU, stay as they were."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(seed)
+        yield

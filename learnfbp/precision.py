@@ -1,7 +1,8 @@
 """The precision in which modules compute.
 
 A ramp filter subtracts large numbers that nearly cancel, and an SVD divides by small ones. Half precision survives
-neither, so every module computes in float32 at least, whatever `torch.autocast` says.
+neither, so every module computes in float32 at least, whatever `torch.autocast` says. Nor does TF32, so products of
+matrices go through `product`.
 """
 
 import functools
@@ -43,3 +44,24 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
 def widened(values: Tensor) -> Tensor:
     """Return the values in float64, or in float32 on a device that may lack it, as Apple's GPUs do."""
     return values.double() if values.device.type in ("cpu", "cuda") else values.float()
+
+
+def rounds_products(values: Tensor) -> bool:
+    """Tell whether torch is set to multiply matrices like this one in TF32 or bfloat16, with 10 or 7 bits a factor."""
+    if values.dtype != torch.float32 or values.device.type not in ("cpu", "cuda") or torch.compiler.is_exporting():
+        return False
+    return not _has_whole_products(values.is_cuda)
+
+
+def _has_whole_products(on_gpu: bool) -> bool:
+    backend: Any = torch.backends.cuda if on_gpu else torch.backends.mkldnn
+    return backend.matmul.fp32_precision in ("ieee", "none")
+
+
+# This is `torch.compiler.assume_constant_result`, which would import the compiler, for seconds.
+_has_whole_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
+
+
+def product(first: Tensor, second: Tensor) -> Tensor:
+    """Return `first @ second` with all the bits of its type, also in its gradient, whatever torch is set to."""
+    return (first.double() @ second.double()).to(first.dtype) if rounds_products(first) else first @ second

@@ -1,5 +1,7 @@
 """A fake GPU. Its tensors claim to be on the `meta` device, hold real values, and refuse to meet those of the CPU."""
 
+import threading
+import time
 from contextlib import ExitStack
 
 import numpy as np
@@ -154,3 +156,30 @@ def test_a_device_that_is_not_there_is_named(cli, monkeypatch):
     cli("reconstruct", "scan.npy", "-o", "out.npy", "--device", "cuda", fails="Choose from: auto, cpu.")
     assert "no GPU was found" in cli("reconstruct", "scan.npy", "-o", "out.npy", "--device", "auto")
     cli("check-gpu", fails="--device cpu")
+
+
+@pytest.mark.parametrize("beam", [{}, {"cone": (100, 200)}], ids=["parallel", "cone"])
+def test_one_thread_at_a_time_uses_an_apple_gpu(balls, tmp_path, monkeypatch, beam):
+    move, inside, counts = torch.Tensor.to, set(), []
+
+    def slowly(tensor, *given, **named):
+        if any(isinstance(one, torch.device) and one.type == "mps" for one in given):
+            inside.add(threading.get_ident()), time.sleep(0.02), counts.append(len(inside))
+            inside.discard(threading.get_ident())
+            return tensor
+        return move(tensor, *given, **named)
+
+    zeros, threads = torch.zeros, torch.get_num_threads()
+    np.save(tmp_path / "scan.npy", balls.integrals(CONE.replace(rows=70, middle_row=None)))
+    known = {"layout": "sinograms", "transpose": False, "values": "line-integrals", "angles": CONE.angles}
+    monkeypatch.setattr(devices, "_present", lambda: [torch.device("mps", 0)])
+    monkeypatch.setattr(torch.Tensor, "to", slowly)
+    monkeypatch.setattr(torch, "zeros", lambda *given, device=None, **named: zeros(*given, **named))
+    monkeypatch.setattr(streaming, "_MOST_SLICES", 4)
+    torch.set_num_threads(3)
+    try:
+        scan = read_scan(tmp_path / "scan.npy", detector_spacing=2.0, **known, **beam)
+        Reconstruction(scan, axis=15.5, skip="all", device="auto").write(tmp_path / "out.npy")
+    finally:
+        torch.set_num_threads(threads)
+    assert set(counts) == {1}

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.estimation.spectra import ViewSpectra
+from learnfbp.precision import product
 
 _MOST_VIEWS = 2048  # More are thinned out, which bounds the cost of orthogonalising.
 _MOST_PRODUCTS, _LEAST_FREQUENCIES = 2**25, 48  # Frequencies are thinned out too, to this many multiplications.
@@ -60,7 +61,7 @@ def _high_harmonics(spectra: ViewSpectra, axis: float, radius: float) -> _HighHa
     frequencies = spectra.frequencies[columns]
     shift = torch.from_numpy(np.exp(2j * np.pi * frequencies * axis)).to(spectra.values)
     centred = spectra.values[::thinning, columns] * shift
-    parts = _bases(angles) @ torch.stack([centred.real, centred.imag])
+    parts = product(_bases(angles), torch.stack([centred.real, centred.imag]))
     sums_from_top = parts.square().sum(0).double().flip(0).cumsum(0).numpy()
 
     highest = 2 * np.pi * frequencies * radius

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.geometry import Geometry
+from learnfbp.precision import product
 
 MAX_NODES = 256
 
@@ -52,4 +53,4 @@ class AngularQuadrature:
         ends = views.new_zeros(*views.shape[:-2], 2 * len(self.angles) // len(self._hats), views.shape[-1])
         for slots in self._slots.to(views.device):
             ends = ends.index_add(-2, slots, views)
-        return (self._hats.to(views) @ ends.unflatten(-2, (-1, 2))).flatten(-3, -2)
+        return product(self._hats.to(views), ends.unflatten(-2, (-1, 2))).flatten(-3, -2)

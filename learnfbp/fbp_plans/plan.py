@@ -11,6 +11,7 @@ from torch.nn import functional
 
 from learnfbp.checks import flag
 from learnfbp.geometry import Geometry
+from learnfbp.precision import rounds_products
 
 _MATRIX_CELLS = 640  # Up to this many cells, one matrix product filters a batch faster than FFTs do.
 _FFT_CHUNK = 2**20  # Samples in one call of the FFT, so that its temporaries stay in the cache.
@@ -140,7 +141,7 @@ class FBPPlan(ABC):
             return sinogram.new_zeros(*shape, count)
         exporting = torch.compiler.is_exporting()  # An exported program cannot branch on its batch size.
         is_small = not exporting and max(self._cells, count) <= min(_MATRIX_CELLS, sinogram.numel() // self._cells)
-        if is_small and window.shape[:-1] == (1,):
+        if is_small and window.shape[:-1] == (1,) and not rounds_products(sinogram):
             middle = self.length // 2
             kernel = self.kernel(window[0], middle)[middle + first - self._cells + 1 : middle + self._last + 1]
             return sinogram @ kernel.unfold(0, count, 1).flip(0)

@@ -83,7 +83,7 @@ class Auto(ScanFilter):
         if not plan.pad_edges and is_truncated(sinogram):
             warnings.warn(
                 "The object is wider than the detector, so `auto` ignores the outermost cells. "
-                "Pass pad_edges=True to avoid a bright rim.",
+                "To avoid a bright rim, switch on the model's pad_edges, or use a wider detector.",
                 LearnFBPWarning,
                 stacklevel=3,
             )

@@ -82,6 +82,6 @@ def as_filter(value: FilterLike) -> FixedFilter | ScanFilter:
     if isinstance(value, str | os.PathLike):
         with reading(path := filter_path(value), "a filter file"):
             return stored_filter(FilterFile.read(path))
-    if callable(value):
+    if callable(value) and not hasattr(value, "geometry"):  # With one, it is a whole model.
         return CustomWindow(value)
     raise InputError(f"A filter is a name, a file, a Filter or a window function, not a {type(value).__name__}.")

@@ -42,8 +42,8 @@ class Optimized(ScanFilter):
         if self.source == "oracle":
             if clean is None:
                 raise InputError(
-                    "optimized-oracle needs the noise-free sinogram: call fbp(noisy, clean=clean). "
-                    "For a measured scan, use auto."
+                    "optimized-oracle needs the noise-free sinogram, which only a simulation has. "
+                    "Use auto, or in Python pass it as `clean`."
                 )
             reference = clean
             if noise is None:

@@ -130,8 +130,8 @@ class FBP(Reconstructor):
         """A copy of the present filter."""
         if self.window is None:
             raise InputError(
-                f"{self.rule} is computed anew for each scan. Get one with filter_for(sinogram), "
-                "or with `learnfbp reconstruct --save-filter`."
+                f"{self.rule} is computed anew for each scan. Keep that of one scan with "
+                "`learnfbp reconstruct --save-filter`, or in Python with filter_for."
             )
         if self.across_slices:
             return Filter(self.window, self.geometry.axis_spacing, across_slices=True)

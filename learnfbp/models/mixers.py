@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from learnfbp.precision import product
+
 _PIXELS_AT_ONCE = 2**13  # Each takes some hundred values on its way through the perceptron.
 _DILATIONS = (2, 3, 1)
 _TILE = 512  # The side of the part of an image that goes through the convolutions at once.
@@ -32,11 +34,11 @@ class Mixer(nn.Module):
 
     def whitened(self, values: Tensor) -> Tensor:
         """Return the network's input."""
-        return (values.to(self.mix.dtype) - self.centre) @ self.whitening
+        return product(values.to(self.mix.dtype) - self.centre, self.whitening)
 
     def forward(self, values: Tensor) -> Tensor:
         correction = self.network(self.whitened(values))[..., 0] * self.scale
-        return values @ self.mix.to(values.dtype) + correction.to(values.dtype)
+        return product(values, self.mix.to(values.dtype)) + correction.to(values.dtype)
 
     @torch.no_grad()
     def weaken(self, strength: float) -> None:

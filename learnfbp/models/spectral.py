@@ -13,7 +13,7 @@ from learnfbp.geometry import Geometry, refuse_cone
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import decompose
 from learnfbp.operators import BackProjection
-from learnfbp.precision import full_precision, widened
+from learnfbp.precision import full_precision, product, widened
 from learnfbp.storage import FilterFile
 
 
@@ -65,9 +65,11 @@ class Spectral(Reconstructor):
     def analyse(self, image: Tensor) -> Tensor:
         """Return <image, u_n> for every singular vector: (..., N, N) to (..., vectors)."""
         fold, *vectors = self._matrices(image)
-        folded = fold @ image @ fold.T
+        folded = product(product(fold, image), fold.T)
         pairs = zip(self._basis.blocks, vectors, strict=True)
-        return torch.cat([folded[..., rows, columns].flatten(-2) @ basis for (rows, columns), basis in pairs], -1)
+        return torch.cat(
+            [product(folded[..., rows, columns].flatten(-2), basis) for (rows, columns), basis in pairs], -1
+        )
 
     @full_precision
     def synthesise(self, components: Tensor) -> Tensor:
@@ -76,8 +78,8 @@ class Spectral(Reconstructor):
         folded = components.new_zeros(*components.shape[:-1], *fold.shape)
         parts = components.split([basis.shape[1] for basis in vectors], -1)
         for (rows, columns), basis, part in zip(self._basis.blocks, vectors, parts, strict=True):
-            folded[..., rows, columns] = (part @ basis.T).unflatten(-1, (rows.stop - rows.start, -1))
-        return fold.T @ folded @ fold
+            folded[..., rows, columns] = product(part, basis.T).unflatten(-1, (rows.stop - rows.start, -1))
+        return product(product(fold.T, folded), fold)
 
     @full_precision
     def invert(self, sinogram: Tensor) -> Tensor:

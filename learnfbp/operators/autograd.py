@@ -102,7 +102,7 @@ def check_tensor(value: Tensor, shape: tuple[int, ...], name: str) -> None:
 
 def apply_operator(source: Tensor, table: Table, forward: bool) -> Tensor:
     """Project (`forward`) or back-project, differentiably."""
-    if torch.compiler.is_exporting() and not forward:  # An exported program must run without this package.
+    if torch.compiler.is_exporting():  # An exported program must run without this package.
         item, shape = _shapes(source, forward, table)
         return compute(source.reshape(-1, *item), table, forward, backend="portable").reshape(shape)
     operator = _OPERATORS[type(table).__name__]

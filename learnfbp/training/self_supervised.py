@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, real_number, whole_number
+from learnfbp.devices import seeded
 from learnfbp.estimation import (
     LEAST_CELLS,
     LEAST_VIEWS,
@@ -111,8 +112,7 @@ def _from_slices(
     sinograms: Tensor, air: Tensor, scans: list[ScanPower], plan: FBPPlan, recipe: Recipe, seed: int
 ) -> _Lesson:
     geometry, generator = plan.geometry, torch.Generator().manual_seed(seed)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
+    with seeded(seed):
         bank = FilterBank(geometry, BANDS, recipe.hidden, plan.interpolation, recipe.layers, plan.pad_edges, True)
     auto = torch.stack([auto_window(scan, plan) for scan in scans]).mean(0)
     target = target_window(auto, bank, _depth(scans, geometry))
@@ -130,8 +130,7 @@ def _from_slices(
 
 def _from_volume(stack: Stack, scans: list[ScanPower], plan: FBPPlan, recipe: Recipe, seed: int) -> _Lesson:
     geometry, generator = plan.geometry, torch.Generator().manual_seed(seed)
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
+    with seeded(seed):
         bank = VolumeBank(geometry, recipe.hidden, recipe.layers, plan.interpolation, plan.pad_edges)
     bank.windows.data.copy_(clean_window(plan, _depth(scans, geometry)))
     runs = chosen_runs(stack, geometry.image_size)

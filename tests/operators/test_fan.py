@@ -6,7 +6,7 @@ import astra
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import learnfbp as lf
@@ -44,17 +44,8 @@ def test_the_transpose_is_exact(interpolation, geometry):
 
 @pytest.mark.parametrize("interpolation", KINDS)
 @pytest.mark.parametrize("curved", [False, True])
-@pytest.mark.parametrize(("batch", "dtype"), [(1, torch.float32), (3, torch.float64)])
+@pytest.mark.parametrize(("batch", "dtype"), [(1, torch.float32), (45, torch.float32), (3, torch.float64)])
 def test_all_paths_agree(interpolation, curved, batch, dtype):
-    assert_that_paths_agree(interpolation, curved, batch, dtype)
-
-
-@pytest.mark.parametrize(("interpolation", "curved"), [("exact", False), ("cubic", True)])
-def test_they_do_in_wide_batches_too(interpolation, curved):
-    assert_that_paths_agree(interpolation, curved, 45, torch.float32)
-
-
-def assert_that_paths_agree(interpolation, curved, batch, dtype):
     geometry = lf.FanGeometry(37, np.random.default_rng(0).uniform(-4, 4, 19), 50, 60, 100, 1.0, 1.4, 21.3, curved)
     for kind, shape in ((lf.Radon, geometry.image_shape), (lf.BackProjection, geometry.sinogram_shape)):
         module, source = kind(geometry, interpolation), torch.rand(batch, *shape, dtype=dtype)
@@ -181,3 +172,17 @@ def test_each_line_counts_once_on_any_arc(name):
 def test_lines_that_no_view_measured_are_named(degrees, axis, cause):
     with pytest.warns(lf.LearnFBPWarning, match=cause):
         lf.FBP(lf.FanGeometry(64, np.radians(degrees), 72, 1.6, 3.2, axis=axis))
+
+
+@pytest.mark.parametrize("interpolation", ["exact", "linear"])
+@given(size=st.integers(2, 9), nearness=st.floats(0.78, 2), spacing=st.floats(0.7, 4))
+@example(size=7, nearness=0.95, spacing=2.0)
+def test_a_tiny_curved_fan_near_the_source(interpolation, size, nearness, spacing):
+    geometry = lf.FanGeometry(size, 24, 3, 9 * nearness, 18 * nearness, 9 / size, spacing, curved=True)
+    for cells in (3, 2 * int(1.2 * geometry.source_detector / spacing) + 1):
+        try:
+            radon = lf.Radon(geometry.replace(detectors=cells, axis=None), interpolation)
+        except lf.InputError:  # A pixel covers too many cells.
+            continue
+        image = torch.ones(size, size)
+        assert (radon(image) - portable_call(radon, image)).abs().max() < 1e-3 * 9

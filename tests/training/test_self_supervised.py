@@ -9,7 +9,7 @@ import learnfbp as lf
 from learnfbp import metrics
 from learnfbp.data import Ellipse, GaussianNoise, Phantom, PoissonNoise
 from learnfbp.estimation import noise_model, scan_power
-from learnfbp.training import learn_bank
+from learnfbp.training import learn_bank, self_supervised
 
 pytestmark = pytest.mark.usefixtures("brief_learning")
 GEOMETRY = lf.ParallelGeometry(96, 150, 96)
@@ -45,12 +45,26 @@ def test_with_nothing_to_learn_it_says_so_and_uses_auto(lopsided):
 
 def test_it_does_not_learn_a_texture_and_its_noise_by_heart(monkeypatch):
     monkeypatch.undo()  # The full training.
+    judged, beats_auto = [], self_supervised.beats_auto
+    monkeypatch.setattr(
+        self_supervised, "beats_auto", lambda bank, images: judged.append(bank) or beats_auto(bank, images)
+    )
     geometry = lf.ParallelGeometry(128, 30, 128)
     texture = torch.from_numpy(scipy.ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(128, 128)), 0.8))
     truth = Phantom([Ellipse(2, (0.46, 0.46))]).image(geometry, 2) * (1 + texture.float())
     sinogram = PoissonNoise(300, 1.0)(lf.Radon(geometry)(truth))
     image, auto = learn_bank(sinogram, geometry).model(sinogram), lf.FBP(geometry, "auto")(sinogram)
+    (bank,) = judged  # One was trained, whatever the verdict on it was.
+    assert bank.mixer.network.last.weight.abs().max() > 0.01
+    assert metrics.psnr(bank(sinogram), truth) > metrics.psnr(auto, truth) - 0.1
     assert metrics.psnr(image, truth) > metrics.psnr(auto, truth) - 0.1
+
+
+def test_learning_leaves_the_random_numbers_of_the_cpu_and_the_gpus(lopsided, monkeypatch):
+    seeds, state = [], torch.get_rng_state()
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
+    assert learn_bank(GaussianNoise(0.02)(lopsided.sinogram(GEOMETRY)), GEOMETRY).history
+    assert not seeds and torch.equal(torch.get_rng_state(), state)
 
 
 def test_added_noise_is_like_that_of_photon_counts(lopsided):

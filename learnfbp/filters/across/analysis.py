@@ -11,6 +11,7 @@ from torch import Tensor
 
 from learnfbp.estimation import NoiseSample, ScanPower, noise_sample, row_correlations, scan_power
 from learnfbp.geometry import Geometry
+from learnfbp.precision import product
 
 _MARGIN = 32  # Cells by which each end of a view is mirrored, so that the two do not meet in the FFT.
 _MOST_SAMPLES = 2**16  # Of one slice's spectra, from which its covariances are measured.
@@ -85,7 +86,7 @@ def measure_bands(slices: Sequence[Analysed]) -> Bands:
 
     parts = torch.stack([torch.view_as_real(one.sampled[1:]).flatten(1) for one in slices], dim=1)
     views, scales = parts.shape[-1] // 2, np.array([one.power.scale for one in slices])
-    products = (parts @ parts.mT).double().numpy() / views * np.outer(scales, scales)
+    products = product(parts, parts.mT).double().numpy() / views * np.outer(scales, scales)
     deviations = np.sqrt(weights @ np.stack([one.power.noise[1:] for one in slices], axis=1))
     correlations = row_correlations([one.noise for one in slices], centres)
     noise = deviations[:, :, None] * correlations * deviations[:, None, :]

@@ -19,6 +19,7 @@ from learnfbp.filters.closed_forms import noise_share, sharpening, streak_window
 from learnfbp.filters.value import Filter
 from learnfbp.geometry import Geometry
 from learnfbp.operators import check_tensor
+from learnfbp.precision import product
 from learnfbp.progress import track
 
 WINDOW_ROWS = 9  # Of a window that is learned or computed here.
@@ -53,7 +54,7 @@ def windowed(shifted: Callable[[int], Tensor], window: Tensor) -> Tensor:
     """Apply a window (rows, F). `shifted(k)` returns the spectra (..., F) of the slices that lie k further on."""
     own = shifted(0)
     window = window.to(own.real)
-    kernel = _to_kernel(len(window)).to(window) @ window
+    kernel = product(_to_kernel(len(window)).to(window), window)
     total = own * kernel[0]
     for distance in range(1, len(kernel)):
         total = total + (shifted(distance) + shifted(-distance)) * kernel[distance]

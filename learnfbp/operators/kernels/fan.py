@@ -113,6 +113,9 @@ def find_taps(
     vector, starts, weights, offsets = variant.vector, scratch.starts, scratch.weights, scratch.offsets
     one = fill(1.0, vector)
     step_lean, step_run = sine_and_cosine(one * rays.pitch)
+    # A curved detector's rays are turned on from the first tap's. The empty cells may lie at angles that are too wide
+    # for `sine_and_cosine`, so its taps begin on the detector.
+    lowest = float(rays.taps) if len(variant.curved) else 0.0
     for slot in range(VIEWS):
         cos, sin = rays.table[first_view + slot, 0], rays.table[first_view + slot, 1]
         for pixel in range(0, PIXELS, len(vector)):
@@ -120,7 +123,7 @@ def find_taps(
             right, up = load(offsets, pixel, vector) + x, load(offsets, PIXELS + pixel, vector) + y
             aside, ahead, nearness, position = fan_shadow(right, up, cos, sin, rays, variant)
             # Taps that miss the detector go to the empty cells at its ends.
-            first = minimum(maximum(floor(position + (rays.axis + 1 - taps / 2)), 0.0), rays.cells - taps)
+            first = minimum(maximum(floor(position + (rays.axis + 1 - taps / 2)), lowest), rays.cells - taps)
             store(starts, entry, (truncate(first) + slot * rays.cells) * len(variant.lanes))
             cell = first - rays.axis
             lean, run = sine_and_cosine(cell * rays.pitch) if len(variant.curved) else (cell * rays.pitch, one)

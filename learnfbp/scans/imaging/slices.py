@@ -40,7 +40,7 @@ class Slices:
             return
         window = model.window if isinstance(model, FBP) else None
         if model.across_slices and rows > 1 and window is None:
-            self.auto = AutoStream(model.plan, read, rows)
+            self.auto = AutoStream(model.plan, read, rows, device)
         if isinstance(model.geometry, ConeGeometry):
             self._stream = SlabStream(model, read, self.auto, device)
         elif self.auto:

@@ -10,7 +10,7 @@ import threadpoolctl
 import torch
 from torch import Tensor
 
-from learnfbp.devices import CPU, spare_memory_on
+from learnfbp.devices import CPU, most_threads_on, spare_memory_on
 
 Result = TypeVar("Result")
 _MOST_SLICES, _BLOCK_VALUES = 32, 2**24  # In one block, counting its sinograms and its images.
@@ -69,6 +69,7 @@ def stream(
     """Yield the images of the slices `numbers`. While one worker waits for a GPU, the others read and correct."""
     threads = torch.get_num_threads()
     workers = plan_workers(len(numbers), values, wants_batches, threads, spare_memory_on(device))
+    workers = workers._replace(at_once=min(workers.at_once, most_threads_on(device)))
     spans = [(start, min(start + workers.slices, numbers.stop)) for start in numbers[:: workers.slices]]
     limits = threadpoolctl.threadpool_limits(1, "blas")  # Its idle threads would spin on the workers' cores.
     pool = ThreadPoolExecutor(workers.at_once, initializer=_use_threads, initargs=(workers.threads,))

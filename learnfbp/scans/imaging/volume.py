@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError
+from learnfbp.devices import CPU, most_threads_on
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import Analysed, Mixed, analyse, mirrored, mix_slices, reach_across, stacked, windowed
 from learnfbp.models import Reconstructor, VolumeBank
@@ -47,14 +48,14 @@ def _readable(around: Mapping[int, Item | InputError], start: int, stop: int) ->
 
 
 class AutoStream:
-    """`auto` across the slices. `read` returns some of the volume's sinograms."""
+    """`auto` across the slices. `read` returns some of the volume's sinograms, on `device`."""
 
-    def __init__(self, plan: FBPPlan, read: Read, slices: int) -> None:
+    def __init__(self, plan: FBPPlan, read: Read, slices: int, device: torch.device = CPU) -> None:
         def analysed(start: int, stop: int) -> list[Analysed]:
             return [analyse(sinogram, plan.geometry) for sinogram in read(start, stop)]
 
         def on_all_threads(start: int, stop: int) -> list[Analysed | InputError]:
-            step = math.ceil((stop - start) / torch.get_num_threads())
+            step = math.ceil((stop - start) / most_threads_on(device))
             jobs = [
                 partial(_each_or_its_error, analysed, first, min(first + step, stop))
                 for first in range(start, stop, step)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.data import DataModule, Examples, rank_and_world
+from learnfbp.devices import seeded
 from learnfbp.models import FBP, FilterBank
 from learnfbp.progress import track
 from learnfbp.training import patches
@@ -40,8 +41,7 @@ def new_bank(task: Task, layers: int, filters: int, hidden: int) -> FilterBank:
     """Return a bank with the settings' sizes, or else with these. Its first weights depend only on the seed."""
     model = task.model
     layers = layers if model.layers is None else model.layers
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(task.data.seed)
+    with seeded(task.data.seed):
         return FilterBank(
             task.data.geometry, model.filters or filters, model.hidden or hidden, task.interpolation, layers
         )
