@@ -1,58 +1,106 @@
 """Measures of image quality. Each takes a result and the truth, (..., N, N), and gives one value an image.
 
-That is float64, or float32 on a device without it.
+That is float64, or float32 on a device without it. MSE, PSNR and SSIM can serve in a loss.
+With `dimensions=3`, the last three axes are a volume, which gets one value.
+One truth may serve a batch of results, and either side may have a channel axis of length one that the other lacks.
 """
 
-import skimage.metrics
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
+from learnfbp.checks import InputError, whole_number
 from learnfbp.precision import widened
 
 __all__ = ["mse", "psnr", "relative_bv_error", "relative_l2_error", "ssim"]
 
 _IMAGE = (-2, -1)
+SSIM_SIDE = 7  # Of the box in which means and variances are taken.
+_LUMINANCE_FLOOR, _CONTRAST_FLOOR = 0.01, 0.03  # K1 and K2 of Wang et al. (2004), as shares of the range.
 
 
-def _difference(image: Tensor, truth: Tensor) -> Tensor:
-    if image.ndim < 2 or image.shape[-2:] != truth.shape[-2:]:
-        raise InputError(f"Cannot compare images of shapes {tuple(image.shape)} and {tuple(truth.shape)}.")
-    return widened(image) - widened(truth)
+def _axes(dimensions: int) -> tuple[int, ...]:
+    return tuple(range(-whole_number("dimensions", dimensions, 2, 3), 0))
 
 
-def _ranges(truth: Tensor, data_range: float | None) -> Tensor:
-    own = widened(truth).amax(_IMAGE) - widened(truth).amin(_IMAGE)
+def without_channel(values: Tensor, like: Tensor) -> Tensor:
+    """Drop the channel axis of (batch, 1, ...), if `like` is (batch, ...). Return any other tensor as it is."""
+    if values.ndim == like.ndim + 1 and like.ndim > 2:
+        for axis in (1, -3):
+            if values.shape[axis] == 1 and values.squeeze(axis).shape == like.shape:
+                return values.squeeze(axis)
+    return values
+
+
+def _paired(image: Tensor, truth: Tensor, dimensions: int = 2) -> tuple[Tensor, Tensor]:
+    """Return both, widened, and such that broadcasting cannot set each image of a batch against every other."""
+    image, truth = without_channel(image, truth), without_channel(truth, image)
+    sizes = list(zip(reversed(image.shape), reversed(truth.shape), strict=False))
+    are_alike = len(sizes) >= dimensions and all(ours == theirs for ours, theirs in sizes[:dimensions])
+    do_broadcast = all(ours == theirs or 1 in (ours, theirs) for ours, theirs in sizes)
+    if are_alike and do_broadcast:
+        shape = torch.broadcast_shapes(image.shape, truth.shape)
+        if image.ndim == truth.ndim or shape in (image.shape, truth.shape):
+            return widened(image), widened(truth)
+    raise InputError(
+        f"Cannot compare images of shapes {tuple(image.shape)} and {tuple(truth.shape)}. Give both the same shape."
+    )
+
+
+def _ranges(truth: Tensor, data_range: float | None, axes: tuple[int, ...]) -> Tensor:
+    own = truth.detach().amax(axes) - truth.detach().amin(axes)
     return torch.where(own > 0, own, 1.0) if data_range is None else torch.full_like(own, data_range)
 
 
-def mse(image: Tensor, truth: Tensor) -> Tensor:
+def mse(image: Tensor, truth: Tensor, dimensions: int = 2) -> Tensor:
     """Return the mean squared error."""
-    return _difference(image, truth).square().mean(_IMAGE)
+    image, truth = _paired(image, truth, dimensions)
+    return (image - truth).square().mean(_axes(dimensions))
 
 
-def psnr(image: Tensor, truth: Tensor, data_range: float | None = None) -> Tensor:
+def psnr(image: Tensor, truth: Tensor, data_range: float | None = None, dimensions: int = 2) -> Tensor:
     """Return 10 log10(data_range^2 / MSE) in dB. The default range is max - min of each truth, or 1 if that is 0."""
-    return 10 * torch.log10(_ranges(truth, data_range) ** 2 / mse(image, truth))
+    image, truth = _paired(image, truth, dimensions)
+    return 10 * torch.log10(_ranges(truth, data_range, _axes(dimensions)) ** 2 / mse(image, truth, dimensions))
 
 
-def ssim(image: Tensor, truth: Tensor, data_range: float | None = None) -> Tensor:
-    """Return the structural similarity with scikit-image's defaults, a 7 x 7 box. The range is as for `psnr`."""
-    shape = _difference(image, truth).shape
-    if min(shape[-2:]) < 7:
-        raise InputError("SSIM needs images of at least 7 x 7 pixels.")
-    images, truths = (side.detach().cpu().double().expand(shape).reshape(-1, *shape[-2:]) for side in (image, truth))
-    values = [
-        skimage.metrics.structural_similarity(first.numpy(), second.numpy(), data_range=float(extent))
-        for first, second, extent in zip(images, truths, _ranges(truths, data_range), strict=True)
-    ]
-    return torch.tensor(values, dtype=torch.float64).reshape(shape[:-2])
+def _box_means(values: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Return the mean in each box that lies wholly inside."""
+    for axis in axes:
+        count = values.shape[axis] - SSIM_SIDE + 1
+        total = values.narrow(axis, 0, count).clone()
+        for offset in range(1, SSIM_SIDE):
+            total += values.narrow(axis, offset, count)
+        values = total
+    return values / SSIM_SIDE ** len(axes)
+
+
+def ssim(image: Tensor, truth: Tensor, data_range: float | None = None, dimensions: int = 2) -> Tensor:
+    """Return the structural similarity with scikit-image's defaults, a box of side 7. The range is as for `psnr`."""
+    (image, truth), axes = _paired(image, truth, dimensions), _axes(dimensions)
+    if min(image.shape[-dimensions:]) < SSIM_SIDE:
+        raise InputError(f"SSIM needs at least {SSIM_SIDE} pixels along each side.")
+    extent = _ranges(truth, data_range, axes)[(..., *[None] * dimensions)]
+    image, truth = image / extent, truth / extent
+    ours, theirs = _box_means(image, axes), _box_means(truth, axes)
+    squares, products = ours**2 + theirs**2, ours * theirs
+    unbiased = SSIM_SIDE**dimensions / (SSIM_SIDE**dimensions - 1)
+    variances = unbiased * (_box_means(image**2 + truth**2, axes) - squares)
+    covariance = unbiased * (_box_means(image * truth, axes) - products)
+    luminance = (2 * products + _LUMINANCE_FLOOR**2) / (squares + _LUMINANCE_FLOOR**2)
+    return (luminance * (2 * covariance + _CONTRAST_FLOOR**2) / (variances + _CONTRAST_FLOOR**2)).mean(axes)
+
+
+def _masked_sum(values: Tensor, mask: Tensor | None) -> Tensor:
+    if mask is None:
+        return values.sum(_IMAGE)
+    lacks_channel = mask.ndim > 2 and without_channel(values, mask) is not values
+    return (values * (mask.reshape(values.shape) if lacks_channel else without_channel(mask, values))).sum(_IMAGE)
 
 
 def relative_l2_error(image: Tensor, truth: Tensor, mask: Tensor | None = None) -> Tensor:
     """Return |image - truth| / |truth| over the pixels of `mask`: equation (5.2) of Rieder and Schneck."""
-    weight = 1 if mask is None else mask
-    return ((_difference(image, truth) ** 2 * weight).sum(_IMAGE) / (widened(truth) ** 2 * weight).sum(_IMAGE)).sqrt()
+    image, truth = _paired(image, truth)
+    return (_masked_sum((image - truth) ** 2, mask) / _masked_sum(truth**2, mask)).sqrt()
 
 
 def relative_bv_error(image: Tensor, truth: Tensor, pixel_size: float, mask: Tensor | None = None) -> Tensor:
@@ -63,6 +111,7 @@ def relative_bv_error(image: Tensor, truth: Tensor, pixel_size: float, mask: Ten
 
     def norm(values: Tensor) -> Tensor:
         down, right = values.diff(dim=-2, append=values[..., -1:, :]), values.diff(dim=-1, append=values[..., -1:])
-        return ((values.abs() + torch.hypot(down, right) / pixel_size) * (1 if mask is None else mask)).sum(_IMAGE)
+        return _masked_sum(values.abs() + torch.hypot(down, right) / pixel_size, mask)
 
-    return norm(_difference(image, truth)) / norm(widened(truth))
+    image, truth = _paired(image, truth)
+    return norm(image - truth) / norm(truth)

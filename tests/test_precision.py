@@ -85,7 +85,9 @@ def test_no_module_needs_float64_on_its_device(name, batch):
     assert device.calls and source.grad.shape == source.shape
 
 
-@pytest.mark.parametrize("metric", [metrics.mse, metrics.psnr, metrics.relative_l2_error, metrics.relative_bv_error])
+@pytest.mark.parametrize(
+    "metric", [metrics.mse, metrics.psnr, metrics.ssim, metrics.relative_l2_error, metrics.relative_bv_error]
+)
 def test_no_metric_needs_float64_on_its_device(metric):
     with AppleGPU():
         images = torch.empty(3, 8, 8, device="meta")
@@ -103,3 +105,32 @@ def test_a_filter_leaves_its_device_before_it_is_widened():
     window = torch.empty(5, device="meta")
     with OnlyCopies():
         assert lf.Filter(window, 1.0).window.dtype == torch.float64
+
+
+class TenBits(TorchDispatchMode):
+    """Multiplies matrices as a GPU does under TF32."""
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        if function._opname in ("mm", "bmm", "mv") and arguments[0].dtype == torch.float32:
+            arguments = [
+                ((one.contiguous().view(torch.int32) + 0x1000) & ~0x1FFF).view(torch.float32) for one in arguments
+            ]
+        return function(*arguments, **keywords or {})
+
+
+@pytest.mark.parametrize("name", ["fbp", "mfba", "svd", "fan", "convolutions"])
+def test_tf32_changes_neither_an_image_nor_a_gradient(name):
+    def image_and_gradient():
+        image = module(source)
+        return image, torch.autograd.grad(image.square().sum(), source)[0]
+
+    module = MODULES[name]()
+    source = input_for(name, module, 32).requires_grad_()
+    expected = image_and_gradient()
+    torch.set_float32_matmul_precision("high")
+    try:
+        with TenBits():
+            found = image_and_gradient()
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    assert all((one - other).norm() < 1e-4 * other.norm() for one, other in zip(found, expected, strict=True))

@@ -52,6 +52,8 @@ class LoDoPaB(Source):
         **sizes: The limits of `Source`.
     """
 
+    geometry_advice = "Use geometry=lodopab, or simulate other scans with data.observations=false."
+
     def __init__(self, root: PathLike, observations: bool = False, **sizes: int | None) -> None:
         super().__init__(**sizes)
         self.root = Path(root).expanduser()

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from learnfbp.checks import InputError, one_of, require_memory, whole_number
+from learnfbp.checks import InputError, needs, one_of, require_memory, whole_number
 from learnfbp.data.noise import Noise
 from learnfbp.data.source import SPLITS, Source, sample_seed
-from learnfbp.geometry import Geometry, refuse_cone
+from learnfbp.geometry import Geometry, check_geometry, refuse_cone
 from learnfbp.operators import Radon, run_jobs
 
 _CACHE_BYTES = 2**28
@@ -75,9 +75,11 @@ class DataModule(lightning.LightningDataModule):
         simulation_size: int | None = None,
     ) -> None:
         super().__init__()
-        refuse_cone(geometry, "A data set of images")
+        needs("The data", source, ("count", "images", "geometry", "notes"), "a subclass of learnfbp.data.Source")
+        needs("The noise", noise, () if source.geometry else ("to_dict",), "a subclass of learnfbp.data.Noise")
+        refuse_cone(check_geometry(geometry), "A data set of images")
         if source.geometry and not source.geometry.matches(geometry):
-            raise InputError(f"The observations were measured with {source.geometry}. Use that: geometry=lodopab.")
+            raise InputError(f"The data was measured with {source.geometry}. {source.geometry_advice}")
         self.source, self.geometry, self.noise = source, geometry, noise
         self.seed = whole_number("seed", seed, least=0, most=2**32 - 1)
         if batch_size is None:
@@ -105,7 +107,8 @@ class DataModule(lightning.LightningDataModule):
 
     def __str__(self) -> str:
         noise = ", ".join(f"{name} {value}" for name, value in self.describe_noise().items()).removeprefix("kind ")
-        return f"{type(self.source).__name__}: {self.geometry}. Noise: {noise}."
+        arc = f"{math.degrees(self.geometry.arc):.4g} degrees"
+        return f"{type(self.source).__name__}: {self.geometry}. Arc: {arc}. Noise: {noise}."
 
     def describe_noise(self) -> dict[str, Any]:
         """Return the noise as plain values."""

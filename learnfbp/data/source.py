@@ -25,11 +25,13 @@ class Source(ABC):
         data_range: The range for PSNR and SSIM. With a number, PSNR is that of the pooled MSE. With None, each image
             is scored against its own range, max - min, and the scores are averaged, as in LoDoPaB.
         geometry: The geometry of the measurements, if the source has its own. It then overrides `observation`.
+        geometry_advice: What to tell a user who gives another geometry.
         worth_caching: Whether images are slow to get, so that some should be kept in memory with their sinograms.
     """
 
     data_range: float | None = None
     geometry: Geometry | None = None
+    geometry_advice = "Use that geometry."
     worth_caching = True
 
     def __init__(

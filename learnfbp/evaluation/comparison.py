@@ -47,7 +47,7 @@ class Comparison:
         """Return the table, formatted for people."""
         rows = []
         for name, (mse, psnr, ssim, seconds) in self.scores.items():
-            label = f"{name} ({self.models[name].method})" if name == "tuned-window" else name
+            label = f"{name} ({getattr(self.models[name], 'method', 'given')})" if name == "tuned-window" else name
             row = {"method": label, "PSNR (dB)": f"{psnr:.2f}", "SSIM": f"{ssim:.3f}", "MSE": f"{mse:.3e}"}
             rows.append(row | {"fit (s)": f"{self.fit_seconds.get(name, 0):.1f}", "test (s)": f"{seconds:.2f}"})
         return rows

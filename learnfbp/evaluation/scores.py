@@ -12,7 +12,7 @@ from learnfbp import metrics
 from learnfbp.data import Batch, DataModule, Examples, as_examples
 from learnfbp.filters import Auto
 from learnfbp.models import FBP
-from learnfbp.training import mean_over
+from learnfbp.training import as_images, evaluating, mean_over
 
 
 class Score(NamedTuple):
@@ -28,16 +28,21 @@ def _may_read_clean(model: nn.Module) -> bool:
     return isinstance(model, FBP) and not isinstance(model.rule, Auto | None)
 
 
-@torch.no_grad()
 def reconstruction(model: nn.Module, batch: Batch | Examples) -> Tensor:
-    """Reconstruct a batch. An FBP is shown the clean data too, which only the oracle filter reads."""
-    if _may_read_clean(model) and isinstance(batch, Batch):
-        return model(batch.noisy, batch.clean)
-    return model(as_examples(batch).inputs)
+    """Reconstruct a batch, in evaluation mode. An FBP is shown the clean data too, which only the oracle reads."""
+    inputs, truth = as_examples(batch)
+    with evaluating(model):
+        if _may_read_clean(model) and isinstance(batch, Batch):
+            return model(batch.noisy, batch.clean)
+        return as_images(model(inputs), truth)
 
 
 def score(models: Mapping[str, nn.Module], data: DataModule, split: str = "test") -> dict[str, Score]:
-    """Score every model in one pass over a split. `Source.data_range` says how PSNR and SSIM are taken."""
+    """Score every model in one pass over a split. `Source.data_range` says how PSNR and SSIM are taken.
+
+    A model is any module from (batch, views, cells) to (batch, N, N) or (batch, 1, N, N). It is scored in evaluation
+    mode, and is left as it was.
+    """
     data_range = data.source.data_range
 
     def sums(batch: Batch | Examples) -> Tensor:

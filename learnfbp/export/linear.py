@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError
+from learnfbp.checks import InputError, needs
 from learnfbp.files import written_whole
 from learnfbp.geometry import ConeGeometry, Geometry, ParallelGeometry
 from learnfbp.models import FBP, Reconstructor
@@ -12,6 +12,7 @@ from learnfbp.models import FBP, Reconstructor
 
 def check_single_slices(model: Reconstructor) -> None:
     """Refuse a model that needs a whole volume."""
+    needs("The model", model, ("geometry", "across_slices"), "one of learnfbp's, such as an FBP")
     if isinstance(model.geometry, ConeGeometry):
         raise InputError("This filter is for a cone beam, and no target can take that. Use it in learnfbp.")
     if model.across_slices:

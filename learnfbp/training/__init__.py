@@ -2,6 +2,8 @@
 
 from learnfbp.training.adam import plain_hardware_errors as plain_hardware_errors
 from learnfbp.training.adam import quiet_lightning as quiet_lightning
+from learnfbp.training.calling import as_images as as_images
+from learnfbp.training.calling import evaluating as evaluating
 from learnfbp.training.distributed import gathered as gathered
 from learnfbp.training.distributed import mean_loss
 from learnfbp.training.distributed import mean_over as mean_over

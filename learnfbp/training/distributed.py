@@ -10,6 +10,7 @@ from learnfbp.checks import InputError
 from learnfbp.data import Batch, Examples, as_examples, rank_and_world
 from learnfbp.precision import widened
 from learnfbp.progress import track
+from learnfbp.training.calling import as_images, evaluating
 
 Item = TypeVar("Item", bound=Batch | Examples)
 
@@ -42,7 +43,8 @@ def mean_loss(
 
     def errors(batch: Batch | Examples) -> Tensor:
         inputs, targets = as_examples(batch)
-        return widened(model(inputs.to(device)) - targets.to(device)).square().mean((-2, -1)).sum()
+        images = as_images(model(inputs.to(device)), targets)
+        return widened(images - targets.to(device)).square().flatten(1).mean(1).sum()
 
-    with torch.no_grad():
+    with evaluating(model):
         return float(mean_over(batches, errors, "Measuring the loss"))
