@@ -26,6 +26,8 @@ fit:
   exact_steps: 200
   loss: mse  # Or l1.
 
+geometry:
+  arc: null  # In degrees. By default 180 for parallel rays, and 360 for a fan.
 model:
   interpolation: null
   per_angle: false

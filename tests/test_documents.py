@@ -44,11 +44,19 @@ def test_the_readmes_code(tmp_path, monkeypatch):
     assert names["image"].shape == (128, 128) and Path("filter.npz").exists()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def anchors(page):
+    """Those that GitHub makes of the headings."""
+    text = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in re.findall(r"^#+ (.*)", text, re.M)}
+
+
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "scripts" / "README.md"], ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     text = page.read_text()
     assert text.startswith("# ")
-    assert not [link for link in re.findall(r"\]\((?!https:)([^)#]+)", text) if not (page.parent / link).exists()]
+    for link, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", text):
+        target = page.parent / (link or page.name)
+        assert target.exists() and (not anchor or anchor in anchors(target)), f"{link}#{anchor}"
 
 
 @pytest.mark.parametrize(

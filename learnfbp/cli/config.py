@@ -1,6 +1,8 @@
 """From Hydra's configuration to the library's objects."""
 
 import logging
+import math
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -13,9 +15,10 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 from yaml import YAMLError
 
-from learnfbp.checks import InputError, whole_number
+from learnfbp.checks import InputError, LearnFBPWarning, positive_number, real_number, whole_number
 
 if TYPE_CHECKING:
+    from learnfbp.geometry import Geometry
     from learnfbp.training import Fitter
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -43,6 +46,36 @@ def _target(group: str, values: dict[str, Any]) -> Any:
     return _build(group, maker, values)
 
 
+def _warn_about_degrees(angles: Sequence[float]) -> None:
+    """A list in radians rarely spans two turns, and rarely spans one in round numbers."""
+    turns = (max(angles) - min(angles)) / math.tau
+    if turns > 2 or (turns > 1 and all(round(angle, 1) == angle for angle in angles)):
+        warnings.warn(
+            f"A list in geometry.angles is in radians, so this one spans {turns:.1f} turns. It looks like degrees. "
+            "For degrees, give the count as geometry.angles and the range as geometry.arc.",
+            LearnFBPWarning,
+            stacklevel=2,
+        )
+
+
+def _geometry(values: dict[str, Any]) -> "Geometry":
+    """Build the geometry, and spread its views over `arc`."""
+    from learnfbp.geometry import check_geometry
+
+    arguments = {key: value for key, value in values.items() if key not in ("arc", "attenuation")}
+    geometry, is_list = check_geometry(_target("geometry", arguments)), isinstance(values.get("angles"), list)
+    if is_list:
+        _warn_about_degrees(geometry.angles)
+    if values.get("arc") is None:
+        return geometry
+    if is_list:
+        raise InputError(
+            "geometry.arc spreads a count of views. Give geometry.angles as a count, or leave the arc out."
+        )
+    arc = math.radians(real_number("geometry.arc, in degrees,", positive_number("geometry.arc", values["arc"]), 0, 360))
+    return geometry.replace(angles=[angle * arc / (geometry.arc or arc) for angle in geometry.angles])
+
+
 def make_fitter(config: DictConfig) -> "Fitter":
     """Build the data and the settings that a configuration describes."""
     if missing := sorted(OmegaConf.missing_keys(config)):
@@ -50,12 +83,11 @@ def make_fitter(config: DictConfig) -> "Fitter":
     values: Any = OmegaConf.to_container(config, resolve=True)
     if unknown := sorted(set(values) - _KEYS):
         raise InputError(f"Unknown key {unknown[0]!r}. Choose from: {', '.join(sorted(_KEYS))}.")
-    values["geometry"].pop("attenuation", None)  # Only the noise reads it.
 
     from learnfbp.data import DataModule, lodopab_geometry
     from learnfbp.training import FitSettings, Fitter, ModelSettings, TrainerSettings
 
-    geometry = _target("geometry", values["geometry"])
+    geometry = _geometry(values["geometry"])
     if values["data"].get("observations", False) is None:
         values["data"]["observations"] = geometry == lodopab_geometry()
     source, noise = _target("data", values["data"]), _target("noise", values["noise"])

@@ -1,5 +1,6 @@
 """`learnfbp train` and `learnfbp evaluate`, configured by Hydra."""
 
+import itertools
 import os
 import sys
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,8 @@ from omegaconf import DictConfig
 from learnfbp.checks import InputError
 from learnfbp.cli.config import CONFIG_FOLDER, make_fitter, offer_fits, plain_errors
 from learnfbp.cli.main import plain_warnings
+
+_FLAGS_WITH_A_VALUE = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn", "--package", "-p")
 
 
 class SweepGuard(Callback):
@@ -62,8 +65,19 @@ def _for_hydra(command_line: list[str]) -> Iterator[None]:
         os.environ.update(environment)
 
 
+def _overrides_first(arguments: Sequence[str]) -> list[str]:
+    """Hydra's parser takes its overrides only in one run, with no flag between them."""
+    overrides: list[str] = []
+    flags: list[str] = []
+    for previous, word in itertools.pairwise(["", *arguments]):
+        is_value = previous in _FLAGS_WITH_A_VALUE or ("=" not in word and previous.startswith("-") and word[:1] != "~")
+        (flags if word.startswith("-") or is_value else overrides).append(word)
+    return overrides + flags
+
+
 def run(name: str, arguments: Sequence[str]) -> None:
     """Hand the arguments to Hydra."""
+    arguments = _overrides_first(arguments)
     job = partial(_job, name, [name, *arguments])
 
     @hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")

@@ -15,30 +15,29 @@ from learnfbp.files import PathLike, written_whole
 _JOB_FILE = ".slurm-job"
 
 
-# As (group, key, value): keys that the first release lacked, and defaults that it had where there is now a null.
-_ADDED_KEYS: tuple[tuple[str, str, Any], ...] = (("fit", "loss", "mse"), ("model", "layers", None))
-_FORMER_DEFAULTS = (("model", "filters", 8), ("model", "hidden", 48))
+# Keys that earlier releases lacked, with the values that give what those did.
+_ADDED_KEYS: dict[str, Any] = {"fit.loss": "mse", "model.layers": None, "geometry.arc": None}
+_FORMER_DEFAULTS = {"model.filters": 8, "model.hidden": 48}  # The first release had these where there is now a null.
 
 
-def _as_formerly(values: Any) -> Any:
-    """Return the configuration that the first release made of the same command."""
-    for group, key, default in _ADDED_KEYS:
-        if values.get(group, {}).get(key) == default:
-            values.get(group, {}).pop(key, None)
-    for group, key, default in _FORMER_DEFAULTS:
-        if values.get(group, {}).get(key, default) is None:
-            values[group][key] = default
-    return values
+def _flat(values: Any, prefix: str = "") -> dict[str, Any]:
+    if not isinstance(values, dict) or not values:
+        return {prefix[:-1]: values}
+    return {key: leaf for name, value in values.items() for key, leaf in _flat(value, f"{prefix}{name}.").items()}
 
 
 def _has_configuration(folder: Path, configuration: str) -> bool:
+    """Tell whether this or an earlier release wrote the folder's configuration for the same command."""
     if not (folder / "config.yaml").exists():
         return False
-    stored = (folder / "config.yaml").read_text("utf-8", "replace")
     try:
-        return stored == configuration or yaml.safe_load(stored) == _as_formerly(yaml.safe_load(configuration))
+        stored = _flat(yaml.safe_load((folder / "config.yaml").read_text("utf-8", "replace")))
     except yaml.YAMLError:
         return False
+    wanted = _flat(yaml.safe_load(configuration))
+    if "fit.loss" not in stored:
+        wanted |= {key: value for key, value in _FORMER_DEFAULTS.items() if wanted.get(key, value) is None}
+    return _ADDED_KEYS | stored == _ADDED_KEYS | wanted
 
 
 def requeued_folder(parent: Path, configuration: str) -> Path | None:

@@ -127,7 +127,7 @@ def test_a_users_own_config_folder(cli, monkeypatch):
         "    def images(self, split, indices, size): return torch.ones(len(indices), size, size)\n"
     )
     monkeypatch.syspath_prepend(Path.cwd())
-    assert "3 test images" in cli("train", "--config-dir", "mine", "data=ones", "fit=analytic", "compare=[]")
+    assert "3 test images" in cli("train", "data=ones", "--config-dir", "mine", "fit=analytic", "compare=[]")
 
 
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
@@ -234,3 +234,13 @@ def test_a_long_run_says_so_at_its_start(cli, monkeypatch):
     words = ["train", "geometry.image_size=8", "compare=[]", "data.train_size=64", "data.test_size=32"]
     assert "roughly 8 minutes" in cli(*words, fails="interrupted")  # 300 steps of 1.5 s.
     assert "minutes" not in cli(*words, "trainer.max_epochs=1", fails="interrupted")
+
+
+def test_a_wedge_is_given_in_degrees(cli):
+    words = ["train", *SMALL[2:], "geometry.image_size=12", "fit=analytic-fov", "compare=[]"]
+    printed = cli(*words, "geometry.angles=18", "geometry.arc=90", "output_dir=arc")
+    assert "Arc: 90 degrees" in printed and "radians" not in printed
+    assert "radians" not in cli(*words, f"geometry.angles={np.radians(range(0, 90, 5)).tolist()}", "output_dir=list")
+    assert methods("arc")["analytic-fov"]["mse"] == pytest.approx(methods("list")["analytic-fov"]["mse"], rel=1e-5)
+    assert "looks like degrees" in cli(*words, f"geometry.angles={[*range(0, 90, 5)]}")
+    cli(*words, "geometry.angles=[0,1]", "geometry.arc=90", fails="count")
