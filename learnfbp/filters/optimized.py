@@ -43,7 +43,7 @@ class Optimized(ScanFilter):
             if clean is None:
                 raise InputError(
                     "optimized-oracle needs the noise-free sinogram, which only a simulation has. "
-                    "Use auto, or in Python pass it as `clean`."
+                    "For a measured scan, use auto."
                 )
             reference = clean
             if noise is None:

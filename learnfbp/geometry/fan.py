@@ -21,7 +21,8 @@ def checked_distances(source_axis: float | None, source_detector: float | None) 
     to_detector = length("The distance from the source to the detector (source_detector)", source_detector)
     if to_detector < to_axis:
         raise InputError(
-            f"source_detector, {to_detector:g}, is below source_axis, {to_axis:g}. Measure both from the source."
+            f"source_detector, {to_detector:g}, is below source_axis, {to_axis:g}. "
+            "Measure both from the source: that to the detector is the longer one."
         )
     if to_detector > _MOST_MAGNIFICATION * to_axis:
         raise InputError(

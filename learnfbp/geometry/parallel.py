@@ -53,7 +53,7 @@ class ParallelGeometry(Geometry):
         if pixel_size is None and pixel < spacing / _FINE and 1 / spacing < covered / _FINE:
             warnings.warn(
                 f"pixel_size is 1/{size} by default, so the whole image is only {1 / spacing:.3g} cells wide. "
-                f"Set pixel_size to {spacing:g} for pixels as wide as the cells.",
+                f"Give the geometry pixel_size={spacing:g} for pixels as wide as the cells.",
                 LearnFBPWarning,
                 stacklevel=2,
             )

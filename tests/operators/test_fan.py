@@ -178,7 +178,9 @@ def test_lines_that_no_view_measured_are_named(degrees, axis, cause):
 @given(size=st.integers(2, 9), nearness=st.floats(0.78, 2), spacing=st.floats(0.7, 4))
 @example(size=7, nearness=0.95, spacing=2.0)
 def test_a_tiny_curved_fan_near_the_source(interpolation, size, nearness, spacing):
-    geometry = lf.FanGeometry(size, 24, 3, 9 * nearness, 18 * nearness, 9 / size, spacing, curved=True)
+    geometry = lf.FanGeometry(
+        size, 0.1 + np.arange(24) / 4, 3, 9 * nearness, 18 * nearness, 9 / size, spacing, curved=True
+    )
     for cells in (3, 2 * int(1.2 * geometry.source_detector / spacing) + 1):
         try:
             radon = lf.Radon(geometry.replace(detectors=cells, axis=None), interpolation)

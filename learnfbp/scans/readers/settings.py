@@ -56,7 +56,9 @@ class Settings:
         """Return a value that must be there, and above zero."""
         value = self.number(key, section, is_count)
         if value is None or value <= 0:
-            problem = f"has no {key} above zero. Mend it" if self._texts else "is empty. Copy it again"
+            problem = (
+                f"has no {key} above zero. Mend it" if self._texts else f"is empty, so it has no {key}. Copy it again"
+            )
             raise InputError(f"{self.path} {problem}, or give its folder with --cone and --detector-spacing.")
         return value
 
