@@ -20,6 +20,7 @@ from learnfbp.data.phantoms import (
     two_rectangles,
 )
 from learnfbp.data.source import Source
+from learnfbp.data.source import middle_slice as middle_slice
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = [

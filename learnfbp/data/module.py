@@ -81,6 +81,7 @@ class DataModule(lightning.LightningDataModule):
         if source.geometry and not source.geometry.matches(geometry):
             raise InputError(f"The data was measured with {source.geometry}. {source.geometry_advice}")
         self.source, self.geometry, self.noise = source, geometry, noise
+        self.image_shape = geometry.image_shape
         self.seed = whole_number("seed", seed, least=0, most=2**32 - 1)
         if batch_size is None:
             work = geometry.image_size**2 * geometry.views

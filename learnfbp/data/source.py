@@ -78,3 +78,8 @@ def resized(image: Tensor, size: int) -> Tensor:
     from torchvision.transforms.v2.functional import resize  # It takes seconds to import, and ellipses never need it.
 
     return resize(image[..., None, :, :], [size, size], antialias=True)[..., 0, :, :].to(torch.float32)
+
+
+def middle_slice(values: Tensor) -> Tensor:
+    """Return an image or a sinogram as it is, and the middle one of a stack."""
+    return values if values.ndim == 2 else values[len(values) // 2]

@@ -66,7 +66,7 @@ def plot_filters(filters: Mapping[str, Filter], title: str = "") -> Figure:
     figure, axes = new_axes("frequency v (cycles per unit length)", "filter |v| W(v) (per unit length)", title)
     peaks = []
     for name, one in filters.items():
-        curves = torch.atleast_2d(one.window) * one.frequencies
+        curves = one.curves * one.frequencies
         (line,) = axes.plot(one.frequencies, curves.mean(0), **line_style(name))
         if len(curves) > 1:
             axes.fill_between(one.frequencies, curves.amin(0), curves.amax(0), color=line.get_color(), alpha=0.12, lw=0)
@@ -75,6 +75,14 @@ def plot_filters(filters: Mapping[str, Filter], title: str = "") -> Figure:
     if peaks and max(peaks) > 0:  # The bare ramp would flatten all others.
         axes.set_ylim(-0.08 * max(peaks), 1.35 * max(peaks))
     axes.legend(fontsize=8)
+    return figure
+
+
+def plot_window(design: Filter, name: str) -> Figure:
+    """Plot a window across slices over both of its frequencies."""
+    figure, axes = new_axes("along the cells (cycles per cell)", "across the slices (cycles per slice)", f"W of {name}")
+    along, across = (torch.linspace(0, 0.5, count) for count in reversed(design.window.shape))
+    figure.colorbar(axes.pcolormesh(along, across, design.window, shading="gouraud", vmin=0, vmax=1.2))
     return figure
 
 

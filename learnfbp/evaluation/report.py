@@ -1,15 +1,18 @@
 """The report of a run."""
 
+from collections import defaultdict
+from typing import Any
+
 from matplotlib.figure import Figure
 
-from learnfbp.data import Batch
+from learnfbp.data import Batch, middle_slice
 from learnfbp.evaluation.comparison import Comparison
 from learnfbp.evaluation.page import Page
-from learnfbp.evaluation.plots import line_style, new_axes, plot_coefficients, plot_filters, plot_images
+from learnfbp.evaluation.plots import line_style, new_axes, plot_coefficients, plot_filters, plot_images, plot_window
 from learnfbp.evaluation.scores import reconstruction
 from learnfbp.files import PathLike
 from learnfbp.filters import Filter
-from learnfbp.models import FBP, FilterBank, Spectral
+from learnfbp.models import Reconstructor, filters_in
 
 
 def plot_losses(comparison: Comparison, title: str = "") -> Figure:
@@ -29,18 +32,17 @@ def plot_losses(comparison: Comparison, title: str = "") -> Figure:
 
 
 def _filter_figures(comparison: Comparison, example: Batch) -> list[Figure]:
-    figures, filters, spectral = [], {}, {}
+    """Models with the same title share a figure."""
+    noisy, clean = (middle_slice(part[0]) for part in (example.noisy, example.clean))
+    titled: dict[str, dict[str, Filter]] = defaultdict(dict)
     for name, model in comparison.models.items():
-        if isinstance(model, FBP):
-            filters[name] = model.filter_for(example.noisy[0], example.clean[0])
-        elif isinstance(model, Spectral):
-            spectral[name] = model
-        elif isinstance(model, FilterBank):
-            bands = {f"band {index}": Filter.on(model.plan, row) for index, row in enumerate(model.windows, 1)}
-            figures.append(plot_filters(bands, f"The filters of the bank ({name})"))
-    if spectral:
-        figures.append(plot_coefficients(spectral, "SVD coefficients"))
-    return [*figures, plot_filters(filters, "FBP filters")] if filters else figures
+        for label, one in filters_in(model, noisy, clean).items():
+            titled[getattr(model, "title", Reconstructor.title).format(name=name)][label or name] = one
+    figures = [plot_filters(filters, title) for title, filters in titled.items()]
+    across = {name: one for filters in titled.values() for name, one in filters.items() if one.across_slices}
+    figures += [plot_window(one, name) for name, one in across.items()]
+    spectral: dict[str, Any] = {name: one for name, one in comparison.models.items() if hasattr(one, "coefficients")}
+    return [*figures, plot_coefficients(spectral, "SVD coefficients")] if spectral else figures
 
 
 def write_report(comparison: Comparison, path: PathLike, configuration: str = "") -> None:

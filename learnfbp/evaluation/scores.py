@@ -10,8 +10,6 @@ from torch import Tensor, nn
 
 from learnfbp import metrics
 from learnfbp.data import Batch, DataModule, Examples, as_examples
-from learnfbp.filters import Auto
-from learnfbp.models import FBP
 from learnfbp.training import as_images, evaluating, mean_over
 
 
@@ -25,7 +23,7 @@ class Score(NamedTuple):
 
 
 def _may_read_clean(model: nn.Module) -> bool:
-    return isinstance(model, FBP) and not isinstance(model.rule, Auto | None)
+    return getattr(model, "reads_clean", False)
 
 
 def reconstruction(model: nn.Module, batch: Batch | Examples) -> Tensor:

@@ -1,6 +1,7 @@
 """What the targets that take one linear filter have in common."""
 
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -25,12 +26,14 @@ def check_single_slices(model: Reconstructor) -> None:
 def as_linear(model: Reconstructor) -> FBP:
     """Return the model, if it is an FBP with a fixed filter."""
     check_single_slices(model)
-    if not isinstance(model, FBP):
-        what = "combines several filters non-linearly" if model.kind == "bank" else "is not a convolution of each view"
-        raise InputError(f"This target takes one linear filter, and the {model.kind} model {what}. Use --to torch.")
+    if not model.is_linear_filter:
+        raise InputError(
+            f"This target takes one linear filter, and the {model.kind} model is not a convolution of each view: "
+            "it mixes the views, or works non-linearly. Use --to torch or --to onnx."
+        )
     if not isinstance(model.geometry, ParallelGeometry):
         raise InputError("This target takes a filter for parallel rays, and this one is for a fan. Use --to torch.")
-    return model
+    return cast(FBP, model)
 
 
 def spatial_kernels(model: Reconstructor, weighted: bool = True) -> np.ndarray:

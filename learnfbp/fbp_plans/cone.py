@@ -23,6 +23,7 @@ class ConePlan(FBPPlan):
     """Maps (..., rows, views, cells) to (..., slices, N, N). A window may differ from row to row."""
 
     geometry: ConeGeometry
+    _back_projects = True
 
     def __init__(
         self, geometry: ConeGeometry, interpolation: str, angular_interpolation: bool, pad_edges: bool
@@ -59,12 +60,18 @@ class ConePlan(FBPPlan):
         part._rays = rays._replace(table=rays.table[views.start : views.stop]) if views else rays
         return part
 
+    def without_back_projection(self) -> Self:
+        """Return a plan whose results are the filtered views. A slab back-projects them later."""
+        plan = copy.copy(self)
+        plan._back_projects = False
+        return plan
+
     def weighted(self, sinogram: Tensor) -> Tensor:
         level = self._roll.levelled(sinogram) if self._roll else sinogram
         return self._fan.weighted(level * self._tilts.to(sinogram))
 
     def back_project(self, filtered: Tensor) -> Tensor:
-        return apply_operator(filtered, self._rays, forward=False)
+        return apply_operator(filtered, self._rays, forward=False) if self._back_projects else filtered
 
     def add_back_projection(self, filtered: Tensor, volume: Tensor) -> None:
         """Add the back-projection of one scan to a volume, without gradients. `filtered` is used up."""

@@ -75,6 +75,11 @@ class Filter(FixedFilter):
         """The frequencies of `window`, in cycles per unit length."""
         return torch.linspace(0, 0.5 / self.detector_spacing, self.window.shape[-1], dtype=torch.float64)
 
+    @property
+    def curves(self) -> Tensor:
+        """W along the cells, (1, F) or (views, F). Of a window across slices, it is that for what all slices share."""
+        return self.window[:1] if self.across_slices else torch.atleast_2d(self.window)
+
     def sample(self, plan: FBPPlan) -> Tensor:
         known, wanted = self.frequencies.numpy(), plan.frequencies.numpy()
         rows = np.atleast_2d(self.window.numpy())

@@ -65,6 +65,7 @@ class Geometry(ABC):
     """The base of `ParallelGeometry`, `FanGeometry` and `ConeGeometry`, which describe its attributes."""
 
     period: ClassVar[float]  # After this angle, the views measure the same rays again.
+    couples_slices: ClassVar[bool] = False  # Whether a ray passes through several slices.
 
     image_size: int
     angles: tuple[float, ...]
@@ -120,6 +121,10 @@ class Geometry(ABC):
         """The angle from the first view to the last, plus one usual step, in radians."""
         distinct = np.unique(self.angles)
         return float(np.ptp(distinct) + np.median(np.diff(distinct))) if len(distinct) > 1 else 0.0
+
+    def slices_from(self, rows: int) -> int:
+        """Return how many slices a scan with so many rows gives."""
+        return rows
 
     def pixel_positions(self) -> tuple[np.ndarray, np.ndarray]:
         """Return x with shape (1, N) and y with shape (N, 1)."""

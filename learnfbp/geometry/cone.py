@@ -46,6 +46,7 @@ class ConeGeometry(Geometry):
     """
 
     period = 2 * math.pi
+    couples_slices = True
 
     rows: int
     source_axis: float
@@ -115,6 +116,9 @@ class ConeGeometry(Geometry):
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         return self.plane.lines()
+
+    def slices_from(self, rows: int) -> int:
+        return self.slices
 
     def row_positions(self) -> np.ndarray:
         """Return each row's height above the source's plane, on the detector."""

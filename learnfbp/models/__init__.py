@@ -1,5 +1,8 @@
 """The reconstructors."""
 
+from learnfbp.models.asking import filters_in as filters_in
+from learnfbp.models.asking import takes as takes
+from learnfbp.models.bank import LEARN as LEARN
 from learnfbp.models.bank import MAX_FILTERS as MAX_FILTERS
 from learnfbp.models.bank import MAX_HIDDEN as MAX_HIDDEN
 from learnfbp.models.bank import FilterBank
@@ -8,10 +11,13 @@ from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import check_svd_size as check_svd_size
 from learnfbp.models.fbp import FBP
 from learnfbp.models.loading import MODELS as MODELS
+from learnfbp.models.loading import kind_of as kind_of
 from learnfbp.models.loading import load
 from learnfbp.models.loading import rebuilt as rebuilt
 from learnfbp.models.mixers import Mixer as Mixer
 from learnfbp.models.spectral import Discrepancy, Spectral
+from learnfbp.models.stages import Stages as Stages
+from learnfbp.models.stages import WindowAcross as WindowAcross
 from learnfbp.models.variation import TotalVariation
 from learnfbp.models.volume_bank import BANDS_A_SLICE as BANDS_A_SLICE
 from learnfbp.models.volume_bank import OFFSETS as OFFSETS

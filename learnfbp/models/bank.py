@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -11,14 +12,17 @@ from torch import Tensor, nn
 from learnfbp.checks import InputError, LearnFBPWarning, flag, whole_number
 from learnfbp.estimation import estimate_noise
 from learnfbp.fbp_plans import FBPPlan, make_plan
-from learnfbp.filters import Filter
+from learnfbp.filters import Filter, QuietAuto
 from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor
-from learnfbp.models.mixers import ConvolutionalMixer, PixelMixer
+from learnfbp.models.fbp import FBP
+from learnfbp.models.mixers import ConvolutionalMixer, Mixer, PixelMixer
+from learnfbp.models.stages import Stages, rows_of
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.storage import FilterFile
 
+LEARN = "learn"  # The name of the filter that a scan trains for itself.
 MAX_FILTERS, MAX_HIDDEN, MAX_LAYERS = 64, 1024, 32
 _TOLERANCE = 1.6  # A scan gets a warning beyond this factor from the training data. Half the dose is 1.41.
 _NEGLIGIBLE_NOISE = 1e-3  # Of the values.
@@ -65,6 +69,7 @@ class FilterBank(Reconstructor):
     """
 
     kind = "bank"
+    title = "The filters of the bank ({name})"
 
     def __init__(
         self,
@@ -80,12 +85,16 @@ class FilterBank(Reconstructor):
         self.plan = make_plan(geometry, interpolation, pad_edges=pad_edges)
         self.plan.prepare_each()
         self.hidden, self.layers = whole_number("hidden", hidden, most=MAX_HIDDEN), check_layers("layers", layers)
-        whole_number("filters", filters, 2, MAX_FILTERS)
-        self.windows = nn.Parameter(band_windows(filters, len(self.frequencies)).float())
         self.dilated = flag("dilated", dilated) and layers > 0
-        self.mixer = ConvolutionalMixer(filters, hidden, layers, dilated) if layers else PixelMixer(filters, hidden)
+        self.windows, self.mixer = self._untrained(whole_number("filters", filters, 2, MAX_FILTERS))
         self.trained_on: dict[str, list[float]] = {}
         self.warns = True
+
+    def _untrained(self, bands: int) -> tuple[nn.Parameter, Mixer]:
+        windows = nn.Parameter(band_windows(bands, len(self.frequencies)).float())
+        if not self.layers:
+            return windows, PixelMixer(bands, self.hidden)
+        return windows, ConvolutionalMixer(bands, self.hidden, self.layers, self.dilated)
 
     @property
     def pipeline(self) -> FBPPlan:
@@ -123,6 +132,24 @@ class FilterBank(Reconstructor):
         step = max(1, _PIXELS_AT_ONCE // self.geometry.image_size**2)
         bands = (self.bands(some).flatten(0, -4) for some in scans.split(step if len(item) == 2 else 1))
         return torch.cat([self.mixer.in_parts(some) for many in bands for some in many.split(step)]).reshape(shape)
+
+    def stages(self) -> Stages:
+        return _Bands(self)
+
+    def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
+        return {f"band {index}": Filter.on(self.plan, row) for index, row in enumerate(self.windows, 1)}
+
+    def under_auto(self) -> FBP:
+        return FBP(self.geometry, QuietAuto(), across_slices=self.across_slices, **self.plan.options)
+
+    def judge_once(self, sinogram: Tensor) -> None:
+        self.warn_if_unlike_training(sinogram)
+        self.warns = False
+
+    @classmethod
+    def options_for_scan(cls, file: FilterFile, found: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        # A bank that was trained against a truth has learned what its own padding does to the image.
+        return file.options | (found if file.method == LEARN else {}) | given
 
     def warn_if_unlike_training(self, sinogram: Tensor) -> None:
         """Warn if the values or the noise of the median sinogram lie far outside `trained_on`."""
@@ -163,6 +190,18 @@ class FilterBank(Reconstructor):
         bank.load_state_dict(state | {"windows": torch.cat(windows)})
         bank.trained_on = trained_on
         return bank
+
+
+class _Bands(Stages):
+    def __init__(self, bank: FilterBank) -> None:
+        super().__init__(bank.plan)
+        self._bank, self.bands = bank, len(bank.windows)
+
+    def band_images(self, examined: Mapping[int, Tensor], rows: range, plan: FBPPlan) -> Tensor:
+        return plan.under_each(rows_of(examined, rows), self._bank.windows)
+
+    def combine(self, bands: Mapping[int, Tensor], number: int) -> Tensor:
+        return self._bank.mixer.in_parts(bands[number].movedim(0, -1).contiguous()[None])[0]
 
 
 def check_layers(name: str, layers: int) -> int:

@@ -1,5 +1,7 @@
 """Filtered back projection as a module."""
 
+import copy
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -15,16 +17,12 @@ from learnfbp.filters import (
     Filter,
     FilterLike,
     ScanFilter,
-    analyse,
     as_filter,
-    mirrored,
-    mix_slices,
-    stacked,
     stored_filter,
-    windowed,
 )
 from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor
+from learnfbp.models.stages import AutoAcross, Stages, WindowAcross, rows_of
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.storage import FilterFile
@@ -76,6 +74,8 @@ class FBP(Reconstructor):
     """
 
     kind = "fbp"
+    is_linear_filter = True
+    title = "FBP filters"
 
     def __init__(
         self,
@@ -151,22 +151,57 @@ class FBP(Reconstructor):
         check_finite(sinogram)
         return self.rule.fit(sinogram.detach().cpu(), self.plan.plane, None if clean is None else clean.detach().cpu())
 
+    @property
+    def reads_clean(self) -> bool:  # type: ignore[override]
+        return self.rule is not None and not isinstance(self.rule, Auto)
+
+    def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
+        return {"": self.filter_for(sinogram, clean)}
+
+    def stages(self) -> Stages:
+        if self.across_slices and self.window is not None:
+            return WindowAcross(self.plan, self.window)
+        if self.across_slices and self.geometry.views >= LEAST_VIEWS and self.geometry.detectors >= LEAST_CELLS:
+            return AutoAcross(self.plan)
+        return _EachRowAlone(self)
+
     @full_precision
-    def forward(self, sinogram: Tensor, clean: Tensor | None = None) -> Tensor:
+    def forward(self, sinogram: Tensor, clean: Tensor | None = None, geometry: Geometry | None = None) -> Tensor:
         """Reconstruct. `clean` is the noise-free sinogram, which only `optimized-oracle` reads.
 
         A filter that depends on the scan is computed for each sinogram, and gradients treat it as a constant.
+        `geometry` gives other views for this call, of the same image and cells.
         """
+        if geometry is not None and geometry != self.geometry:
+            return self._with_views_of(geometry).forward(sinogram, clean)
         self._check(sinogram, clean, self.geometry)
-        if self.window is not None and self.across_slices:
-            return self._under_window_across(sinogram, self.window)
+        if not self.across_slices or sinogram.ndim == 2 or sinogram.numel() == 0:
+            return self._alone(sinogram, self.plan, clean)
         if self.window is not None:
-            is_constant = self._is_constant and self.window.dtype == torch.float64 and not self.window.requires_grad
-            return (self.plan.with_constant if is_constant else self.plan)(sinogram, self.window)
-        if self.across_slices and self._can_mix(sinogram):
-            images = [self._across(volume) for volume in sinogram.reshape(-1, *sinogram.shape[-3:])]
-            return torch.stack(images).reshape(*sinogram.shape[:-3], *images[0].shape)
-        return self.plan.with_constant(sinogram, self.windows_for(sinogram, clean))
+            return self.stages().whole(sinogram)
+        if sinogram.shape[-3] == 1 or not self.stages().row_reach:
+            return self._alone(sinogram, self.plan, clean)
+        images = [self._auto_across(volume) for volume in sinogram.reshape(-1, *sinogram.shape[-3:])]
+        return torch.stack(images).reshape(*sinogram.shape[:-3], *images[0].shape)
+
+    def _alone(self, sinogram: Tensor, plan: FBPPlan, clean: Tensor | None = None) -> Tensor:
+        """Filter each row alone."""
+        if self.window is None:
+            return plan.with_constant(sinogram, self.windows_for(sinogram, clean))
+        if self.across_slices:  # A mirrored slice is the same at every height.
+            return plan(sinogram, self.window[:1])
+        is_constant = self._is_constant and self.window.dtype == torch.float64 and not self.window.requires_grad
+        return (plan.with_constant if is_constant else plan)(sinogram, self.window)
+
+    def _with_views_of(self, geometry: Geometry) -> "FBP":
+        """Return this very filter on other views."""
+        if self.window is not None and len(self.window) > 1 and not self.across_slices:
+            raise InputError("A window for each view holds only for its own views. Leave out per_angle.")
+        if not self.geometry.replace(angles=geometry.angles).matches(geometry):
+            raise InputError(f"Only the views may differ from the model's own geometry, {self.geometry}.")
+        other = copy.copy(self)
+        other.geometry, other.plan = geometry, make_plan(geometry, **self.plan.options)
+        return other
 
     def windows_for(self, sinograms: Tensor, clean: Tensor | None = None) -> Tensor:
         """Return the window (..., 1, F) that the rule finds for each of (..., views, cells)."""
@@ -177,24 +212,10 @@ class FBP(Reconstructor):
             windows[index] = self.filter_for(scan, twin).sample(self.plan)
         return windows.reshape(*sinograms.shape[:-2], *windows.shape[1:])
 
-    def _under_window_across(self, sinogram: Tensor, window: Tensor) -> Tensor:
-        if sinogram.ndim == 2 or sinogram.numel() == 0:  # A mirrored slice is the same at every height.
-            return self.plan(sinogram, window[:1])
-        count, reach = sinogram.shape[-3], len(window) - 1
-        sources = torch.from_numpy(mirrored(np.arange(-reach, count + reach), count))
-        spectra = self.plan.spectra(sinogram).index_select(-3, sources.to(sinogram.device))
-        spectra = windowed(lambda distance: spectra.narrow(-3, reach + distance, count), window)
-        return self.plan.back_project(self.plan.from_spectra(spectra))
-
-    def _can_mix(self, sinogram: Tensor) -> bool:
-        is_measurable = self.geometry.views >= LEAST_VIEWS and self.geometry.detectors >= LEAST_CELLS
-        return is_measurable and sinogram.ndim > 2 and sinogram.shape[-3] > 1 and sinogram.numel() > 0
-
-    def _across(self, volume: Tensor) -> Tensor:
+    def _auto_across(self, volume: Tensor) -> Tensor:
         check_finite(volume)
         self.filter_for(volume[slice_variances(volume).argmax()])  # For its warnings, which air would give falsely.
-        slices = {number: analyse(sinogram, self.geometry) for number, sinogram in enumerate(volume)}
-        return self.plan.with_constant(*stacked(mix_slices(slices, range(len(slices)), self.plan)))
+        return self.stages().whole(volume)
 
     def _check(self, sinogram: Tensor, clean: Tensor | None, geometry: Geometry) -> None:
         check_tensor(sinogram, geometry.sinogram_shape, "sinogram")
@@ -212,3 +233,12 @@ class FBP(Reconstructor):
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
         return cls(geometry, stored_filter(file), **file.options)
+
+
+class _EachRowAlone(Stages):
+    def __init__(self, fbp: FBP) -> None:
+        super().__init__(fbp.plan)
+        self._fbp = fbp
+
+    def band_images(self, examined: Mapping[int, Tensor], rows: range, plan: FBPPlan) -> Tensor:
+        return self._fbp._alone(rows_of(examined, rows), plan).unsqueeze(-3)

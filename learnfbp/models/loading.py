@@ -24,12 +24,15 @@ def load(path: PathLike, geometry: Geometry | None = None) -> Reconstructor:
     return rebuilt(FilterFile.read(path), path, geometry)
 
 
+def kind_of(file: FilterFile) -> type[Reconstructor]:
+    """Return the class of a file's model."""
+    kind = MODELS[one_of("model", file.model, MODELS)]
+    return VolumeBank if kind is FilterBank and file.options.get("across_slices") else kind
+
+
 def rebuilt(file: FilterFile, path: PathLike, geometry: Geometry | None) -> Reconstructor:
     """Return the model of a file that has been read from `path`."""
     with reading(path, "a filter file"):
-        kind = MODELS[one_of("model", file.model, MODELS)]
-        if kind is FilterBank and file.options.get("across_slices"):
-            kind = VolumeBank
-        model = kind._from_file(file, geometry or file.geometry)
+        model = kind_of(file)._from_file(file, geometry or file.geometry)
     model.method, model.noise = file.method, file.noise
     return model.requires_grad_(False).eval()

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from learnfbp.checks import LearnFBPWarning
 from learnfbp.estimation import check_finite, slice_variances
 from learnfbp.fbp_plans import FBPPlan
-from learnfbp.filters import Mixed, QuietAuto, analyse, mix_slices, stacked
+from learnfbp.filters import Mixed
 from learnfbp.geometry import Geometry
 from learnfbp.models.bank import FilterBank
-from learnfbp.models.fbp import FBP
-from learnfbp.models.mixers import ConvolutionalMixer
+from learnfbp.models.mixers import ConvolutionalMixer, Mixer
+from learnfbp.models.stages import AutoAcross, run_around
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 
@@ -50,28 +50,21 @@ class VolumeBank(FilterBank):
     def __init__(
         self, geometry: Geometry, hidden: int, layers: int, interpolation: str = "linear", pad_edges: bool = False
     ) -> None:
-        super().__init__(geometry, BANDS_A_SLICE, hidden, interpolation, layers, pad_edges, dilated=True)
-        self.windows = nn.Parameter(torch.ones(1, len(self.frequencies)), requires_grad=False)
-        self.mixer = ConvolutionalMixer(BANDS_A_SLICE * len(OFFSETS), hidden, layers, dilated=True)
-        self.mixer.mix.data[1:] = 0
+        super().__init__(geometry, BANDS_A_SLICE * len(OFFSETS), hidden, interpolation, layers, pad_edges, dilated=True)
 
-    def pairs(self, mixed: Sequence[Mixed], plan: FBPPlan) -> Tensor:
-        """Return (slices, N, N, 2): the two images of some slices."""
-        smooth = plan.with_constant(*stacked(mixed))
-        sharp = plan.with_constant(torch.stack([one.unmixed for one in mixed]), self.windows.detach().cpu().double())
-        return torch.stack([smooth, sharp - smooth], dim=-1)
+    def _untrained(self, bands: int) -> tuple[nn.Parameter, Mixer]:
+        mixer = ConvolutionalMixer(bands, self.hidden, self.layers, dilated=True)
+        mixer.mix.data[1:] = 0
+        return nn.Parameter(torch.ones(1, len(self.frequencies)), requires_grad=False), mixer
 
-    def combined(self, pairs: Mapping[int, Tensor], number: int) -> Tensor:
-        """Return one slice. `pairs` has its own and those of its neighbours, as far as the volume has any."""
-        first = last = number
-        while first - 1 in pairs and first > number - self.reach:
-            first -= 1
-        while last + 1 in pairs and last < number + self.reach:
-            last += 1
-        if first == last:
-            return pairs[number][..., 0]
-        seen = [pairs[other] for other in neighbours(number, range(first, last + 1))]
-        return self.mixer.in_parts(torch.cat(seen, dim=-1)[None])[0]
+    def stages(self) -> "_Pairs":
+        return _Pairs(self)
+
+    @full_precision
+    def bands(self, sinogram: Tensor) -> Tensor:
+        """Return the network's input: (volumes, slices, views, cells) to (volumes, slices, N, N, 10)."""
+        volumes = map(self.stages().all_bands, sinogram)
+        return torch.stack([torch.stack([_seen(pairs, number) for number in pairs]) for pairs in volumes])
 
     @full_precision
     def forward(self, sinogram: Tensor) -> Tensor:
@@ -79,7 +72,7 @@ class VolumeBank(FilterBank):
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         if sinogram.ndim < 3 or sinogram.shape[-3] < 2 or sinogram.numel() == 0:
             _warn_about_one_slice()
-            return FBP(self.geometry, QuietAuto(), **self.plan.options)(sinogram)
+            return self.under_auto()(sinogram)
         volumes = torch.stack([self._volume(volume) for volume in sinogram.reshape(-1, *sinogram.shape[-3:])])
         return volumes.reshape(*sinogram.shape[:-3], *volumes.shape[1:])
 
@@ -87,14 +80,36 @@ class VolumeBank(FilterBank):
         check_finite(volume)
         if self.warns:
             self.warn_if_unlike_training(volume[slice_variances(volume).argmax()])
-        slices = {number: analyse(sinogram, self.geometry) for number, sinogram in enumerate(volume)}
-        pairs = dict(enumerate(self.pairs(mix_slices(slices, range(len(slices)), self.plan), self.plan)))
-        return torch.stack([self.combined(pairs, number) for number in pairs])
+        return self.stages().whole(volume)
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         options, arrays = super()._contents()
         del options["filters"], options["dilated"]
         return options | {"across_slices": True}, arrays
+
+
+def _seen(pairs: Mapping[int, Tensor], number: int) -> Tensor:
+    """Return (N, N, 10): the images of a slice and its neighbours."""
+    run = run_around(pairs, range(number, number + 1), max(OFFSETS))
+    return torch.cat([pairs[other].movedim(0, -1) for other in neighbours(number, run)], dim=-1)
+
+
+class _Pairs(AutoAcross):
+    bands, slice_reach = BANDS_A_SLICE, max(OFFSETS)
+
+    def __init__(self, bank: VolumeBank) -> None:
+        super().__init__(bank.plan)
+        self._bank = bank
+
+    def images_of(self, mixed: Sequence[Mixed], plan: FBPPlan) -> Tensor:
+        smooth, window = super().images_of(mixed, plan), self._bank.windows.detach().cpu().double()
+        sharp = plan.with_constant(torch.stack([one.unmixed for one in mixed]), window)
+        return torch.cat([smooth, sharp[:, None] - smooth], dim=1)
+
+    def combine(self, bands: Mapping[int, Tensor], number: int) -> Tensor:
+        if number - 1 not in bands and number + 1 not in bands:
+            return bands[number][0]
+        return self._bank.mixer.in_parts(_seen(bands, number)[None])[0]
 
 
 def _warn_about_one_slice() -> None:

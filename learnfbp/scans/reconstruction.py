@@ -10,15 +10,15 @@ from warnings import catch_warnings, warn
 import numpy as np
 import threadpoolctl
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from learnfbp.checks import InputError, LearnFBPWarning, flag, real_number
 from learnfbp.devices import CPU, as_device
 from learnfbp.estimation import ScanPower, slice_variances, warn_about_views
 from learnfbp.files import PathLike
-from learnfbp.filters import FilterLike
+from learnfbp.filters import FilterLike, Mixed
 from learnfbp.geometry import Geometry
-from learnfbp.models import FBP, FilterBank
+from learnfbp.models import FBP
 from learnfbp.scans.corrections import Needs, skipped
 from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
@@ -27,8 +27,8 @@ from learnfbp.scans.imaging.geometry import choose_image, measured_rays
 from learnfbp.scans.imaging.model import Options, Sample, choose_model, measure_richest
 from learnfbp.scans.imaging.phase import PhaseOptions, Retrieval, choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
+from learnfbp.scans.imaging.rows import Read, widths_in_words
 from learnfbp.scans.imaging.slices import Slices
-from learnfbp.scans.imaging.volume import Read
 from learnfbp.scans.imaging.writers import Volume, image_output, write_images
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
@@ -137,15 +137,21 @@ class Reconstruction:
             self.notes.append(
                 f"Device: {self._device}." if self._device != CPU else "Device: cpu, since no GPU was found."
             )
-        self._opened = Slices(self.model, self.sinograms, scan.shape, self._device)
+        self._opened = self._slices_of(self.model)
         self._cuts: Cuts | None = None
-        if self._opened.auto:
-            self.notes.append(self._opened.auto.note(trial.richest_first()))
+        if mixed := self._mixed(trial.richest_first()):
+            self.notes.append(widths_in_words(mixed))
+
+    def _slices_of(self, model: nn.Module) -> Slices:
+        return Slices(model, self.geometry, self.sinograms, self.scan.shape, self._device)
+
+    def _mixed(self, rows: list[int]) -> Mixed | None:
+        return self._slices.rows.mixed(rows) if self._slices.rows else None
 
     @property
     def _slices(self) -> Slices:
         if self._opened.model is not self.model:
-            self._opened, self._cuts = Slices(self.model, self.sinograms, self.scan.shape, self._device), None
+            self._opened, self._cuts = self._slices_of(self.model), None
         return self._opened
 
     def _settle_and_correct(self, axis: float | None, like: Geometry | None) -> Rays:
@@ -239,11 +245,9 @@ class Reconstruction:
         return [shown[0], shown[len(shown) // 2], shown[-1]]
 
     def _under_auto(self, number: int) -> np.ndarray | None:
-        """Return a slice as it would be without the bank, if there is one."""
-        if not isinstance(self.model, FilterBank):
-            return None
-        auto = FBP(self.geometry, "auto", across_slices=self.model.across_slices, **self.model.plan.options)
-        return Slices(auto, self.sinograms, self.scan.shape, self._device).images(number, number + 1)[0].numpy()
+        """Return a slice as it would be under `auto`, if the model is not linear."""
+        auto = self.model.under_auto()
+        return self._slices_of(auto).images(number, number + 1)[0].numpy() if auto else None
 
     def _vertical_cuts(self, numbers: range, shown: int) -> Cuts | None:
         """Return those that were taken while a cone was written. Or cut the slices around one, where it shows most."""
@@ -266,7 +270,7 @@ class Reconstruction:
 
         with catch_warnings(action="ignore", category=LearnFBPWarning):  # They have been given already.
             numbers = self._showing_the_object(self.chosen(slices))
-            shown, auto = numbers[1], self._slices.auto
+            shown = numbers[1]
             row = self._row_of(shown)
             report = Report(
                 name=self.scan.data.path.name,
@@ -281,7 +285,7 @@ class Reconstruction:
                 shifts=self._corrections.shifts,
                 sinogram=self.sinograms(row, row + 1)[0],
                 model=self.model,
-                mixed=auto.mixed(row, row + 1)[0] if auto else None,
+                mixed=self._mixed([row]),
                 auto=self._under_auto(shown),
                 cuts=self._vertical_cuts(self.chosen(slices), shown),
             )

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from learnfbp.checks import InputError
-from learnfbp.data import Examples
-from learnfbp.models import FBP, FilterBank, Spectral
+from learnfbp.data import Examples, middle_slice
+from learnfbp.models import filters_in
 from learnfbp.progress import Progress
 from learnfbp.training.distributed import mean_loss
 
@@ -86,11 +86,10 @@ class Monitor(lightning.Callback):
         panels = [(truth - truth.min()) / extent, (image - truth.min()) / extent, (image - truth) / extent * 2 + 0.5]
         board.add_image("truth, reconstruction, error", torch.cat(panels, 1).clamp(0, 1), step, dataformats="HW")
         axes = Figure(figsize=(5, 3), layout="constrained").subplots()
-        if isinstance(model, Spectral):
+        if hasattr(model, "coefficients"):
             axes.semilogx(model.singular_values, model.coefficients, ".", markersize=1)
             axes.set(xlabel="singular value", ylabel="coefficient")
-        elif isinstance(model, FBP | FilterBank):
-            windows = model.windows if isinstance(model, FilterBank) else model.filter.sample(model.plan).mean(0)
-            axes.plot(model.frequencies, (windows.cpu() * model.frequencies).reshape(-1, len(model.frequencies)).T)
+        for one in filters_in(model, middle_slice(batch.inputs[0])).values():
+            axes.plot(one.frequencies, one.curves.mean(0) * one.frequencies)
             axes.set(xlabel="frequency (cycles per unit length)", ylabel="filter (per unit length)")
         board.add_figure("filter", axes.figure, step, close=False)

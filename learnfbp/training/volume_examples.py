@@ -114,7 +114,7 @@ def recorrupted_run(
     parts = kept_parts(geometry.image_size, allowed.share, generator)
 
     def cut(mixes: list[Mixed]) -> Tensor:
-        pairs = bank.pairs(mixes, plan)
+        pairs = bank.stages().images_of(mixes, plan).movedim(1, -1)
         return torch.stack([pairs[:, down, across] for down, across in parts])
 
     scans = cut(mixed)

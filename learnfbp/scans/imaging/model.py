@@ -12,14 +12,14 @@ from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, is_truncated, scan_pow
 from learnfbp.fbp_plans import faster_interpolation
 from learnfbp.filters import Auto, Filter, Measured, QuietAuto, stored_filter
 from learnfbp.geometry import Geometry
-from learnfbp.models import FBP, FilterBank, Reconstructor, rebuilt
+from learnfbp.models import FBP, Reconstructor, kind_of, rebuilt
 from learnfbp.operators import INTERPOLATIONS
 from learnfbp.progress import track
-from learnfbp.scans.imaging.volume import AutoStream, Read
+from learnfbp.scans.imaging.rows import ExaminedRows, Read
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
-from learnfbp.scans.settle.wishes import LEARN, Wishes
+from learnfbp.scans.settle.wishes import Wishes
 
 _TRIED = 2  # Slices that tell whether a stack is a volume.
 
@@ -51,10 +51,8 @@ def richest(sample: Tensor) -> Tensor:
 
 
 def _checked_once(model: Reconstructor, sample: Tensor) -> Reconstructor:
-    """A bank judges a volume as a whole, since its slices of air would give false alarms."""
-    if isinstance(model, FilterBank):
-        model.warn_if_unlike_training(richest(sample))
-        model.warns = False
+    """A model judges a volume as a whole, since its slices of air would give false alarms."""
+    model.judge_once(richest(sample))
     return model
 
 
@@ -85,7 +83,7 @@ def _learned(auto: FBP, trial: Sample, slices: int, options: Options, strength: 
 
     sinograms, stack = trial.sinograms, None
     count = min(slices, slices_to_use(auto.geometry.image_size))
-    if auto.across_slices and AutoStream(auto.plan, trial.read, slices).mixes_any(trial.richest_first()[:_TRIED]):
+    if ExaminedRows(auto.stages(), trial.read, slices).are_related(trial.richest_first()[:_TRIED]):
         stack = Stack(trial.read, slices, dict(zip(trial.numbers, slice_variances(sinograms).tolist(), strict=True)))
     elif count > len(sinograms):
         numbers = track(spread_over(slices, count), "Reading slices")
@@ -102,18 +100,16 @@ def choose_model(
     """Build the model. The note may have several lines."""
     sample = trial.sinograms
     file, notes = wishes.file, []
-    chosen: dict[str, Any] = (file.options if file else {}) | {"pad_edges": is_truncated(sample)} | options.given()
+    found = {"pad_edges": is_truncated(sample)}
+    chosen: dict[str, Any] = (file.options if file else {}) | found | options.given()
     is_across = bool(file and file.arrays and file.options.get("across_slices")) or (
         isinstance(wishes.filter, Filter) and wishes.filter.across_slices
     )
     if is_across and options.slice_by_slice:
         raise InputError("This filter was made to reach across the slices. Leave out --slice-by-slice.")
-    if wishes.path and file and file.model != "fbp":
-        # A bank that was trained against a truth has learned what its own padding does to the image.
-        chosen = chosen if file.method == LEARN else file.options | options.given()
-        file = replace(file, options=chosen) if file.model == "bank" else file
+    if wishes.path and file and not (kind := kind_of(file)).is_linear_filter:
+        file = replace(file, options=kind.options_for_scan(file, found, options.given()))
         return Decision(_checked_once(rebuilt(file, wishes.path, geometry), sample), f"Filter: {wishes.path}.")
-
     design = stored_filter(file) if file else wishes.filter
     has_other_unit = wishes.spacing is None or (wishes.unit and not scan.fan and not wishes.like)
     if file and isinstance(design, Filter) and has_other_unit:

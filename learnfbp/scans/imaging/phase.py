@@ -15,8 +15,8 @@ from torch import Tensor
 from learnfbp.checks import InputError, positive_number
 from learnfbp.operators import run_jobs
 from learnfbp.scans.imaging.row_bands import Band, RowBands, cut
+from learnfbp.scans.imaging.rows import Read
 from learnfbp.scans.imaging.streaming import stream
-from learnfbp.scans.imaging.volume import Read
 from learnfbp.scans.readers.units import MICROMETRES
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan

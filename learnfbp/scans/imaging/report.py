@@ -11,10 +11,10 @@ from learnfbp.estimation import scan_power
 from learnfbp.evaluation import Page, new_axes
 from learnfbp.files import PathLike
 from learnfbp.filters import Mixed
-from learnfbp.models import FBP, FilterBank, Reconstructor
+from learnfbp.models import Reconstructor
 from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.preview import display_range
-from learnfbp.scans.imaging.volume import ACROSS, ALONG
+from learnfbp.scans.imaging.rows import ACROSS, ALONG
 from learnfbp.scans.mismatch import Conditions, Setup, coarsened, mismatch_of
 
 _DECADES_BELOW_NOISE = 2
@@ -132,17 +132,13 @@ def _filter(model: Reconstructor, sinogram: Tensor) -> Figure:
     if scan.noise.min() > 0:
         axes.set_ylim(bottom=scan.noise.min() / 10**_DECADES_BELOW_NOISE)
     lines = list(axes.get_lines())
-    if isinstance(model, FBP | FilterBank):
-        if isinstance(model, FilterBank):
-            windows, width = model.windows.detach(), 1
-        else:
-            found = model.filter_for(sinogram)
-            rows = found.sample(model.plan)
-            windows, width = rows[0] if found.across_slices else rows.mean(0), 2
-        over = axes.twinx()
+    if filters := model.filters_for(sinogram):
+        over, width = axes.twinx(), 2 if len(filters) == 1 else 1
         over.set_ylabel("window W of the filter |v| W(v)")
-        per_cell = model.frequencies * model.geometry.axis_spacing
-        lines += over.plot(per_cell, windows.numpy().T, color="#d62728", lw=width, label="filter")[:1]
+        for one in filters.values():
+            per_cell = one.frequencies * model.geometry.axis_spacing
+            (line,) = over.plot(per_cell, one.curves.mean(0), color="#d62728", lw=width, label="filter")
+        lines.append(line)
     axes.legend(handles=lines, fontsize=8, loc="upper right")
     return figure
 

@@ -9,12 +9,11 @@ from typing import NamedTuple
 from learnfbp.checks import InputError, require_memory, whole_number
 from learnfbp.filters import Filter, FilterLike, as_filter, filter_path, is_filter_name
 from learnfbp.geometry import MAX_IMAGE_SIZE, ConeGeometry, FanGeometry, Geometry, ParallelGeometry, length
+from learnfbp.models import LEARN, kind_of
 from learnfbp.scans.readers import Cone
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.storage import FilterFile
-
-LEARN = "learn"  # The name of the filter that a scan trains for itself.
 
 
 class Wishes(NamedTuple):
@@ -111,7 +110,7 @@ def merge_wishes(
     has_own_lengths = pixel_size is not None or file is not None or isinstance(filter, Filter)
     if unit and not scan.fan and has_own_lengths:
         is_same = file is not None and math.isclose(file.geometry.detector_spacing, spacing or 0, rel_tol=1e-5)
-        is_carried = file is not None and file.model == "fbp" and like is None  # Cell for cell, in any unit.
+        is_carried = file is not None and kind_of(file).is_linear_filter and like is None  # Cell for cell, in any unit.
         if pixel_size is not None or not (is_same or is_carried):
             note = f"The file's cells of {spacing:g} {unit} are overruled. Pass --detector-spacing to use them."
             spacing, unit = None, None

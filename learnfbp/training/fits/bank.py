@@ -9,13 +9,13 @@ import torch
 from torch import Tensor
 
 from learnfbp.checks import InputError, LearnFBPWarning
-from learnfbp.data import DataModule, Examples, rank_and_world
+from learnfbp.data import DataModule, rank_and_world
 from learnfbp.devices import seeded
 from learnfbp.models import FBP, FilterBank
 from learnfbp.progress import track
 from learnfbp.training import patches
 from learnfbp.training.adam import Stage, train
-from learnfbp.training.distributed import gathered, mean_over
+from learnfbp.training.fits.linear_mix import fit_linear_mix
 from learnfbp.training.fits.pixel_bank import PIXEL_STAGE, train_on_pixels
 from learnfbp.training.monitor import History
 from learnfbp.training.recorruption import BANDS, slices_to_use
@@ -25,7 +25,6 @@ from learnfbp.training.task import Result, Task
 
 _PIXELS_TO_START = 2**22  # The linear mix has a handful of numbers, so images with this many pixels fix it.
 _MOST_IMAGES = 4096
-_USUAL = (0.02, 0.98)  # The quantiles of the training data that count as its range.
 # The learning rates, as shares of `fit.learning_rate`. At the end the network has settled, and whitening magnifies
 # any change of the windows, so those steps are small.
 _NETWORK_RATE, _FINAL_NETWORK_RATE, _WINDOW_RATE = 1 / 20, 1 / 2000, 1 / 100
@@ -62,26 +61,11 @@ def drawn(data: DataModule, count: int) -> Iterator[tuple[list[int], int]]:
     yield from batches[rank::world] or batches[:1]  # Every process needs some.
 
 
-def usual_ranges(descriptions: list[dict[str, Tensor]]) -> dict[str, list[float]]:
-    """Pool what `FilterBank.describe` gave in all processes."""
-    pooled = [one for some in gathered(descriptions) for one in some]
-    return {
-        name: torch.cat([one[name] for one in pooled]).quantile(torch.tensor(_USUAL)).tolist() for name in pooled[0]
-    }
-
-
-@torch.no_grad()
 def _start(bank: FilterBank, data: DataModule) -> dict[str, list[float]]:
     """Set the bank to its best linear mix, and return a description of the data."""
-    count, descriptions = min(data.source.count("train"), math.ceil(_PIXELS_TO_START / data.geometry.image_size**2)), []
-
-    def products(batch: Examples) -> Tensor:
-        descriptions.append(bank.describe(batch.inputs))
-        return patches.moments(bank.bands(batch.inputs), batch.targets)
-
-    batches = (data.example_batch("train", *some) for some in drawn(data, min(count, data.quick_count * 4)))
-    patches.start_linear(bank.mixer, mean_over(batches, products, "Fitting the linear mix"))
-    return usual_ranges(descriptions)
+    wanted = min(math.ceil(_PIXELS_TO_START / math.prod(data.image_shape)), data.quick_count * 4)
+    chosen = drawn(data, min(data.source.count("train"), wanted))
+    return fit_linear_mix(bank, (data.example_batch("train", *some) for some in chosen))
 
 
 def images_to_cache(bank: FilterBank, data: DataModule, steps: int) -> int:

@@ -1,5 +1,6 @@
 """Train a bank whose network sees single pixels: the linear mix, the network on cached pixels, and then everything."""
 
+import math
 from collections.abc import Iterator
 
 import torch
@@ -7,9 +8,8 @@ from torch import Tensor
 
 from learnfbp.data import DataModule, Examples, rank_and_world
 from learnfbp.models import FilterBank
-from learnfbp.training import patches
 from learnfbp.training.adam import Stage, train
-from learnfbp.training.distributed import gathered, mean_over
+from learnfbp.training.fits.linear_mix import fit_linear_mix
 from learnfbp.training.task import Result, Task
 
 _CACHED_VALUES = 2**25  # The cache holds a sample of pixels, so that it is as small for a large data set.
@@ -38,30 +38,22 @@ class _PixelBatches:
             yield Examples(rows[:, :-1], rows[:, -1])
 
 
-@torch.no_grad()
 def _start_linear(bank: FilterBank, data: DataModule) -> tuple[Tensor, dict[str, list[float]]]:
     """Set the bank to its best linear mix. Return a sample of pixels, and a description of the data."""
-    bands, pixels = len(bank.windows), data.geometry.image_size**2
-    # Every process needs some pixels, so all go through the first batch.
-    first = next(iter(data.examples("train")), None) or data.example_batch("train", [0])
+    bands, pixels = len(bank.windows), math.prod(data.image_shape)
     images = min(data.source.count("train"), max(32, _PIXELS_READ // pixels))
     share = min(1.0, _CACHED_VALUES / (images * pixels * (bands + 1)))
-    generator, cache, descriptions = torch.Generator().manual_seed(data.seed), [], []
+    generator, cache = torch.Generator().manual_seed(data.seed), []
 
-    def products(batch: Examples) -> Tensor:
-        values = bank.bands(batch.inputs)
-        rows = torch.cat([values, batch.targets[..., None]], -1).flatten(0, 2)
+    def keep_some(values: Tensor, truths: Tensor) -> None:
+        rows = torch.cat([values, truths[..., None]], -1).flatten(0, -2)
         cache.append(rows[torch.rand(len(rows), generator=generator) < share])
-        descriptions.extend(torch.stack(list(bank.describe(batch.inputs).values()), dim=1).tolist())
-        return patches.moments(values, batch.targets)
 
-    moments = mean_over(data.examples("train", images), products, "Caching band images")
-    if not cache:
-        products(first)
-    patches.start_linear(bank.mixer, moments)
-    measured = torch.tensor([row for rows in gathered(descriptions) for row in rows])
-    ranges = measured.quantile(torch.tensor([0.02, 0.98]), dim=0).T.tolist()
-    return torch.cat(cache), dict(zip(("values", "noise"), ranges, strict=True))
+    trained_on = fit_linear_mix(bank, data.examples("train", images), keep_some)
+    if not cache:  # Every process needs some pixels.
+        sinograms, truths = data.example_batch("train", [0])
+        keep_some(bank.bands(sinograms).detach(), truths)
+    return torch.cat(cache), trained_on
 
 
 def train_on_pixels(task: Task, bank: FilterBank) -> Result:

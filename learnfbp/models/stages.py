@@ -1,0 +1,119 @@
+"""A model's inference in three steps, through which `forward` passes a whole volume, and `reconstruct` streams one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.fbp_plans import FBPPlan
+from learnfbp.filters import Analysed, Mixed, analyse, mirrored, mix_slices, reach_across, stacked, windowed
+
+
+def run_around(present: Mapping[int, Any], numbers: range, reach: int) -> range:
+    """Return `numbers` with up to `reach` more on each side. The run ends before any that is not `present`."""
+    first, stop = numbers.start, numbers.stop
+    while first - 1 in present and first > numbers.start - reach:
+        first -= 1
+    while stop in present and stop < numbers.stop + reach:
+        stop += 1
+    return range(first, stop)
+
+
+def rows_of(present: Mapping[int, Tensor], numbers: Sequence[int]) -> Tensor:
+    """Stack some rows or slices."""
+    return torch.stack([present[number] for number in numbers], dim=-3)
+
+
+class Stages(ABC):
+    """Examine each row of a scan, filter and back-project it to one image a band, and combine those to a slice.
+
+    A row of a parallel or a fan beam is the sinogram of one slice.
+
+    Attributes:
+        bands: The number of images that are combined.
+        row_reach: How many rows on each side `band_images` reads.
+        slice_reach: How many slices on each side `combine` reads.
+        mixes: Whether the model builds on `auto` across the slices.
+    """
+
+    bands, row_reach, slice_reach, mixes = 1, 0, 0, False
+
+    def __init__(self, plan: FBPPlan) -> None:
+        self.plan = plan
+
+    def examine(self, sinograms: Tensor, plan: FBPPlan) -> Sequence[Any]:
+        """Return what `band_images` needs of each row. `plan` is for just these rows."""
+        return sinograms.unbind(-3)
+
+    @abstractmethod
+    def band_images(self, examined: Mapping[int, Any], rows: range, plan: FBPPlan) -> Tensor:
+        """Return (..., slices, bands, N, N) for some rows. `examined` has their neighbours too, where there are any.
+
+        All that follows `plan`'s back-projection must be linear. A cone's slabs pass a plan that leaves it for later.
+        """
+
+    def combine(self, bands: Mapping[int, Tensor], number: int) -> Tensor:
+        """Return one slice. `bands` has its band images and those of its neighbours, where there are any."""
+        return bands[number][..., 0, :, :]
+
+    def mixed(self, examined: Mapping[int, Any], rows: range) -> list[Mixed]:
+        """Return what `auto` across the slices does to some rows, if the model `mixes`."""
+        return []
+
+    def all_bands(self, sinograms: Tensor) -> dict[int, Tensor]:
+        """Return the band images of each slice of a whole scan."""
+        examined = dict(enumerate(self.examine(sinograms, self.plan)))
+        return dict(enumerate(self.band_images(examined, range(len(examined)), self.plan).unbind(-4)))
+
+    def whole(self, sinograms: Tensor) -> Tensor:
+        """Reconstruct a whole scan."""
+        bands = self.all_bands(sinograms)
+        return torch.stack([self.combine(bands, number) for number in bands], dim=-3)
+
+
+class AutoAcross(Stages):
+    """`auto` across the slices of one volume."""
+
+    mixes = True
+
+    def __init__(self, plan: FBPPlan) -> None:
+        super().__init__(plan)
+        self.row_reach = reach_across(plan.geometry)
+
+    def examine(self, sinograms: Tensor, plan: FBPPlan) -> list[Analysed]:
+        return [analyse(sinogram, self.plan.geometry) for sinogram in sinograms]
+
+    def mixed(self, examined: Mapping[int, Analysed], rows: range) -> list[Mixed]:
+        return mix_slices(examined, rows, self.plan)
+
+    def band_images(self, examined: Mapping[int, Analysed], rows: range, plan: FBPPlan) -> Tensor:
+        return self.images_of(self.mixed(examined, rows), plan)
+
+    def images_of(self, mixed: Sequence[Mixed], plan: FBPPlan) -> Tensor:
+        """Return the band images of rows that have been mixed."""
+        return plan.with_constant(*stacked(mixed))[:, None]
+
+
+class WindowAcross(Stages):
+    """A window in two frequencies, (rows, F). The volume is mirrored at its ends."""
+
+    def __init__(self, plan: FBPPlan, window: Tensor) -> None:
+        super().__init__(plan)
+        self._window, self.row_reach = window, len(window) - 1
+
+    def examine(self, sinograms: Tensor, plan: FBPPlan) -> Sequence[Tensor]:
+        return plan.spectra(sinograms).unbind(-3)
+
+    def filtered(self, examined: Mapping[int, Tensor], rows: range) -> Tensor:
+        """Return the filtered views of some rows."""
+        reach, run = self.row_reach, run_around(examined, rows, self.row_reach)
+        sources = run.start + mirrored(np.arange(rows.start - reach, rows.stop + reach) - run.start, len(run))
+        spectra = rows_of(examined, sources.tolist())
+        spectra = windowed(lambda distance: spectra.narrow(-3, reach + distance, len(rows)), self._window)
+        return self.plan.from_spectra(spectra)
+
+    def band_images(self, examined: Mapping[int, Tensor], rows: range, plan: FBPPlan) -> Tensor:
+        return plan.back_project(self.filtered(examined, rows)).unsqueeze(-3)

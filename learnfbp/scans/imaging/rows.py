@@ -1,0 +1,85 @@
+"""The rows of a scan as a model's stages examine them. Each is examined once, and comes with its neighbours."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.checks import InputError
+from learnfbp.devices import CPU, most_threads_on
+from learnfbp.filters import Mixed
+from learnfbp.models import Stages
+from learnfbp.scans.imaging.streaming import on_own_threads
+from learnfbp.scans.neighbourhoods import Neighbourhoods
+
+Item = TypeVar("Item")
+Read = Callable[[int, int], Tensor]
+_HALF = 0.5  # A filter's width is that of the finest detail of which it keeps this share.
+ACROSS, ALONG = np.linspace(0, 0.5, 51), np.linspace(0, 0.5, 201)  # The frequencies at which a filter is shown.
+
+
+def each_or_its_error(read: Callable[[int, int], Sequence[Item]], start: int, stop: int) -> list[Item | InputError]:
+    """A slice that cannot be read is an error only where it is asked for, and not as a neighbour."""
+    try:
+        return list(read(start, stop))
+    except InputError as error:
+        if stop - start == 1:
+            return [error]
+    return [each_or_its_error(read, number, number + 1)[0] for number in range(start, stop)]
+
+
+def readable(around: Mapping[int, Item | InputError], start: int, stop: int) -> dict[int, Item]:
+    """Raise the error of any slice from `start` to `stop`. Leave out the neighbours that have one."""
+    for number in range(start, stop):
+        if isinstance(own := around[number], InputError):
+            raise own
+    return {number: one for number, one in around.items() if not isinstance(one, InputError)}
+
+
+class ExaminedRows:
+    """`read` returns some of the scan's `count` sinograms, on `device`."""
+
+    def __init__(self, stages: Stages, read: Read, count: int, device: torch.device = CPU) -> None:
+        def examined(start: int, stop: int) -> Sequence[Any]:
+            return stages.examine(read(start, stop), stages.plan.part(range(start, stop)))
+
+        def on_all_threads(start: int, stop: int) -> list[Any]:
+            step = math.ceil((stop - start) / most_threads_on(device))
+            firsts = range(start, stop, step)
+            jobs = [partial(each_or_its_error, examined, first, min(first + step, stop)) for first in firsts]
+            return jobs[0]() if len(jobs) == 1 else [one for part in on_own_threads(jobs, 1) for one in part]
+
+        self._stages, self._around = stages, Neighbourhoods(on_all_threads, stages.row_reach, count)
+
+    def around(self, start: int, stop: int) -> dict[int, Any]:
+        """Return some rows with their neighbours. Those end before one that cannot be read, as at the scan's end."""
+        return readable(self._around(start, stop), start, stop)
+
+    def mixed(self, numbers: Sequence[int]) -> Mixed | None:
+        """Return the filter across the slices in the first of some rows that can be read, if the model has one."""
+        for number in numbers if self._stages.mixes else ():
+            with suppress(InputError):
+                return self._stages.mixed(self.around(number, number + 1), range(number, number + 1))[0]
+        return None
+
+    def are_related(self, numbers: Sequence[int]) -> bool:
+        """Tell whether any of some rows shares signal with its neighbours."""
+        return any((mixed := self.mixed([number])) and len(mixed.mix.numbers) > 1 for number in numbers)
+
+
+def _half_period(frequencies: np.ndarray, kept: np.ndarray) -> float:
+    return 0.5 / max(frequencies[kept >= _HALF].max(initial=0.0), frequencies[1])
+
+
+def widths_in_words(mixed: Mixed) -> str:
+    """Say how wide the filter of one slice is. Across the slices, that is taken halfway to its end along the cells."""
+    kept = mixed.response(ACROSS, ALONG)
+    along = _half_period(ALONG, kept[0])
+    across = _half_period(ACROSS, kept[:, np.searchsorted(ALONG, 0.25 / along)] / kept[0].max())
+    widths = f"{along:.1f} cells wide and {across:.1f} slices high"
+    return f"Across the slices: in slice {mixed.mix.own}, the filter is {widths}."

@@ -1,0 +1,35 @@
+"""The start of every bank that has a truth to learn from: the best linear mix of its bands."""
+
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+from learnfbp.data import Examples
+from learnfbp.models import FilterBank
+from learnfbp.training import patches
+from learnfbp.training.distributed import gathered, mean_over
+
+_USUAL = (0.02, 0.98)  # The quantiles of the training data that count as its range.
+
+
+@torch.no_grad()
+def fit_linear_mix(
+    bank: FilterBank, batches: Iterable[Examples], keep: Callable[[Tensor, Tensor], None] | None = None
+) -> dict[str, list[float]]:
+    """Set the mix, and return the bank's `trained_on`. `keep` is shown the band images and the truth of each batch."""
+    descriptions = []
+
+    def products(batch: Examples) -> Tensor:
+        bands = bank.bands(batch.inputs)
+        descriptions.append(bank.describe(batch.inputs))
+        if keep:
+            keep(bands, batch.targets)
+        return patches.moments(bands, batch.targets)
+
+    patches.start_linear(bank.mixer, mean_over(batches, products, "Fitting the linear mix"))
+    pooled = [one for some in gathered(descriptions) for one in some]
+    return {
+        name: torch.cat([one[name].flatten() for one in pooled]).quantile(torch.tensor(_USUAL)).tolist()
+        for name in pooled[0]
+    }
