@@ -1,11 +1,13 @@
 defaults:
   - _self_
-  - data: ellipses
   - noise: gaussian
   - geometry: square
   - model: fbp
   - fit: adam
+  - data: ellipses
   - trainer: cpu
+  - logger: tensorboard
+  - callbacks: null
   - experiment: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
@@ -15,11 +17,13 @@ filter: null  # The file that `evaluate` scores.
 seed: 0
 batch_size: null  # By default 32, and fewer for large geometries.
 simulation_size: null  # Project from images upsampled to this size.
+save_images: false  # Keep each method's reconstructions of the test split.
 output_dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
 
 # Shared by every choice of `fit`, since `compare` may name the other fits.
 fit:
-  learning_rate: 0.05
+  learning_rate: null  # By default 0.05 for filters, and 0.001 for a network.
+  steps: null  # By default 300, and 1000 for a network.
   plain: false
   pixel_steps: 6000
   exact_tolerance: 1.0e-5
@@ -27,11 +31,29 @@ fit:
   loss: mse  # Or l1.
 
 geometry:
-  arc: null  # In degrees. By default 180 for parallel rays, and 360 for a fan.
+  arc: null  # In degrees. By default 180 for parallel rays, and 360 for a fan or a cone.
 model:
   interpolation: null
   per_angle: false
   angular_interpolation: false
+  across_slices: false
+  pad_edges: false
+# Ranges for the training split, each as [LEAST,MOST].
+vary:
+  dose: null
+  blur: null
+  views: null
+  arc: null
+  share: 1.0
+# Any class in place of the mean squared error, Adam and the cosine. Further keys are its arguments.
+loss:
+  _target_: null
+optimizer:
+  _target_: null
+  lr: null
+scheduler:
+  _target_: null
+  interval: step
 
 trainer:
   max_epochs: null
@@ -59,6 +81,8 @@ hydra:
 
         learnfbp train noise.level=0.03 model.per_angle=true 'compare=[ram-lak,hann:0.641,exact]'
         learnfbp train data=images data.root=DIR geometry=lodopab noise=poisson
+        learnfbp train model=unet geometry.arc=90
+        learnfbp train geometry=cone data=volumes data.root=DIR model.across_slices=true
         learnfbp train --multirun noise.level=0.005,0.015,0.03
 
       --cfg job prints the configuration, --config-dir DIR adds your own groups, and --hydra-help has the rest.

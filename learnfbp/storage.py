@@ -12,8 +12,9 @@ from learnfbp.checks import InputError
 from learnfbp.files import PathLike, reading, write_arrays, written_whole
 from learnfbp.geometry import ConeGeometry, FanGeometry, Geometry, geometry_from
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MAX_BYTES = 2**30
+_FIRST_MODELS = ("fbp", "svd", "bank")  # Those that the versions up to 4 know.
 _STRAY = "allow_pickle"  # Files that were written under numpy 2.0 or 2.1 may hold this argument as an array.
 
 
@@ -22,7 +23,7 @@ class FilterFile:
     """The contents of a filter file.
 
     Attributes:
-        model: `fbp`, `svd` or `bank`.
+        model: A kind of model, such as `fbp`.
         geometry: The geometry for which it was made.
         method: How it was made.
         noise: The noise for which it was made, if known.
@@ -39,6 +40,8 @@ class FilterFile:
 
     def _least_version(self) -> int:
         """Return the oldest format that can hold this, so that older releases read what they can compute."""
+        if self.model not in _FIRST_MODELS:
+            return 5
         if isinstance(self.geometry, ConeGeometry):
             return 4
         if self.options.get("across_slices"):

@@ -15,35 +15,31 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 from yaml import YAMLError
 
-from learnfbp.checks import InputError, LearnFBPWarning, positive_number, real_number, whole_number
+from learnfbp.checks import InputError, LearnFBPWarning, flag, positive_number, printable, real_number, whole_number
+from learnfbp.cli.building import SHARED_KEYS, TARGET, built, called, loss_of, maker_of, optional_maker, own_arguments
 
 if TYPE_CHECKING:
+    from learnfbp.data import DataModule
     from learnfbp.geometry import Geometry
-    from learnfbp.training import Fitter
+    from learnfbp.training import FitSettings, Fitter, ModelSettings, TrainerSettings
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # The wheel has the folder inside the package, and a checkout beside it.
 CONFIG_FOLDER = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
 _KEYS = {"data", "geometry", "noise", "model", "fit", "trainer", "experiment"}
-_KEYS |= {"compare", "filter", "seed", "batch_size", "simulation_size", "output_dir"}
+_KEYS |= {"compare", "filter", "seed", "batch_size", "simulation_size", "output_dir", "save_images"}
+_KEYS |= {"vary", "loss", "optimizer", "scheduler", "callbacks", "logger"}
+_OPEN_GROUPS = ("loss.", "optimizer.", "scheduler.", "callbacks.", "logger.", "data.options.", "model._target_=")
 
 
-def _build(group: str, maker: Any, values: dict[str, Any]) -> Any:
-    try:
-        return maker(**values)
-    except TypeError as error:
-        raise InputError(f"Cannot use the settings of {group}: {error}. `--cfg job` lists the keys.") from error
+def _target(group: str, values: dict[str, Any], **offered: Any) -> Any:
+    """Build an object. It gets those of the `offered` arguments that it names."""
+    from learnfbp.models import takes
 
-
-def _target(group: str, values: dict[str, Any]) -> Any:
-    values = dict(values)
     if "root" in values:  # A folder named 2024 arrives as a number.
-        values["root"] = str(values["root"])
-    try:
-        maker = hydra.utils.get_object(values.pop("_target_"))
-    except (ImportError, KeyError, ValueError) as error:
-        raise InputError(f"{group} needs a _target_ that Python can import: {error}") from error
-    return _build(group, maker, values)
+        values = values | {"root": str(values["root"])}
+    maker = maker_of(group, values)
+    return called(group, maker, **{name: value for name, value in offered.items() if takes(maker, name)})
 
 
 def _warn_about_degrees(angles: Sequence[float]) -> None:
@@ -84,21 +80,74 @@ def make_fitter(config: DictConfig) -> "Fitter":
     if unknown := sorted(set(values) - _KEYS):
         raise InputError(f"Unknown key {unknown[0]!r}. Choose from: {', '.join(sorted(_KEYS))}.")
 
-    from learnfbp.data import DataModule, lodopab_geometry
-    from learnfbp.training import FitSettings, Fitter, ModelSettings, TrainerSettings
+    from learnfbp.training import Fitter
 
-    geometry = _geometry(values["geometry"])
-    if values["data"].get("observations", False) is None:
-        values["data"]["observations"] = geometry == lodopab_geometry()
-    source, noise = _target("data", values["data"]), _target("noise", values["noise"])
+    flag("save_images", values["save_images"])
+    model, trainer = _model(values["model"]), _trainer(values)
+    fit = _fit(values, model.kind)
+    return Fitter(_data(values), model, fit, trainer)
+
+
+def _data(values: dict[str, Any]) -> "DataModule":
+    from learnfbp.data import USUAL_SLICES, DataModule, Variety, lodopab_geometry
+
+    geometry, data = _geometry(values["geometry"]), values["data"]
+    if data.get("observations", False) is None:
+        data["observations"] = geometry == lodopab_geometry()
+    if values["model"]["across_slices"] and data.get("slices", False) is None:
+        data["slices"] = USUAL_SLICES
+    source, noise = _target("data", data, geometry=geometry), _target("noise", values["noise"])
     whole_number("geometry.image_size", geometry.image_size, least=7)  # The window of SSIM.
-    fit = {key: value for key, value in values["fit"].items() if key != "method"}
-    return Fitter(
-        DataModule(source, geometry, noise, values["batch_size"], values["seed"], values["simulation_size"]),
-        _build("model", ModelSettings, values["model"]),
-        _build("fit", FitSettings, fit),
-        _build("trainer", TrainerSettings, values["trainer"]),
+    sizes = values["batch_size"], values["seed"], values["simulation_size"]
+    return DataModule(source, geometry, noise, *sizes, called("vary", Variety, **values["vary"]))
+
+
+def _model(values: dict[str, Any]) -> "ModelSettings":
+    from learnfbp.training import ModelSettings
+
+    if TARGET not in values:
+        return called("model", ModelSettings, **values)
+    shared = {key: values[key] for key in SHARED_KEYS}
+    return ModelSettings(**shared, network=maker_of("model", own_arguments(values)))
+
+
+def _fit(values: dict[str, Any], kind: str) -> "FitSettings":
+    from learnfbp.training import NETWORKS, FitSettings
+
+    fit = {key: value for key, value in values["fit"].items() if key not in ("method", "learning_rate")}
+    optimizer, scheduler = dict(values["optimizer"] or {}), dict(values["scheduler"] or {})
+    rate = values["fit"]["learning_rate"] if optimizer.get(TARGET) else optimizer.pop("lr", None)
+    if (rate := values["fit"]["learning_rate"] if rate is None else rate) is not None:
+        fit["network_rate" if kind in NETWORKS else "learning_rate"] = rate
+    fit["scheduler_interval"], fit["loss"] = scheduler.pop("interval", "step"), loss_of(values["loss"]) or fit["loss"]
+    fit["optimizer"], fit["scheduler"] = optional_maker("optimizer", optimizer), optional_maker("scheduler", scheduler)
+    return called("fit", FitSettings, **fit)
+
+
+def _trainer(values: dict[str, Any]) -> "TrainerSettings":
+    from learnfbp.evaluation import flat
+    from learnfbp.training import TrainerSettings
+
+    arguments, callbacks = dict(values["trainer"]), values.get("callbacks") or []
+    own = {key: arguments.pop(key) for key in ("max_epochs", "accelerator", "devices", "num_nodes")}
+    if isinstance(callbacks, dict):
+        callbacks = [callbacks] if TARGET in callbacks else [one for one in callbacks.values() if one]
+    callbacks = [*callbacks, *(arguments.pop("callbacks", None) or [])]
+    if not all(isinstance(one, dict) for one in callbacks):
+        raise InputError("Each callback needs a name and a class, as in callbacks.NAME._target_=CLASS.")
+    plain = {key: value if isinstance(value, int | float) else str(value) for key, value in flat(values).items()}
+    return TrainerSettings(
+        **own,
+        callbacks=[maker_of("callbacks", one) for one in callbacks],
+        logger=optional_maker("logger", values["logger"]),
+        arguments=built("trainer", arguments),
+        hyper_parameters={key: printable(value) if isinstance(value, str) else value for key, value in plain.items()},
     )
+
+
+def opened(overrides: Sequence[str]) -> list[str]:
+    """Let the groups that pass any keys on to a class take them without Hydra's plus."""
+    return [f"++{word}" if word.startswith(_OPEN_GROUPS) else word for word in overrides]
 
 
 def offer_fits(overrides: Sequence[str]) -> None:
@@ -141,4 +190,4 @@ def compose(overrides: Sequence[str]) -> DictConfig:
     """Return the configuration with these overrides."""
     with plain_errors(), hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
         offer_fits(overrides)
-        return hydra.compose("config", list(overrides))
+        return hydra.compose("config", opened(overrides))

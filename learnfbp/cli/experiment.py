@@ -16,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from learnfbp.checks import InputError
-from learnfbp.cli.config import CONFIG_FOLDER, make_fitter, offer_fits, plain_errors
+from learnfbp.cli.config import CONFIG_FOLDER, make_fitter, offer_fits, opened, plain_errors
 from learnfbp.cli.main import plain_warnings
 
 _FLAGS_WITH_A_VALUE = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn", "--package", "-p")
@@ -35,7 +35,8 @@ def _job(command: str, command_line: list[str], config: DictConfig) -> None:
     """Run one configuration. A sweep's launcher may call this in another process."""
     is_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
     try:
-        fitter = make_fitter(config)
+        with plain_warnings():
+            fitter = make_fitter(config)
         if is_sweep and fitter.trainer.hardware["strategy"] == "ddp" and "SLURM_NTASKS" not in os.environ:
             raise InputError("DDP starts this command again for each process, and so the whole sweep. Use one of them.")
         from learnfbp.cli.job import run_job
@@ -77,7 +78,7 @@ def _overrides_first(arguments: Sequence[str]) -> list[str]:
 
 def run(name: str, arguments: Sequence[str]) -> None:
     """Hand the arguments to Hydra."""
-    arguments = _overrides_first(arguments)
+    arguments = opened(_overrides_first(arguments))
     job = partial(_job, name, [name, *arguments])
 
     @hydra.main(str(CONFIG_FOLDER), "config", version_base="1.3")

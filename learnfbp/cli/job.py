@@ -8,14 +8,13 @@ import rich
 import rich.box
 import rich.table
 import rich.text
-import torch
 from omegaconf import DictConfig, ListConfig, OmegaConf
 
 from learnfbp.checks import InputError, printable
 from learnfbp.cli.main import say
 from learnfbp.cli.processes import processes
 from learnfbp.evaluation import Comparison, baselines, compare, requeued_folder, run_folder, write_report
-from learnfbp.models import Reconstructor, load
+from learnfbp.models import load
 from learnfbp.training import Fitter, expected_seconds
 
 _LONG_MINUTES = 1.5  # Twice the time of the default run on two cores.
@@ -27,7 +26,7 @@ def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
         raise InputError("filter=FILE names the filter for `learnfbp evaluate`, which needs it. `train` takes none.")
     if config.compare is None:
         names = baselines(fitter, brief=command == "evaluate")
-        if command == "train" and config.fit.method == "self-supervised":
+        if command == "train" and config.fit.method == "self-supervised" and fitter.data.source.has_truth:
             names.append("adam")
     else:
         names = list(config.compare) if isinstance(config.compare, ListConfig) else [config.compare]
@@ -66,7 +65,7 @@ def _print_table(comparison: Comparison) -> None:
 def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, command_line: list[str]) -> None:
     """Fit or load the main model, compare it with the others, and write the run's folder from the first process."""
     names = _names(command, config, fitter)
-    saved = load(str(config.filter), fitter.data.geometry) if command == "evaluate" else None
+    saved = load(str(config.filter), fitter.data.geometry, fitter.model.network) if command == "evaluate" else None
     values: Any = OmegaConf.to_container(config, resolve=True)
     text = OmegaConf.to_yaml({key: value for key, value in values.items() if key != "output_dir"})
     if OmegaConf.is_interpolation(config, "output_dir") and output_dir == Path(str(config.output_dir)):
@@ -78,14 +77,17 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
             say(f"{verb} in {folder}", fitter.data, *fitter.data.source.notes())
             _announce_duration(fitter, names)
 
-        def keep(name: str, model: torch.nn.Module) -> None:
+        def keep(name: str, model: Any) -> None:
             # Saved at once, so that a failure in a baseline cannot lose it.
-            if is_first and name == ("filter" if saved else names[0]) and isinstance(model, Reconstructor):
+            if is_first and name == ("filter" if saved else names[0]) and hasattr(model, "save"):
                 model.save(folder / "filter.npz")
 
-        comparison = compare(fitter, names, {"filter": saved} if saved else {}, on_model=keep)
+        images = folder / "images" if config.save_images else None
+        comparison = compare(fitter, names, {"filter": saved} if saved else {}, keep, images)
         if is_first:
             write_report(comparison, folder / "report.html", text)
+            if comparison.scores:
+                comparison.write_scores(folder / "scores.csv")
             comparison.write_metrics(folder / "metrics.json")
             _print_table(comparison)
             say(f"Filter: {folder / 'filter.npz'}", f"Report: {folder / 'report.html'}")

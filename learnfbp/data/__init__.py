@@ -7,6 +7,7 @@ from learnfbp.data.lodopab import LoDoPaB, lodopab_geometry
 from learnfbp.data.module import Batch, DataModule
 from learnfbp.data.module import Batches as Batches
 from learnfbp.data.module import Examples as Examples
+from learnfbp.data.module import Varied as Varied
 from learnfbp.data.module import as_examples as as_examples
 from learnfbp.data.module import rank_and_world as rank_and_world
 from learnfbp.data.noise import CorrelatedNoise, GaussianNoise, Noise, PoissonNoise, UniformNoise
@@ -19,8 +20,16 @@ from learnfbp.data.phantoms import (
     smooth_shepp_logan,
     two_rectangles,
 )
+from learnfbp.data.shapes import Shapes
+from learnfbp.data.source import SPLITS as SPLITS
 from learnfbp.data.source import Source
 from learnfbp.data.source import middle_slice as middle_slice
+from learnfbp.data.splitting import USUAL_SHARES as USUAL_SHARES
+from learnfbp.data.splitting import checked_shares as checked_shares
+from learnfbp.data.splitting import divide as divide
+from learnfbp.data.variety import Variety
+from learnfbp.data.volumes import USUAL_SLICES as USUAL_SLICES
+from learnfbp.data.volumes import Volumes
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = [
@@ -36,8 +45,11 @@ __all__ = [
     "Phantom",
     "PoissonNoise",
     "Rectangle",
+    "Shapes",
     "Source",
     "UniformNoise",
+    "Variety",
+    "Volumes",
     "clinical_geometry",
     "lodopab_geometry",
     "shepp_logan",

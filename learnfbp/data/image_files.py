@@ -1,6 +1,7 @@
 """Read one image file as ground truth."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,13 +12,14 @@ import pydicom
 import pydicom.misc
 import tifffile
 
-from learnfbp.checks import InputError
-from learnfbp.data import dicom
+from learnfbp.checks import InputError, LearnFBPWarning
+from learnfbp.data import dicom, nifti
 from learnfbp.data.lodopab import MU_MAX, SIZE, from_lodopab_axes
 from learnfbp.files import reading
 
 MAX_PIXELS = 2**28  # In one image.
 _FEWEST_PIXELS = 5
+_EVEN_SUMS = 0.15  # The means of a sinogram's views vary by less than this share of how its cells and its views do.
 _KINDS = {".dcm": "DICOM", ".dicom": "DICOM", ".ima": "DICOM", ".tif": "TIFF", ".tiff": "TIFF"}
 _KINDS |= {".png": "PNG", ".npy": "NumPy"}
 
@@ -36,11 +38,13 @@ class Listing(NamedTuple):
         places: For each image, a key that sorts it into its place in its series. Other formats than DICOM have none.
         patient: The patient, if it names one.
         skipped: What the file is, if it holds no ground truth.
+        series: The DICOM series, if it names one.
     """
 
     places: list[dicom.Place | None]
     patient: str | None = None
     skipped: str | None = None
+    series: str | None = None
 
 
 def inspect(path: Path, kind: str) -> Listing:
@@ -52,11 +56,14 @@ def inspect(path: Path, kind: str) -> Listing:
             if other := dicom.other_than_a_slice(header):
                 return Listing([], skipped=other)
             _check_shape(path, (header.Rows, header.Columns))
-            return Listing([*dicom.places(header)], str(header.get("PatientID") or "") or None)
+            patient, series = (str(header.get(key) or "") or None for key in ("PatientID", "SeriesInstanceUID"))
+            return Listing([*dicom.places(header)], patient, series=series)
         if kind == "TIFF":
             with tifffile.TiffFile(path) as file:
                 page = file.pages.first
                 shape = (_tiff_pages(file) * _planes(page), page.imagelength, page.imagewidth)
+        elif kind == "NIfTI":
+            shape = nifti.shape_of(path)
         elif kind == "PNG":
             with PIL.Image.open(path) as picture:
                 shape = picture.size
@@ -75,12 +82,35 @@ def _check_shape(path: Path, shape: tuple[int, ...]) -> None:
 
 
 def read(path: Path, kind: str, frame: int) -> np.ndarray:
-    """Return one image as square float32. Integers are divided by their type's largest value."""
+    """Return the middle square of one image."""
+    image = read_whole(path, kind, frame)
+    return _middle(image, min(image.shape))
+
+
+def warn_about_sinogram(path: Path, kind: str, frame: int) -> None:
+    """Warn if an image looks like a sinogram: all views have the same sum, although they differ."""
+    image = read_whole(path, kind, frame).astype(np.float64)
+    readings = [image, np.log(image)] if image.min() > 0 else [image]
+    for views in (turned for values in readings for turned in (values, values.T)):
+        changes = (views - views.mean(0)).std()
+        is_smooth = np.diff(views, axis=0).std() < changes  # The rows of noise have equal sums too.
+        if is_smooth and views.mean(1).std() < _EVEN_SUMS * min(changes, views.mean(0).std()):
+            warnings.warn(
+                f"{path} looks like a sinogram, and data=images takes it for a slice of an object. "
+                "For measured scans, use data=pairs or data=scans.",
+                LearnFBPWarning,
+                stacklevel=3,
+            )
+            return
+
+
+def read_whole(path: Path, kind: str, frame: int) -> np.ndarray:
+    """Return one image as float32. Integers are divided by their type's largest value."""
     with reading(path, kind):
-        image = {"DICOM": _dicom, "TIFF": _tiff, "PNG": _png, "NumPy": _numpy}[kind](path, frame)
+        image = {"DICOM": _dicom, "TIFF": _tiff, "PNG": _png, "NumPy": _numpy, "NIfTI": _nifti}[kind](path, frame)
     if image.dtype.kind not in "biuf" or not np.isfinite(image).all():
         raise InputError(f"{path} has values that are not finite real numbers. Mend the file, or move it away.")
-    return _middle(_to_unit(image), min(image.shape)).astype(np.float32)
+    return _to_unit(image).astype(np.float32)
 
 
 def _to_unit(image: np.ndarray) -> np.ndarray:
@@ -98,8 +128,17 @@ def _grey(colour: np.ndarray) -> np.ndarray:
     return _to_unit(colour)[..., :3] @ np.array([0.299, 0.587, 0.114])
 
 
+def _from_hounsfield(units: np.ndarray) -> np.ndarray:
+    return np.clip((20 + units.astype(np.float64) * 19.98 / 1000) / MU_MAX, 0, 1)
+
+
+def _nifti(path: Path, frame: int) -> np.ndarray:
+    values = nifti.read_slice(path, frame)
+    return _from_hounsfield(values) if nifti.has_hounsfield_units(path) else values
+
+
 def _dicom(path: Path, frame: int) -> np.ndarray:
-    values = np.clip((20 + dicom.hounsfield(path, frame) * 19.98 / 1000) / MU_MAX, 0, 1)
+    values = _from_hounsfield(dicom.hounsfield(path, frame))
     # LoDoPaB keeps the middle 362 of 512 pixels, which lie inside the scanner's circular field of view.
     return from_lodopab_axes(_middle(values, round(min(values.shape) * SIZE / 512)).T)
 

@@ -1,5 +1,6 @@
 """Images, their sinograms and noise, as a LightningDataModule."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -13,14 +14,19 @@ from torch.nn import functional
 from learnfbp.checks import InputError, needs, one_of, require_memory, whole_number
 from learnfbp.data.noise import Noise
 from learnfbp.data.source import SPLITS, Source, sample_seed
-from learnfbp.geometry import Geometry, check_geometry, refuse_cone
+from learnfbp.data.variety import Variety
+from learnfbp.geometry import MAX_IMAGE_SIZE, Geometry, check_geometry
 from learnfbp.operators import Radon, run_jobs
 
 _CACHE_BYTES = 2**28
+_MOST_VOLUMES, _WORK_OF_VOLUMES = 8, 2**25  # In a batch by default: volumes, and voxels times views.
 
 
 class Batch(NamedTuple):
-    """Ground truth (batch, N, N), and its clean and noisy sinograms (batch, views, cells)."""
+    """Ground truth (batch, N, N), and its clean and noisy sinograms (batch, views, cells).
+
+    Volumes have their slices or rows after the batch.
+    """
 
     image: Tensor
     clean: Tensor
@@ -34,7 +40,15 @@ class Examples(NamedTuple):
     targets: Tensor
 
 
-Item = TypeVar("Item", Batch, Examples)
+class Varied(NamedTuple):
+    """`Examples` whose sinograms have views of their own."""
+
+    inputs: Tensor
+    targets: Tensor
+    geometry: Geometry
+
+
+Item = TypeVar("Item", Batch, Examples, Varied)
 
 
 def as_examples(batch: Batch | Examples) -> Examples:
@@ -47,6 +61,12 @@ def rank_and_world() -> tuple[int, int]:
     if torch.distributed.is_available() and torch.distributed.is_initialized():
         return torch.distributed.get_rank(), torch.distributed.get_world_size()
     return 0, 1
+
+
+def _with_pixels(geometry: Geometry, size: int) -> Geometry:
+    """Return the same rays through the same space, with `size` pixels a side."""
+    depth = {"slices": round(geometry.image_shape[0] * size / geometry.image_size)} if geometry.couples_slices else {}
+    return geometry.replace(image_size=size, pixel_size=geometry.width / size, **depth)
 
 
 class DataModule(lightning.LightningDataModule):
@@ -63,6 +83,10 @@ class DataModule(lightning.LightningDataModule):
         seed: Chooses the noise and the order of training.
         simulation_size: Project from a bilinear upsampling to this many pixels a side, so that the data does not
             come from the very pixels that are reconstructed. LoDoPaB used 1000.
+        vary: Ranges for the dose, the blur and the views of the training split.
+
+    Attributes:
+        image_shape: That of one sample's truth: (N, N), or (slices, N, N) for a cone or a source of volumes.
     """
 
     def __init__(
@@ -73,38 +97,66 @@ class DataModule(lightning.LightningDataModule):
         batch_size: int | None = None,
         seed: int = 0,
         simulation_size: int | None = None,
+        vary: Variety | None = None,
     ) -> None:
         super().__init__()
         needs("The data", source, ("count", "images", "geometry", "notes"), "a subclass of learnfbp.data.Source")
         needs("The noise", noise, () if source.geometry else ("to_dict",), "a subclass of learnfbp.data.Noise")
-        refuse_cone(check_geometry(geometry), "A data set of images")
+        check_geometry(geometry)
         if source.geometry and not source.geometry.matches(geometry):
             raise InputError(f"The data was measured with {source.geometry}. {source.geometry_advice}")
         self.source, self.geometry, self.noise = source, geometry, noise
+        self.seed, self.vary = whole_number("seed", seed, least=0, most=2**32 - 1), vary or Variety()
+        if source.geometry and (self.vary.changes_noise or self.vary.changes_views):
+            raise InputError("Measured scans have their own dose and views. Leave out `vary`.")
         self.image_shape = geometry.image_shape
-        self.seed = whole_number("seed", seed, least=0, most=2**32 - 1)
-        if batch_size is None:
-            work = geometry.image_size**2 * geometry.views
-            batch_size = 32 if work <= 2**24 else max(1, min(16, 2**29 // work))
-        self.batch_size = whole_number("batch_size", batch_size)
-        size = geometry.image_size if simulation_size is None else whole_number("simulation_size", simulation_size)
-        self._radon = Radon(geometry.replace(image_size=size, pixel_size=geometry.width / size))
-        self._sample_bytes = 4 * (geometry.image_size**2 + math.prod(geometry.sinogram_shape))
-        needed = 12 * self.batch_size * (self._sample_bytes + size**2)
+        if source.slices and not geometry.couples_slices:
+            self.image_shape = (whole_number("data.slices", source.slices, most=MAX_IMAGE_SIZE), *geometry.image_shape)
+        if self.has_volumes:
+            source.prepare_volumes(*self.image_shape[:2])
+        self.batch_size = whole_number("batch_size", self._usual_batch_size() if batch_size is None else batch_size)
+        size = geometry.image_size * source.oversampling
+        size = size if simulation_size is None else whole_number("simulation_size", simulation_size)
+        self._radon = Radon(_with_pixels(geometry, size))
+        rows = 1 if geometry.couples_slices else math.prod(self.image_shape[:-2])
+        self._sample_bytes = 4 * (math.prod(self.image_shape) + rows * math.prod(geometry.sinogram_shape))
+        needed = 12 * self.batch_size * (self._sample_bytes + rows * math.prod(self._radon.geometry.image_shape))
         require_memory(needed, f"A batch of {self.batch_size}", "Lower batch_size, or use a smaller geometry.")
         self._cache: dict[tuple[str, int], tuple[Tensor, Tensor]] = {}
 
     @property
+    def has_volumes(self) -> bool:
+        """Whether a sample is a volume."""
+        return len(self.image_shape) == 3
+
+    @property
+    def _work(self) -> int:
+        return math.prod(self.image_shape) * self.geometry.views
+
+    def _usual_batch_size(self) -> int:
+        if self.has_volumes:
+            return max(1, min(_MOST_VOLUMES, _WORK_OF_VOLUMES // self._work))
+        return 32 if self._work <= 2**24 else max(1, min(16, 2**29 // self._work))
+
+    @property
     def interpolation(self) -> str:
-        """The interpolation that suits this data: `exact` if it comes from the image's own pixels, else `linear`."""
-        return (
-            "linear" if self.source.geometry or self._radon.geometry.image_size != self.geometry.image_size else "exact"
-        )
+        """The interpolation that suits this data: `exact` if it comes from the image's own pixels, else `linear`.
+
+        A cone always gets `linear`, since FDK ripples under `exact`.
+        """
+        has_own_pixels = not self.source.geometry and self._radon.geometry.image_size == self.geometry.image_size
+        return "exact" if has_own_pixels and not self.geometry.couples_slices else "linear"
 
     @property
     def quick_count(self) -> int:
-        """How many samples serve to watch a loss or tune a number: 256 at 64 x 64, and never under 16."""
-        return min(256, max(16, 2**28 // (self.geometry.image_size**2 * self.geometry.views)))
+        """How many samples serve to watch a loss or tune a number: 256 at 64 x 64, and never under 16, or 4 volumes."""
+        return max(4, min(16, 2**26 // self._work)) if self.has_volumes else min(256, max(16, 2**28 // self._work))
+
+    def single_slices(self, batch_size: int) -> "DataModule":
+        """Return the same data with images in place of volumes. The geometry must not be a cone."""
+        single = copy.copy(self)
+        single.image_shape, single.batch_size, single._cache = self.geometry.image_shape, batch_size, {}
+        return single
 
     def __str__(self) -> str:
         noise = ", ".join(f"{name} {value}" for name, value in self.describe_noise().items()).removeprefix("kind ")
@@ -120,21 +172,35 @@ class DataModule(lightning.LightningDataModule):
         image, clean = self._noise_free(split, indices)
         if self.source.geometry:
             return Batch(image, clean, self.source.observations(split, indices))
-        noisy = np.empty(clean.shape, np.float32)
+        return Batch(image, clean, self._with_noise(clean, split, indices, draw))
+
+    def _with_noise(self, clean: Tensor, split: str, indices: Sequence[int], draw: int) -> Tensor:
+        noisy, is_varied = np.empty(clean.shape, np.float32), split == "train" and self.vary.changes_noise
         seeds = [sample_seed(self.seed, SPLITS.index(split), index, draw) for index in indices]
 
         def add_noise(row: int) -> None:
-            noisy[row] = self.noise(clean[row], seeds[row]).numpy()
+            if is_varied:
+                noisy[row] = self.noise.varied(clean[row], seeds[row], *self.vary.dose_and_blur(seeds[row])).numpy()
+            else:
+                noisy[row] = self.noise(clean[row], seeds[row]).numpy()
 
         run_jobs(add_noise, range(len(indices)))
-        return Batch(image, clean, torch.from_numpy(noisy))
+        return torch.from_numpy(noisy)
 
     def example_batch(self, split: str, indices: Sequence[int], draw: int = 0) -> Examples:
         """Return `batch` without its clean sinograms, which measured data would have to be projected for."""
         if self.source.geometry:
-            images = self.source.images(split, indices, self.geometry.image_size)
-            return Examples(self.source.observations(split, indices), images)
+            return Examples(self.source.observations(split, indices), self._truths(split, indices)[0])
         return as_examples(self.batch(split, indices, draw))
+
+    def varied_batch(self, split: str, indices: Sequence[int], draw: int = 0) -> Varied:
+        """Return `example_batch` with views that are drawn from `vary`."""
+        if not self.vary.changes_views:
+            return Varied(*self.example_batch(split, indices, draw), self.geometry)
+        geometry = self.vary.geometry_like(self.geometry, sample_seed(self.seed, draw, *indices))
+        truths, fine = self._truths(split, indices)
+        clean = Radon(self._radon.geometry.replace(angles=geometry.angles))(fine)
+        return Varied(self._with_noise(clean, split, indices, draw), truths, geometry)
 
     def batches(self, split: str, limit: int | None = None) -> "Batches[Batch]":
         """Return this process's share of a split, or of its first `limit` samples, in order."""
@@ -144,9 +210,10 @@ class DataModule(lightning.LightningDataModule):
         """Return the same as `batches`, for passes that need no clean sinograms."""
         return Batches(self, self.example_batch, split, limit)
 
-    def shuffled_examples(self) -> "Batches[Examples]":
-        """Return the same as `train_dataloader`, without the clean sinograms."""
-        return _ShuffledBatches(self, self.example_batch, "train")
+    def shuffled_examples(self) -> "Batches[Any]":
+        """Return the same as `train_dataloader`, as `Examples`, or as `Varied` if the views vary."""
+        load: Any = self.varied_batch if self.vary.changes_views else self.example_batch
+        return _ShuffledBatches(self, load, "train")
 
     def train_dataloader(self) -> "Batches[Batch]":
         return _ShuffledBatches(self, self.batch, "train")
@@ -157,13 +224,27 @@ class DataModule(lightning.LightningDataModule):
     def test_dataloader(self) -> "Batches[Batch]":
         return self.batches("test")
 
+    def _truths(self, split: str, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
+        """Return the truths, and the same on the pixels from which they are projected."""
+        source, size = self.source, self.geometry.image_size * self.source.oversampling
+        if self.has_volumes:
+            given = source.volumes(split, indices, self.image_shape[0], size)
+        else:
+            given = source.images(split, indices, size)
+        if tuple(given.shape) != (wanted := (len(indices), *self.image_shape[:-2], size, size)):
+            raise InputError(f"{type(source).__name__} returned the shape {tuple(given.shape)}, and not {wanted}.")
+        truths = functional.avg_pool2d(given, source.oversampling) if source.oversampling > 1 else given
+        shape = self._radon.geometry.image_shape
+        if given.shape[-len(shape) :] == shape:
+            return truths, given
+        mode, items = "trilinear" if len(shape) == 3 else "bilinear", given.reshape(-1, 1, *given.shape[-len(shape) :])
+        return truths, functional.interpolate(items, shape, mode=mode).reshape(*given.shape[: -len(shape)], *shape)
+
     def _noise_free(self, split: str, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
         missing = [index for index in indices if (split, index) not in self._cache]
         fresh = {}
         if missing:
-            images = fine = self.source.images(split, missing, self.geometry.image_size)
-            if self._radon.geometry.image_size != self.geometry.image_size:
-                fine = functional.interpolate(images[:, None], self._radon.geometry.image_shape, mode="bilinear")[:, 0]
+            images, fine = self._truths(split, missing)
             sinograms = self._radon(fine)
             if not self.source.worth_caching:
                 return images, sinograms
@@ -189,9 +270,12 @@ class Batches(Generic[Item]):
     def __len__(self) -> int:
         return len(self._starts())
 
+    def indices(self) -> Iterator[range]:
+        """Yield the numbers of the samples in each batch."""
+        return (range(start, min(start + self._data.batch_size, self._count)) for start in self._starts())
+
     def __iter__(self) -> Iterator[Item]:
-        for start in self._starts():
-            yield self._load(self._split, range(start, min(start + self._data.batch_size, self._count)))
+        return (self._load(self._split, indices) for indices in self.indices())
 
 
 class _ShuffledBatches(Batches[Item]):

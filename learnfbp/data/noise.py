@@ -1,27 +1,54 @@
 """Models of measurement noise."""
 
 import math
-from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-import scipy.signal
+import scipy.ndimage
 import torch
 from torch import Tensor
 
-from learnfbp.checks import positive_number, real_number
+from learnfbp.checks import InputError, positive_number, real_number
 from learnfbp.geometry import Geometry
 
 
-@dataclass(frozen=True)
-class Noise(ABC):
-    """Noise on sinograms. `noise(clean, seed)` returns a noisy copy, and the same one for the same seed."""
+def blurred(values: Tensor, cells: float) -> Tensor:
+    """Blur a sinogram along its cells, and a stack of them across its rows too, by a Gaussian of that width."""
+    widths = [cells, 0, cells][-values.ndim :]
+    return torch.from_numpy(scipy.ndimage.gaussian_filter(values.detach().numpy(), widths)) if cells else values
 
-    kind: ClassVar[str]
+
+@dataclass(frozen=True)
+class Noise:
+    """Noise on sinograms. `noise(clean, seed)` returns a noisy copy, and the same one for the same seed.
+
+    To add a kind, subclass it as a frozen dataclass, and define `apply`. Its fields are recorded with each result.
+
+    Example:
+        >>> @dataclass(frozen=True)
+        ... class Stripes(Noise):
+        ...     size: float = 0.01
+        ...
+        ...     def apply(self, clean, seed):
+        ...         generator = torch.Generator().manual_seed(seed)
+        ...         return clean + self.size * torch.randn(clean.shape[-1], generator=generator)
+        >>> Stripes().to_dict()
+        {'kind': 'Stripes', 'size': 0.01}
+    """
+
+    kind: ClassVar[str] = ""
 
     def __call__(self, clean: Tensor, seed: int = 0) -> Tensor:
-        return self._apply(clean.cpu(), seed).to(clean)
+        return self.apply(clean.cpu(), seed).to(clean)
+
+    def apply(self, clean: Tensor, seed: int) -> Tensor:
+        """Return a noisy copy of one sample's sinogram or stack of sinograms. The seed must decide it."""
+        return self._apply(clean, seed)
+
+    def varied(self, clean: Tensor, seed: int, dose: float, blur: float) -> Tensor:
+        """Return a noisy copy at `dose` times the dose, through a detector that blurs by `blur` cells."""
+        return blurred(torch.lerp(clean, self(clean, seed), dose**-0.5), blur)
 
     def power(self, frequencies: Tensor, geometry: Geometry) -> Tensor | None:
         """Return the noise's power at frequencies in cycles per unit length, or None if it depends on the signal.
@@ -32,10 +59,11 @@ class Noise(ABC):
 
     def to_dict(self) -> dict[str, Any]:
         """Return the kind and the settings as plain values."""
-        return {"kind": self.kind, **asdict(self)}
+        return {"kind": self.kind or type(self).__name__, **asdict(self)}
 
-    @abstractmethod
-    def _apply(self, clean: Tensor, seed: int) -> Tensor: ...
+    def _apply(self, clean: Tensor, seed: int) -> Tensor:
+        """Subclasses that were written before `apply` define this."""
+        raise InputError(f"{type(self).__name__} adds no noise. Give it a method apply(self, clean, seed).")
 
 
 @dataclass(frozen=True)
@@ -96,7 +124,9 @@ class CorrelatedNoise(GaussianNoise):
     def _standard(self, clean: Tensor, generator: torch.Generator) -> Tensor:
         correlation, shocks = math.exp(-1 / self.length), super()._standard(clean, generator)
         shocks[..., 1:] *= math.sqrt(1 - correlation**2)
-        return torch.from_numpy(scipy.signal.lfilter([1.0], [1.0, -correlation], shocks.numpy())).to(clean)
+        from scipy.signal import lfilter  # It takes a second to import.
+
+        return torch.from_numpy(lfilter([1.0], [1.0, -correlation], shocks.numpy())).to(clean)
 
 
 @dataclass(frozen=True)
@@ -117,6 +147,11 @@ class PoissonNoise(Noise):
         positive_number("noise.attenuation", self.attenuation)
 
     def _apply(self, clean: Tensor, seed: int) -> Tensor:
-        means = (self.photons * torch.exp(-self.attenuation * clean.detach().double())).clamp(max=1e15)
-        counts = np.random.default_rng(seed).poisson(means.numpy())
-        return torch.as_tensor(np.log(self.photons / np.maximum(counts, 0.1)) / self.attenuation)
+        return self.varied(clean, seed, 1.0, 0.0)
+
+    def varied(self, clean: Tensor, seed: int, dose: float, blur: float) -> Tensor:
+        """The detector blurs the counts."""
+        photons = self.photons * dose
+        means = (photons * torch.exp(-self.attenuation * clean.detach().double())).clamp(max=1e15)
+        counts = blurred(torch.as_tensor(np.random.default_rng(seed).poisson(means.numpy())).double(), blur).numpy()
+        return torch.as_tensor(np.log(photons / np.maximum(counts, 0.1)) / self.attenuation)

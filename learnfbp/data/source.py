@@ -14,7 +14,9 @@ SPLITS = ("train", "validation", "test")
 
 
 class Source(ABC):
-    """Ground-truth images in three splits. Subclass it to add a data set.
+    """Ground truth in three splits. To add a data set, subclass it, and define `available` and `images`.
+
+    A source of volumes also defines `volumes`. One with measurements sets `geometry`, and defines `observations`.
 
     Args:
         train_size: The most samples to use for training. None means all.
@@ -27,12 +29,31 @@ class Source(ABC):
         geometry: The geometry of the measurements, if the source has its own. It then overrides `observation`.
         geometry_advice: What to tell a user who gives another geometry.
         worth_caching: Whether images are slow to get, so that some should be kept in memory with their sinograms.
+        slices: The slices in one sample, if samples are volumes. A cone takes as many as its geometry has.
+        oversampling: Samples are asked for with this many times the pixels a side. The scan is projected from those,
+            and the truth is their mean in each pixel.
+        has_truth: False for measurements alone, which cannot be scored.
+
+    Example:
+        >>> class Discs(Source):
+        ...     def available(self, split):
+        ...         return 100
+        ...
+        ...     def images(self, split, indices, size):
+        ...         x = torch.linspace(-1, 1, size)
+        ...         radii = torch.tensor([0.2 + (index + SPLITS.index(split) / 3) / 200 for index in indices])
+        ...         return (torch.hypot(x, x[:, None]) < radii[:, None, None]).float()
+        >>> Discs(train_size=10).count("train")
+        10
     """
 
     data_range: float | None = None
     geometry: Geometry | None = None
     geometry_advice = "Use that geometry."
     worth_caching = True
+    slices: int | None = None
+    oversampling = 1
+    has_truth = True
 
     def __init__(
         self, train_size: int | None = None, validation_size: int | None = None, test_size: int | None = None
@@ -60,6 +81,16 @@ class Source(ABC):
     @abstractmethod
     def images(self, split: str, indices: Sequence[int], size: int) -> Tensor:
         """Return float32 images with shape (len(indices), size, size). The same index gives the same image."""
+
+    def volumes(self, split: str, indices: Sequence[int], slices: int, size: int) -> Tensor:
+        """Return float32 volumes with shape (len(indices), slices, size, size)."""
+        raise InputError(
+            f"{type(self).__name__} has single images, and a cone or a filter across slices needs volumes. "
+            "Use data=volumes or data=shapes."
+        )
+
+    def prepare_volumes(self, slices: int, size: int) -> None:  # noqa: B027
+        """Learn the shape of the volumes that will be asked for, if their number depends on it."""
 
     def observations(self, split: str, indices: Sequence[int]) -> Tensor:
         """Return the measured sinograms of a source that has a `geometry`."""

@@ -2,6 +2,7 @@
 
 from learnfbp.evaluation.comparison import Comparison, compare
 from learnfbp.evaluation.comparison import baselines as baselines
+from learnfbp.evaluation.folder import flat as flat
 from learnfbp.evaluation.folder import requeued_folder as requeued_folder
 from learnfbp.evaluation.folder import run_folder as run_folder
 from learnfbp.evaluation.gpu import contract as contract

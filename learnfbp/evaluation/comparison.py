@@ -1,20 +1,26 @@
 """Fit several methods to one data set, and score them side by side."""
 
 import json
+import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
-from torch import nn
+import tifffile
+from torch import Tensor, nn
 
 import learnfbp
 from learnfbp.checks import InputError
-from learnfbp.evaluation.scores import Score, score
+from learnfbp.evaluation.page import write_csv
+from learnfbp.evaluation.scores import Score, score_each
 from learnfbp.files import PathLike, written_whole
 from learnfbp.training import Fitter, mean_loss
 
 CLOSED_FORMS = ("analytic", "analytic-clean-ramp", "analytic-expected", "analytic-fov", "exact")
+_SLOWER_BASELINES = {"fbp": ["analytic", "exact"], "svd": ["analytic", "tikhonov", "truncated-svd"], "bank": ["tv"]}
 
 
 @dataclass(frozen=True)
@@ -27,6 +33,7 @@ class Comparison:
         scores: Their scores on the test split.
         fit_seconds: The time to make each. A pass over the data that several share counts for the first.
         validation_losses: For the closed forms, the loss on the samples of Adam's validation curve.
+        each: The MSE, PSNR and SSIM of each test sample under each model, with shape (samples, models, 3).
     """
 
     fitter: Fitter
@@ -34,23 +41,39 @@ class Comparison:
     scores: dict[str, Score]
     fit_seconds: dict[str, float]
     validation_losses: dict[str, float]
+    each: Tensor | None = None
 
     @property
     def convention(self) -> str:
         """How PSNR and SSIM were taken."""
         data_range = self.fitter.data.source.data_range
+        if not self.fitter.data.source.has_truth:
+            return "There is no ground truth, so nothing is scored. Compare the images in the report."
         if data_range is None:
             return "PSNR and SSIM are means over the images, each with its own range, max - min."
         return f"PSNR is that of the pooled MSE. PSNR and SSIM use the range {data_range:g}."
 
     def rows(self) -> list[dict[str, str]]:
         """Return the table, formatted for people."""
+        if not self.scores:
+            return [{"method": name, "fit (s)": f"{self.fit_seconds.get(name, 0):.1f}"} for name in self.models]
         rows = []
         for name, (mse, psnr, ssim, seconds) in self.scores.items():
             label = f"{name} ({getattr(self.models[name], 'method', 'given')})" if name == "tuned-window" else name
             row = {"method": label, "PSNR (dB)": f"{psnr:.2f}", "SSIM": f"{ssim:.3f}", "MSE": f"{mse:.3e}"}
             rows.append(row | {"fit (s)": f"{self.fit_seconds.get(name, 0):.1f}", "test (s)": f"{seconds:.2f}"})
         return rows
+
+    def write_scores(self, path: PathLike) -> None:
+        """Write a CSV file with one row for each test sample and method."""
+        if self.each is None:
+            raise InputError("There are no scores, since the data has no ground truth.")
+        rows = [
+            {"image": index, "method": name, **dict(zip(("mse", "psnr", "ssim"), values, strict=True))}
+            for index, sample in enumerate(self.each.tolist())
+            for name, values in zip(self.models, sample, strict=True)
+        ]
+        write_csv(rows, path)
 
     def write_metrics(self, path: PathLike) -> None:
         """Write the scores and their circumstances as JSON."""
@@ -69,8 +92,8 @@ class Comparison:
             "geometry": data.geometry.to_dict(),
             "library_version": learnfbp.__version__,
         }
-        with written_whole(path) as partial:
-            partial.write_text(json.dumps(contents, indent=2) + "\n", "utf-8")
+        with written_whole(path) as file:
+            file.write_text(json.dumps(contents, indent=2) + "\n", "utf-8")
 
 
 def baselines(fitter: Fitter, brief: bool = False) -> list[str]:
@@ -79,10 +102,12 @@ def baselines(fitter: Fitter, brief: bool = False) -> list[str]:
     `brief` leaves out the slow ones.
     """
     kind, names = fitter.model.kind, ["ram-lak", "tuned-window", "auto", "analytic-fov"]
-    if not brief and kind != "bank":
-        names += ["analytic", "exact"] if kind == "fbp" else ["analytic", "tikhonov", "truncated-svd"]
-    elif not brief:
-        names.append("tv")
+    if not fitter.data.source.has_truth:
+        return ["ram-lak", "auto"]
+    if not brief:
+        names += _SLOWER_BASELINES.get(kind, ["exact"])
+    if fitter.data.has_volumes and "tv" in names:
+        names.remove("tv")
     for split, dependent in (("train", CLOSED_FORMS), ("validation", ("tuned-window", "tv"))):
         try:
             fitter.data.source.count(split)
@@ -91,11 +116,20 @@ def baselines(fitter: Fitter, brief: bool = False) -> list[str]:
     return names
 
 
+def _write_images(folder: Path, name: str, indices: range, images: Tensor) -> None:
+    own = folder / re.sub(r"[^\w.-]|^\.", "_", name)
+    own.mkdir(parents=True, exist_ok=True)
+    for index, image in zip(indices, images, strict=True):
+        with written_whole(own / f"{index:05}.tif") as file:
+            tifffile.imwrite(file, image.float().numpy(force=True), photometric="minisblack")
+
+
 def compare(
     fitter: Fitter,
     names: Sequence[str],
     given: Mapping[str, nn.Module] | None = None,
     on_model: Callable[[str, nn.Module], None] | None = None,
+    images_folder: PathLike | None = None,
 ) -> Comparison:
     """Fit the named methods, and score them on the test split.
 
@@ -104,6 +138,7 @@ def compare(
         names: The methods.
         given: Ready models to score with them, by name.
         on_model: Called with each name and model as soon as it is ready.
+        images_folder: Write each reconstruction and truth there, as `METHOD/00000.tif` and so on.
     """
     data, models, seconds = fitter.data, dict(given or {}), {}
     for name in names:  # Fail now, not after an hour of training.
@@ -121,4 +156,7 @@ def compare(
         for name, model in models.items()
         if fitter.histories and name.rpartition("/")[2] in CLOSED_FORMS
     }
-    return Comparison(fitter, models, score(models, data), seconds, losses)
+    if not (data.source.has_truth and models):
+        return Comparison(fitter, models, {}, seconds, losses)
+    scores, each = score_each(models, data, keep=partial(_write_images, Path(images_folder)) if images_folder else None)
+    return Comparison(fitter, models, scores, seconds, losses, each)

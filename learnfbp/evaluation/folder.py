@@ -16,14 +16,29 @@ _JOB_FILE = ".slurm-job"
 
 
 # Keys that earlier releases lacked, with the values that give what those did.
-_ADDED_KEYS: dict[str, Any] = {"fit.loss": "mse", "model.layers": None, "geometry.arc": None}
-_FORMER_DEFAULTS = {"model.filters": 8, "model.hidden": 48}  # The first release had these where there is now a null.
+_ADDED_KEYS: dict[str, Any] = {
+    **dict.fromkeys(("model.layers", "geometry.arc", "fit.steps", "optimizer.lr")),
+    **dict.fromkeys(f"{group}._target_" for group in ("loss", "optimizer", "scheduler")),
+    **dict.fromkeys(f"vary.{name}" for name in ("dose", "blur", "views", "arc")),
+    **dict.fromkeys(("model.across_slices", "model.pad_edges", "save_images"), False),
+    "fit.loss": "mse",
+    "vary.share": 1.0,
+    "scheduler.interval": "step",
+    "logger._target_": "lightning.pytorch.loggers.TensorBoardLogger",
+}
+# Defaults where there is now a null, each with a key that the releases which had it lacked.
+_FORMER_DEFAULTS = (
+    ("model.filters", 8, "fit.loss"),
+    ("model.hidden", 48, "fit.loss"),
+    ("fit.learning_rate", 0.05, "fit.steps"),
+)
 
 
-def _flat(values: Any, prefix: str = "") -> dict[str, Any]:
+def flat(values: Any, prefix: str = "") -> dict[str, Any]:
+    """Return nested settings under dotted keys."""
     if not isinstance(values, dict) or not values:
         return {prefix[:-1]: values}
-    return {key: leaf for name, value in values.items() for key, leaf in _flat(value, f"{prefix}{name}.").items()}
+    return {key: leaf for name, value in values.items() for key, leaf in flat(value, f"{prefix}{name}.").items()}
 
 
 def _has_configuration(folder: Path, configuration: str) -> bool:
@@ -31,12 +46,13 @@ def _has_configuration(folder: Path, configuration: str) -> bool:
     if not (folder / "config.yaml").exists():
         return False
     try:
-        stored = _flat(yaml.safe_load((folder / "config.yaml").read_text("utf-8", "replace")))
+        stored = flat(yaml.safe_load((folder / "config.yaml").read_text("utf-8", "replace")))
     except yaml.YAMLError:
         return False
-    wanted = _flat(yaml.safe_load(configuration))
-    if "fit.loss" not in stored:
-        wanted |= {key: value for key, value in _FORMER_DEFAULTS.items() if wanted.get(key, value) is None}
+    wanted = flat(yaml.safe_load(configuration))
+    for key, value, lacked in _FORMER_DEFAULTS:
+        if lacked not in stored and wanted.get(key, value) is None:
+            wanted[key] = value
     return _ADDED_KEYS | stored == _ADDED_KEYS | wanted
 
 

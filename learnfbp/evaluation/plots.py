@@ -106,7 +106,7 @@ def plot_images(images: Mapping[str, Tensor], truth: Tensor, errors: bool = True
     reach = 4 * sorted(spreads)[len(spreads) // 2] or 1.0
     cards = []
     for name, image in {"truth": truth, **images}.items():
-        count = 2 if errors and image is not truth else 1
+        count = 2 if errors and name != "truth" else 1
         figure = Figure(figsize=(2.55, 0.3 + 1.85 * count), layout="constrained")
         rows = figure.subplots(count, squeeze=False)[:, 0]
         panels = [(image, "gray", low, high, "value"), (image - truth, "RdBu_r", -reach, reach, "error")]

@@ -22,10 +22,10 @@ def plot_losses(comparison: Comparison, title: str = "") -> Figure:
     for name, history in comparison.fitter.histories.items():
         axes.plot(*zip(*history.train, strict=True), alpha=0.35, **line_style(f"{name} (training)"))
         axes.plot(*zip(*history.validation, strict=True), marker="o", ms=3, **line_style(f"{name} (validation)"))
-        lowest.append(min(loss for _, loss in history.train + history.validation))
+        lowest.append(min((loss for _, loss in history.train + history.validation), default=0))
     for name, loss in comparison.validation_losses.items():
         axes.axhline(loss, lw=1, **line_style(f"{name} (validation)"))
-    if min(lowest) > 0:  # The first steps would flatten the rest.
+    if lowest and min(lowest) > 0:  # The first steps would flatten the rest.
         axes.set_ylim(min(lowest) / 1.2, min(axes.get_ylim()[1], 4 * max(lowest)))
     axes.legend(fontsize=7)
     return figure
@@ -62,8 +62,12 @@ def write_report(comparison: Comparison, path: PathLike, configuration: str = ""
     page.figures(figures, "A filter that depends on the scan is shown for the example below.")
 
     page.heading("Reconstructions")
-    images = {name: reconstruction(model, example)[0] for name, model in comparison.models.items()}
-    page.figures(plot_images(images, example.image[0]), "The first test image, with each method's error below it.")
+    images = {name: middle_slice(reconstruction(model, example)[0]) for name, model in comparison.models.items()}
+    if data.source.has_truth:
+        cards = plot_images(images, middle_slice(example.image[0]))
+        page.figures(cards, "The first test image, with each method's error below it. Of a volume, it is the middle.")
+    else:
+        page.figures(plot_images(images, next(iter(images.values())), errors=False)[1:], "The first test image.")
     if configuration:
         page.listing("Configuration", configuration)
     page.write(path)

@@ -1,16 +1,16 @@
 """Score methods on the same noisy data."""
 
-import math
 import time
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learnfbp import metrics
 from learnfbp.data import Batch, DataModule, Examples, as_examples
-from learnfbp.training import as_images, evaluating, mean_over
+from learnfbp.progress import track
+from learnfbp.training import as_images, evaluating, gathered, measures, pooled
 
 
 class Score(NamedTuple):
@@ -35,31 +35,42 @@ def reconstruction(model: nn.Module, batch: Batch | Examples) -> Tensor:
         return as_images(model(inputs), truth)
 
 
+Keep = Callable[[str, range, Tensor], None]
+
+
+def score_each(
+    models: Mapping[str, nn.Module], data: DataModule, split: str = "test", keep: Keep | None = None
+) -> tuple[dict[str, Score], Tensor]:
+    """Return what `score` does, and the MSE, PSNR and SSIM of each sample, with shape (samples, models, 3).
+
+    `keep` is given each model's name, the numbers of a batch's samples and their images. It gets the `truth` too.
+    """
+    data_range, seconds, found = data.source.data_range, dict.fromkeys(models, 0.0), []
+    batches: Any = data.batches(split) if any(map(_may_read_clean, models.values())) else data.examples(split)
+    for indices, batch in zip(batches.indices(), track(batches, "Scoring"), strict=True):
+        columns, truth = [], as_examples(batch).targets
+        for name, model in models.items():
+            start = time.perf_counter()
+            images = reconstruction(model, batch)
+            seconds[name] += time.perf_counter() - start
+            columns.append(measures(images, truth, data_range))
+            if keep:
+                keep(name, indices, images)
+        if keep:
+            keep("truth", indices, truth)
+        found.append((indices.start, torch.stack(columns, dim=1).numpy()))
+    parts = sorted((part for some in gathered(found) for part in some), key=lambda part: part[0])
+    each, times = torch.from_numpy(np.concatenate([values for _, values in parts])), gathered(seconds)
+    return {
+        name: Score(*pooled(means, data_range), sum(some[name] for some in times))
+        for name, means in zip(models, each.mean(0), strict=True)
+    }, each
+
+
 def score(models: Mapping[str, nn.Module], data: DataModule, split: str = "test") -> dict[str, Score]:
     """Score every model in one pass over a split. `Source.data_range` says how PSNR and SSIM are taken.
 
     A model is any module from (batch, views, cells) to (batch, N, N) or (batch, 1, N, N). It is scored in evaluation
     mode, and is left as it was.
     """
-    data_range = data.source.data_range
-
-    def sums(batch: Batch | Examples) -> Tensor:
-        rows, truth = [], as_examples(batch).targets
-        for model in models.values():
-            start = time.perf_counter()
-            images = reconstruction(model, batch)
-            seconds = time.perf_counter() - start
-            # A perfect image has no finite PSNR, and JSON has no infinity.
-            psnr = metrics.psnr(images, truth, data_range).clamp(max=300)
-            parts = metrics.mse(images, truth), psnr, metrics.ssim(images, truth, data_range)
-            rows.append([*(float(part.sum()) for part in parts), seconds])
-        return torch.tensor(rows, dtype=torch.float64)
-
-    scores = {}
-    batches = data.batches(split) if any(map(_may_read_clean, models.values())) else data.examples(split)
-    means = mean_over(batches, sums, "Scoring").tolist()
-    for name, (mse, psnr, ssim, seconds) in zip(models, means, strict=True):
-        if data_range is not None:
-            psnr = 10 * math.log10(data_range**2 / max(mse, 1e-30 * data_range**2))
-        scores[name] = Score(mse, psnr, ssim, seconds * data.source.count(split))
-    return scores
+    return score_each(models, data, split)[0] if models else {}

@@ -9,9 +9,10 @@ from learnfbp.filters.across.mixing import mix_slices as mix_slices
 from learnfbp.filters.across.mixing import reach_across as reach_across
 from learnfbp.filters.across.mixing import stacked as stacked
 from learnfbp.filters.across.window import WINDOW_ROWS as WINDOW_ROWS
-from learnfbp.filters.across.window import mirrored as mirrored
+from learnfbp.filters.across.window import WaveSums as WaveSums
+from learnfbp.filters.across.window import filtered_across as filtered_across
+from learnfbp.filters.across.window import kernel_across as kernel_across
 from learnfbp.filters.across.window import volume_filter
-from learnfbp.filters.across.window import windowed as windowed
 from learnfbp.filters.algebraic import MinimumResidual, Sirt
 from learnfbp.filters.auto import Auto as Auto
 from learnfbp.filters.auto import Measured as Measured

@@ -18,6 +18,7 @@ SAME_ANGLE = 2e-6
 # A gap is a missing wedge if it is this multiple of the next widest, and this angle. Less is uneven sampling.
 _WEDGE_OVER_NEXT, _LEAST_WEDGE = 8, math.radians(15)
 _SAME_LENGTH, _SAME_AXIS = 1e-5, 1e-3  # A relative difference, and one in cells, that rounding explains.
+_SAME_VIEWS = 0.02  # Scans sample alike with this share more or fewer views, as when some were dropped.
 _COUNTS_AND_PLACES = ("image_size", "angles", "detectors", "axis", "rows", "slices", "middle_row", "roll")
 
 
@@ -163,6 +164,14 @@ class Geometry(ABC):
             and (self.image_shape, self.sinogram_shape) == (other.image_shape, other.sinogram_shape)
             and abs(self.axis - other.axis) < _SAME_AXIS
             and np.allclose(self.angles, other.angles, rtol=0, atol=_SAME_LENGTH)
+        )
+
+    def samples_as(self, other: "Geometry") -> bool:
+        """Tell whether `other` gives an image the same resolution, noise and streaks."""
+        return (
+            self.has_beam_of(other)
+            and math.isclose(self.views, other.views, rel_tol=_SAME_VIEWS)
+            and math.isclose(self.view_weights().sum(), other.view_weights().sum(), rel_tol=_SAME_VIEWS)
         )
 
     def has_beam_of(self, other: "Geometry") -> bool:

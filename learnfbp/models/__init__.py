@@ -15,14 +15,31 @@ from learnfbp.models.loading import kind_of as kind_of
 from learnfbp.models.loading import load
 from learnfbp.models.loading import rebuilt as rebuilt
 from learnfbp.models.mixers import Mixer as Mixer
+from learnfbp.models.network import Maker as Maker
+from learnfbp.models.network import Network
+from learnfbp.models.network import name_of as name_of
+from learnfbp.models.primal_dual import PrimalDual
 from learnfbp.models.spectral import Discrepancy, Spectral
 from learnfbp.models.stages import Stages as Stages
 from learnfbp.models.stages import WindowAcross as WindowAcross
+from learnfbp.models.unet import UNet
 from learnfbp.models.variation import TotalVariation
 from learnfbp.models.volume_bank import BANDS_A_SLICE as BANDS_A_SLICE
 from learnfbp.models.volume_bank import OFFSETS as OFFSETS
-from learnfbp.models.volume_bank import VolumeBank as VolumeBank
+from learnfbp.models.volume_bank import VolumeBank
 from learnfbp.models.volume_bank import neighbours as neighbours
 
 # The public names. The others above are offered to the package's own layers.
-__all__ = ["FBP", "Discrepancy", "FilterBank", "Reconstructor", "Spectral", "TotalVariation", "load"]
+__all__ = [
+    "FBP",
+    "Discrepancy",
+    "FilterBank",
+    "Network",
+    "PrimalDual",
+    "Reconstructor",
+    "Spectral",
+    "TotalVariation",
+    "UNet",
+    "VolumeBank",
+    "load",
+]

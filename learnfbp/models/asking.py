@@ -20,9 +20,10 @@ def filters_in(model: nn.Module, sinogram: Tensor, clean: Tensor | None = None) 
     }
 
 
-def takes(function: Any, argument: str) -> bool:
-    """Tell whether a function or a class names an argument."""
+def takes(function: Any, argument: str, in_keywords: bool = False) -> bool:
+    """Tell whether a function or a class names an argument. With `in_keywords`, one that takes any keyword counts."""
     try:
-        return argument in inspect.signature(function).parameters
+        parameters = inspect.signature(function).parameters
     except (TypeError, ValueError):
         return False
+    return argument in parameters or (in_keywords and any(one.kind is one.VAR_KEYWORD for one in parameters.values()))

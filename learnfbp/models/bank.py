@@ -1,6 +1,5 @@
 """A bank of filters, whose images a small network combines."""
 
-import math
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self
@@ -28,23 +27,12 @@ _TOLERANCE = 1.6  # A scan gets a warning beyond this factor from the training d
 _NEGLIGIBLE_NOISE = 1e-3  # Of the values.
 _PIXELS_AT_ONCE = 2**18
 _CROWDING = 1.6  # The power that crowds the bands towards low frequencies, where most of the signal is.
-_SAME_VIEWS = 0.02  # A scan may have this share more or fewer views than the bank's, as when some were dropped.
 
 
 def band_windows(count: int, samples: int) -> Tensor:
     """Return overlapping hats (count, samples) that sum to one, and are narrower at low frequencies."""
     peaks, fractions = np.linspace(0, 1, count) ** _CROWDING, np.linspace(0, 1, samples)
     return torch.from_numpy(np.stack([np.interp(fractions, peaks, row) for row in np.eye(count)]))
-
-
-def _samples_alike(first: Geometry, second: Geometry) -> bool:
-    """Tell whether two geometries give an image the same resolution, noise and streaks."""
-    weights = [one.view_weights() for one in (first, second)]
-    return (
-        first.has_beam_of(second)
-        and math.isclose(first.views, second.views, rel_tol=_SAME_VIEWS)
-        and math.isclose(weights[0].sum(), weights[1].sum(), rel_tol=_SAME_VIEWS)
-    )
 
 
 class FilterBank(Reconstructor):
@@ -175,7 +163,7 @@ class FilterBank(Reconstructor):
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
-        if not _samples_alike(geometry, file.geometry):
+        if not geometry.samples_as(file.geometry):
             raise InputError(
                 f"A filter bank is not linear, and holds only for the spacings and views of its own geometry: "
                 f"{file.geometry}. Here there are {geometry}. Train a bank for this geometry, or use `auto`."

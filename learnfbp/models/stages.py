@@ -4,12 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from learnfbp.fbp_plans import FBPPlan
-from learnfbp.filters import Analysed, Mixed, analyse, mirrored, mix_slices, reach_across, stacked, windowed
+from learnfbp.filters import Analysed, Mixed, analyse, filtered_across, mix_slices, reach_across, stacked
 
 
 def run_around(present: Mapping[int, Any], numbers: range, reach: int) -> range:
@@ -107,13 +106,8 @@ class WindowAcross(Stages):
     def examine(self, sinograms: Tensor, plan: FBPPlan) -> Sequence[Tensor]:
         return plan.spectra(sinograms).unbind(-3)
 
-    def filtered(self, examined: Mapping[int, Tensor], rows: range) -> Tensor:
-        """Return the filtered views of some rows."""
-        reach, run = self.row_reach, run_around(examined, rows, self.row_reach)
-        sources = run.start + mirrored(np.arange(rows.start - reach, rows.stop + reach) - run.start, len(run))
-        spectra = rows_of(examined, sources.tolist())
-        spectra = windowed(lambda distance: spectra.narrow(-3, reach + distance, len(rows)), self._window)
-        return self.plan.from_spectra(spectra)
-
     def band_images(self, examined: Mapping[int, Tensor], rows: range, plan: FBPPlan) -> Tensor:
-        return plan.back_project(self.filtered(examined, rows)).unsqueeze(-3)
+        run = run_around(examined, rows, self.row_reach)
+        own = range(rows.start - run.start, rows.stop - run.start)
+        spectra = filtered_across(rows_of(examined, run), self._window, own)
+        return plan.back_project(plan.from_spectra(spectra)).unsqueeze(-3)

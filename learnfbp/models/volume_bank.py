@@ -53,6 +53,7 @@ class VolumeBank(FilterBank):
         super().__init__(geometry, BANDS_A_SLICE * len(OFFSETS), hidden, interpolation, layers, pad_edges, dilated=True)
 
     def _untrained(self, bands: int) -> tuple[nn.Parameter, Mixer]:
+        super()._untrained(BANDS_A_SLICE)  # This draws random numbers, and a seed must keep giving the same bank.
         mixer = ConvolutionalMixer(bands, self.hidden, self.layers, dilated=True)
         mixer.mix.data[1:] = 0
         return nn.Parameter(torch.ones(1, len(self.frequencies)), requires_grad=False), mixer

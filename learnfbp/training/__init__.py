@@ -4,11 +4,14 @@ from learnfbp.training.adam import plain_hardware_errors as plain_hardware_error
 from learnfbp.training.adam import quiet_lightning as quiet_lightning
 from learnfbp.training.calling import as_images as as_images
 from learnfbp.training.calling import evaluating as evaluating
+from learnfbp.training.calling import measures as measures
+from learnfbp.training.calling import pooled as pooled
 from learnfbp.training.distributed import gathered as gathered
 from learnfbp.training.distributed import mean_loss
 from learnfbp.training.distributed import mean_over as mean_over
 from learnfbp.training.duration import expected_seconds as expected_seconds
 from learnfbp.training.fits import METHODS as METHODS
+from learnfbp.training.fits import NETWORKS as NETWORKS
 from learnfbp.training.fitter import Fitter
 from learnfbp.training.recorruption import slices_to_use as slices_to_use
 from learnfbp.training.self_supervised import learn as learn

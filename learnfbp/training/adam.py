@@ -1,21 +1,19 @@
-"""Empirical risk minimisation by Adam, through Lightning: approaches ii and iv of Kabri et al."""
+"""Run Lightning's Trainer, with its checkpoints and its logger."""
 
 import logging
 import math
 import pickle
 import tempfile
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from datetime import timedelta
 from pathlib import Path
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import lightning
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
@@ -23,83 +21,20 @@ from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
 from learnfbp.checks import InputError
-from learnfbp.data import DataModule, Examples
+from learnfbp.data import DataModule
 from learnfbp.files import reading, written_whole
+from learnfbp.models import name_of
 from learnfbp.signals import before_requeuing
-from learnfbp.training.monitor import History, Monitor
+from learnfbp.training.monitor import History, Monitor, Validation
+from learnfbp.training.regression import Regression, Stage, with_defaults
 from learnfbp.training.settings import TrainerSettings
-
-
-@dataclass(frozen=True)
-class Stage:
-    """One run of the Trainer.
-
-    Attributes:
-        name: Names the checkpoint and the TensorBoard run.
-        rates: Learning rates, each with its parameters.
-        steps: The steps to take, unless the epochs are given. They are rounded up to whole epochs.
-        decay: Lower the rates to zero along a cosine, which averages out the noise of the batches.
-        validations: How often the validation loss is measured.
-        loss: `mse` or `l1`.
-        warm_up: The share of the steps over which the rates rise from zero.
-    """
-
-    name: str
-    rates: Sequence[tuple[float, Sequence[Tensor]]]
-    steps: int = 300
-    decay: bool = True
-    validations: int = 10
-    loss: str = "mse"
-    warm_up: float = 0.0
-
-
-@runtime_checkable
-class Movable(Protocol):
-    """Batches that are cut from a cache. On a GPU the cache lies there, so that no step copies any images."""
-
-    def move_to(self, device: torch.device) -> None: ...
-
-
-class Regression(lightning.LightningModule):
-    """Minimises the loss between `model(batch.inputs)` and `batch.targets`."""
-
-    unit: Tensor
-
-    def __init__(self, model: nn.Module, stage: Stage, steps: int, unit: float, batches: object) -> None:
-        super().__init__()
-        self.model, self._stage, self._steps, self._batches = model, stage, steps, batches
-        # Adam ignores the loss's scale, but for its epsilon. Dividing by the images' power removes that too.
-        self.register_buffer("unit", torch.tensor(unit or 1.0))
-
-    def on_fit_start(self) -> None:
-        if isinstance(self._batches, Movable):
-            self._batches.move_to(self.device)
-
-    def training_step(self, batch: Examples) -> dict[str, Tensor]:
-        images = self.model(batch.inputs)
-        error = nn.functional.mse_loss(images, batch.targets)
-        if self._stage.loss == "l1":
-            return {"loss": nn.functional.l1_loss(images, batch.targets) / self.unit.sqrt(), "mse": error.detach()}
-        return {"loss": error / self.unit, "mse": error.detach()}
-
-    def _share_of_rate(self, step: int) -> float:
-        rising = min(1.0, (step + 1) / (1 + self._stage.warm_up * self._steps))
-        return rising * math.cos(math.pi / 2 * step / self._steps) ** 2
-
-    def configure_optimizers(self) -> Any:
-        groups = [{"lr": rate, "params": list(parameters)} for rate, parameters in self._stage.rates]
-        if not self._stage.decay:
-            return torch.optim.Adam(groups, eps=1e-12)
-        # A short memory, since the first gradients are orders of magnitude above the later ones.
-        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.95), eps=1e-12)
-        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, lambda step: self._share_of_rate(step))
-        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
 class _WholeCheckpoints(TorchCheckpointIO):
     """A kill never leaves half a checkpoint, and nothing but tensors and plain values is ever loaded.
 
     A stage has one checkpoint, `target`. The one that Lightning writes before SLURM requeues the job goes there too.
+    Only a user's own callback writes elsewhere.
     """
 
     def __init__(self, target: Path | None) -> None:
@@ -107,9 +42,9 @@ class _WholeCheckpoints(TorchCheckpointIO):
         self._target = target
 
     def save_checkpoint(self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None) -> None:
-        if self._target:
-            self._target.parent.mkdir(parents=True, exist_ok=True)
-            with written_whole(self._target) as partial:
+        if target := self._target if Path(path).name.startswith("hpc_ckpt") else Path(path):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            with written_whole(target) as partial:
                 torch.save(checkpoint, partial)
 
     def load_checkpoint(self, path: Any, *_: Any, **__: Any) -> dict[str, Any]:
@@ -143,8 +78,8 @@ def plain_hardware_errors() -> Iterator[None]:
         yield
     except InputError:
         raise
-    except (RuntimeError, ValueError, MisconfigurationException) as error:
-        fix = "Check trainer.accelerator, trainer.devices and trainer.num_nodes."
+    except (RuntimeError, TypeError, ValueError, MisconfigurationException) as error:
+        fix = "Check trainer.accelerator, trainer.devices, trainer.num_nodes and any other keys of trainer."
         raise InputError(f"Cannot use this trainer: {str(error).strip().rstrip('.')}. {fix}") from error
 
 
@@ -170,50 +105,72 @@ def measured_in(unit: Tensor, model: nn.Module, name: str) -> Iterator[Tensor]:
         parametrize.remove_parametrizations(model, name)
 
 
+def _logger(settings: TrainerSettings, stage: Stage) -> Any:
+    """Return a logger that writes to `folder`/its own name/the stage's, or False."""
+    if not (settings.folder and settings.logger):
+        return False
+    name = name_of(settings.logger).rpartition(".")[2].lower().removesuffix("logger")
+    places = {"save_dir": settings.folder, "name": name, "version": stage.name, "default_hp_metric": False}
+    return with_defaults(settings.logger, "logger", **places)
+
+
+def _checkpointing(checkpoint: Path, epochs: int) -> list[lightning.Callback]:
+    schedules: list[dict[str, Any]] = [
+        {"every_n_epochs": max(1, epochs // 20), "save_on_train_epoch_end": True},
+        {"train_time_interval": timedelta(minutes=1)},
+    ]
+    return [
+        ModelCheckpoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False, **when) for when in schedules
+    ]
+
+
 def train(
-    model: nn.Module, stage: Stage, data: DataModule | Iterable[Examples], settings: TrainerSettings, unit: float
+    model: nn.Module,
+    stage: Stage,
+    data: DataModule | Iterable[Any],
+    settings: TrainerSettings,
+    unit: float,
+    validation: Validation | None = None,
+    regression: type[Regression] = Regression,
 ) -> History:
     """Train `model` in place, on a data module or on one epoch of `stage.steps` batches.
 
-    `unit` is the mean square of the truth.
+    `unit` is the mean square of the truth. A data module brings its own `validation`.
     """
     module = data if isinstance(data, DataModule) else None
-    loader, validation, epochs, steps = data, None, 1, stage.steps
+    arguments = dict(settings.arguments)
+    most_steps = arguments["max_steps"] if arguments.get("max_steps", -1) > 0 else None
+    loader, epochs, steps = data, 1, stage.steps
     if module:
-        loader, validation = module.shuffled_examples(), module.examples("validation", module.quick_count)
-        epochs = settings.max_epochs or math.ceil(stage.steps / len(loader))
+        loader, validation = module.shuffled_examples(), Validation.of(module)
+        wanted = (most_steps or stage.steps) * arguments.get("accumulate_grad_batches", 1)
+        epochs = settings.max_epochs or math.ceil(wanted / len(loader))
         steps = epochs * len(loader)
-    monitor = Monitor(model, validation, steps, f"Training ({stage.name})", stage.validations)
-    callbacks: list[lightning.Callback] = [monitor]
+    steps = min(steps, most_steps or steps)
+    # A user's callbacks and scheduler may watch the validation loss after any epoch.
+    own = [with_defaults(maker, "callback") for maker in settings.callbacks if validation]
+    monitor = Monitor(model, validation, steps, stage, settings, each_epoch=bool(own or stage.fit.scheduler))
+    checkpoint = settings.folder / "checkpoints" / f"{stage.name}.ckpt" if settings.folder else None
+    callbacks = [monitor, *own, *(_checkpointing(checkpoint, epochs) if checkpoint else ())]
     with quiet_lightning(), tempfile.TemporaryDirectory() as empty:
-        logger, checkpoint = None, None
-        if settings.folder:
-            checkpoint = settings.folder / "checkpoints" / f"{stage.name}.ckpt"
-            logger = TensorBoardLogger(settings.folder, "tensorboard", stage.name, default_hp_metric=False)
-            schedules: list[dict[str, Any]] = [
-                {"every_n_epochs": max(1, epochs // 20), "save_on_train_epoch_end": True},
-                {"train_time_interval": timedelta(minutes=1)},
-            ]
-            for when in schedules:
-                callbacks.append(ModelCheckpoint(checkpoint.parent, stage.name, enable_version_counter=False, **when))
         hardware: dict[str, Any] = settings.hardware
-        plugins: list[Any] = [_WholeCheckpoints(checkpoint)]
+        plugins: list[Any] = [_WholeCheckpoints(checkpoint), *arguments.pop("plugins", ())]
         if not checkpoint and hardware["strategy"] == "auto":  # With nothing to resume or to share, SLURM is no matter.
             plugins.append(LightningEnvironment())
+        if hardware["strategy"] == "ddp":  # A user's module may have parameters that it does not use.
+            hardware["strategy"] = "ddp_find_unused_parameters_true"
+        usual = {
+            "default_root_dir": empty,  # Under SLURM, Lightning resumes from any checkpoint that it finds there.
+            "max_epochs": epochs,
+            "logger": _logger(settings, stage),
+            "enable_checkpointing": any(isinstance(one, ModelCheckpoint) for one in callbacks),
+            "enable_progress_bar": False,
+            "enable_model_summary": False,
+            "use_distributed_sampler": False,
+            "limit_val_batches": 0,
+        }
         with plain_hardware_errors():
-            trainer = lightning.Trainer(
-                **hardware,
-                default_root_dir=empty,  # Under SLURM, Lightning resumes from any checkpoint that it finds there.
-                max_epochs=epochs,
-                logger=logger or False,
-                callbacks=callbacks,
-                plugins=plugins,
-                enable_checkpointing=checkpoint is not None,
-                enable_progress_bar=False,
-                enable_model_summary=False,
-                use_distributed_sampler=False,
-                limit_val_batches=0,
-            )
+            trainer = lightning.Trainer(**hardware | usual | arguments, callbacks=callbacks, plugins=plugins)
         resume = checkpoint if checkpoint and checkpoint.exists() else None
         if module:
             module.trainer = trainer  # The epoch chooses the order and the noise.
@@ -222,10 +179,12 @@ def train(
             if checkpoint and trainer.global_step:
                 trainer.save_checkpoint(checkpoint)
 
-        regression = Regression(model.train(), stage, steps, unit, loader)
+        trained = regression(model.train(), stage, steps, unit, loader)
         try:
             with before_requeuing(save):
-                trainer.fit(regression, loader, ckpt_path=resume, weights_only=True)
+                trainer.fit(trained, loader, ckpt_path=resume, weights_only=True)
+        except MisconfigurationException as error:
+            raise InputError(f"Lightning cannot use these settings: {error}") from error
         except SystemExit:  # Lightning answers an interrupt by leaving the program.
             if trainer.interrupted:
                 raise KeyboardInterrupt from None

@@ -1,5 +1,6 @@
-"""Call any model, ours or a user's, in a way that leaves it as it was."""
+"""Call any model, ours or a user's, in a way that leaves it as it was, and measure what it returns."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -7,8 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from learnfbp import metrics
 from learnfbp.checks import InputError
 from learnfbp.metrics import without_channel
+
+_PERFECT_PSNR = 300.0  # A perfect image has no finite PSNR, and JSON has no infinity.
 
 
 @contextmanager
@@ -34,3 +38,24 @@ def as_images(output: Any, truth: Tensor) -> Tensor:
         f"The model returned {found}. It must return a tensor with the shape of the truth, {tuple(truth.shape)}, "
         "or that with one channel after the batch."
     )
+
+
+def measures(images: Tensor, truths: Tensor, data_range: float | None) -> Tensor:
+    """Return (batch, 3): the MSE, the PSNR and the SSIM of each image or volume."""
+    dimensions = truths.ndim - 1
+    psnr = metrics.psnr(images, truths, data_range, dimensions).clamp(max=_PERFECT_PSNR)
+    # A volume that is thinner than SSIM's box gets the mean over its slices.
+    is_thin = min(truths.shape[1:]) < metrics.SSIM_SIDE
+    if min(truths.shape[-2:]) < metrics.SSIM_SIDE:
+        ssim = torch.full_like(psnr, math.nan)
+    else:
+        ssim = metrics.ssim(images, truths, data_range, 2 if is_thin else dimensions).reshape(len(truths), -1).mean(1)
+    return torch.stack([metrics.mse(images, truths, dimensions), psnr, ssim], dim=1)
+
+
+def pooled(means: Tensor, data_range: float | None) -> tuple[float, float, float]:
+    """Return the means of `measures`. With a fixed range, the PSNR is that of the mean MSE."""
+    mse, psnr, ssim = means.tolist()
+    if data_range is not None:
+        psnr = min(_PERFECT_PSNR, 10 * math.log10(data_range**2 / mse)) if mse else _PERFECT_PSNR
+    return mse, math.nan if math.isnan(mse) else psnr, ssim

@@ -31,7 +31,9 @@ def _batch_seconds(fitter: Fitter) -> tuple[float, float]:
 
 
 def expected_seconds(fitter: Fitter, names: Iterable[str]) -> float:
-    """Return the time to fit and to score some methods, to within a factor of about two. An SVD's own is left out."""
+    """Return the time to fit and to score some methods, to within a factor of about two. An SVD's own is left out,
+    and so is a network's, which its progress bar tells.
+    """
     data, (making, step) = fitter.data, _batch_seconds(fitter)
     methods = {fitter.resolve(name) for name in names}
 
@@ -43,7 +45,7 @@ def expected_seconds(fitter: Fitter, names: Iterable[str]) -> float:
         if kind == "bank":
             total += fitter.settings.pixel_steps * _PATCH_SECONDS
         elif method == "adam":
-            epochs = fitter.trainer.max_epochs or math.ceil(Stage.steps / batches("train"))
+            epochs = fitter.trainer.max_epochs or math.ceil((fitter.settings.steps or Stage.steps) / batches("train"))
             total += epochs * batches("train") * (making + step)
         elif kind == "fbp" and method in ("exact", "analytic-clean-ramp"):
             total += _EXACT_PASSES * batches("train") * (making + step)

@@ -7,7 +7,6 @@ from torch import nn
 
 from learnfbp.checks import InputError
 from learnfbp.filters import FILTERS, as_filter, is_filter_name
-from learnfbp.models import Reconstructor
 from learnfbp.training.fits import CHECKS, METHODS
 from learnfbp.training.fits.fbp import named_filter
 from learnfbp.training.monitor import History
@@ -40,11 +39,15 @@ class Fitter(Task):
         if not prefix and is_filter_name(method):
             as_filter(method)
             return "fbp", method
+        if prefix == "module" and self.model.network is None:
+            raise InputError(f"{name} needs a network. Give model=unet, or a model with a _target_.")
         kinds = [prefix] if prefix else [self.model.kind, *METHODS]
         kind = next((kind for kind in kinds if method in METHODS.get(kind, ())), None)
         if kind is None:
             fits = dict.fromkeys(method for methods in METHODS.values() for method in methods)
             raise InputError(f"Unknown method {name!r}. Choose from: {', '.join([*fits, *FILTERS])}.")
+        if not self.data.source.has_truth and method != "self-supervised":
+            raise InputError(f"{name} needs ground truth, and this data has none. Use model=bank fit=self-supervised.")
         if kind in CHECKS:
             CHECKS[kind](self)
         return kind, method
@@ -55,8 +58,8 @@ class Fitter(Task):
         if is_filter_name(method):
             return named_filter(self, method)
         model, history, label = METHODS[kind][method](self)
-        if isinstance(model, Reconstructor):
-            model.method, model.noise = label or method, self.data.describe_noise()
+        if hasattr(model, "save"):  # Its file records how it was made.
+            model.method, model.noise = label or method, self.data.describe_noise()  # type: ignore[assignment]
         if history:
             self.histories[name] = history
         return model.requires_grad_(False).eval()

@@ -41,7 +41,7 @@ from learnfbp.training.recorruption import (
     slices_to_use,
     target_window,
 )
-from learnfbp.training.settings import TrainerSettings
+from learnfbp.training.settings import FitSettings, TrainerSettings
 from learnfbp.training.verdict import beats_auto
 from learnfbp.training.volume_examples import Stack, chosen_runs, recorrupted_run, upended_channels
 
@@ -67,7 +67,7 @@ class Recipe(NamedTuple):
     layers: int = LAYERS
     hidden: int = HIDDEN
     rate: float = RATE
-    loss: str = "mse"
+    fit: FitSettings = FitSettings()
 
 
 def _chosen(sinograms: Tensor, size: int) -> tuple[Tensor, Tensor]:
@@ -168,7 +168,7 @@ def _trained(lesson: _Lesson, seed: int, recipe: Recipe, trainer: TrainerSetting
     upending = _start(bank, images)
     steps = min(recipe.steps, sum(len(one.scan) ** 2 for one in images) // _PIXELS_A_STEP)
     rates = [(recipe.rate, [*mixer.network.parameters()])]
-    stage, scale = Stage("bank-from-noise", rates, steps, loss=recipe.loss, warm_up=0.03), float(mixer.scale)
+    stage, scale = Stage("bank-from-noise", rates, steps, fit=recipe.fit, warm_up=0.03), float(mixer.scale)
     packed = [packed_with_draws(mixer, images.pop()) for _ in range(len(images))]
     batches = RecorruptedPatches(packed, scale, steps, seed)
     batches.upending = upending

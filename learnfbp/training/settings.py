@@ -1,14 +1,19 @@
 """What to fit, and how."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import lightning
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
 
-from learnfbp.checks import flag, one_of, positive_number, whole_number
-from learnfbp.models import MAX_FILTERS, MAX_HIDDEN, MODELS, check_layers
+from learnfbp.checks import InputError, flag, one_of, positive_number, whole_number
+from learnfbp.models import MAX_FILTERS, MAX_HIDDEN, MODELS, Maker, Network, check_layers, takes
 from learnfbp.operators import INTERPOLATIONS
+
+Loss = str | Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 
 @dataclass(frozen=True)
@@ -16,13 +21,16 @@ class ModelSettings:
     """The class of models in which to look.
 
     Attributes:
-        kind: `fbp`, `svd` or `bank`.
+        kind: `fbp`, `svd`, `bank`, `loop`, or `module` for a `network`.
         interpolation: By default the one that suits the data: see `DataModule.interpolation`.
         per_angle: Give an FBP one window for each view.
         angular_interpolation: Use MFBA in every FBP.
         filters: The number of filters in a bank. This and the next two are by default what suits the way to fit.
         hidden: The width of a bank's network.
         layers: Its convolutional layers. With 0, it sees single pixels.
+        across_slices: Let the model and the baselines read across the slices of each volume.
+        pad_edges: As for `FBP`, for objects that are wider than the detector.
+        network: The class of your own module, or a `partial` of it. It is called with `geometry=`.
     """
 
     kind: str = "fbp"
@@ -32,9 +40,17 @@ class ModelSettings:
     filters: int | None = None
     hidden: int | None = None
     layers: int | None = None
+    across_slices: bool = False
+    pad_edges: bool = False
+    network: Maker | None = None
 
     def __post_init__(self) -> None:
-        one_of("model", self.kind, MODELS)
+        if self.network is not None:
+            object.__setattr__(self, "kind", Network.kind)
+        if one_of("model", self.kind, MODELS) == Network.kind and self.network is None:
+            raise InputError("A model of the kind `module` needs its class. Set model._target_.")
+        flag("model.across_slices", self.across_slices)
+        flag("model.pad_edges", self.pad_edges)
         if self.interpolation is not None:
             one_of("model.interpolation", self.interpolation, INTERPOLATIONS)
         flag("model.per_angle", self.per_angle)
@@ -57,7 +73,13 @@ class FitSettings:
         pixel_steps: The steps that a bank's network takes on cached band images, before the whole bank is trained.
         exact_tolerance: The exact fit stops when four steps lower the loss by less than this fraction.
         exact_steps: The most passes over the data that it takes.
-        loss: What Adam minimises: the mean squared error, `mse`, or the mean absolute error, `l1`.
+        loss: What Adam minimises: the mean squared error, `mse`, the mean absolute error, `l1`, or a function of
+            the images and their truths.
+        network_rate: The learning rate of a network, in place of `learning_rate`.
+        steps: Those of Adam, unless the epochs are given. By default 300, and 1,000 for a network.
+        optimizer: In place of Adam: a function of the parameters, such as `partial(torch.optim.SGD, momentum=0.9)`.
+        scheduler: In place of the cosine: a function of the optimiser, such as `partial(StepLR, step_size=100)`.
+        scheduler_interval: Whether that takes a step after each `step` or each `epoch`.
     """
 
     learning_rate: float = 0.05
@@ -65,11 +87,21 @@ class FitSettings:
     pixel_steps: int = 6000
     exact_tolerance: float = 1e-5
     exact_steps: int = 200
-    loss: str = "mse"
+    loss: Loss = "mse"
+    network_rate: float = 1e-3
+    steps: int | None = None
+    optimizer: Callable[..., Any] | None = None
+    scheduler: Callable[..., Any] | None = None
+    scheduler_interval: str = "step"
 
     def __post_init__(self) -> None:
         positive_number("fit.learning_rate", self.learning_rate)
-        one_of("fit.loss", self.loss, ("mse", "l1"))
+        positive_number("fit.learning_rate", self.network_rate)
+        if not callable(self.loss):
+            one_of("fit.loss", self.loss, ("mse", "l1"))
+        if self.steps is not None:
+            whole_number("fit.steps", self.steps)
+        one_of("scheduler.interval", self.scheduler_interval, ("step", "epoch"))
         flag("fit.plain", self.plain)
         whole_number("fit.pixel_steps", self.pixel_steps)
         positive_number("fit.exact_tolerance", self.exact_tolerance)
@@ -87,6 +119,10 @@ class TrainerSettings:
         num_nodes: The machines.
         folder: Where checkpoints and TensorBoard events go. Training resumes from a checkpoint found there.
         device_index: Which GPU a single process takes. By default the first.
+        callbacks: Functions that each return one of Lightning's callbacks, anew for each run of the Trainer.
+        logger: The class of a logger, or a `partial` of it, or None for no logger.
+        arguments: Any further arguments of the Trainer.
+        hyper_parameters: Plain values for the logger to record.
     """
 
     max_epochs: int | None = None
@@ -95,6 +131,10 @@ class TrainerSettings:
     num_nodes: int = 1
     folder: Path | None = None
     device_index: int | None = None
+    callbacks: Sequence[Callable[[], Any]] = ()
+    logger: Callable[..., Any] | None = TensorBoardLogger
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    hyper_parameters: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.max_epochs is not None:
@@ -102,6 +142,9 @@ class TrainerSettings:
         one_of("trainer.accelerator", self.accelerator, ("cpu", "cuda", "mps", "gpu", "auto"))
         whole_number("trainer.devices", self.devices, most=256)
         whole_number("trainer.num_nodes", self.num_nodes)
+        for name in self.arguments:
+            if not takes(lightning.Trainer, name):
+                raise InputError(f"Lightning's Trainer has no argument {name!r}. Check trainer.{name}.")
 
     @classmethod
     def on(cls, device: torch.device) -> "TrainerSettings":

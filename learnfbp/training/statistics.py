@@ -9,6 +9,7 @@ from torch import Tensor
 from learnfbp.data import Batch, Examples
 from learnfbp.estimation import power, view_spectra
 from learnfbp.fbp_plans import FBPPlan
+from learnfbp.filters import WaveSums
 from learnfbp.models import Spectral
 from learnfbp.training.distributed import mean_over
 
@@ -29,10 +30,23 @@ def view_powers(plan: FBPPlan, batches: Iterable[Batch]) -> Powers:
     """Return the terms of equation (17), with shape (views, F)."""
 
     def sums(batch: Batch) -> Tensor:
-        signal, noise = (view_spectra(part, plan.length) for part in (batch.clean, batch.noisy - batch.clean))
-        return torch.stack([power(signal).sum(0), power(noise).sum(0), (signal * noise.conj()).real.sum(0)])
+        parts = (part.flatten(0, -3) for part in (batch.clean, batch.noisy - batch.clean))
+        signal, noise = (view_spectra(part, plan.length) for part in parts)
+        total = torch.stack([power(signal).sum(0), power(noise).sum(0), (signal * noise.conj()).real.sum(0)])
+        return total / (len(signal) // len(batch.clean))  # A volume counts as its mean row.
 
     return Powers(*mean_over(batches, sums, "Summing spectra"))
+
+
+def wave_sums(plan: FBPPlan, batches: Iterable[Batch]) -> WaveSums:
+    """Return the mean of the terms from which a window across slices is solved."""
+
+    def sums(batch: Batch) -> Tensor:
+        return torch.stack([WaveSums.of(*pair, plan).terms for pair in zip(batch.clean, batch.noisy, strict=True)]).sum(
+            0
+        )
+
+    return WaveSums(mean_over(batches, sums, "Summing spectra"))
 
 
 def spectral_powers(model: Spectral, batches: Iterable[Examples]) -> Powers:
@@ -52,10 +66,10 @@ def spectral_powers(model: Spectral, batches: Iterable[Examples]) -> Powers:
 
 def image_power(batches: Iterable[Examples]) -> float:
     """Return the mean square of the truth."""
-    return float(mean_over(batches, lambda batch: batch.targets.double().square().mean((1, 2)).sum(), "Images"))
+    return float(mean_over(batches, lambda batch: batch.targets.double().square().flatten(1).mean(1).sum(), "Images"))
 
 
 def noise_level(batches: Iterable[Batch]) -> float:
     """Return the root mean square of the noise."""
-    variance = mean_over(batches, lambda batch: (batch.noisy - batch.clean).square().mean((1, 2)).sum(), "Noise")
+    variance = mean_over(batches, lambda batch: (batch.noisy - batch.clean).square().flatten(1).mean(1).sum(), "Noise")
     return float(variance.sqrt())

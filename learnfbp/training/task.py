@@ -6,8 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import nn
 
+from learnfbp.checks import InputError
 from learnfbp.data import DataModule
 from learnfbp.fbp_plans import make_plan
+from learnfbp.filters import WaveSums
 from learnfbp.models import Spectral
 from learnfbp.training import statistics
 from learnfbp.training.monitor import History
@@ -36,13 +38,22 @@ class Task:
         self.data, self.model = data, model or ModelSettings()
         self.settings, self.trainer = fit or FitSettings(), trainer or TrainerSettings()
         self.interpolation = self.model.interpolation or data.interpolation
-        self.plan = make_plan(data.geometry, self.interpolation, self.model.angular_interpolation)
+        self.plan = make_plan(data.geometry, self.interpolation, self.model.angular_interpolation, self.model.pad_edges)
+        if self.model.across_slices and not data.has_volumes:
+            raise InputError("model.across_slices needs volumes. Use data=volumes, or give data.slices.")
+        if self.model.across_slices and self.model.per_angle:
+            raise InputError("A window across slices is the same for all views. Leave out model.per_angle.")
 
     @cached_property
     def view_powers(self) -> Powers:
         """The terms of equation (17) of Kabri et al., for all views together or for each, as the model asks."""
         powers = statistics.view_powers(self.plan, self.data.batches("train"))
         return powers if self.model.per_angle else powers.shared(torch.from_numpy(self.data.geometry.view_weights()))
+
+    @cached_property
+    def wave_sums(self) -> WaveSums:
+        """The same for a window across slices."""
+        return statistics.wave_sums(self.plan.plane, self.data.batches("train"))
 
     @cached_property
     def spectral_powers(self) -> Powers:

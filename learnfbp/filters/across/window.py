@@ -5,7 +5,8 @@ make a kernel that reaches n slices to each side. Beyond its first and its last 
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from learnfbp.checks import InputError, one_of
 from learnfbp.estimation import check_finite, power, view_spectra
-from learnfbp.fbp_plans import make_plan
+from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters.closed_forms import noise_share, sharpening, streak_window
 from learnfbp.filters.value import Filter
 from learnfbp.geometry import Geometry
@@ -50,14 +51,22 @@ def mirrored(numbers: np.ndarray, count: int) -> np.ndarray:
     return np.minimum(folded, 2 * count - 1 - folded)
 
 
-def windowed(shifted: Callable[[int], Tensor], window: Tensor) -> Tensor:
-    """Apply a window (rows, F). `shifted(k)` returns the spectra (..., F) of the slices that lie k further on."""
-    own = shifted(0)
-    window = window.to(own.real)
-    kernel = product(_to_kernel(len(window)).to(window), window)
-    total = own * kernel[0]
+def kernel_across(window: Tensor) -> Tensor:
+    """Turn a window's rows into its weights for the slices at the distances 0, 1, 2 and so on."""
+    return product(_to_kernel(len(window)).to(window), window)
+
+
+def filtered_across(values: Tensor, window: Tensor, rows: range | None = None) -> Tensor:
+    """Apply a window across the slices of (..., slices, views, F), which are mirrored at their ends. Return `rows`."""
+    count, reach = values.shape[-3], len(window) - 1
+    rows = range(count) if rows is None else rows
+    sources = torch.from_numpy(mirrored(np.arange(rows.start - reach, rows.stop + reach), count))
+    around = values.index_select(-3, sources.to(values.device))
+    kernel = kernel_across(window.to(values.real))
+    total = around.narrow(-3, reach, len(rows)) * kernel[0]
     for distance in range(1, len(kernel)):
-        total = total + (shifted(distance) + shifted(-distance)) * kernel[distance]
+        below, above = (around.narrow(-3, reach + shift, len(rows)) for shift in (distance, -distance))
+        total = total + (below + above) * kernel[distance]
     return total
 
 
@@ -65,6 +74,40 @@ def _wave_power(volume: Tensor, length: int) -> Tensor:
     """Return (waves, F): the power in each cosine wave across the slices, as a mean over the views."""
     waves = torch.from_numpy(scipy.fft.dct(volume.detach().cpu().double().numpy(), axis=0, norm="ortho"))
     return torch.stack([power(view_spectra(wave, length)).mean(0) for wave in waves])
+
+
+class WaveSums(NamedTuple):
+    """What the best window across slices needs to know of some volumes. Those of two sets add up.
+
+    Attributes:
+        terms: (2, F, rows, rows): the sums of P c c^T and of N c c^T over the waves, as in docs/methods.md.
+    """
+
+    terms: Tensor
+
+    @classmethod
+    def of(cls, clean: Tensor, noisy: Tensor, plan: FBPPlan) -> "WaveSums":
+        """Measure one volume."""
+        powers = torch.stack([_wave_power(clean, plan.length), _wave_power(noisy - clean, plan.length)])
+        values = _interpolation(WINDOW_ROWS, torch.arange(len(clean), dtype=torch.float64) / (2 * len(clean)))
+        return cls(torch.einsum("pwf,wa,wb->pfab", powers, values, values))
+
+    def without_noise(self) -> "WaveSums":
+        """Return the sums of the same volumes, had they no noise."""
+        return WaveSums(torch.stack([self.terms[0], torch.zeros_like(self.terms[1])]))
+
+    def solved(self, wanted: Tensor, signal_weight: Tensor, noise_weight: Tensor, start: float) -> Tensor:
+        """Solve (signal_weight P + noise_weight N) w = `wanted`. Where the sums say nothing, w is `start`."""
+        normal = self.terms[0] * signal_weight[:, None, None] + self.terms[1] * noise_weight[:, None, None]
+        ridge = _RIDGE * normal.diagonal(dim1=1, dim2=2).sum(1, keepdim=True).clamp(min=1e-290)
+        return torch.linalg.solve(normal + ridge[..., None] * torch.eye(WINDOW_ROWS), wanted.T + start * ridge).T
+
+    def window(self, plan: FBPPlan, over_image: bool) -> Tensor:
+        """Return the window (rows, F) with the least error over the image, or over the whole plane."""
+        wanted, ones = self.terms[0].sum(-1).T, torch.ones_like(plan.frequencies)  # The entries of c sum to one.
+        if not over_image:
+            return self.solved(wanted, ones, ones, 1.0)
+        return self.solved(wanted, 1 / streak_window(plan, 0), noise_share(plan, 0), 1.0) * sharpening(plan)
 
 
 def volume_filter(
@@ -83,20 +126,13 @@ def volume_filter(
         over: Where the error counts: in the `image`, or in the whole `plane` as in the papers.
     """
     plan, is_finite = make_plan(geometry, interpolation), one_of("over", over, ("image", "plane")) == "image"
-    normal = torch.zeros(len(plan.frequencies), WINDOW_ROWS, WINDOW_ROWS, dtype=torch.float64)
-    wanted = torch.zeros(len(plan.frequencies), WINDOW_ROWS, dtype=torch.float64)
+    terms = torch.zeros(2, len(plan.frequencies), WINDOW_ROWS, WINDOW_ROWS, dtype=torch.float64)
     for clean, noisy in track(volumes, "Summing spectra"):
         check_tensor(noisy, geometry.plane.sinogram_shape, "sinogram")
         if noisy.ndim != 3 or clean.shape != noisy.shape or not len(noisy):
             raise InputError("Give pairs of clean and noisy sinograms, both with the shape (slices, views, cells).")
         check_finite(noisy - clean)
-        signal, noise = _wave_power(clean, plan.length), _wave_power(noisy - clean, plan.length)
-        total = signal / streak_window(plan, 0) + noise * noise_share(plan, 0) if is_finite else signal + noise
-        values = _interpolation(WINDOW_ROWS, torch.arange(len(signal), dtype=torch.float64) / (2 * len(signal)))
-        normal += torch.einsum("wf,wa,wb->fab", total, values, values)
-        wanted += signal.T @ values
-    if not normal.any():
+        terms += WaveSums.of(clean, noisy, plan).terms
+    if not terms.any():
         raise InputError("The volumes are empty, or there are none. Pass at least one pair that shows an object.")
-    ridge = _RIDGE * normal.diagonal(dim1=1, dim2=2).sum(1, keepdim=True).clamp(min=1e-290)
-    window = torch.linalg.solve(normal + ridge[..., None] * torch.eye(WINDOW_ROWS), wanted + ridge).T
-    return Filter(window * sharpening(plan) if is_finite else window, geometry.axis_spacing, across_slices=True)
+    return Filter(WaveSums(terms).window(plan, is_finite), geometry.axis_spacing, across_slices=True)

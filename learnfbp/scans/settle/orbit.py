@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from learnfbp.checks import InputError, positive_number
-from learnfbp.geometry import SAME_ANGLE
+from learnfbp.checks import InputError
+from learnfbp.geometry import SAME_ANGLE, checked_distances
 
 _FEWEST_VIEWS = 8
 # A circle is full unless a gap is this multiple of the next widest, kept within this range.
@@ -32,11 +32,7 @@ def is_full_circle(angles: Sequence[float] | np.ndarray) -> bool:
 
 def half_fan(fan: tuple[float, float], reach: float) -> float:
     """Return the angle to a place `reach` from the axis on the detector, if the distances can be those of a fan."""
-    to_axis, to_detector = (positive_number("A fan's distance", distance) for distance in fan)
-    if to_detector < to_axis:
-        raise InputError(
-            "--fan and --cone take the distance from the source to the axis, and then the longer one to the detector."
-        )
+    _, to_detector = checked_distances(*fan)
     if (widest := math.atan(reach / to_detector)) > _WIDEST_HALF_FAN:
         raise InputError("The fan would be wider than 120 degrees. Give its distances and spacing in one unit.")
     return widest

@@ -8,22 +8,31 @@ import torch
 from torch import Tensor
 
 from learnfbp.data import Batch, Examples
-from learnfbp.filters import Filter, FilterLike, Optimized, as_filter, image_window, plane_window
-from learnfbp.models import FBP
-from learnfbp.training.exact import exact_window
+from learnfbp.filters import Auto, Filter, FilterLike, Optimized, as_filter, image_window, plane_window
+from learnfbp.models import FBP, WindowAcross
+from learnfbp.training.exact import exact_window, floored_ramp
 from learnfbp.training.fits.linear import train_parameter
 from learnfbp.training.task import Result, Task
-from learnfbp.training.tuning import best_window
+from learnfbp.training.tuning import best_window, best_window_and_blur, blur_across
 
 
 def _fbp(task: Task, design: FilterLike | Tensor = "ram-lak", learnable: bool = False) -> FBP:
+    """A window that is given as a tensor has the rows that the model asks for."""
+    model = task.model
+    if isinstance(design, Tensor):
+        spacing = task.data.geometry.axis_spacing
+        design = Filter(design, spacing, across_slices=True) if model.across_slices else Filter.on(task.plan, design)
+    is_across = model.across_slices and (
+        learnable or isinstance(design, Auto) or getattr(design, "across_slices", False)
+    )
+    per_angle = learnable and model.per_angle
     return FBP(
         task.data.geometry,
-        Filter.on(task.plan, design) if isinstance(design, Tensor) else design,
-        task.interpolation,
-        learnable,
-        per_angle=learnable and task.model.per_angle,
-        angular_interpolation=task.model.angular_interpolation,
+        design,
+        learnable=learnable,
+        per_angle=per_angle,
+        across_slices=is_across,
+        **task.plan.options,
     )
 
 
@@ -53,34 +62,55 @@ class _WithoutNoise:
         return (Examples(batch.clean, batch.image) for batch in self.batches)
 
 
-def _least_loss(task: Task, examples: Iterable[Examples], noise: Tensor) -> Tensor:
-    signal, limits = task.view_powers.signal, task.settings
-    start = image_window(signal, noise, task.plan)
-    return exact_window(task.plan, examples, start, signal + noise, limits.exact_tolerance, limits.exact_steps)
+def _closed_form(task: Task, over_image: bool) -> Tensor:
+    if task.model.across_slices:
+        return task.wave_sums.window(task.plan, over_image)
+    signal, noise, cross = task.view_powers
+    return image_window(signal, noise, task.plan) if over_image else plane_window(signal, noise, cross)
+
+
+def _least_loss(task: Task, with_noise: bool) -> Tensor:
+    """Solve for the best window on the training split, or on its clean sinograms."""
+    plan, ramp, limits = task.plan, floored_ramp(task.plan), (task.settings.exact_tolerance, task.settings.exact_steps)
+    examples = task.data.examples("train") if with_noise else _WithoutNoise(task.data.batches("train"))
+    if task.model.across_slices:
+        sums = task.wave_sums if with_noise else task.wave_sums.without_noise()
+
+        def across(sinograms: Tensor, window: Tensor) -> Tensor:
+            return WindowAcross(plan, window).whole(sinograms)
+
+        rough = partial(sums.solved, signal_weight=ramp, noise_weight=ramp, start=0.0)
+        return exact_window(across, examples, sums.window(plan, over_image=True), rough, *limits)
+    signal, noise = task.view_powers.signal, task.view_powers.noise * with_noise
+    diagonal = (signal + noise).clamp(min=1e-12 * float((signal + noise).max()) or 1) * ramp
+    return exact_window(plan, examples, image_window(signal, noise, plan), lambda side: side / diagonal, *limits)
 
 
 def exact(task: Task) -> Result:
     """The least loss on the training split."""
-    return Result(_fbp(task, _least_loss(task, task.data.examples("train"), task.view_powers.noise)))
+    return Result(_fbp(task, _least_loss(task, with_noise=True)))
 
 
 def analytic(task: Task) -> Result:
     """Equation (17) of Kabri et al."""
-    return Result(_fbp(task, plane_window(*task.view_powers)))
+    return Result(_fbp(task, _closed_form(task, over_image=False)))
 
 
 def analytic_clean_ramp(task: Task) -> Result:
     """Approach iii of Kabri et al.: equation (17) times the filter that is best without noise."""
-    clean = _least_loss(task, _WithoutNoise(task.data.batches("train")), 0 * task.view_powers.noise)
-    return Result(_fbp(task, plane_window(*task.view_powers) * clean))
+    return Result(_fbp(task, _closed_form(task, over_image=False) * _least_loss(task, with_noise=False)))
 
 
 def analytic_fov(task: Task) -> Result:
     """The closed form on a finite image."""
-    return Result(_fbp(task, image_window(task.view_powers.signal, task.view_powers.noise, task.plan)))
+    return Result(_fbp(task, _closed_form(task, over_image=True)))
 
 
 def tuned_window(task: Task) -> Result:
-    """The best classical window on the validation split."""
-    window = best_window(task.plan, task.data.examples("validation", task.data.quick_count))
-    return Result(_fbp(task, window), label=str(window))
+    """The best classical window on the validation split. Across slices, it comes with the best Gaussian blur."""
+    examples = list(task.data.examples("validation", task.data.quick_count))
+    if not task.model.across_slices:
+        window = best_window(task.plan, examples)
+        return Result(_fbp(task, window), label=str(window))
+    window, width = best_window_and_blur(task.plan, examples)
+    return Result(_fbp(task, window.sample(task.plan) * blur_across(width)), label=f"{window}, {width:.2f} slices")

@@ -13,5 +13,6 @@ def train_parameter(task: Task, model: Reconstructor, name: str, unit: Tensor | 
     """Train the parameter `name`: as it is, or from zero in multiples of `unit`."""
     settings = task.settings
     with nullcontext(getattr(model, name)) if unit is None else measured_in(unit, model, name) as parameter:
-        stage = Stage(model.kind, [(settings.learning_rate, [parameter])], decay=not settings.plain, loss=settings.loss)
+        rates, steps = [(settings.learning_rate, [parameter])], settings.steps or Stage.steps
+        stage = Stage(model.kind, rates, steps, decay=not settings.plain, fit=settings)
         return Result(model, train(model, stage, task.data, task.trainer, task.image_power))

@@ -1,6 +1,7 @@
-"""The start of every bank that has a truth to learn from: the best linear mix of its bands."""
+"""What all banks share that have a truth to learn from. They start at the best linear mix of their bands."""
 
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -9,6 +10,8 @@ from learnfbp.data import Examples
 from learnfbp.models import FilterBank
 from learnfbp.training import patches
 from learnfbp.training.distributed import gathered, mean_over
+from learnfbp.training.regression import Stage
+from learnfbp.training.settings import FitSettings
 
 _USUAL = (0.02, 0.98)  # The quantiles of the training data that count as its range.
 
@@ -33,3 +36,13 @@ def fit_linear_mix(
         name: torch.cat([one[name].flatten() for one in pooled]).quantile(torch.tensor(_USUAL)).tolist()
         for name in pooled[0]
     }
+
+
+def on_cached(fit: FitSettings) -> FitSettings:
+    """Return the settings for the stage on cached values. It sees no whole images, so it cannot use a user's loss."""
+    return replace(fit, loss="mse") if callable(fit.loss) else fit
+
+
+def final_steps(fit: FitSettings, usual: int) -> int:
+    """Return the steps on whole images. A user's loss acts only there, and so gets as many as a filter does."""
+    return fit.steps or (Stage.steps if callable(fit.loss) else usual)

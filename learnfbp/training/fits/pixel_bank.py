@@ -9,7 +9,7 @@ from torch import Tensor
 from learnfbp.data import DataModule, Examples, rank_and_world
 from learnfbp.models import FilterBank
 from learnfbp.training.adam import Stage, train
-from learnfbp.training.fits.linear_mix import fit_linear_mix
+from learnfbp.training.fits.linear_mix import final_steps, fit_linear_mix, on_cached
 from learnfbp.training.task import Result, Task
 
 _CACHED_VALUES = 2**25  # The cache holds a sample of pixels, so that it is as small for a large data set.
@@ -61,16 +61,17 @@ def train_on_pixels(task: Task, bank: FilterBank) -> Result:
     data, fit, trainer = task.data, task.settings, task.trainer
     rows, trained_on = _start_linear(bank, data)
     unit, network = float(bank.mixer.scale**2), list(bank.mixer.network.parameters())
-    on_pixels = Stage(PIXEL_STAGE, [(fit.learning_rate / 10, [*network])], fit.pixel_steps, loss=fit.loss)
+    on_pixels = Stage(PIXEL_STAGE, [(fit.learning_rate / 10, [*network])], fit.pixel_steps, fit=on_cached(fit))
     first = train(bank.mixer, on_pixels, _PixelBatches(rows, fit.pixel_steps, data.seed), trainer, unit)
     del rows
     # The network has settled, and whitening magnifies any change of the windows. So the steps are small.
     whole = Stage(
         "bank",
         [(fit.learning_rate / 200, [*network]), (fit.learning_rate / 25, [bank.windows])],
-        steps=40,
+        steps=final_steps(fit, 40),
         validations=2,
-        loss=fit.loss,
+        fit=fit,
+        usual_rate=fit.learning_rate / 10,
     )
     second = train(bank, whole, data, trainer, unit)
     bank.trained_on = trained_on

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from learnfbp.checks import InputError
 from learnfbp.filters import plane_window
 from learnfbp.models import Discrepancy, Spectral, check_svd_size
 from learnfbp.training.fits.linear import train_parameter
@@ -11,6 +12,8 @@ from learnfbp.training.task import Result, Task
 
 def check(task: Task) -> None:
     """Refuse a decomposition that cannot be made."""
+    if task.data.has_volumes or task.data.vary.changes_views:
+        raise InputError("The SVD is for single slices with one set of views. Use model=fbp.")
     check_svd_size(task.data.geometry)
 
 

@@ -1,0 +1,38 @@
+"""Volumes in NIfTI, slice by slice along the file's third axis."""
+
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_AIR_BELOW = -500  # Values are Hounsfield units if the middle slice has some below this.
+
+
+def is_nifti(path: Path) -> bool:
+    """Tell by the name."""
+    return path.name.lower().endswith((".nii", ".nii.gz"))
+
+
+def _opened(path: Path) -> Any:
+    import nibabel
+
+    return nibabel.load(path)
+
+
+def shape_of(path: Path) -> tuple[int, ...]:
+    """Return (slices, rows, columns). Further axes are left out if they have one entry."""
+    shape = _opened(path).shape
+    return tuple(reversed(shape[:3] if set(shape[3:]) <= {1} else shape))
+
+
+def read_slice(path: Path, number: int) -> np.ndarray:
+    """Return one slice, with the file's scaling applied."""
+    values = _opened(path).dataobj
+    return np.asarray(values[(slice(None), slice(None), number, 0, 0, 0, 0)[: values.ndim]]).T
+
+
+@lru_cache(maxsize=64)
+def has_hounsfield_units(path: Path) -> bool:
+    """NIfTI does not record the unit of its values."""
+    return bool(read_slice(path, int(np.prod(shape_of(path)[:-2])) // 2).min() < _AIR_BELOW)

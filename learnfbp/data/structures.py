@@ -1,0 +1,127 @@
+"""Random structures, from which `Shapes` builds a sample. Each covers a block of slices, which may be one.
+
+Lengths are in pixels. The slices lie `Block.step` pixels apart.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.fft
+from scipy.spatial.transform import Rotation
+
+from learnfbp.operators import kernel
+
+_STRETCH = 0.45  # The spread of the logarithm of how much a field is stretched along some direction.
+
+
+class Block(NamedTuple):
+    """The random numbers, the slices, the pixels a side, and the distance between slices."""
+
+    random: np.random.Generator
+    slices: int
+    size: int
+    step: float
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(slices, size, size)."""
+        return self.slices, self.size, self.size
+
+    def chance(self, share: float) -> bool:
+        """Return True in this share of the calls."""
+        return bool(self.random.random() < share)
+
+    def between(self, least: float, most: float) -> float:
+        """Return a number that is even in its logarithm."""
+        return math.exp(self.random.uniform(math.log(least), math.log(max(least, most))))
+
+
+def field(block: Block, scale: float, falloff: float | None = None) -> np.ndarray:
+    """Return a Gaussian random field of unit variance, whose features have about the size `scale`.
+
+    Its spectrum is a Gaussian, or falls with the power `falloff`, which gives rough outlines. Each wave in the plane
+    gets one random frequency along the height, so a slice costs one FFT.
+    """
+    random, size = block.random, block.size
+    down, across = np.fft.fftfreq(size).astype("f4")[:, None], np.fft.rfftfreq(size).astype("f4")
+    turn, stretch = random.uniform(0, math.pi), math.exp(abs(random.normal(0, _STRETCH)))
+    cos, sin = math.cos(turn), math.sin(turn)
+    squares = (2 * math.pi * scale) ** 2 * (
+        ((across * cos + down * sin) * stretch) ** 2 + ((down * cos - across * sin) / stretch) ** 2
+    )
+    heights = np.exp(-np.minimum(squares / 2, 30)) if falloff is None else (1 + squares) ** (-falloff / 2)
+    heights[0, 0] = 0
+    waves = [random.standard_normal((*squares.shape, 2), "f4").view("c8")[..., 0] * heights]
+    if block.slices > 1:
+        rates = np.sqrt((squares + 1) / 3) * (block.step / scale * math.exp(random.normal(0, _STRETCH)))
+        phases = rates * random.standard_normal(squares.shape, "f4")
+        onwards = np.cos(phases) + 1j * np.sin(phases)
+        for _ in range(block.slices - 1):
+            waves.append(waves[-1] * onwards)
+    values = scipy.fft.irfft2(np.stack(waves), (size, size))
+    return values / (values.std() + np.finfo("f4").tiny)
+
+
+def distance_from_level(values: np.ndarray, level: float) -> np.ndarray:
+    """Return about how far each point lies from where a smooth field has this level, within its slice."""
+    down, across = np.gradient(values, axis=(1, 2))
+    return np.abs(values - level) / (np.sqrt(down**2 + across**2) + 1e-6)
+
+
+@kernel
+def _nearest_seeds(cells: Any, gaps: Any, seeds: Any, step: float) -> None:
+    for level in range(cells.shape[0]):
+        for row in range(cells.shape[1]):
+            nearest, second = np.full(cells.shape[2], np.inf, np.float32), np.full(cells.shape[2], np.inf, np.float32)
+            for index in range(len(seeds)):
+                away, middle = (level * step - seeds[index, 0]) ** 2 + (row - seeds[index, 1]) ** 2, seeds[index, 2]
+                for column in range(cells.shape[2]):
+                    square = np.float32(away) + (np.float32(column) - middle) ** 2
+                    second[column] = min(second[column], max(square, nearest[column]))
+                    cells[level, row, column] = index if square < nearest[column] else cells[level, row, column]
+                    nearest[column] = min(square, nearest[column])
+            gaps[level, row] = np.sqrt(second) - np.sqrt(nearest)
+
+
+def _places(block: Block, count: int, spill: float) -> np.ndarray:
+    """Return random points (count, 3) in the block, and up to `spill` above and below it."""
+    height = (block.slices - 1) * block.step
+    return block.random.uniform([-spill, 0, 0], [height + spill, block.size, block.size], (count, 3))
+
+
+def cells(block: Block, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Divide space among random seeds. Return each point's seed, and twice its distance from the next cell."""
+    numbers, gaps = np.zeros(block.shape, np.int32), np.empty(block.shape, np.float32)
+    seeds = _places(block, count, block.size / math.sqrt(count) / 2).astype("f4")
+    _nearest_seeds(numbers, gaps, seeds, float(block.step))
+    return numbers, gaps
+
+
+@kernel
+def _paint(volume: Any, centres: Any, frames: Any, reaches: Any, values: Any, step: float, boxes: bool) -> None:
+    size = volume.shape[1]
+    for body in range(len(centres)):
+        (z, y, x), frame, reach = centres[body], frames[body], reaches[body]
+        for level in range(volume.shape[0]):
+            up = level * step - z
+            for row in range(max(0, int(y - reach[1])), min(size, int(y + reach[1]) + 2)):
+                for column in range(max(0, int(x - reach[2])), min(size, int(x + reach[2]) + 2)):
+                    extent = 0.0
+                    for axis in range(3):
+                        along = frame[axis, 0] * up + frame[axis, 1] * (row - y) + frame[axis, 2] * (column - x)
+                        extent = max(extent, along**2) if boxes else extent + along**2
+                    if extent < 1:
+                        volume[level, row, column] = values[body]
+
+
+def paint_bodies(
+    block: Block, volume: np.ndarray, half_axes: np.ndarray, values: np.ndarray, boxes: bool, disorder: float
+) -> None:
+    """Lay ellipsoids or boxes with `half_axes` (count, 3) over a volume. With little `disorder`, they lie alike."""
+    count, random = len(half_axes), block.random
+    turns = Rotation.from_quat(random.normal(size=4) + disorder * random.normal(size=(count, 4))).as_matrix()
+    centres = _places(block, count, 0.0)
+    centres[:, 0] += random.uniform(-0.8, 0.8, count) * half_axes.min(1)
+    reaches = (np.abs(turns) * half_axes[..., None]).sum(1)
+    _paint(volume, centres, turns / half_axes[..., None], reaches, values.astype("f4"), float(block.step), boxes)

@@ -1,0 +1,41 @@
+"""Train a user's own module."""
+
+from learnfbp.checks import InputError
+from learnfbp.devices import seeded
+from learnfbp.models import Network, takes
+from learnfbp.training.adam import Stage, train
+from learnfbp.training.calling import evaluating
+from learnfbp.training.task import Result, Task
+
+STEPS = 1000
+_WARM_UP = 0.03
+
+
+def untrained(task: Task) -> Network:
+    """Build the network. It gets those of the model's settings that it names."""
+    maker, settings = task.model.network, task.model
+    assert maker is not None
+    shared = {"interpolation": task.interpolation, "pad_edges": settings.pad_edges}
+    shared |= {name: getattr(settings, name) for name in ("across_slices", "per_angle", "angular_interpolation")}
+    arguments = {name: value for name, value in shared.items() if value and takes(maker, name)}
+    is_across = settings.across_slices and getattr(getattr(maker, "func", maker), "takes_volumes", True)
+    return Network(maker, task.data.geometry, arguments | getattr(maker, "keywords", {}), is_across)
+
+
+def adam(task: Task) -> Result:
+    """Train all parameters that ask for a gradient. The seed decides the first weights and any dropout."""
+    fit, data = task.settings, task.data
+    with seeded(data.seed):
+        network = untrained(task)
+        sinograms = data.example_batch("train", range(min(2, data.source.count("train")))).inputs
+        try:
+            with evaluating(network):  # This also gives lazy layers their sizes.
+                network(sinograms)
+        except (RuntimeError, IndexError, TypeError) as error:
+            cause = str(error).splitlines()[0]
+            raise InputError(f"{network.name} fails on a batch of shape {tuple(sinograms.shape)}: {cause}") from error
+        parameters = [one for one in network.parameters() if one.requires_grad]
+        if not parameters:
+            raise InputError(f"{network.name} has no parameters to train. Give it some, such as a learnable FBP.")
+        stage = Stage("network", [(fit.network_rate, parameters)], fit.steps or STEPS, fit=fit, warm_up=_WARM_UP)
+        return Result(network, train(network, stage, data, task.trainer, task.image_power))
