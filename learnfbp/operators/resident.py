@@ -20,7 +20,8 @@ def resident(source: Tensor, like: Tensor, make: Callable[[], Made], *key: Hasha
     with _lock:
         made: dict[Hashable, Any] = _kept.setdefault(source, {})
         if (whole_key := (like.device, like.dtype, *key)) not in made:
-            made[whole_key] = make()
+            with torch.inference_mode(False), torch.no_grad():  # A later call may need them for a gradient.
+                made[whole_key] = make()
         return made[whole_key]
 
 

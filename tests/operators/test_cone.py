@@ -127,7 +127,7 @@ def test_models_on_a_cone_are_saved_and_the_rest_say_that_they_take_none(tmp_pat
         lambda: lf.FBP(cone, "sirt-fbp"),
         lambda: lf.data.shepp_logan().sinogram(cone),
         lambda: lf.data.DataModule(lf.data.Ellipses(), cone, lf.data.GaussianNoise(0.1)),
-        lambda: lf.export.export_filter(lf.FBP(cone), "torch", tmp_path / "x.pt2"),
+        lambda: lf.export.export_filter(lf.FBP(cone), "astra", tmp_path / "x.npy"),
     ):
         with pytest.raises(lf.InputError, match="cone"):
             refused()

@@ -188,3 +188,11 @@ def test_a_tiny_curved_fan_near_the_source(interpolation, size, nearness, spacin
             continue
         image = torch.ones(size, size)
         assert (radon(image) - portable_call(radon, image)).abs().max() < 1e-3 * 9
+
+
+def test_tables_that_were_first_copied_under_inference_mode_serve_a_gradient():
+    radon, image = lf.Radon(lf.FanGeometry(8, 6, 12, 2.0, 4.0)), torch.ones(8, 8, requires_grad=True)
+    with torch.inference_mode():
+        portable_call(radon, torch.ones(8, 8))
+    (gradient,) = torch.autograd.grad(portable_call(radon, image).sum(), image)
+    torch.testing.assert_close(gradient, torch.autograd.grad(radon(image).sum(), image)[0], atol=1e-3, rtol=0)

@@ -48,7 +48,7 @@ def _slabs(rays: ConeRays, like: Tensor) -> list[range]:
 
 def project(volumes: Tensor, rays: ConeRays) -> Tensor:
     """Project a batch with shape (batch, slices, N, N)."""
-    count = len(volumes)
+    count = volumes.shape[0]
     frames = volumes.new_zeros(count, len(rays.table), rays.rows * rays.cells)
     for slices in _slabs(rays, volumes):
         voxels = volumes[:, slices.start : slices.stop].flatten(1)[:, None]
@@ -59,7 +59,7 @@ def project(volumes: Tensor, rays: ConeRays) -> Tensor:
 
 def back_project(sinograms: Tensor, rays: ConeRays) -> Tensor:
     """Back-project a batch with shape (batch, rows, views, cells)."""
-    frames, count = (sinograms * copy_of(rays.gains, sinograms)[:, None]).transpose(1, 2).flatten(2), len(sinograms)
+    frames, count = (sinograms * copy_of(rays.gains, sinograms)[:, None]).transpose(1, 2).flatten(2), sinograms.shape[0]
     volumes = sinograms.new_zeros(count, *rays.image_shape)
     for slices in _slabs(rays, sinograms):
         voxels = volumes[:, slices.start : slices.stop].flatten(1)

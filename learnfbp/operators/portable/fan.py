@@ -53,9 +53,9 @@ def taps_of(rays: FanRays, like: Tensor, chunk: int) -> Iterator[tuple[slice, Te
 
 def project(images: Tensor, rays: FanRays) -> Tensor:
     """Project a batch with shape (batch, N, N)."""
-    pixels, sinograms = images.flatten(1)[:, None], images.new_zeros(len(images), *rays.sinogram_shape)
+    pixels, sinograms = images.flatten(1)[:, None], images.new_zeros(images.shape[0], *rays.sinogram_shape)
     for views, cells, weights, _ in taps_of(rays, images, terms_a_step(images)):
-        sinograms[:, views].scatter_add_(2, cells.expand(len(images), -1, -1), pixels * weights)
+        sinograms[:, views].scatter_add_(2, cells.expand(images.shape[0], -1, -1), pixels * weights)
     return sinograms * copy_of(rays.gains, images)
 
 

@@ -71,10 +71,10 @@ def _steps(footprints: Footprints, like: Tensor, chunk: int) -> Iterator[tuple[s
 def project(images: Tensor, footprints: Footprints) -> Tensor:
     """Project a batch with shape (batch, N, N)."""
     pixels, taps = images.flatten(1)[:, None], footprints.taps
-    cells = images.new_zeros(len(images), len(footprints.table), footprints.cells + 2 * taps)
+    cells = images.new_zeros(images.shape[0], len(footprints.table), footprints.cells + 2 * taps)
     for views, first, weights in _steps(footprints, images, terms_a_step(images)):
         for tap, weight in enumerate(weights):
-            cells[:, views, tap:].scatter_add_(2, first.expand(len(images), -1, -1), pixels * weight)
+            cells[:, views, tap:].scatter_add_(2, first.expand(images.shape[0], -1, -1), pixels * weight)
     return cells[..., taps:-taps].contiguous()
 
 
@@ -91,7 +91,7 @@ def back_project(sinograms: Tensor, footprints: Footprints) -> Tensor:
     if torch.compiler.is_exporting():  # The graph has a copy of the code for each step.
         chunk = max(chunk, size**2 * len(footprints.table) // _MOST_EXPORTED_STEPS)
     cells = functional.pad(sinograms, (taps, taps)).permute(1, 2, 0).contiguous()
-    is_single = not torch.compiler.is_exporting() and len(sinograms) == 1
+    is_single = not torch.compiler.is_exporting() and sinograms.shape[0] == 1
     pixels = sinograms.new_zeros(size * size, sinograms.shape[0])
     for views, first, weights in _steps(footprints, sinograms, chunk):
         if is_single:
