@@ -1,6 +1,7 @@
 """Build what a `_target_` in the user's configuration names."""
 
 import inspect
+import logging
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -25,6 +26,7 @@ def called(group: str, maker: Callable[..., Any], **values: Any) -> Any:
 
 
 def _imported(group: str, name: Any) -> Callable[..., Any]:
+    logging.getLogger("hydra.utils").disabled = True  # It logs a failed import, and raises it too.
     try:
         found = hydra.utils.get_object(name)
     except (ImportError, AttributeError, TypeError, ValueError) as error:

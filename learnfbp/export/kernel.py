@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from learnfbp.export.linear import size_in_cells, spatial_kernels
+from learnfbp.export import volumes
+from learnfbp.export.linear import is_plain, size_in_cells, spatial_kernels
 from learnfbp.files import written_whole
 from learnfbp.models import Reconstructor
 
@@ -38,6 +39,8 @@ image = iradon(filtered, theta, 'linear', 'none', 1, {odd});
 
 def write(model: Reconstructor, path: Path) -> str:
     """Write float64 (2D - 1,) or (views, 2D - 1), at unit spacing and without the views' weights."""
+    if not is_plain(model):
+        return volumes.write(model, path)
     kernels, geometry, suffix = spatial_kernels(model, weighted=False), model.geometry, path.suffix.lower()
     weights = geometry.view_weights() * geometry.views / np.pi
     with written_whole(path) as partial, partial.open("wb") as stream:

@@ -7,33 +7,34 @@ import numpy as np
 
 from learnfbp.checks import InputError, needs
 from learnfbp.files import written_whole
-from learnfbp.geometry import ConeGeometry, Geometry, ParallelGeometry
+from learnfbp.geometry import Geometry, ParallelGeometry
 from learnfbp.models import FBP, Reconstructor
 
 
-def check_single_slices(model: Reconstructor) -> None:
-    """Refuse a model that needs a whole volume."""
-    needs("The model", model, ("geometry", "across_slices"), "one of learnfbp's, such as an FBP")
-    if isinstance(model.geometry, ConeGeometry):
-        raise InputError("This filter is for a cone beam, and no target can take that. Use it in learnfbp.")
-    if model.across_slices:
-        raise InputError(
-            "This filter reaches across the slices of a volume, and no target can take that. "
-            "Use it in learnfbp, or make one for single slices, with --slice-by-slice or without across_slices."
-        )
-
-
-def as_linear(model: Reconstructor) -> FBP:
-    """Return the model, if it is an FBP with a fixed filter."""
-    check_single_slices(model)
+def as_fbp(model: Reconstructor) -> FBP:
+    """Return the model, if it is an FBP."""
+    needs("The model", model, ("geometry", "is_linear_filter"), "one of learnfbp's, such as an FBP")
     if not model.is_linear_filter:
         raise InputError(
             f"This target takes one linear filter, and the {model.kind} model is not a convolution of each view: "
             "it mixes the views, or works non-linearly. Use --to torch or --to onnx."
         )
-    if not isinstance(model.geometry, ParallelGeometry):
-        raise InputError("This target takes a filter for parallel rays, and this one is for a fan. Use --to torch.")
     return cast(FBP, model)
+
+
+def is_plain(model: Reconstructor) -> bool:
+    """Tell whether an FBP is for single slices of parallel rays."""
+    return isinstance(as_fbp(model).geometry, ParallelGeometry) and not model.across_slices
+
+
+def as_linear(model: Reconstructor) -> FBP:
+    """Return the model, if it is an FBP for single slices of parallel rays."""
+    if not is_plain(model):
+        raise InputError(
+            "This target takes a filter for single slices of parallel rays, and this one is for a fan or a cone, or "
+            "reaches across the slices. Use --to kernel."
+        )
+    return as_fbp(model)
 
 
 def spatial_kernels(model: Reconstructor, weighted: bool = True) -> np.ndarray:

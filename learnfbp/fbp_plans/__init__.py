@@ -6,6 +6,7 @@ from learnfbp.fbp_plans.direct import DirectPlan
 from learnfbp.fbp_plans.fan import FanPlan
 from learnfbp.fbp_plans.fourier import FourierPlan
 from learnfbp.fbp_plans.plan import FBPPlan
+from learnfbp.fbp_plans.plan import ram_lak_kernel as ram_lak_kernel
 from learnfbp.fbp_plans.speed import faster_interpolation as faster_interpolation
 from learnfbp.geometry import ConeGeometry, FanGeometry, Geometry
 from learnfbp.operators import INTERPOLATIONS

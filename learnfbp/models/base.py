@@ -56,6 +56,15 @@ class Reconstructor(nn.Module, ABC):
     def judge_once(self, sinogram: Tensor) -> None:
         """Warn if the model does not suit a volume, given its fullest slice, and do not warn again for each slice."""
 
+    def on(self, geometry: Geometry) -> Self:
+        """Return a frozen copy for another geometry, as `load` would carry it there."""
+        file = FilterFile(self.kind, self.geometry, self.method, self.noise, *self._contents())
+        return self._from_file(file, geometry).requires_grad_(False).eval()
+
+    def for_export(self) -> "Reconstructor":
+        """Return this model in a form that `torch.export` can trace, or refuse."""
+        return self
+
     @classmethod
     def options_for_scan(cls, file: FilterFile, found: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
         """Return the options of a stored model for a scan, from those `found` in the scan and `given` as flags."""

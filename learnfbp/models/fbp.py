@@ -158,6 +158,13 @@ class FBP(Reconstructor):
     def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
         return {"": self.filter_for(sinogram, clean)}
 
+    def for_export(self) -> "FBP":
+        if self.across_slices and not self.geometry.couples_slices:
+            raise InputError(
+                "This filter reaches across any number of slices, which a program cannot. Use --to kernel."
+            )
+        return FBP(self.geometry, self.filter, across_slices=self.across_slices, **self.plan.options)
+
     def stages(self) -> Stages:
         if self.across_slices and self.window is not None:
             return WindowAcross(self.plan, self.window)

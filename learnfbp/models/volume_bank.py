@@ -2,13 +2,13 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import LearnFBPWarning
+from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.estimation import check_finite, slice_variances
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import Mixed
@@ -57,6 +57,12 @@ class VolumeBank(FilterBank):
         mixer = ConvolutionalMixer(bands, self.hidden, self.layers, dilated=True)
         mixer.mix.data[1:] = 0
         return nn.Parameter(torch.ones(1, len(self.frequencies)), requires_grad=False), mixer
+
+    def for_export(self) -> NoReturn:
+        raise InputError(
+            "This bank measures each scan across its slices, and no target can take that. "
+            "Use it in learnfbp, or learn one with --slice-by-slice."
+        )
 
     def stages(self) -> "_Pairs":
         return _Pairs(self)
