@@ -1,6 +1,5 @@
 """From Hydra's configuration to the library's objects."""
 
-import logging
 import math
 import warnings
 from collections.abc import Iterator, Sequence
@@ -29,7 +28,16 @@ CONFIG_FOLDER = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / 
 _KEYS = {"data", "geometry", "noise", "model", "fit", "trainer", "experiment"}
 _KEYS |= {"compare", "filter", "seed", "batch_size", "simulation_size", "output_dir", "save_images"}
 _KEYS |= {"vary", "loss", "optimizer", "scheduler", "callbacks", "logger"}
-_OPEN_GROUPS = ("loss.", "optimizer.", "scheduler.", "callbacks.", "logger.", "data.options.", "model._target_=")
+_OPEN_GROUPS = (
+    "loss.",
+    "optimizer.",
+    "scheduler.",
+    "callbacks.",
+    "logger.",
+    "data.options.",
+    "data.better_options.",
+    "model._target_=",
+)
 
 
 def _target(group: str, values: dict[str, Any], **offered: Any) -> Any:
@@ -175,7 +183,6 @@ def _one_line(error: Exception) -> str:
 @contextmanager
 def plain_errors() -> Iterator[None]:
     """Turn Hydra's errors into `InputError`."""
-    logging.getLogger("hydra.utils").disabled = True  # It logs a failed import, and raises it too.
     try:
         yield
     except (HydraException, OmegaConfBaseException, YAMLError) as error:

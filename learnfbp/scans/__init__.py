@@ -4,8 +4,10 @@ from learnfbp.scans.corrections import skipped as skipped
 from learnfbp.scans.imaging.preview import write_preview as write_preview
 from learnfbp.scans.imaging.rebinning import Rebinning
 from learnfbp.scans.imaging.writers import image_output as image_output
+from learnfbp.scans.readers import open_images as open_images
 from learnfbp.scans.readers import read_angles
 from learnfbp.scans.reconstruction import Reconstruction
+from learnfbp.scans.resampling import shifted as shifted
 from learnfbp.scans.settle.axis import find_axis
 from learnfbp.scans.settle.read_scan import read_scan
 from learnfbp.scans.settle.scan import Scan

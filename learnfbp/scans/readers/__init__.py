@@ -10,8 +10,9 @@ from learnfbp.scans.readers import folder, hdf5, matlab, mrc, npy, scanners, two
 from learnfbp.scans.readers.angle_files import read_angles, take_angles_beside
 from learnfbp.scans.readers.contents import Angles, Cone, Contents, Request
 from learnfbp.scans.readers.frames import FRAME_FORMATS
+from learnfbp.scans.readers.stored import Stored
 
-__all__ = ["FORMATS", "Angles", "Cone", "Contents", "Request", "read_angles", "read_contents"]
+__all__ = ["FORMATS", "Angles", "Cone", "Contents", "Request", "open_images", "read_angles", "read_contents"]
 
 
 class Format(NamedTuple):
@@ -103,3 +104,10 @@ def read_contents(path: Path, request: Request) -> Contents:
         if not contents.angle_problem:
             contents.angles = contents.angles or contents.nominal_angles
         return contents
+
+
+def open_images(path: Path) -> Stored:
+    """Open one image or a stack of them as (slices, rows, columns), with the values that the file has."""
+    if (data := read_contents(path, Request(None)).data) is None or len(data.shape) not in (2, 3):
+        raise InputError(f"{path} holds no image. Give one, or a stack with the slices first.")
+    return data if len(data.shape) == 3 else data.with_axis(0)

@@ -1,0 +1,41 @@
+"""Check that a target shows the same object as its scan, in the same place and the same unit."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.geometry import Geometry
+from learnfbp.models import FBP
+from learnfbp.operators import Radon
+
+_COARSE_CELLS = 48  # Both are compared at the resolution of so many cells, where noise hardly counts.
+_INNER = 0.45  # The radius in which they are, as a share of the image's or the detector's width.
+_LEAST_CORRELATION = 0.9
+_MOST_SCALE = 1.25
+_BETTER_TURNED = 0.5  # A turned or mirrored target is the right one if it leaves under this share of the misfit.
+
+
+def mismatch(sinogram: Tensor, target: Tensor, geometry: Geometry) -> str | None:
+    """Say what is wrong with a pair, if anything. The target is scanned anew, so that both have the same artefacts."""
+    fbp = FBP(geometry, f"hann:{min(1.0, _COARSE_CELLS / geometry.detectors)}", pad_edges=True)
+    radon, width = Radon(geometry, "linear"), min(geometry.width, geometry.detectors * geometry.axis_spacing)
+    inside = torch.from_numpy(np.hypot(*geometry.pixel_positions()) < _INNER * width)
+
+    def seen(views: Tensor) -> Tensor:
+        values = fbp(views)[..., inside].flatten().double()
+        return values - values.mean()
+
+    def correlation(other: Tensor) -> float:
+        return float(torch.nn.functional.cosine_similarity(measured, other, 0, 1e-300))
+
+    measured, given = seen(sinogram), seen(radon(target))
+    turned = [side.rot90(turns, (-2, -1)) for side in (target, target.flip(-1)) for turns in range(4)][1:]
+    own, best = correlation(given), max(correlation(seen(radon(one))) for one in turned)
+    if best > _LEAST_CORRELATION and 1 - best < _BETTER_TURNED * (1 - own):
+        return "the target is turned or mirrored against the scan. Turn it as `learnfbp reconstruct` shows the scan"
+    if own < _LEAST_CORRELATION:
+        return f"their images correlate at only {own:.2f}. Check the order of the files, the pixel size and the axis"
+    scale = float(given.square().sum() / (measured @ given))
+    if not 1 / _MOST_SCALE < scale < _MOST_SCALE:
+        return f"the target's values are {scale:.3g} times the scan's. Give both in one unit"
+    return None

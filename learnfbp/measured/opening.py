@@ -1,0 +1,81 @@
+"""Find the scans that a configuration names, and decide on each as `reconstruct` would."""
+
+import glob
+import math
+import zipfile
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from learnfbp.checks import InputError
+from learnfbp.files import PathLike, natural_order
+from learnfbp.geometry import Geometry
+from learnfbp.models import takes
+from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.storage import FilterFile
+
+Paths = PathLike | Sequence[PathLike]
+Options = Mapping[str, Any] | None
+
+
+def expanded(key: str, paths: Paths) -> list[Path]:
+    """Return the files or folders of a path, of a pattern with *, or of a list of those."""
+    found: list[Path] = []
+    for one in paths if isinstance(paths, list | tuple) else [paths]:
+        path = Path(str(one)).expanduser()
+        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path))), key=natural_order)  # noqa: PTH207
+        if not matches:
+            raise InputError(
+                f"{key} names {one}, and nothing has that name. Give a scan, or a pattern such as 'low/*.h5'."
+            )
+        found += matches
+    if not found:
+        raise InputError(f"{key} is empty. Give a scan, or a pattern such as 'low/*.h5'.")
+    return found
+
+
+def opened(path: Path, options: Options, **fixed: Any) -> Reconstruction:
+    """Read and correct a scan. `options` are the flags of `reconstruct`, with `_` for `-`, and so have degrees."""
+    given: dict[str, Any] = {
+        key.replace("-", "_"): tuple(value) if isinstance(value, list) else value
+        for key, value in (options or {}).items()
+    }
+    if unknown := [
+        key for key in given if not (takes(read_scan, key) or takes(Reconstruction, key)) or key == "filter"
+    ]:
+        raise InputError(
+            f"Unknown option {unknown[0]!r} for a scan. Give flags of `learnfbp reconstruct`, such as axis."
+        )
+    if given.get("angle_range"):
+        given["angle_range"] = tuple(map(math.radians, given["angle_range"]))
+    scan = read_scan(path, **{key: value for key, value in given.items() if takes(read_scan, key)})
+    chosen = {key: value for key, value in given.items() if not takes(read_scan, key)}
+    return Reconstruction(scan, "ram-lak", **chosen | {key: value for key, value in fixed.items() if value is not None})
+
+
+def _is_filter_file(path: Path) -> bool:
+    if not zipfile.is_zipfile(path):
+        return False
+    with zipfile.ZipFile(path) as archive:
+        return "metadata.npy" in archive.namelist()
+
+
+def geometry_of(
+    path: Paths | None, image_size: int | None = None, pixel_size: float | None = None, options: Options = None
+) -> Geometry:
+    """Return the rays of a filter file, or those that `reconstruct` finds for a scan.
+
+    Args:
+        path: The file or the scan. Of several, the first counts.
+        image_size: By default the file's, or as many pixels as span the scan's detector.
+        pixel_size: By default the file's, or the scan's spacing at the axis.
+        options: Flags of `reconstruct` for the scan, as for `Scans`.
+    """
+    if path is None:
+        raise InputError("geometry=file needs a scan or a filter file. Add geometry.path=... to the command.")
+    first = expanded("geometry.path", path)[0]
+    geometry = FilterFile.read(first).geometry if _is_filter_file(first) else opened(first, options).geometry
+    pixel = pixel_size or geometry.pixel_size
+    scale = geometry.pixel_size / pixel
+    depth = {"slices": max(1, round(geometry.image_shape[0] * scale))} if geometry.couples_slices else {}
+    return geometry.replace(image_size=image_size or round(geometry.image_size * scale), pixel_size=pixel, **depth)
