@@ -84,7 +84,7 @@ def _cut_out(block: Block, volume: np.ndarray) -> None:
 def _sample(block: Block) -> np.ndarray:
     random = block.random
     volume = np.full(block.shape, random.uniform(0, 1), "f4")
-    for _ in range(random.integers(1, 5)):
+    for _ in range(random.integers(2, 6)):
         before = volume.copy()
         _LAYERS[random.integers(len(_LAYERS))](block, volume)
         if block.chance(0.25):  # Faint things, as in soft tissue.
@@ -103,7 +103,7 @@ def _sample(block: Block) -> np.ndarray:
 class Shapes(Source):
     """Endless samples with grains, pores, walls, fibres, texture and blur. Their greatest value is 1.
 
-    A sample is one to four layers of random structures, mostly within an outline. It is made with twice the pixels a
+    A sample is two to five layers of random structures, mostly within an outline. It is made with twice the pixels a
     side, from which it is projected. Fine structures have the same size in pixels at any size of the image.
 
     Args:

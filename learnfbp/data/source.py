@@ -84,13 +84,15 @@ class Source(ABC):
 
     def volumes(self, split: str, indices: Sequence[int], slices: int, size: int) -> Tensor:
         """Return float32 volumes with shape (len(indices), slices, size, size)."""
-        raise InputError(
-            f"{type(self).__name__} has single images, and a cone or a filter across slices needs volumes. "
-            "Use data=volumes or data=shapes."
-        )
+        raise NotImplementedError
 
-    def prepare_volumes(self, slices: int, size: int) -> None:  # noqa: B027
-        """Learn the shape of the volumes that will be asked for, if their number depends on it."""
+    def prepare_volumes(self, slices: int, size: int) -> None:
+        """Learn the shape of the volumes that will be asked for. A source whose count depends on it overrides this."""
+        if type(self).volumes is Source.volumes:
+            raise InputError(
+                f"{type(self).__name__} has single images, and a cone or a filter across slices needs volumes. "
+                "Use data=volumes or data=shapes."
+            )
 
     def observations(self, split: str, indices: Sequence[int]) -> Tensor:
         """Return the measured sinograms of a source that has a `geometry`."""

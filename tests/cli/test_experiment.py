@@ -44,7 +44,8 @@ def test_train_then_evaluate(cli):
     report = Path("run/report.html").read_text()
     assert report.count("data:image/png") == 10 and "http" not in report.replace("base64", " ").split("<img")[0]
     tags = EventAccumulator("run/tensorboard/fbp").Reload().Tags()
-    assert set(tags["scalars"]) == {"loss/train", "loss/validation"} and len(tags["images"]) == 2
+    assert set(tags["scalars"]) == {"loss/train", "loss/validation", "psnr/validation", "ssim/validation"}
+    assert len(tags["images"]) == 2
     assert torch.load("run/checkpoints/fbp.ckpt", weights_only=True)["global_step"] == 20
 
     cli(

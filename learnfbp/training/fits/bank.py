@@ -26,7 +26,7 @@ from learnfbp.training.task import Result, Task
 from learnfbp.training.volume_examples import Stack
 
 _PIXELS_TO_START = 2**22  # The linear mix has a handful of numbers, so images with this many pixels fix it.
-_MOST_IMAGES = 4096
+_MOST_IMAGES, _DRAWS_OF_A_VOLUME = 4096, 4
 # The learning rates, as shares of `fit.learning_rate`. At the end the network has settled, and whitening magnifies
 # any change of the windows, so those steps are small.
 _NETWORK_RATE, _FINAL_NETWORK_RATE, _WINDOW_RATE = 1 / 20, 1 / 2000, 1 / 100
@@ -84,7 +84,9 @@ def images_to_cache(bank: FilterBank, data: DataModule, steps: int) -> int:
     """Return as many as fit in the cache, and as the steps can use."""
     pixels = math.prod(data.image_shape)
     fitting = patches.CACHED_VALUES // (pixels * (len(bank.mixer.mix) + 1))
-    return max(1, min(fitting, _MOST_IMAGES, math.ceil(steps * patches.PATCHES_A_STEP * patches.PATCH**2 / pixels)))
+    most = _MOST_IMAGES // math.prod(data.image_shape[:-2])
+    most = min(most, _DRAWS_OF_A_VOLUME * data.source.count("train")) if data.has_volumes else most
+    return max(1, min(fitting, most, math.ceil(steps * patches.PATCHES_A_STEP * patches.PATCH**2 / pixels)))
 
 
 @torch.no_grad()
@@ -118,6 +120,9 @@ def adam(task: Task) -> Result:
     bank = new_bank(task, layers=7, filters=4, hidden=32)
     trained_on = _start(bank, data)
     first = train_on_patches(task, bank, _cache(bank, data, fit.pixel_steps), "bank-patches")
+    if not (bank.windows.requires_grad or callable(fit.loss)):  # Nothing is left to train.
+        bank.trained_on = trained_on
+        return Result(bank, first)
     rates = [(fit.learning_rate * _FINAL_NETWORK_RATE, [*bank.mixer.network.parameters()])]
     if bank.windows.requires_grad:
         rates.append((fit.learning_rate * _WINDOW_RATE, [bank.windows]))
