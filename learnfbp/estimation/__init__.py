@@ -1,5 +1,10 @@
 """What a sinogram tells about itself: its noise, its signal, and whether the object fits on the detector."""
 
+from learnfbp.estimation.detector import blur_of_frames as blur_of_frames
+from learnfbp.estimation.detector import deblurred as deblurred
+from learnfbp.estimation.detector import detector_blur as detector_blur
+from learnfbp.estimation.detector import noise_law as noise_law
+from learnfbp.estimation.detector import variances as variances
 from learnfbp.estimation.imitation import NoiseModel, noise_model
 from learnfbp.estimation.rows import NoiseSample as NoiseSample
 from learnfbp.estimation.rows import noise_sample as noise_sample

@@ -21,6 +21,7 @@ from learnfbp.filters.auto import auto_window as auto_window
 from learnfbp.filters.closed_forms import clean_window as clean_window
 from learnfbp.filters.closed_forms import image_window as image_window
 from learnfbp.filters.closed_forms import plane_window as plane_window
+from learnfbp.filters.closed_forms import streak_window as streak_window
 from learnfbp.filters.names import FILTERS as FILTERS
 from learnfbp.filters.names import FilterLike as FilterLike
 from learnfbp.filters.names import as_filter as as_filter

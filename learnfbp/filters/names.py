@@ -68,7 +68,7 @@ def filter_path(text: str | PathLike) -> Path:
     if isinstance(text, str) and not path.exists() and path.suffix.lower() != ".npz" and len(path.parts) < 2:
         raise InputError(
             f"Unknown filter {text!r}. Give a filter file, or choose from: {', '.join(FILTERS)}. "
-            "`learnfbp reconstruct` also takes learn and learn:STRENGTH."
+            "`learnfbp reconstruct` also takes learn, learn:STRENGTH, loop and tv."
         )
     return path
 
