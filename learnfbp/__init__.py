@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from learnfbp.checks import InputError, LearnFBPWarning
     from learnfbp.filters import Filter, Window, estimate_noise
     from learnfbp.geometry import ConeGeometry, FanGeometry, ParallelGeometry
-    from learnfbp.models import FBP, FilterBank, Spectral, load
+    from learnfbp.models import FBP, FilterBank, FilterLoop, Spectral, load
     from learnfbp.operators import BackProjection, Radon
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "FanGeometry",
     "Filter",
     "FilterBank",
+    "FilterLoop",
     "InputError",
     "LearnFBPWarning",
     "ParallelGeometry",
@@ -33,7 +34,7 @@ __all__ = [
 ]
 
 _CORE = ("checks", "geometry", "operators", "filters", "models")
-_PACKAGES = (*_CORE, "data", "metrics", "training", "evaluation", "scans", "export")
+_PACKAGES = (*_CORE, "data", "metrics", "training", "evaluation", "scans", "measured", "export")
 
 
 def __getattr__(name: str) -> Any:

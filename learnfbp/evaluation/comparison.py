@@ -20,7 +20,12 @@ from learnfbp.files import PathLike, written_whole
 from learnfbp.training import Fitter, mean_loss
 
 CLOSED_FORMS = ("analytic", "analytic-clean-ramp", "analytic-expected", "analytic-fov", "exact")
-_SLOWER_BASELINES = {"fbp": ["analytic", "exact"], "svd": ["analytic", "tikhonov", "truncated-svd"], "bank": ["tv"]}
+_SLOWER_BASELINES = {
+    "fbp": ["analytic", "exact"],
+    "svd": ["analytic", "tikhonov", "truncated-svd"],
+    "bank": ["tv"],
+    "loop": ["tv", "loop"],
+}
 
 
 @dataclass(frozen=True)
@@ -106,8 +111,6 @@ def baselines(fitter: Fitter, brief: bool = False) -> list[str]:
         return ["ram-lak", "auto"]
     if not brief:
         names += _SLOWER_BASELINES.get(kind, ["exact"])
-    if fitter.data.has_volumes and "tv" in names:
-        names.remove("tv")
     for split, dependent in (("train", CLOSED_FORMS), ("validation", ("tuned-window", "tv"))):
         try:
             fitter.data.source.count(split)

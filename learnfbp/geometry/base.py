@@ -18,6 +18,7 @@ SAME_ANGLE = 2e-6
 # A gap is a missing wedge if it is this multiple of the next widest, and this angle. Less is uneven sampling.
 _WEDGE_OVER_NEXT, _LEAST_WEDGE = 8, math.radians(15)
 _SAME_LENGTH, _SAME_AXIS = 1e-5, 1e-3  # A relative difference, and one in cells, that rounding explains.
+_FEW_VIEWS = 0.5  # Directions in a half circle, for each cell. Full sampling takes 1.6.
 _SAME_VIEWS = 0.02  # Scans sample alike with this share more or fewer views, as when some were dropped.
 _COUNTS_AND_PLACES = ("image_size", "angles", "detectors", "axis", "rows", "slices", "middle_row", "roll")
 
@@ -123,9 +124,24 @@ class Geometry(ABC):
         distinct = np.unique(self.angles)
         return float(np.ptp(distinct) + np.median(np.diff(distinct))) if len(distinct) > 1 else 0.0
 
+    @property
+    def has_few_views(self) -> bool:
+        """Whether the views are so far apart that streaks, and not noise, limit what a filter can do."""
+        cells = min(self.width / self.axis_spacing, self.detectors)
+        return float(self.directions().gaps.mean()) * cells > math.pi / _FEW_VIEWS
+
     def slices_from(self, rows: int) -> int:
         """Return how many slices a scan with so many rows gives."""
         return rows
+
+    def with_all_slices(self) -> Self:
+        """Return the geometry with as many more slices on each side as its rays pass through."""
+        return self
+
+    def thin_part(self, rows: int, around: int, present: int) -> tuple[Self, range]:
+        """Return the geometry and the numbers of some rows `around` one, in a scan that has `present` rows."""
+        first = min(max(around - rows // 2, 0), max(present - rows, 0))
+        return self, range(first, min(first + rows, present))
 
     def pixel_positions(self) -> tuple[np.ndarray, np.ndarray]:
         """Return x with shape (1, N) and y with shape (N, 1)."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -119,6 +120,20 @@ class ConeGeometry(Geometry):
 
     def slices_from(self, rows: int) -> int:
         return self.slices
+
+    def with_all_slices(self) -> Self:
+        distances = self.source_axis + np.array([[-0.5], [0.5]]) * self.width
+        heights = self.row_positions()[[0, -1]] * distances / self.source_detector
+        needed = np.abs(heights - self.slice_positions().mean()).max() / self.pixel_size - (self.slices - 1) / 2
+        margin = min(max(0, math.ceil(needed)), (MAX_IMAGE_SIZE - self.slices) // 2)
+        return self.replace(slices=self.slices + 2 * margin)
+
+    def thin_part(self, rows: int, around: int, present: int) -> tuple[Self, range]:
+        """Only the rows about the source's plane give slices by themselves, so those are taken."""
+        rows = min(rows, self.rows)
+        first = min(max(round(self.middle_row - (rows - 1) / 2), 0), self.rows - rows)
+        slices = max(1, round(rows * self.row_spacing * self.source_axis / self.source_detector / self.pixel_size))
+        return self.replace(rows=rows, slices=slices, middle_row=self.middle_row - first), range(first, first + rows)
 
     def row_positions(self) -> np.ndarray:
         """Return each row's height above the source's plane, on the detector."""

@@ -10,15 +10,25 @@ from learnfbp.models.bank import check_layers as check_layers
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import check_svd_size as check_svd_size
 from learnfbp.models.fbp import FBP
+from learnfbp.models.iteration import Facts as Facts
+from learnfbp.models.iteration import Iterative as Iterative
+from learnfbp.models.iteration import Solver as Solver
+from learnfbp.models.iteration import measure as measure
 from learnfbp.models.loading import MODELS as MODELS
 from learnfbp.models.loading import kind_of as kind_of
 from learnfbp.models.loading import load
 from learnfbp.models.loading import rebuilt as rebuilt
+from learnfbp.models.loop.course import Course as Course
+from learnfbp.models.loop.doubts import Doubts as Doubts
+from learnfbp.models.loop.model import MAX_ROUNDS as MAX_ROUNDS
+from learnfbp.models.loop.model import FilterLoop
+from learnfbp.models.loop.rounds import State as State
 from learnfbp.models.mixers import Mixer as Mixer
 from learnfbp.models.network import Maker as Maker
 from learnfbp.models.network import Network
 from learnfbp.models.network import name_of as name_of
 from learnfbp.models.primal_dual import PrimalDual
+from learnfbp.models.scan_variation import ScanVariation
 from learnfbp.models.spectral import Discrepancy, Spectral
 from learnfbp.models.stages import Stages as Stages
 from learnfbp.models.stages import WindowAcross as WindowAcross
@@ -28,15 +38,19 @@ from learnfbp.models.volume_bank import BANDS_A_SLICE as BANDS_A_SLICE
 from learnfbp.models.volume_bank import OFFSETS as OFFSETS
 from learnfbp.models.volume_bank import VolumeBank
 from learnfbp.models.volume_bank import neighbours as neighbours
+from learnfbp.models.workspace import InMemory as InMemory
+from learnfbp.models.workspace import Work as Work
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = [
     "FBP",
     "Discrepancy",
     "FilterBank",
+    "FilterLoop",
     "Network",
     "PrimalDual",
     "Reconstructor",
+    "ScanVariation",
     "Spectral",
     "TotalVariation",
     "UNet",

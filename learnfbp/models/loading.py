@@ -9,12 +9,21 @@ from learnfbp.models.asking import takes
 from learnfbp.models.bank import FilterBank
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.fbp import FBP
+from learnfbp.models.loop.model import FilterLoop
 from learnfbp.models.network import Maker, Network
+from learnfbp.models.scan_variation import ScanVariation
 from learnfbp.models.spectral import Spectral
 from learnfbp.models.volume_bank import VolumeBank
 from learnfbp.storage import FilterFile
 
-MODELS: dict[str, type[Reconstructor]] = {"fbp": FBP, "svd": Spectral, "bank": FilterBank, "module": Network}
+MODELS: dict[str, type[Reconstructor]] = {
+    "fbp": FBP,
+    "svd": Spectral,
+    "bank": FilterBank,
+    "loop": FilterLoop,
+    "tv": ScanVariation,
+    "module": Network,
+}
 
 
 def load(path: PathLike, geometry: Geometry | None = None, model: Maker | None = None) -> Reconstructor:

@@ -1,28 +1,37 @@
 """Total variation: an iterative reconstruction, as a baseline for the filters."""
 
-import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
 from learnfbp.checks import flag, real_number, whole_number
-from learnfbp.geometry import Geometry, refuse_cone
+from learnfbp.geometry import Geometry
 from learnfbp.models.fbp import FBP
+from learnfbp.models.workspace import InMemory, Stack, Workspace
 from learnfbp.operators import BackProjection, Radon, check_tensor
 from learnfbp.precision import full_precision
 
 _POWER_ITERATIONS, _NORM_MARGIN = 8, 1.1
+_NORM_ROWS, _CONE_MARGIN = 8, 1.3  # The norm of a cone is taken on so few rows, and is larger on all of them.
 # The steps suit the frequency, in cycles per cell, at which the data stops to matter and the penalty takes over.
 _TURNING_FREQUENCY = 0.06
 
 
-def _differences(image: Tensor) -> Tensor:
-    return torch.stack([functional.pad(image.diff(dim=-2), (0, 0, 0, 1)), functional.pad(image.diff(dim=-1), (0, 1))])
+def _differences(images: Tensor, depth: int) -> Tensor:
+    """Map (slices, N, N) to (slices, directions, N, N). Each `depth` slices are a volume, if that is more than one."""
+    parts = [functional.pad(images.diff(dim=-2), (0, 0, 0, 1)), functional.pad(images.diff(dim=-1), (0, 1))]
+    if depth > 1:
+        parts.append(functional.pad(images.unflatten(0, (-1, depth)).diff(dim=1), (0, 0, 0, 0, 0, 1)).flatten(0, 1))
+    return torch.stack(parts, dim=1)
 
 
-def _differences_transposed(field: Tensor) -> Tensor:
-    return -functional.pad(field[0], (0, 0, 1, 0)).diff(dim=-2) - functional.pad(field[1], (1, 0)).diff(dim=-1)
+def _differences_transposed(field: Tensor, depth: int) -> Tensor:
+    total = -functional.pad(field[:, 0], (0, 0, 1, 0)).diff(dim=-2) - functional.pad(field[:, 1], (1, 0)).diff(dim=-1)
+    if depth > 1:
+        total -= functional.pad(field[:, 2].unflatten(0, (-1, depth)), (0, 0, 0, 0, 1, 0)).diff(dim=1).flatten(0, 1)
+    return total
 
 
 class TotalVariation(nn.Module):
@@ -37,6 +46,8 @@ class TotalVariation(nn.Module):
         interpolation: That of `Radon`.
         iterations: The number of steps.
         nonnegative: Allow no value below zero.
+        across_slices: Take the last leading dimension as the slices of a volume, or a cone's rows, and penalise the
+            differences between slices too.
     """
 
     def __init__(
@@ -46,9 +57,10 @@ class TotalVariation(nn.Module):
         interpolation: str = "exact",
         iterations: int = 50,
         nonnegative: bool = False,
+        across_slices: bool = False,
     ) -> None:
         super().__init__()
-        refuse_cone(geometry, "Total variation")
+        self.across_slices = flag("across_slices", across_slices)
         self.geometry, self.weight = geometry, real_number("weight", weight, least=0)
         self.iterations, self.nonnegative = whole_number("iterations", iterations), flag("nonnegative", nonnegative)
         self.radon, self.back = Radon(geometry, interpolation), BackProjection(geometry, interpolation)
@@ -60,8 +72,9 @@ class TotalVariation(nn.Module):
         ramp = torch.fft.rfftfreq(geometry.detectors).clamp(lowest, highest)
         scale = 1 / (_NORM_MARGIN * self._norm(ramp))
         self._step = scale * min(max(_TURNING_FREQUENCY, lowest), highest)
-        # Half of what convergence allows goes to the data, and half to the differences, whose norm is below 8.
-        self._data_steps, self._penalty_step = ramp * scale / (2 * self._step), 1 / (16 * self._step)
+        # Half of what convergence allows goes to the data, and half to the differences, with a norm of 4 a direction.
+        self._data_steps = ramp * scale / (2 * self._step)
+        self._penalty_step = 1 / (8 * (2 + across_slices) * self._step)
 
     @property
     def method(self) -> str:
@@ -72,12 +85,14 @@ class TotalVariation(nn.Module):
         return torch.fft.irfft(torch.fft.rfft(views) * gains, self.geometry.detectors)
 
     def _norm(self, ramp: Tensor) -> float:
-        """Return the largest eigenvalue of A^T ramp A."""
-        image, norm = torch.randn(self.geometry.image_shape, generator=torch.Generator().manual_seed(0)) + 1, 1.0
+        """Return the largest eigenvalue of A^T ramp A. Of a cone, some rows tell it."""
+        thin, _ = self.geometry.thin_part(_NORM_ROWS, 0, _NORM_ROWS)
+        radon, back = Radon(thin, self.radon.interpolation), BackProjection(thin, self.radon.interpolation)
+        image, norm = torch.randn(thin.image_shape, generator=torch.Generator().manual_seed(0)) + 1, 1.0
         for _ in range(_POWER_ITERATIONS):
-            image = self.back(self._filtered(self.radon(image / image.norm()), ramp)) / self.geometry.pixel_size**2
+            image = back(self._filtered(radon(image / image.norm()), ramp)) / thin.pixel_size**2
             norm = float(image.norm())
-        return norm * self.geometry.pixel_size**2
+        return norm * thin.pixel_size**2 * (_CONE_MARGIN if thin.couples_slices else 1)
 
     def forward(self, sinogram: Tensor) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
@@ -88,14 +103,42 @@ class TotalVariation(nn.Module):
     def solve(self, sinogram: Tensor, weights: Tensor) -> Tensor:
         """Reconstruct with other `weights`, whose shape broadcasts against the batch's."""
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
-        weights, steps = weights.to(sinogram)[..., None, None], self._data_steps.to(sinogram)
-        image = ahead = self.start(sinogram) + torch.zeros_like(weights)
-        residual, field = torch.zeros((), dtype=sinogram.dtype), torch.zeros_like(_differences(image))
-        for _ in range(self.iterations if image.numel() else 0):
-            residual = (residual + steps * torch.fft.rfft(self.radon(ahead) - sinogram)) / (1 + steps)
-            field = field + self._penalty_step * _differences(ahead)
-            field = field * (weights / torch.hypot(*field).clamp(min=torch.finfo(field.dtype).tiny)).clamp(max=1)
-            push = self.back(torch.fft.irfft(residual, self.geometry.detectors)) + _differences_transposed(field)
-            moved = (image - self._step * push).clamp(min=0 if self.nonnegative else -math.inf)
-            image, ahead = moved, 2 * moved - image
+        geometry, items = self.geometry, len(self.geometry.sinogram_shape)
+        batch = torch.broadcast_shapes(sinogram.shape[:-items], weights.shape)
+        scans = sinogram.expand(*batch, *geometry.sinogram_shape)
+        if scans.numel() == 0:
+            return sinogram.new_zeros(*batch, *geometry.image_shape)
+        is_volume = scans.ndim > 2 and (self.across_slices or geometry.couples_slices)
+        rows = scans.shape[-3] if is_volume else 1
+        start = self.start(sinogram).expand(*batch, *geometry.image_shape)
+        each = weights.to(sinogram).reshape(*weights.shape, *[1] * items).expand(*start.shape[:-2], 1, 1)
+        space = InMemory(rows, geometry.slices_from(rows))
+        stacks = (one.reshape(-1, *one.shape[-2:]) for one in (scans, start, each))
+        return self.iterate(space, *stacks).reshape(start.shape)
+
+    def iterate(self, space: Workspace, rows: Stack, start: Stack, weights: Tensor) -> Stack:
+        """Minimise from `start`. There is one weight, or in memory one for each slice, with shape (slices, 1, 1)."""
+
+        def dual_step(measured: Tensor, made: Tensor, *before: Tensor) -> list[Tensor]:
+            steps = self._data_steps.to(made)
+            spectra = steps * torch.fft.rfft(made - measured) + (torch.view_as_complex(before[0]) if before else 0)
+            spectra = spectra / (1 + steps)
+            return [torch.view_as_real(spectra), torch.fft.irfft(spectra, self.geometry.detectors)]
+
+        def primal_step(
+            depth: int, own: slice, push: Tensor, image: Tensor, ahead: Tensor, *before: Tensor
+        ) -> list[Tensor]:
+            depth = depth if self.across_slices else 1
+            field = _differences(ahead, depth).mul_(self._penalty_step).add_(before[0] if before else 0)
+            sizes = field.square().sum(1).sqrt_().clamp_(min=torch.finfo(field.dtype).tiny)
+            field *= (weights.to(field) / sizes).clamp_(max=1)[:, None]
+            moved = image - self._step * (push + _differences_transposed(field, depth))
+            moved = moved.clamp_(min=0) if self.nonnegative else moved
+            return [moved[own], (2 * moved - image)[own], field[own]]
+
+        duals: Sequence[Stack] = ()
+        image, *others = start, start
+        for _ in space.counted(self.iterations):
+            duals = space.each(dual_step, rows, space.project(self.radon, others[0]), *duals[:1])
+            image, *others = space.with_neighbours(primal_step, space.spread(self.back, duals[1]), image, *others)
         return image

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 import torch
 
 from learnfbp.training.adam import Stage
+from learnfbp.training.fits import NETWORKS
 from learnfbp.training.fitter import Fitter
 
 # What is usual where the count depends on the data. A training step, forward and backward, is the unit.
@@ -42,6 +43,8 @@ def expected_seconds(fitter: Fitter, names: Iterable[str]) -> float:
 
     total = batches("test") * (making + len(methods) * step)
     for kind, method in methods:
+        if kind in NETWORKS:
+            continue
         if kind == "bank":
             total += fitter.settings.pixel_steps * _PATCH_SECONDS
         elif method == "adam":

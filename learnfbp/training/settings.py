@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from learnfbp.checks import InputError, flag, one_of, positive_number, whole_number
-from learnfbp.models import MAX_FILTERS, MAX_HIDDEN, MODELS, Maker, Network, check_layers, takes
+from learnfbp.models import MAX_FILTERS, MAX_HIDDEN, MAX_ROUNDS, MODELS, Maker, Network, check_layers, takes
 from learnfbp.operators import INTERPOLATIONS
 
 Loss = str | Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
@@ -31,6 +31,8 @@ class ModelSettings:
         across_slices: Let the model and the baselines read across the slices of each volume.
         pad_edges: As for `FBP`, for objects that are wider than the detector.
         network: The class of your own module, or a `partial` of it. It is called with `geometry=`.
+        rounds: Those of a loop. By default it chooses them.
+        pretrained: Whether a loop starts from the weights in the package.
     """
 
     kind: str = "fbp"
@@ -43,10 +45,15 @@ class ModelSettings:
     across_slices: bool = False
     pad_edges: bool = False
     network: Maker | None = None
+    rounds: int | None = None
+    pretrained: bool = True
 
     def __post_init__(self) -> None:
         if self.network is not None:
             object.__setattr__(self, "kind", Network.kind)
+        if self.rounds is not None:
+            whole_number("model.rounds", self.rounds, most=MAX_ROUNDS)
+        flag("model.pretrained", self.pretrained)
         if one_of("model", self.kind, MODELS) == Network.kind and self.network is None:
             raise InputError("A model of the kind `module` needs its class. Set model._target_.")
         flag("model.across_slices", self.across_slices)

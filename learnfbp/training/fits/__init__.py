@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from learnfbp.training.fits import bank, fbp, network, svd, variation
+from learnfbp.training.fits import bank, fbp, loop, network, svd, variation
 from learnfbp.training.task import Result, Task
 
 # The methods that look at the data, for each kind of model. `FILTERS` has those that do not.
@@ -24,6 +24,7 @@ METHODS: dict[str, dict[str, Callable[[Task], Result]]] = {
         "truncated-svd": svd.truncated,
     },
     "bank": {"adam": bank.adam, "self-supervised": bank.self_supervised},
+    "loop": {"adam": loop.adam, "loop": loop.shipped},
     "module": {"adam": network.adam},
     "iterative": {"tv": variation.tuned, "total-variation": variation.tuned},
 }

@@ -22,7 +22,9 @@ def tuned(task: Task) -> Result:
     """Try four weights at a time until the best has a neighbour on each side, and fit a parabola through those."""
     data, geometry = task.data, task.data.geometry
     available = data.source.count("validation")
-    count = min(available, _MOST_IMAGES, max(_FEWEST_IMAGES, _WORK // (geometry.image_size**2 * geometry.views)))
+    slices = math.prod(data.image_shape[:-2])
+    wanted = min(_MOST_IMAGES, max(_FEWEST_IMAGES, _WORK // (geometry.image_size**2 * geometry.views)))
+    count = min(available, math.ceil(wanted / slices))
     # Every process tunes on the same images, spread over the split, and so finds the same weight.
     sinograms, truths = data.example_batch(
         "validation", np.linspace(0, available - 1, count).round().astype(int).tolist()
@@ -33,13 +35,17 @@ def tuned(task: Task) -> Result:
     # Data that was not projected from the image's own pixels suits any interpolation, so the fastest serves.
     is_free = task.model.interpolation is None and task.interpolation == "linear"
     interpolation = faster_interpolation(geometry, count) if is_free else task.interpolation
-    model = TotalVariation(geometry, guess, interpolation, nonnegative=bool(truths.min() >= 0))
+    is_positive, is_across = bool(truths.min() >= 0), task.model.across_slices
+    model = TotalVariation(geometry, guess, interpolation, nonnegative=is_positive, across_slices=is_across)
 
     losses: dict[int, float] = {}
     powers = [-3, -2, -1, 0]
     for _ in track(iter(range(_MOST_ROUNDS)), "Tuning total variation"):
-        images = model.solve(sinograms, guess * _FACTOR ** torch.tensor(powers)[:, None])
-        errors = (images - truths).double().square().mean((2, 3))
+        images = model.solve(
+            sinograms,
+            guess * _FACTOR ** torch.tensor(powers).reshape(-1, *[1] * (sinograms.ndim - len(geometry.sinogram_shape))),
+        )
+        errors = (images - truths).double().square().flatten(2).mean(2)
         losses |= dict(zip(powers, errors.clamp(min=1e-300).log().mean(1).tolist(), strict=True))
         best = min(losses, key=losses.__getitem__)
         if best - 1 in losses and best + 1 in losses:

@@ -1,0 +1,232 @@
+"""What the models share that go back and forth between the image and the scan."""
+
+import math
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple, NoReturn
+
+import numpy as np
+import scipy.ndimage
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from learnfbp.checks import InputError, flag
+from learnfbp.estimation import (
+    LEAST_CELLS,
+    LEAST_VIEWS,
+    check_finite,
+    deblurred,
+    detector_blur,
+    is_truncated,
+    noise_law,
+    slice_variances,
+    variances,
+)
+from learnfbp.fbp_plans import faster_interpolation
+from learnfbp.filters import QuietAuto
+from learnfbp.geometry import MAX_HALF_FAN, MAX_IMAGE_SIZE, Geometry
+from learnfbp.models.base import Reconstructor
+from learnfbp.models.fbp import FBP
+from learnfbp.models.workspace import InMemory, Stack, Workspace
+from learnfbp.operators import Radon, check_tensor
+from learnfbp.precision import full_precision
+
+_WIDER = 1.5  # An object that is wider than the detector is worked on over this multiple of the detector's width.
+_BROAD = 1 / 24  # Of the cells. What is broader than this in such a scan is left as FBP has it.
+_OUTSIDE, _DEVIATIONS = 0.02, 4  # A ray meets something above this share of the highest, plus so much of its noise.
+_SMOOTHED_CELLS = 5
+
+
+class Facts(NamedTuple):
+    """What is measured once for a whole scan.
+
+    Attributes:
+        blur: That of the detector, in cells.
+        growth: How fast the noise's variance grows with the line integral, if that is known.
+        is_wide: Whether the object is wider than the detector.
+        leaves_image: Whether it reaches beyond the image.
+        noise: The root mean square of the noise in the row that shows the most.
+        value: A typical value of the object there.
+        is_positive: Whether no line integral is clearly negative.
+    """
+
+    blur: float = 0.0
+    growth: float | None = None
+    is_wide: bool = False
+    leaves_image: bool = False
+    noise: float = 0.0
+    value: float = 0.0
+    is_positive: bool = True
+
+
+def measure(rows: Tensor, geometry: Geometry, blur: float | None = None, growth: float | None = None) -> Facts:
+    """Return the facts of some rows of a scan. Its `blur` and the `growth` of its noise may be known."""
+    rows, plane = rows.detach().cpu(), geometry.plane
+    fullest = rows[slice_variances(rows).nan_to_num().argmax()]
+    blur = detector_blur(rows, geometry) if blur is None else blur
+    deviations = variances(fullest, noise_law(fullest, geometry, blur, growth)).sqrt()
+    smooth = functional.avg_pool1d(fullest, _SMOOTHED_CELLS, 1, _SMOOTHED_CELLS // 2, count_include_pad=False)
+    highest, (angles, offsets) = float(smooth.abs().max()), plane.lines()
+    meets = smooth.abs() > _OUTSIDE * highest + _DEVIATIONS * deviations / math.sqrt(_SMOOTHED_CELLS)
+    half_shadows = (plane.width / 2) * (np.abs(np.cos(angles)) + np.abs(np.sin(angles)))
+    misses = torch.from_numpy(np.abs(offsets) > half_shadows + _SMOOTHED_CELLS * plane.axis_spacing)
+    is_wide, shadow = is_truncated(fullest), float(meets.sum(-1).float().mean()) * plane.axis_spacing
+    return Facts(
+        blur,
+        growth,
+        is_wide,
+        is_wide or bool((meets & misses).any()),
+        noise=float(deviations.square().mean().sqrt()),
+        value=highest / (shadow or plane.width),
+        is_positive=not is_wide and not bool((meets & (smooth < 0)).any()),
+    )
+
+
+def working_geometry(geometry: Geometry, facts: Facts) -> Geometry:
+    """Return a grid about the image that holds all that the rays meet. Else that would be pressed into the image."""
+    size = geometry.image_size
+    if facts.leaves_image:
+        seen = 2 * float(np.abs(geometry.lines()[1]).max()) * (_WIDER if facts.is_wide else 1)
+        # The corners must stay well clear of a source.
+        width = min(seen, math.sin(MAX_HALF_FAN) * getattr(geometry, "source_axis", math.inf))
+        margin = min(math.ceil((width / geometry.pixel_size - size) / 2), (MAX_IMAGE_SIZE - size) // 2)
+        size += 2 * max(0, margin)
+    return geometry.replace(image_size=size).with_all_slices()
+
+
+class Solver(ABC):
+    """An iteration on one grid, for a scan whose facts are known.
+
+    Attributes:
+        geometry: The grid.
+        start: The FBP from which it begins.
+        reach: How many slices on each side a slice depends on.
+        bytes_a_pixel: About how much memory it takes.
+    """
+
+    reach = 0
+    bytes_a_pixel = 96
+
+    def __init__(self, geometry: Geometry, facts: Facts, interpolation: str, across_slices: bool) -> None:
+        self.geometry, self.facts, self.across_slices = geometry, facts, across_slices
+        self.start = auto_for(geometry, interpolation, facts.is_wide, across_slices)
+        self.radon = Radon(geometry, interpolation)
+
+    def cleaned(self, rows: Tensor) -> Tensor:
+        """Return rows without the detector's blur."""
+        return deblurred(rows, self.facts.blur)
+
+    def variances(self, rows: Tensor, others: Tensor | None = None) -> Tensor:
+        """Return the variance of each sample of the measured rows once they are `cleaned`, or of `others` like them."""
+        laws = [noise_law(row, self.geometry, self.facts.blur, self.facts.growth) for row in rows]
+        return torch.stack(list(map(variances, rows if others is None else others, laws)))
+
+    def residual(self, space: Workspace, rows: Stack, images: Stack) -> Stack:
+        """Return what the images leave unexplained of the rows."""
+        return space.each(lambda measured, made: [measured - made], rows, space.project(self.radon, images))[0]
+
+    def targets(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
+        """Return the rows that the image is to explain.
+
+        What lies outside the grid adds broad features that no image on it can. Those are taken out.
+        """
+        (cleaned,) = space.each(lambda some: [self.cleaned(some)], rows)
+        if not self.facts.is_wide:
+            return cleaned
+
+        def without_broad(some: Tensor, left: Tensor) -> list[Tensor]:
+            width = _BROAD * self.geometry.detectors
+            broad = scipy.ndimage.gaussian_filter1d(left.numpy(force=True), width, mode="nearest")
+            return [some - torch.from_numpy(broad).to(some)]
+
+        return space.each(without_broad, cleaned, self.residual(space, cleaned, start))[0]
+
+    @abstractmethod
+    def iterate(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
+        """Return the images of the measured `rows`. `start` has those of the FBP."""
+
+    def in_memory(self, scan: Tensor) -> Tensor:
+        """Return the slices of (rows, views, cells)."""
+        space = InMemory(len(scan), self.geometry.slices_from(len(scan)))
+        return self.iterate(space, scan, self.start(self.cleaned(scan)))
+
+    def cropped(self, images: Tensor, geometry: Geometry) -> Tensor:
+        """Return the middle of each slice, which is the image of `geometry`."""
+        first = (self.geometry.image_size - geometry.image_size) // 2
+        return images[..., first : first + geometry.image_size, first : first + geometry.image_size]
+
+    def first_slice(self, geometry: Geometry) -> int:
+        """Return which of the grid's slices is the first of `geometry`."""
+        return (self.geometry.slices_from(0) - geometry.slices_from(0)) // 2
+
+
+def auto_for(geometry: Geometry, interpolation: str, pad_edges: bool, across_slices: bool) -> FBP:
+    """Return `auto`, or Hann's filter for a scan that is too small to measure."""
+    if geometry.views < LEAST_VIEWS or geometry.detectors < LEAST_CELLS:
+        return FBP(geometry, "hann", interpolation, pad_edges=pad_edges)
+    return FBP(geometry, QuietAuto(), interpolation, pad_edges=pad_edges, across_slices=across_slices)
+
+
+class Iterative(Reconstructor):
+    """A model that measures a scan, and then iterates on it.
+
+    Attributes:
+        facts: If they are set, they hold for all scans, and are not measured anew.
+    """
+
+    def __init__(
+        self, geometry: Geometry, method: str, across_slices: bool, interpolation: str | None, pad_edges: bool | None
+    ) -> None:
+        super().__init__(geometry, method)
+        self.across_slices = flag("across_slices", across_slices)
+        self.interpolation, self.pad_edges = interpolation, None if pad_edges is None else flag("pad_edges", pad_edges)
+        self.facts: Facts | None = None
+        self.under_auto()  # This checks the interpolation.
+
+    def _interpolation_on(self, geometry: Geometry) -> str:
+        return self.interpolation or faster_interpolation(geometry, 1)
+
+    @abstractmethod
+    def _new_solver(self, geometry: Geometry, facts: Facts, interpolation: str) -> Solver: ...
+
+    @abstractmethod
+    def in_words(self) -> str:
+        """Say what the model will do with a scan whose `facts` are set."""
+
+    def solver(self, facts: Facts | None = None) -> Solver:
+        """Return the iteration for a scan with these facts, or with those that are set."""
+        facts = facts or self.facts or Facts()
+        if self.pad_edges is not None:
+            facts = facts._replace(is_wide=self.pad_edges, leaves_image=facts.leaves_image or self.pad_edges)
+        geometry = working_geometry(self.geometry, facts)
+        return self._new_solver(geometry, facts, self._interpolation_on(geometry))
+
+    def under_auto(self) -> FBP:
+        is_wide = self.facts.is_wide if self.pad_edges is None and self.facts else bool(self.pad_edges)
+        return auto_for(self.geometry, self._interpolation_on(self.geometry), is_wide, self.across_slices)
+
+    @full_precision
+    def forward(self, sinogram: Tensor) -> Tensor:
+        """Reconstruct (..., views, cells) to (..., N, N), or a cone's (..., rows, views, cells) to its slices."""
+        geometry = self.geometry
+        check_tensor(sinogram, geometry.sinogram_shape, "sinogram")
+        shape = (*sinogram.shape[: -len(geometry.sinogram_shape)], *geometry.image_shape)
+        if sinogram.numel() == 0:
+            return sinogram.new_zeros(shape)
+        check_finite(sinogram)
+        is_volume = sinogram.ndim > 2 and (self.across_slices or geometry.couples_slices)
+        scans = sinogram.reshape(-1, sinogram.shape[-3] if is_volume else 1, *sinogram.shape[-2:])
+        wants_gradient = sinogram.requires_grad or any(one.requires_grad for one in self.parameters())
+        with torch.set_grad_enabled(torch.is_grad_enabled() and wants_gradient):
+            return torch.stack([self._one(scan) for scan in scans]).reshape(shape)
+
+    def _one(self, scan: Tensor) -> Tensor:
+        solver = self.solver(self.facts or measure(scan, self.geometry))
+        first, count = solver.first_slice(self.geometry), self.geometry.slices_from(len(scan))
+        return solver.cropped(solver.in_memory(scan)[first : first + count], self.geometry)
+
+    def for_export(self) -> NoReturn:
+        raise InputError(f"The {self.kind} model measures each scan, and no target can take that. Use it in learnfbp.")
+
+    def _options(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("across_slices", "interpolation", "pad_edges")}

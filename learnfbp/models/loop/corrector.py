@@ -1,0 +1,98 @@
+"""The network that corrects the image after each round. It has no biases, so it serves any scale of values."""
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+MEMORY = 9  # Channels that it keeps from round to round, with one value for each square of 2 x 2 pixels.
+SIDE_STEP = 8  # The side of an image must be a multiple of this.
+_INPUTS, _OUTPUTS = 32, 16  # The vectors of a CPU hold eight channels, so both are filled up to a multiple of that.
+_WIDTHS = (32, 48, 64)  # At a half, a quarter and an eighth of the resolution.
+_REACH = 56  # Pixels to each side that it sees.
+_TILE = 1024  # Without gradients, larger images go through it in tiles of this side.
+_DETAIL_GAIN = 3  # Differences are smaller than the image, and are multiplied by this.
+
+
+def _convolution(before: int, after: int, side: int = 3, stride: int = 1, gain: float = 1.0) -> nn.Conv2d:
+    layer = nn.Conv2d(before, after, side, stride, padding=1 if side == 3 else 0, bias=False)
+    layer.weight.data *= gain
+    return layer
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.first, self.second = _convolution(width, width), _convolution(width, width, gain=0.3)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return self.second(self.first(features).relu_()).add_(features)
+
+
+def _in_squares(images: Tensor) -> Tensor:
+    """Map (batch, rows, columns) to (batch, rows / 2, columns / 2, 4)."""
+    return images.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3).flatten(3)
+
+
+def _from_squares(squares: Tensor) -> Tensor:
+    return squares.unflatten(3, (2, 2)).transpose(2, 3).flatten(3).flatten(1, 2)
+
+
+class Corrector(nn.Module):
+    """A U-Net of three levels on squares of 2 x 2 pixels."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        fine, middle, coarse = _WIDTHS
+        self.first, self.fine_in = _convolution(_INPUTS, fine), _convolution(fine, fine, gain=0.5)
+        self.to_middle, self.middle_in = _convolution(fine, middle, 2, 2), _Residual(middle)
+        self.to_coarse, self.coarse = _convolution(middle, coarse, 2, 2), _Residual(coarse)
+        self.from_coarse, self.middle_out = _convolution(coarse, 4 * middle, 1), _Residual(middle)
+        self.from_middle, self.fine_out = _convolution(middle, 4 * fine, 1), _Residual(fine)
+        self.last, self.direct = _convolution(fine, _OUTPUTS, gain=0.05), _convolution(_INPUTS, _OUTPUTS, 1, gain=0.05)
+
+    def _through(self, inputs: Tensor) -> Tensor:
+        fine = self.first(inputs)
+        fine = self.fine_in(fine.relu()).add_(fine)
+        middle = self.middle_in(self.to_middle(fine))
+        coarse = self.coarse(self.to_coarse(middle))
+        middle = self.middle_out(functional.pixel_shuffle(self.from_coarse(coarse), 2).add_(middle))
+        fine = self.fine_out(functional.pixel_shuffle(self.from_middle(middle), 2).add_(fine))
+        return self.last(fine).add_(self.direct(inputs))
+
+    def _whole(self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor) -> Tensor:
+        image, step, start, above, below = map(_in_squares, images)
+        mean, noise = image.mean(-1, keepdim=True), noise[..., None]
+        around = functional.avg_pool2d(mean[..., 0], 3, 1, 1, count_include_pad=False)[..., None]
+        details = torch.cat([image - around, step, start - image, above, below, noise * gains[0]], -1) * _DETAIL_GAIN
+        inputs = torch.cat([details, mean, noise * gains[1], memory], -1).to(self.first.weight.dtype)
+        planes = inputs.permute(0, 3, 1, 2)  # With the channels last, layers are faster, and gradients slower.
+        planes = planes.contiguous() if torch.is_grad_enabled() else planes
+        return self._through(planes).permute(0, 2, 3, 1)[..., : 4 + MEMORY].to(image.dtype)
+
+    def forward(
+        self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the correction (batch, N, N) and the new memory.
+
+        Args:
+            images: Each (batch, N, N): the image, the step that the data has just asked for, the image that the loop
+                began with, and how the slices above and below differ from the image.
+            noise: (batch, N / 2, N / 2): the standard deviation of the rays through each square.
+            gains: What that noise is multiplied by in the step, and in a Ram-Lak image.
+            memory: (batch, N / 2, N / 2, MEMORY).
+        """
+
+        def tile(top: int, left: int) -> Tensor:
+            up, before = min(top, _REACH), min(left, _REACH)
+            rows, columns = (top - up, top + _TILE + _REACH), (left - before, left + _TILE + _REACH)
+            full = slice(None), slice(*rows), slice(*columns)
+            half = slice(None), slice(rows[0] // 2, rows[1] // 2), slice(columns[0] // 2, columns[1] // 2)
+            outputs = self._whole([one[full] for one in images], noise[half], gains, memory[half])
+            return outputs[:, up // 2 : (up + _TILE) // 2, before // 2 : (before + _TILE) // 2]
+
+        starts = range(0, images[0].shape[-1], _TILE)
+        if len(starts) == 1 or torch.is_grad_enabled():
+            outputs = self._whole(images, noise, gains, memory)
+        else:
+            outputs = torch.cat([torch.cat([tile(top, left) for left in starts], 2) for top in starts], 1)
+        return _from_squares(outputs[..., :4]), outputs[..., 4:]

@@ -1,0 +1,48 @@
+"""Estimate the error of an image without its truth: the equivariant bootstrap of Tachella and Pereyra (2024).
+
+The image is taken as a truth, and scanned again with turned views and new noise. What the loop gets wrong there, it has
+likely got wrong in the real scan too. What it has already smoothed away is missing from that truth, and so is left out.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import torch
+from torch import Tensor
+
+from learnfbp.geometry import Geometry
+from learnfbp.models.iteration import Solver
+from learnfbp.models.workspace import InMemory
+
+_TURNS = (1 / 3, 2 / 3)  # In steps between two directions, on top of the angles below.
+_FAR_TURNS = (np.pi / 3, 2 * np.pi / 3)  # So that a wedge lies elsewhere.
+_SMOOTHING = 2.0  # Pixels over which the squared differences are averaged.
+_LEFT_OUT = 1.4  # On generated samples, the true error is this multiple of the differences.
+
+
+class Doubts(NamedTuple):
+    """An image, the estimated standard deviation of its error, and its residual over the scan's noise."""
+
+    image: Tensor
+    error: Tensor
+    misfit: float
+
+
+def doubts_about(solver: Solver, scan: Tensor, solver_on: Callable[[Geometry], Solver], seed: int) -> Doubts:
+    """Return the doubts about (rows, views, cells), on the solver's grid. `solver_on` gives one for other views."""
+    geometry, generator = solver.geometry, torch.Generator().manual_seed(seed)
+    space, start = InMemory(len(scan), geometry.slices_from(len(scan))), solver.start(solver.cleaned(scan))
+    image, deviations = solver.iterate(space, scan, start), solver.variances(scan).sqrt()
+    residual = solver.residual(space, solver.targets(space, scan, start), image)
+    misfit = float((residual.square().sum() / deviations.square().sum().clamp(min=1e-38)).sqrt())
+    step, squares = float(geometry.directions().gaps.mean()), torch.zeros_like(image)
+    for share, far in zip(_TURNS, _FAR_TURNS, strict=True):
+        other = solver_on(geometry.replace(angles=np.array(geometry.angles) + (round(far / step) + share) * step))
+        other.facts = other.facts._replace(blur=0.0)
+        clean = space.project(other.radon, image)
+        noise = torch.randn(clean.shape, generator=generator).to(clean) * solver.variances(scan, clean).sqrt()
+        squares += (other.in_memory(clean + noise) - image).square() / len(_TURNS)
+    smooth = scipy.ndimage.gaussian_filter(squares.numpy(force=True), (0, _SMOOTHING, _SMOOTHING))
+    return Doubts(image, _LEFT_OUT * torch.from_numpy(smooth).to(image).sqrt(), misfit)

@@ -1,0 +1,130 @@
+"""The loop as a model."""
+
+from functools import cache
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.checks import flag, real_number, whole_number
+from learnfbp.devices import seeded
+from learnfbp.filters import Filter
+from learnfbp.geometry import Geometry
+from learnfbp.models.iteration import Facts, Iterative, measure
+from learnfbp.models.loop.course import Course, usual_rounds
+from learnfbp.models.loop.doubts import Doubts, doubts_about
+from learnfbp.models.loop.rounds import Round, Steps
+from learnfbp.operators import check_tensor
+from learnfbp.storage import FilterFile
+
+MAX_ROUNDS = 200
+WEIGHTS = Path(__file__).with_name("weights.npz")  # The filter file of `learnfbp train experiment=loop`.
+
+
+@cache
+def _shipped() -> dict[str, np.ndarray]:
+    return FilterFile.read(WEIGHTS).arrays
+
+
+class FilterLoop(Iterative):
+    """Rounds of filtered back projection, with a small network between them. It is for few views, a wedge, or noise.
+
+    It starts from `auto`. Each round projects the image, back-projects the filtered residual, and lets the network
+    correct the sum. It serves any views, size and scale of values, and measures the noise and the detector's blur of
+    each scan. It is differentiable, and gradients treat those measurements as constants.
+
+    Its prior is learned, so it can invent what the views do not show. `doubts` estimates where.
+
+    Args:
+        geometry: The rays.
+        rounds: By default it chooses them from the rays: more for few views, and most for a wedge.
+        across_slices: Take the last leading dimension as the slices of a volume, or a cone's rows. It then starts from
+            `auto` across them, and its network sees the slice on each side.
+        pretrained: Start from the weights in the package, and not from random ones.
+        interpolation: As for `FBP`. By default the faster of `linear` and `fourier`.
+        pad_edges: Whether the object is wider than the detector. By default that is found from each scan.
+        strength: The share that is kept of what the loop changes in the image of `auto`.
+
+    Attributes:
+        weights: All that is learnable: `weights.gains` has the filters, and `weights.corrector` is the network.
+
+    Example:
+        >>> from learnfbp import ParallelGeometry, data
+        >>> geometry = ParallelGeometry(image_size=64, angles=16)
+        >>> with torch.no_grad():
+        ...     image = FilterLoop(geometry)(data.shepp_logan(0.5).sinogram(geometry))
+        >>> image.shape
+        torch.Size([64, 64])
+    """
+
+    kind = "loop"
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        rounds: int | None = None,
+        across_slices: bool = False,
+        pretrained: bool = True,
+        *,
+        interpolation: str | None = None,
+        pad_edges: bool | None = None,
+        strength: float = 1.0,
+    ) -> None:
+        super().__init__(geometry, "loop", across_slices, interpolation, pad_edges)
+        self.rounds = None if rounds is None else whole_number("The number of rounds", rounds, most=MAX_ROUNDS)
+        self.strength = real_number("strength", strength, 0, 1)
+        if flag("pretrained", pretrained):
+            with seeded(0):  # The caller's random numbers stay as they are.
+                self.weights = Round()
+            self._take(_shipped())
+        else:
+            self.weights = Round()
+
+    def _take(self, arrays: dict[str, np.ndarray]) -> None:
+        self.weights.load_state_dict({name: torch.from_numpy(values) for name, values in arrays.items()})
+
+    def _new_solver(self, geometry: Geometry, facts: Facts, interpolation: str) -> Course:
+        rounds = self.rounds or usual_rounds(self.geometry)
+        return Course(geometry, facts, interpolation, self.across_slices, self.weights, rounds, self.strength)
+
+    def in_words(self) -> str:
+        return f"Loop: {self.rounds or usual_rounds(self.geometry)} rounds."
+
+    def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
+        steps = Steps(self.under_auto().plan)
+        return {
+            name: steps.filter(self.weights.gains_of(number))
+            for number, name in enumerate(("first round", "later rounds"))
+        }
+
+    @torch.no_grad()
+    def doubts(self, sinogram: Tensor, seed: int = 0) -> Doubts:
+        """Reconstruct one scan, and say how far the image can be trusted. That takes three times as long.
+
+        Returns:
+            The `image`, the estimated standard deviation of its `error` in each pixel, and its `misfit`: the root mean
+            square of the residual over the noise, which is about 1 for an image that explains the views.
+        """
+        check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
+        scan = sinogram.reshape(-1, *sinogram.shape[-2:])
+        solver = self.solver(self.facts or measure(scan, self.geometry))
+        found = doubts_about(
+            solver, scan, lambda rays: self._new_solver(rays, solver.facts, solver.radon.interpolation), seed
+        )
+        first, count = solver.first_slice(self.geometry), self.geometry.slices_from(len(scan))
+        shape = (*sinogram.shape[: -len(self.geometry.sinogram_shape)], *self.geometry.image_shape)
+        image, error = (solver.cropped(one[first : first + count], self.geometry).reshape(shape) for one in found[:2])
+        return Doubts(image, error, found.misfit)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        arrays = {name: values.numpy(force=True).copy() for name, values in self.weights.state_dict().items()}
+        return self._options() | {"rounds": self.rounds, "strength": self.strength}, arrays
+
+    @classmethod
+    def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
+        with seeded(0):
+            loop = cls(geometry, pretrained=False, **file.options)
+        loop._take(file.arrays)
+        return loop

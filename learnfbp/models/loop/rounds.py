@@ -1,0 +1,118 @@
+"""One round of the loop, and what it starts from."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from learnfbp.fbp_plans import FBPPlan
+from learnfbp.filters import Filter, streak_window
+from learnfbp.models.loop.corrector import MEMORY, SIDE_STEP, Corrector
+
+KNOTS = 9  # Of each filter, from zero to the Nyquist frequency.
+_STEP = 0.8  # The share of each step that the image takes, before any training.
+_UNEVEN = 1.5  # No view may count for more than this multiple of what the step is made for, or it would overshoot.
+_PIXELS_AT_ONCE = 2**18  # Without gradients, so many go through the network together.
+
+
+class State(NamedTuple):
+    """Some slices between two rounds. Each part has the slices first.
+
+    Attributes:
+        image: (slices, N, N).
+        memory: What the network has kept.
+        start: The image that the loop began with.
+        noise: The standard deviation of the rays through each square of 2 x 2 pixels.
+    """
+
+    image: Tensor
+    memory: Tensor
+    start: Tensor
+    noise: Tensor
+
+
+def _filled_up(images: Tensor) -> Tensor:
+    spare = -images.shape[-1] % SIDE_STEP
+    return functional.pad(images, (0, spare, 0, spare), mode="replicate") if spare else images
+
+
+class Steps:
+    """What a round needs to know of the rays. The filter of a step is the ramp, held level where the views are sparse.
+
+    Attributes:
+        unfiltered: The window that undoes the ramp, and makes the back-projection a mean over the views.
+        noise_gains: What the noise of the rays is multiplied by in a step, and in a Ram-Lak image.
+    """
+
+    def __init__(self, plan: FBPPlan) -> None:
+        geometry, weights = plan.geometry, plan.geometry.view_weights()
+        gaps = geometry.directions().gaps
+        shares, usual = (gaps + np.roll(gaps, 1)) / 2, (gaps**2).sum() / gaps.sum()
+        level = streak_window(plan, geometry.width * max(1.0, shares.max() / usual / _UNEVEN))
+        # What the pixels cannot hold would come back as aliases.
+        self._window = level * (plan.frequencies * geometry.pixel_size <= math.sqrt(0.5))
+        places = (2 * plan.frequencies * max(geometry.pixel_size, geometry.axis_spacing)).clamp(max=1) * (KNOTS - 1)
+        self._hats = (1 - (places - torch.arange(KNOTS)[:, None]).abs()).clamp(min=0)
+        self._spacing = geometry.axis_spacing
+        self.unfiltered = (geometry.axis_spacing / weights.sum() / plan.plane.ramp)[None]
+        scale = math.sqrt((weights**2).sum()) / geometry.axis_spacing
+        in_step, in_full = (scale * float((plan.ramp * one).square().mean().sqrt()) for one in (self._window, 1))
+        self.noise_gains = in_step, in_full
+
+    def filter(self, gains: Tensor) -> Filter:
+        """Return the same as `window`, as a value."""
+        return Filter(self.window(gains)[0], self._spacing)
+
+    def window(self, gains: Tensor) -> Tensor:
+        """Return the window (1, F) of a filter that has these gains at its knots."""
+        return (gains[:, None] * self._hats.to(gains)).sum(0, keepdim=True) * self._window.to(gains)
+
+
+def first_state(start: Tensor, mean_variances: Tensor) -> State:
+    """Return the state before the first round, from an image and the back-projection of the rays' variances."""
+    noise = functional.avg_pool2d(_filled_up(mean_variances.detach()), 2).clamp(min=0).sqrt()
+    return State(start, noise.new_zeros(*noise.shape, MEMORY), start, noise)
+
+
+class Round(nn.Module):
+    """All that is learned. The rounds share it.
+
+    Attributes:
+        gains: (2, KNOTS): the filter of the first round, and that of all later ones.
+        corrector: The network.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.gains, self.corrector = nn.Parameter(torch.ones(2, KNOTS)), Corrector()
+
+    def gains_of(self, number: int) -> Tensor:
+        """Return the gains of the round `number`, counted from 0."""
+        return self.gains[min(number, 1)].clamp(0, _UNEVEN)
+
+    def window(self, steps: Steps, number: int) -> Tensor:
+        """Return the window for the residual of the round `number`, counted from 0."""
+        return steps.window(self.gains_of(number))
+
+    def forward(self, state: State, step: Tensor, steps: Steps, depth: int, own: slice) -> tuple[Tensor, Tensor]:
+        """Take a step, and correct the image. Each `depth` slices are one volume.
+
+        Return the image and the memory of the slices `own`.
+        """
+        image = state.image + _STEP * step
+        volumes = image.unflatten(0, (-1, depth))
+        rises = volumes.diff(dim=1, prepend=volumes[:, :1], append=volumes[:, -1:])
+        images = [
+            one[own] for one in (image, step, state.start, -rises[:, :-1].flatten(0, 1), rises[:, 1:].flatten(0, 1))
+        ]
+        size, noise, memory = image.shape[-1], state.noise[own], state.memory[own]
+        count = len(noise) if torch.is_grad_enabled() else max(1, _PIXELS_AT_ONCE // size**2)
+        parts = [
+            self.corrector([_filled_up(one[some]) for one in images], noise[some], steps.noise_gains, memory[some])
+            for some in (slice(first, first + count) for first in range(0, len(noise), count))
+        ]
+        correction, memory = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+        return images[0] + correction[:, :size, :size], memory

@@ -1,0 +1,68 @@
+"""Where an iterative model keeps its rows and slices. Each model is written once, for the memory and for a disk."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from learnfbp.fbp_plans import FBPPlan
+from learnfbp.operators import BackProjection, Radon
+
+Stack = Any  # Rows or slices, as a workspace keeps them.
+Work = Callable[..., Sequence[Tensor]]
+
+
+class Workspace(Protocol):
+    """Holds stacks of rows (rows, views, cells) and of slices (slices, N, N), and works through them."""
+
+    def each(self, work: Work, *stacks: Stack) -> Sequence[Stack]:
+        """Return what `work` makes of some stacks. It must treat each row or slice alone."""
+
+    def with_neighbours(self, work: Work, *stacks: Stack) -> Sequence[Stack]:
+        """The same for work that reads one slice to each side.
+
+        It is called with the number of slices in a volume, the slices that it is to return, and the parts.
+        """
+
+    def project(self, radon: Radon, images: Stack) -> Stack:
+        """Return the line integrals."""
+
+    def spread(self, back: BackProjection, rows: Stack) -> Stack:
+        """Return the plain back-projection."""
+
+    def filter_back(self, plan: FBPPlan, rows: Stack, window: Tensor) -> Stack:
+        """Return the FBP under one window."""
+
+    def counted(self, rounds: int) -> Iterable[int]:
+        """Return the numbers of the rounds, and show the progress if the work is long."""
+
+
+class InMemory:
+    """A differentiable workspace for some scans with `rows` rows each, which give `depth` slices each.
+
+    Its stacks are tensors in which the rows or slices of all scans follow each other.
+    """
+
+    def __init__(self, rows: int, depth: int) -> None:
+        self._rows, self._depth = rows, depth
+
+    def each(self, work: Work, *stacks: Tensor) -> Sequence[Tensor]:
+        return work(*stacks)
+
+    def with_neighbours(self, work: Work, *stacks: Tensor) -> Sequence[Tensor]:
+        return work(self._depth, slice(None), *stacks)
+
+    def project(self, radon: Radon, images: Tensor) -> Tensor:
+        return radon(images.unflatten(0, (-1, self._depth))).flatten(0, 1)
+
+    def spread(self, back: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+        return back(rows.unflatten(0, (-1, self._rows))).flatten(0, 1)
+
+    def filter_back(self, plan: FBPPlan, rows: Tensor, window: Tensor) -> Tensor:
+        if torch.is_grad_enabled() and window.requires_grad:
+            return self.spread(lambda scans: plan(scans, window), rows)
+        return self.spread(lambda scans: plan.with_constant(scans, window.detach().cpu().double()), rows)
+
+    def counted(self, rounds: int) -> Iterable[int]:
+        return range(rounds)

@@ -1,0 +1,150 @@
+"""Train the loop. A step makes a few rounds on some scans, which may then wait in a pool for further rounds.
+
+So the network meets images after any number of rounds, and no round is made without learning from it.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.data import DataModule, rank_and_world
+from learnfbp.devices import seeded
+from learnfbp.estimation import detector_blur
+from learnfbp.models import Course, Facts, FilterLoop, InMemory, State
+from learnfbp.training.adam import train
+from learnfbp.training.monitor import Validation
+from learnfbp.training.regression import Regression, Stage
+from learnfbp.training.task import Result, Task
+
+STEPS = 300
+_TUNING_RATE = 0.3  # Of `network_rate`, for weights that have been trained before.
+_ROUND_WEIGHTS = (0.2, 0.3, 1.0)  # Of the loss after each round of a step.
+_POOL = 8
+_STAYS_AT_FIRST, _STAYS_LATER, _MOST_ROUNDS = 0.55, 0.7, 36  # The chance of further rounds, and their limit.
+_SINGLE_SLICES = 0.55  # The share of single slices in the training of a loop for volumes, so that it serves both.
+_KNOWN_GROWTH = 0.5  # The share of simulated counts whose law the loop is told, as it is for a raw scan.
+_NOISE_DOUBT = 0.15  # The spread of the logarithm of a random factor on the measured noise.
+_LEAST_ERROR = 2e-5  # Of the square of the truth's range. The loss is the logarithm of the error plus this.
+_WARM_UP, _MOST_GRADIENT = 0.02, 1.0
+
+
+@dataclass
+class _Problem:
+    """Some scans with their truth, and how far the loop has come on them."""
+
+    course: Course
+    space: InMemory
+    rows: Tensor
+    truths: Tensor
+    state: State
+    rounds: int = 0
+
+
+class _Problems:
+    """Yields a problem of the pool for each step. One that does not stay is replaced by a new one."""
+
+    def __init__(self, data: DataModule, loop: FilterLoop, steps: int) -> None:
+        self._data, self._loop, self._steps = data, loop, steps
+        self._done = self._drawn = 0
+        self._order = np.random.default_rng(data.seed).permutation(data.source.count("train"))
+        is_mixed = loop.across_slices and not data.geometry.couples_slices and not data.source.geometry
+        self._singles = data.single_slices(data.batch_size * data.image_shape[0]) if is_mixed else None
+
+    def state_dict(self) -> dict[str, int]:
+        """Return the place in the training, so that Lightning can resume. The pool is then filled anew."""
+        return {"done": self._done, "drawn": self._drawn}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self._done, self._drawn = state["done"], state["drawn"]
+
+    def __len__(self) -> int:
+        return self._steps
+
+    @torch.no_grad()
+    def _new(self, random: np.random.Generator) -> _Problem:
+        data = self._singles if self._singles and random.random() < _SINGLE_SLICES else self._data
+        rank, world = rank_and_world()
+        first = self._drawn + rank * data.batch_size
+        self._drawn += world * data.batch_size
+        indices = self._order[(first + np.arange(data.batch_size)) % len(self._order)].tolist()
+        sinograms, truths, geometry = data.varied_batch("train", indices, first // len(self._order))
+        scans = sinograms if data.has_volumes else sinograms[:, None]
+        growth = data.describe_noise().get("attenuation") if random.random() < _KNOWN_GROWTH else None
+        # The truth covers just the image, so the grid is never widened.
+        is_across, is_wide = self._loop.across_slices and data.has_volumes, bool(self._loop.pad_edges)
+        course = Course(geometry, Facts(is_wide=is_wide), "linear", is_across, self._loop.weights)
+        space, parts = InMemory(scans.shape[1], math.prod(data.image_shape[:-2])), []
+        for scan in scans:
+            course.facts = Facts(detector_blur(scan, geometry), growth, is_wide)
+            start = course.start(course.cleaned(scan))
+            doubt = math.exp(2 * random.normal(0, _NOISE_DOUBT))
+            parts.append((course.targets(space, scan, start), start, doubt * course.variances(scan)))
+        targets, starts, variances = map(torch.cat, zip(*parts, strict=True))
+        return _Problem(course, space, targets, truths, course.begin(space, starts, variances))
+
+    def __iter__(self) -> Iterator[_Problem]:
+        random = np.random.default_rng((self._data.seed, self._done, rank_and_world()[0]))
+        pool: dict[int, _Problem] = {}
+        for step in range(self._done, self._steps):
+            place = int(random.integers(_POOL))
+            problem = pool.pop(place, None) or self._new(random)
+            stays = _STAYS_LATER if problem.rounds > len(_ROUND_WEIGHTS) else _STAYS_AT_FIRST
+            if random.random() < stays and problem.rounds < _MOST_ROUNDS:
+                pool[place] = problem
+            self._done = (step + 1) % self._steps
+            yield problem
+
+
+class _Rounds(Regression):
+    def transfer_batch_to_device(self, batch: _Problem, device: torch.device, dataloader_idx: int) -> _Problem:
+        batch.rows, batch.truths = batch.rows.to(device), batch.truths.to(device)
+        batch.state = State(*(part.to(device) for part in batch.state))
+        return batch
+
+    def training_step(self, batch: Any) -> dict[str, Tensor]:
+        state, truths, loss = batch.state, batch.truths, torch.zeros((), device=self.device)
+        for weight in _ROUND_WEIGHTS:
+            state = batch.course.advance(batch.space, batch.rows, state, batch.rounds)
+            images, batch.rounds = state.image.reshape(truths.shape), batch.rounds + 1
+            loss = loss + weight * self.loss_of(images, truths)
+        batch.state = State(*(part.detach() for part in state))
+        return {"loss": loss, "mse": (images.detach() - truths).square().mean()}
+
+    def loss_of(self, images: Tensor, truths: Tensor) -> Tensor:
+        """In place of the squared error, its logarithm lets easy and hard scans count alike."""
+        if self.loss != "mse":
+            return super().loss_of(images, truths)
+        ranges = truths.flatten(1).amax(1) - truths.flatten(1).amin(1)
+        floor = _LEAST_ERROR * torch.where(ranges > 0, ranges**2, self.unit)
+        return ((images - truths).square().flatten(1).mean(1) + floor).log().mean()
+
+    def configure_gradient_clipping(
+        self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
+    ) -> None:
+        self.clip_gradients(optimizer, gradient_clip_val or _MOST_GRADIENT, gradient_clip_algorithm)
+
+
+def shipped(task: Task) -> Result:
+    """The loop with the weights in the package."""
+    model = task.model
+    return Result(FilterLoop(task.data.geometry, model.rounds, model.across_slices, pad_edges=model.pad_edges or None))
+
+
+def adam(task: Task) -> Result:
+    """Tune the weights in the package, or train new ones."""
+    data, model, fit = task.data, task.model, task.settings
+    with seeded(data.seed):
+        loop = FilterLoop(
+            data.geometry, model.rounds, model.across_slices, model.pretrained, pad_edges=model.pad_edges or None
+        )
+    epoch = math.ceil(data.source.count("train") / data.batch_size)
+    steps = task.trainer.max_epochs * epoch if task.trainer.max_epochs else fit.steps or STEPS
+    rate = fit.network_rate * (_TUNING_RATE if model.pretrained else 1)
+    stage = Stage("loop", [(rate, [*loop.requires_grad_().parameters()])], steps, fit=fit, warm_up=_WARM_UP)
+    problems = _Problems(data, loop, steps)
+    return Result(loop, train(loop, stage, problems, task.trainer, task.image_power, Validation.of(data), _Rounds))
