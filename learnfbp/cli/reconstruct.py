@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
+from typing import Any
 
 from learnfbp.checks import InputError
 from learnfbp.claims import EVERYTHING, claimed
@@ -26,6 +27,12 @@ def _slices(text: str) -> slice:
     return slice(*(int(bound) if bound else None for bound in text.split(":")))
 
 
+def _views(text: str) -> slice:
+    if not re.fullmatch(r"[0-9]*:[0-9]*(:0*[1-9][0-9]*|:)?", text):
+        raise argparse.ArgumentTypeError(f"give A:B or A:B:STEP, such as 0:120 or ::4, not {text!r}")
+    return slice(*(int(bound) if bound else None for bound in text.split(":")))
+
+
 def _parser() -> Parser:
     parser = Parser(prog="learnfbp reconstruct", description="Turn a measured scan into images.")
     parser.add_argument(
@@ -39,8 +46,10 @@ def _parser() -> Parser:
     add("--save-filter", type=Path, metavar="FILE", help="keep the filter; all slices then share one")
     add("--overwrite", action="store_true", help="replace files that exist")
     add = parser.add_argument_group("reconstruction").add_argument
-    add("--filter", default="auto", metavar="NAME|FILE", help="learn, learn:0.5, hann:0.8, ... (default: auto)")
-    add("--slice-by-slice", action="store_true", help="let auto and learn take each slice alone")
+    add("--filter", default="auto", metavar="NAME|FILE", help="loop, learn, tv, hann:0.8, ... (default: auto)")
+    add("--views", type=_views, default=slice(None), metavar="A:B:STEP", help="reconstruct from only these views")
+    add("--model", metavar="CLASS|YAML", help="the class of your own network, whose weights are the --filter")
+    add("--slice-by-slice", action="store_true", help="let auto, learn, loop and tv take each slice alone")
     add("--device", default="cpu", metavar="NAME", help="auto, cpu, cuda, cuda:1 or mps (default: cpu)")
     add("--seed", type=int, default=0, metavar="N", help="for --filter learn (default: 0)")
     add("--interpolation", metavar="NAME", help="linear, fourier, ... (default: the faster of those two)")
@@ -87,6 +96,14 @@ def _beside_output(given: argparse.Namespace, name: str, suffixes: tuple[str, ..
     return path
 
 
+def _network(text: str | None) -> Any:
+    if text is None:
+        return None
+    from learnfbp.cli.building import network_of  # Hydra is imported only when it is needed.
+
+    return network_of(text)
+
+
 def run(name: str, words: Sequence[str]) -> None:
     """Reconstruct, and print what was read, guessed and chosen."""
     given = _parser().parse_args(words)
@@ -116,8 +133,9 @@ def run(name: str, words: Sequence[str]) -> None:
             **{name: getattr(given, name) for name in names},
         )
         options = ["axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening", "slice_by_slice"]
-        options += ["paganin", "energy", "distance", "device"]
-        plan = Reconstruction(scan, given.filter, skip=skip, **{name: getattr(given, name) for name in options})
+        options += ["paganin", "energy", "distance", "device", "views"]
+        chosen = {name: getattr(given, name) for name in options}
+        plan = Reconstruction(scan, given.filter, skip=skip, network=_network(given.model), **chosen)
         numbers = plan.chosen(given.slices)
         if given.save_filter:
             plan.fix_filter()

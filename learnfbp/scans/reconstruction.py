@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 from warnings import catch_warnings, warn
 
 import numpy as np
@@ -18,12 +18,12 @@ from learnfbp.estimation import ScanPower, slice_variances, warn_about_views
 from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike, Mixed
 from learnfbp.geometry import Geometry
-from learnfbp.models import FBP
+from learnfbp.models import FBP, Doubts, Maker
 from learnfbp.scans.corrections import Needs, skipped
 from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
 from learnfbp.scans.imaging.cuts import Cuts
-from learnfbp.scans.imaging.geometry import choose_image, measured_rays
+from learnfbp.scans.imaging.geometry import choose_image, choose_views, measured_rays
 from learnfbp.scans.imaging.model import Options, Sample, choose_model, measure_richest
 from learnfbp.scans.imaging.phase import PhaseOptions, Retrieval, choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
@@ -38,6 +38,7 @@ from learnfbp.scans.settle.wishes import merge_wishes, read_filter_file, with_st
 
 Value = TypeVar("Value")
 _MOST_CUT_SLICES, _MOST_CUT_PIXELS = 256, 2**27  # The report reconstructs so much again, for its vertical cut.
+_DOUBTED_ROWS, _DOUBTED_CONE_ROWS = 5, 16  # Of a volume, which the report solves again to estimate the error.
 _AIR = 0.05  # A slice shows next to nothing below this share of the variance of the one that shows most.
 
 
@@ -48,7 +49,7 @@ class Reconstruction:
 
     Args:
         scan: From `read_scan`.
-        filter: As for `FBP`, or the file of any model, or `learn` or `learn:STRENGTH`, which trains a bank.
+        filter: As for `FBP`, or the file of any model, or `learn[:STRENGTH]`, `loop[:ROUNDS]` or `tv[:WEIGHT]`.
         axis: The cell of the rotation axis, in the middle slice. By default it is searched for.
         size: The pixels along each side. By default as many as span the detector.
         pixel_size: By default the detector spacing at the axis, which is 1 if nothing gives it.
@@ -64,6 +65,8 @@ class Reconstruction:
         distance: For that, from the sample to the detector in mm. By default it is the file's.
         device: Where to filter, back-project and learn: `cpu`, `cuda`, `cuda:1`, `mps`, or `auto` for a GPU if there is
             one. The model and all results stay on the CPU.
+        network: The class of your own network, if `filter` is the file of its weights.
+        views: Reconstruct from only these views, counted as in the file. The corrections and the axis use all.
 
     Attributes:
         geometry: The rays after any rebinning, and the image, which is centred on the axis.
@@ -91,8 +94,11 @@ class Reconstruction:
         energy: float | None = None,
         distance: float | None = None,
         device: str | torch.device = "cpu",
+        network: Maker | None = None,
+        views: slice = slice(None),
     ) -> None:
-        options = Options(pad_edges, interpolation, seed, flag("slice_by_slice", slice_by_slice), as_device(device))
+        alone = flag("slice_by_slice", slice_by_slice)
+        options = Options(pad_edges, interpolation, seed, alone, as_device(device), network, paganin is not None)
         self._device = options.device
         options.check()
         phase = PhaseOptions(paganin, energy, distance)
@@ -113,11 +119,12 @@ class Reconstruction:
         with threadpoolctl.threadpool_limits(1, "blas"):
             self._corrections = chain = Chain(scan, skip, hardening)
             self._rays = rays = self._settle_and_correct(axis, wishes.like)
-        self.views = chain.sample.views
+        self._taken = self._noted(choose_views(chain.sample.views, views, scan.shape[1]))
+        self.views = chain.sample.views[self._taken]
 
-        measured = measured_rays(scan, rays.angles, rays.axis.cell, wishes)
-        sample, numbers = torch.from_numpy(chain.sample.values), chain.sample.slices.tolist()
-        judged = sample
+        measured = measured_rays(scan, rays.angles[self._taken], rays.axis.cell, wishes)
+        judged, numbers = torch.from_numpy(chain.sample.values), chain.sample.slices.tolist()
+        sample = judged[:, self._taken]
         if scan.cone:  # Its trial rows lie close together, and the filter must suit all.
             numbers = spread_over(scan.shape[0], TRIAL_SLICES).tolist()
             sample = torch.cat([self.corrected(number, number + 1) for number in numbers])
@@ -126,7 +133,8 @@ class Reconstruction:
             self._retrieved = Retrieval(self.corrected, (scan.shape[0], len(self.views), scan.shape[2]), cells)
             # Each slice now costs many rows, so one must do. Fringes add to the variance, but not to the mean.
             numbers = [numbers[sample.mean((1, 2)).argmax()]]
-            judged = sample = self._retrieved(numbers[0], numbers[0] + 1)
+            sample = self._retrieved(numbers[0], numbers[0] + 1)
+            judged = sample if sample.shape[1] == judged.shape[1] else judged
         self._rebinning = self._noted(choose_rebinning(measured, scan.fan, sample))
         self._sample = self._rebinning(sample) if self._rebinning else sample
         self.geometry = self._noted(choose_image(self._rebinning.geometry if self._rebinning else measured, wishes))
@@ -199,8 +207,9 @@ class Reconstruction:
         """Return some slices as corrected line integrals, before any rebinning. Those of a cone are its rows."""
         numbers = range(self.scan.shape[0])[start:stop]
         if not numbers:
-            return torch.empty(0, *self._corrections.sample.values.shape[1:])
-        return torch.from_numpy(np.ascontiguousarray(self._corrections.read(numbers.start, numbers.stop).values))
+            return torch.empty(0, len(self.views), self.scan.shape[2])
+        values = self._corrections.read(numbers.start, numbers.stop).values
+        return torch.from_numpy(np.ascontiguousarray(values[:, self._taken]))
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Return some slices as corrected line integrals on `geometry`, after any phase retrieval."""
@@ -246,15 +255,32 @@ class Reconstruction:
 
     def _under_auto(self, number: int) -> np.ndarray | None:
         """Return a slice as it would be under `auto`, if the model is not linear."""
-        auto = self.model.under_auto()
+        auto = self.model.under_auto() if hasattr(self.model, "under_auto") else None
         return self._slices_of(auto).images(number, number + 1)[0].numpy() if auto else None
+
+    def _doubts(self, row: int) -> tuple[str, Doubts] | None:
+        """Return where the model's image can be trusted, if it can tell, and words for the slice that this is of."""
+        model: Any = self.model
+        if not hasattr(model, "doubts"):
+            return None
+        wanted = _DOUBTED_CONE_ROWS if self.scan.cone else _DOUBTED_ROWS if model.across_slices else 1
+        geometry, rows = self.geometry.thin_part(wanted, row, self.scan.shape[0])
+        part = model.on(geometry)
+        part.facts = model.facts
+        image, error, misfit = part.doubts(self.sinograms(rows.start, rows.stop))
+        place, where = (
+            (len(image) // 2, "the slice in the source's plane")
+            if self.scan.cone
+            else (row - rows.start, f"slice {row}")
+        )
+        return where, Doubts(image[place], error[place], misfit)
 
     def _vertical_cuts(self, numbers: range, shown: int) -> Cuts | None:
         """Return those that were taken while a cone was written. Or cut the slices around one, where it shows most."""
         count = min(len(numbers), _MOST_CUT_SLICES, max(2, _MOST_CUT_PIXELS // self.geometry.image_size**2))
         if count < 2:
             return None
-        if self.scan.cone and self._cuts and self._cuts.are_whole(numbers):
+        if (self.scan.cone or hasattr(self.model, "solver")) and self._cuts and self._cuts.are_whole(numbers):
             return self._cuts
         first, image = (
             min(max(shown - count // 2, numbers.start), numbers.stop - count),
@@ -279,14 +305,16 @@ class Reconstruction:
                 images={number: self.images(number, number + 1)[0].numpy() for number in dict.fromkeys(numbers)},
                 shown=shown,
                 row=row,
-                before=self.scan.sinograms(row, row + 1)[0].numpy()[self.views],
-                after=self.corrected(row, row + 1)[0].numpy(),
+                before=self.scan.sinograms(row, row + 1)[0].numpy()[self._corrections.sample.views],
+                after=self._corrections.read(row, row + 1).values[0],
                 setup=self._rays.setup,
                 shifts=self._corrections.shifts,
                 sinogram=self.sinograms(row, row + 1)[0],
+                geometry=self.geometry,
                 model=self.model,
                 mixed=self._mixed([row]),
                 auto=self._under_auto(shown),
+                doubts=self._doubts(row),
                 cuts=self._vertical_cuts(self.chosen(slices), shown),
             )
             write_report(report, path)

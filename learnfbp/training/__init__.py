@@ -6,6 +6,7 @@ from learnfbp.training.calling import as_images as as_images
 from learnfbp.training.calling import evaluating as evaluating
 from learnfbp.training.calling import measures as measures
 from learnfbp.training.calling import pooled as pooled
+from learnfbp.training.contest import learn_best as learn_best
 from learnfbp.training.distributed import gathered as gathered
 from learnfbp.training.distributed import mean_loss
 from learnfbp.training.distributed import mean_over as mean_over
@@ -14,7 +15,6 @@ from learnfbp.training.fits import METHODS as METHODS
 from learnfbp.training.fits import NETWORKS as NETWORKS
 from learnfbp.training.fitter import Fitter
 from learnfbp.training.recorruption import slices_to_use as slices_to_use
-from learnfbp.training.self_supervised import learn as learn
 from learnfbp.training.self_supervised import learn_bank
 from learnfbp.training.settings import FitSettings, ModelSettings, TrainerSettings
 from learnfbp.training.volume_examples import Stack as Stack

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from learnfbp.estimation import NoiseModel, noise_model, row_correlations, slice_variances
 from learnfbp.filters import Analysed, Mixed, analyse, mirrored_spectra, mix_slices, reach_across
+from learnfbp.geometry import Geometry
 from learnfbp.models import BANDS_A_SLICE, OFFSETS, VolumeBank, neighbours
 from learnfbp.training.recorruption import ADDED, EMPTY, Budget, Recorrupted, kept_parts, slices_to_use
 
@@ -79,6 +80,16 @@ def _drawn(models: Mapping[int, NoiseModel], factors: Tensor, generator: torch.G
     for factor, band in zip(factors, white.tensor_split(len(factors), dim=-1), strict=True):
         band.copy_(torch.tensordot(factor, band, 1))
     return {number: model.shaped(one) for (number, model), one in zip(models.items(), white, strict=True)}
+
+
+def noise_like(rows: Tensor, geometry: Geometry, generator: torch.Generator) -> Callable[[], Tensor]:
+    """Return a function that draws noise like that of some neighbouring rows."""
+    slices = [analyse(row, geometry) for row in rows]
+    models = {number: noise_model(one.sinogram, geometry.angles, one.power) for number, one in enumerate(slices)}
+    if len(rows) == 1:
+        return lambda: models[0].draw(generator)[None]
+    factors = _noise_factors(slices)
+    return lambda: torch.stack(list(_drawn(models, factors, generator).values()))
 
 
 def _mixed_alike(mixed: list[Mixed], noise: Mapping[int, Tensor]) -> list[Mixed]:

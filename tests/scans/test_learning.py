@@ -8,6 +8,7 @@ import torch
 import learnfbp as lf
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging import streaming
+from learnfbp.training import contest
 
 
 def test_the_next_scan_of_a_series_uses_the_saved_bank(cli, scanner, brief_learning):
@@ -45,7 +46,9 @@ def foam(scanner):
     return scanner.exchange(scanner.counts(lf.Radon(geometry)(truth).numpy().transpose(1, 0, 2))), truth
 
 
-def test_a_bank_on_a_volume_beats_auto_across_and_has_a_strength(cli, foam, brief_learning):
+def test_a_bank_on_a_volume_beats_auto_across_and_has_a_strength(cli, foam, brief_learning, monkeypatch):
+    monkeypatch.setattr(contest._Trial, "errors", lambda _, models: list(range(len(models))))  # The bank wins.
+    monkeypatch.setattr(contest, "_TUNED_PIXELS", 0)
     path, truth = foam
     auto, full = Reconstruction(read_scan(path)).images(), Reconstruction(read_scan(path), "learn")
     learned = full.images()
@@ -63,3 +66,14 @@ def test_a_bank_on_a_volume_beats_auto_across_and_has_a_strength(cli, foam, brie
     torch.testing.assert_close(single, lf.FBP(full.geometry, "auto")(full.sinograms()[3]))
     for wrong in ("learn:2", "learn:", "learn:much"):
         cli("reconstruct", path, "-o", "x.npy", "--filter", wrong, fails="from 0 to 1")
+
+
+def test_learn_takes_the_loop_where_that_is_better(foam, brief_learning):
+    path, truth = foam
+    plans = {name: Reconstruction(read_scan(path), name) for name in ("auto", "loop", "learn", "learn:0.5")}
+    images = {name: plan.images() for name, plan in plans.items()}
+    errors = {name: float((image - truth).square().mean()) for name, image in images.items()}
+    assert "was better, and is used" in "".join(plans["learn"].notes)
+    assert errors["learn"] < 1.05 * errors["loop"] < errors["auto"]
+    change = images["learn"] - images["auto"]
+    assert (images["learn:0.5"] - images["auto"] - change / 2).norm() < 0.1 * change.norm()

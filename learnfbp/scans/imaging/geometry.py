@@ -21,7 +21,9 @@ def measured_rays(scan: Scan, angles: np.ndarray, axis: float, wishes: Wishes) -
         cone = ConeGeometry(1, angles, scan.shape[2], rows, *scan.fan, pixel, wishes.spacing, axis)
         return cone.replace(middle_row=scan.middle_row, row_spacing=wishes.spacing * scan.cone.row_spacing)
     stored = wishes.file.geometry if wishes.file else None
-    if scan.fan and (isinstance(stored, FanGeometry) or not is_full_circle(angles)):
+    # Rebinning blends neighbouring views, which an iteration would take for the truth.
+    may_iterate = wishes.iterates or (wishes.strength is not None and len(angles) < scan.shape[2])
+    if scan.fan and (isinstance(stored, FanGeometry) or may_iterate or not is_full_circle(angles)):
         pixel, curved = (wishes.spacing or 1) * scan.fan[0] / scan.fan[1], getattr(stored, "curved", False)
         return FanGeometry(1, angles, scan.shape[2], *scan.fan, pixel, wishes.spacing, axis, curved)
     return ParallelGeometry(1, angles, scan.shape[2], wishes.spacing or 1.0, axis=axis)
@@ -61,3 +63,14 @@ def _unseen_in_words(cone: ConeGeometry) -> str:
     if not parts:
         return "All slices were fully seen."
     return f"The slices {' and '.join(parts)} were not fully seen: their outer parts leave the cone in some views."
+
+
+def choose_views(kept: np.ndarray, wanted: slice, total: int) -> Decision[slice | np.ndarray]:
+    """Return where the `wanted` views lie among those that the corrections have `kept`."""
+    if wanted == slice(None):
+        return Decision(wanted)
+    numbers = np.arange(total)[wanted] if wanted.step is None or wanted.step > 0 else np.arange(0)
+    places = np.flatnonzero(np.isin(kept, numbers))
+    if len(places) < 2 or (wanted.stop or 0) > total:
+        raise InputError(f"The scan has the views 0:{total}. Give --views A:B:STEP with two or more of them.")
+    return Decision(places, f"Views: {len(places)} of {total} are used. The corrections and the axis saw all.")

@@ -12,15 +12,17 @@ from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, is_truncated, scan_pow
 from learnfbp.fbp_plans import faster_interpolation
 from learnfbp.filters import Auto, Filter, Measured, QuietAuto, stored_filter
 from learnfbp.geometry import Geometry
-from learnfbp.models import FBP, Reconstructor, kind_of, rebuilt
+from learnfbp.models import FBP, MODELS, FilterLoop, Iterative, Maker, Reconstructor, kind_of, rebuilt
 from learnfbp.operators import INTERPOLATIONS
 from learnfbp.progress import track
+from learnfbp.scans.imaging.iterating import facts_of, note_on_few_views
 from learnfbp.scans.imaging.rows import ExaminedRows, Read
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import Wishes
 
+_PADDED = "The views are padded, for an object wider than the detector."
 _TRIED = 2  # Slices that tell whether a stack is a volume.
 
 
@@ -32,6 +34,8 @@ class Options(NamedTuple):
     seed: int
     slice_by_slice: bool
     device: torch.device
+    network: Maker | None
+    has_phase: bool = False
 
     def check(self) -> None:
         """Refuse wrong ones before any work is done."""
@@ -77,27 +81,69 @@ class Sample(NamedTuple):
         return [self.numbers[index] for index in slice_variances(self.sinograms).argsort(descending=True, stable=True)]
 
 
-def _learned(auto: FBP, trial: Sample, slices: int, options: Options, strength: float) -> tuple[Reconstructor, str]:
-    """Train a bank. It sees across the slices if `auto` does so, and finds them related."""
-    from learnfbp.training import Stack, TrainerSettings, learn, slices_to_use  # Lightning takes long to import.
+def _is_volume(geometry: Geometry, trial: Sample, slices: int, options: Options) -> bool:
+    """Tell whether a model should read across the slices: unless that is declined, or they are unrelated."""
+    if options.slice_by_slice or slices == 1:
+        return False
+    if trial.measured is None:  # Too few views to tell.
+        return True
+    stages = FBP(geometry, "auto", across_slices=True).stages()
+    return ExaminedRows(stages, trial.read, slices).are_related(trial.richest_first()[:_TRIED])
 
-    sinograms, stack = trial.sinograms, None
-    count = min(slices, slices_to_use(auto.geometry.image_size))
-    if ExaminedRows(auto.stages(), trial.read, slices).are_related(trial.richest_first()[:_TRIED]):
-        stack = Stack(trial.read, slices, dict(zip(trial.numbers, slice_variances(sinograms).tolist(), strict=True)))
-    elif count > len(sinograms):
+
+def _set_up(model: Iterative, scan: Scan, trial: Sample, options: Options) -> list[str]:
+    """Measure the scan for an iterative model. Return the notes."""
+    model.facts = facts = facts_of(scan, trial.sinograms, model.geometry, options.has_phase)
+    blur = f"The detector's blur of {facts.blur:.2f} cells is undone." if facts.blur else "No blur was found."
+    across = " It reads across the slices." if model.across_slices else ""
+    padding = [_PADDED] if model.pad_edges else []
+    return [
+        *padding,
+        f"Noise level: {facts.noise:.3g}, in the slice that shows the most. {blur}",
+        model.in_words() + across,
+    ]
+
+
+def _learned(
+    auto: FBP, scan: Scan, trial: Sample, options: Options, strength: float
+) -> tuple[Reconstructor, list[str]]:
+    """Train a bank, and set it against the loop. Both see across the slices if those are related."""
+    from learnfbp.training import Stack, TrainerSettings, learn_best, slices_to_use  # Lightning takes long to import.
+
+    sinograms, slices, geometry = trial.sinograms, scan.shape[0], auto.geometry
+    stack = Stack(trial.read, slices, dict(zip(trial.numbers, slice_variances(sinograms).tolist(), strict=True)))
+    is_volume, count = _is_volume(geometry, trial, slices, options), min(slices, slices_to_use(geometry.image_size))
+    if not is_volume and count > len(sinograms):
         numbers = track(spread_over(slices, count), "Reading slices")
         sinograms = torch.cat([trial.read(number, number + 1) for number in numbers])
-    model, note, _ = learn(
-        sinograms, auto, options.seed, trainer=TrainerSettings.on(options.device), stack=stack, strength=strength
-    )
-    return model, note
+    loop = FilterLoop(geometry, None, is_volume, interpolation=auto.plan.interpolation, pad_edges=auto.plan.pad_edges)
+    notes = _set_up(loop.requires_grad_(False), scan, trial, options)
+    model, note = learn_best(sinograms, stack, auto, loop, options.seed, TrainerSettings.on(options.device), strength)
+    return model, [note, notes[-1]] if hasattr(model, "solver") else [note]
+
+
+def _iterative(
+    scan: Scan, geometry: Geometry, wishes: Wishes, options: Options, trial: Sample
+) -> Decision[Reconstructor]:
+    """Build the loop or total variation, by its name or from its file."""
+    chosen = {"pad_edges": is_truncated(trial.sinograms), "interpolation": None if options.device == CPU else "linear"}
+    chosen |= options.given() | {"across_slices": _is_volume(geometry, trial, scan.shape[0], options)}
+    if wishes.path and wishes.file:
+        model: Any = rebuilt(replace(wishes.file, options=wishes.file.options | chosen), wishes.path, geometry)
+    else:
+        assert wishes.iteration
+        kind: Any = MODELS[wishes.iteration[0]]
+        model = kind(geometry, wishes.iteration[1], **chosen).requires_grad_(False)
+    notes = _set_up(model, scan, trial, options)
+    return Decision(model, "\n".join([*notes, f"Filter: {wishes.path or model.method}."]))
 
 
 def choose_model(
     scan: Scan, geometry: Geometry, wishes: Wishes, options: Options, trial: Sample
 ) -> Decision[Reconstructor]:
     """Build the model. The note may have several lines."""
+    if wishes.iterates:
+        return _iterative(scan, geometry, wishes, options, trial)
     sample = trial.sinograms
     file, notes = wishes.file, []
     found = {"pad_edges": is_truncated(sample)}
@@ -109,7 +155,8 @@ def choose_model(
         raise InputError("This filter was made to reach across the slices. Leave out --slice-by-slice.")
     if wishes.path and file and not (kind := kind_of(file)).is_linear_filter:
         file = replace(file, options=kind.options_for_scan(file, found, options.given()))
-        return Decision(_checked_once(rebuilt(file, wishes.path, geometry), sample), f"Filter: {wishes.path}.")
+        stored = rebuilt(file, wishes.path, geometry, options.network)
+        return Decision(_checked_once(stored, sample), f"Filter: {wishes.path}.")
     design = stored_filter(file) if file else wishes.filter
     has_other_unit = wishes.spacing is None or (wishes.unit and not scan.fan and not wishes.like)
     if file and isinstance(design, Filter) and has_other_unit:
@@ -125,13 +172,15 @@ def choose_model(
     )
     fbp = FBP(geometry, QuietAuto(trial.measured) if isinstance(design, Auto) else design, **chosen)
     if fbp.plan.pad_edges:
-        notes.append("The views are padded, for an object wider than the detector.")
+        notes.append(_PADDED)
     notes.append(f"Interpolation: {fbp.plan.interpolation}.")
     if (level := fbp.filter_for(richest(sample)).noise_level) is not None:
         notes.append(f"Noise level: {level:.3g}, in the slice that shows the most.")
 
     model: Reconstructor = fbp
     if wishes.strength is not None:
-        model, note = _learned(fbp, trial, scan.shape[0], options, wishes.strength)
-        notes.append(note)
+        model, said = _learned(fbp, scan, trial, options, wishes.strength)
+        notes += said
+    elif isinstance(design, Auto):
+        notes += note_on_few_views(geometry)
     return Decision(_checked_once(model, sample), "\n".join([*notes, f"Filter: {wishes.path or model.method}."]))

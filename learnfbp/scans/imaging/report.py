@@ -5,19 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from torch import Tensor
+from torch import Tensor, nn
 
 from learnfbp.estimation import scan_power
 from learnfbp.evaluation import Page, new_axes
 from learnfbp.files import PathLike
 from learnfbp.filters import Mixed
-from learnfbp.models import Reconstructor
+from learnfbp.geometry import Geometry
+from learnfbp.models import Doubts, filters_in
 from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.preview import display_range
 from learnfbp.scans.imaging.rows import ACROSS, ALONG
 from learnfbp.scans.mismatch import Conditions, Setup, coarsened, mismatch_of
 
 _DECADES_BELOW_NOISE = 2
+_GOOD_FIT = 1.5  # Times the noise.
+_POOR_FIT = "So the views hold more than it shows: fine detail, or a fault such as a wrong axis or a hardened beam."
 
 
 class Report(NamedTuple):
@@ -35,9 +38,11 @@ class Report(NamedTuple):
         setup: Its rays.
         shifts: How far the sample moved in each view, under the name of the direction.
         sinogram: The corrected sinogram as the model takes it.
+        geometry: Its rays and its image.
         model: The reconstructor.
         mixed: The filter of the slice that is shown, if it reaches across the slices.
-        auto: That slice under `auto`, if the model is a bank.
+        auto: That slice under `auto`, if the model is not linear.
+        doubts: If the model can estimate its error, words for the slice in which it did, and that estimate.
         cuts: Vertical ones, if there are several slices.
     """
 
@@ -52,9 +57,11 @@ class Report(NamedTuple):
     setup: Setup
     shifts: Mapping[str, np.ndarray]
     sinogram: Tensor
-    model: Reconstructor
+    geometry: Geometry
+    model: nn.Module
     mixed: Mixed | None
     auto: np.ndarray | None
+    doubts: tuple[str, Doubts] | None
     cuts: Cuts | None
 
 
@@ -117,13 +124,28 @@ def _shifts(shifts: Mapping[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _against_auto(auto: np.ndarray, image: np.ndarray) -> list[Figure]:
-    limits = display_range(auto)
-    return [_picture(auto, "auto", limits), _picture(image, "learned", limits), _difference(auto - image, "difference")]
+def _add_doubts(page: Page, where: str, doubts: Doubts, has_wedge: bool) -> None:
+    image, error = doubts.image.numpy(), doubts.error.numpy()
+    page.heading("Where it guesses")
+    fit = "It explains the views." if doubts.misfit < _GOOD_FIT else _POOR_FIT
+    page.text(f"In {where}, the image misses the views by {doubts.misfit:.2f} times their noise. {fit}")
+    limits = display_range(image)
+    top = float(np.percentile(error, 99.9)) or 1.0
+    caption = (
+        f"The estimated error is {np.sqrt(np.mean(error**2)):.2g} on average. Detail that is fainter than the error "
+    )
+    caption += "around it may be invented, or be missing. Check it under auto."
+    caption += " With a missing wedge, the true error may be far larger." if has_wedge else ""
+    page.figures([_picture(image, where, limits), _picture(error, "estimated error", (0, top), "magma")], caption)
 
 
-def _filter(model: Reconstructor, sinogram: Tensor) -> Figure:
-    scan = scan_power(sinogram, model.geometry)
+def _against_auto(auto: np.ndarray, image: np.ndarray, name: str) -> list[Figure]:
+    limits = display_range(image)
+    return [_picture(auto, "auto", limits), _picture(image, name, limits), _difference(auto - image, "difference")]
+
+
+def _filter(model: nn.Module, sinogram: Tensor, geometry: Geometry) -> Figure:
+    scan = scan_power(sinogram, geometry)
     figure, axes = new_axes("frequency (cycles per cell)", "power", yscale="log" if scan.total.any() else "linear")
     signal = np.where(scan.total > scan.noise, scan.total - scan.noise, np.nan)
     axes.plot(scan.frequencies[1:], scan.total[1:], color="0.75", label="signal + noise")
@@ -132,11 +154,11 @@ def _filter(model: Reconstructor, sinogram: Tensor) -> Figure:
     if scan.noise.min() > 0:
         axes.set_ylim(bottom=scan.noise.min() / 10**_DECADES_BELOW_NOISE)
     lines = list(axes.get_lines())
-    if filters := model.filters_for(sinogram):
+    if filters := filters_in(model, sinogram):
         over, width = axes.twinx(), 2 if len(filters) == 1 else 1
         over.set_ylabel("window W of the filter |v| W(v)")
         for one in filters.values():
-            per_cell = one.frequencies * model.geometry.axis_spacing
+            per_cell = one.frequencies * geometry.axis_spacing
             (line,) = over.plot(per_cell, one.curves.mean(0), color="#d62728", lw=width, label="filter")
         lines.append(line)
     axes.legend(handles=lines, fontsize=8, loc="upper right")
@@ -163,7 +185,7 @@ def _cut(lines: list[np.ndarray], along: str, numbers: range, limits: tuple[floa
 def write_report(report: Report, path: PathLike) -> None:
     """Write the page."""
     page, shown = Page(f"learnfbp: {report.name}"), report.shown
-    sinogram = f"slice {shown}" if report.model.geometry.plane is report.model.geometry else f"row {report.row}"
+    sinogram = f"row {report.row}" if report.geometry.couples_slices else f"slice {shown}"
     page.warnings(report.warnings)
     page.bullets(report.notes)
 
@@ -178,9 +200,12 @@ def write_report(report: Report, path: PathLike) -> None:
         )
 
     if report.auto is not None:
-        page.heading("Learned against auto")
-        caption = f"Slice {shown}. The difference should be noise, and the outlines of sharpened edges."
-        page.figures(_against_auto(report.auto, report.images[shown]), caption)
+        name = "total variation" if getattr(report.model, "method", "") == "tv" else "learned"
+        page.heading(f"{name.capitalize()} against auto")
+        caption = f"Slice {shown}. The difference should be noise, streaks, and the outlines of sharpened edges."
+        page.figures(_against_auto(report.auto, report.images[shown], name), caption)
+    if report.doubts:
+        _add_doubts(page, *report.doubts, has_wedge=bool(report.geometry.directions().missing))
 
     page.heading("Corrections")
     caption = f"The sinogram of {sinogram}. What was removed should show stripes and spots, and not the object"
@@ -194,7 +219,7 @@ def write_report(report: Report, path: PathLike) -> None:
 
     page.heading("Filter")
     caption = f"The spectra of {sinogram}. A good filter falls off where the signal sinks below the noise."
-    page.figures([_filter(report.model, report.sinogram)], caption)
+    page.figures([_filter(report.model, report.sinogram, report.geometry)], caption)
     if report.mixed:
         caption = "That filter is for the slice alone. This is the one that was used, which reaches across the slices."
         page.figures([_across(report.mixed)], caption)

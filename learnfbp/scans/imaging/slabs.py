@@ -98,6 +98,3 @@ class SlabStream:
                 yield from (image.cpu().numpy() for image in self._slab(slab, partial(advance, slab)))
         finally:
             progress.close()
-
-    def images(self, start: int, stop: int) -> Tensor:
-        return torch.from_numpy(np.stack(list(self.each(range(start, stop)))))

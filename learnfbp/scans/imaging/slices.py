@@ -2,21 +2,26 @@
 
 import copy
 import math
-from collections.abc import Generator, Sequence
-from functools import partial
+from collections.abc import Callable, Generator, Iterable, Sequence
+from functools import cache, partial
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from learnfbp.checks import require_memory
 from learnfbp.devices import CPU
 from learnfbp.geometry import Geometry
-from learnfbp.models import Stages
+from learnfbp.models import FBP, Stages
 from learnfbp.progress import track
+from learnfbp.scans.imaging.passes import PassStream
 from learnfbp.scans.imaging.rows import ExaminedRows, Read, each_or_its_error, readable
 from learnfbp.scans.imaging.slabs import SlabStream
 from learnfbp.scans.imaging.streaming import stream
 from learnfbp.scans.neighbourhoods import Neighbourhoods
+
+_BYTES_A_VALUE = 256  # A guess for a network of unknown size: some dozens of channels.
+_ITERATION_COST = 4  # An iterative model holds this many times as much for each slice as an FBP.
 
 
 def _through(stages: Stages, rows: ExaminedRows, count: int) -> Read:
@@ -32,6 +37,13 @@ def _through(stages: Stages, rows: ExaminedRows, count: int) -> Read:
         return torch.stack([stages.combine(bands, number) for number in range(start, stop)])
 
     return images
+
+
+def _whole_cone(model: nn.Module, geometry: Geometry, read: Read) -> Tensor:
+    """A module that has no stages needs all of a cone's rows at once."""
+    values = math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape)
+    require_memory(_BYTES_A_VALUE * values, "A network on a whole cone", "Lower --size, or use a filter or a bank.")
+    return model(read(0, geometry.sinogram_shape[0])[None])[0]
 
 
 class Slices:
@@ -56,23 +68,35 @@ class Slices:
         stages: Stages | None = model.stages() if hasattr(model, "stages") and rows > 1 else None  # type: ignore[operator]
         self._wants_batches = stages is not None and stages.plan.interpolation != "fourier"
         self.rows = ExaminedRows(stages, read, rows, device) if stages else None
-        self._slabs: SlabStream | None = None
+        self._values *= _ITERATION_COST if hasattr(model, "solver") else 1
         self._images: Read = lambda start, stop: model(read(start, stop))
-        if stages and self.rows and geometry.couples_slices:
-            self._slabs = SlabStream(stages, self.rows, device)
-            self._images = self._slabs.images
+        self._in_order: Callable[[range], Iterable[np.ndarray]] | None = None  # Of a stream that uses all cores itself.
+        is_volume = geometry.couples_slices or (getattr(model, "across_slices", False) and rows > 1)
+        if hasattr(model, "solver") and is_volume:
+
+            def streamer(fbp: FBP, own: Read, count: int) -> Slices:
+                return Slices(fbp, fbp.geometry, own, (count, *shape[1:]), device)
+
+            self._in_order = PassStream(model.solver(), geometry, on_cpu, rows, streamer, device).each  # type: ignore[operator]
+        elif stages and self.rows and geometry.couples_slices:
+            self._in_order = SlabStream(stages, self.rows, device).each
+        elif geometry.couples_slices:
+            whole = cache(torch.no_grad()(partial(_whole_cone, model, geometry, read)))
+            self._in_order = lambda numbers: whole()[numbers.start : numbers.stop].cpu().numpy()
         elif stages and self.rows and stages.row_reach:
             self._images = _through(stages, self.rows, rows)
 
     @torch.no_grad()
     def images(self, start: int, stop: int) -> Tensor:
         """Reconstruct some slices."""
+        if self._in_order:
+            return torch.from_numpy(np.stack(list(self._in_order(range(start, stop)))))
         return self._images(start, stop).cpu()
 
     def each(self, numbers: range) -> Generator[np.ndarray, None, None]:
         """Yield some slices, on all cores, and show the progress."""
-        if self._slabs:
-            yield from self._slabs.each(numbers)
+        if self._in_order:
+            yield from self._in_order(numbers)
             return
         images = stream(self.images, numbers, self._values, self._wants_batches, self._device)
         try:

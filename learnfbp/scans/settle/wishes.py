@@ -2,6 +2,9 @@
 
 import math
 import os
+import sys
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -9,11 +12,17 @@ from typing import NamedTuple
 from learnfbp.checks import InputError, require_memory, whole_number
 from learnfbp.filters import Filter, FilterLike, as_filter, filter_path, is_filter_name
 from learnfbp.geometry import MAX_IMAGE_SIZE, ConeGeometry, FanGeometry, Geometry, ParallelGeometry, length
-from learnfbp.models import LEARN, kind_of
+from learnfbp.models import LEARN, MAX_ROUNDS, kind_of
 from learnfbp.scans.readers import Cone
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.storage import FilterFile
+
+# How the number after each name is read, its limits, and how to write it.
+_ITERATIONS: dict[str, tuple[Callable[[str], float], float, float, str]] = {
+    "loop": (int, 1, MAX_ROUNDS, f"loop:ROUNDS, with a whole number from 1 to {MAX_ROUNDS}"),
+    "tv": (float, 0, sys.float_info.max, "tv:WEIGHT, with a number of at least 0"),
+}
 
 
 class Wishes(NamedTuple):
@@ -29,6 +38,7 @@ class Wishes(NamedTuple):
         size: The pixels along each side.
         pixel_size: The side of a pixel.
         strength: That of a bank which is to be trained on the scan. `filter` is then `auto`.
+        iteration: For `loop` and `tv`, that name and the number after it. `filter` is then `auto` too.
     """
 
     filter: FilterLike
@@ -40,6 +50,12 @@ class Wishes(NamedTuple):
     size: int | None
     pixel_size: float | None
     strength: float | None
+    iteration: tuple[str, float | None] | None
+
+    @property
+    def iterates(self) -> bool:
+        """Whether the model goes back and forth between the image and the scan."""
+        return bool(self.iteration or (self.file and hasattr(kind_of(self.file), "solver")))
 
 
 def learning_strength(filter: FilterLike) -> float | None:
@@ -60,9 +76,28 @@ def learning_strength(filter: FilterLike) -> float | None:
     return strength
 
 
+def named_iteration(filter: FilterLike) -> tuple[str, float | None] | None:
+    """Return the name and the number in `loop[:ROUNDS]` or `tv[:WEIGHT]`, and None for any other filter.
+
+    Example:
+        >>> named_iteration("loop:5"), named_iteration("tv"), named_iteration("hann")
+        (('loop', 5), ('tv', None), None)
+    """
+    if not isinstance(filter, str) or (name := filter.split(":")[0]) not in _ITERATIONS:
+        return None
+    if filter == name:
+        return name, None
+    read, least, most, usage = _ITERATIONS[name]
+    with suppress(ValueError):
+        if least <= (number := read(filter.removeprefix(f"{name}:"))) <= most:
+            return name, number
+    raise InputError(f"Cannot read the filter {filter!r}. Write it as {name}, or as {usage}.")
+
+
 def read_filter_file(filter: FilterLike) -> tuple[Path | None, FilterFile | None]:
     """Return the path and the contents of a filter that is given as a file."""
-    if not isinstance(filter, str | os.PathLike) or is_filter_name(filter) or learning_strength(filter) is not None:
+    is_named = is_filter_name(filter) or learning_strength(filter) is not None or named_iteration(filter)
+    if not isinstance(filter, str | os.PathLike) or is_named:
         return None, None
     path = filter_path(filter)
     return path, FilterFile.read(path)
@@ -101,7 +136,7 @@ def merge_wishes(
         length("--pixel-size", pixel_size)
     if scan.fan and scan.detector_spacing is None:
         raise InputError("A fan or a cone needs --detector-spacing, in the unit of its distances.")
-    strength = learning_strength(filter)
+    strength, iteration = learning_strength(filter), named_iteration(filter)
     beam = ConeGeometry if scan.cone else FanGeometry if scan.fan else ParallelGeometry
     like = file.geometry if file and isinstance(file.geometry, beam) and _has_shape_of(file.geometry, scan) else None
 
@@ -117,5 +152,5 @@ def merge_wishes(
     spacing = spacing or (like.detector_spacing if like else pixel_size)
     if like and size is None and pixel_size is None:
         size, pixel_size = like.image_size, like.pixel_size
-    filter = filter if path else as_filter(filter if strength is None else "auto")
-    return Decision(Wishes(filter, path, file, like, spacing, unit, size, pixel_size, strength), note)
+    filter = filter if path else as_filter(filter if strength is None and not iteration else "auto")
+    return Decision(Wishes(filter, path, file, like, spacing, unit, size, pixel_size, strength, iteration), note)

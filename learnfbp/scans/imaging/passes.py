@@ -1,0 +1,88 @@
+"""Stream a volume through an iterative model that reads across its slices.
+
+A cone is solved whole, since each ray ties many slices together. Other volumes are solved in segments, with margins as
+wide as the model reaches, so that any slices come out as they do in the whole.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.devices import spare_memory_on
+from learnfbp.geometry import Geometry
+from learnfbp.models import FBP, InMemory, Solver
+from learnfbp.progress import Progress, track
+from learnfbp.scans.imaging.on_disk import FileStack, OnDisk
+from learnfbp.scans.imaging.rows import Read
+from learnfbp.scans.imaging.streaming import stream
+
+_MOST_BYTES = 2**31  # Work that takes more goes to temporary files.
+_MARGINS_A_SEGMENT = 16  # A segment is so many times as long as one margin, unless more slices fit in the memory.
+Streamer = Callable[[FBP, Read, int], Any]  # Gives the `Slices` of an FBP, on so many rows.
+
+
+class _WithProgress(InMemory):
+    def counted(self, rounds: int) -> Iterator[int]:
+        return track(range(rounds), "Rounds")
+
+
+class PassStream:
+    """Reconstructs any slices of `geometry`. `read` returns some of the scan's `rows`, on the CPU."""
+
+    def __init__(
+        self, solver: Solver, geometry: Geometry, read: Read, rows: int, streamer: Streamer, device: torch.device
+    ) -> None:
+        self._solver, self._geometry, self._read, self._rows, self._device = solver, geometry, read, rows, device
+        self._starts = streamer(solver.start, lambda start, stop: solver.cleaned(read(start, stop)), rows)
+        self._disk = OnDisk(lambda fbp, own, count: (made := streamer(fbp, own, count)).each(range(made.count)), device)
+        self._values = solver.geometry.image_size**2 + math.prod(geometry.plane.sinogram_shape)
+        self._fitting = min(_MOST_BYTES, spare_memory_on(device) // 2) // (solver.bytes_a_pixel * self._values)
+        self._solved: tuple[range, range, Read] | None = None
+
+    def _solve(self, rows: range, slices: range) -> Read:
+        """Return a function from a start and a stop among `slices` to their images."""
+        sinograms = stream(self._read, rows, self._values, False)
+        starts = self._starts.each(slices)
+        if max(len(rows), len(slices)) > self._fitting:
+            stacks = FileStack.of(sinograms, len(rows)), FileStack.of(starts, len(slices))
+            return self._solver.iterate(self._disk, *stacks).read
+        tensors = [torch.from_numpy(np.stack(list(items))).to(self._device) for items in (sinograms, starts)]
+        images = self._solver.iterate(_WithProgress(len(rows), len(slices)), *tensors).cpu()
+        return lambda start, stop: images[start:stop]
+
+    def _segment(self, numbers: range) -> tuple[range, range, Read]:
+        """Solve for as many of some slices as go at once. Return those, all that were solved, and their images."""
+        solver, reach = self._solver, self._solver.reach
+        if self._geometry.couples_slices:
+            first, solved = solver.first_slice(self._geometry), range(solver.geometry.image_shape[0])
+            shifted = range(-first, len(solved) - first)
+            return range(self._geometry.image_shape[0]), shifted, self._solve(range(self._rows), solved)
+        own = numbers[: max(self._fitting - 2 * reach, _MARGINS_A_SEGMENT * reach, 1)]
+        around = range(max(0, own.start - reach), min(self._rows, own.stop + reach))
+        # Where a margin ends with the volume, its slices are right too.
+        right = range(own.start if around.start else 0, own.stop if around.stop < self._rows else self._rows)
+        return right, around, self._solve(around, around)
+
+    @torch.no_grad()
+    def _image(self, numbers: range) -> Tensor:
+        """Return the first of some slices. The others are likely to be asked for next."""
+        if self._solved is None or numbers.start not in self._solved[0]:
+            self._solved = None  # Its memory is needed now.
+            self._solved = self._segment(numbers)
+        _, around, read = self._solved
+        place = numbers.start - around.start
+        return self._solver.cropped(read(place, place + 1)[0], self._geometry).clone()
+
+    def each(self, numbers: range) -> Iterator[np.ndarray]:
+        """Yield the slices `numbers`."""
+        progress = Progress("Slices", len(numbers))
+        try:
+            for done in range(len(numbers)):
+                yield self._image(numbers[done:]).numpy()
+                progress.update(done + 1)
+        finally:
+            progress.close()

@@ -1,0 +1,106 @@
+"""`--filter loop`, `--filter tv` and `--views`."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import torch
+
+import learnfbp as lf
+from learnfbp.models import scan_variation
+from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.scans.imaging import on_disk, passes, row_bands
+
+CONE = lf.ConeGeometry(32, 15, 36, 30, 60.0, 120.0, 1.0, 2.0)
+PARALLEL = lf.ParallelGeometry(32, 14, 36, 1.0)
+
+
+def error(name, truth):
+    return np.mean((np.load(name) - truth.numpy()) ** 2)
+
+
+def test_few_views_of_a_raw_scan(cli, scanner):
+    words, truth = (
+        ["reconstruct", scanner.exchange(), "--views", "::8"],
+        scanner.phantom.image(scanner.geometry([0]), 3),
+    )
+    said = cli(*words, "-o", "auto.npy")
+    assert "Views: 15 of 120" in said and "`--filter loop`" in said
+    assert "--filter loop" not in cli(*words[:2], "-o", "all.npy")
+    assert "a missing wedge, `--filter loop`" in cli(*words[:2], "--views", "0:80", "-o", "wedge.npy")
+    assert "across the slices" in cli(
+        *words, "-o", "loop.npy", "--filter", "loop", "--report", "--save-filter", "a.npz"
+    )
+    page = Path("loop.html").read_text()
+    assert "Learned against auto" in page and "times their noise. It explains the views" in page
+    weight = re.search(r"the weight is (\S+)\. ", cli(*words, "-o", "tv.npy", "--filter", "tv", "--report"))[1]
+    assert max(error("loop.npy", truth), error("tv.npy", truth)) < 0.15 * error("auto.npy", truth)
+    for name, same in (("a.npz", "loop"), ("learn", "loop"), (f"tv:{weight}", "tv")):
+        cli(*words, "-o", "again.npy", "--filter", name, "--slices", "2:3", "--overwrite")
+        np.testing.assert_allclose(np.load("again.npy"), np.load(f"{same}.npy")[2:3], atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["--filter", "loop:0"], "1 to 200"),
+        (["--filter", "loop:2.5"], "whole number"),
+        (["--filter", "tv:nan"], "at least 0"),
+        (["--views", "5"], "A:B:STEP"),
+        (["--views", "::0"], "A:B:STEP"),
+        (["--views", "0:999"], "0:120"),
+        (["--views", "7:8"], "two or more"),
+    ],
+)
+def test_mistakes(cli, scanner, words, message):
+    cli("reconstruct", scanner.exchange(), "-o", "a.npy", *words, fails=message)
+
+
+@pytest.mark.parametrize("name", ["loop:3", "tv"])
+@pytest.mark.parametrize("geometry", [PARALLEL, CONE], ids=["parallel", "cone"])
+@pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
+def test_segments_and_passes_over_files_give_what_the_model_makes_of_the_whole(tmp_path, monkeypatch, geometry, name):
+    monkeypatch.setattr(scan_variation, "_FEW_VIEWS_ITERATIONS", 4)
+    field = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(30, 32, 32)), 3)
+    volume = torch.tensor((field > 0) * (np.hypot(*geometry.pixel_positions()) < 14), dtype=torch.float32)
+    data = lf.Radon(geometry)(volume)
+    np.save(tmp_path / "scan.npy", data + 0.2 * torch.randn(data.shape))
+    beam = {"cone": (60, 120), "detector_spacing": 2.0} if geometry is CONE else {}
+    known = {"layout": "sinograms", "transpose": False, "values": "line-integrals", "angles": geometry.angles}
+
+    def opened():
+        return Reconstruction(read_scan(tmp_path / "scan.npy", **known, **beam), name, axis=17.5, skip="all", size=28)
+
+    plan = opened()
+    whole = plan.model(plan.sinograms())
+    assert plan.model.across_slices
+    torch.testing.assert_close(plan.images(11, 13), whole[11:13], atol=1e-4, rtol=0)
+    for module, constant, value in (
+        (passes, "_MOST_BYTES", 0),
+        (passes, "_MARGINS_A_SEGMENT", 2),
+        (on_disk, "_VALUES_AT_ONCE", 1),
+        (on_disk, "_SLAB_VOXELS", 5000),
+        (row_bands, "_IN_MEMORY", 0),
+    ):
+        monkeypatch.setattr(module, constant, value)
+    torch.testing.assert_close(opened().images(), whole, atol=1e-4, rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
+def test_an_object_that_is_wider_than_the_detector(tmp_path):
+    wide = lf.ParallelGeometry(192, 60, 96, 1.0)
+    field = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=wide.image_shape), 4)
+    truth = torch.tensor((0.5 + (field > 0)) * (np.hypot(*wide.pixel_positions()) < 90), dtype=torch.float32)
+    np.save(tmp_path / "scan.npy", lf.Radon(wide)(truth) + 2 * torch.randn(wide.sinogram_shape))
+    scan = read_scan(tmp_path / "scan.npy", transpose=False, values="line-integrals", angles=wide.angles)
+    inside, errors = np.hypot(*wide.replace(image_size=96).pixel_positions()) < 42, {}
+    for name in ("auto", "loop", "tv"):
+        difference = (Reconstruction(scan, name, axis=47.5, skip="all").images()[0] - truth[48:-48, 48:-48]).numpy()
+        errors[name] = (
+            (difference - scipy.ndimage.gaussian_filter(difference, 8))[inside].std(),
+            difference[inside].mean(),
+        )
+    assert all(errors[name][0] < 0.8 * errors["auto"][0] for name in ("loop", "tv"))
+    assert all(errors[name][1] == pytest.approx(errors["auto"][1], abs=0.05) for name in ("loop", "tv"))
