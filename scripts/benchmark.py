@@ -12,7 +12,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from benchmarks import commits, cone, large, launches, small
+from benchmarks import commits, cone, large, launches, loop, small
 from benchmarks.timing import Rows
 
 from learnfbp.cli import printed, run_script
@@ -31,6 +31,8 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
     "volume": large.volume,
     "growth": large.growth,
     "crossover": large.crossover,
+    "svmbir": loop.beside_svmbir,
+    "loop": loop.large_slice,
     "epoch": small.epoch,
     "lodopab": small.lodopab,
     "memory": small.memory,

@@ -2,6 +2,7 @@
 
 import csv
 import importlib
+import json
 import re
 import runpy
 import subprocess
@@ -71,6 +72,7 @@ def test_links_lead_somewhere(page):
         ".training",
         ".evaluation",
         ".scans",
+        ".measured",
         ".export",
         ".cli",
     ],
@@ -164,10 +166,25 @@ def test_real_volumes_gain_across_their_slices(script, real_data):
     assert all(float(row["across"]) > max(float(row["Gaussian"]), 0 if float(row["blur"]) else 2) for row in rows)
 
 
-def test_adam_reaches_the_closed_form_across_slices(script):
-    psnr = {row["method"]: float(row["psnr"]) for row in script("volume_window.py", "--steps", 120)["scores"]}
-    assert abs(psnr["Adam"] - psnr["closed form, image"]) < 0.1
-    assert psnr["Adam"] > psnr["Adam, slice by slice"] + 0.4
+def test_adam_reaches_the_closed_form_across_slices(cli):
+    words = [
+        "data=shapes",
+        "model.across_slices=true",
+        "geometry.image_size=32",
+        "geometry.angles=48",
+        "noise.level=0.05",
+    ]
+    words += ["data.train_size=32", "data.validation_size=4", "data.test_size=8", "batch_size=2"]
+    cli("train", *words, "compare=[analytic-fov]", "output_dir=across")
+    cli("train", *words, "compare=[]", "model.across_slices=false", "data.slices=16", "output_dir=alone")
+    across, alone = (json.loads(Path(name, "metrics.json").read_text())["methods"] for name in ("across", "alone"))
+    assert across["adam"]["psnr"] > across["analytic-fov"]["psnr"] - 0.1
+    assert across["adam"]["psnr"] > alone["adam"]["psnr"] + 0.4
+
+
+def test_the_study_of_the_loop(script, real_data):
+    rows = script("study.py loop", "--slices", real_data / "walnut" / "3.tif", "--only", "30 views")["slices"]
+    assert float(rows[0]["loop"]) > float(rows[0]["tv"]) > 4
 
 
 def test_a_quick_survey_finds_no_harm_to_sound_scans(script):
