@@ -14,9 +14,9 @@ geometry:
   angles: 24
 noise:
   photons: 1000
-  attenuation: 4.0
+  attenuation: 2.0
 vary:
-  dose: [0.15, 300]
+  dose: [0.2, 500]
   blur: [0.3, 1.0]
   views: [6, 200]
   arc: [75, 160]
@@ -26,7 +26,7 @@ model:
   pretrained: false
 batch_size: 1
 fit:
-  steps: 12500
+  steps: 10500
 optimizer:
   _target_: pytorch_optimizer.SOAP
   lr: 0.002

@@ -175,12 +175,14 @@ class DataModule(lightning.LightningDataModule):
         return Batch(image, clean, self._with_noise(clean, split, indices, draw))
 
     def _with_noise(self, clean: Tensor, split: str, indices: Sequence[int], draw: int) -> Tensor:
+        share = self.geometry.views / clean.shape[-2] if self.vary.dose else 1.0  # Of each view in the scan's dose.
         noisy, is_varied = np.empty(clean.shape, np.float32), split == "train" and self.vary.changes_noise
         seeds = [sample_seed(self.seed, SPLITS.index(split), index, draw) for index in indices]
 
         def add_noise(row: int) -> None:
             if is_varied:
-                noisy[row] = self.noise.varied(clean[row], seeds[row], *self.vary.dose_and_blur(seeds[row])).numpy()
+                dose, blur = self.vary.dose_and_blur(seeds[row])
+                noisy[row] = self.noise.varied(clean[row], seeds[row], dose * share, blur).numpy()
             else:
                 noisy[row] = self.noise(clean[row], seeds[row]).numpy()
 

@@ -16,8 +16,10 @@ _LEAST_CONTRAST = 0.03  # A sample whose values have a smaller standard deviatio
 
 
 def _material(block: Block) -> float:
-    """Air is the commonest, and a few samples have values below it."""
-    return 0.0 if block.chance(0.3) else block.random.uniform(-0.4 if block.chance(0.04) else 0, 1)
+    """Air is the commonest. Values below it arise in phase contrast, and in objects wider than the detector."""
+    if block.chance(0.05):
+        return block.random.uniform(-0.7, 0)
+    return 0.0 if block.chance(0.3) else block.random.uniform(0, 1)
 
 
 def _region(block: Block) -> np.ndarray:
@@ -90,6 +92,8 @@ def _sample(block: Block) -> np.ndarray:
         if block.chance(0.25):  # Faint things, as in soft tissue.
             volume = before + block.between(0.05, 0.5) * (volume - before)
     volume *= 1 + block.between(0.003, 0.15) * field(block, block.between(1, 30), random.uniform(1, 2.5))
+    if block.chance(0.05):
+        volume -= random.uniform(0, 0.7) * volume.mean()
     if block.chance(0.8):
         _cut_out(block, volume)
     blur = block.between(0.4, 2.6)
@@ -97,11 +101,11 @@ def _sample(block: Block) -> np.ndarray:
     if block.chance(0.5):  # The grain of an image that was itself reconstructed.
         grain = block.between(0.002, 0.04) * field(block, block.between(0.7, 2))
         volume += grain * (1 if block.chance(0.4) else np.abs(volume) > 0.02)
-    return volume / max(float(volume.max()), _LEAST_CONTRAST)
+    return volume / max(float(np.abs(volume).max()), _LEAST_CONTRAST)
 
 
 class Shapes(Source):
-    """Endless samples with grains, pores, walls, fibres, texture and blur. Their greatest value is 1.
+    """Endless samples with grains, pores, walls, fibres, texture and blur. Their greatest magnitude is 1.
 
     A sample is two to five layers of random structures, mostly within an outline. It is made with twice the pixels a
     side, from which it is projected. Fine structures have the same size in pixels at any size of the image.

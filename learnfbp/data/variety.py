@@ -23,6 +23,7 @@ class Variety:
 
     Attributes:
         dose: A factor on the dose of each sample, even in its logarithm. The noise falls with its square root.
+            It is the dose of the whole scan, so where the views vary, more of them get less each.
         blur: The standard deviation of a Gaussian blur of the detector, in cells, for each sample.
         views: The number of views of each batch that Adam sees, even in its logarithm.
         arc: Their range, in degrees. The first view of such a batch has a random angle.
