@@ -44,7 +44,6 @@ class Ellipses(Source):
     """
 
     data_range = 1.0
-    worth_caching = False
 
     def __init__(self, train_size: int = 1024, validation_size: int = 128, test_size: int = 512, seed: int = 0) -> None:
         super().__init__(train_size, validation_size, test_size)

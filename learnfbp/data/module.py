@@ -18,7 +18,7 @@ from learnfbp.data.variety import Variety
 from learnfbp.geometry import MAX_IMAGE_SIZE, Geometry, check_geometry
 from learnfbp.operators import Radon, run_jobs
 
-_CACHE_BYTES = 2**28
+_CACHE_BYTES = 384 * 2**20
 _MOST_VOLUMES, _WORK_OF_VOLUMES = 8, 2**25  # In a batch by default: volumes, and voxels times views.
 
 
@@ -123,6 +123,7 @@ class DataModule(lightning.LightningDataModule):
         needed = 12 * self.batch_size * (self._sample_bytes + rows * math.prod(self._radon.geometry.image_shape))
         require_memory(needed, f"A batch of {self.batch_size}", "Lower batch_size, or use a smaller geometry.")
         self._cache: dict[tuple[str, int], tuple[Tensor, Tensor]] = {}
+        self._first_draws: dict[tuple[str, int], Tensor] = {}
 
     @property
     def has_volumes(self) -> bool:
@@ -155,7 +156,8 @@ class DataModule(lightning.LightningDataModule):
     def single_slices(self, batch_size: int) -> "DataModule":
         """Return the same data with images in place of volumes. The geometry must not be a cone."""
         single = copy.copy(self)
-        single.image_shape, single.batch_size, single._cache = self.geometry.image_shape, batch_size, {}
+        single.image_shape, single.batch_size = self.geometry.image_shape, batch_size
+        single._cache, single._first_draws = {}, {}
         return single
 
     def __str__(self) -> str:
@@ -172,7 +174,21 @@ class DataModule(lightning.LightningDataModule):
         image, clean = self._noise_free(split, indices)
         if self.source.geometry:
             return Batch(image, clean, self.source.observations(split, indices))
-        return Batch(image, clean, self._with_noise(clean, split, indices, draw))
+        keys = [(split, index) for index in indices]
+        if draw == 0 and all(key in self._first_draws for key in keys):
+            return Batch(image, clean, torch.stack([self._first_draws[key] for key in keys]))
+        noisy = self._with_noise(clean, split, indices, draw)
+        if draw == 0 and self._fits_twice and self._has_room(len(keys)):
+            self._first_draws |= dict(zip(keys, noisy.clone(), strict=True))
+        return Batch(image, clean, noisy)
+
+    @property
+    def _fits_twice(self) -> bool:
+        """Whether the cache holds the training split both without and with the noise that most passes see."""
+        return self.source.worth_caching and 2 * self.source.count("train") * self._sample_bytes <= _CACHE_BYTES
+
+    def _has_room(self, samples: int) -> bool:
+        return (len(self._cache) + len(self._first_draws) + samples) * self._sample_bytes <= _CACHE_BYTES
 
     def _with_noise(self, clean: Tensor, split: str, indices: Sequence[int], draw: int) -> Tensor:
         share = self.geometry.views / clean.shape[-2] if self.vary.dose else 1.0  # Of each view in the scan's dose.
@@ -251,7 +267,7 @@ class DataModule(lightning.LightningDataModule):
             if not self.source.worth_caching:
                 return images, sinograms
             fresh = {(split, index): pair for index, *pair in zip(missing, images, sinograms, strict=True)}
-            if (len(self._cache) + len(fresh)) * self._sample_bytes <= _CACHE_BYTES:
+            if self._has_room(len(fresh)):
                 self._cache |= {key: (image, sinogram) for key, (image, sinogram) in fresh.items()}
         pairs = [fresh.get((split, index)) or self._cache[split, index] for index in indices]
         return torch.stack([pair[0] for pair in pairs]), torch.stack([pair[1] for pair in pairs])

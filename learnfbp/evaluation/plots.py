@@ -39,6 +39,7 @@ _COLOURS = {
     "tikhonov": "#ad494a",
     "truncated-svd": "#a1d99b",
 }
+_CARD_WIDTH, _CARD_TITLE, _CARD_ROW, _CARD_IMAGE, _CARD_MARGIN = 2.7, 0.25, 1.85, 1.7, 0.05  # In inches.
 
 
 def line_style(name: str) -> dict[str, Any]:
@@ -107,14 +108,17 @@ def plot_images(images: Mapping[str, Tensor], truth: Tensor, errors: bool = True
     cards = []
     for name, image in {"truth": truth, **images}.items():
         count = 2 if errors and name != "truth" else 1
-        figure = Figure(figsize=(2.55, 0.3 + 1.85 * count), layout="constrained")
-        rows = figure.subplots(count, squeeze=False)[:, 0]
+        # The places are given in inches, since a layout engine would take longer than the drawing.
+        width, height = _CARD_WIDTH, _CARD_TITLE + _CARD_ROW * count
+        figure = Figure(figsize=(width, height))
+        figure.text((_CARD_MARGIN + _CARD_IMAGE / 2) / width, 1 - _CARD_TITLE / height, name, size=9, ha="center")
         panels = [(image, "gray", low, high, "value"), (image - truth, "RdBu_r", -reach, reach, "error")]
-        for axes, (values, colours, least, most, label) in zip(rows, panels, strict=False):
-            axes.set(xticks=[], yticks=[])
-            bar = figure.colorbar(axes.imshow(values.numpy(force=True), colours, vmin=least, vmax=most), shrink=0.85)
-            bar.set_label(label, size=8)
-            bar.ax.tick_params(labelsize=7)
-        rows[0].set_title(name, fontsize=9)
+        for row, (values, colours, least, most, label) in enumerate(panels[:count]):
+            bottom, side = (_CARD_MARGIN + _CARD_ROW * (count - 1 - row)) / height, _CARD_IMAGE / height
+            axes = figure.add_axes((_CARD_MARGIN / width, bottom, _CARD_IMAGE / width, side), xticks=[], yticks=[])
+            place = figure.add_axes(((_CARD_IMAGE + 3 * _CARD_MARGIN) / width, bottom, 2 * _CARD_MARGIN / width, side))
+            figure.colorbar(axes.imshow(values.numpy(force=True), colours, vmin=least, vmax=most), cax=place)
+            place.set_ylabel(label, size=8)
+            place.tick_params(labelsize=7)
         cards.append(figure)
     return cards

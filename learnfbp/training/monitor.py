@@ -21,6 +21,7 @@ from learnfbp.training.regression import Stage
 from learnfbp.training.settings import TrainerSettings
 
 _TRAINING_LOSSES = 200
+_FILTER_PLOTS = 2  # Each takes as long as a dozen steps of a small training.
 _LEAST_SIDE = 256  # Smaller images are enlarged to this many pixels for TensorBoard.
 
 
@@ -137,6 +138,8 @@ class Monitor(lightning.Callback):
         zoom = math.ceil(_LEAST_SIDE / len(truth))
         picture = torch.cat(panels, 1).clamp(0, 1).repeat_interleave(zoom, 0).repeat_interleave(zoom, 1)
         board.add_image("truth, reconstruction, error", picture, step, dataformats="HW")
+        if not self._is_due(step, _FILTER_PLOTS):
+            return
         axes = Figure(figsize=(5, 3)).add_axes((0.15, 0.17, 0.8, 0.78))
         if hasattr(model, "coefficients"):
             axes.semilogx(model.singular_values, model.coefficients, ".", markersize=1)
