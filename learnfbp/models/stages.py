@@ -104,10 +104,12 @@ class WindowAcross(Stages):
         self._window, self.row_reach = window, len(window) - 1
 
     def examine(self, sinograms: Tensor, plan: FBPPlan) -> Sequence[Tensor]:
-        return plan.spectra(sinograms).unbind(-3)
+        # ONNX has few operations on complex values.
+        return torch.view_as_real(plan.spectra(sinograms)).flatten(-2).unbind(-3)
 
     def band_images(self, examined: Mapping[int, Tensor], rows: range, plan: FBPPlan) -> Tensor:
         run = run_around(examined, rows, self.row_reach)
         own = range(rows.start - run.start, rows.stop - run.start)
-        spectra = filtered_across(rows_of(examined, run), self._window, own)
+        parts = filtered_across(rows_of(examined, run), self._window.repeat_interleave(2, -1), own)
+        spectra = torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
         return plan.back_project(plan.from_spectra(spectra)).unsqueeze(-3)
