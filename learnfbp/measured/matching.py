@@ -1,5 +1,7 @@
 """Check that a target shows the same object as its scan, in the same place and the same unit."""
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,6 +14,7 @@ _COARSE_CELLS = 48  # Both are compared at the resolution of so many cells, wher
 _INNER = 0.45  # The radius in which they are, as a share of the image's or the detector's width.
 _LEAST_CORRELATION = 0.9
 _MOST_SCALE = 1.25
+_LEAST_OVER_NOISE = 3  # Images are compared only if one has this multiple of the noise's power.
 _BETTER_TURNED = 0.5  # A turned or mirrored target is the right one if it leaves under this share of the misfit.
 
 
@@ -26,9 +29,15 @@ def mismatch(sinogram: Tensor, target: Tensor, geometry: Geometry) -> str | None
         return values - values.mean()
 
     def correlation(other: Tensor) -> float:
-        return float(torch.nn.functional.cosine_similarity(measured, other, 0, 1e-300))
+        return min(1.0, float(measured @ other) / math.sqrt(signal * float(other.square().sum()) or 1))
 
-    measured, given = seen(sinogram), seen(radon(target))
+    measured, given = seen(sinogram), seen(scanned := radon(target))
+    # With every second view negated, the object cancels and the noise stays.
+    signs = (-1.0) ** torch.arange(geometry.views)[:, None]
+    noise, power = float(seen(signs * (sinogram - scanned)).square().sum()), float(measured.square().sum())
+    if max(power, float(given.square().sum())) < _LEAST_OVER_NOISE * min(noise, power):
+        return None  # An even sample shows nothing by which to judge.
+    signal = max(power - noise, power / _LEAST_OVER_NOISE)
     turned = [side.rot90(turns, (-2, -1)) for side in (target, target.flip(-1)) for turns in range(4)][1:]
     own, best = correlation(given), max(correlation(seen(radon(one))) for one in turned)
     if best > _LEAST_CORRELATION and 1 - best < _BETTER_TURNED * (1 - own):

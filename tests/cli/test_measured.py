@@ -6,11 +6,13 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import scipy.ndimage
 import tifffile
 import torch
 
 import learnfbp as lf
 from learnfbp.data import Shapes
+from learnfbp.measured.matching import mismatch
 from learnfbp.metrics import psnr
 
 GEOMETRY = lf.ParallelGeometry(64, 100, 72, 1.0)
@@ -82,6 +84,14 @@ def test_a_pair_that_does_not_match_gets_one_line(cli, change, message):
     cli("train", "data=pairs", "data.scans=low.h5", "data.images=target.npy", *KNOWN, fails=message)
 
 
+@pytest.mark.parametrize("contrast", [0, 0.02, 0.1])
+def test_noise_in_an_even_sample_is_no_mismatch(contrast):
+    disc = torch.from_numpy(np.hypot(*GEOMETRY.pixel_positions()) < 32)
+    for seed, pattern in enumerate(objects("train", 8)):
+        truth = ATTENUATION * disc + contrast * pattern
+        assert mismatch(lf.data.PoissonNoise(PHOTONS)(lf.Radon(GEOMETRY)(truth), seed), truth, GEOMETRY) is None
+
+
 def test_other_mistakes(cli, stored):
     words = ["train", "data=pairs", *KNOWN]
     cli(*words, "data.scans=low*.h5", "data.better=high0.h5", fails="3 scans and 1 targets")
@@ -94,7 +104,10 @@ def test_other_mistakes(cli, stored):
 
 @pytest.mark.parametrize("across", [[], ["model.across_slices=true"]])
 def test_scans_alone_train_a_bank(cli, across):
-    truths = objects("train", 1).expand(16, -1, -1) if across else objects("train", 16)
+    truths = objects("train", 16)
+    if across:
+        sponge = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=truths.shape), 5) > 0
+        truths = ATTENUATION * torch.from_numpy(sponge) * (truths.sum(0) > 0)
     store("low0.h5", truths, 300), store("low1.h5", truths, 301)
     words = ["data=scans", "data.scans=low*.h5", "data.options.axis=35.5", "fit.pixel_steps=700", "model.layers=3"]
     assert "nothing is scored" in cli("train", *words, *across, "geometry.image_size=64", "output_dir=run")
