@@ -20,10 +20,8 @@ _HIGH, _LOW = np.array([1, -4, 6, -4, 1]) / math.sqrt(70), np.array([1, 2, 0, -2
 _SIDE = len(_HIGH)
 _MOST_SAMPLES = 2**17  # Of one sinogram.
 _NORMAL_MEDIAN = 0.6745  # The median of the magnitude of a standard normal variable.
-_LEVELS, _LEAST_SAMPLES = (
-    12,
-    24,
-)  # The samples are sorted into so many levels of the line integral, of at least so many.
+# The samples are sorted into so many levels of the line integral, of at least so many.
+_LEVELS, _LEAST_SAMPLES = 12, 24
 _QUIET_LEVELS = 0.25  # The object only adds to the noise, so the law passes through this quantile of the levels.
 _MOST_GROWTH = 12  # Photon counts make the variance grow like exp(line integral), and no scan has much more than this.
 _LEAST_NOISE = 1e-5  # Of the greatest value.

@@ -16,6 +16,7 @@ from learnfbp.metrics import psnr
 from learnfbp.models import ScanVariation, TotalVariation
 from learnfbp.models.loop import corrector
 from learnfbp.models.loop.model import WEIGHTS
+from learnfbp.models.loop.pooling import pooled
 from learnfbp.training import FitSettings, Fitter, ModelSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
@@ -55,6 +56,17 @@ def test_on_a_cone_it_gains_more_across_the_slices(balls):
     models = [lf.FBP(cone, "auto"), frozen(cone, 6), frozen(cone, 6, True), ScanVariation(cone, across_slices=True)]
     auto, alone, across, variation = (float(psnr(model(data), truth, dimensions=3)) for model in models)
     assert across > alone + 0.3 and min(alone, variation) > auto + 5
+
+
+@pytest.mark.parametrize("is_related", [True, False])
+def test_rows_are_pooled_only_where_that_lowers_their_error(is_related):
+    geometry, deviation = lf.ParallelGeometry(48, 80), 0.01
+    clean = lf.Radon(geometry)(Shapes().images("test", [0] * 5 if is_related else range(5), 48))
+    noisy = GaussianNoise(deviation)(clean)
+    rows, left = pooled(noisy, torch.full_like(noisy, deviation**2), slice(1, 4), lf.FBP(geometry, "auto"))
+    share = float((rows - clean[1:4]).square().mean()) / deviation**2
+    assert share == pytest.approx(3 / 8 if is_related else 1, abs=0.07)  # The weights are then 1/4, 1/2 and 1/4.
+    assert float(left.mean()) / deviation**2 == pytest.approx(share, abs=0.1)
 
 
 @settings(max_examples=5)

@@ -7,14 +7,14 @@ from torch import Tensor
 
 from learnfbp.geometry import Geometry
 from learnfbp.models.iteration import Facts, Solver
+from learnfbp.models.loop.pooling import pooled
 from learnfbp.models.loop.rounds import Round, State, Steps, first_state
 from learnfbp.models.workspace import Stack, Workspace
 
 _DENSE_ROUNDS, _SPARSE_ROUNDS, _WEDGE_ROUNDS = 6, 12, 16
 _FEWEST_ROUNDS = 2
-_DENSE_WORK = (
-    2**23
-)  # With dense views, later rounds add little. They stop once they have taken this many pixels in all.
+# With dense views, later rounds add little. They stop once they have taken this many pixels in all.
+_DENSE_WORK = 2**23
 
 
 def usual_rounds(geometry: Geometry) -> int:
@@ -40,7 +40,7 @@ class Course(Solver):
         strength: float = 1.0,
     ) -> None:
         super().__init__(geometry, facts, interpolation, across_slices)
-        self.steps, self.reach = Steps(self.start.plan), rounds * across_slices
+        self.steps, self.reach = Steps(self.start.plan), (rounds + 1) * across_slices
         self._weights, self._rounds, self._strength = weights, rounds, strength
 
     def begin(self, space: Workspace, start: Stack, variances: Stack) -> State:
@@ -60,8 +60,12 @@ class Course(Solver):
         return state._replace(image=image, memory=memory)
 
     def iterate(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
-        state = self.begin(space, start, *space.each(lambda some: [self.variances(some)], rows))
-        targets = self.targets(space, rows, start)
+        targets, (variances,) = self.targets(space, rows, start), space.each(lambda some: [self.variances(some)], rows)
+        if self.across_slices:
+            targets, variances = space.with_neighbours(
+                lambda _, own, *parts: pooled(*parts, own=own, fbp=self.start), targets, variances
+            )
+        state = self.begin(space, start, variances)
         for number in space.counted(self._rounds):
             state = self.advance(space, targets, state, number)
         if self._strength == 1:
