@@ -146,3 +146,13 @@ def test_numpy_2_0_stores_no_stray_array_and_its_old_files_open(tmp_path, monkey
     assert "allow_pickle" not in np.load(tmp_path / "new.npz")
     old_savez(tmp_path / "old.npz", allow_pickle=False, **np.load(tmp_path / "new.npz"))
     assert torch.equal(lf.load(tmp_path / "old.npz").windows, bank.windows)
+
+
+@pytest.mark.parametrize("name", ["loop", "tv", "module"])
+def test_the_files_of_format_version_5_still_open_and_are_written_alike(name, tmp_path):
+    """These are a promise too. The first two start from `auto` and measure the noise, and both of those may improve."""
+    expected = np.load(STORED / "v5-images.npz")
+    lf.load(STORED / f"v5-{name}.npz").save(tmp_path / "again.npz")
+    assert json.loads(str(np.load(tmp_path / "again.npz")["metadata"]))["format_version"] == 5
+    image = lf.load(tmp_path / "again.npz")(torch.from_numpy(expected["sinogram"])).detach()
+    np.testing.assert_allclose(image, expected[name], atol=1e-3 if name == "module" else 0.02)

@@ -11,7 +11,7 @@ from learnfbp.models.loop.pooling import pooled
 from learnfbp.models.loop.rounds import Round, State, Steps, first_state
 from learnfbp.models.workspace import Stack, Workspace
 
-_DENSE_ROUNDS, _SPARSE_ROUNDS, _WEDGE_ROUNDS = 6, 12, 16
+_DENSE_ROUNDS, _SPARSE_ROUNDS, _WEDGE_ROUNDS = 6, 14, 24
 _FEWEST_ROUNDS = 2
 # With dense views, later rounds add little. They stop once they have taken this many pixels in all.
 _DENSE_WORK = 2**23

@@ -19,7 +19,7 @@ from learnfbp.models.workspace import InMemory
 _TURNS = (1 / 3, 2 / 3)  # In steps between two directions, on top of the angles below.
 _FAR_TURNS = (np.pi / 3, 2 * np.pi / 3)  # So that a wedge lies elsewhere.
 _SMOOTHING = 2.0  # Pixels over which the squared differences are averaged.
-_LEFT_OUT = 1.4  # On generated samples, the true error is this multiple of the differences.
+_LEFT_OUT = 1.4  # On generated samples, the true error is about this multiple of the differences.
 
 
 class Doubts(NamedTuple):
