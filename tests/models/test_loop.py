@@ -84,6 +84,12 @@ def test_thirty_rounds_lose_little_to_the_best_number(lopsided):
     assert scores[-1] > max(scores) - 0.5
 
 
+def test_the_rounds_do_not_diverge_where_opposite_views_of_a_fan_bunch():
+    fan, head = lf.FanGeometry(256, 31, 256, 5.0, 7.0), lf.data.shepp_logan(0.48)
+    sinogram, truth = GaussianNoise(0.003)(head.sinogram(fan)), head.image(fan, 3)
+    assert psnr(frozen(fan, 30)(sinogram), truth) > psnr(frozen(fan, 6)(sinogram), truth)
+
+
 def test_an_object_beyond_the_image_does_not_spoil_it(lopsided):
     inner = lf.ParallelGeometry(36, 18, 100, 1 / 96)
     sinogram = GaussianNoise(0.003)(lopsided.sinogram(inner))

@@ -1,20 +1,25 @@
 """The course of the loop on one grid: its start, and its rounds."""
 
 import math
+from functools import cached_property
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from learnfbp.geometry import Geometry
 from learnfbp.models.iteration import Facts, Solver
 from learnfbp.models.loop.pooling import pooled
 from learnfbp.models.loop.rounds import Round, State, Steps, first_state
 from learnfbp.models.workspace import Stack, Workspace
+from learnfbp.operators import Radon
 
 _DENSE_ROUNDS, _SPARSE_ROUNDS, _WEDGE_ROUNDS = 6, 14, 24
 _FEWEST_ROUNDS = 2
 # With dense views, later rounds add little. They stop once they have taken this many pixels in all.
 _DENSE_WORK = 2**23
+# Plain steps diverge beyond an overshoot of 2.5, and with the network's correction a little sooner.
+_MOST_OVERSHOOT, _POWER_ITERATIONS = 2.15, 12
 
 
 def usual_rounds(geometry: Geometry) -> int:
@@ -43,6 +48,22 @@ class Course(Solver):
         self.steps, self.reach = Steps(self.start.plan), (rounds + 1) * across_slices
         self._weights, self._rounds, self._strength = weights, rounds, strength
 
+    @torch.no_grad()
+    def _overshoot(self) -> float:
+        """Return the most that a later step multiplies an error by, from a power iteration in one plane."""
+        plan = self.start.plan.plane
+        radon = Radon(plan.geometry, self.radon.interpolation)
+        window = self._weights.window(self.steps, 1).cpu().double()
+        error = torch.randn(plan.geometry.image_shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
+        for _ in range(_POWER_ITERATIONS):
+            error = plan.with_constant(radon(functional.normalize(error, dim=(0, 1))), window)
+        return float(error.norm())
+
+    @cached_property
+    def _caution(self) -> float:
+        """Where sparse rays bunch, as opposite views of a fan do, a full step would overshoot more in each round."""
+        return max(1.0, self._overshoot() / _MOST_OVERSHOOT) if self.geometry.has_few_views else 1.0
+
     def begin(self, space: Workspace, start: Stack, variances: Stack) -> State:
         """Return the state before the first round."""
         means = space.filter_back(self.start.plan, variances, self.steps.unfiltered)
@@ -60,6 +81,7 @@ class Course(Solver):
         return state._replace(image=image, memory=memory)
 
     def iterate(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
+        self.steps = Steps(self.start.plan, self._caution)
         targets, (variances,) = self.targets(space, rows, start), space.each(lambda some: [self.variances(some)], rows)
         if self.across_slices:
             targets, variances = space.with_neighbours(

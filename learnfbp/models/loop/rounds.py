@@ -42,16 +42,18 @@ def _filled_up(images: Tensor) -> Tensor:
 class Steps:
     """What a round needs to know of the rays. The filter of a step is the ramp, held level where the views are sparse.
 
+    `caution` lowers that level by a factor.
+
     Attributes:
         unfiltered: The window that undoes the ramp, and makes the back-projection a mean over the views.
         noise_gains: What the noise of the rays is multiplied by in a step, and in a Ram-Lak image.
     """
 
-    def __init__(self, plan: FBPPlan) -> None:
+    def __init__(self, plan: FBPPlan, caution: float = 1.0) -> None:
         geometry, weights = plan.geometry, plan.geometry.view_weights()
         gaps = geometry.directions().gaps
         shares, usual = (gaps + np.roll(gaps, 1)) / 2, (gaps**2).sum() / gaps.sum()
-        level = streak_window(plan, geometry.width * max(1.0, shares.max() / usual / _UNEVEN))
+        level = streak_window(plan, caution * geometry.width * max(1.0, shares.max() / usual / _UNEVEN))
         # What the pixels cannot hold would come back as aliases.
         self._window = level * (plan.frequencies * geometry.pixel_size <= math.sqrt(0.5))
         places = (2 * plan.frequencies * max(geometry.pixel_size, geometry.axis_spacing)).clamp(max=1) * (KNOTS - 1)
