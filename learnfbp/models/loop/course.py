@@ -1,7 +1,7 @@
 """The course of the loop on one grid: its start, and its rounds."""
 
 import math
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch.nn import functional
 from learnfbp.geometry import Geometry
 from learnfbp.models.iteration import Facts, Solver
 from learnfbp.models.loop.pooling import pooled
-from learnfbp.models.loop.rounds import Round, State, Steps, first_state
+from learnfbp.models.loop.rounds import Round, State, Steps, evened_along_the_axis, first_state
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import Radon
 
@@ -75,6 +75,9 @@ class Course(Solver):
         def corrected(depth: int, own: slice, step: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
             return self._weights(State(*parts), step, self.steps, depth if self.across_slices else 1, own)
 
+        if number and self.across_slices and self.geometry.couples_slices:
+            (image,) = space.with_neighbours(partial(evened_along_the_axis, self.steps), state.image, state.noise)
+            state = state._replace(image=image)
         window = self._weights.window(self.steps, number)
         step = space.filter_back(self.start.plan, self.residual(space, targets, state.image), window)
         image, memory = space.with_neighbours(corrected, step, *state)

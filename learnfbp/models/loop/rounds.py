@@ -15,6 +15,8 @@ from learnfbp.models.loop.corrector import MEMORY, SIDE_STEP, Corrector
 KNOTS = 9  # Of each filter, from zero to the Nyquist frequency.
 _STEP = 0.8  # The share of each step that the image takes, before any training.
 _UNEVEN = 1.5  # No view may count for more than this multiple of what the step is made for, or it would overshoot.
+# A cone's voxel takes this share of what each neighbour differs by, up to a multiple of the noise in a Ram-Lak image.
+_EVENING, _MOST_EVENING = 0.25, 0.4
 _PIXELS_AT_ONCE = 2**18  # Without gradients, so many go through the network together.
 
 
@@ -79,6 +81,25 @@ def first_state(start: Tensor, mean_variances: Tensor) -> State:
     return State(start, noise.new_zeros(*noise.shape, MEMORY), start, noise)
 
 
+def _from_each_side(images: Tensor, depth: int) -> tuple[Tensor, Tensor]:
+    """Return how the slice above and the slice below differ from each slice. Each `depth` slices are one volume."""
+    volumes = images.unflatten(0, (-1, depth))
+    rises = volumes.diff(dim=1, prepend=volumes[:, :1], append=volumes[:, -1:])
+    return -rises[:, :-1].flatten(0, 1), rises[:, 1:].flatten(0, 1)
+
+
+def evened_along_the_axis(steps: Steps, depth: int, own: slice, images: Tensor, noise: Tensor) -> list[Tensor]:
+    """Take one step down the total variation along the axis, and return the slices `own`.
+
+    A cone never measures the directions next to its axis, and the network has not met that in training.
+    Without this step, ripples along the axis grow from round to round beside a level face.
+    """
+    size, deviations = images.shape[-1], noise[own].repeat_interleave(2, 1).repeat_interleave(2, 2)
+    most = _MOST_EVENING * steps.noise_gains[1] * deviations[:, :size, :size]
+    above, below = ((_EVENING * one[own]).clamp(-most, most) for one in _from_each_side(images, depth))
+    return [images[own] + above + below]
+
+
 class Round(nn.Module):
     """All that is learned. The rounds share it.
 
@@ -105,11 +126,7 @@ class Round(nn.Module):
         Return the image and the memory of the slices `own`.
         """
         image = state.image + _STEP * step
-        volumes = image.unflatten(0, (-1, depth))
-        rises = volumes.diff(dim=1, prepend=volumes[:, :1], append=volumes[:, -1:])
-        images = [
-            one[own] for one in (image, step, state.start, -rises[:, :-1].flatten(0, 1), rises[:, 1:].flatten(0, 1))
-        ]
+        images = [one[own] for one in (image, step, state.start, *_from_each_side(image, depth))]
         size, noise, memory = image.shape[-1], state.noise[own], state.memory[own]
         count = len(noise) if torch.is_grad_enabled() else max(1, _PIXELS_AT_ONCE // size**2)
         parts = [
