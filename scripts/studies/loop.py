@@ -102,7 +102,7 @@ def trust(geometry: Geometry, sinogram: Tensor, truth: Tensor) -> dict[str, floa
     row = {"true over estimated error": float((image - truth)[inside].norm() / error[inside].norm())}
     row["flat mean over truth"] = float(image[is_flat].mean() / truth[is_flat].mean())
     row["30 rounds lose"] = max(by_rounds) - by_rounds[-1]
-    places = np.arange(-2, 3) * DISC_SPACING
+    places = [step * DISC_SPACING for step in range(-2, 3)]
     for radius in RADII:
         discs = Phantom(Ellipse(FAINT * most, (radius, radius), (x, y)) for x in places for y in places[1:-1])
         added, where = sinogram + discs.sinogram(geometry), discs.image(geometry) > 0

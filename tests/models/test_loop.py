@@ -64,7 +64,7 @@ def test_rows_are_pooled_only_where_that_lowers_their_error(is_related):
     geometry, deviation = lf.ParallelGeometry(48, 80), 0.01
     clean = lf.Radon(geometry)(Shapes().images("test", [0] * 5 if is_related else range(5), 48))
     noisy = GaussianNoise(deviation)(clean)
-    rows, left = pooled(noisy, torch.full_like(noisy, deviation**2), slice(1, 4), lf.FBP(geometry, "auto"))
+    rows, left = pooled(lf.FBP(geometry, "auto"), 5, slice(1, 4), noisy, torch.full_like(noisy, deviation**2))
     share = float((rows - clean[1:4]).square().mean()) / deviation**2
     assert share == pytest.approx(3 / 8 if is_related else 1, abs=0.07)  # The weights are then 1/4, 1/2 and 1/4.
     assert float(left.mean()) / deviation**2 == pytest.approx(share, abs=0.1)

@@ -5,7 +5,6 @@ from functools import cached_property, partial
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from learnfbp.geometry import Geometry
 from learnfbp.models.iteration import Facts, Solver
@@ -56,7 +55,7 @@ class Course(Solver):
         window = self._weights.window(self.steps, 1).cpu().double()
         error = torch.randn(plan.geometry.image_shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
         for _ in range(_POWER_ITERATIONS):
-            error = plan.with_constant(radon(functional.normalize(error, dim=(0, 1))), window)
+            error = plan.with_constant(radon(error / (float(error.norm()) or 1)), window)
         return float(error.norm())
 
     @cached_property
@@ -87,9 +86,7 @@ class Course(Solver):
         self.steps = Steps(self.start.plan, self._caution)
         targets, (variances,) = self.targets(space, rows, start), space.each(lambda some: [self.variances(some)], rows)
         if self.across_slices:
-            targets, variances = space.with_neighbours(
-                lambda _, own, *parts: pooled(*parts, own=own, fbp=self.start), targets, variances
-            )
+            targets, variances = space.with_neighbours(partial(pooled, self.start), targets, variances)
         state = self.begin(space, start, variances)
         for number in space.counted(self._rounds):
             state = self.advance(space, targets, state, number)

@@ -20,7 +20,7 @@ def _power_in_the_image(differences: Tensor, row: Tensor, fbp: FBP) -> float:
     return float((weights * power).sum() / weights.sum())
 
 
-def pooled(rows: Tensor, variances: Tensor, own: slice, fbp: FBP) -> tuple[Tensor, Tensor]:
+def pooled(fbp: FBP, _depth: int, own: slice, rows: Tensor, variances: Tensor) -> tuple[Tensor, Tensor]:
     """Return the rows `own` of (rows, views, cells) and their variances, after they have been pooled."""
     results = []
     for number in range(len(rows))[own]:
