@@ -178,14 +178,13 @@ class DataModule(lightning.LightningDataModule):
         if draw == 0 and all(key in self._first_draws for key in keys):
             return Batch(image, clean, torch.stack([self._first_draws[key] for key in keys]))
         noisy = self._with_noise(clean, split, indices, draw)
-        if draw == 0 and self._fits_twice and self._has_room(len(keys)):
+        if draw == 0 and self._fits_twice(split) and self._has_room(len(keys)):
             self._first_draws |= dict(zip(keys, noisy.clone(), strict=True))
         return Batch(image, clean, noisy)
 
-    @property
-    def _fits_twice(self) -> bool:
-        """Whether the cache holds the training split both without and with the noise that most passes see."""
-        return self.source.worth_caching and 2 * self.source.count("train") * self._sample_bytes <= _CACHE_BYTES
+    def _fits_twice(self, split: str) -> bool:
+        """Whether the cache holds a split both without and with the noise that most passes see."""
+        return self.source.worth_caching and 2 * self.source.count(split) * self._sample_bytes <= _CACHE_BYTES
 
     def _has_room(self, samples: int) -> bool:
         return (len(self._cache) + len(self._first_draws) + samples) * self._sample_bytes <= _CACHE_BYTES

@@ -42,7 +42,7 @@ class Optimized(ScanFilter):
         if self.source == "oracle":
             if clean is None:
                 raise InputError(
-                    "optimized-oracle needs the noise-free sinogram, which only a simulation has. "
+                    "optimized-oracle needs the clean sinogram, which only a simulation has. "
                     "For a measured scan, use auto."
                 )
             reference = clean
