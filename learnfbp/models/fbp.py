@@ -161,7 +161,7 @@ class FBP(Reconstructor):
     def for_export(self) -> "FBP":
         if self.across_slices and not self.geometry.couples_slices:
             raise InputError(
-                "This filter reaches across any number of slices, which a program cannot. Use --to kernel."
+                "This filter reaches across the slices of any volume, which a program cannot. Use --to kernel."
             )
         return FBP(self.geometry, self.filter, across_slices=self.across_slices, **self.plan.options)
 

@@ -174,9 +174,10 @@ def test_a_window_across_is_saved_and_says_where_it_cannot_go(tmp_path):
         lf.FBP(PARALLEL, path)
     with pytest.raises(lf.InputError, match="per_angle"):
         learnable(per_angle=True)
-    for target, name in (("astra", "x.npy"), ("kernel", "x.npy"), ("torch", "x.pt2")):
+    for target, name in (("astra", "x.npy"), ("torch", "x.pt2")):
         with pytest.raises(lf.InputError, match="across the slices"):
             lf.export.export_filter(lf.load(path), target, tmp_path / name)
+    assert "x.npy" in lf.export.export_filter(lf.load(path), "kernel", tmp_path / "x.npy")
 
 
 def test_noise_that_phase_retrieval_has_smoothed_is_seen_for_what_it_is():
