@@ -8,6 +8,7 @@ from torch import Tensor
 
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.operators import BackProjection, Radon
+from learnfbp.precision import full_precision
 
 Stack = Any  # Rows or slices, as a workspace keeps them.
 Work = Callable[..., Sequence[Tensor]]
@@ -59,6 +60,7 @@ class InMemory:
     def spread(self, back: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         return back(rows.unflatten(0, (-1, self._rows))).flatten(0, 1)
 
+    @full_precision
     def filter_back(self, plan: FBPPlan, rows: Tensor, window: Tensor) -> Tensor:
         if torch.is_grad_enabled() and window.requires_grad:
             return self.spread(lambda scans: plan(scans, window), rows)

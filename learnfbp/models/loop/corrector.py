@@ -5,27 +5,26 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 MEMORY = 9  # Channels that it keeps from round to round, with one value for each square of 2 x 2 pixels.
+CIRCUMSTANCES = 6  # Numbers that tell it about the scan and the round.
 SIDE_STEP = 8  # The side of an image must be a multiple of this.
 _INPUTS, _OUTPUTS = 32, 16  # The vectors of a CPU hold eight channels, so both are filled up to a multiple of that.
 _WIDTHS = (32, 48, 64)  # At a half, a quarter and an eighth of the resolution.
 _REACH = 56  # Pixels to each side that it sees.
 _TILE = 1024  # Without gradients, larger images go through it in tiles of this side.
+_ADAPTATION_GAIN = 2  # Lets the factors on the channels learn faster than the weights.
 _DETAIL_GAIN = 3  # Differences are smaller than the image, and are multiplied by this.
 
 
-def _convolution(before: int, after: int, side: int = 3, stride: int = 1, gain: float = 1.0) -> nn.Conv2d:
-    layer = nn.Conv2d(before, after, side, stride, padding=1 if side == 3 else 0, bias=False)
-    layer.weight.data *= gain
-    return layer
+class _Convolution(nn.Conv2d):
+    def __init__(self, before: int, after: int, side: int = 3, stride: int = 1, gain: float = 1.0) -> None:
+        super().__init__(before, after, side, stride, padding=1 if side == 3 else 0, bias=False)
+        self.weight.data *= gain
 
 
 class _Residual(nn.Module):
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.first, self.second = _convolution(width, width), _convolution(width, width, gain=0.3)
-
-    def forward(self, features: Tensor) -> Tensor:
-        return self.second(self.first(features).relu_()).add_(features)
+        self.first, self.second = _Convolution(width, width), _Convolution(width, width, gain=0.3)
 
 
 def _in_squares(images: Tensor) -> Tensor:
@@ -38,28 +37,51 @@ def _from_squares(squares: Tensor) -> Tensor:
 
 
 class Corrector(nn.Module):
-    """A U-Net of three levels on squares of 2 x 2 pixels."""
+    """A U-Net of three levels on squares of 2 x 2 pixels.
+
+    Attributes:
+        adaptation: Each channel that enters a layer is multiplied by 1 + adaptation @ circumstances. So the same
+            weights can treat noise, streaks and a wedge in different ways, at no cost for each pixel.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         fine, middle, coarse = _WIDTHS
-        self.first, self.fine_in = _convolution(_INPUTS, fine), _convolution(fine, fine, gain=0.5)
-        self.to_middle, self.middle_in = _convolution(fine, middle, 2, 2), _Residual(middle)
-        self.to_coarse, self.coarse = _convolution(middle, coarse, 2, 2), _Residual(coarse)
-        self.from_coarse, self.middle_out = _convolution(coarse, 4 * middle, 1), _Residual(middle)
-        self.from_middle, self.fine_out = _convolution(middle, 4 * fine, 1), _Residual(fine)
-        self.last, self.direct = _convolution(fine, _OUTPUTS, gain=0.05), _convolution(_INPUTS, _OUTPUTS, 1, gain=0.05)
+        self.first, self.fine_in = _Convolution(_INPUTS, fine), _Convolution(fine, fine, gain=0.5)
+        self.to_middle, self.middle_in = _Convolution(fine, middle, 2, 2), _Residual(middle)
+        self.to_coarse, self.coarse = _Convolution(middle, coarse, 2, 2), _Residual(coarse)
+        self.from_coarse, self.middle_out = _Convolution(coarse, 4 * middle, 1), _Residual(middle)
+        self.from_middle, self.fine_out = _Convolution(middle, 4 * fine, 1), _Residual(fine)
+        self.last, self.direct = _Convolution(fine, _OUTPUTS, gain=0.05), _Convolution(_INPUTS, _OUTPUTS, 1, gain=0.05)
+        self._layers = [layer for layer in self.modules() if isinstance(layer, _Convolution)]
+        self._channels = [layer.in_channels for layer in self._layers]
+        self.adaptation = nn.Parameter(torch.zeros(sum(self._channels), CIRCUMSTANCES))
 
-    def _through(self, inputs: Tensor) -> Tensor:
-        fine = self.first(inputs)
-        fine = self.fine_in(fine.relu()).add_(fine)
-        middle = self.middle_in(self.to_middle(fine))
-        coarse = self.coarse(self.to_coarse(middle))
-        middle = self.middle_out(functional.pixel_shuffle(self.from_coarse(coarse), 2).add_(middle))
-        fine = self.fine_out(functional.pixel_shuffle(self.from_middle(middle), 2).add_(fine))
-        return self.last(fine).add_(self.direct(inputs))
+    def _through(self, inputs: Tensor, circumstances: Tensor) -> Tensor:
+        all_factors = 1 + _ADAPTATION_GAIN * (self.adaptation * circumstances.to(self.adaptation)).sum(1)
+        factors = dict(zip(self._layers, all_factors.split(self._channels), strict=True))
 
-    def _whole(self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor) -> Tensor:
+        def convolve(layer: _Convolution, features: Tensor) -> Tensor:
+            weight = layer.weight * factors[layer][:, None, None]
+            return functional.conv2d(features, weight, None, layer.stride, layer.padding)
+
+        def residual(block: _Residual, features: Tensor) -> Tensor:
+            return convolve(block.second, convolve(block.first, features).relu_()).add_(features)
+
+        def enlarged(layer: _Convolution, features: Tensor) -> Tensor:
+            return functional.pixel_shuffle(convolve(layer, features), 2)
+
+        fine = convolve(self.first, inputs)
+        fine = convolve(self.fine_in, fine.relu()).add_(fine)
+        middle = residual(self.middle_in, convolve(self.to_middle, fine))
+        coarse = residual(self.coarse, convolve(self.to_coarse, middle))
+        middle = residual(self.middle_out, enlarged(self.from_coarse, coarse).add_(middle))
+        fine = residual(self.fine_out, enlarged(self.from_middle, middle).add_(fine))
+        return convolve(self.last, fine).add_(convolve(self.direct, inputs))
+
+    def _whole(
+        self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor, circumstances: Tensor
+    ) -> Tensor:
         image, step, start, above, below = map(_in_squares, images)
         mean, noise = image.mean(-1, keepdim=True), noise[..., None]
         around = functional.avg_pool2d(mean[..., 0], 3, 1, 1, count_include_pad=False)[..., None]
@@ -67,10 +89,10 @@ class Corrector(nn.Module):
         inputs = torch.cat([details, mean, noise * gains[1], memory], -1).to(self.first.weight.dtype)
         planes = inputs.permute(0, 3, 1, 2)  # With the channels last, layers are faster, and gradients slower.
         planes = planes.contiguous() if torch.is_grad_enabled() else planes
-        return self._through(planes).permute(0, 2, 3, 1)[..., : 4 + MEMORY].to(image.dtype)
+        return self._through(planes, circumstances).permute(0, 2, 3, 1)[..., : 4 + MEMORY].to(image.dtype)
 
     def forward(
-        self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor
+        self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor, circumstances: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the correction (batch, N, N) and the new memory.
 
@@ -80,6 +102,7 @@ class Corrector(nn.Module):
             noise: (batch, N / 2, N / 2): the standard deviation of the rays through each square.
             gains: What that noise is multiplied by in the step, and in a Ram-Lak image.
             memory: (batch, N / 2, N / 2, MEMORY).
+            circumstances: (CIRCUMSTANCES,), each from 0 to about 1.
         """
 
         def tile(top: int, left: int) -> Tensor:
@@ -87,12 +110,12 @@ class Corrector(nn.Module):
             rows, columns = (top - up, top + _TILE + _REACH), (left - before, left + _TILE + _REACH)
             full = slice(None), slice(*rows), slice(*columns)
             half = slice(None), slice(rows[0] // 2, rows[1] // 2), slice(columns[0] // 2, columns[1] // 2)
-            outputs = self._whole([one[full] for one in images], noise[half], gains, memory[half])
+            outputs = self._whole([one[full] for one in images], noise[half], gains, memory[half], circumstances)
             return outputs[:, up // 2 : (up + _TILE) // 2, before // 2 : (before + _TILE) // 2]
 
         starts = range(0, images[0].shape[-1], _TILE)
         if len(starts) == 1 or torch.is_grad_enabled():
-            outputs = self._whole(images, noise, gains, memory)
+            outputs = self._whole(images, noise, gains, memory, circumstances)
         else:
             outputs = torch.cat([torch.cat([tile(top, left) for left in starts], 2) for top in starts], 1)
         return _from_squares(outputs[..., :4]), outputs[..., 4:]

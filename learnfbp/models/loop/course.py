@@ -44,24 +44,33 @@ class Course(Solver):
         strength: float = 1.0,
     ) -> None:
         super().__init__(geometry, facts, interpolation, across_slices)
-        self.steps, self.reach = Steps(self.start.plan), (rounds + 1) * across_slices
+        self.reach = (rounds + 1) * across_slices
         self._weights, self._rounds, self._strength = weights, rounds, strength
 
     @torch.no_grad()
-    def _overshoot(self) -> float:
+    def _overshoot(self, steps: Steps) -> float:
         """Return the most that a later step multiplies an error by, from a power iteration in one plane."""
         plan = self.start.plan.plane
         radon = Radon(plan.geometry, self.radon.interpolation)
-        window = self._weights.window(self.steps, 1).cpu().double()
+        window = self._weights.window(steps, 1).cpu().double()
         error = torch.randn(plan.geometry.image_shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
         for _ in range(_POWER_ITERATIONS):
             error = plan.with_constant(radon(error / (float(error.norm()) or 1)), window)
         return float(error.norm())
 
     @cached_property
-    def _caution(self) -> float:
+    def steps(self) -> Steps:
         """Where sparse rays bunch, as opposite views of a fan do, a full step would overshoot more in each round."""
-        return max(1.0, self._overshoot() / _MOST_OVERSHOOT) if self.geometry.has_few_views else 1.0
+        full = Steps(self.start.plan)
+        caution = self._overshoot(full) / _MOST_OVERSHOOT if self.geometry.has_few_views else 1.0
+        return Steps(self.start.plan, caution) if caution > 1 else full
+
+    def prepared(self, space: Workspace, rows: Stack, start: Stack) -> tuple[Stack, Stack]:
+        """Return the rows that the image is to explain, and the variances of their samples."""
+        targets, (variances,) = self.targets(space, rows, start), space.each(lambda some: [self.variances(some)], rows)
+        if self.across_slices:
+            targets, variances = space.with_neighbours(partial(pooled, self.start), targets, variances)
+        return targets, variances
 
     def begin(self, space: Workspace, start: Stack, variances: Stack) -> State:
         """Return the state before the first round."""
@@ -72,8 +81,11 @@ class Course(Solver):
         """Make the round `number`, counted from 0."""
 
         def corrected(depth: int, own: slice, step: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
-            return self._weights(State(*parts), step, self.steps, depth if self.across_slices else 1, own)
+            depth = depth if self.across_slices else 1
+            return self._weights(State(*parts), step, self.steps, depth, own, number, self.facts.is_positive)
 
+        if number and self.facts.is_positive:
+            state = state._replace(image=space.each(self._weights.without_negatives, state.image)[0])
         if number and self.across_slices and self.geometry.couples_slices:
             (image,) = space.with_neighbours(partial(evened_along_the_axis, self.steps), state.image, state.noise)
             state = state._replace(image=image)
@@ -83,10 +95,7 @@ class Course(Solver):
         return state._replace(image=image, memory=memory)
 
     def iterate(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
-        self.steps = Steps(self.start.plan, self._caution)
-        targets, (variances,) = self.targets(space, rows, start), space.each(lambda some: [self.variances(some)], rows)
-        if self.across_slices:
-            targets, variances = space.with_neighbours(partial(pooled, self.start), targets, variances)
+        targets, variances = self.prepared(space, rows, start)
         state = self.begin(space, start, variances)
         for number in space.counted(self._rounds):
             state = self.advance(space, targets, state, number)

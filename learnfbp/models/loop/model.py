@@ -83,7 +83,9 @@ class FilterLoop(Iterative):
             self.weights = Round()
 
     def _take(self, arrays: dict[str, np.ndarray]) -> None:
-        self.weights.load_state_dict({name: torch.from_numpy(values) for name, values in arrays.items()})
+        # A file may lack these two, and zeros switch them off.
+        neutral = {name: 0 * self.weights.get_parameter(name) for name in ("positivity", "corrector.adaptation")}
+        self.weights.load_state_dict(neutral | {name: torch.from_numpy(values) for name, values in arrays.items()})
 
     def _new_solver(self, geometry: Geometry, facts: Facts, interpolation: str) -> Course:
         rounds = self.rounds or usual_rounds(self.geometry)

@@ -17,6 +17,7 @@ _STEP = 0.8  # The share of each step that the image takes, before any training.
 _UNEVEN = 1.5  # No view may count for more than this multiple of what the step is made for, or it would overshoot.
 # A cone's voxel takes this share of what each neighbour differs by, up to a multiple of the noise in a Ram-Lak image.
 _EVENING, _MOST_EVENING = 0.25, 0.4
+_EARLY_ROUNDS = 3  # The network is told how early a round is, by a number that has halved after so many.
 _PIXELS_AT_ONCE = 2**18  # Without gradients, so many go through the network together.
 
 
@@ -49,6 +50,8 @@ class Steps:
     Attributes:
         unfiltered: The window that undoes the ramp, and makes the back-projection a mean over the views.
         noise_gains: What the noise of the rays is multiplied by in a step, and in a Ram-Lak image.
+        sparsity: From 0 for dense views, towards 1 for very few.
+        wedge: The missing angle, from 0 to 1 for a right angle or more.
     """
 
     def __init__(self, plan: FBPPlan, caution: float = 1.0) -> None:
@@ -65,6 +68,7 @@ class Steps:
         scale = math.sqrt((weights**2).sum()) / geometry.axis_spacing
         in_step, in_full = (scale * float((plan.ramp * one).square().mean().sqrt()) for one in (self._window, 1))
         self.noise_gains = in_step, in_full
+        self.sparsity, self.wedge = 1 - in_step / in_full, min(1.0, geometry.directions().missing / (math.pi / 2))
 
     def filter(self, gains: Tensor) -> Filter:
         """Return the same as `window`, as a value."""
@@ -105,12 +109,18 @@ class Round(nn.Module):
 
     Attributes:
         gains: (2, KNOTS): the filter of the first round, and that of all later ones.
+        positivity: The share of each negative value that is taken out before a round, if the scan has none.
         corrector: The network.
     """
 
     def __init__(self) -> None:
         super().__init__()
         self.gains, self.corrector = nn.Parameter(torch.ones(2, KNOTS)), Corrector()
+        self.positivity = nn.Parameter(torch.ones(1))
+
+    def without_negatives(self, images: Tensor) -> list[Tensor]:
+        """The round that follows puts back what the views insist on, so a truly negative region survives."""
+        return [images - self.positivity * images.clamp(max=0)]
 
     def gains_of(self, number: int) -> Tensor:
         """Return the gains of the round `number`, counted from 0."""
@@ -120,7 +130,9 @@ class Round(nn.Module):
         """Return the window for the residual of the round `number`, counted from 0."""
         return steps.window(self.gains_of(number))
 
-    def forward(self, state: State, step: Tensor, steps: Steps, depth: int, own: slice) -> tuple[Tensor, Tensor]:
+    def forward(
+        self, state: State, step: Tensor, steps: Steps, depth: int, own: slice, number: int, is_positive: bool
+    ) -> tuple[Tensor, Tensor]:
         """Take a step, and correct the image. Each `depth` slices are one volume.
 
         Return the image and the memory of the slices `own`.
@@ -129,8 +141,13 @@ class Round(nn.Module):
         images = [one[own] for one in (image, step, state.start, *_from_each_side(image, depth))]
         size, noise, memory = image.shape[-1], state.noise[own], state.memory[own]
         count = len(noise) if torch.is_grad_enabled() else max(1, _PIXELS_AT_ONCE // size**2)
+        circumstances = torch.tensor(
+            [number == 0, 1 / (1 + number / _EARLY_ROUNDS), steps.sparsity, steps.wedge, depth > 1, not is_positive]
+        )
         parts = [
-            self.corrector([_filled_up(one[some]) for one in images], noise[some], steps.noise_gains, memory[some])
+            self.corrector(
+                [_filled_up(one[some]) for one in images], noise[some], steps.noise_gains, memory[some], circumstances
+            )
             for some in (slice(first, first + count) for first in range(0, len(noise), count))
         ]
         correction, memory = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))

@@ -14,8 +14,7 @@ from torch import Tensor
 
 from learnfbp.data import DataModule, rank_and_world
 from learnfbp.devices import seeded
-from learnfbp.estimation import detector_blur
-from learnfbp.models import Course, Facts, FilterLoop, InMemory, State
+from learnfbp.models import Course, Facts, FilterLoop, InMemory, State, measure
 from learnfbp.training.adam import train
 from learnfbp.training.monitor import Validation
 from learnfbp.training.regression import Regression, Stage
@@ -28,6 +27,7 @@ _POOL = 8
 _STAYS_AT_FIRST, _STAYS_LATER, _MOST_ROUNDS = 0.55, 0.7, 36  # The chance of further rounds, and their limit.
 _SINGLE_SLICES = 0.55  # The share of single slices in the training of a loop for volumes, so that it serves both.
 _KNOWN_GROWTH = 0.5  # The share of simulated counts whose law the loop is told, as it is for a raw scan.
+_UNKNOWN_SIGN = 0.1  # The share of scans that count as possibly negative, as those of wide objects do.
 _NOISE_DOUBT = 0.15  # The spread of the logarithm of a random factor on the measured noise.
 _LEAST_ERROR = 2e-5  # Of the square of the truth's range. The loss is the logarithm of the error plus this.
 _WARM_UP, _MOST_GRADIENT = 0.02, 1.0
@@ -79,11 +79,14 @@ class _Problems:
         is_across, is_wide = self._loop.across_slices and data.has_volumes, bool(self._loop.pad_edges)
         course = Course(geometry, Facts(is_wide=is_wide), "linear", is_across, self._loop.weights)
         space, parts = InMemory(scans.shape[1], math.prod(data.image_shape[:-2])), []
+        is_positive = random.random() > _UNKNOWN_SIGN
         for scan in scans:
-            course.facts = Facts(detector_blur(scan, geometry), growth, is_wide)
+            facts = measure(scan, geometry, growth=growth)
+            is_positive &= facts.is_positive
+            course.facts = Facts(facts.blur, growth, is_wide, is_positive=is_positive)
             start = course.start(course.cleaned(scan))
-            doubt = math.exp(2 * random.normal(0, _NOISE_DOUBT))
-            parts.append((course.targets(space, scan, start), start, doubt * course.variances(scan)))
+            targets, variances = course.prepared(space, scan, start)
+            parts.append((targets, start, math.exp(2 * random.normal(0, _NOISE_DOUBT)) * variances))
         targets, starts, variances = map(torch.cat, zip(*parts, strict=True))
         return _Problem(course, space, targets, truths, course.begin(space, starts, variances))
 
