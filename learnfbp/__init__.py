@@ -11,7 +11,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from learnfbp.checks import InputError, LearnFBPWarning
     from learnfbp.filters import Filter, Window, estimate_noise
-    from learnfbp.geometry import ConeGeometry, FanGeometry, ParallelGeometry
+    from learnfbp.geometry import ConeGeometry, FanGeometry, ParallelGeometry, VectorGeometry
     from learnfbp.models import FBP, FilterBank, FilterLoop, Spectral, load
     from learnfbp.operators import BackProjection, Radon
 
@@ -28,6 +28,7 @@ __all__ = [
     "ParallelGeometry",
     "Radon",
     "Spectral",
+    "VectorGeometry",
     "Window",
     "estimate_noise",
     "load",

@@ -10,7 +10,7 @@ import numpy as np
 import learnfbp
 from learnfbp.checks import InputError
 from learnfbp.files import PathLike, reading, write_arrays, written_whole
-from learnfbp.geometry import ConeGeometry, FanGeometry, Geometry, geometry_from
+from learnfbp.geometry import Geometry, geometry_from
 
 FORMAT_VERSION = 5
 MAX_BYTES = 2**30
@@ -40,14 +40,16 @@ class FilterFile:
 
     def _least_version(self) -> int:
         """Return the oldest format that can hold this, so that older releases read what they can compute."""
-        if self.model not in _FIRST_MODELS:
+        geometry = self.geometry
+        is_newest_path = geometry.couples_slices and (not geometry.is_circular or "curved" in geometry.to_dict())
+        if self.model not in _FIRST_MODELS or is_newest_path:
             return 5
-        if isinstance(self.geometry, ConeGeometry):
+        if geometry.couples_slices:
             return 4
         if self.options.get("across_slices"):
             return 4 if self.arrays else 3
         is_newer_bank = self.model == "bank" and bool({"layers", "pad_edges"} & set(self.options))
-        is_newer_rays = self.options.get("interpolation") == "fourier" or isinstance(self.geometry, FanGeometry)
+        is_newer_rays = self.options.get("interpolation") == "fourier" or geometry.has_source
         return 2 if is_newer_bank or is_newer_rays else 1
 
     def write(self, path: PathLike) -> None:
@@ -56,7 +58,7 @@ class FilterFile:
             raise InputError("The model has NaN or infinite values, so it was not saved. Lower the learning rate.")
         metadata = {"format_version": self._least_version(), "library_version": learnfbp.__version__}
         metadata |= {name: getattr(self, name) for name in ("model", "method", "noise", "options")}
-        text = json.dumps(metadata | {"geometry": self.geometry.to_dict()})
+        text = json.dumps(metadata | {"geometry_kind": self.geometry.kind, "geometry": self.geometry.to_dict()})
         with written_whole(path) as partial, partial.open("wb") as stream:
             write_arrays(stream, {"metadata": np.array(text), **self.arrays})
 
@@ -83,5 +85,5 @@ class FilterFile:
                 raise InputError(
                     f"{path} lacks {min(lacking)!r}. Upgrade learnfbp if a newer one wrote it, or save it again."
                 )
-            geometry = geometry_from(metadata["geometry"])
+            geometry = geometry_from(metadata["geometry"], metadata.get("geometry_kind"))
             return cls(metadata["model"], geometry, metadata["method"], metadata["noise"], metadata["options"], arrays)

@@ -1,16 +1,22 @@
 """Where the rays are."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
+from learnfbp.checks import one_of, real_number
+from learnfbp.geometry.astra import from_astra
 from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS, SAME_ANGLE, Geometry
 from learnfbp.geometry.base import check_geometry as check_geometry
 from learnfbp.geometry.base import length as length
 from learnfbp.geometry.base import refuse_cone as refuse_cone
+from learnfbp.geometry.cone import MAX_LEAN as MAX_LEAN
 from learnfbp.geometry.cone import ConeGeometry
 from learnfbp.geometry.fan import MAX_HALF_FAN as MAX_HALF_FAN
 from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.fan import checked_distances as checked_distances
 from learnfbp.geometry.parallel import ParallelGeometry
+from learnfbp.geometry.vectors import VectorGeometry
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = [
@@ -22,12 +28,29 @@ __all__ = [
     "FanGeometry",
     "Geometry",
     "ParallelGeometry",
+    "VectorGeometry",
+    "from_astra",
     "geometry_from",
+    "laminography",
 ]
 
 
-def geometry_from(values: dict[str, Any]) -> Geometry:
-    """Return the geometry whose `to_dict` gave `values`."""
-    if "rows" in values:
-        return ConeGeometry(**values)
-    return FanGeometry(**values) if "source_axis" in values else ParallelGeometry(**values)
+_CLASSES: dict[str, Callable[..., Geometry]] = {
+    "parallel": ParallelGeometry,
+    "fan": FanGeometry,
+    "cone": ConeGeometry,
+    "helix": ConeGeometry,
+    "vectors": VectorGeometry,
+}
+_TELLING_KEYS = {"vectors": "vectors", "rows": "cone", "source_axis": "fan"}
+
+
+def geometry_from(values: dict[str, Any], kind: str | None = None) -> Geometry:
+    """Return the geometry whose `to_dict` gave `values`. Without its `kind`, as in older files, the keys tell that."""
+    kind = kind or next((told for key, told in _TELLING_KEYS.items() if key in values), "parallel")
+    return _CLASSES[one_of("kind of geometry", kind, _CLASSES)](**values)
+
+
+def laminography(lean: float, **cone: Any) -> VectorGeometry:
+    """Return the `ConeGeometry` with the arguments `cone`, seen from `lean` degrees below."""
+    return ConeGeometry(**cone).leaned(math.radians(real_number("lean", lean)))

@@ -64,10 +64,11 @@ def folded(views: tuple[float, ...], period: float) -> Directions:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Geometry(ABC):
-    """The base of `ParallelGeometry`, `FanGeometry` and `ConeGeometry`, which describe its attributes."""
+    """The base of `ParallelGeometry`, `FanGeometry`, `ConeGeometry` and `VectorGeometry`. They describe the rest."""
 
     period: ClassVar[float]  # After this angle, the views measure the same rays again.
     couples_slices: ClassVar[bool] = False  # Whether a ray passes through several slices.
+    has_source: ClassVar[bool] = True  # Whether the rays of `plane` spread from a point.
 
     image_size: int
     angles: tuple[float, ...]
@@ -85,6 +86,11 @@ class Geometry(ABC):
 
     @property
     @abstractmethod
+    def kind(self) -> str:
+        """`parallel`, `fan`, `cone`, `helix` or `vectors`. It chooses the operators and the FBP."""
+
+    @property
+    @abstractmethod
     def axis_spacing(self) -> float:
         """The distance between neighbouring rays where they pass the axis. Filters are made for this spacing."""
 
@@ -95,8 +101,28 @@ class Geometry(ABC):
 
     @property
     def plane(self) -> "Geometry":
-        """The rays of a single row. Only a cone has more."""
+        """The rays of a single row. Filters and noise are measured on these."""
         return self
+
+    @property
+    def at_a_voxel(self) -> "Geometry":
+        """Those views of `plane` that see a voxel on the axis. They are all, unless the source rises past it."""
+        return self.plane
+
+    @property
+    def is_circular(self) -> bool:
+        """Whether the path stays in one plane that is square to the axis."""
+        return True
+
+    @property
+    def slice_spacing(self) -> float:
+        """The distance between slices. Where each comes from one row, the rows count as square."""
+        return self.pixel_size if self.couples_slices else self.axis_spacing
+
+    @property
+    def largest_width(self) -> float:
+        """The side of the largest image whose corners stay clear of the source."""
+        return math.inf
 
     @property
     def views(self) -> int:
@@ -128,7 +154,19 @@ class Geometry(ABC):
     def has_few_views(self) -> bool:
         """Whether the views are so far apart that streaks, and not noise, limit what a filter can do."""
         cells = min(self.width / self.axis_spacing, self.detectors)
-        return float(self.directions().gaps.mean()) * cells > math.pi / _FEW_VIEWS
+        return float(self.at_a_voxel.directions().gaps.mean()) * cells > math.pi / _FEW_VIEWS
+
+    @property
+    def missing_cone(self) -> float:
+        """Half the opening of the cone of directions about the axis that no ray is square to, as in laminography."""
+        return 0.0
+
+    @property
+    def sampling(self) -> str:
+        """`limited` if the views miss a wedge or a cone of directions, `sparse` if they are few, and else `dense`."""
+        if self.directions().missing or self.missing_cone > _LEAST_WEDGE / 2:
+            return "limited"
+        return "sparse" if self.has_few_views else "dense"
 
     def slices_from(self, rows: int) -> int:
         """Return how many slices a scan with so many rows gives."""
@@ -137,6 +175,21 @@ class Geometry(ABC):
     def with_all_slices(self) -> Self:
         """Return the geometry with as many more slices on each side as its rays pass through."""
         return self
+
+    def turned(self, angle: float) -> Self:
+        """Return the geometry with all views turned about the axis, in radians."""
+        return self.replace(angles=np.array(self.angles) + angle)
+
+    def vectors(self) -> np.ndarray:
+        """Return (views, 12): the source, the detector's centre, and the steps to the next cell and the next row."""
+        raise InputError(f"A {self.kind} geometry is flat, and vectors are for volumes. Use a ConeGeometry.")
+
+    def to_astra(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Return ASTRA's geometries of the projections and of the volume. docs/paths.md says how arrays carry over."""
+        return self._astra_projections(), astra_volume(self.image_shape, self.pixel_size)
+
+    @abstractmethod
+    def _astra_projections(self) -> dict[str, Any]: ...
 
     def thin_part(self, rows: int, around: int, present: int) -> tuple[Self, range]:
         """Return the geometry and the numbers of some rows `around` one, in a scan that has `present` rows."""
@@ -155,6 +208,11 @@ class Geometry(ABC):
     @abstractmethod
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Return t and s of each ray's line, x cos t + y sin t = s. They broadcast to (views, cells)."""
+
+    def _across_and_along(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return x and y of each view's direction along the cells, and of its ray through the axis."""
+        cos, sin = np.cos(self.angles), np.sin(self.angles)
+        return np.stack([cos, sin], axis=1), np.stack([-sin, cos], axis=1)
 
     def directions(self) -> Directions:
         """Fold the rays through the axis into a half circle, and merge those that are the same line."""
@@ -234,6 +292,16 @@ def length(name: str, value: Any) -> float:
     return float(value)
 
 
+def astra_volume(shape: tuple[int, ...], pixel_size: float) -> dict[str, Any]:
+    """Return ASTRA's geometry of an image or a volume that is centred on the origin."""
+    counts: dict[str, Any] = {}
+    window: dict[str, float] = {}
+    for count, name, axis in zip(shape[::-1], ("Col", "Row", "Slice"), "XYZ", strict=False):
+        counts[f"Grid{name}Count"] = count
+        window |= {f"WindowMin{axis}": -count * pixel_size / 2, f"WindowMax{axis}": count * pixel_size / 2}
+    return counts | {"option": window}
+
+
 def check_width(cells: float) -> None:
     """Refuse an image that is absurdly many cells wide."""
     if cells > MAX_DETECTORS:
@@ -245,5 +313,5 @@ def check_width(cells: float) -> None:
 
 def refuse_cone(geometry: Geometry, what: str) -> None:
     """Stop something that works on single slices."""
-    if geometry.plane is not geometry:
+    if geometry.couples_slices:
         raise InputError(f"{what} takes parallel or fan beams, and not a cone. Use the fan in its source's plane.")

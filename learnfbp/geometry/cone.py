@@ -1,28 +1,33 @@
-"""Rays from a point source to a flat detector with many rows."""
+"""Rays from a point source on a circle or a helix to a detector with many rows."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from learnfbp.checks import InputError, real_number, whole_number
 from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, length
-from learnfbp.geometry.fan import FanGeometry
+from learnfbp.geometry.fan import FanGeometry, refuse_curved
+from learnfbp.geometry.vectors import VectorGeometry
 
 MAX_ROLL = math.radians(30)
+MAX_LEAN = math.radians(85)
 MAX_HALF_CONE = math.radians(45)  # From the source's plane to the furthest row. Steeper rays would skip slices.
+_MOST_TRAVEL = 1e6  # Slices. Beyond that, float32 no longer tells one from the next.
 _SAME_ROW, _SAME_ROLL = 1e-3, 1e-6
 
 
 @dataclass(frozen=True, init=False, repr=False)
 class ConeGeometry(Geometry):
-    """A volume of cubes, and a cone of rays through it whose source goes round on a circle.
+    """A volume of cubes, and a cone of rays through it whose source goes round on a circle, or rises on a helix.
 
-    It is a flat `FanGeometry` with a height. z points up, and row 0 and slice 0 are at the top. Data are
+    It is a `FanGeometry` with a height. z points up, and row 0 and slice 0 are at the top. Data are
     (rows, views, cells), and volumes (slices, N, N). The volume is centred on the height that the detector's middle
     shows on the axis. So where a voxel is one row high on the axis, slice k is what row k shows there.
+    On a helix, that holds for the view halfway between the lowest angle and the highest.
 
     Args:
         image_size: N, the voxels along each side of a slice.
@@ -34,11 +39,14 @@ class ConeGeometry(Geometry):
         pixel_size: The side of a voxel, in the same unit. By default 1 / N.
         detector_spacing: The distance between cells, on the detector. By default, that of a voxel's shadow at the axis.
         axis: The cell onto which the rotation axis projects, in the source's plane. By default the middle one.
-        slices: By default as many as rows.
+        slices: By default as many as rows, and on a helix as many more as the source rises past.
         middle_row: The row in which the source's plane meets the axis's shadow. By default the middle one.
         row_spacing: The distance between rows. By default that between cells.
         roll: The angle in radians by which the detector is turned in its plane, about that point. A positive one
             raises the end with the higher cells.
+        pitch: How far the source and the detector rise in one turn of rising angles, in the unit of the distances.
+            The angles of a helix count on beyond a turn.
+        curved: Whether each row is an arc about the source, as in clinical scanners.
 
     Example:
         >>> cone = ConeGeometry(64, 180, 80, rows=48, source_axis=2.0, source_detector=4.0)
@@ -56,6 +64,8 @@ class ConeGeometry(Geometry):
     middle_row: float
     row_spacing: float
     roll: float
+    pitch: float
+    curved: bool
 
     def __init__(
         self,
@@ -72,25 +82,59 @@ class ConeGeometry(Geometry):
         middle_row: float | None = None,
         row_spacing: float | None = None,
         roll: float = 0.0,
+        pitch: float = 0.0,
+        curved: bool = False,
     ) -> None:
         fan = FanGeometry(
-            image_size, angles, detectors, source_axis, source_detector, pixel_size, detector_spacing, axis
+            image_size, angles, detectors, source_axis, source_detector, pixel_size, detector_spacing, axis, curved
         )
         rows = whole_number("rows", fan.image_size if rows is None else rows, most=MAX_IMAGE_SIZE)
-        slices = whole_number("slices", rows if slices is None else slices, most=MAX_IMAGE_SIZE)
+        travel = abs(real_number("pitch", pitch)) * float(np.ptp(fan.angles)) / self.period / fan.pixel_size
+        if travel > _MOST_TRAVEL:
+            raise InputError(
+                f"The source would rise past {travel:.3g} slices. Give pitch in the unit of the distances."
+            )
+        slices = whole_number("slices", rows + 2 * round(travel / 2) if slices is None else slices, most=MAX_IMAGE_SIZE)
         middle_row = (rows - 1) / 2 if middle_row is None else middle_row
         middle_row = real_number("middle_row", middle_row, -MAX_DETECTORS, MAX_DETECTORS)
         row_spacing = fan.detector_spacing if row_spacing is None else length("row_spacing", row_spacing)
         if abs(real_number("roll", roll)) > MAX_ROLL:
             raise InputError(f"roll is {roll:g}, and the limit is {MAX_ROLL:.2f}, or 30 degrees. Give it in radians.")
+        refuse_curved(curved and roll != 0, "A roll")
         if max(middle_row, rows - 1 - middle_row) * row_spacing > math.tan(MAX_HALF_CONE) * fan.source_detector:
             raise InputError(
                 f"The cone would reach more than {math.degrees(MAX_HALF_CONE):.0f} degrees from the source's plane. "
                 "Give the distances and the spacings in one unit."
             )
         flat = fan.image_size, fan.angles, fan.detectors, fan.pixel_size, fan.detector_spacing, fan.axis
-        self._set(*flat, rows, fan.source_axis, fan.source_detector, slices, middle_row, row_spacing, float(roll))
+        heights = slices, middle_row, row_spacing, float(roll), float(pitch), curved
+        self._set(*flat, rows, fan.source_axis, fan.source_detector, *heights)
         object.__setattr__(self, "_plane", fan.replace(detector_spacing=fan.detector_spacing * math.cos(roll)))
+
+    @property
+    def kind(self) -> str:
+        return "helix" if self.pitch else "cone"
+
+    @property
+    def is_circular(self) -> bool:
+        return not self.pitch
+
+    @property
+    def largest_width(self) -> float:
+        return self.plane.largest_width
+
+    @property
+    def height_at_axis(self) -> float:
+        """The length of the axis that one view shows."""
+        return self.rows * self.row_spacing * self.source_axis / self.source_detector
+
+    @cached_property
+    def at_a_voxel(self) -> Geometry:
+        if not self.pitch:
+            return self.plane
+        rises = self.rises()
+        distances = np.abs(rises - rises[np.abs(rises).argmin()])
+        return self.plane.replace(angles=np.array(self.angles)[distances <= self.height_at_axis / 2])
 
     @property
     def plane(self) -> FanGeometry:
@@ -125,15 +169,22 @@ class ConeGeometry(Geometry):
         distances = self.source_axis + np.array([[-0.5], [0.5]]) * self.width
         heights = self.row_positions()[[0, -1]] * distances / self.source_detector
         needed = np.abs(heights - self.slice_positions().mean()).max() / self.pixel_size - (self.slices - 1) / 2
+        needed += self.rises().max() / self.pixel_size
         margin = min(max(0, math.ceil(needed)), (MAX_IMAGE_SIZE - self.slices) // 2)
         return self.replace(slices=self.slices + 2 * margin)
 
     def thin_part(self, rows: int, around: int, present: int) -> tuple[Self, range]:
-        """Only the rows about the source's plane give slices by themselves, so those are taken."""
+        """Only the rows about the source's plane give slices by themselves, so those are taken. A helix needs all."""
+        if self.pitch:
+            return self, range(self.rows)
         rows = min(rows, self.rows)
         first = min(max(round(self.middle_row - (rows - 1) / 2), 0), self.rows - rows)
         slices = max(1, round(rows * self.row_spacing * self.source_axis / self.source_detector / self.pixel_size))
         return self.replace(rows=rows, slices=slices, middle_row=self.middle_row - first), range(first, first + rows)
+
+    def spanning_slices(self) -> int:
+        """Return how many slices the detector shows on the axis, in all views together."""
+        return max(1, round(self.height_at_axis / self.pixel_size)) + 2 * round(self.rises().max() / self.pixel_size)
 
     def row_positions(self) -> np.ndarray:
         """Return each row's height above the source's plane, on the detector."""
@@ -144,13 +195,78 @@ class ConeGeometry(Geometry):
         middle = self.row_positions().mean() * self.source_axis / self.source_detector
         return middle + ((self.slices - 1) / 2 - np.arange(self.slices)) * self.pixel_size
 
+    def rises(self) -> np.ndarray:
+        """Return how far the source's plane lies above its middle height in each view."""
+        return self.pitch * (np.array(self.angles) - (min(self.angles) + max(self.angles)) / 2) / self.period
+
+    def vectors(self) -> np.ndarray:
+        refuse_curved(self.curved, "A table of vectors")
+        across, along = (np.pad(one, ((0, 0), (0, 1))) for one in self._across_and_along())
+        up, cos, sin = np.array([0.0, 0.0, 1.0]), math.cos(self.roll), math.sin(self.roll)
+        right, top = cos * across + sin * up, cos * up - sin * across
+        source = (self.rises() - self.slice_positions()[[0, -1]].mean())[:, None] * up - self.source_axis * along
+        aside, above = self.cell_positions()[[0, -1]].mean(), self.row_positions()[[0, -1]].mean()
+        centre = source + self.source_detector * along + aside * right + above * top
+        return np.hstack([source, centre, self.detector_spacing * right, -self.row_spacing * top])
+
+    def leaned(self, lean: float) -> VectorGeometry:
+        """Return the path of laminography: the source sinks by the angle `lean`, in radians, and the detector rises.
+
+        Both turn together about the middle of the volume. On a helix, they turn about their own height on the axis.
+        """
+        if abs(real_number("lean", lean)) > MAX_LEAN:
+            raise InputError(
+                f"The lean is {math.degrees(lean):g} degrees, and the limit is {math.degrees(MAX_LEAN):g}."
+            )
+        across = np.pad(self._across_and_along()[0], ((0, 0), (0, 1)))[:, None]
+        pivots = self.rises()[:, None, None] * np.outer([1, 1, 0, 0], [0, 0, 1])
+        level = self.vectors().reshape(-1, 4, 3) - pivots
+        kept = across * (across * level).sum(-1, keepdims=True)
+        turned = pivots + kept + math.cos(lean) * (level - kept) + math.sin(lean) * np.cross(across, level)
+        counts = self.detectors, self.rows, self.slices
+        return VectorGeometry(self.image_size, turned.reshape(-1, 12), *counts, self.pixel_size)
+
+    def _astra_projections(self) -> dict[str, Any]:
+        refuse_curved(self.curved, "ASTRA")
+        counts = {"DetectorRowCount": self.rows, "DetectorColCount": self.detectors}
+        is_centred = (self.middle_row, self.axis) == ((self.rows - 1) / 2, (self.detectors - 1) / 2)
+        if self.pitch or self.roll or not is_centred:
+            return {"type": "cone_vec", **counts, "Vectors": self.vectors()}
+        return {
+            "type": "cone",
+            "DetectorSpacingX": self.detector_spacing,
+            "DetectorSpacingY": self.row_spacing,
+            **counts,
+            "ProjectionAngles": np.array(self.angles),
+            "DistanceOriginSource": self.source_axis,
+            "DistanceOriginDetector": self.source_detector - self.source_axis,
+        }
+
+    def _seen_radius(self) -> float:
+        return min(self.width / 2, float(np.abs(self.lines()[1]).max()))
+
+    def largest_pitch(self) -> float:
+        """Return the pitch up to which each voxel is seen from all directions, in the circle of `seen_slices`."""
+        fan = math.asin(self._seen_radius() / self.source_axis)
+        return self.height_at_axis * math.cos(fan) ** (1 if self.curved else 2) * self.period / (math.pi + 2 * fan)
+
     def seen_slices(self) -> range:
-        """Return the slices that all views show whole, within the circle that the image or the fan holds."""
-        radius = min(self.width / 2, float(np.abs(self.lines()[1]).max()))
+        """Return the slices that are shown whole, within the circle that the image or the fan holds.
+
+        On a circle, all views must show them. On a helix, half a turn plus the fan's opening must.
+        """
+        radius = self._seen_radius()
         distances = self.source_axis + np.array([[-radius], [radius]])
-        rows = self.middle_row - self.slice_positions() * self.source_detector / distances / self.row_spacing
-        seen = np.flatnonzero(((rows > -_SAME_ROW) & (rows < self.rows - 1 + _SAME_ROW)).all(axis=0))
+        needed = abs(self.pitch) * (math.pi + 2 * math.asin(radius / self.source_axis)) / self.period
+        spare, steps = self.rises().max() - needed, self.source_detector / distances / self.row_spacing
+        is_below_top = self.middle_row - (self.slice_positions() - spare) * steps > -_SAME_ROW
+        is_above_bottom = self.middle_row - (self.slice_positions() + spare) * steps < self.rows - 1 + _SAME_ROW
+        seen = np.flatnonzero((is_below_top & is_above_bottom).all(axis=0))
         return range(seen[0], seen[-1] + 1) if len(seen) else range(0)
+
+    def to_dict(self) -> dict[str, Any]:
+        """A circle with a flat detector leaves out `pitch` and `curved`, so that older releases can read it."""
+        return {name: value for name, value in super().to_dict().items() if value or name not in ("pitch", "curved")}
 
     def matches(self, other: Geometry) -> bool:
         return (
@@ -162,7 +278,9 @@ class ConeGeometry(Geometry):
 
     def __str__(self) -> str:
         roll = f", rolled by {math.degrees(self.roll):.3g} degrees" if self.roll else ""
+        path = f", on a helix of pitch {self.pitch:g}" if self.pitch else ""
+        path += ", curved" if self.curved else ""
         return (
             f"{self.slices} slices of {super().__str__()}, {self.rows} rows with the source's plane at "
-            f"{self.middle_row:.2f}{roll}, cone with distances {self.source_axis:g} and {self.source_detector:g}"
+            f"{self.middle_row:.2f}{roll}, cone with distances {self.source_axis:g} and {self.source_detector:g}{path}"
         )

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,12 @@ def checked_distances(source_axis: float | None, source_detector: float | None) 
     return to_axis, to_detector
 
 
+def refuse_curved(curved: bool, what: str) -> None:
+    """Stop something that knows only flat detectors."""
+    if curved:
+        raise InputError(f"{what} takes a flat detector, and this one is curved. Resample it to a flat one first.")
+
+
 @dataclass(frozen=True, init=False, repr=False)
 class FanGeometry(Geometry):
     """A square image, and a fan of rays through it that turns about its centre.
@@ -55,6 +62,7 @@ class FanGeometry(Geometry):
         64 x 64 pixels of 0.015625, 180 views, 128 cells of 0.03125, axis at 63.50, flat fan with distances 2 and 4
     """
 
+    kind = "fan"
     period = 2 * math.pi
 
     source_axis: float
@@ -117,6 +125,10 @@ class FanGeometry(Geometry):
         angle = math.asin(self.width / math.sqrt(2) / self.source_axis)
         return (angle if self.curved else math.tan(angle)) * self.source_detector / self.detector_spacing
 
+    @property
+    def largest_width(self) -> float:
+        return math.sqrt(2) * math.sin(MAX_HALF_FAN) * self.source_axis
+
     def fan_angles(self) -> np.ndarray:
         """Return the angle of each cell's ray from the ray through the axis."""
         ratios = self.cell_positions() / self.source_detector
@@ -128,6 +140,22 @@ class FanGeometry(Geometry):
     def sources(self) -> Directions:
         """Return the distinct places of the source on its circle."""
         return folded(self.angles, self.period)
+
+    def _astra_projections(self) -> dict[str, Any]:
+        refuse_curved(self.curved, "ASTRA")
+        behind, aside = self.source_detector - self.source_axis, self.cell_positions()[[0, -1]].mean()
+        if not aside:
+            return {
+                "type": "fanflat",
+                "DetectorWidth": self.detector_spacing,
+                "DetectorCount": self.detectors,
+                "ProjectionAngles": np.array(self.angles),
+                "DistanceOriginSource": self.source_axis,
+                "DistanceOriginDetector": behind,
+            }
+        across, along = self._across_and_along()
+        parts = -self.source_axis * along, behind * along + aside * across, self.detector_spacing * across
+        return {"type": "fanflat_vec", "DetectorCount": self.detectors, "Vectors": np.hstack(parts)}
 
     def __str__(self) -> str:
         kind = "curved" if self.curved else "flat"

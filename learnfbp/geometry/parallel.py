@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,9 @@ class ParallelGeometry(Geometry):
         ParallelGeometry(image_size=64, angles=256, detectors=93, pixel_size=0.015625, detector_spacing=0.015625, axis=46.0)
     """  # noqa: E501
 
+    kind = "parallel"
     period = math.pi
+    has_source = False
 
     def __init__(
         self,
@@ -71,3 +74,11 @@ class ParallelGeometry(Geometry):
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.angles)[:, None], self.cell_positions()
+
+    def _astra_projections(self) -> dict[str, Any]:
+        if not (aside := self.cell_positions()[[0, -1]].mean()):
+            shared = {"DetectorWidth": self.detector_spacing, "DetectorCount": self.detectors}
+            return {"type": "parallel", **shared, "ProjectionAngles": np.array(self.angles)}
+        across, along = self._across_and_along()
+        vectors = np.hstack([-along, aside * across, self.detector_spacing * across])
+        return {"type": "parallel_vec", "DetectorCount": self.detectors, "Vectors": vectors}

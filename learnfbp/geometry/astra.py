@@ -1,0 +1,131 @@
+"""Read the geometries of the ASTRA Toolbox, which are plain dictionaries. ASTRA itself is not needed."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from learnfbp.checks import InputError, one_of
+from learnfbp.geometry.base import Geometry
+from learnfbp.geometry.cone import ConeGeometry
+from learnfbp.geometry.fan import FanGeometry
+from learnfbp.geometry.parallel import ParallelGeometry
+from learnfbp.geometry.vectors import VectorGeometry
+
+_SAME = 1e-5  # Of a length. ASTRA rounds to float32.
+Values = Mapping[str, Any]
+
+
+class _Grid:
+    """The `size`, `slices`, `pixel` size and `centre` (x, y, z) of ASTRA's volume."""
+
+    def __init__(self, volume: Values, dimensions: int) -> None:
+        if ("GridSliceCount" in volume) != (dimensions == 3):
+            raise InputError(f"These projections need a volume geometry in {dimensions} dimensions.")
+        counts = np.array([volume[f"Grid{name}Count"] for name in ("Col", "Row", "Slice")[:dimensions]])
+        window = volume.get("option") or volume.get("options") or {}
+        lows, highs = (
+            np.array([window.get(f"Window{end}{axis}", sign * n / 2) for axis, n in zip("XYZ", counts, strict=False)])
+            for end, sign in (("Min", -1), ("Max", 1))
+        )
+        sides = (highs - lows) / counts
+        if counts[0] != counts[1] or not np.allclose(sides, sides[0], rtol=_SAME, atol=0):
+            raise InputError("ASTRA's volume must have as many rows as columns, and voxels with equal sides.")
+        self.size, self.slices, self.pixel = int(counts[0]), int(counts[-1]), float(sides[0])
+        self.centre = np.where(np.abs(lows + highs) > _SAME * (highs - lows), (lows + highs) / 2, 0)
+
+
+def _flat_grid(volume: Values) -> _Grid:
+    if (grid := _Grid(volume, 2)).centre.any():
+        raise InputError("ASTRA's image must be centred on the rotation axis. Move its window there.")
+    return grid
+
+
+def _distances(values: Values) -> tuple[float, float]:
+    return values["DistanceOriginSource"], values["DistanceOriginSource"] + values["DistanceOriginDetector"]
+
+
+def _parallel(values: Values, volume: Values) -> Geometry:
+    grid = _flat_grid(volume)
+    return ParallelGeometry(
+        grid.size, values["ProjectionAngles"], values["DetectorCount"], grid.pixel, values["DetectorWidth"]
+    )
+
+
+def _fan(values: Values, volume: Values) -> Geometry:
+    grid, views = _flat_grid(volume), (values["ProjectionAngles"], values["DetectorCount"])
+    return FanGeometry(grid.size, *views, *_distances(values), grid.pixel, values["DetectorWidth"])
+
+
+def _flat_vectors(values: Values, volume: Values) -> Geometry:
+    """Only a detector that is moved sideways by the same amount in all views has a counterpart here."""
+    grid, table, cells = _flat_grid(volume), np.asarray(values["Vectors"], float), values["DetectorCount"]
+    angles, spacing = np.unwrap(np.arctan2(table[:, 5], table[:, 4])), math.hypot(*table[0, 4:])
+    axis = (cells - 1) / 2 - float(table[0, 2:4] @ table[0, 4:]) / spacing**2
+    found: Geometry
+    if values["type"] == "parallel_vec":
+        found = ParallelGeometry(grid.size, angles, cells, grid.pixel, spacing, axis)
+    else:
+        source = math.hypot(*table[0, :2])
+        distances = source, source - float(table[0, 2:4] @ table[0, :2]) / source
+        found = FanGeometry(grid.size, angles, cells, *distances, grid.pixel, spacing, axis)
+    across, along = found._across_and_along()
+    turning = np.einsum("vpi,vdi->vpd", table.reshape(-1, 3, 2), np.stack([across, along], axis=1))
+    is_rigid = np.allclose(turning, turning[0], rtol=0, atol=_SAME * np.abs(table).max())
+    if (
+        not is_rigid
+        or abs(turning[0, 0, 0]) > _SAME * np.abs(table).max()
+        or (found.has_source and turning[0, 0, 1] > 0)
+    ):
+        raise InputError("These vectors do not turn on a circle. Give them as a cone_vec or parallel3d_vec of one row.")
+    return found
+
+
+def _vectors(values: Values, volume: Values) -> Geometry:
+    grid, parallel = _Grid(volume, 3), values["type"] == "parallel3d_vec"
+    shift = np.concatenate([grid.centre * (not parallel), grid.centre, np.zeros(6)])
+    table = np.asarray(values["Vectors"], float)
+    counts = values["DetectorColCount"], values["DetectorRowCount"], grid.slices
+    return VectorGeometry(
+        grid.size, table - shift if table.shape[-1:] == (12,) else table, *counts, grid.pixel, parallel
+    )
+
+
+def _cone(values: Values, volume: Values) -> Geometry:
+    grid, counts = _Grid(volume, 3), (values["DetectorColCount"], values["DetectorRowCount"])
+    lengths = *_distances(values), grid.pixel, values["DetectorSpacingX"]
+    heights = {"slices": grid.slices, "row_spacing": values["DetectorSpacingY"]}
+    cone = ConeGeometry(grid.size, values["ProjectionAngles"], *counts, *lengths, **heights)
+    if not grid.centre.any():
+        return cone
+    return _vectors({**values, "type": "cone_vec", "Vectors": cone.vectors()}, volume)
+
+
+_READERS: dict[str, Callable[[Values, Values], Geometry]] = {
+    "parallel": _parallel,
+    "parallel_vec": _flat_vectors,
+    "fanflat": _fan,
+    "fanflat_vec": _flat_vectors,
+    "cone": _cone,
+    "cone_vec": _vectors,
+    "parallel3d_vec": _vectors,
+}
+
+
+def from_astra(projections: Values, volume: Values) -> Geometry:
+    """Return the geometry of ASTRA's `create_proj_geom` and `create_vol_geom`, in the same coordinates.
+
+    Images and sinograms carry over as they are. A volume is ASTRA's `[::-1, ::-1]`, since it counts z and y upwards.
+    For the type `cone`, so it does with the detector's rows, and the data is its `[::-1]`.
+
+    Example:
+        >>> print(from_astra(*ParallelGeometry(64, 90, 95, pixel_size=0.5).to_astra()))
+        64 x 64 pixels of 0.5, 90 views, 95 cells of 0.5, axis at 47.00
+    """
+    if not (isinstance(projections, Mapping) and isinstance(volume, Mapping)):
+        raise InputError("from_astra takes two dictionaries: those of create_proj_geom and of create_vol_geom.")
+    try:
+        return _READERS[one_of("type of ASTRA's projections", projections["type"], _READERS)](projections, volume)
+    except KeyError as error:
+        raise InputError(f"ASTRA's geometry lacks {error}. Give that of the projections first.") from None
