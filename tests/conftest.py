@@ -85,6 +85,57 @@ class Balls:
         return torch.from_numpy(total).float()
 
 
+class Beads:
+    """Balls along the upright axis, with their exact integrals along any vectors. A voxel is 1."""
+
+    def __init__(self, height, body=True, seed=0):
+        random = np.random.default_rng(seed)
+        places = random.uniform(-1, 1, (10, 3)) * [10, 10, height]
+        self.balls = [(*place, random.uniform(2.5, 4), 0.03) for place in places]
+        self.balls += [(1, -1, z, 17, 0.01) for z in range(-40, 41, 20)] if body else []
+
+    def volume(self, geometry):
+        """The volume is centred on the origin."""
+        x, y = geometry.pixel_positions()
+        z = ((geometry.slices - 1) / 2 - np.arange(geometry.slices))[:, None, None] * geometry.pixel_size
+        depths = ((r - np.sqrt((x - a) ** 2 + (y - b) ** 2 + (z - c) ** 2), v) for a, b, c, r, v in self.balls)
+        return torch.from_numpy(
+            sum(v * np.clip(depth / geometry.pixel_size + 0.5, 0, 1) for depth, v in depths)
+        ).float()
+
+    def along(self, starts, directions):
+        directions, total = directions / np.linalg.norm(directions, axis=-1, keepdims=True), 0
+        for *place, radius, value in self.balls:
+            missed = np.square(np.cross(place - starts, directions)).sum(-1)
+            total = total + 2 * value * np.sqrt(np.maximum(radius**2 - missed, 0))
+        return torch.from_numpy(total).float()
+
+    def integrals(self, geometry):
+        first, centre, cell_step, row_step = geometry.vectors().reshape(-1, 4, 1, 3).swapaxes(0, 1)
+        cells, rows = (np.arange(count) - (count - 1) / 2 for count in (geometry.detectors, geometry.rows))
+        ends = centre + cells[:, None] * cell_step + rows[:, None, None, None] * row_step
+        return self.along(ends, first if getattr(geometry, "parallel", False) else ends - first)
+
+    def error(self, found, geometry, slices=None):
+        """The relative error in the disc, of so many `slices` in the middle."""
+        first = (geometry.slices - (slices or geometry.slices)) // 2
+        inside = torch.from_numpy(np.hypot(*geometry.pixel_positions()) < 0.47 * geometry.width)
+        found, truth = (
+            one[first : geometry.slices - first, inside] for one in (torch.as_tensor(found), self.volume(geometry))
+        )
+        return float((found - truth).norm() / truth.norm())
+
+
+@pytest.fixture(scope="session")
+def tower():
+    return Beads(16)
+
+
+@pytest.fixture(scope="session")
+def board():
+    return Beads(2, body=False)
+
+
 @pytest.fixture(scope="session")
 def balls():
     return Balls()

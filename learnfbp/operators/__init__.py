@@ -2,18 +2,26 @@
 
 from learnfbp.operators.autograd import apply_operator as apply_operator
 from learnfbp.operators.autograd import check_tensor as check_tensor
+from learnfbp.operators.backends import make_table as make_table
 from learnfbp.operators.cone import cone_rays as cone_rays
 from learnfbp.operators.fan import fan_rays as fan_rays
 from learnfbp.operators.footprints import FOOTPRINTS as FOOTPRINTS
 from learnfbp.operators.footprints import INTERPOLATIONS as INTERPOLATIONS
+from learnfbp.operators.footprints import keys as keys
 from learnfbp.operators.footprints import weighted_footprints as weighted_footprints
 from learnfbp.operators.fourier import FourierRays as FourierRays
 from learnfbp.operators.fourier import fourier_rays as fourier_rays
+from learnfbp.operators.helix import fading_rows as fading_rows
+from learnfbp.operators.helix import helix_rays as helix_rays
 from learnfbp.operators.kernels.cone import add_back_projection as add_back_projection
 from learnfbp.operators.kernels.runtime import kernel as kernel
 from learnfbp.operators.modules import BackProjection, Radon, portable_call, triton_call
-from learnfbp.operators.roll import Roll as Roll
+from learnfbp.operators.pieces import Piece as Piece
+from learnfbp.operators.pieces import groups as groups
+from learnfbp.operators.roll import roll_of as roll_of
+from learnfbp.operators.roll import sheared as sheared
 from learnfbp.operators.threads import run_jobs as run_jobs
+from learnfbp.operators.vectors import vector_rays as vector_rays
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = ["BackProjection", "Radon", "portable_call", "triton_call"]

@@ -3,7 +3,9 @@
 It is the fan's weight, between the voxel's column and the cell's, times a hat along the height. Lengths are in voxels.
 In one view, the slice k of a column falls on the row
 
-    middle_row + (k - top) * step,    with step = 1 / (ahead * row_pitch).
+    middle_row + (k - top + rise) * step,    with step = 1 / (ahead * row_pitch).
+
+The rise is that of the source in this view. On a curved detector, the distance from the source stands for `ahead`.
 
 For line integrals the hat is one slice wide to each side, so the volume is interpolated at the ray's height. For FDK it
 is one row wide, so the detector is interpolated at the voxel's.
@@ -19,6 +21,7 @@ from torch import Tensor
 from learnfbp.checks import InputError
 from learnfbp.geometry import ConeGeometry
 from learnfbp.operators.fan import FanRays, fan_rays
+from learnfbp.operators.pieces import Piece, groups, hull
 
 _MOST_STEP = 64  # Rows for a slice, or slices for a row.
 
@@ -27,8 +30,9 @@ class ConeRays(NamedTuple):
     """All that the operators need to know about a cone and an interpolation.
 
     Attributes:
-        table: As in `FanRays`, and so are `size`, `axis`, `source`, `pitch`, `shape`, `for_fbp` and `taps`.
+        table: As in `FanRays`, and so are `size`, `axis`, `source`, `pitch`, `curved`, `shape`, `for_fbp` and `taps`.
         gains: float64 (rows, cells), or (1, 1) for all: a factor on each cell. It is always on the CPU.
+        rises: float64 (views,): how far the source's plane has risen. It is empty on a circle.
         slices: Of the volume.
         rows: Of the detector.
         cells: In a row.
@@ -39,6 +43,7 @@ class ConeRays(NamedTuple):
 
     table: Tensor
     gains: Tensor
+    rises: Tensor
     size: int
     slices: int
     rows: int
@@ -49,6 +54,7 @@ class ConeRays(NamedTuple):
     source: float
     pitch: float
     row_pitch: float
+    curved: bool
     shape: int
     for_fbp: bool
     taps: int
@@ -68,30 +74,47 @@ class ConeRays(NamedTuple):
         """The weights between the columns, without any gain."""
         ones = torch.ones(self.cells, dtype=torch.float64)
         beam = self.size, self.axis, self.source, self.pitch
-        return FanRays(self.table, ones, *beam, False, self.shape, self.for_fbp, self.taps)
+        return FanRays(self.table, ones, *beam, self.curved, self.shape, self.for_fbp, self.taps)
 
     def steps(self) -> tuple[float, float]:
         """Return the least and the most rows from one slice to the next: far from the source, and near it."""
         corner = self.size / math.sqrt(2)
         return 1 / ((self.source + corner) * self.row_pitch), 1 / ((self.source - corner) * self.row_pitch)
 
-    def rows_for(self, slices: range) -> range:
-        """Return the rows that some slices touch. They may be none."""
-        ends = [
-            self.middle_row + (number - self.top) * step for number in (slices[0], slices[-1]) for step in self.steps()
-        ]
-        reach = 1 if self.for_fbp else self.steps()[1]
-        return range(max(0, math.floor(min(ends) - reach) + 1), min(self.rows, math.ceil(max(ends) + reach)))
+    @property
+    def suits_triton(self) -> bool:
+        """Whether there is a Triton kernel for these rays."""
+        return not (self.curved or len(self.rises))
 
-    def part(self, slices: range, rows: range) -> "ConeRays":
-        """Return the rays between some slices and some rows."""
-        return self._replace(
+    def tops(self) -> Tensor:
+        """Return the height of slice 0 above the source's plane, in each view."""
+        return self.top - (self.rises if len(self.rises) else self.table.new_zeros(len(self.table)))
+
+    def pieces(self, slices: range, most_values: float = math.inf) -> list[Piece]:
+        """Return the rows and the views that some slices touch, in pieces of about `most_values`."""
+        below = np.array([[slices[0]], [slices[-1]]]) - self.tops().numpy()
+        ends = self.middle_row + np.multiply.outer(self.steps(), below).reshape(4, -1)
+        reach = 1 if self.for_fbp else self.steps()[1]
+        firsts = np.maximum(np.floor(ends.min(0) - reach) + 1, 0)
+        stops = np.minimum(np.ceil(ends.max(0) + reach), self.rows)
+        if not (is_touched := firsts < stops).any():
+            return []
+        rows = range(int(firsts[is_touched].min()), int(stops[is_touched].max()))
+        slab = self._replace(
             gains=self.gains if len(self.gains) == 1 else self.gains[rows.start : rows.stop],
             slices=len(slices),
             rows=len(rows),
             top=self.top - slices.start,
             middle_row=self.middle_row - rows.start,
         )
+        return [
+            Piece(
+                rows,
+                [views],
+                slab._replace(table=self.table[views.start : views.stop], rises=self.rises[views.start : views.stop]),
+            )
+            for views in groups(hull(is_touched), len(rows) * self.cells, most_values)
+        ]
 
 
 def cone_rays(
@@ -108,15 +131,14 @@ def cone_rays(
     row_pitch = geometry.row_spacing / math.cos(geometry.roll) / geometry.source_detector
     gains = fan.gains[None, :1]
     if fbp_cells is None:  # The rays' directions are longer than one.
-        squares = ((np.arange(cells) - axis) * fan.pitch) ** 2 + (
-            (np.arange(rows)[:, None] - middle_row) * row_pitch
-        ) ** 2
+        leans = (np.arange(cells) - axis) * (0.0 if geometry.curved else fan.pitch)
+        squares = leans**2 + ((np.arange(rows)[:, None] - middle_row) * row_pitch) ** 2
         gains = torch.from_numpy(geometry.pixel_size * np.sqrt(1 + squares))
     top = float(geometry.slice_positions()[0]) / geometry.pixel_size
     counts, places = (fan.size, geometry.slices, rows, cells), (axis, top, middle_row)
-    rays = ConeRays(
-        fan.table, gains, *counts, *places, fan.source, fan.pitch, row_pitch, fan.shape, fan.for_fbp, fan.taps
-    )
+    rises = torch.from_numpy(geometry.rises() / geometry.pixel_size if geometry.pitch else np.empty(0))
+    beam = fan.source, fan.pitch, row_pitch
+    rays = ConeRays(fan.table, gains, rises, *counts, *places, *beam, fan.curved, fan.shape, fan.for_fbp, fan.taps)
     least, most = rays.steps()
     if max(most, 1 / least) > _MOST_STEP:
         raise InputError(

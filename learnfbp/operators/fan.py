@@ -62,6 +62,11 @@ class FanRays(NamedTuple):
         return self.table.shape[0], self.gains.shape[0]
 
     @property
+    def suits_triton(self) -> bool:
+        """Whether there is a Triton kernel for these rays."""
+        return True
+
+    @property
     def on_detector(self) -> bool:
         """Whether the interpolation is between the cells, and not between the pixels."""
         return self.for_fbp and self.shape != EXACT

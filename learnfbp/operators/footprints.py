@@ -50,6 +50,11 @@ class Footprints(NamedTuple):
     swept: bool = False
 
     @property
+    def suits_triton(self) -> bool:
+        """Whether there is a Triton kernel for these rays."""
+        return True
+
+    @property
     def image_shape(self) -> tuple[int, int]:
         """(N, N)."""
         return self.size, self.size

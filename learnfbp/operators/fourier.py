@@ -50,6 +50,11 @@ class FourierRays(NamedTuple):
     length: int
 
     @property
+    def suits_triton(self) -> bool:
+        """Whether there is a Triton kernel for these rays."""
+        return False
+
+    @property
     def image_shape(self) -> tuple[int, int]:
         """(N, N)."""
         return self.size, self.size

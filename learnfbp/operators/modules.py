@@ -2,33 +2,58 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import ClassVar
 
+import torch
 from torch import Tensor, nn
 
 from learnfbp.checks import InputError
-from learnfbp.geometry import ConeGeometry, Geometry, check_geometry
+from learnfbp.geometry import Geometry, VectorGeometry, check_geometry
 from learnfbp.operators.autograd import apply_operator, check_tensor
 from learnfbp.operators.backends import Table, compute, make_table
-from learnfbp.operators.roll import Roll
+from learnfbp.operators.path_gradient import with_path_gradient
+from learnfbp.operators.roll import roll_of
+from learnfbp.operators.vectors import ray_table, vector_rays
 from learnfbp.precision import full_precision
 
 
 class _Operator(nn.Module):
+    _is_forward: ClassVar[bool]
+
     def __init__(self, geometry: Geometry, interpolation: str = "exact") -> None:
         super().__init__()
         self.geometry = check_geometry(geometry)
         self.interpolation = interpolation
-        self._roll = Roll(geometry) if isinstance(geometry, ConeGeometry) and geometry.roll else None
+        self._roll = roll_of(geometry)
         # Not a buffer: it must stay in float64 on the CPU when the module is cast or moved.
-        self._table = make_table(geometry, interpolation, self._roll.margins if self._roll else (0, 0))
+        self._table = make_table(geometry, interpolation)
+
+    def _check(self, source: Tensor) -> None:
+        if self._is_forward:
+            check_tensor(source, self.geometry.image_shape, "image")
+        else:
+            check_tensor(source, self.geometry.sinogram_shape, "sinogram")
 
     def _through(self, operator: Callable[[Tensor, Table, bool], Tensor], source: Tensor) -> Tensor:
-        if isinstance(self, Radon):
-            check_tensor(source, self.geometry.image_shape, "image")
+        self._check(source)
+        if self._is_forward:
             level = operator(source, self._table, True)
             return self._roll.rolled(level) if self._roll else level
-        check_tensor(source, self.geometry.sinogram_shape, "sinogram")
         return operator(self._roll.transposed(source) if self._roll else source, self._table, False)
+
+    def _along(self, vectors: Tensor, source: Tensor) -> Tensor:
+        """Apply the operator with other vectors than the geometry's own."""
+        self._check(source)
+        own, shape = self.geometry, self.geometry.vectors().shape
+        if not isinstance(vectors, Tensor) or vectors.shape != shape:
+            raise InputError(f"vectors must be a tensor of shape {shape}, as torch.tensor(geometry.vectors()) is.")
+        (rows, _, cells), parallel = own.sinogram_shape, getattr(own, "parallel", False)
+        path = VectorGeometry(own.image_size, vectors, cells, rows, own.image_shape[0], own.pixel_size, parallel)
+        rays = vector_rays(path, self.interpolation)
+        result = apply_operator(source, rays, self._is_forward)
+        if not (vectors.requires_grad and torch.is_grad_enabled()):
+            return result
+        return with_path_gradient(result, ray_table(path, vectors), source, rays, self._is_forward)
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, {self.interpolation}"
@@ -38,6 +63,7 @@ class Radon(_Operator):
     """Line integrals of an image: (..., N, N) to (..., views, cells), in image values times length.
 
     On a cone, it maps volumes (..., slices, N, N) to (..., rows, views, cells), and is always linear between slices.
+    So it does on a `VectorGeometry`, where both `exact` and `linear` are Joseph's method.
 
     Args:
         geometry: The rays.
@@ -54,17 +80,23 @@ class Radon(_Operator):
                 [1., 1., 1., 1.]])
     """
 
+    _is_forward = True
+
     @full_precision
-    def forward(self, image: Tensor) -> Tensor:
-        return self._through(apply_operator, image)
+    def forward(self, image: Tensor, vectors: Tensor | None = None) -> Tensor:
+        """Project. On a cone or a `VectorGeometry`, `vectors` (views, 12) replace its own, and may need a gradient."""
+        return self._through(apply_operator, image) if vectors is None else self._along(vectors, image)
 
 
 class BackProjection(_Operator):
     """The plain transpose of `Radon` with the same arguments: (..., views, cells) to (..., N, N)."""
 
+    _is_forward = False
+
     @full_precision
-    def forward(self, sinogram: Tensor) -> Tensor:
-        return self._through(apply_operator, sinogram)
+    def forward(self, sinogram: Tensor, vectors: Tensor | None = None) -> Tensor:
+        """Back-project. `vectors` are as for `Radon`."""
+        return self._through(apply_operator, sinogram) if vectors is None else self._along(vectors, sinogram)
 
 
 def _on_backend(backend: str, source: Tensor, table: Table, forward: bool) -> Tensor:
@@ -85,6 +117,6 @@ def triton_call(module: Radon | BackProjection, source: Tensor) -> Tensor:
 
     As on a GPU, a kernel that is missing or fails its self-check gives a warning, and the portable path is used.
     """
-    if module.interpolation == "fourier":
-        raise InputError("`fourier` has no Triton kernel. Use portable_call, or another interpolation.")
+    if not module._table.suits_triton:
+        raise InputError("`fourier`, helices, curved cones and vectors have no Triton kernel. Use portable_call.")
     return module._through(partial(_on_backend, "triton"), source.detach() if isinstance(source, Tensor) else source)

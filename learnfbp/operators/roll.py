@@ -5,6 +5,7 @@ and the transpose of each is the shear in the other direction.
 """
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -30,7 +31,7 @@ def _margin(shifts: Tensor, geometry: ConeGeometry) -> int:
     return math.ceil(shift) + _TAPS[-1]
 
 
-def _sheared(values: Tensor, starts: Tensor, dimension: int, count: int, repeats_ends: bool = False) -> Tensor:
+def sheared(values: Tensor, starts: Tensor, dimension: int, count: int, repeats_ends: bool = False) -> Tensor:
     """Return `count` values along a dimension, at `starts`, `starts` + 1 and so on. Beyond its ends there are zeros."""
     steps = torch.arange(count, device=values.device).reshape(-1, *[1] * (-1 - dimension))
     places, present = steps + starts.floor().long().to(values.device), values.shape[dimension]
@@ -64,15 +65,20 @@ class Roll:
 
     def rolled(self, level: Tensor) -> Tensor:
         """Sample the level detector, with its margins, at the rolled one's cells."""
-        between = _sheared(level, self.margins[0] - self._ups, _ROWS, self._rows)
-        return _sheared(between, self.margins[1] - self._lefts, _CELLS, self._cells)
+        between = sheared(level, self.margins[0] - self._ups, _ROWS, self._rows)
+        return sheared(between, self.margins[1] - self._lefts, _CELLS, self._cells)
 
     def transposed(self, data: Tensor) -> Tensor:
         """Apply the transpose of `rolled`."""
-        between = _sheared(data, self._lefts - self.margins[1], _CELLS, self._cells + 2 * self.margins[1])
-        return _sheared(between, self._ups - self.margins[0], _ROWS, self._rows + 2 * self.margins[0])
+        between = sheared(data, self._lefts - self.margins[1], _CELLS, self._cells + 2 * self.margins[1])
+        return sheared(between, self._ups - self.margins[0], _ROWS, self._rows + 2 * self.margins[0])
 
     def levelled(self, data: Tensor) -> Tensor:
         """Return the level detector without margins. In its corners, the nearest cells stand in."""
-        between = _sheared(data, self._lefts, _CELLS, self._cells, repeats_ends=True)
-        return _sheared(between, self._ups[self.margins[1] : -self.margins[1]], _ROWS, self._rows, repeats_ends=True)
+        between = sheared(data, self._lefts, _CELLS, self._cells, repeats_ends=True)
+        return sheared(between, self._ups[self.margins[1] : -self.margins[1]], _ROWS, self._rows, repeats_ends=True)
+
+
+def roll_of(geometry: Any) -> Roll | None:
+    """Return the map to a level detector, if the geometry has a roll."""
+    return Roll(geometry) if getattr(geometry, "roll", 0) else None

@@ -15,6 +15,8 @@ from learnfbp.operators.footprints import FOOTPRINTS, INTERPOLATIONS, make_footp
 GEOMETRY = lf.ParallelGeometry(6, [0.0, 0.4, 2.0, 4.1, np.pi / 2], 9, 0.5, 0.55, 3.7)
 FAN = lf.FanGeometry(6, [0.0, 0.9, 2.0, 4.1, 5.2], 9, 5.0, 8.0, 0.5, 0.9, 3.7)
 CONE = lf.ConeGeometry(6, FAN.angles, 9, 4, 5.0, 8.0, 0.5, 0.9, 3.7, slices=3, middle_row=1.2)
+HELIX = CONE.replace(angles=np.arange(11) * 0.9, pitch=0.8)
+LEANED = CONE.leaned(0.5)
 MODULES = {
     "radon": lambda: lf.Radon(GEOMETRY),
     "back": lambda: lf.BackProjection(GEOMETRY, "linear"),
@@ -28,6 +30,12 @@ MODULES = {
     "cone radon": lambda: lf.Radon(CONE),
     "cone back": lambda: lf.BackProjection(CONE.replace(roll=0.1)),
     "fdk": lambda: lf.FBP(CONE, "hann"),
+    "helix radon": lambda: lf.Radon(HELIX.replace(curved=True)),
+    "helix fbp": lambda: lf.FBP(HELIX, "hann"),
+    "vectors radon": lambda: lf.Radon(LEANED),
+    "vectors back": lambda: lf.BackProjection(LEANED.replace(parallel=True)),
+    "vectors fbp": lambda: lf.FBP(LEANED, "hann"),
+    "slanted fbp": lambda: lf.FBP(CONE.replace(roll=0.4).leaned(0.2), "hann"),
 }
 
 

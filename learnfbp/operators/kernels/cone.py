@@ -28,6 +28,7 @@ from learnfbp.operators.kernels.simd import (
     maximum,
     minimum,
     permute_two,
+    square_root,
     store,
     to_float,
     truncate,
@@ -48,9 +49,9 @@ class ConeSetting(NamedTuple):
 
     Attributes:
         fan: The rays between the columns. `size`, `cells` and `taps` are its own.
-        cosines: With `sines`, of each view.
+        cosines: With `sines` and `tops`, of each view.
         counting: 0, 1, 2 and so on, in the type of the data.
-        slices: With `rows`, `top`, `middle_row` and `row_pitch`, as in `ConeRays`.
+        slices: With `rows`, `middle_row` and `row_pitch`, as in `ConeRays`.
         depth: From one column of voxels to the next. At least `margin` of that are zeros.
         height: From one column of a view to the next.
         margin: The furthest that a vector may read beyond a column's ends.
@@ -62,10 +63,10 @@ class ConeSetting(NamedTuple):
     taps: int
     cosines: np.ndarray
     sines: np.ndarray
+    tops: np.ndarray
     counting: np.ndarray
     slices: int
     rows: int
-    top: float
     middle_row: float
     row_pitch: float
     depth: int
@@ -110,9 +111,13 @@ def _find_runs(x: float, y: float, first_view: int, rays: Any, variant: Any, run
     inputs, outputs = (rays.slices, rays.rows) if forward else (rays.rows, rays.slices)
     for slot in range(0, VIEWS, len(like)):
         cos, sin = load(rays.cosines, first_view + slot, like), load(rays.sines, first_view + slot, like)
-        slices_a_row = (cos * y - sin * x + rays.fan.source) * rays.row_pitch
+        ahead, top = cos * y - sin * x + rays.fan.source, load(rays.tops, first_view + slot, like)
+        if len(variant.curved):
+            aside = cos * x + sin * y
+            ahead = square_root(ahead * ahead + aside * aside)
+        slices_a_row = ahead * rays.row_pitch
         step, inverse = (slices_a_row, one / slices_a_row) if forward else (one / slices_a_row, slices_a_row)
-        start = rays.top - step * rays.middle_row if forward else rays.middle_row - step * rays.top
+        start = top - step * rays.middle_row if forward else rays.middle_row - step * top
         reach, sharpness = (step, inverse) if forward == (len(variant.for_fbp) > 0) else (one, one)
         first, stop = (
             _within((0.0 - reach - start) * inverse, outputs),
@@ -286,6 +291,8 @@ def _visit(images: Any, cells: Any, tile: Tile, rays: Any, variant: Any, scratch
             if cell == 0 or cell >= rays.cells - rays.taps:  # It misses the detector.
                 continue
             at, run = np.intp(scratch.starts[entry]) * rays.height, _run(runs, slot)
+            if run.stop == 0:  # It lies above or below the detector.
+                continue
             if forward:
                 _resample_any(images, voxels, column, 0, run, rays, like, _NO)
                 for tap in range(taps):
@@ -317,22 +324,23 @@ def _apply_to_slab(source: np.ndarray, result: np.ndarray, cone: ConeRays, forwa
     depth, height = _aligned(max(cone.slices + beyond, 3 * margin) if forward else cone.slices), _aligned(cone.rows)
     tiling = Tiling(cone.size, (len(cone.table), cone.cells), cone.taps, height, dtype, depth)
     fan, variant = for_kernels(cone.fan, tiling, 1, dtype)
-    tables = *np.ascontiguousarray(fan.table.T), np.arange(_ALIGNED, dtype=dtype)
-    heights = cone.slices, cone.rows, cone.top, cone.middle_row, cone.row_pitch
+    tops = tiling.with_spare_views(cone.tops().numpy()).astype(dtype)
+    tables = *np.ascontiguousarray(fan.table.T), tops, np.arange(_ALIGNED, dtype=dtype)
+    heights = cone.slices, cone.rows, cone.middle_row, cone.row_pitch
     rays = ConeSetting._make((fan, fan.size, fan.cells, fan.taps, *tables, *heights, depth, height, margin))
     if adds:
         tiling.start_from(result)
     tiling.apply(source, result, rays, variant, forward)
 
 
-def _slabs(rays: ConeRays) -> list[tuple[slice, slice, ConeRays]]:
-    """Return the slices, the rows and the rays of each slab that the detector sees."""
+def _slabs(rays: ConeRays) -> list[tuple[slice, tuple[slice, slice], ConeRays]]:
+    """Return the slices, the rows and views, and the rays of each slab that the detector sees."""
     step = math.ceil(rays.slices / math.ceil(rays.slices / _SLAB) / _ALIGNED) * _ALIGNED
     slabs = [range(start, min(start + step, rays.slices)) for start in range(0, rays.slices, step)]
     return [
-        (slice(slab.start, slab.stop), slice(rows.start, rows.stop), rays.part(slab, rows))
+        (slice(slab.start, slab.stop), (slice(rows.start, rows.stop), slice(views.start, views.stop)), own)
         for slab in slabs
-        if (rows := rays.rows_for(slab))
+        for rows, (views,), own in rays.pieces(slab)
     ]
 
 
@@ -340,10 +348,10 @@ def project(volumes: Tensor, rays: ConeRays) -> Tensor:
     """Project a batch with shape (batch, slices, N, N)."""
     sinograms = volumes.new_zeros(len(volumes), *rays.sinogram_shape)
     for volume, sinogram in zip(volumes.detach(), sinograms, strict=True):
-        for slices, rows, slab in _slabs(rays):
+        for slices, seen, slab in _slabs(rays):
             part = volumes.new_empty(slab.sinogram_shape)
             _apply_to_slab(volume[slices].contiguous().numpy(force=True), part.numpy(), slab, forward=True)
-            sinogram[rows].addcmul_(part, slab.gains.to(part)[:, None])
+            sinogram[seen].addcmul_(part, slab.gains.to(part)[:, None])
     return sinograms
 
 
@@ -352,8 +360,8 @@ def back_project(sinograms: Tensor, rays: ConeRays) -> Tensor:
     volumes = np.zeros((len(sinograms), *rays.image_shape), sinograms[:0].numpy(force=True).dtype)
     is_even = rays.gains.numel() == 1
     for sinogram, volume in zip(sinograms.detach(), volumes, strict=True):
-        for slices, rows, slab in _slabs(rays):
-            part = sinogram[rows] if is_even else sinogram[rows] * slab.gains.to(sinogram)[:, None]
+        for slices, seen, slab in _slabs(rays):
+            part = sinogram[seen] if is_even else sinogram[seen] * slab.gains.to(sinogram)[:, None]
             _apply_to_slab(part.contiguous().numpy(force=True), volume[slices], slab, forward=False)
     return torch.from_numpy(volumes).mul_(float(rays.gains) if is_even else 1)
 
@@ -361,5 +369,5 @@ def back_project(sinograms: Tensor, rays: ConeRays) -> Tensor:
 def add_back_projection(sinogram: Tensor, rays: ConeRays, volume: Tensor) -> None:
     """Add to one contiguous `volume`, with no gradient. To spare memory, `sinogram` is scaled in place."""
     sinogram *= rays.gains.to(sinogram)[:, None]
-    for slices, rows, slab in _slabs(rays):
-        _apply_to_slab(sinogram[rows].contiguous().numpy(), volume[slices].numpy(), slab, forward=False, adds=True)
+    for slices, seen, slab in _slabs(rays):
+        _apply_to_slab(sinogram[seen].contiguous().numpy(), volume[slices].numpy(), slab, forward=False, adds=True)

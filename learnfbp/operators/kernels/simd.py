@@ -145,11 +145,7 @@ def transpose(_: Any, rows: Any) -> Any:
     """Transpose a tuple of four vectors of four lanes."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        vectors = cgutils.unpack_tuple(builder, values[0])
-        orders = [ir.Constant(ir.VectorType(_INDEX, 4), order) for order in ([0, 4, 1, 5], [2, 6, 3, 7])]
-        for _ in range(2):
-            vectors = [builder.shuffle_vector(vectors[i], vectors[i + 2], order) for i in (0, 1) for order in orders]
-        return context.make_tuple(builder, rows, vectors)
+        return context.make_tuple(builder, rows, _in_fours(builder, cgutils.unpack_tuple(builder, values[0])))
 
     return rows(rows), emit
 
@@ -208,6 +204,62 @@ def permute_two(_: Any, low: Any, high: Any, indices: Any) -> Any:
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
     return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, len(order)), order))
+
+
+def _in_fours(builder: Any, vectors: list[Any]) -> list[Any]:
+    """Transpose four vectors within each run of four lanes."""
+    count = vectors[0].type.count
+    orders = [
+        [start + pick for start in range(0, count, 4) for pick in (half, half + count, half + 1, half + 1 + count)]
+        for half in (0, 2)
+    ]
+    masks = [ir.Constant(ir.VectorType(_INDEX, count), order) for order in orders]
+    for _ in range(2):
+        vectors = [builder.shuffle_vector(vectors[i], vectors[i + 2], mask) for i in (0, 1) for mask in masks]
+    return vectors
+
+
+def _quad_addresses(context: Any, builder: Any, signature: Any, values: Any, count: int) -> list[Any]:
+    quads, starts = (context.make_array(signature.args[i])(context, builder, values[i]).data for i in (0, 1))
+    kind = context.get_value_type(Vector(signature.args[0].dtype, 4)).as_pointer()
+    offsets = (builder.load(builder.gep(builder.gep(starts, [values[2]]), [_INDEX(one)])) for one in range(count))
+    return [builder.bitcast(builder.gep(quads, [builder.zext(one, ir.IntType(64))]), kind) for one in offsets]
+
+
+@intrinsic
+def gather_quads(_: Any, quads: Any, starts: Any, at: Any, like: Any) -> Any:
+    """Return four vectors. Lane i of vector j is `quads[starts[at + i] + j]`. Each lane costs one load."""
+    result = types.UniTuple(Vector(quads.dtype, like.count), 4)
+
+    def joined(builder: Any, parts: list[Any]) -> Any:
+        if len(parts) == 1:
+            return parts[0]
+        count = 4 * len(parts)
+        halves = joined(builder, parts[: len(parts) // 2]), joined(builder, parts[len(parts) // 2 :])
+        return builder.shuffle_vector(*halves, ir.Constant(ir.VectorType(_INDEX, count), [*range(count)]))
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        loaded = [
+            builder.load(one, align=4) for one in _quad_addresses(context, builder, signature, values, like.count)
+        ]
+        return context.make_tuple(
+            builder, result, _in_fours(builder, [joined(builder, loaded[i::4]) for i in range(4)])
+        )
+
+    return result(quads, starts, types.intp, like), emit
+
+
+@intrinsic
+def add_to_quads(_: Any, quads: Any, starts: Any, at: Any, vectors: Any) -> Any:
+    """The transpose of `gather_quads`. Lanes may share a start."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        turned = _in_fours(builder, cgutils.unpack_tuple(builder, values[3]))
+        for number, address in enumerate(_quad_addresses(context, builder, signature, values, vectors.dtype.count)):
+            quad = _shuffled(builder, turned[number % 4], [number // 4 * 4 + one for one in range(4)])
+            builder.store(builder.fadd(builder.load(address, align=4), quad), address, align=4)
+
+    return types.void(quads, starts, types.intp, vectors), emit
 
 
 @intrinsic

@@ -30,10 +30,12 @@ class _Hats(NamedTuple):
 def _terms(rays: ConeRays, slices: range, like: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
     """Yield some views, and for one tap of each voxel its place in a flat view and its weight: (views, voxels)."""
     heights = torch.arange(slices.start, slices.stop, dtype=like.dtype, device=like.device)[:, None] - rays.top
+    rises = copy_of(rays.rises, like)[:, None, None]
     row_taps = 2 if rays.for_fbp else math.ceil(2 * rays.steps()[1])
     for views, cells, across, nearness in taps_of(rays.fan, like, terms_a_step(like) // len(slices)):
         step = nearness[:, None] / rays.row_pitch
-        row, width = rays.middle_row + heights * step, 1.0 if rays.for_fbp else step
+        below = heights + rises[views] if len(rises) else heights
+        row, width = rays.middle_row + below * step, 1.0 if rays.for_fbp else step
         hats = _Hats((row - width).floor() + 1, row, width)
         for tap in range(row_taps):
             rows, down = hats.tap(tap, rays.rows)

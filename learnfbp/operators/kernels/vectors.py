@@ -1,0 +1,209 @@
+"""CPU kernels for a path of any shape. Each is a loop over `warping`, between planes of voxels and views.
+
+The side that is interpolated is called the images, and the other one the points. For line integrals those are the
+volume's planes and the detector's cells. For FBP they are the views and the voxels of each slice.
+"""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.operators.kernels.runtime import aligned_zeros, constant, inlined, kernel
+from learnfbp.operators.kernels.simd import WIDTH, load, store
+from learnfbp.operators.kernels.warping import ALIGNED, add, collect, homography, locate, new_canvas, paint, read
+from learnfbp.operators.threads import run_jobs
+from learnfbp.operators.vectors import PREFERENCES, VectorRays, Warps
+
+_POINTS_AT_ONCE = 2**24  # Cells of the views that go through together.
+_GRIDS_A_JOB = 16  # They share the work of painting each image.
+SUMS = 5  # For a ray: the image, its slope to the right, the same times the plane's number, and both downwards.
+_NO, _YES = constant(0), constant(1)
+
+
+class _Work(NamedTuple):
+    """What the kernels need besides their arrays.
+
+    Attributes:
+        first: With `step` and `source`, as in `Warps`.
+        spans: (grids, rows, 2): the first and the stop of the points that count in each row.
+        for_fbp: Whether the images are the views.
+        by_distance: Whether a value is multiplied by its squared nearness.
+    """
+
+    first: np.ndarray
+    step: np.ndarray
+    source: np.ndarray
+    spans: np.ndarray
+    for_fbp: bool
+    by_distance: bool
+
+
+@inlined
+def _matrix(work: _Work, image: int, grid: int) -> Any:
+    view, plane = (image, grid) if work.for_fbp else (grid, image)
+    return homography(work.first[view], work.step[view], work.source[view], plane)
+
+
+@inlined
+def _add_to(points: np.ndarray, at: int, values: Any) -> None:
+    store(points, at, load(points, at, values) + values)
+
+
+@kernel
+def _read_images(
+    images: np.ndarray, points: np.ndarray, work: _Work, like: Any, slopes: Any, grids: np.ndarray
+) -> None:
+    """Add the interpolated images to some grids of `points`, which is (grids, rows, 1 or SUMS, columns)."""
+    _, rows, count, columns = points.shape
+    canvas, flat = new_canvas(images.shape[1], images.shape[2], columns, images.dtype), points.reshape(-1)
+    for image in range(len(images)):
+        is_painted = False
+        for grid in grids:
+            matrix = _matrix(work, image, grid)
+            for row in range(rows):
+                first, stop = locate(canvas, matrix, row, work.spans[grid, row, 0], work.spans[grid, row, 1], like)
+                if stop and not is_painted:
+                    paint(canvas, images[image])
+                    is_painted = True
+                start = (grid * rows + row) * count * columns
+                for at in range(first, stop, len(like)):
+                    value, to_the_right, downwards = read(canvas, at, like)
+                    if work.by_distance:
+                        nearness = load(canvas.nearness, at, like)
+                        value = value * nearness * nearness
+                    _add_to(flat, start + at, value)
+                    if len(slopes):
+                        _add_to(flat, start + at + columns, to_the_right)
+                        _add_to(flat, start + at + 2 * columns, to_the_right * image)
+                        _add_to(flat, start + at + 3 * columns, downwards)
+                        _add_to(flat, start + at + 4 * columns, downwards * image)
+
+
+@kernel
+def _add_to_image(images: np.ndarray, points: np.ndarray, work: _Work, like: Any, image: int) -> None:
+    """The transpose of `_read_images`, for one image."""
+    grids, rows, _, columns = points.shape
+    canvas, flat = new_canvas(images.shape[1], images.shape[2], columns, images.dtype), points.reshape(-1)
+    for grid in range(grids):
+        matrix = _matrix(work, image, grid)
+        for row in range(rows):
+            first, stop = locate(canvas, matrix, row, work.spans[grid, row, 0], work.spans[grid, row, 1], like)
+            for at in range(first, stop, len(like)):
+                value = load(flat, (grid * rows + row) * columns + at, like)
+                if work.by_distance:
+                    nearness = load(canvas.nearness, at, like)
+                    value = value * nearness * nearness
+                add(canvas, at, value)
+    collect(canvas, images[image])
+
+
+@kernel
+def _find_gains(directions: np.ndarray, axis: int, gains: np.ndarray, spans: np.ndarray, view: int) -> None:
+    """Store each ray's length from plane to plane across an axis, or zero if it takes another axis."""
+    matrix, second, third = directions[view], (axis + 1) % 3, (axis + 2) % 3
+    steps = matrix[axis, 0], matrix[second, 0], matrix[third, 0]
+    for row in range(gains.shape[1]):
+        own, (first, stop) = gains[view, row], (gains.shape[2], 0)
+        starts = matrix[:, 1] * row + matrix[:, 2]
+        for cell in range(len(own)):
+            along, one, other = (
+                starts[axis] + steps[0] * cell,
+                starts[second] + steps[1] * cell,
+                starts[third] + steps[2] * cell,
+            )
+            rival = max(abs(one) * PREFERENCES[second], abs(other) * PREFERENCES[third])
+            if abs(along) * PREFERENCES[axis] > rival:
+                own[cell] = math.sqrt(along * along + one * one + other * other) / abs(along)
+                first, stop = min(first, cell), cell + 1
+        spans[view, row, 0], spans[view, row, 1] = first, stop
+
+
+def _like(array: np.ndarray) -> Any:
+    return constant(WIDTH * 4 // array.itemsize, array.dtype.type)
+
+
+def _work(warps: Warps, spans: np.ndarray, rays: VectorRays) -> _Work:
+    first, step, source = (np.ascontiguousarray(one.numpy(force=True)) for one in warps)
+    return _Work(first, step, source, spans, rays.for_fbp, rays.by_distance and not rays.parallel)
+
+
+def _new_points(shape: tuple[int, ...], dtype: np.dtype, count: int = 1) -> tuple[np.ndarray, Tensor]:
+    """Return zeros for grids of a `shape`: as the kernels store them, and as a tensor (count, *shape)."""
+    stored = (*shape[:2], count, math.ceil(shape[2] / ALIGNED) * ALIGNED)
+    points = aligned_zeros(math.prod(stored), dtype).reshape(stored)
+    return points, torch.from_numpy(points)[..., : shape[2]].movedim(2, 0)
+
+
+def _read_all(images: np.ndarray, shape: tuple[int, ...], work: _Work, count: int = 1) -> Tensor:
+    points, result = _new_points(shape, images.dtype, count)
+    size = min(_GRIDS_A_JOB, math.ceil(shape[0] / torch.get_num_threads()))
+    jobs = np.array_split(np.arange(shape[0]), math.ceil(shape[0] / size))
+    run_jobs(partial(_read_images, images, points, work, _like(images), _YES if count > 1 else _NO), jobs)
+    return result
+
+
+def _add_all(values: Tensor, images: np.ndarray, work: _Work) -> None:
+    points, own = _new_points(values.shape, images.dtype)
+    own[0].copy_(values)
+    run_jobs(partial(_add_to_image, images, points, work, _like(images)), range(len(images)))
+
+
+def _along(axis: int, rays: VectorRays, dtype: np.dtype) -> Iterator[tuple[Tensor, Tensor, _Work]]:
+    """Yield some views with rays that take an axis, the gains (views, rows, cells) of those, and their work."""
+    (rows, _, cells), directions = rays.sinogram_shape, np.ascontiguousarray(rays.directions().numpy(force=True))
+    corners = directions @ np.array([[0, cells - 1, 0, cells - 1], [0, 0, rows - 1, rows - 1], [1, 1, 1, 1]])
+    scaled = corners * np.array(PREFERENCES)[:, None]
+    least = np.where(scaled.min(2) * scaled.max(2) > 0, np.abs(scaled).min(2), 0)
+    may_take = np.flatnonzero(np.abs(scaled[:, axis]).max(1) >= least.max(1))
+    for views in np.array_split(may_take, math.ceil(len(may_take) * rows * cells / _POINTS_AT_ONCE) or 1):
+        gains, spans = np.zeros((len(views), rows, cells), dtype), np.empty((len(views), rows, 2), np.int64)
+        run_jobs(partial(_find_gains, directions[views], axis, gains, spans), range(len(views)))
+        if (spans[..., 1] > 0).any():
+            warps = rays._replace(table=rays.table[views]).onto_planes(axis)
+            yield torch.from_numpy(views), torch.from_numpy(gains).mul_(rays.voxel), _work(warps, spans, rays)
+
+
+def ray_sums(volume: Tensor, rays: VectorRays, count: int = SUMS) -> Iterator[tuple[int, Tensor, Tensor, Tensor]]:
+    """Yield an axis, some views, their gains, and `count` sums (count, views, rows, cells) along their rays."""
+    for axis in range(3):
+        planes = None
+        for views, gains, work in _along(axis, rays, volume[:0].numpy().dtype):
+            planes = volume.movedim(axis, 0).contiguous().numpy() if planes is None else planes
+            yield axis, views, gains, _read_all(planes, gains.shape, work, count)
+
+
+def _for_fbp(rays: VectorRays) -> _Work:
+    return _work(rays.onto_views(), np.tile(np.array([0, rays.size]), (rays.slices, rays.size, 1)), rays)
+
+
+def project(volumes: Tensor, rays: VectorRays) -> Tensor:
+    """Project a batch with shape (batch, slices, N, N)."""
+    rows, count, cells = rays.sinogram_shape
+    batch = volumes.new_zeros(len(volumes), count, rows, cells)
+    for volume, frames in zip(volumes.detach(), batch, strict=True):
+        if rays.for_fbp:
+            _add_all(volume, frames.numpy(), _for_fbp(rays))
+            continue
+        for _, views, gains, sums in ray_sums(volume, rays, count=1):
+            frames.index_add_(0, views, gains.mul_(sums[0]))
+    return batch.transpose(1, 2)
+
+
+def back_project(sinograms: Tensor, rays: VectorRays) -> Tensor:
+    """Back-project a batch with shape (batch, rows, views, cells)."""
+    volumes = sinograms.new_zeros(len(sinograms), *rays.image_shape)
+    for frames, volume in zip(sinograms.detach().transpose(1, 2), volumes, strict=True):
+        if rays.for_fbp:
+            volume.copy_(_read_all(frames.contiguous().numpy(), rays.image_shape, _for_fbp(rays))[0])
+            continue
+        for axis in range(3):
+            planes = np.zeros(volume.movedim(axis, 0).shape, volume.numpy().dtype)
+            for views, gains, work in _along(axis, rays, planes.dtype):
+                _add_all(gains.mul_(frames[views]), planes, work)
+            volume.movedim(axis, 0).add_(torch.from_numpy(planes))
+    return volumes
