@@ -108,7 +108,7 @@ def detector_blur(sinograms: Tensor, geometry: Geometry, otherwise: float = 0.0)
 
 def noise_law(sinogram: Tensor, geometry: Geometry, blur: float = 0.0, growth: float | None = None) -> NoiseLaw:
     """Fit the noise of one sinogram. Its `growth` is 1 if the values are known to be the logarithms of counts."""
-    floor = (_LEAST_NOISE * float(sinogram.abs().max())) ** 2
+    floor = (_LEAST_NOISE * float(sinogram.detach().abs().max())) ** 2
     if geometry.detectors < _SIDE:
         return NoiseLaw(floor, 0.0, 0.0)
     changes, levels = _changes(sinogram, geometry)

@@ -13,7 +13,7 @@ from learnfbp.estimation.harmonics import NoiseSpectrum, harmonic_noise
 from learnfbp.estimation.neighbours import NoiseBound, flat_share, noise_bound
 from learnfbp.estimation.spectra import power, tapered_spectra
 from learnfbp.estimation.truncation import is_truncated, object_depth
-from learnfbp.geometry import FanGeometry, Geometry
+from learnfbp.geometry import Geometry
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 
@@ -132,7 +132,7 @@ def scan_power(sinogram: Tensor, geometry: Geometry) -> ScanPower:
         # Only a gentle taper keeps the fast grains of a wide object out of the low frequencies.
         gentle = tapered_spectra(sinogram, angles, _taper(cells, 1.0), scale) if truncated else spectra
         bound = noise_bound(gentle, unevenness * (_HANN_COUPLING if truncated else 1))
-        if isinstance(geometry, FanGeometry):  # Its opposite views are no mirror images, so it has only the bound.
+        if geometry.has_source:  # Its opposite views are no mirror images, so it has only the bound.
             noise = _from_bound(bound)
         else:
             harmonics = harmonic_noise(
@@ -172,7 +172,7 @@ def _contradict(forbidden: np.ndarray, noise: np.ndarray, total: np.ndarray) -> 
 
 def warn_about_views(geometry: Geometry, scan: ScanPower | None) -> None:
     """Warn about views that are missing, or that contradict each other."""
-    if (missing := geometry.directions().missing) and not isinstance(geometry.plane, FanGeometry):  # A fan's FBP warns.
+    if (missing := geometry.directions().missing) and not geometry.has_source:  # A fan's FBP warns.
         message = f"The views miss a wedge of {math.degrees(missing):.0f} degrees, which no filter can restore."
         warnings.warn(message, LearnFBPWarning, stacklevel=3)
     if scan and not scan.is_consistent:

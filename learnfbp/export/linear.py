@@ -7,7 +7,7 @@ import numpy as np
 
 from learnfbp.checks import InputError, needs
 from learnfbp.files import written_whole
-from learnfbp.geometry import Geometry, ParallelGeometry
+from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, Reconstructor
 
 
@@ -24,7 +24,7 @@ def as_fbp(model: Reconstructor) -> FBP:
 
 def is_plain(model: Reconstructor) -> bool:
     """Tell whether an FBP is for single slices of parallel rays."""
-    return isinstance(as_fbp(model).geometry, ParallelGeometry) and not model.across_slices
+    return not as_fbp(model).geometry.has_source and not model.across_slices
 
 
 def as_linear(model: Reconstructor) -> FBP:

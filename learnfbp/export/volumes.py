@@ -23,6 +23,8 @@ from learnfbp.models import Reconstructor
 def _kernels(model: Reconstructor) -> np.ndarray:
     """Return the filter at unit spacing as (2 reach + 1 rows, 1 or views, 2D - 1)."""
     fbp = as_fbp(model)
+    if not fbp.geometry.is_circular:
+        raise InputError("A kernel is for a source on a circle, and this filter is for another path. Use --to torch.")
     if getattr(fbp.geometry, "curved", False) or getattr(fbp.geometry, "roll", 0):
         raise InputError("A kernel is for a flat, level detector, and this one is curved or rolled. Use --to torch.")
     if fbp.plan.interpolation not in ("linear", "fourier"):

@@ -41,10 +41,11 @@ class FBPPlan(ABC):
             sees, even beyond the detector's ends.
         frequencies: From zero to the detector's Nyquist frequency, in cycles per unit length at the axis.
         ramp: The response of the Ram-Lak kernel at those frequencies, for unit spacing.
+        at_a_voxel: The views in one plane that add up in a voxel. Its noise and its streaks follow from those.
     """
 
     def __init__(self, geometry: Geometry, interpolation: str, angular_interpolation: bool, pad_edges: bool) -> None:
-        self.geometry, self.interpolation = geometry, interpolation
+        self.geometry, self.interpolation, self.at_a_voxel = geometry, interpolation, geometry.at_a_voxel
         self.angular_interpolation = flag("angular_interpolation", angular_interpolation)
         self.pad_edges = flag("pad_edges", pad_edges)
         self._margin = geometry.detectors // 2 if pad_edges else 0

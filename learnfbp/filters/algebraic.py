@@ -14,13 +14,13 @@ from torch import Tensor
 from learnfbp.checks import InputError, real_number, whole_number
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters.value import Filter, FixedFilter, ScanFilter
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry, ParallelGeometry
 from learnfbp.operators import BackProjection, Radon
 from learnfbp.progress import track
 
 
-def _parallel(plan: FBPPlan, name: str) -> ParallelGeometry:
-    if not isinstance(plan.geometry, ParallelGeometry):
+def _parallel(plan: FBPPlan, name: str) -> Geometry:
+    if plan.geometry.has_source:
         raise InputError(f"{name} is defined for parallel rays only. Use auto on a fan or a cone.")
     return plan.geometry
 

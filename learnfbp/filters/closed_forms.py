@@ -32,7 +32,7 @@ def image_window(signal_power: Tensor, noise_power: Tensor, plan: FBPPlan, depth
 def noise_share(plan: FBPPlan, depth: float) -> Tensor:
     """Return how much the noise's power weighs against the signal's in the image: pi w^2 |v| / (K h D)."""
     geometry = plan.geometry
-    extent, weights = geometry.detectors * geometry.axis_spacing, geometry.view_weights()
+    extent, weights = geometry.detectors * geometry.axis_spacing, plan.at_a_voxel.view_weights()
     area = max(_width(plan) ** 2, depth * extent)  # Over which the signal's power is spread.
     return area * plan.frequencies / extent * math.pi * float((weights**2).sum() / weights.sum() ** 2)
 
@@ -57,5 +57,5 @@ def _width(plan: FBPPlan) -> float:
 
 def streak_window(plan: FBPPlan, depth: float) -> Tensor:
     """Return 1 / max(1, pi w |v| / K). Beyond its corner, the views are too few."""
-    gaps = plan.geometry.directions().gaps
+    gaps = plan.at_a_voxel.directions().gaps
     return 1 / (max(_width(plan), depth) * plan.frequencies * float((gaps**2).sum() / gaps.sum())).clamp(min=1)

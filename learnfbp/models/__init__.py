@@ -32,6 +32,7 @@ from learnfbp.models.scan_variation import ScanVariation
 from learnfbp.models.spectral import Discrepancy, Spectral
 from learnfbp.models.stages import Stages as Stages
 from learnfbp.models.stages import WindowAcross as WindowAcross
+from learnfbp.models.stages import rows_of as rows_of
 from learnfbp.models.unet import UNet
 from learnfbp.models.variation import TotalVariation
 from learnfbp.models.volume_bank import BANDS_A_SLICE as BANDS_A_SLICE

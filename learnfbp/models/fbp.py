@@ -1,14 +1,15 @@
 """Filtered back projection as a module."""
 
 import copy
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError, flag
+from learnfbp.checks import InputError, LearnFBPWarning, flag
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, check_finite, slice_variances
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters import (
@@ -22,7 +23,7 @@ from learnfbp.filters import (
 )
 from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor
-from learnfbp.models.stages import AutoAcross, Stages, WindowAcross, rows_of
+from learnfbp.models.stages import AutoAcross, Stages, WindowAcross, by_view, rows_of
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.storage import FilterFile
@@ -44,7 +45,8 @@ class FBP(Reconstructor):
     """Filtered back projection: (..., views, cells) to (..., N, N), in the image's own values.
 
     On a cone it is FDK, from (..., rows, views, cells) to (..., slices, N, N). A filter that depends on the scan is
-    then computed for each row, and `across_slices` reaches across the rows.
+    then computed for each row, and `across_slices` reaches across the rows. On a helix it is the weighted FBP of
+    Stierstorfer et al., and on a `VectorGeometry` it is FDK along the source's motion.
 
     Args:
         geometry: The rays. Each view is weighted by the share of the half circle that it covers.
@@ -59,11 +61,13 @@ class FBP(Reconstructor):
         pad_edges: Continue the views beyond the detector's ends, for objects that are wider than it.
         across_slices: Take the last leading dimension as the slices of a volume, and filter across them too: with
             `auto`, with a learnable window in both frequencies, or with such a window from a `Filter` or a file.
+            By default that is done only for a learnable window on a helix or a `VectorGeometry`.
 
     Attributes:
         window: W at `frequencies`, with shape (1, F) or (views, F). It has no unit, and Ram-Lak is all ones. It is
             None for a filter that depends on the scan. With `across_slices`, it has 9 rows, from 0 to half a cycle a
             slice, and reaches 8 slices to each side.
+        view_weights: A factor on each view, or None. On a helix or a `VectorGeometry`, it is learned with the window.
 
     Example:
         >>> from learnfbp import ParallelGeometry, Radon
@@ -86,13 +90,16 @@ class FBP(Reconstructor):
         per_angle: bool = False,
         angular_interpolation: bool = False,
         pad_edges: bool = False,
-        across_slices: bool = False,
+        across_slices: bool | None = None,
     ) -> None:
         design = as_filter(filter)
         name = "custom" if isinstance(design, Filter) else str(design)
         super().__init__(geometry, "learned" if flag("learnable", learnable) else name)
         self.plan = make_plan(geometry, interpolation, angular_interpolation, pad_edges)
         self.rule = design if isinstance(design, ScanFilter) else None
+        learns_path = learnable and not geometry.is_circular
+        across_slices = learns_path and not per_angle if across_slices is None else across_slices
+        self.view_weights: Tensor | None = nn.Parameter(torch.ones(geometry.views)) if learns_path else None
         self.across_slices = flag("across_slices", across_slices)
         _check_across_slices(design, across_slices, learnable, per_angle)
         self.window: Tensor | None
@@ -163,11 +170,13 @@ class FBP(Reconstructor):
             raise InputError(
                 "This filter reaches across the slices of any volume, which a program cannot. Use --to kernel."
             )
-        return FBP(self.geometry, self.filter, across_slices=self.across_slices, **self.plan.options)
+        plain = FBP(self.geometry, self.filter, across_slices=self.across_slices, **self.plan.options)
+        plain.view_weights = None if self.view_weights is None else self.view_weights.detach().cpu().clone()
+        return plain
 
     def stages(self) -> Stages:
         if self.across_slices and self.window is not None:
-            return WindowAcross(self.plan, self.window)
+            return WindowAcross(self.plan, self.window, self.view_weights)
         if self.across_slices and self.geometry.views >= LEAST_VIEWS and self.geometry.detectors >= LEAST_CELLS:
             return AutoAcross(self.plan)
         return _EachRowAlone(self)
@@ -183,7 +192,7 @@ class FBP(Reconstructor):
             return self._with_views_of(geometry).forward(sinogram, clean)
         self._check(sinogram, clean, self.geometry)
         if not self.across_slices or sinogram.ndim == 2 or sinogram.numel() == 0:
-            return self._alone(sinogram, self.plan, clean)
+            return self._alone(by_view(sinogram, self.view_weights), self.plan, clean)
         if self.window is not None:
             return self.stages().whole(sinogram)
         if sinogram.shape[-3] == 1 or not self.stages().row_reach:
@@ -204,6 +213,8 @@ class FBP(Reconstructor):
         """Return this very filter on other views."""
         if self.window is not None and len(self.window) > 1 and not self.across_slices:
             raise InputError("A window for each view holds only for its own views. Leave out per_angle.")
+        if self.view_weights is not None:
+            raise InputError("The weights on the views of this path hold only for its own views. Leave out `vary`.")
         if not self.geometry.replace(angles=geometry.angles).matches(geometry):
             raise InputError(f"Only the views may differ from the model's own geometry, {self.geometry}.")
         other = copy.copy(self)
@@ -232,20 +243,38 @@ class FBP(Reconstructor):
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         options = self.plan.options | {"across_slices": True} if self.across_slices else self.plan.options
         if self.rule is None:
-            return options, {"window": self.filter.window.numpy(), "frequencies": self.frequencies.numpy()}
+            weights = {} if self.view_weights is None else {"view_weights": self.view_weights.numpy(force=True).copy()}
+            return options, {"window": self.filter.window.numpy(), "frequencies": self.frequencies.numpy(), **weights}
         if ":custom" in self.method:
             raise InputError("A file cannot hold your own function. Save FBP(geometry, fbp.filter_for(sinogram)).")
         return options, {}
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
-        return cls(geometry, stored_filter(file), **file.options)
+        return cls(geometry, stored_filter(file), **file.options).with_view_weights_of(file)
+
+    def with_view_weights_of(self, file: FilterFile) -> Self:
+        """Take a file's weights on the views, if it has any. They hold only for the views that they were learned on."""
+        if (weights := file.arrays.get("view_weights")) is None:
+            return self
+        if weights.shape != (file.geometry.views,):
+            raise InputError(f"The file has {weights.size} weights for {file.geometry.views} views. Save it again.")
+        own, stored = (np.array(one.angles) for one in (self.geometry, file.geometry))
+        if own.shape == stored.shape and np.abs(own - stored).max() < file.geometry.arc / file.geometry.views:
+            self.view_weights = torch.from_numpy(weights)
+        else:
+            message = "The file's weights on the views were learned for other views, so only its window is used."
+            warnings.warn(message, LearnFBPWarning, stacklevel=2)
+        return self
 
 
 class _EachRowAlone(Stages):
     def __init__(self, fbp: FBP) -> None:
         super().__init__(fbp.plan)
-        self._fbp = fbp
+        self._fbp, self.window = fbp, None if fbp.across_slices else fbp.window
+
+    def examine(self, sinograms: Tensor, plan: FBPPlan) -> Sequence[Tensor]:
+        return by_view(sinograms, self._fbp.view_weights).unbind(-3)
 
     def band_images(self, examined: Mapping[int, Tensor], rows: range, plan: FBPPlan) -> Tensor:
         return self._fbp._alone(rows_of(examined, rows), plan).unsqueeze(-3)

@@ -24,7 +24,7 @@ from learnfbp.estimation import (
 )
 from learnfbp.fbp_plans import faster_interpolation
 from learnfbp.filters import QuietAuto
-from learnfbp.geometry import MAX_HALF_FAN, MAX_IMAGE_SIZE, Geometry
+from learnfbp.geometry import MAX_IMAGE_SIZE, Geometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.fbp import FBP
 from learnfbp.models.workspace import InMemory, Stack, Workspace
@@ -88,7 +88,7 @@ def working_geometry(geometry: Geometry, facts: Facts) -> Geometry:
     if facts.leaves_image:
         seen = 2 * float(np.abs(geometry.lines()[1]).max()) * (_WIDER if facts.is_wide else 1)
         # The corners must stay well clear of a source.
-        width = min(seen, math.sin(MAX_HALF_FAN) * getattr(geometry, "source_axis", math.inf))
+        width = min(seen, geometry.largest_width / math.sqrt(2))
         margin = min(math.ceil((width / geometry.pixel_size - size) / 2), (MAX_IMAGE_SIZE - size) // 2)
         size += 2 * max(0, margin)
     return geometry.replace(image_size=size).with_all_slices()

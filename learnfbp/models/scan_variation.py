@@ -16,22 +16,16 @@ from learnfbp.storage import FilterFile
 # The weight is a multiple of the noise that back-projection brings to a pixel. Without noise, there are still streaks
 # to remove, so the noise counts as at least that which the share `_LEAST_NOISE` of a value adds over one pixel.
 _WEIGHT, _WEIGHT_ACROSS, _LEAST_NOISE = 1.2, 0.7, 0.3
-_ITERATIONS, _FEW_VIEWS_ITERATIONS, _WEDGE_ITERATIONS = 40, 80, 150
+_ITERATIONS = {"dense": 40, "sparse": 80, "limited": 150}
 
 
 def weight_for(geometry: Geometry, facts: Facts, across_slices: bool) -> float:
     """Return the weight of the penalty."""
     noise = math.hypot(facts.noise, _LEAST_NOISE * facts.value * geometry.pixel_size)
-    rays = geometry.views * geometry.pixel_size / geometry.axis_spacing  # Those that cross one pixel.
+    rays = geometry.at_a_voxel.views * geometry.pixel_size / geometry.axis_spacing  # Those that cross one pixel.
     if geometry.couples_slices:
         rays *= geometry.pixel_size / geometry.axis_spacing
     return (_WEIGHT_ACROSS if across_slices else _WEIGHT) * noise * geometry.pixel_size * math.sqrt(rays)
-
-
-def _iterations(geometry: Geometry) -> int:
-    if geometry.directions().missing:
-        return _WEDGE_ITERATIONS
-    return _FEW_VIEWS_ITERATIONS if geometry.has_few_views else _ITERATIONS
 
 
 class _Minimiser(Solver):
@@ -39,7 +33,7 @@ class _Minimiser(Solver):
         self, geometry: Geometry, facts: Facts, interpolation: str, across_slices: bool, weight: float
     ) -> None:
         super().__init__(geometry, facts, interpolation, across_slices)
-        iterations = _iterations(geometry)
+        iterations = _ITERATIONS[geometry.sampling]
         self._variation = TotalVariation(geometry, weight, interpolation, iterations, facts.is_positive, across_slices)
         self.reach = iterations * across_slices
 

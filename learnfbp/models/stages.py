@@ -26,6 +26,11 @@ def rows_of(present: Mapping[int, Tensor], numbers: Sequence[int]) -> Tensor:
     return torch.stack([present[number] for number in numbers], dim=-3)
 
 
+def by_view(sinograms: Tensor, weights: Tensor | None) -> Tensor:
+    """Multiply each view by its weight, if there are any."""
+    return sinograms if weights is None else sinograms * weights.to(sinograms)[:, None]
+
+
 class Stages(ABC):
     """Examine each row of a scan, filter and back-project it to one image a band, and combine those to a slice.
 
@@ -36,9 +41,11 @@ class Stages(ABC):
         row_reach: How many rows on each side `band_images` reads.
         slice_reach: How many slices on each side `combine` reads.
         mixes: Whether the model builds on `auto` across the slices.
+        window: The window for all rows, if the model does nothing but apply that.
     """
 
     bands, row_reach, slice_reach, mixes = 1, 0, 0, False
+    window: Tensor | None = None
 
     def __init__(self, plan: FBPPlan) -> None:
         self.plan = plan
@@ -99,13 +106,13 @@ class AutoAcross(Stages):
 class WindowAcross(Stages):
     """A window in two frequencies, (rows, F). The volume is mirrored at its ends."""
 
-    def __init__(self, plan: FBPPlan, window: Tensor) -> None:
+    def __init__(self, plan: FBPPlan, window: Tensor, view_weights: Tensor | None = None) -> None:
         super().__init__(plan)
-        self._window, self.row_reach = window, len(window) - 1
+        self._window, self._view_weights, self.row_reach = window, view_weights, len(window) - 1
 
     def examine(self, sinograms: Tensor, plan: FBPPlan) -> Sequence[Tensor]:
         # ONNX has few operations on complex values.
-        return torch.view_as_real(plan.spectra(sinograms)).flatten(-2).unbind(-3)
+        return torch.view_as_real(plan.spectra(by_view(sinograms, self._view_weights))).flatten(-2).unbind(-3)
 
     def band_images(self, examined: Mapping[int, Tensor], rows: range, plan: FBPPlan) -> Tensor:
         run = run_around(examined, rows, self.row_reach)

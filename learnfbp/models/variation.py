@@ -1,5 +1,7 @@
 """Total variation: an iterative reconstruction, as a baseline for the filters."""
 
+import itertools
+import math
 from collections.abc import Sequence
 
 import torch
@@ -67,14 +69,11 @@ class TotalVariation(nn.Module):
         self.start = FBP(geometry, "hann", interpolation)
 
         # A^T A falls like 1 / v, until the views are too sparse to overlap.
-        spacing, step = geometry.axis_spacing, float(geometry.directions().gaps.mean())
+        spacing, step = geometry.axis_spacing, float(geometry.at_a_voxel.directions().gaps.mean())
         lowest, highest = spacing / geometry.width / 2, max(spacing / (geometry.width * step), spacing / geometry.width)
-        ramp = torch.fft.rfftfreq(geometry.detectors).clamp(lowest, highest)
-        scale = 1 / (_NORM_MARGIN * self._norm(ramp))
-        self._step = scale * min(max(_TURNING_FREQUENCY, lowest), highest)
-        # Half of what convergence allows goes to the data, and half to the differences, with a norm of 4 a direction.
-        self._data_steps = ramp * scale / (2 * self._step)
-        self._penalty_step = 1 / (8 * (2 + across_slices) * self._step)
+        self._ramp = torch.fft.rfftfreq(geometry.detectors).clamp(lowest, highest)
+        self._turning = min(max(_TURNING_FREQUENCY, lowest), highest)
+        self._norm = self._norm_of_some_rows() if geometry.is_circular else None
 
     @property
     def method(self) -> str:
@@ -84,13 +83,35 @@ class TotalVariation(nn.Module):
     def _filtered(self, views: Tensor, gains: Tensor) -> Tensor:
         return torch.fft.irfft(torch.fft.rfft(views) * gains, self.geometry.detectors)
 
-    def _norm(self, ramp: Tensor) -> float:
-        """Return the largest eigenvalue of A^T ramp A. Of a cone, some rows tell it."""
+    def _norm_of_all(self, space: Workspace, images: Stack) -> float:
+        """Return the largest eigenvalue of A^T ramp A, from the whole of a path on which no few rows tell it."""
+        numbers, squares = itertools.count(), [1.0]
+
+        def random(some: Tensor) -> list[Tensor]:
+            generators = (torch.Generator().manual_seed(next(numbers) % self.geometry.image_shape[0]) for _ in some)
+            return [torch.stack([torch.randn(some.shape[1:], generator=one) + 1 for one in generators]).to(some)]
+
+        def measured(some: Tensor) -> list[Tensor]:
+            squares.append(float(some.double().square().sum()))
+            return [some]
+
+        (images,) = space.each(random, images)
+        for _ in range(_POWER_ITERATIONS):
+            gains = self._ramp / (math.sqrt(sum(squares)) or 1) / self.geometry.pixel_size**2
+            (views,) = space.each(
+                lambda some, gains=gains: [self._filtered(some, gains.to(some))], space.project(self.radon, images)
+            )
+            squares.clear()
+            (images,) = space.each(measured, space.spread(self.back, views))
+        return (math.sqrt(sum(squares)) or 1) * self.geometry.pixel_size**2
+
+    def _norm_of_some_rows(self) -> float:
+        """The same for a circle."""
         thin, _ = self.geometry.thin_part(_NORM_ROWS, 0, _NORM_ROWS)
         radon, back = Radon(thin, self.radon.interpolation), BackProjection(thin, self.radon.interpolation)
         image, norm = torch.randn(thin.image_shape, generator=torch.Generator().manual_seed(0)) + 1, 1.0
         for _ in range(_POWER_ITERATIONS):
-            image = back(self._filtered(radon(image / image.norm()), ramp)) / thin.pixel_size**2
+            image = back(self._filtered(radon(image / image.norm()), self._ramp)) / thin.pixel_size**2
             norm = float(image.norm())
         return norm * thin.pixel_size**2 * (_CONE_MARGIN if thin.couples_slices else 1)
 
@@ -118,9 +139,14 @@ class TotalVariation(nn.Module):
 
     def iterate(self, space: Workspace, rows: Stack, start: Stack, weights: Tensor) -> Stack:
         """Minimise from `start`. There is one weight, or in memory one for each slice, with shape (slices, 1, 1)."""
+        self._norm = self._norm or self._norm_of_all(space, start)
+        scale = 1 / (_NORM_MARGIN * self._norm)
+        step = scale * self._turning
+        # Half of what convergence allows goes to the data, and half to the differences, with a norm of 4 a direction.
+        data_steps, penalty_step = self._ramp * scale / (2 * step), 1 / (8 * (2 + self.across_slices) * step)
 
         def dual_step(measured: Tensor, made: Tensor, *before: Tensor) -> list[Tensor]:
-            steps = self._data_steps.to(made)
+            steps = data_steps.to(made)
             spectra = steps * torch.fft.rfft(made - measured) + (torch.view_as_complex(before[0]) if before else 0)
             spectra = spectra / (1 + steps)
             return [torch.view_as_real(spectra), torch.fft.irfft(spectra, self.geometry.detectors)]
@@ -129,10 +155,10 @@ class TotalVariation(nn.Module):
             depth: int, own: slice, push: Tensor, image: Tensor, ahead: Tensor, *before: Tensor
         ) -> list[Tensor]:
             depth = depth if self.across_slices else 1
-            field = _differences(ahead, depth).mul_(self._penalty_step).add_(before[0] if before else 0)
+            field = _differences(ahead, depth).mul_(penalty_step).add_(before[0] if before else 0)
             sizes = field.square().sum(1).sqrt_().clamp_(min=torch.finfo(field.dtype).tiny)
             field *= (weights.to(field) / sizes).clamp_(max=1)[:, None]
-            moved = image - self._step * (push + _differences_transposed(field, depth))
+            moved = image - step * (push + _differences_transposed(field, depth))
             moved = moved.clamp_(min=0) if self.nonnegative else moved
             return [moved[own], (2 * moved - image)[own], field[own]]
 

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from learnfbp.fbp_plans import make_plan
 from learnfbp.geometry import Geometry
 from learnfbp.models.iteration import Facts, Solver
 from learnfbp.models.loop.pooling import pooled
@@ -13,7 +14,7 @@ from learnfbp.models.loop.rounds import Round, State, Steps, evened_along_the_ax
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import Radon
 
-_DENSE_ROUNDS, _SPARSE_ROUNDS, _WEDGE_ROUNDS = 6, 14, 24
+_ROUNDS = {"dense": 6, "sparse": 14, "limited": 24}
 _FEWEST_ROUNDS = 2
 # With dense views, later rounds add little. They stop once they have taken this many pixels in all.
 _DENSE_WORK = 2**23
@@ -23,11 +24,8 @@ _MOST_OVERSHOOT, _POWER_ITERATIONS = 2.15, 12
 
 def usual_rounds(geometry: Geometry) -> int:
     """Return how many rounds pay on some rays."""
-    if geometry.directions().missing:
-        return _WEDGE_ROUNDS
-    if geometry.has_few_views:
-        return _SPARSE_ROUNDS
-    return min(_DENSE_ROUNDS, max(_FEWEST_ROUNDS, math.floor(_DENSE_WORK / geometry.image_size**2)))
+    bearable = max(_FEWEST_ROUNDS, math.floor(_DENSE_WORK / geometry.image_size**2))
+    return min(_ROUNDS["dense"], bearable) if geometry.sampling == "dense" else _ROUNDS[geometry.sampling]
 
 
 class Course(Solver):
@@ -50,7 +48,8 @@ class Course(Solver):
     @torch.no_grad()
     def _overshoot(self, steps: Steps) -> float:
         """Return the most that a later step multiplies an error by, from a power iteration in one plane."""
-        plan = self.start.plan.plane
+        own = self.start.plan
+        plan = own.plane if own.geometry.is_circular else make_plan(own.at_a_voxel, **own.options)
         radon = Radon(plan.geometry, self.radon.interpolation)
         window = self._weights.window(steps, 1).cpu().double()
         error = torch.randn(plan.geometry.image_shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)

@@ -37,9 +37,9 @@ def doubts_about(solver: Solver, scan: Tensor, solver_on: Callable[[Geometry], S
     image, deviations = solver.iterate(space, scan, start), solver.variances(scan).sqrt()
     residual = solver.residual(space, solver.targets(space, scan, start), image)
     misfit = float((residual.square().sum() / deviations.square().sum().clamp(min=1e-38)).sqrt())
-    step, squares = float(geometry.directions().gaps.mean()), torch.zeros_like(image)
+    step, squares = float(geometry.at_a_voxel.directions().gaps.mean()), torch.zeros_like(image)
     for share, far in zip(_TURNS, _FAR_TURNS, strict=True):
-        other = solver_on(geometry.replace(angles=np.array(geometry.angles) + (round(far / step) + share) * step))
+        other = solver_on(geometry.turned((round(far / step) + share) * step))
         other.facts = other.facts._replace(blur=0.0)
         clean = space.project(other.radon, image)
         noise = torch.randn(clean.shape, generator=generator).to(clean) * solver.variances(scan, clean).sqrt()

@@ -55,7 +55,7 @@ class Steps:
     """
 
     def __init__(self, plan: FBPPlan, caution: float = 1.0) -> None:
-        geometry, weights = plan.geometry, plan.geometry.view_weights()
+        geometry, weights = plan.at_a_voxel, plan.at_a_voxel.view_weights()
         gaps = geometry.directions().gaps
         shares, usual = (gaps + np.roll(gaps, 1)) / 2, (gaps**2).sum() / gaps.sum()
         level = streak_window(plan, caution * geometry.width * max(1.0, shares.max() / usual / _UNEVEN))
@@ -64,7 +64,7 @@ class Steps:
         places = (2 * plan.frequencies * max(geometry.pixel_size, geometry.axis_spacing)).clamp(max=1) * (KNOTS - 1)
         self._hats = (1 - (places - torch.arange(KNOTS)[:, None]).abs()).clamp(min=0)
         self._spacing = geometry.axis_spacing
-        self.unfiltered = (geometry.axis_spacing / weights.sum() / plan.plane.ramp)[None]
+        self.unfiltered = (geometry.axis_spacing / weights.sum() / plan.ramp)[None]
         scale = math.sqrt((weights**2).sum()) / geometry.axis_spacing
         in_step, in_full = (scale * float((plan.ramp * one).square().mean().sqrt()) for one in (self._window, 1))
         self.noise_gains = in_step, in_full
