@@ -13,3 +13,4 @@ axis: null
 middle_row: null
 row_spacing: null
 roll: 0.0
+curved: false

@@ -76,8 +76,15 @@ def _geometry(values: dict[str, Any]) -> "Geometry":
         raise InputError(
             "geometry.arc spreads a count of views. Give geometry.angles as a count, or leave the arc out."
         )
-    arc = math.radians(real_number("geometry.arc, in degrees,", positive_number("geometry.arc", values["arc"]), 0, 360))
-    return geometry.replace(angles=[angle * arc / (geometry.arc or arc) for angle in geometry.angles])
+    most = math.inf if values.get("pitch") else 360
+    arc = math.radians(
+        real_number("geometry.arc, in degrees,", positive_number("geometry.arc", values["arc"]), 0, most)
+    )
+    angles = [angle * arc / (geometry.arc or arc) for angle in geometry.angles]
+    is_built_from_angles = not geometry.is_circular and "angles" in arguments
+    return (
+        _target("geometry", arguments | {"angles": angles}) if is_built_from_angles else geometry.replace(angles=angles)
+    )
 
 
 def make_fitter(config: DictConfig) -> "Fitter":

@@ -100,7 +100,7 @@ def measured_in(unit: Tensor, model: nn.Module, name: str) -> Iterator[Tensor]:
     nn.init.zeros_(getattr(model, name))
     parametrize.register_parametrization(model, name, _Scaled(unit))
     try:
-        yield next(model.parameters())
+        yield model.get_parameter(f"parametrizations.{name}.original")
     finally:
         parametrize.remove_parametrizations(model, name)
 

@@ -99,7 +99,9 @@ def learn_best(
         return model, note + (f" Its strength is {strength:g}." if strength < 1 else "")
 
     is_measurable = geometry.views >= LEAST_VIEWS and geometry.detectors >= LEAST_CELLS
-    if strength and (geometry.has_few_views or geometry.directions().missing or not is_measurable):
+    if not geometry.is_circular:
+        return as_chosen(loop, "No bank was trained, since a few rows give no slice on this path. The loop is used.")
+    if strength and (geometry.sampling != "dense" or not is_measurable):
         return as_chosen(loop, "No bank was trained, since the loop is better where views are few or missing.")
     volume = stack if loop.across_slices else None
     bank, note, history = self_supervised.learn(sinograms, auto, seed, recipe, trainer, volume, float(strength > 0))

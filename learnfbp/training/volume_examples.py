@@ -111,7 +111,7 @@ def recorrupted_run(
 ) -> list[Recorrupted]:
     """Reconstruct a run of slices and some draws of noise. Of large images, keep some parts."""
     geometry = bank.geometry
-    is_cone = geometry.plane is not geometry  # Its outer rows give no whole slices.
+    is_cone = geometry.couples_slices  # Its outer rows give no whole slices.
     imaged = _widened(run, bank.reach + is_cone * math.ceil(_CONE_MARGIN * len(run) + 1), stack.slices)
     plan = bank.plan.for_rows(len(imaged))
     needed = _widened(imaged, reach_across(geometry), stack.slices)
