@@ -72,6 +72,11 @@ def _parser() -> Parser:
     add("--fan", type=float, nargs=2, metavar=("SOURCE_AXIS", "SOURCE_DETECTOR"), help="a fan beam's distances")
     add("--cone", type=float, nargs=2, metavar=("SOURCE_AXIS", "SOURCE_DETECTOR"), help="a cone beam's distances")
     add("--middle-row", type=float, metavar="ROW", help="where a cone's source plane meets the detector")
+    add("--pitch", type=float, metavar="X", help="how far the source of a helix rises in one turn")
+    add("--curved", action="store_true", help="a cone's rows are arcs about the source, as in clinical scanners")
+    add("--lean", type=float, metavar="DEGREES", help="for laminography: the source looks up at the sample by so much")
+    add("--vectors", type=Path, metavar="FILE", help="12 numbers for each view, in place of the angles and distances")
+    add("--parallel", action="store_true", help="the vectors begin with the rays' direction, and not with a source")
     add("--dataset", metavar="NAME", help="the array in a file, the series in a folder, or the mode of a 2DeteCT slice")
     add("--layout", choices=("projections", "sinograms"), help="what the images of a stack are")
     add("--transpose", action=argparse.BooleanOptionalAction, help="swap the last two axes, as for (cells, views)")
@@ -110,7 +115,7 @@ def run(name: str, words: Sequence[str]) -> None:
     preview, report = _beside_output(given, "preview", (".png",)), _beside_output(given, "report", (".html", ".htm"))
     outputs = [path for path in (Path(given.output), preview, report, given.save_filter) if path]
     for index, path in enumerate(outputs):
-        check_distinct(given.scan, given.angles, given.flats, given.darks, *outputs[:index], output=path)
+        check_distinct(given.scan, given.angles, given.vectors, given.flats, given.darks, *outputs[:index], output=path)
     for path in outputs[1:]:
         check_not_open(check_output(path, given.overwrite))
         if outputs[0].resolve() in path.resolve().parents:
@@ -119,7 +124,8 @@ def run(name: str, words: Sequence[str]) -> None:
     from learnfbp.scans import Reconstruction, image_output, read_scan, skipped, write_preview
 
     skip = skipped(",".join(given.skip))
-    names = ("dataset", "layout", "transpose", "values", "flats", "darks", "angles", "angle_unit", "detector_spacing")
+    names = ["dataset", "layout", "transpose", "values", "flats", "darks", "angles", "angle_unit", "detector_spacing"]
+    names += ["middle_row", "pitch", "curved", "vectors", "parallel"]
     with ExitStack() as held, plain_warnings() as cautions:
         held.enter_context(image_output(given.output, given.overwrite, EVERYTHING[given.slices]))
         for path in outputs[1:]:
@@ -129,7 +135,7 @@ def run(name: str, words: Sequence[str]) -> None:
             angle_range=given.angle_range and tuple(map(math.radians, given.angle_range)),
             fan=given.fan and tuple(given.fan),
             cone=given.cone and tuple(given.cone),
-            middle_row=given.middle_row,
+            lean=given.lean and math.radians(given.lean),
             **{name: getattr(given, name) for name in names},
         )
         options = ["axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening", "slice_by_slice"]

@@ -1,5 +1,6 @@
 """From a scan to images: run the stages in order, and then stream the slices."""
 
+import math
 from collections import deque
 from collections.abc import Iterable
 from contextlib import closing
@@ -32,6 +33,7 @@ from learnfbp.scans.imaging.slices import Slices
 from learnfbp.scans.imaging.writers import Volume, image_output, write_images
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.decision import Decision
+from learnfbp.scans.settle.paths import settle_path
 from learnfbp.scans.settle.rays import Rays, settle_angles, settle_rays
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import merge_wishes, read_filter_file, with_stored_fan
@@ -39,6 +41,7 @@ from learnfbp.scans.settle.wishes import merge_wishes, read_filter_file, with_st
 Value = TypeVar("Value")
 _MOST_CUT_SLICES, _MOST_CUT_PIXELS = 256, 2**27  # The report reconstructs so much again, for its vertical cut.
 _DOUBTED_ROWS, _DOUBTED_CONE_ROWS = 5, 16  # Of a volume, which the report solves again to estimate the error.
+_MOST_DOUBTED = 2**23  # Voxels and samples. Off a circle, the whole scan has to be solved again for that.
 _AIR = 0.05  # A slice shows next to nothing below this share of the variance of the one that shows most.
 
 
@@ -122,7 +125,7 @@ class Reconstruction:
         self._taken = self._noted(choose_views(chain.sample.views, views, scan.shape[1]))
         self.views = chain.sample.views[self._taken]
 
-        measured = measured_rays(scan, rays.angles[self._taken], rays.axis.cell, wishes)
+        measured = measured_rays(scan, self.views, rays._replace(angles=rays.angles[self._taken]), wishes)
         judged, numbers = torch.from_numpy(chain.sample.values), chain.sample.slices.tolist()
         sample = judged[:, self._taken]
         if scan.cone:  # Its trial rows lie close together, and the filter must suit all.
@@ -166,10 +169,13 @@ class Reconstruction:
         """Settle the rays, and decide on the corrections that need them. Each helps the other."""
         scan, chain = self.scan, self._corrections
         angles = self._noted(settle_angles(scan, chain.sample, like))
-        found = settle_rays(scan, chain.sample, angles, axis, like)
+        if scan.is_circular:
+            found = settle_rays(scan, chain.sample, angles, axis, like)
+        else:
+            found = settle_path(scan, chain.sample, chain.read, angles, axis, like)
         chain.extend(Needs.ROUGH_AXIS, found.value)
         # Only the search on a wide sample allows for stripes, so it need not be made again if it went well.
-        if chain.shifts or found.warning or not found.value.is_wide:
+        if scan.is_circular and (chain.shifts or found.warning or not found.value.is_wide):
             found = settle_rays(scan, chain.sample, angles, axis, like, has_moved=bool(chain.shifts))
         chain.extend(Needs.FINAL_AXIS, self._noted(found))
         self.notes += chain.notes
@@ -178,7 +184,8 @@ class Reconstruction:
 
     def _warn(self, rays: Rays, sample: np.ndarray, power: ScanPower | None) -> None:
         """A fault with a name explains the mismatch. Only without one is its likeliest cause sought."""
-        self._warnings = self._warnings or diagnosis(sample, rays.setup).splitlines()
+        if self.scan.is_circular:
+            self._warnings = self._warnings or diagnosis(sample, rays.setup).splitlines()
         for warning in self._warnings:
             warn(warning, LearnFBPWarning, stacklevel=3)
         # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
@@ -243,12 +250,16 @@ class Reconstruction:
             write_images(path, volume, overwrite)
 
     def _row_of(self, number: int) -> int:
-        """Return the row of the detector that shows a slice on the axis."""
+        """Return the row of the detector that shows a slice on the axis. Off a circle, it is the middle one."""
+        if not self.geometry.is_circular:
+            return self.scan.shape[0] // 2
         return (2 * number + 1) * self.scan.shape[0] // (2 * self._slices.count)
 
     def _showing_the_object(self, numbers: range) -> list[int]:
         """Return the first, the middle and the last of some slices, leaving out those of air."""
         tried = [numbers[index] for index in spread_over(len(numbers), TRIAL_SLICES)]
+        if not self.geometry.is_circular:  # No row tells what a slice shows, and the outer slices are seen in part.
+            return [numbers[len(numbers) * quarter // 4] for quarter in (1, 2, 3)]
         variances = torch.cat([slice_variances(self.corrected(row, row + 1)) for row in map(self._row_of, tried)])
         shown = [number for number, one in zip(tried, variances, strict=True) if one >= _AIR * variances.max()]
         return [shown[0], shown[len(shown) // 2], shown[-1]]
@@ -265,11 +276,16 @@ class Reconstruction:
             return None
         wanted = _DOUBTED_CONE_ROWS if self.scan.cone else _DOUBTED_ROWS if model.across_slices else 1
         geometry, rows = self.geometry.thin_part(wanted, row, self.scan.shape[0])
+        if (
+            not geometry.is_circular
+            and math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape) > _MOST_DOUBTED
+        ):
+            return None
         part = model.on(geometry)
         part.facts = model.facts
         image, error, misfit = part.doubts(self.sinograms(rows.start, rows.stop))
         place, where = (
-            (len(image) // 2, "the slice in the source's plane")
+            (len(image) // 2, "the slice in the source's plane" if geometry.is_circular else "the middle slice")
             if self.scan.cone
             else (row - rows.start, f"slice {row}")
         )
@@ -307,7 +323,7 @@ class Reconstruction:
                 row=row,
                 before=self.scan.sinograms(row, row + 1)[0].numpy()[self._corrections.sample.views],
                 after=self._corrections.read(row, row + 1).values[0],
-                setup=self._rays.setup,
+                setup=self._rays.setup if self.scan.is_circular else None,
                 shifts=self._corrections.shifts,
                 sinogram=self.sinograms(row, row + 1)[0],
                 geometry=self.geometry,

@@ -8,6 +8,7 @@ from learnfbp.checks import one_of
 from learnfbp.scans.corrections import beam, dead, flats, hardening, rings, tilt, zingers
 from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
 from learnfbp.scans.corrections.step import Step, Trial
+from learnfbp.scans.settle.scan import Scan
 
 
 class Needs(Enum):
@@ -27,12 +28,22 @@ class Correction(NamedTuple):
         decide: Looks at the sample.
         needs: When it can do so.
         if_skipped: What must be done all the same.
+        holds: Whether it can be judged on a scan. Most need rows that are the sinograms of single slices.
     """
 
     name: str
     decide: Callable[[Trial], Step]
     needs: Needs
     if_skipped: Callable[[Trial], Step] | None = None
+    holds: Callable[[Scan], bool] = lambda scan: True
+
+
+def _on_a_circle(scan: Scan) -> bool:
+    return scan.is_circular
+
+
+def _about_a_fixed_axis(scan: Scan) -> bool:
+    return scan.cone is None or scan.cone.vectors is None
 
 
 # In the order in which they are applied. Stripes stand still only until the views are shifted, so they come first.
@@ -41,12 +52,12 @@ CORRECTIONS = (
     Correction("beam", beam.decide, Needs.LINE_INTEGRALS),
     Correction("dead", dead.decide, Needs.LINE_INTEGRALS, if_skipped=dead.fill_only),
     Correction("zingers", zingers.decide, Needs.LINE_INTEGRALS),
-    Correction("rings", rings.decide, Needs.ROUGH_AXIS),
-    Correction("motion", recorded.decide, Needs.ROUGH_AXIS),
-    Correction("motion", along_axis.decide, Needs.ROUGH_AXIS),
-    Correction("motion", sideways.decide, Needs.ROUGH_AXIS),
-    Correction("tilt", tilt.decide, Needs.FINAL_AXIS),
-    Correction("hardening", hardening.decide, Needs.FINAL_AXIS, if_skipped=hardening.given_only),
+    Correction("rings", rings.decide, Needs.ROUGH_AXIS, holds=_about_a_fixed_axis),
+    Correction("motion", recorded.decide, Needs.ROUGH_AXIS, holds=_on_a_circle),
+    Correction("motion", along_axis.decide, Needs.ROUGH_AXIS, holds=_on_a_circle),
+    Correction("motion", sideways.decide, Needs.ROUGH_AXIS, holds=_on_a_circle),
+    Correction("tilt", tilt.decide, Needs.FINAL_AXIS, holds=_on_a_circle),
+    Correction("hardening", hardening.decide, Needs.FINAL_AXIS, if_skipped=hardening.given_only, holds=_on_a_circle),
 )
 NAMES = tuple(dict.fromkeys(row.name for row in CORRECTIONS))
 

@@ -29,8 +29,8 @@ class _Beam(NamedTuple):
     by_slice: bool
 
 
-def _lost_views(missing: np.ndarray, sample: np.ndarray, is_counts: bool) -> np.ndarray:
-    """Tell for each view whether it is missing, blocked or blank."""
+def _lost_views(missing: np.ndarray, sample: np.ndarray, is_counts: bool, may_be_air: bool) -> np.ndarray:
+    """Tell for each view whether it is missing, blocked or blank. Off a circle, a sound view `may_be_air` alone."""
     coarse = binned(sample, BINS, 2)
     brightest, contrasts = coarse.min(axis=(0, 2)), np.ptp(coarse, axis=2).max(0)
     usual, contrast = np.median(brightest), np.median(contrasts)
@@ -41,7 +41,7 @@ def _lost_views(missing: np.ndarray, sample: np.ndarray, is_counts: bool) -> np.
     edge = above[jumps[0]] if len(jumps) else np.inf
     is_blocked = (brightest > edge) & (brightest > usual + _BLOCKED * scale)
     is_empty = missing.mean(axis=(0, 2)) > (1 + np.median(missing.mean(axis=(0, 2)))) / 2
-    lost = is_blocked | is_empty | (contrasts < _BLANK * contrast)
+    lost = is_blocked | is_empty | ((contrasts < _BLANK * contrast) & (not may_be_air))
     return lost if lost.mean() < 0.5 else is_empty & (is_empty.mean() < 1)
 
 
@@ -133,7 +133,7 @@ def decide(trial: Trial) -> Step:
     """Find the lost views, and the beam of each other view."""
     missing = ~np.isfinite(trial.sample.values)
     sample = filled(trial.sample.values, missing)
-    lost = _lost_views(missing, sample, trial.scan.is_counts)
+    lost = _lost_views(missing, sample, trial.scan.is_counts, not trial.scan.is_circular)
     kept = np.flatnonzero(~lost)
     done = []
     if lost.any():
@@ -141,7 +141,7 @@ def decide(trial: Trial) -> Step:
         sample = sample[:, kept]
 
     contrast = max(shadow_of(sinogram).contrast for sinogram in sample)
-    beam = _verified_beam(sample, contrast, bool(trial.scan.fan))
+    beam = _verified_beam(sample, contrast, bool(trial.scan.fan or trial.scan.cone))
     shared, by_slice = beam or _Beam(np.zeros(len(kept)), False)
     if shared.any() or by_slice:
         was = f"{_range_of(np.exp(-shared))} of the open beam" if trial.scan.is_counts else _range_of(shared)

@@ -49,7 +49,11 @@ class Chain:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.shifts: dict[str, np.ndarray] = {}
-        tried = rows_near_the_plane(scan, TRIAL_SLICES) if scan.cone else spread_over(scan.shape[0], TRIAL_SLICES)
+        tried = (
+            rows_near_the_plane(scan, TRIAL_SLICES)
+            if scan.cone and scan.is_circular
+            else spread_over(scan.shape[0], TRIAL_SLICES)
+        )
         self.sample = joined([scan.block(number, number + 1) for number in tried])
         if scan.is_counts and (warning := saturation_warning(self.sample)):
             self.warnings.append(warning)
@@ -61,15 +65,17 @@ class Chain:
     def extend(self, needs: Needs, rays: Rays | None = None) -> None:
         """Decide on the corrections that have some need."""
         for row in CORRECTIONS:
-            decide = row.if_skipped if row.name in self._skipped else row.decide
+            decide = row.if_skipped if row.name in self._skipped or not row.holds(self._scan) else row.decide
             if row.needs is needs and decide:
                 step = decide(Trial(self._scan, self.sample, self._read, self._read_early, rays, self._hardening))
                 if step.note:
                     self.notes.append(f"{row.name.capitalize()}: {step.note}.")
                 self._add(step)
-        left_out = self._skipped if self._hardening is None else self._skipped - {"hardening"}
-        if needs is Needs.FINAL_AXIS and left_out:
-            self.notes.append(f"Skipped: {', '.join(name for name in NAMES if name in left_out)}.")
+        if needs is Needs.FINAL_AXIS:
+            unknown = {row.name for row in CORRECTIONS if not row.holds(self._scan)} - self._skipped
+            for words, names in (("Skipped", self._skipped), ("Not judged on this path, and left alone", unknown)):
+                if names := names if self._hardening is None else names - {"hardening"}:
+                    self.notes.append(f"{words}: {', '.join(name for name in NAMES if name in names)}.")
 
     def read(self, start: int, stop: int) -> Block:
         """Return corrected slices."""

@@ -1,29 +1,30 @@
 """Choose the geometry of a scan's images: its rays, and the pixels."""
 
-import math
+from typing import Any
 
 import numpy as np
 
 from learnfbp.checks import InputError
-from learnfbp.geometry import MAX_HALF_FAN, MAX_IMAGE_SIZE, ConeGeometry, FanGeometry, Geometry, ParallelGeometry
+from learnfbp.geometry import MAX_IMAGE_SIZE, FanGeometry, Geometry, ParallelGeometry
+from learnfbp.scans.settle.beam import path_of
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.orbit import is_full_circle
+from learnfbp.scans.settle.rays import Rays
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import Wishes
 
 MAX_VOXELS = 4096**3
 
 
-def measured_rays(scan: Scan, angles: np.ndarray, axis: float, wishes: Wishes) -> Geometry:
-    """Return the scan's rays, with an image of one pixel. A fan that is to be rebinned comes as parallel rays."""
-    if scan.cone and scan.fan and wishes.spacing:
-        pixel, rows = wishes.spacing * scan.fan[0] / scan.fan[1], scan.shape[0]
-        cone = ConeGeometry(1, angles, scan.shape[2], rows, *scan.fan, pixel, wishes.spacing, axis)
-        return cone.replace(middle_row=scan.middle_row, row_spacing=wishes.spacing * scan.cone.row_spacing)
+def measured_rays(scan: Scan, views: np.ndarray, rays: Rays, wishes: Wishes) -> Geometry:
+    """Return the rays of some `views`, with an image of one pixel. A fan for rebinning comes as parallel rays."""
+    angles, axis = rays.angles, rays.axis.cell
+    if rays.cone:
+        return path_of(scan, rays.cone, views, angles, axis)
     stored = wishes.file.geometry if wishes.file else None
     # Rebinning blends neighbouring views, which an iteration would take for the truth.
     may_iterate = wishes.iterates or (wishes.strength is not None and len(angles) < scan.shape[2])
-    if scan.fan and (isinstance(stored, FanGeometry) or may_iterate or not is_full_circle(angles)):
+    if scan.fan and ((stored and stored.kind == "fan") or may_iterate or not is_full_circle(angles)):
         pixel, curved = (wishes.spacing or 1) * scan.fan[0] / scan.fan[1], getattr(stored, "curved", False)
         return FanGeometry(1, angles, scan.shape[2], *scan.fan, pixel, wishes.spacing, axis, curved)
     return ParallelGeometry(1, angles, scan.shape[2], wishes.spacing or 1.0, axis=axis)
@@ -33,22 +34,20 @@ def choose_image(rays: Geometry, wishes: Wishes) -> Decision[Geometry]:
     """Give rays their image. By default it spans the detector, with pixels as wide as the cells are at the axis."""
     rays = rays.replace(image_size=1, pixel_size=wishes.pixel_size or rays.axis_spacing)
     width = rays.detectors * rays.axis_spacing
-    if isinstance(rays, FanGeometry | ConeGeometry):  # The corners must stay clear of the source.
-        widest = math.sqrt(2) * math.sin(MAX_HALF_FAN) * rays.source_axis - rays.pixel_size
-        width = min(2 * np.abs(rays.lines()[1]).max() + rays.axis_spacing, widest)
+    if rays.has_source:  # The corners must stay clear of the source.
+        width = min(2 * np.abs(rays.lines()[1]).max() + rays.axis_spacing, rays.largest_width - rays.pixel_size)
     spanning = max(1, round(width / rays.pixel_size))
     geometry = rays.replace(image_size=wishes.size or spanning)
     unit = f" Lengths are in {wishes.unit}, and values per {wishes.unit}." if wishes.unit else ""
     unit = unit if wishes.spacing else " No spacing was given, so values are per cell."
-    if not isinstance(geometry, ConeGeometry):
+    if not geometry.couples_slices:
         return Decision(geometry, f"Geometry: {geometry}.{unit}")
     geometry = geometry.replace(slices=_spanning_slices(geometry))
     return Decision(geometry, f"Geometry: {geometry}.{unit}\n{_unseen_in_words(geometry)}")
 
 
-def _spanning_slices(cone: ConeGeometry) -> int:
-    height = cone.rows * cone.row_spacing * cone.source_axis / cone.source_detector
-    slices = max(1, round(height / cone.pixel_size))
+def _spanning_slices(cone: Any) -> int:
+    slices = cone.spanning_slices()
     if slices > MAX_IMAGE_SIZE or slices * cone.image_size**2 > MAX_VOXELS:
         raise InputError(
             f"The volume would have {slices} x {cone.image_size} x {cone.image_size} voxels, and the limit is 4096^3 "
@@ -57,7 +56,9 @@ def _spanning_slices(cone: ConeGeometry) -> int:
     return slices
 
 
-def _unseen_in_words(cone: ConeGeometry) -> str:
+def _unseen_in_words(cone: Any) -> str:
+    if not hasattr(cone, "seen_slices"):
+        return "Parts of the volume that leave the detector in some views come out too faint."
     seen = cone.seen_slices()
     parts = [f"{start}:{stop}" for start, stop in ((0, seen.start), (seen.stop, cone.slices)) if start < stop]
     if not parts:

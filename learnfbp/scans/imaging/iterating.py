@@ -31,4 +31,6 @@ def note_on_few_views(geometry: Geometry) -> list[str]:
     """Return a line that names the loop, if the views are few or miss a wedge."""
     if geometry.directions().missing:
         return [_FEW_VIEWS.format(what="a missing wedge")]
+    if geometry.sampling == "limited":
+        return [_FEW_VIEWS.format(what="a cone of directions that no view has")]
     return [_FEW_VIEWS.format(what="so few views")] if geometry.has_few_views else []

@@ -171,6 +171,7 @@ def choose_model(
         is_wanted and isinstance(design, Auto) and scan.shape[0] > 1 and trial.measured is not None
     )
     fbp = FBP(geometry, QuietAuto(trial.measured) if isinstance(design, Auto) else design, **chosen)
+    fbp = fbp.with_view_weights_of(file) if file else fbp
     if fbp.plan.pad_edges:
         notes.append(_PADDED)
     notes.append(f"Interpolation: {fbp.plan.interpolation}.")

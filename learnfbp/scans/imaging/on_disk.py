@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torch import Tensor
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import Filter
 from learnfbp.models import FBP, Work
-from learnfbp.operators import BackProjection, Radon, apply_operator, cone_rays
+from learnfbp.operators import BackProjection, Piece, Radon, apply_operator, make_table
 from learnfbp.progress import track
 from learnfbp.scans.imaging.row_bands import Band, cut
 from learnfbp.scans.imaging.rows import Read
@@ -75,26 +75,22 @@ class OnDisk:
     def with_neighbours(self, work: Work, *stacks: FileStack) -> list[FileStack]:
         return self._through(work, stacks, 1)
 
-    def _parts(self, operator: Radon | BackProjection) -> Iterator[tuple[range, range, list[tuple[range, Any]]]]:
-        """Yield each slab of a cone, the rows that it touches, and the rays between them for some views at a time."""
-        cone: Any = operator.geometry
-        rays = cone_rays(cone, operator.interpolation)
-        height = max(1, _SLAB_VOXELS // cone.image_size**2 // _SLAB_STEP) * _SLAB_STEP
-        for first in range(0, cone.slices, height):
-            slab = range(first, min(first + height, cone.slices))
-            part = rays.part(slab, rows := rays.rows_for(slab))
-            step = max(1, _SLAB_VOXELS // max(1, len(rows) * cone.detectors))
-            groups = [range(view, min(view + step, cone.views)) for view in range(0, cone.views, step) if rows]
-            yield slab, rows, [(views, part._replace(table=part.table[views.start : views.stop])) for views in groups]
+    def _parts(self, operator: Radon | BackProjection) -> Iterator[tuple[range, list[Piece]]]:
+        """Yield each slab of a cone, and the pieces of the scan that it touches."""
+        (slices, size, _), rays = operator.geometry.image_shape, make_table(operator.geometry, operator.interpolation)
+        height = max(1, _SLAB_VOXELS // size**2 // _SLAB_STEP) * _SLAB_STEP
+        for first in range(0, slices, height):
+            slab = range(first, min(first + height, slices))
+            yield slab, cast(Any, rays).pieces(slab, _SLAB_VOXELS)
 
     def project(self, radon: Radon, images: FileStack) -> FileStack:
         if not radon.geometry.couples_slices:
             return self.each(lambda some: [radon(some)], images)[0]
         count, *shape = radon.geometry.sinogram_shape
         total = FileStack.of([torch.zeros(shape)] * count, count)
-        for slab, rows, groups in self._parts(radon):
+        for slab, pieces in self._parts(radon):
             volume = images.read(slab.start, slab.stop).to(self._device)
-            for views, rays in groups:
+            for rows, (views,), rays in pieces:
                 added = total.read(rows.start, rows.stop, views) + apply_operator(volume, rays, forward=True).cpu()
                 total.write(rows.start, added, views.start)
         return total
@@ -104,9 +100,9 @@ class OnDisk:
             return self.each(lambda some: [back(some)], rows)[0]
         count, *shape = back.geometry.image_shape
         result = FileStack(count, tuple(shape))
-        for slab, seen, groups in self._parts(back):
+        for slab, pieces in self._parts(back):
             total = torch.zeros(len(slab), *shape, device=self._device)
-            for views, rays in groups:
+            for seen, (views,), rays in pieces:
                 total += apply_operator(rows.read(seen.start, seen.stop, views).to(self._device), rays, forward=False)
             result.write(slab.start, total)
         return result

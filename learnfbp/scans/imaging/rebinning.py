@@ -1,6 +1,7 @@
 """Resample a full circle of views to a half circle of parallel ones."""
 
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,7 +10,7 @@ from torch.nn import functional
 
 from learnfbp.checks import InputError
 from learnfbp.estimation import is_truncated
-from learnfbp.geometry import Geometry, ParallelGeometry
+from learnfbp.geometry import ParallelGeometry
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.scans.settle.decision import Decision
@@ -17,6 +18,13 @@ from learnfbp.scans.settle.orbit import OFFSET, around, half_fan, is_full_circle
 
 _BLENDED_CELLS = 16  # Over which a side fades out at the end of the detector.
 _PARALLEL = 1e12  # A source this many cells away gives parallel rays.
+_ALONG = "The views are back-projected along the {}, with weights that count each line once."
+_METHODS = {
+    "fan": _ALONG.format("fan"),
+    "cone": _ALONG.format("cone, by the method of Feldkamp, Davis and Kress"),
+    "helix": "The helix is reconstructed by the weighted FBP of Stierstorfer et al.",
+    "vectors": "Each view is filtered along its source's motion, and back-projected along its own vectors.",
+}
 
 
 class Rebinning:
@@ -75,11 +83,10 @@ class Rebinning:
         return (sides * self._weights.to(sides)).sum(0).reshape(*sinograms.shape[:-2], *self.geometry.sinogram_shape)
 
 
-def choose_rebinning(measured: Geometry, fan: tuple[float, float] | None, sample: Tensor) -> Decision[Rebinning | None]:
+def choose_rebinning(measured: Any, fan: tuple[float, float] | None, sample: Tensor) -> Decision[Rebinning | None]:
     """Rebin a fan beam, and a full circle whose object reaches over the near end of an offset detector."""
-    if not isinstance(measured, ParallelGeometry):
-        beam = "fan" if measured.plane is measured else "cone, by the method of Feldkamp, Davis and Kress"
-        return Decision(None, f"The views are back-projected along the {beam}, with weights that count each line once.")
+    if measured.has_source:
+        return Decision(None, _METHODS[measured.kind])
     is_offset = abs(2 * measured.axis + 1 - measured.detectors) > OFFSET * measured.detectors
     reaches_over = is_offset and is_truncated(sample, deeply=True)
     if not fan and reaches_over and not is_full_circle(measured.angles):

@@ -35,7 +35,7 @@ class Report(NamedTuple):
         row: The row of the detector that has its sinogram.
         before: That sinogram as it was measured, in the views that are kept.
         after: The same after the corrections.
-        setup: Its rays.
+        setup: Its rays, if it is the sinogram of one slice.
         shifts: How far the sample moved in each view, under the name of the direction.
         sinogram: The corrected sinogram as the model takes it.
         geometry: Its rays and its image.
@@ -54,7 +54,7 @@ class Report(NamedTuple):
     row: int
     before: np.ndarray
     after: np.ndarray
-    setup: Setup
+    setup: Setup | None
     shifts: Mapping[str, np.ndarray]
     sinogram: Tensor
     geometry: Geometry
@@ -98,9 +98,9 @@ def _corrections(report: Report) -> list[Figure]:
     ]
 
 
-def _mismatch(report: Report) -> list[Figure]:
+def _mismatch(report: Report, setup: Setup) -> list[Figure]:
     sinograms = {"before": report.before[None], "after": report.after[None]}
-    found = {name: mismatch_of(one, report.setup) for name, one in sinograms.items()}
+    found = {name: mismatch_of(one, setup) for name, one in sinograms.items()}
     figure, axes = new_axes("order, from broad to fine features", "power", xscale="symlog", yscale="log")
     figure.set_size_inches(3.4, 3.2)
     for name, one in found.items():
@@ -109,7 +109,7 @@ def _mismatch(report: Report) -> list[Figure]:
         axes.axhline(found["after"].noise, color="0.4", ls="--", label="noise")
     axes.legend(fontsize=8)
 
-    coarse, setup, width = coarsened(np.concatenate(list(sinograms.values())), report.setup)
+    coarse, setup, width = coarsened(np.concatenate(list(sinograms.values())), setup)
     conditions = Conditions(setup, coarse.shape[-1])
     maps = np.repeat(conditions.spread(conditions.violation(coarse)), width, axis=-1)
     limits = _around_zero(maps[0])
@@ -205,7 +205,7 @@ def write_report(report: Report, path: PathLike) -> None:
         caption = f"Slice {shown}. The difference should be noise, streaks, and the outlines of sharpened edges."
         page.figures(_against_auto(report.auto, report.images[shown], name), caption)
     if report.doubts:
-        _add_doubts(page, *report.doubts, has_wedge=bool(report.geometry.directions().missing))
+        _add_doubts(page, *report.doubts, has_wedge=report.geometry.sampling == "limited")
 
     page.heading("Corrections")
     caption = f"The sinogram of {sinogram}. What was removed should show stripes and spots, and not the object"
@@ -213,9 +213,10 @@ def write_report(report: Report, path: PathLike) -> None:
     if report.shifts:
         page.figures([_shifts(report.shifts)], "How far the sample had moved in each view. That was undone.")
 
-    page.heading("Mismatch")
-    caption = f"The part of {sinogram} that no still object can cause. Only noise should be left of it."
-    page.figures(_mismatch(report), caption)
+    if report.setup:
+        page.heading("Mismatch")
+        caption = f"The part of {sinogram} that no still object can cause. Only noise should be left of it."
+        page.figures(_mismatch(report, report.setup), caption)
 
     page.heading("Filter")
     caption = f"The spectra of {sinogram}. A good filter falls off where the signal sinks below the noise."

@@ -43,11 +43,13 @@ class Band:
             self._file.read_into(values.data)
 
 
-def cut(bands: dict[int, Band], views: range) -> np.ndarray:
-    """Return (rows, views, cells) from the bands that `RowBands.holding` gives."""
-    values = np.empty((len(bands), len(views), next(iter(bands.values())).cells), _VALUE)
+def cut(bands: dict[int, Band], *runs: range) -> np.ndarray:
+    """Return (rows, views, cells) of some runs of views, from the bands that `RowBands.holding` gives."""
+    stops = np.cumsum([len(views) for views in runs])
+    values = np.empty((len(bands), stops[-1], next(iter(bands.values())).cells), _VALUE)
     for (row, band), place in zip(bands.items(), values, strict=True):
-        band.read_into(row, views.start, place)
+        for views, stop in zip(runs, stops, strict=True):
+            band.read_into(row, views.start, place[stop - len(views) : stop])
     return values
 
 

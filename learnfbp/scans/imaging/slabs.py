@@ -1,6 +1,5 @@
 """Stream a cone beam: filter its rows band by band, and back-project them to one slab of slices at a time."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -10,9 +9,10 @@ from torch import Tensor
 
 from learnfbp.checks import require_memory
 from learnfbp.devices import spare_memory_on
-from learnfbp.fbp_plans import ConePlan
+from learnfbp.fbp_plans import VolumePlan
 from learnfbp.memory import return_freed_memory
-from learnfbp.models import Stages
+from learnfbp.models import Stages, rows_of
+from learnfbp.operators import Piece
 from learnfbp.progress import Progress
 from learnfbp.scans.imaging.row_bands import Band, RowBands, cut
 from learnfbp.scans.imaging.rows import ExaminedRows
@@ -30,8 +30,14 @@ class SlabStream:
     """Reconstructs any slices of a cone beam, from the rows that they need."""
 
     def __init__(self, stages: Stages, rows: ExaminedRows, device: torch.device) -> None:
-        assert isinstance(stages.plan, ConePlan)
-        self._stages, self._plan, self._cone = stages, stages.plan, stages.plan.geometry
+        assert isinstance(stages.plan, VolumePlan)
+        later = None if stages.window is None else stages.plan.for_second_pass(stages.window)
+        self._stages, self._plan, self._cone, self._filters_later = (
+            stages,
+            later or stages.plan,
+            stages.plan.geometry,
+            bool(later),
+        )
         self._examined, self._count, self._reach, self._device = rows, stages.bands, stages.slice_reach, device
         voxels = self._count * self._cone.image_size**2
         require_memory(_BYTES_A_VOXEL * _SLAB_STEP * voxels, "One slab of this volume", "Lower --size.")
@@ -39,45 +45,46 @@ class SlabStream:
             min(_SLAB_VOXELS, spare_memory_on(device) // (2 * _BYTES_A_VOXEL)) // voxels // _SLAB_STEP * _SLAB_STEP
         )
         self._height = min(max(fitting, _SLAB_STEP), _MOST_SLICES) - 2 * self._reach
-        self._rows = RowBands(self._band, self._cone.rows, _BAND)
+        self._rows = RowBands(self._band, self._cone.sinogram_shape[0], _BAND)
 
     def _band(self, rows: range) -> Band:
         """The views under each filter follow each other."""
 
         def filtered(start: int, stop: int) -> Tensor:
             some = range(start, stop)
+            if self._filters_later:
+                return rows_of(self._examined.around(start, stop), some).cpu()
             plan = self._plan.part(some).without_back_projection()
             with torch.no_grad():
                 return self._stages.band_images(self._examined.around(start, stop), some, plan).flatten(1, 2).cpu()
 
-        band = Band(rows, self._count * self._cone.views, self._plan.filtered_cells)
-        for row, views in zip(
+        views, cells = self._plan.filtered_shape
+        band = Band(rows, self._count * views, cells)
+        for row, values in zip(
             rows, stream(filtered, rows, 4 * band.views * band.cells, False, self._device), strict=True
         ):
-            band.write(row, 0, views)
+            band.write(row, 0, values)
         return band
 
     def _back_projected(self, slices: range, advance: Callable[[float], None]) -> list[Tensor]:
         """Return some slices under each filter. `advance` gets the share of the work that is done."""
-        shape = (len(slices), *self._cone.plane.image_shape)
-        if not (rows := self._plan.rows_for(slices)):
-            return [torch.zeros(shape, device=self._device)] * self._count
-        bands, views, slabs = self._rows.holding(rows), self._cone.views, []
+        pieces, done = self._plan.pieces(slices, _VALUES_AT_ONCE), 0
+        bands = self._rows.holding(pieces[0].rows) if pieces else {}
         return_freed_memory()  # Filtering the rows leaves up to a gigabyte.
-        step = math.ceil(views / math.ceil(len(rows) * views * self._plan.filtered_cells / _VALUES_AT_ONCE))
-        for index in range(self._count):
-            total = torch.zeros(shape, device=self._device)
-            for first in range(0, views, step):
-                some = range(first, min(first + step, views))
-                filtered = torch.from_numpy(cut(bands, range(index * views + some.start, index * views + some.stop)))
-                self._plan.part(rows, slices, some).add_back_projection(filtered.to(self._device), total)
-                advance((index + some.stop / views) / self._count)
-            slabs.append(total)
-        return slabs
+        total = self._count * sum(len(run) for piece in pieces for run in piece.views)
+
+        def read(first: int, piece: Piece) -> Tensor:
+            nonlocal done
+            advance(done / total)
+            done += sum(map(len, piece.views))
+            return torch.from_numpy(cut(bands, *(range(first + run.start, first + run.stop) for run in piece.views)))
+
+        firsts = [index * self._plan.filtered_shape[0] for index in range(self._count)]
+        return [self._plan.slab(slices, partial(read, first), _VALUES_AT_ONCE, self._device) for first in firsts]
 
     @torch.no_grad()
     def _slab(self, numbers: range, advance: Callable[[float], None]) -> Iterator[Tensor]:
-        slices = range(max(0, numbers.start - self._reach), min(self._cone.slices, numbers.stop + self._reach))
+        slices = range(max(0, numbers.start - self._reach), min(self._cone.image_shape[0], numbers.stop + self._reach))
         slabs = self._back_projected(slices, advance)
 
         for number in numbers:

@@ -11,6 +11,7 @@ from learnfbp.scans.readers.angle_files import read_angles, take_angles_beside
 from learnfbp.scans.readers.contents import Angles, Cone, Contents, Request
 from learnfbp.scans.readers.frames import FRAME_FORMATS
 from learnfbp.scans.readers.stored import Stored
+from learnfbp.scans.readers.vector_files import read_vectors as read_vectors
 
 __all__ = ["FORMATS", "Angles", "Cone", "Contents", "Request", "open_images", "read_angles", "read_contents"]
 

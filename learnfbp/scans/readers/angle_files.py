@@ -17,8 +17,8 @@ from learnfbp.scans.readers.series import words_of
 
 MAX_BYTES = 2**24
 _TILT_SUFFIXES = (".tlt", ".rawtlt")  # The angles after alignment, and those that the microscope recorded.
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|#[a-z/0]+[!?]|#n/a", re.IGNORECASE)
+NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
+MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|#[a-z/0]+[!?]|#n/a", re.IGNORECASE)
 Lines = list[tuple[int, str]]
 
 
@@ -36,13 +36,15 @@ def decoded(raw: bytes) -> str:
         return raw.decode("cp1252", errors="replace")  # Digits are the same in every code page.
 
 
-def _cells(line: str, delimiter: str) -> list[str]:
+def cells_of(line: str, delimiter: str) -> list[str]:
+    """Split a line, without quotes and brackets."""
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
     return [cell.strip().strip("'[]").strip() for cell in cells]
 
 
-def _number(path: Path, line: int, cell: str) -> float:
-    if not _NUMBER.fullmatch(cell):
+def number_in(path: Path, line: int, cell: str) -> float:
+    """Read a number with a decimal point or comma."""
+    if not NUMBER.fullmatch(cell):
         raise InputError(f"Line {line} of {path} has {cell!r}, which is not a number. Mend or remove it.")
     return float(cell.replace(",", "."))
 
@@ -50,15 +52,15 @@ def _number(path: Path, line: int, cell: str) -> float:
 def _named_column(path: Path, lines: Lines) -> tuple[list[float], str] | None:
     """Return the angles and their heading, if this is a table of several columns and one is named for them."""
     for (start, (_, title)), delimiter in itertools.product(enumerate(lines[:20]), ";\t|, "):
-        header, body = _cells(title, delimiter), lines[start + 1 :]
+        header, body = cells_of(title, delimiter), lines[start + 1 :]
         named = [index for index, name in enumerate(header) if re.search(r"angle|theta|\b(deg|rad)", name.lower())]
         if sum(map(bool, header)) < 2 or len(named) != 1 or not body:
             continue
-        if ", " in title and all(_NUMBER.fullmatch(line) for _, line in body):  # A sentence above decimal commas.
+        if ", " in title and all(NUMBER.fullmatch(line) for _, line in body):  # A sentence above decimal commas.
             continue
-        rows = [(number, _cells(line, delimiter)) for number, line in body]
+        rows = [(number, cells_of(line, delimiter)) for number, line in body]
         if all(len(cells) == len(header) for _, cells in rows):
-            return [_number(path, number, cells[named[0]]) for number, cells in rows], header[named[0]]
+            return [number_in(path, number, cells[named[0]]) for number, cells in rows], header[named[0]]
     return None
 
 
@@ -71,7 +73,7 @@ def _delimiter(path: Path, lines: list[str]) -> str:
             return delimiter
     if re.search(r'[0-9"] +["0-9+-]', text):
         return " "
-    if len(numeric) < 2 or not all(_NUMBER.fullmatch(line.strip('"')) for line in numeric):
+    if len(numeric) < 2 or not all(NUMBER.fullmatch(line.strip('"')) for line in numeric):
         return ","
     if all(re.fullmatch(r"[0-9]+,(0|[1-9][0-9]*)", line) for line in numeric):
         steps = np.diff(np.array([line.split(",") for line in numeric], dtype=float), axis=0)
@@ -87,14 +89,14 @@ def _row_or_column(path: Path, lines: Lines) -> tuple[list[float], str]:
     delimiter, title = _delimiter(path, [line for _, line in lines]), ""
     rows: list[list[float]] = []
     for number, line in lines:
-        cells = [cell for cell in _cells(line, delimiter) if cell]
-        words = [cell for cell in cells if not (_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell))]
+        cells = [cell for cell in cells_of(line, delimiter) if cell]
+        words = [cell for cell in cells if not (NUMBER.fullmatch(cell) or MISSING.fullmatch(cell))]
         if not rows and len(words) == 1 and words == cells[:1] and len(cells) > 3 and number == lines[-1][0]:
             title, cells = words[0], cells[1:]  # One row, after its label.
         elif not rows and words:
             title = line
             continue
-        rows.append([_number(path, number, cell) for cell in cells])
+        rows.append([number_in(path, number, cell) for cell in cells])
     if not any(rows) or title.lower() == "index":
         raise InputError(f"{path} has no angles. Give one number for each view, in one row or one column.")
     if len(rows) > 1 and any(len(row) > 1 for row in rows):
@@ -102,15 +104,21 @@ def _row_or_column(path: Path, lines: Lines) -> tuple[list[float], str]:
     return [value for row in rows for value in row], title
 
 
-def _parse(path: Path, text: str) -> tuple[list[float], str]:
-    """Return the angles, and the text that describes them."""
+def lines_of(text: str) -> tuple[Lines, str]:
+    """Return the lines that hold anything, with their numbers, and the comments."""
     text = unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b\x1a°º]", "", text.replace("\u2212", "-")))
     lines, comments = [], ""
     for number, line in enumerate((line.strip(" ") for line in text.splitlines()), 1):
-        if line.startswith(("#", "%")) and not _MISSING.fullmatch(line):
+        if line.startswith(("#", "%")) and not MISSING.fullmatch(line):
             comments += line
         elif line.strip(',;\t" '):
             lines.append((number, line))
+    return lines, comments
+
+
+def _parse(path: Path, text: str) -> tuple[list[float], str]:
+    """Return the angles, and the text that describes them."""
+    lines, comments = lines_of(text)
     values, title = _named_column(path, lines) or _row_or_column(path, lines)
     return values, title or comments
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from learnfbp.scans.readers.stored import Stored
 
+_SLIGHT_LEAN = np.radians(1)
+
 
 class Angles(NamedTuple):
     """Angles as they are stored.
@@ -32,12 +34,25 @@ class Cone(NamedTuple):
         row_spacing: The distance between rows, over that between cells.
         axis: The cell that the file gives for the rotation axis. It counts only if the data does not tell.
         shifts: (views, 2): the cells and the rows by which the file says that each frame should be moved.
+        pitch: With `curved`, as in `ConeGeometry`.
+        lean: The angle in radians from which the source looks up at the object.
+        vectors: With `parallel`, as in `VectorGeometry`. They stand for all else, and for the distances too.
     """
 
     middle_row: float | None = None
     row_spacing: float = 1.0
     axis: float | None = None
     shifts: np.ndarray | None = None
+    pitch: float = 0.0
+    curved: bool = False
+    lean: float = 0.0
+    vectors: np.ndarray | None = None
+    parallel: bool = False
+
+    @property
+    def is_circular(self) -> bool:
+        """Whether the rows near the source's plane are fans, on which the views' consistency can be judged."""
+        return not self.pitch and not self.curved and self.vectors is None and abs(self.lean) <= _SLIGHT_LEAN
 
 
 @dataclass
@@ -60,6 +75,7 @@ class Contents:
         unit: The unit of that distance.
         fan: The distances from the source to the axis and to the detector.
         cone: The rest of the geometry, if the beam is a cone.
+        unmodelled: Why the source's path in the file cannot be modelled. It is an error unless flags give one.
         values: `intensities` or `line-integrals`.
         notes: What was left out, in words.
         energy: Of the beam, in keV.
@@ -85,6 +101,7 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     energy: float | None = None
     distance: float | None = None
+    unmodelled: str | None = None
 
 
 class Request(NamedTuple):

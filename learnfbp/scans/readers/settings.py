@@ -23,6 +23,7 @@ class Settings:
             raise InputError(f"{path} is larger than 16 MiB, so it holds no settings. Move it elsewhere.")
         self.path, section = path, ""
         self._texts: dict[tuple[str, str], list[str]] = {}
+        self._sections: set[str] = set()
         for line in decoded(path.read_bytes()).splitlines():
             line = re.sub("[\ufeff\u200b\x1a\x00]", "", line).strip()
             key, equals, value = line.partition("=")
@@ -30,7 +31,11 @@ class Settings:
             if equals and (value := value.strip().strip('"').strip()):
                 self._texts.setdefault((section, key), []).append(value)
             elif key.startswith("[") and key.endswith("]"):
-                section = key[1:-1]
+                self._sections.add(section := key[1:-1])
+
+    def has_section(self, section: str) -> bool:
+        """Tell whether the file has a section."""
+        return _plain(section) in self._sections
 
     def text(self, key: str, section: str | None = None) -> str:
         """Return a value as it stands, or nothing."""

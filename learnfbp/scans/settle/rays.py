@@ -10,6 +10,7 @@ from learnfbp.estimation import is_truncated
 from learnfbp.geometry import Geometry
 from learnfbp.scans.block import Block
 from learnfbp.scans.mismatch import Setup
+from learnfbp.scans.readers import Cone
 from learnfbp.scans.settle.axis import FAILURE, SAME_AXIS, Axis, estimate_axis, is_sure, tilted_axis
 from learnfbp.scans.settle.cone import rolled_slope
 from learnfbp.scans.settle.decision import Decision
@@ -24,12 +25,13 @@ _ROUGHLY = 0.02  # An axis that is known to this share of the detector is still 
 
 
 class Rays(NamedTuple):
-    """The angle of each view that is kept, and the axis. `pitch` and `is_wide` are those of a `Setup`."""
+    """The angle of each view that is kept, the axis, and any cone. `pitch` and `is_wide` are those of a `Setup`."""
 
     angles: np.ndarray
     axis: Axis
     pitch: float
     is_wide: bool
+    cone: Cone | None = None
 
     @property
     def setup(self) -> Setup:
@@ -37,11 +39,22 @@ class Rays(NamedTuple):
         return Setup(self.angles, self.axis.cell, self.pitch, self.is_wide)
 
 
-def _pitch(scan: Scan) -> float:
+def cell_pitch(scan: Scan) -> float:
+    """Return the spacing of the cells over their distance from the source, or zero without one."""
     if not (scan.fan and scan.detector_spacing):
         return 0.0
     half_fan(scan.fan, (scan.shape[2] - 1) / 2 * scan.detector_spacing)  # Refuses wrong distances before any search.
     return scan.detector_spacing / scan.fan[1]
+
+
+def _angles_of_a_path(scan: Scan, known: np.ndarray | None) -> np.ndarray:
+    """Off a circle, the data cannot tell them."""
+    if known is not None:
+        return np.asarray(known)
+    if scan.cone and scan.cone.pitch:
+        raise InputError("A helix needs its angles. Give --angles, or --angle-range 0 LAST with all of its turns.")
+    numbers = np.arange(scan.shape[1]) if scan.numbers is None else scan.numbers
+    return 2 * np.pi * numbers / (numbers[-1] + 1)
 
 
 def settle_angles(scan: Scan, sample: Block, like: Geometry | None) -> Decision[np.ndarray]:
@@ -49,12 +62,15 @@ def settle_angles(scan: Scan, sample: Block, like: Geometry | None) -> Decision[
     known, source = scan.angles, scan.angle_source
     if known is None and like:
         known, source = np.array(like.angles), "the filter file"
-    if known is not None:
-        angles, note, warning = check_angles(sample.values, np.asarray(known)[sample.views], _pitch(scan))
+    if not scan.is_circular:
+        angles, origin, warning = _angles_of_a_path(scan, known)[sample.views], f"They are from {source}.", ""
+        origin = origin if known is not None else "A full turn is assumed; --angles or --angle-range gives others."
+    elif known is not None:
+        angles, note, warning = check_angles(sample.values, np.asarray(known)[sample.views], cell_pitch(scan))
         origin = f"They are from {source}. {note}." if note else f"They are from {source}."
     else:
         numbers = np.arange(scan.shape[1]) if scan.numbers is None else scan.numbers
-        angles, note, warning = guess_angles(sample.values, numbers[sample.views], numbers[-1] + 1, _pitch(scan))
+        angles, note, warning = guess_angles(sample.values, numbers[sample.views], numbers[-1] + 1, cell_pitch(scan))
         origin = f"{note}; --angles or --angle-range gives others."
     ends = (angles[0], angles[-1]) if len(set(np.sign(np.diff(angles))) - {0}) < 2 else (angles.min(), angles.max())
     first, last = np.degrees(ends).round(3) + 0.0  # Adding zero takes the sign off a negative zero.
@@ -83,7 +99,8 @@ def _given_axis(given: float, tilted: Axis | None, slices: int) -> Decision[Axis
     return Decision(Axis(given), warning=warning)
 
 
-def _doubtful_axis(found: Estimate, fallback: float, cells: int) -> Decision[Axis]:
+def doubtful_axis(found: Estimate, fallback: float, cells: int) -> Decision[Axis]:
+    """Take an axis that was not found surely only if it clearly differs from the `fallback`, and warn."""
     is_elsewhere = found.error < _ROUGHLY * cells and abs(found.axis - fallback) > 2 * found.error
     cell = round(float(found.axis), 2) if is_elsewhere else fallback
     doubt = f", and may be off by {found.error:.1f}" if is_elsewhere else ""
@@ -98,21 +115,25 @@ def _rolled_axis(scan: Scan, sample: Block, setup: Setup, found: Estimate, given
     return Axis(round(Axis(found.axis, row, slope).at(scan.middle_row), 2), scan.middle_row, slope, is_turned=True)
 
 
+def fallback_axis(scan: Scan, given: float | None, like: Geometry | None) -> float:
+    """Check an axis that is given. Return the one to take if the data tells none: the file's, or the middle."""
+    last, stored = scan.shape[2] - 1, scan.cone.axis if scan.cone else None
+    if given is not None and not 0 <= real_number("axis", given) <= last:
+        raise InputError(f"The axis must lie on the detector, from 0 to {last}, not at {given:g}.")
+    return stored if stored is not None and 0 <= stored <= last else like.axis if like else last / 2
+
+
 def _settle_axis(
     scan: Scan, sample: Block, setup: Setup, given: float | None, like: Geometry | None, has_moved: bool
 ) -> Decision[Axis]:
     (slices, _, cells), angles, pitch = scan.shape, setup.angles, setup.pitch
-    if given is not None and not 0 <= real_number("axis", given) <= cells - 1:
-        raise InputError(f"The axis must lie on the detector, from 0 to {cells - 1}, not at {given:g}.")
+    fallback = fallback_axis(scan, given, like)
     each = [estimate_axis(one[None], angles, pitch) for one in sample.values] if slices > 2 else []
     tilted = tilted_axis(sample.slices, each, (slices - 1) / 2) if each and not scan.cone else None
     found = _shared_axis(sample, setup, each) if given is None else Estimate(given, 0)
     if not scan.fan and not has_moved and (tilted or np.isfinite(found.error)):
         tilted = turned_axis(scan, sample.views, angles, tilted or Axis(found.axis)) or tilted
-    fallback = like.axis if like else (cells - 1) / 2
     if scan.cone:
-        is_on_detector = scan.cone.axis is not None and 0 <= scan.cone.axis <= cells - 1
-        fallback = scan.cone.axis if scan.cone.axis is not None and is_on_detector else fallback
         tilted = _rolled_axis(scan, sample, setup, found, given) if is_sure(found, cells) else None
 
     if given is not None:
@@ -120,7 +141,7 @@ def _settle_axis(
     if tilted:
         return Decision(tilted, f"Axis: found at cell {tilted.cell:.2f}, in the middle slice.")
     if not is_sure(found, cells):
-        return _doubtful_axis(found, fallback, cells)
+        return doubtful_axis(found, fallback, cells)
     cell = round(float(found.axis), 2)
     is_the_files = like is not None and abs(cell - fallback) <= SAME_AXIS
     return Decision(Axis(fallback if is_the_files else cell), f"Axis: found at cell {cell:.2f}.")
@@ -133,6 +154,6 @@ def settle_rays(
 
     Those are read from the file as they are, so they do not count if the sample `has_moved`.
     """
-    setup = Setup(angles, np.nan, _pitch(scan), is_truncated(torch.from_numpy(sample.values)))
+    setup = Setup(angles, np.nan, cell_pitch(scan), is_truncated(torch.from_numpy(sample.values)))
     axis, note, warning = _settle_axis(scan, sample, setup, given, like, has_moved)
-    return Decision(Rays(angles, axis, setup.pitch, setup.is_wide), note, warning)
+    return Decision(Rays(angles, axis, setup.pitch, setup.is_wide, scan.cone), note, warning)

@@ -1,7 +1,6 @@
 """Open a scan: read its file, merge that with the flags, and settle its layout and its values."""
 
 import os
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -9,15 +8,14 @@ import numpy as np
 
 from learnfbp.checks import (
     InputError,
-    LearnFBPWarning,
     one_of,
-    real_number,
 )
 from learnfbp.files import PathLike
 from learnfbp.geometry import checked_distances, length
-from learnfbp.scans.readers import Angles, Cone, Contents, Request, read_angles, read_contents
+from learnfbp.scans.readers import Angles, Contents, Request, read_angles, read_contents
 from learnfbp.scans.resampling import FEW_SLICES, spread_over
 from learnfbp.scans.settle.angles import in_radians, warn_about_gaps
+from learnfbp.scans.settle.beam import PathFlags, angles_of, counted_on, settle_beam, take_vectors
 from learnfbp.scans.settle.fields import as_fields, fields_from, sort_frames
 from learnfbp.scans.settle.layout import LAYOUTS, settle_layout
 from learnfbp.scans.settle.scan import Scan
@@ -25,7 +23,6 @@ from learnfbp.scans.settle.signs import unwrap
 from learnfbp.scans.settle.values import VALUES, settle_values
 
 ANGLE_UNITS = ("degrees", "radians")
-_WIDE_CONE = 0.02  # Half the opening of a cone, in radians, above which its outer slices are visibly distorted.
 
 
 def _raw_sample(scan: Scan) -> np.ndarray:
@@ -51,21 +48,6 @@ def _take_fields_from_series(scan: Scan, contents: Contents, raw: np.ndarray) ->
     return raw[:, found.views]
 
 
-def _settle_beam(scan: Scan, contents: Contents, request: Request, middle_row: float | None) -> None:
-    """A cone of one row is a fan."""
-    if request.beam == "cone" or (contents.cone and request.beam is None):
-        scan.cone = (contents.cone or Cone()) if scan.shape[0] > 1 else None
-    if middle_row is not None:
-        if not scan.cone:
-            raise InputError("--middle-row is for a cone beam. Pass --cone too, or leave it out.")
-        scan.cone = scan.cone._replace(middle_row=real_number("--middle-row", middle_row))
-    if scan.cone:
-        return
-    if scan.fan and scan.detector_spacing and scan.shape[0] * scan.detector_spacing / 2 > _WIDE_CONE * scan.fan[1] > 0:
-        message = "This is a cone beam. --fan takes each row alone, which is right only near the middle. Pass --cone."
-        warnings.warn(message, LearnFBPWarning, stacklevel=3)
-
-
 def read_scan(
     path: PathLike,
     *,
@@ -82,6 +64,11 @@ def read_scan(
     fan: tuple[float, float] | None = None,
     cone: tuple[float, float] | None = None,
     middle_row: float | None = None,
+    pitch: float | None = None,
+    curved: bool = False,
+    lean: float | None = None,
+    vectors: PathLike | Sequence[Sequence[float]] | np.ndarray | None = None,
+    parallel: bool = False,
 ) -> Scan:
     """Open a scan. Each argument overrides what the file says, and has a flag of the same name on the command line.
 
@@ -100,6 +87,11 @@ def read_scan(
         fan: For a fan beam, the distances from the source to the axis and to the detector, in the same unit.
         cone: The same for a cone beam.
         middle_row: The row in which the plane of a cone's source meets the detector. By default the middle one.
+        pitch: For a helix, how far the source rises in one turn of rising angles, in the unit of the distances.
+        curved: Whether a cone's rows are arcs about the source.
+        lean: For laminography, the angle in radians from which a cone's source looks up at the object.
+        vectors: The path as (views, 12), or a file of that, in place of the angles and the distances.
+        parallel: Whether the vectors begin with the direction of parallel rays, and not with a source.
     """
     choices = {"layout": (layout, LAYOUTS), "values": (values, VALUES), "unit": (angle_unit, ANGLE_UNITS)}
     for name, (value, allowed) in choices.items():
@@ -107,11 +99,23 @@ def read_scan(
             one_of(name, value, allowed)
     if fan and cone:
         raise InputError("A beam is a fan or a cone. Leave out --fan or --cone.")
+    flags = PathFlags(middle_row, pitch, curved, lean, vectors, parallel)
+    table = flags.table(
+        {
+            "--fan": fan,
+            "--cone": cone,
+            "--angles": angles,
+            "--angle-range": angle_range,
+            "--detector-spacing": detector_spacing,
+        }
+    )
     request = Request(dataset, beam="fan" if fan else "cone" if cone else None)
     contents = read_contents(Path(path), request)
 
     # The flags come before the file.
-    if isinstance(angles, str | os.PathLike):
+    if table is not None:
+        contents.angles = Angles(angles_of(table, parallel), "radians", "the vectors")
+    elif isinstance(angles, str | os.PathLike):
         contents.angles = Angles(*read_angles(angles), str(angles), is_log=True)
     elif angles is not None:
         contents.angles = Angles(np.asarray(angles), "radians", "the argument `angles`")
@@ -146,7 +150,7 @@ def read_scan(
     )
     read = f"Read {path} ({contents.kind}): {slices} x {views} x {cells} slices, views and cells of {data.dtype.name}."
     scan.notes += filter(None, [read, *contents.notes, layout_note])
-    _settle_beam(scan, contents, request, middle_row)
+    settle_beam(scan, contents, request, flags)
 
     raw = _raw_sample(scan)
     if unwrap(scan, raw):
@@ -156,8 +160,11 @@ def read_scan(
     if angle_range is not None:
         count = scan.shape[1] if scan.numbers is None else scan.numbers[-1] + 1
         contents.angles, angle_unit = Angles(np.linspace(*angle_range, count), "radians", "--angle-range"), None
-    if contents.angles:
+    if table is not None:
+        take_vectors(scan, table, parallel)
+    elif contents.angles:
         scan.angles = in_radians(contents.angles, angle_unit, scan.shape, scan.numbers)
+        scan.angles = counted_on(scan.angles) if scan.cone and scan.cone.pitch else scan.angles
         scan.angle_source = contents.angles.source
     if scan.numbers is not None:
         warn_about_gaps(scan.numbers)

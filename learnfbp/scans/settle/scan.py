@@ -65,6 +65,11 @@ class Scan:
         return self.data.shape
 
     @property
+    def is_circular(self) -> bool:
+        """Whether some rows are the sinograms of single slices, on which the views' consistency can be judged."""
+        return self.cone is None or self.cone.is_circular
+
+    @property
     def middle_row(self) -> float:
         """The row in the plane of a cone's source."""
         return self.cone.middle_row if self.cone and self.cone.middle_row is not None else (self.shape[0] - 1) / 2

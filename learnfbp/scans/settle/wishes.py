@@ -7,13 +7,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from learnfbp.checks import InputError, require_memory, whole_number
 from learnfbp.filters import Filter, FilterLike, as_filter, filter_path, is_filter_name
-from learnfbp.geometry import MAX_IMAGE_SIZE, ConeGeometry, FanGeometry, Geometry, ParallelGeometry, length
+from learnfbp.geometry import MAX_IMAGE_SIZE, Geometry, length
 from learnfbp.models import LEARN, MAX_ROUNDS, kind_of
 from learnfbp.scans.readers import Cone
+from learnfbp.scans.settle.beam import take_vectors
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.storage import FilterFile
@@ -103,17 +104,20 @@ def read_filter_file(filter: FilterLike) -> tuple[Path | None, FilterFile | None
     return path, FilterFile.read(path)
 
 
+def _cone_of(stored: Any) -> Cone:
+    row_spacing = stored.row_spacing / stored.detector_spacing
+    return Cone(stored.middle_row, row_spacing, pitch=stored.pitch, curved=stored.curved)
+
+
 def with_stored_fan(scan: Scan, file: FilterFile | None) -> Scan:
-    """Give a scan the fan or the cone of a filter file for scans of its shape, unless it has one of its own."""
-    stored = file.geometry if file else None
-    if scan.fan or not isinstance(stored, FanGeometry | ConeGeometry) or not _has_shape_of(stored, scan):
+    """Give a scan the fan, the cone or the path of a filter file for scans of its shape, unless it has its own."""
+    stored: Any = file.geometry if file else None
+    if scan.fan or scan.cone or not (stored and stored.has_source and _has_shape_of(stored, scan)):
         return scan
-    cone = (
-        Cone(stored.middle_row, stored.row_spacing / stored.detector_spacing)
-        if isinstance(stored, ConeGeometry)
-        else None
-    )
-    fan = stored.source_axis, stored.source_detector
+    if stored.kind == "vectors":
+        take_vectors(scan := replace(scan), stored.vectors(), stored.parallel)
+        return scan
+    fan, cone = (stored.source_axis, stored.source_detector), _cone_of(stored) if stored.couples_slices else None
     return replace(scan, fan=fan, cone=cone, detector_spacing=stored.detector_spacing, unit=None)
 
 
@@ -137,8 +141,11 @@ def merge_wishes(
     if scan.fan and scan.detector_spacing is None:
         raise InputError("A fan or a cone needs --detector-spacing, in the unit of its distances.")
     strength, iteration = learning_strength(filter), named_iteration(filter)
-    beam = ConeGeometry if scan.cone else FanGeometry if scan.fan else ParallelGeometry
-    like = file.geometry if file and isinstance(file.geometry, beam) and _has_shape_of(file.geometry, scan) else None
+    has_beam = file and (file.geometry.couples_slices, file.geometry.has_source) == (
+        bool(scan.cone),
+        bool(scan.cone or scan.fan),
+    )
+    like = file.geometry if file and has_beam and _has_shape_of(file.geometry, scan) else None
 
     spacing, unit, note = scan.detector_spacing, scan.unit, ""
     # A pixel size in the scan's file has a unit of its own, and a flag or a stored filter may mean another.

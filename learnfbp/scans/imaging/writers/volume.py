@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import learnfbp
-from learnfbp.geometry import ConeGeometry, Geometry
+from learnfbp.geometry import Geometry
 
 
 class Volume(NamedTuple):
@@ -31,7 +31,7 @@ class Volume(NamedTuple):
     @property
     def slice_spacing(self) -> float:
         """The distance between slices. A cone's voxels are cubes. Otherwise it is that of the rays at the axis."""
-        return self.geometry.pixel_size if isinstance(self.geometry, ConeGeometry) else self.geometry.axis_spacing
+        return self.geometry.slice_spacing
 
     def record(self) -> dict[str, Any]:
         """Return how the images were made, ready for JSON."""

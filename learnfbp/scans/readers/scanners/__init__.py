@@ -19,6 +19,7 @@ class Maker(NamedTuple):
 
 MAKERS = {
     ".xtekct": Maker(lambda _: True, nikon.read),
+    ".xtekhelixct": Maker(lambda _: True, nikon.read),
     ".log": Maker(bruker.recognises, bruker.read),
     ".pca": Maker(lambda _: True, waygate.read),
 }

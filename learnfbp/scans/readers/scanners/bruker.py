@@ -52,4 +52,8 @@ def read(settings: Settings) -> Contents:
     )
     contents.fan, contents.detector_spacing = (to_axis, to_detector), pixel / 1000 * to_detector / to_axis
     contents.cone = Cone(settings.number("Optical Axis (line)", _SECTION))
+    if any(word in (path := settings.text("Scanning Trajectory")).lower() for word in ("spiral", "heli")):
+        contents.unmodelled = (
+            f"{settings.path} has Scanning Trajectory={path}, and how it gives the pitch is not known."
+        )
     return contents

@@ -1,30 +1,34 @@
-"""Nikon and X-Tek: an `.xtekct` file. Lengths are in mm."""
+"""Nikon and X-Tek: an `.xtekct` file, or for a helix an `.xtekhelixct` file. Lengths are in mm."""
+
+import math
 
 from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Cone, Contents
 from learnfbp.scans.readers.scanners.views import Plan, open_views
 from learnfbp.scans.readers.settings import Settings
 
-_SECTION = "XTekCT"
+_CIRCLE, _HELIX = "XTekCT", "XTekHelixCT"
 
 
 def read(settings: Settings) -> Contents:
     """The angles are those of the start and the step. The logs of angles beside the file are known to be unreliable."""
+    section = _HELIX if settings.has_section(_HELIX) else _CIRCLE
+    is_helix = section == _HELIX or settings.path.suffix.lower() == ".xtekhelixct"
 
     def number(key: str) -> float:
-        return settings.number(key, _SECTION) or 0.0
+        return settings.number(key, section) or 0.0
 
     to_axis, to_detector, spacing = (
-        settings.needed(key, _SECTION) for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX")
+        settings.needed(key, section) for key in ("SrcToObject", "SrcToDetector", "DetectorPixelSizeX")
     )
-    count = int(settings.needed("Projections", _SECTION, is_count=True))
+    count = int(settings.needed("Projections", section, is_count=True))
     if not (step := number("AngularStep")):
         raise InputError(f"{settings.path} has no AngularStep. Add it, in degrees.")
-    names = (settings.text("Name", _SECTION) or settings.path.stem, settings.path.stem)
-    prefixes = tuple(name + between for name in names for between in (settings.text("InputSeparator", _SECTION), "_"))
+    names = (settings.text("Name", section) or settings.path.stem, settings.path.stem)
+    prefixes = tuple(name + between for name in names for between in (settings.text("InputSeparator", section), "_"))
     # The subfolder may be a whole path on the scanner's own computer.
     subfolder = (
-        settings.path.parent / settings.text("InputFolderName", _SECTION).replace("\\", "/").rstrip("/").split("/")[-1]
+        settings.path.parent / settings.text("InputFolderName", section).replace("\\", "/").rstrip("/").split("/")[-1]
     )
     folder = subfolder if subfolder.is_dir() else settings.path.parent
     shape = number("DetectorPixelsY"), number("DetectorPixelsX")
@@ -38,4 +42,8 @@ def read(settings: Settings) -> Contents:
     axis = (cells - 1) / 2 + (number("ObjectOffsetX") * to_detector / to_axis or centre) / spacing
     contents.fan, contents.detector_spacing = (to_axis, to_detector), spacing
     contents.cone = Cone((rows - 1) / 2 + number("DetectorOffsetY") / row_spacing, row_spacing / spacing, axis)
+    # The object sinks while the scanner's angles rise, which are the negatives of ours. The data checks both signs.
+    contents.cone = contents.cone._replace(pitch=-number("Pitch") * is_helix, lean=math.radians(number("ObjectTilt")))
+    if is_helix and not number("Pitch"):
+        contents.unmodelled = f"{settings.path} is of a helical scan, and has no Pitch."
     return contents

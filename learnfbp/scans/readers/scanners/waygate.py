@@ -6,6 +6,7 @@ from learnfbp.scans.readers.scanners.views import Plan, open_views
 from learnfbp.scans.readers.settings import Settings
 
 _GEOMETRY = "Geometry"
+_SLIGHT_TILT = 1.0  # In degrees, presumably. Up to that, it is a misalignment and no other kind of scan.
 
 
 def read(settings: Settings) -> Contents:
@@ -33,4 +34,8 @@ def read(settings: Settings) -> Contents:
     contents.cone = Cone(
         settings.number("cy", _GEOMETRY), (settings.number("VoxelSizeY", _GEOMETRY) or voxel) / voxel, axis
     )
+    if settings.has_section("Helixscan") and settings.number("Active", "Helixscan") != 0:
+        contents.unmodelled = f"{settings.path} has [Helixscan], and what its numbers mean is not known."
+    elif abs(tilt := settings.number("Tilt", _GEOMETRY) or 0) > _SLIGHT_TILT:
+        contents.unmodelled = f"{settings.path} has Tilt={tilt:g}, whose unit and sign are not known."
     return contents

@@ -1,0 +1,74 @@
+"""The file of `--vectors`, however it was saved."""
+
+import numpy as np
+import openpyxl
+import pytest
+
+import learnfbp as lf
+from learnfbp.scans.readers import read_vectors
+
+TABLE = lf.ConeGeometry(8, 5, 9, 4, 1200.0, 2000.0, 1.0).leaned(0.3).vectors().round(4) + 0.0
+NAMES = [f"{part}_{axis}" for part in ("source", "centre", "u", "v") for axis in "xyz"]
+
+
+def text(delimiter, rows=TABLE, cell=str, end="\n"):
+    return "".join(delimiter.join(cell(one) for one in row) + end for row in rows)
+
+
+INDEXED = [[number, *row] for number, row in enumerate(TABLE)]
+TEXTS = {
+    "savetxt": "# a comment\n" + text(" ", cell="{:.18e}".format),
+    "aligned": text(" ", cell="{:12.4f}".format),
+    "csv": text(",", [NAMES, *TABLE], end="\r\n"),
+    "spaced": text(", "),
+    "german": "sep=;\n" + text(";", cell=lambda one: str(one).replace(".", ",")),
+    "quoted commas": text(",", cell=lambda one: f'"{one}"'.replace(".", ",")),
+    "spaces and commas": text(" ", cell=lambda one: str(one).replace(".", ",")),
+    "tabs": text("\t", end="\t\n") + "\t\t\n",
+    "pandas": text(",", [["", *range(12)], *INDEXED]),
+    "numbered columns": text(",", [range(12), *TABLE]),
+    "indexed": "The path\n" + text(",", [["view", *NAMES], *INDEXED]),
+    "labelled": text(",", [[f"frame{number}.tif", *row] for number, row in enumerate(TABLE)]),
+    "columns": text(",", [[name, *row] for name, row in zip(NAMES, TABLE.T, strict=True)]),
+    "printed": np.array2string(TABLE, suppress_small=True),
+    "repr": np.array_repr(TABLE, suppress_small=True),
+    "list": str(TABLE.tolist()),
+}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize("name", TEXTS)
+def test_text(tmp_path, name, encoding):
+    (tmp_path / "path.csv").write_bytes(TEXTS[name].encode(encoding))
+    np.testing.assert_array_equal(read_vectors(tmp_path / "path.csv"), TABLE)
+
+
+def test_arrays_and_workbooks(tmp_path):
+    np.save(tmp_path / "a.npy", TABLE.reshape(-1, 4, 3).astype(">f8"))
+    np.save(tmp_path / "b.npy", TABLE.T)
+    np.savez(tmp_path / "c.npz", vectors=TABLE, angles=np.ones(5))
+    book = openpyxl.Workbook()
+    for row in ([], [None, *NAMES], *([None, *row] for row in TABLE)):
+        book.active.append(row)
+    book.save(tmp_path / "d.xlsx")
+    for path in tmp_path.iterdir():
+        np.testing.assert_array_equal(read_vectors(path), TABLE)
+
+
+@pytest.mark.parametrize(
+    ("contents", "words"),
+    [
+        ("", "12 numbers"),
+        (text(",", TABLE[:, :11]), "5 x 11"),
+        (text(",") + "1,2,3\n", "Line 6"),
+        (text(",").replace("0.0", "#N/A", 1), "not a number"),
+        (text(",", cell='"{:,}"'.format), "thousands"),
+        (text(";", [[*row[:11], "1,200"] for row in TABLE]), "thousands"),
+        (text(",", [[7.5, *row] for row in TABLE]), "5 x 13"),
+    ],
+    ids=["empty", "narrow", "cut short", "missing", "thousands", "mixed marks", "one more column"],
+)
+def test_doubtful_files_are_refused(tmp_path, contents, words):
+    (tmp_path / "path.csv").write_text(contents)
+    with pytest.raises(lf.InputError, match=words):
+        read_vectors(tmp_path / "path.csv")
