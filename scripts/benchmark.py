@@ -3,6 +3,7 @@
 python scripts/benchmark.py [--only SECTION ...] [--rounds N] [--against COMMIT ...]
 
 RTK joins in for cones if it is installed: pip install '.[rtk]'.
+So does mbirtorch for the helix: pip install mbirtorch.
 torchtomo joins in if it is installed. Its licence is non-commercial, so no extra installs it.
 To switch AVX-512 off, set NUMBA_CPU_NAME=haswell and NUMBA_CPU_FEATURES= (empty). The name alone keeps the features.
 """
@@ -12,7 +13,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from benchmarks import commits, cone, large, launches, loop, small
+from benchmarks import commits, cone, large, launches, loop, paths, small
 from benchmarks.timing import Rows
 
 from learnfbp.cli import printed, run_script
@@ -26,6 +27,8 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
     "cone": cone.operators,
     "cone-alone": partial(cone.operators, with_rtk=False),
     "cone-scan": cone.whole_scan,
+    "vectors": paths.vectors,
+    "helix": paths.helix,
     "launches": launches.portable,
     "fourier": large.one_slice,
     "volume": large.volume,

@@ -34,7 +34,7 @@ def cube(size: int, views: int) -> lf.ConeGeometry:
     return lf.ConeGeometry(size, views, size, size, _SOURCE * size, 2 * _SOURCE * size, 1.0, 2.0)
 
 
-def blobs(cone: lf.ConeGeometry) -> Tensor:
+def blobs(cone: Any) -> Tensor:
     """Return a smooth volume."""
     x, y = (torch.from_numpy(one / cone.width).float() for one in cone.pixel_positions())
     z = torch.from_numpy(cone.slice_positions() / cone.width).float()[:, None, None]
@@ -45,15 +45,18 @@ def blobs(cone: lf.ConeGeometry) -> Tensor:
 class Rtk:
     """RTK's Joseph projector and its FDK, on tensors in our layout."""
 
-    def __init__(self, cone: lf.ConeGeometry) -> None:
+    def __init__(self, cone: Any) -> None:
         import itk
         from itk import RTK
 
         itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
         self._itk, self._rtk, self._cone, self._image = itk, RTK, cone, itk.Image[itk.F, 3]
         self._orbit = RTK.ThreeDCircularProjectionGeometry.New()
-        for angle in np.degrees(cone.angles):
-            self._orbit.AddProjection(cone.source_axis, cone.source_detector, float(angle))
+        self._add_views()
+
+    def _add_views(self) -> None:
+        for angle in np.degrees(self._cone.angles):
+            self._orbit.AddProjection(self._cone.source_axis, self._cone.source_detector, float(angle))
 
     def _wrapped(self, values: Tensor, spacing: list[float], origin: list[float]) -> Any:
         image = self._itk.image_from_array(np.ascontiguousarray(values.numpy()[::-1].swapaxes(0, 1)))
