@@ -218,3 +218,9 @@ def test_the_benchmark_against_a_commit_that_is_not_there(script):
 
     with pytest.raises(InputError, match="no commit"):
         next(in_turns(["no-such-commit"], 1))
+
+
+def test_the_code_on_other_paths():
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "paths.md").read_text(), re.DOTALL)
+    exec(code, names := {})
+    assert names["vectors"].grad.abs().max() > 0

@@ -104,12 +104,12 @@ class Comparison:
 def baselines(fitter: Fitter, brief: bool = False) -> list[str]:
     """Return the usual methods to compare with, less those that need a split which the data lacks.
 
-    `brief` leaves out the slow ones.
+    `brief` leaves out the slow ones. So does a path that is no circle, on which they would take hours.
     """
     kind, names = fitter.model.kind, ["ram-lak", "tuned-window", "auto", "analytic-fov"]
     if not fitter.data.source.has_truth:
         return ["ram-lak", "auto"]
-    if not brief:
+    if not brief and fitter.data.geometry.is_circular:
         names += _SLOWER_BASELINES.get(kind, ["exact"])
     for split, dependent in (("train", CLOSED_FORMS), ("validation", ("tuned-window", "tv"))):
         try:

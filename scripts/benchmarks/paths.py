@@ -58,7 +58,7 @@ def vectors(rounds: int) -> Rows:
     rtk = RtkOnVectors(path) if importlib.util.find_spec("itk") else None
     if rtk:  # Its first calls load its libraries.
         RtkOnVectors(small := tilted_and_wobbling(16, 8)).project(blobs(small))
-    works: dict[str, tuple[Callable[[], Any], Callable[[], Tensor] | None]] = {
+    works: dict[str, tuple[Callable[[], Any], Any]] = {
         "projection": (partial(radon, volume), rtk and partial(rtk.project, volume)),
         "back-projection": (partial(back, data), rtk and partial(rtk.back_project, data, "BackProjectionImageFilter")),
         "the same, beside its transpose": (

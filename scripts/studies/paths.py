@@ -79,7 +79,8 @@ def learned(geometry: lf.VectorGeometry, steps: int) -> lf.FBP:
         for balls in map(board, range(_FIRST_BOARD, _FIRST_BOARD + _BOARDS))
     ]
     model = lf.FBP(geometry, learnable=True)
-    optimizer = torch.optim.Adam([{"params": model.window}, {"params": model.view_weights, "lr": _RATE / 30}], _RATE)
+    groups: list[dict[str, Any]] = [{"params": model.window}, {"params": model.view_weights, "lr": _RATE / 30}]
+    optimizer = torch.optim.Adam(groups, _RATE)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
     for step in track(range(steps), "Learning a filter"):
         data, truth = pairs[step % _BOARDS]
@@ -94,7 +95,8 @@ def _rows(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
     scans: dict[str, tuple[Any, Any]] = {f"helix, pitch {pitch:g}": (tower, helix(pitch)) for pitch in (12, 24, 31.2)}
     scans |= {"the helix of 24 as vectors": (tower, helix().leaned(0)), "laminography": (board, laminography())}
     for name, (make, geometry) in scans.items():
-        models = {"ram-lak": lf.FBP(geometry), "auto": lf.FBP(geometry, "auto", across_slices=True)}
+        models: dict[str, torch.nn.Module] = {"ram-lak": lf.FBP(geometry)}
+        models["auto"] = lf.FBP(geometry, "auto", across_slices=True)
         if make is board and arguments.steps:
             models["learned"] = learned(geometry, arguments.steps)
         if make is board and arguments.iterate:

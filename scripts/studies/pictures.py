@@ -22,7 +22,7 @@ from learnfbp.data import GaussianNoise, shepp_logan
 from learnfbp.evaluation import line_style
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.training import learn_bank
-from studies import faults
+from studies import drawings, faults
 
 FIRST_STEPS = Path(__file__).resolve().parents[2] / "docs" / "start.md"
 
@@ -77,6 +77,8 @@ PICTURES: dict[str, Callable[[], Figure]] = {
     "start-scan": corrected_scan,
     "start-learned": learned_filter,
     "learn": from_one_scan,
+    "beams": drawings.slices,
+    "paths": drawings.paths,
 }
 PICTURES |= {f"wrong-{name}": partial(faults.picture, name) for name in faults.FAULTS}
 

@@ -156,3 +156,11 @@ def test_the_files_of_format_version_5_still_open_and_are_written_alike(name, tm
     assert json.loads(str(np.load(tmp_path / "again.npz")["metadata"]))["format_version"] == 5
     image = lf.load(tmp_path / "again.npz")(torch.from_numpy(expected["sinogram"])).detach()
     np.testing.assert_allclose(image, expected[name], atol=1e-3 if name == "module" else 0.02)
+
+
+@pytest.mark.parametrize("name", ["helix", "vectors"])
+def test_the_stored_filters_of_other_paths_still_open(name):
+    expected, model = np.load(STORED / "v5-paths.npz"), lf.load(STORED / f"v5-{name}.npz")
+    image = model(torch.from_numpy(expected[f"{name}_data"])).detach()
+    assert model.geometry.kind == name
+    np.testing.assert_allclose(image, expected[name], atol=1e-4 * np.abs(expected[name]).max())

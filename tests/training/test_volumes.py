@@ -1,6 +1,8 @@
 """Every way to fit, on volumes and on cones."""
 
+import json
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -67,3 +69,13 @@ def test_a_network_trains_on_a_cone(network):
     fitter.fit("adam")
     curve = fitter.histories["adam"].validation
     assert curve[-1][1] < 0.9 * curve[0][1]
+
+
+@pytest.mark.parametrize("path", ["helix", "laminography"])
+def test_hydra_trains_the_window_and_the_views_weights_on_other_paths(cli, path):
+    small = ["geometry.image_size=16", "geometry.slices=8", "geometry.rows=12", "geometry.angles=60", "batch_size=2"]
+    sizes = ["data.train_size=8", "data.validation_size=2", "data.test_size=4", "fit.steps=40"]
+    cli("train", f"geometry={path}", "data=shapes", *small, *sizes, "compare=[ram-lak]", "output_dir=run")
+    scores, model = json.loads(Path("run/metrics.json").read_text())["methods"], lf.load("run/filter.npz")
+    assert scores["adam"]["mse"] < 0.9 * scores["ram-lak"]["mse"]
+    assert model.across_slices and model.view_weights.std() > 0
