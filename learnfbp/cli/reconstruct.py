@@ -4,7 +4,7 @@ import argparse
 import math
 import re
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,18 @@ from learnfbp.checks import InputError
 from learnfbp.claims import EVERYTHING, claimed
 from learnfbp.cli.main import Parser, plain_warnings, say
 from learnfbp.files import check_distinct, check_not_open, check_output
+
+_ROW_SPACING = "--second-spacing"
+
+
+def _with_row_spacing_named(words: Sequence[str]) -> list[str]:
+    """Give the second number after --detector-spacing a flag. Argparse would take a scan that follows for a number."""
+    named = list(words)
+    for index in reversed(range(2, len(words))):
+        if words[index - 2] == "--detector-spacing" and not Path(words[index]).exists():
+            with suppress(ValueError):
+                named[index : index + 1] = [_ROW_SPACING, str(float(words[index]))]
+    return named
 
 
 def _axis(text: str) -> float | None:
@@ -68,10 +80,13 @@ def _parser() -> Parser:
     either("--angles", type=Path, metavar="FILE", help="one angle for each view (default: found from the data)")
     either("--angle-range", type=float, nargs=2, metavar=("FIRST", "LAST"), help="in degrees, both included")
     add("--angle-unit", choices=("degrees", "radians"), help="of the angles in a file")
-    add("--detector-spacing", type=float, metavar="X", help="the distance between cells")
+    add("--detector-spacing", type=float, metavar="X", help="between cells; a second number is that between rows")
+    add(_ROW_SPACING, type=float, help=argparse.SUPPRESS)
     add("--fan", type=float, nargs=2, metavar=("SOURCE_AXIS", "SOURCE_DETECTOR"), help="a fan beam's distances")
     add("--cone", type=float, nargs=2, metavar=("SOURCE_AXIS", "SOURCE_DETECTOR"), help="a cone beam's distances")
     add("--middle-row", type=float, metavar="ROW", help="where a cone's source plane meets the detector")
+    add("--roll", type=float, metavar="DEGREES", help="of a cone's panel in its plane (default: found from the data)")
+    add("--yaw", type=float, metavar="DEGREES", help="of that panel about the upright (default: found from the data)")
     add("--pitch", type=float, metavar="X", help="how far the source of a helix rises in one turn")
     add("--curved", action="store_true", help="a cone's rows are arcs about the source, as in clinical scanners")
     add("--lean", type=float, metavar="DEGREES", help="for laminography: the source looks up at the sample by so much")
@@ -111,7 +126,9 @@ def _network(text: str | None) -> Any:
 
 def run(name: str, words: Sequence[str]) -> None:
     """Reconstruct, and print what was read, guessed and chosen."""
-    given = _parser().parse_args(words)
+    given = _parser().parse_args(_with_row_spacing_named(words))
+    if given.second_spacing is not None:
+        given.detector_spacing = (given.detector_spacing, given.second_spacing)
     preview, report = _beside_output(given, "preview", (".png",)), _beside_output(given, "report", (".html", ".htm"))
     outputs = [path for path in (Path(given.output), preview, report, given.save_filter) if path]
     for index, path in enumerate(outputs):
@@ -136,6 +153,8 @@ def run(name: str, words: Sequence[str]) -> None:
             fan=given.fan and tuple(given.fan),
             cone=given.cone and tuple(given.cone),
             lean=given.lean and math.radians(given.lean),
+            roll=given.roll and math.radians(given.roll),
+            yaw=given.yaw and math.radians(given.yaw),
             **{name: getattr(given, name) for name in names},
         )
         options = ["axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening", "slice_by_slice"]

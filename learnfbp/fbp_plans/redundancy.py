@@ -55,7 +55,10 @@ def _arcs(geometry: FanGeometry) -> _Arcs:
     """Find the gaps: the widest step if it stands out, and any other that the views beside it could not bridge."""
     sources = geometry.sources()
     steps = np.diff(sources.angles, append=sources.angles[0] + 2 * np.pi)
-    usual = float(np.quantile(np.sort(steps)[: max(len(steps) - 1, 1)], 0.75))
+    others = np.sort(steps)[: max(len(steps) - 1, 1)]
+    # Where views come in bursts, most steps are short, but most of the circle is covered by the long ones.
+    bridged = others[others <= max(_WIDEST_BRIDGED, others[0])]
+    usual = float(max(np.quantile(others, 0.75), bridged[np.searchsorted(np.cumsum(bridged), bridged.sum() / 2)]))
     is_gap = (steps > _GAP * usual) & ((steps == steps.max()) | (steps > _WIDEST_BRIDGED))
     lasts = np.flatnonzero(is_gap)
     starts = sources.angles[(lasts + 1) % len(steps)] - usual / 2

@@ -11,6 +11,7 @@ from learnfbp.geometry.base import check_geometry as check_geometry
 from learnfbp.geometry.base import length as length
 from learnfbp.geometry.base import refuse_cone as refuse_cone
 from learnfbp.geometry.cone import MAX_LEAN as MAX_LEAN
+from learnfbp.geometry.cone import MAX_ROLL as MAX_ROLL
 from learnfbp.geometry.cone import ConeGeometry
 from learnfbp.geometry.fan import MAX_HALF_FAN as MAX_HALF_FAN
 from learnfbp.geometry.fan import FanGeometry

@@ -18,23 +18,22 @@ from learnfbp.devices import CPU, as_device
 from learnfbp.estimation import ScanPower, slice_variances, warn_about_views
 from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike, Mixed
-from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, Doubts, Maker
-from learnfbp.scans.corrections import Needs, skipped
-from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
+from learnfbp.scans.corrections import skipped
+from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain, reader
 from learnfbp.scans.corrections.diagnosis import diagnosis
+from learnfbp.scans.corrections.settling import Settled, settle
+from learnfbp.scans.imaging.axis_series import at_several_axes
 from learnfbp.scans.imaging.cuts import Cuts
-from learnfbp.scans.imaging.geometry import choose_image, choose_views, measured_rays
+from learnfbp.scans.imaging.geometry import about_bursts, choose_image, choose_views, measured_rays
 from learnfbp.scans.imaging.model import Options, Sample, choose_model, measure_richest
 from learnfbp.scans.imaging.phase import PhaseOptions, Retrieval, choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.rows import Read, widths_in_words
 from learnfbp.scans.imaging.slices import Slices
 from learnfbp.scans.imaging.writers import Volume, image_output, write_images
-from learnfbp.scans.resampling import spread_over
+from learnfbp.scans.resampling import filled, spread_over
 from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.paths import settle_path
-from learnfbp.scans.settle.rays import Rays, settle_angles, settle_rays
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import merge_wishes, read_filter_file, with_stored_fan
 
@@ -121,11 +120,15 @@ class Reconstruction:
         # Deciding is many small products of matrices, which several threads only slow down.
         with threadpoolctl.threadpool_limits(1, "blas"):
             self._corrections = chain = Chain(scan, skip, hardening)
-            self._rays = rays = self._settle_and_correct(axis, wishes.like)
+            settled = self._noted(settle(chain, axis, wishes.like))
+        self._rays, self._calibration = rays, _ = settled
+        self._read = reader(scan, chain.operations, "dead" in chain.skipped)
+        if scan.fan and wishes.spacing and chain.scan.detector_spacing != scan.detector_spacing:
+            wishes = wishes._replace(pixel_size=wishes.pixel_size or wishes.spacing * scan.fan[0] / scan.fan[1])
         self._taken = self._noted(choose_views(chain.sample.views, views, scan.shape[1]))
         self.views = chain.sample.views[self._taken]
 
-        measured = measured_rays(scan, self.views, rays._replace(angles=rays.angles[self._taken]), wishes)
+        measured = measured_rays(chain.scan, self.views, rays._replace(angles=rays.angles[self._taken]), wishes)
         judged, numbers = torch.from_numpy(chain.sample.values), chain.sample.slices.tolist()
         sample = judged[:, self._taken]
         if scan.cone:  # Its trial rows lie close together, and the filter must suit all.
@@ -142,7 +145,9 @@ class Reconstruction:
         self._sample = self._rebinning(sample) if self._rebinning else sample
         self.geometry = self._noted(choose_image(self._rebinning.geometry if self._rebinning else measured, wishes))
         trial = Sample(self._sample, numbers, measure_richest(self._sample, self.geometry), self.sinograms)
-        self._warn(rays, judged.numpy(), trial.measured.power if trial.measured else None)
+        self._warn(settled, judged.numpy(), trial.measured.power if trial.measured else None)
+        if bursts := about_bursts(self.geometry).warning:
+            warn(bursts, LearnFBPWarning, stacklevel=2)
         self.model = self._noted(choose_model(scan, self.geometry, wishes, options, trial))
         if str(device) != "cpu":
             self.notes.append(
@@ -165,31 +170,16 @@ class Reconstruction:
             self._opened, self._cuts = self._slices_of(self.model), None
         return self._opened
 
-    def _settle_and_correct(self, axis: float | None, like: Geometry | None) -> Rays:
-        """Settle the rays, and decide on the corrections that need them. Each helps the other."""
-        scan, chain = self.scan, self._corrections
-        angles = self._noted(settle_angles(scan, chain.sample, like))
-        if scan.is_circular:
-            found = settle_rays(scan, chain.sample, angles, axis, like)
-        else:
-            found = settle_path(scan, chain.sample, chain.read, angles, axis, like)
-        chain.extend(Needs.ROUGH_AXIS, found.value)
-        # Only the search on a wide sample allows for stripes, so it need not be made again if it went well.
-        if scan.is_circular and (chain.shifts or found.warning or not found.value.is_wide):
-            found = settle_rays(scan, chain.sample, angles, axis, like, has_moved=bool(chain.shifts))
-        chain.extend(Needs.FINAL_AXIS, self._noted(found))
-        self.notes += chain.notes
-        self._warnings += chain.warnings
-        return found.value
-
-    def _warn(self, rays: Rays, sample: np.ndarray, power: ScanPower | None) -> None:
+    def _warn(self, settled: Settled, sample: np.ndarray, power: ScanPower | None) -> None:
         """A fault with a name explains the mismatch. Only without one is its likeliest cause sought."""
-        if self.scan.is_circular:
-            self._warnings = self._warnings or diagnosis(sample, rays.setup).splitlines()
+        if self.scan.is_circular and not self._warnings:
+            self._warnings = diagnosis(
+                sample, settled.rays.setup, settled.calibration, bool(self._corrections.shifts)
+            ).splitlines()
         for warning in self._warnings:
             warn(warning, LearnFBPWarning, stacklevel=3)
         # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
-        warn_about_views(self.geometry, power if rays.is_wide and not self._warnings else None)
+        warn_about_views(self.geometry, power if settled.rays.is_wide and not self._warnings else None)
 
     def _noted(self, decision: Decision[Value]) -> Value:
         self.notes += decision.note.splitlines()
@@ -215,7 +205,7 @@ class Reconstruction:
         numbers = range(self.scan.shape[0])[start:stop]
         if not numbers:
             return torch.empty(0, len(self.views), self.scan.shape[2])
-        values = self._corrections.read(numbers.start, numbers.stop).values
+        values = self._read(numbers.start, numbers.stop).values
         return torch.from_numpy(np.ascontiguousarray(values[:, self._taken]))
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
@@ -306,6 +296,12 @@ class Reconstruction:
         deque(cuts.taken_from(self._slices.each(cuts.numbers)), maxlen=0)
         return cuts
 
+    def _at_several_axes(self, row: int) -> dict[float, np.ndarray]:
+        if self._rebinning or not self.geometry.is_circular:
+            return {}
+        row = int(np.median(self._corrections.sample.slices)) if self.scan.cone else row
+        return at_several_axes(self.sinograms(row, row + 1)[0], self.geometry.plane, self._rays.is_wide)
+
     def write_report(self, path: PathLike, slices: slice = slice(None), warnings: Iterable[str] = ()) -> None:
         """Write one HTML page: the notes and any `warnings`, three slices, the corrections and the filter."""
         from learnfbp.scans.imaging.report import Report, write_report  # Matplotlib takes long to import.
@@ -322,7 +318,7 @@ class Reconstruction:
                 shown=shown,
                 row=row,
                 before=self.scan.sinograms(row, row + 1)[0].numpy()[self._corrections.sample.views],
-                after=self._corrections.read(row, row + 1).values[0],
+                after=self._read(row, row + 1).values[0],
                 setup=self._rays.setup if self.scan.is_circular else None,
                 shifts=self._corrections.shifts,
                 sinogram=self.sinograms(row, row + 1)[0],
@@ -332,5 +328,8 @@ class Reconstruction:
                 auto=self._under_auto(shown),
                 doubts=self._doubts(row),
                 cuts=self._vertical_cuts(self.chosen(slices), shown),
+                projection=filled(self.scan.data.read(slice(None), slice(1))[:, 0]) if self.scan.cone else None,
+                panel=self._calibration.numbers(self._rays.angles) if self._calibration else {},
+                at_axes=self._at_several_axes(row),
             )
             write_report(report, path)

@@ -74,6 +74,12 @@ def mirrored(values: np.ndarray, axis: float) -> tuple[np.ndarray, np.ndarray]:
     return shifted(values[..., ::-1], 2 * axis - (cells - 1)), (sources >= 0) & (sources <= cells - 1)
 
 
+def cubic_weights(distances: np.ndarray) -> np.ndarray:
+    """Return Keys' cubic, which is zero from a distance of 2."""
+    near = np.minimum(np.abs(distances), 2)
+    return np.where(near < 1, (1.5 * near - 2.5) * near**2 + 1, ((2.5 - 0.5 * near) * near - 4) * near + 2)
+
+
 def _sinc_taps(fractions: float | np.ndarray) -> np.ndarray:
     """Return the weights that move values by a fraction of a cell. A windowed sinc keeps edges and noise as sharp."""
     offsets = np.add.outer(fractions, np.arange(-_SINC_REACH, _SINC_REACH + 1))

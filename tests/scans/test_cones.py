@@ -1,5 +1,6 @@
 """Cone-beam scans, from frames to volumes."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -60,7 +61,7 @@ def test_the_direction_is_taken_from_the_data(written, balls, arc):
 @pytest.mark.parametrize("degrees", [-3, 1])
 def test_the_roll_is_taken_from_the_data(written, balls, degrees):
     plan = opened(written(CONE.replace(roll=np.radians(degrees))))
-    assert np.degrees(plan._rays.axis.slope) == pytest.approx(-degrees, abs=0.2)
+    assert float(re.search(r"a roll of (\S+) degrees", "".join(plan.notes))[1]) == pytest.approx(degrees, abs=0.2)
     assert plan.geometry.axis == pytest.approx(CONE.axis, abs=0.15) and error(plan.images(), balls) < 0.11
 
 

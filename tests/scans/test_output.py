@@ -67,7 +67,7 @@ def test_a_folder_of_slices(cli, scan, monkeypatch):
 def test_the_report(cli, scan):
     cli("reconstruct", scan, "-o", "a.tif", "--report", "--angle-range", 0, 100)
     page = Path("a.html").read_text()
-    assert page.count("<img") == 13 and "Beam: scaled" in page
+    assert page.count("<img") == 14 and "Beam: scaled" in page
     assert page.index('class="warning"><strong>Warning.</strong> The views miss a wedge') < page.index("<ul>")
     assert "&lt;b&gt;&amp;.h5" in page and "<b>" not in page
 

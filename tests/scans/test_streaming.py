@@ -1,6 +1,7 @@
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -12,7 +13,7 @@ from hypothesis import strategies as st
 
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.block import Block
-from learnfbp.scans.corrections.neighbours import WithNeighbours
+from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.imaging import streaming
 from learnfbp.scans.readers.slabs import Slabs
 
@@ -74,7 +75,11 @@ def test_neighbours_are_read_once_by_any_number_of_threads():
         time.sleep(0.002)
         return Block(np.arange(start, stop), np.arange(1), np.arange(start, stop, dtype=float).reshape(-1, 1, 1))
 
-    reader = WithNeighbours(read, lambda around, number: sum(around.get(number + n, 0) for n in (-2, 0, 2)), 2, 60)
+    class Summing(Blending):
+        def blend(self, around, number):
+            return sum(around.get(number + offset, 0) for offset in (-2, 0, 2))
+
+    reader = Summing(2).after(read, SimpleNamespace(shape=(60, 1, 1)))
     with ThreadPoolExecutor(3) as pool:
         blocks = list(pool.map(lambda start: reader(start, start + 3), range(0, 60, 3)))
     expected = np.convolve(np.arange(60), [1, 0, 1, 0, 1], "same")

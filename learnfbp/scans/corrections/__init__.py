@@ -5,7 +5,7 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from learnfbp.checks import one_of
-from learnfbp.scans.corrections import beam, dead, flats, hardening, rings, tilt, zingers
+from learnfbp.scans.corrections import beam, dead, dead_rows, flats, hardening, rings, stalls, tilt, zingers
 from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.settle.scan import Scan
@@ -17,6 +17,7 @@ class Needs(Enum):
     COUNTS = auto()
     LINE_INTEGRALS = auto()
     ROUGH_AXIS = auto()
+    UPRIGHT_PANEL = auto()
     FINAL_AXIS = auto()
 
 
@@ -49,17 +50,19 @@ def _about_a_fixed_axis(scan: Scan) -> bool:
 # In the order in which they are applied. Stripes stand still only until the views are shifted, so they come first.
 CORRECTIONS = (
     Correction("flats", flats.decide, Needs.COUNTS),
+    Correction("dead", dead_rows.decide, Needs.LINE_INTEGRALS),
     Correction("beam", beam.decide, Needs.LINE_INTEGRALS),
     Correction("dead", dead.decide, Needs.LINE_INTEGRALS, if_skipped=dead.fill_only),
     Correction("zingers", zingers.decide, Needs.LINE_INTEGRALS),
+    Correction("motion", stalls.decide, Needs.LINE_INTEGRALS, holds=_on_a_circle),
     Correction("rings", rings.decide, Needs.ROUGH_AXIS, holds=_about_a_fixed_axis),
     Correction("motion", recorded.decide, Needs.ROUGH_AXIS, holds=_on_a_circle),
-    Correction("motion", along_axis.decide, Needs.ROUGH_AXIS, holds=_on_a_circle),
-    Correction("motion", sideways.decide, Needs.ROUGH_AXIS, holds=_on_a_circle),
+    Correction("motion", along_axis.decide, Needs.UPRIGHT_PANEL, holds=_on_a_circle),
+    Correction("motion", sideways.decide, Needs.UPRIGHT_PANEL, holds=_on_a_circle),
     Correction("tilt", tilt.decide, Needs.FINAL_AXIS, holds=_on_a_circle),
     Correction("hardening", hardening.decide, Needs.FINAL_AXIS, if_skipped=hardening.given_only, holds=_on_a_circle),
 )
-NAMES = tuple(dict.fromkeys(row.name for row in CORRECTIONS))
+NAMES = ("flats", "beam", "dead", "zingers", "rings", "motion", "tilt", "opening", "hardening")
 
 
 def skipped(skip: str | Iterable[str]) -> set[str]:

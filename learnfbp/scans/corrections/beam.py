@@ -1,5 +1,6 @@
 """The beam: drop the views that had none, and scale the others so that air is air."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 
 from learnfbp.estimation import is_truncated
 from learnfbp.scans.block import Block
+from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import Support, support
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, robust_size
@@ -20,6 +22,7 @@ _BLANK = 0.03  # A view is blank if it has this share of the usual contrast: it 
 _NEGLIGIBLE = 1e-3  # An offset below this share of the contrast is left alone.
 _SAME_AIR = 0.25  # The air of two slices differs by less than this share of the contrast. More is a wide object.
 _MANY_SLICES = 1 / 3
+_BRIGHTER = 0.1  # A line integral this far below zero is more than the drift of a beam.
 
 
 class _Beam(NamedTuple):
@@ -129,6 +132,37 @@ def _range_of(values: np.ndarray) -> str:
     return least if least == most else f"{least} to {most}"
 
 
+def _about_the_exposure(sample: np.ndarray) -> str:
+    """Without air, the only sign of flats with another exposure is a sample that seems to brighten the beam."""
+    lowest = float(np.median(binned(sample, BINS, 2).min(axis=(0, 2))))
+    if lowest > -_BRIGHTER:
+        return ""
+    return (
+        f"The views are up to {np.exp(-lowest):.2g} times brighter than the flats, which likely had a shorter "
+        "exposure. No air shows by how much, so the values come out too low. Give better flats with --flats."
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class EvenBeam(Operation):
+    """Keeps some views, and subtracts what their air shows: `shared` by all slices, and `by_slice` too if asked."""
+
+    kept: np.ndarray
+    shared: np.ndarray
+    by_slice: bool
+    contrast: float
+
+    def apply(self, block: Block) -> Block:
+        values = block.values[:, self.kept] if len(self.kept) < len(block.views) else block.values
+        values -= self.shared.astype(np.float32)[:, None]
+        for sinogram in values if self.by_slice else ():
+            if len(cells := air_cells(whole := filled(sinogram))):
+                offsets = _own_offsets(whole, cells, self.contrast)
+                if abs(offsets.mean()) <= _SAME_AIR * self.contrast:
+                    sinogram -= offsets.astype(np.float32)[:, None]
+        return block._replace(views=block.views[self.kept], values=values)
+
+
 def decide(trial: Trial) -> Step:
     """Find the lost views, and the beam of each other view."""
     missing = ~np.isfinite(trial.sample.values)
@@ -142,22 +176,13 @@ def decide(trial: Trial) -> Step:
 
     contrast = max(shadow_of(sinogram).contrast for sinogram in sample)
     beam = _verified_beam(sample, contrast, bool(trial.scan.fan or trial.scan.cone))
+    warning = _about_the_exposure(sample) if beam is None and trial.scan.is_counts and trial.scan.flats else ""
     shared, by_slice = beam or _Beam(np.zeros(len(kept)), False)
     if shared.any() or by_slice:
         was = f"{_range_of(np.exp(-shared))} of the open beam" if trial.scan.is_counts else _range_of(shared)
         scaled = "each view and slice" if by_slice else "each view"
         done.append(f"scaled {scaled} to its air, which was {was}")
     elif not done:
-        return Step("steady" if beam else "left as it is, since the detector sees no air")
+        return Step("steady" if beam else "left as it is, since the detector sees no air", warning=warning)
 
-    def apply(block: Block) -> Block:
-        values = block.values[:, kept] if lost.any() else block.values
-        values -= shared.astype(np.float32)[:, None]
-        for sinogram in values if by_slice else ():
-            if len(cells := air_cells(whole := filled(sinogram))):
-                offsets = _own_offsets(whole, cells, contrast)
-                if abs(offsets.mean()) <= _SAME_AIR * contrast:
-                    sinogram -= offsets.astype(np.float32)[:, None]
-        return block._replace(views=block.views[kept], values=values)
-
-    return Step(", and ".join(done), apply)
+    return Step(", and ".join(done), EvenBeam(kept, shared, by_slice, contrast), warning=warning)

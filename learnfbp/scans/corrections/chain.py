@@ -1,15 +1,14 @@
 """Run the table of corrections: first on a sample, to decide, and then on any block of slices."""
 
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 
 import numpy as np
 
 from learnfbp.checks import InputError
-from learnfbp.scans.block import Block, joined
+from learnfbp.scans.block import Block
 from learnfbp.scans.corrections import CORRECTIONS, NAMES, Needs, skipped
-from learnfbp.scans.corrections.neighbours import WithNeighbours
-from learnfbp.scans.corrections.step import Reader, Step, Trial
+from learnfbp.scans.corrections.operation import Logarithm, Operation, Reader, read_each
+from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.cone import rows_near_the_plane
 from learnfbp.scans.settle.rays import Rays
@@ -17,10 +16,6 @@ from learnfbp.scans.settle.saturation import saturation_warning
 from learnfbp.scans.settle.scan import Scan
 
 TRIAL_SLICES = 9  # Enough to fit a tilt, if some show only air.
-
-
-def _after(read: Reader, apply: Callable[[Block], Block], start: int, stop: int) -> Block:
-    return apply(read(start, stop))
 
 
 def _refuse_missing(scan: Scan, block: Block) -> None:
@@ -32,69 +27,89 @@ def _refuse_missing(scan: Scan, block: Block) -> None:
         )
 
 
+def reader(scan: Scan, operations: Iterable[Operation], refuses_missing: bool) -> Reader:
+    """Return a function from a start and a stop to corrected slices."""
+    read: Reader = scan.block
+    for operation in operations:
+        read = operation.after(read, scan)
+
+    def checked(start: int, stop: int) -> Block:
+        _refuse_missing(scan, scan.block(start, stop))
+        return read(start, stop)
+
+    return checked if refuses_missing and scan.data.dtype.kind == "f" else read
+
+
 class Chain:
-    """The corrections of one scan. Those that need the rays are added by `extend`.
+    """Decides on the corrections of one scan. Those that need the rays are added by `extend`.
 
     Attributes:
+        scan: After a cone's calibration, it has the distances of the upright panel.
         sample: The trial slices, after the corrections so far.
+        operations: What has been decided, in order.
         notes: One line for each correction.
         warnings: The faults that were found and cannot be mended.
         shifts: How far the sample moved in each view, under the name of the direction.
     """
 
     def __init__(self, scan: Scan, skip: str | Iterable[str], hardening: float | None = None) -> None:
-        self._scan, self._skipped, self._hardening = scan, skipped(skip), hardening
-        self._read: Reader = scan.block
-        self._read_early = self._read
+        self.scan, self.skipped, self._hardening = scan, skipped(skip), hardening
+        self.read: Reader = scan.block
+        self._read_early: Reader = self.read
+        self._done: set[Needs] = set()
+        self.operations: list[Operation] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.shifts: dict[str, np.ndarray] = {}
-        tried = (
-            rows_near_the_plane(scan, TRIAL_SLICES)
-            if scan.cone and scan.is_circular
-            else spread_over(scan.shape[0], TRIAL_SLICES)
-        )
-        self.sample = joined([scan.block(number, number + 1) for number in tried])
+        self.sample = read_each(self.read, self._trial_slices())
         if scan.is_counts and (warning := saturation_warning(self.sample)):
             self.warnings.append(warning)
         self.extend(Needs.COUNTS)
-        self._add(Step("", scan.logarithm))
+        self.add("", Step("", Logarithm()))
         self.extend(Needs.LINE_INTEGRALS)
-        self._read_early = self._read
+        self._read_early = self.read
+
+    def _trial_slices(self) -> np.ndarray:
+        if self.scan.cone and self.scan.is_circular:
+            return rows_near_the_plane(self.scan, TRIAL_SLICES)
+        return spread_over(self.scan.shape[0], TRIAL_SLICES)
+
+    @property
+    def stalled(self) -> np.ndarray:
+        """The views in which the stage stood still."""
+        return np.array([view for operation in self.operations for view in operation.stalled_views()], int)
 
     def extend(self, needs: Needs, rays: Rays | None = None) -> None:
-        """Decide on the corrections that have some need."""
-        for row in CORRECTIONS:
-            decide = row.if_skipped if row.name in self._skipped or not row.holds(self._scan) else row.decide
+        """Decide on the corrections that have some need, unless that has been done."""
+        for row in CORRECTIONS if needs not in self._done else ():
+            decide = row.if_skipped if row.name in self.skipped or not row.holds(self.scan) else row.decide
             if row.needs is needs and decide:
-                step = decide(Trial(self._scan, self.sample, self._read, self._read_early, rays, self._hardening))
-                if step.note:
-                    self.notes.append(f"{row.name.capitalize()}: {step.note}.")
-                self._add(step)
+                self.add(
+                    row.name, decide(Trial(self.scan, self.sample, self.read, self._read_early, rays, self._hardening))
+                )
+        self._done.add(needs)
         if needs is Needs.FINAL_AXIS:
-            unknown = {row.name for row in CORRECTIONS if not row.holds(self._scan)} - self._skipped
-            for words, names in (("Skipped", self._skipped), ("Not judged on this path, and left alone", unknown)):
+            unknown = {row.name for row in CORRECTIONS if not row.holds(self.scan)} - self.skipped
+            left = self.skipped if self.scan.cone else self.skipped - {"opening"}
+            for words, names in (("Skipped", left), ("Not judged on this path, and left alone", unknown)):
                 if names := names if self._hardening is None else names - {"hardening"}:
                     self.notes.append(f"{words}: {', '.join(name for name in NAMES if name in names)}.")
 
-    def read(self, start: int, stop: int) -> Block:
-        """Return corrected slices."""
-        if "dead" in self._skipped and self._scan.data.dtype.kind == "f":
-            _refuse_missing(self._scan, self._scan.block(start, stop))
-        return self._read(start, stop)
-
-    def _add(self, step: Step) -> None:
-        if step.warning:
-            self.warnings.append(step.warning)
+    def add(self, name: str, step: Step) -> None:
+        """Take a step that has been decided."""
+        self.notes += [f"{name.capitalize()}: {step.note}."] if step.note else []
+        self.warnings += [step.warning] if step.warning else []
         self.shifts |= step.shifts
-        if step.apply:
-            self._read = partial(_after, self._read, step.apply)
-        if step.blend:
-            self._read = WithNeighbours(self._read, step.blend, step.reach, self._scan.shape[0])
+        if step.operation:
+            self.sample = step.sample or step.operation.on_sample(self.sample, self.read, self.scan)
+            self.read = step.operation.after(self.read, self.scan)
+            self.operations.append(step.operation)
 
-        if step.sample:
-            self.sample = step.sample
-        elif step.blend:
-            self.sample = joined([self._read(number, number + 1) for number in self.sample.slices])
-        elif step.apply:
-            self.sample = step.apply(self.sample)
+    def take_panel(self, scan: Scan, step: Step) -> None:
+        """Resample a cone onto the upright panel that `scan` has, and take the trial rows near its plane."""
+        has_moved, self.scan = abs(scan.middle_row - self.scan.middle_row) >= 1, scan
+        self.add("tilt", step._replace(sample=self.sample) if has_moved else step)
+        if step.operation:
+            self._read_early = step.operation.after(self._read_early, scan)
+        if has_moved:
+            self.sample = read_each(self.read, self._trial_slices())

@@ -3,11 +3,14 @@
 A sample that no photon reached has no logarithm either. But it is known to be darker than all around it.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import scipy.ndimage
 
 from learnfbp.scans.block import Block
-from learnfbp.scans.corrections.step import Step, Trial, for_each_slice
+from learnfbp.scans.corrections.operation import Operation
+from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.noise import TRIED_VIEWS
 from learnfbp.scans.resampling import FEWEST_VIEWS, filled, spread_over
 from learnfbp.scans.settle.scan import warn_about_filling
@@ -63,14 +66,34 @@ def _fill(sinogram: np.ndarray, is_counts: bool) -> tuple[int, int]:
     return starved, int(count)
 
 
+@dataclass(frozen=True, eq=False)
+class DeadCells(Operation):
+    """Fills in missing samples and broken cells. It warns of them, unless a note has told of such."""
+
+    is_counts: bool
+    is_noted: bool
+
+    def correct(self, sinogram: np.ndarray, number: int) -> None:
+        if any(_fill(sinogram, self.is_counts)) and not self.is_noted:
+            warn_about_filling()
+
+
+@dataclass(frozen=True, eq=False)
+class MissingSamples(Operation):
+    """Fills in only the samples that have no value."""
+
+    is_counts: bool
+
+    def apply(self, block: Block) -> Block:
+        if self.is_counts and not np.isfinite(block.values).all():
+            warn_about_filling()
+        return block._replace(values=filled(block.values))
+
+
 def decide(trial: Trial) -> Step:
     """Count the missing samples. Any slice may have some."""
     is_counts, views = trial.scan.is_counts, len(trial.sample.views)
     starved, dead = np.transpose([_fill(sinogram, is_counts) for sinogram in trial.sample.values])
-
-    def correct(sinogram: np.ndarray, _: int) -> None:
-        if any(_fill(sinogram, is_counts)) and not (starved.any() or dead.any()):  # The note does not tell of these.
-            warn_about_filling()
 
     done, warning = [], ""
     if dead.any():
@@ -83,15 +106,9 @@ def decide(trial: Trial) -> Step:
             "Scan at a higher energy, or with a longer exposure."
         )
     note = f"filled in {', and '.join(done)}" if done else "no dead cells"
-    return Step(note + trial.where(), for_each_slice(correct), sample=trial.sample, warning=warning)
+    return Step(note + trial.where(), DeadCells(is_counts, bool(done)), trial.sample, warning)
 
 
 def fill_only(trial: Trial) -> Step:
     """A count at the dark level has no logarithm, so it needs a value even if this correction is skipped."""
-
-    def apply(block: Block) -> Block:
-        if trial.scan.is_counts and not np.isfinite(block.values).all():
-            warn_about_filling()
-        return block._replace(values=filled(block.values))
-
-    return Step("", apply)
+    return Step("", MissingSamples(trial.scan.is_counts))

@@ -12,6 +12,7 @@ from learnfbp.scans.mismatch import (
     polished_axis,
 )
 from learnfbp.scans.noise import CLEARLY
+from learnfbp.scans.settle.calibration import Calibration
 
 _VISIBLE = 0.02  # A mismatch with this share of the views' power shows in the image.
 _INCONSISTENT = "The views are inconsistent: they differ by more than their noise from those of any still object."
@@ -35,8 +36,13 @@ def _cause(sinograms: np.ndarray, setup: Setup) -> str:
     return "Likely the sample moved or changed its shape, or the angles or the geometry are wrong. Expect double edges."
 
 
-def diagnosis(sinograms: np.ndarray, setup: Setup) -> str:
-    """Return a warning if the mismatch of (slices, views, cells) will show in their images, or else nothing."""
+def diagnosis(sinograms: np.ndarray, setup: Setup, calibration: Calibration | None, has_moved: bool) -> str:
+    """Return a warning if the mismatch of (slices, views, cells) will show in their images, or else nothing.
+
+    A cone's calibration judges whole views, but saw them before any motion was undone.
+    """
+    if calibration and not calibration.is_explained and not has_moved:
+        return f"{_INCONSISTENT} Likely {calibration.cause}."
     # The features of a very wide sample pass too fast for any condition, so its mismatch proves nothing.
     if setup.is_wide or not _is_visible(mismatch_of(sinograms, setup)):
         return ""

@@ -1,9 +1,12 @@
 """Flats and darks: drop the frames with the wrong shutter state, and follow the beam between sets of flats."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from learnfbp.checks import InputError
 from learnfbp.scans.block import Block
+from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.noise import OUTLIER, robust_size
 from learnfbp.scans.resampling import BINS, binned, filled
@@ -65,6 +68,24 @@ def _mean_without_zingers(frames: np.ndarray) -> np.ndarray:
     return np.where(np.abs(frames - median) > OUTLIER * scatter, median, frames).mean(1)
 
 
+@dataclass(frozen=True, eq=False)
+class ChosenFields(Operation):
+    """Averages the good `darks`, and each of the `sets` of flats. `shares` is (views, sets)."""
+
+    darks: np.ndarray
+    sets: list[np.ndarray]
+    shares: np.ndarray
+
+    def apply(self, block: Block) -> Block:
+        if block.darks is not None:
+            darks = _mean_without_zingers(block.darks[:, self.darks])[:, None] if len(self.darks) else None
+            block = block._replace(darks=darks)
+        if block.flats is not None:
+            means = np.stack([_mean_without_zingers(block.flats[:, frames]) for frames in self.sets], axis=1)
+            block = block._replace(flats=means, flat_shares=self.shares if len(self.sets) > 1 else None)
+        return block
+
+
 def decide(trial: Trial) -> Step:
     """Choose the frames, from their mean levels."""
     sample, views = trial.sample, trial.scan.shape[1]
@@ -95,12 +116,4 @@ def decide(trial: Trial) -> Step:
             done.append(f"interpolated between {len(sets)} sets of flats")
     shares = np.array([np.interp(np.arange(views) + 0.5, list(sets), row) for row in np.eye(len(sets))], np.float32).T
 
-    def apply(block: Block) -> Block:
-        if block.darks is not None:
-            block = block._replace(darks=_mean_without_zingers(block.darks[:, darks])[:, None] if len(darks) else None)
-        if block.flats is not None:
-            means = np.stack([_mean_without_zingers(block.flats[:, frames]) for frames in sets.values()], axis=1)
-            block = block._replace(flats=means, flat_shares=shares if len(sets) > 1 else None)
-        return block
-
-    return Step(", and ".join(done) or "all frames are good", apply)
+    return Step(", and ".join(done) or "all frames are good", ChosenFields(darks, list(sets.values()), shares))

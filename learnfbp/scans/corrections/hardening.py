@@ -5,9 +5,12 @@ differ in how thick it is, so a wrong coefficient a leaves a mismatch. For a rou
 cupping cannot be told from a dense rim.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from learnfbp.scans.block import Block
+from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import EDGE_ORDERS, Conditions, Setup, mismatch, support
 from learnfbp.scans.noise import CLEARLY
@@ -40,11 +43,19 @@ def find_coefficient(sinograms: np.ndarray, setup: Setup, order: np.ndarray | sl
     return share / thickest if is_better else None
 
 
-def _step(coefficient: float, origin: str) -> Step:
-    def apply(block: Block) -> Block:
-        return block._replace(values=block.values * (1 + np.float32(coefficient) * block.values))
+@dataclass(frozen=True, eq=False)
+class Hardening(Operation):
+    """Turns each line integral q into q + coefficient q^2."""
 
-    return Step(f"each line integral q becomes q {coefficient:+.3g} q^2, {origin}", apply if coefficient else None)
+    coefficient: float
+
+    def apply(self, block: Block) -> Block:
+        return block._replace(values=block.values * (1 + np.float32(self.coefficient) * block.values))
+
+
+def _step(coefficient: float, origin: str) -> Step:
+    note = f"each line integral q becomes q {coefficient:+.3g} q^2, {origin}"
+    return Step(note, Hardening(coefficient) if coefficient else None)
 
 
 def given_only(trial: Trial) -> Step:

@@ -1,17 +1,14 @@
 """The shape of a correction: it looks at a `Trial`, and returns a `Step`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from learnfbp.scans.block import Block
+from learnfbp.scans.corrections.operation import Operation, Reader
 from learnfbp.scans.settle.rays import Rays
 from learnfbp.scans.settle.scan import Scan
-
-Reader = Callable[[int, int], Block]
-# Makes the slice with a number anew from the slices around it, which it must not change.
-Blend = Callable[[Mapping[int, np.ndarray], int], np.ndarray]
 
 
 class Trial(NamedTuple):
@@ -49,33 +46,18 @@ class Trial(NamedTuple):
 
 
 class Step(NamedTuple):
-    """What a correction has decided. A slice must come out of it the same in whichever block it lies.
+    """What a correction has decided.
 
     Attributes:
         note: What it does, in one line.
-        apply: Returns a corrected block, and may change the one that it gets. None if there is nothing to do.
-        blend: What comes after that, for a correction that reads neighbouring slices.
-        reach: How many slices on each side of a slice `blend` reads.
+        operation: None if there is nothing to do.
         sample: The trial slices after this step, if deciding has made them already.
         warning: A fault that was found and cannot be mended, with what to do about it.
         shifts: For a sample that moved: how far in each view, under the name of the direction.
     """
 
     note: str
-    apply: Callable[[Block], Block] | None = None
-    blend: Blend | None = None
-    reach: int = 0
+    operation: Operation | None = None
     sample: Block | None = None
     warning: str = ""
     shifts: Mapping[str, np.ndarray] = {}
-
-
-def for_each_slice(correct: Callable[[np.ndarray, int], object]) -> Callable[[Block], Block]:
-    """Turn a function that corrects one sinogram in place, given its slice's number, into an `apply`."""
-
-    def apply(block: Block) -> Block:
-        for sinogram, number in zip(block.values, block.slices, strict=True):
-            correct(sinogram, number)
-        return block
-
-    return apply

@@ -5,12 +5,11 @@ A detector that is turned in its plane also has rows that climb through the slic
 
 import math
 from collections.abc import Mapping
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
-from learnfbp.scans.block import Block, joined
-from learnfbp.scans.corrections.neighbours import WithNeighbours
+from learnfbp.scans.corrections.operation import Blending, Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import mismatch_of
 from learnfbp.scans.noise import CLEARLY
@@ -18,22 +17,31 @@ from learnfbp.scans.resampling import MOST_NEIGHBOURS_BYTES, shifted
 from learnfbp.scans.settle.axis import Axis
 
 
-def _centred(axis: Axis, block: Block) -> Block:
-    for sinogram, number in zip(block.values, block.slices, strict=True):
-        sinogram[:] = shifted(sinogram, axis.cell - axis.at(number))
-    return block
+@dataclass(frozen=True, eq=False)
+class Centring(Operation):
+    """Moves each slice sideways, onto the axis of the middle one."""
+
+    axis: Axis
+
+    def correct(self, sinogram: np.ndarray, number: int) -> None:
+        sinogram[:] = shifted(sinogram, self.axis.cell - self.axis.at(number))
 
 
-def _levelled(axis: Axis, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
-    """Return a slice from the rows through which it climbs. The outermost rows are repeated."""
-    result = np.zeros_like(around[number])
-    rows = np.clip(number - axis.slope * (np.arange(result.shape[-1]) - axis.at(number)), min(around), max(around))
-    for row in range(math.floor(rows.min()), math.ceil(rows.max()) + 1):
-        weights = np.maximum(1 - np.abs(rows - row), 0).astype(np.float32)
-        if len(used := np.flatnonzero(weights)):
-            span = slice(used[0], used[-1] + 1)
-            result[:, span] += around[row][:, span] * weights[span]
-    return shifted(result, axis.cell - axis.at(number))
+@dataclass(frozen=True, eq=False)
+class Levelling(Blending):
+    """Makes each slice from the rows through which it climbs, and centres it. The outermost rows are repeated."""
+
+    axis: Axis
+
+    def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
+        result, axis = np.zeros_like(around[number]), self.axis
+        rows = np.clip(number - axis.slope * (np.arange(result.shape[-1]) - axis.at(number)), min(around), max(around))
+        for row in range(math.floor(rows.min()), math.ceil(rows.max()) + 1):
+            weights = np.maximum(1 - np.abs(rows - row), 0).astype(np.float32)
+            if len(used := np.flatnonzero(weights)):
+                span = slice(used[0], used[-1] + 1)
+                result[:, span] += around[row][:, span] * weights[span]
+        return shifted(result, axis.cell - axis.at(number))
 
 
 def _proposal(trial: Trial, axis: Axis) -> Step:
@@ -42,23 +50,21 @@ def _proposal(trial: Trial, axis: Axis) -> Step:
     note = f"the axis moves by {moved:.1f} cells over the height ({degrees:.2f} degrees), so the slices are shifted"
     reach = math.ceil(abs(axis.slope) * (max(axis.cell, cells - axis.cell) + moved / 2))
     if axis.is_turned and min(2 * reach + 1, slices) * trial.sample.values[0].nbytes <= MOST_NEIGHBOURS_BYTES:
-        read = WithNeighbours(trial.read, partial(_levelled, axis), reach, slices)
-        sample = joined([read(number, number + 1) for number in trial.sample.slices])
-        return Step(f"{note} and levelled", blend=partial(_levelled, axis), reach=reach, sample=sample)
+        levelling = Levelling(reach, axis)
+        return Step(f"{note} and levelled", levelling, levelling.on_sample(trial.sample, trial.read, trial.scan))
     if axis.is_turned:
         note += ". They are not levelled, which would take more than 1 GiB"
-    sample = _centred(axis, trial.sample._replace(values=trial.sample.values.copy()))
-    return Step(note, partial(_centred, axis), sample=sample)
+    return Step(note, Centring(axis), Centring(axis).apply(trial.sample._replace(values=trial.sample.values.copy())))
 
 
 def decide(trial: Trial) -> Step:
     """Take the slope that was measured with the axis, unless the mismatch rises by it."""
     assert trial.rays is not None
+    if trial.scan.cone:  # Its calibration has done that.
+        return Step("")
     if not trial.rays.axis.slope:
         return Step("none" if trial.scan.shape[0] > 2 else "")
     step = _proposal(trial, trial.rays.axis)
-    if trial.scan.cone:  # The mismatch of all rows gave that slope. A few neighbouring rows cannot overrule it.
-        return step
     assert step.sample is not None
     before, after = (mismatch_of(sample.values, trial.rays.setup) for sample in (trial.sample, step.sample))
     return Step("none that the views confirm") if before.lead(after) > CLEARLY else step

@@ -4,11 +4,13 @@ A thin wire or a plate seen edge-on stands out too. But a wire is near by in the
 only gathers what those views show spread out.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from learnfbp.scans.corrections.step import Step, Trial, for_each_slice
+from learnfbp.scans.corrections.operation import Operation
+from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.noise import OUTLIER, TRIED_VIEWS, robust_size
 from learnfbp.scans.resampling import FEWEST_VIEWS, spread_over
 
@@ -105,6 +107,16 @@ def _remove(sinogram: np.ndarray, order: np.ndarray | slice) -> int:
     return count
 
 
+@dataclass(frozen=True, eq=False)
+class Zingers(Operation):
+    """Replaces the zingers of each slice. `order` sorts the views by their angles."""
+
+    order: np.ndarray | slice
+
+    def correct(self, sinogram: np.ndarray, number: int) -> int:
+        return _remove(sinogram, self.order)
+
+
 def decide(trial: Trial) -> Step:
     """Count the zingers. Any slice may have some."""
     if trial.sample.values.shape[1] < FEWEST_VIEWS:
@@ -112,4 +124,4 @@ def decide(trial: Trial) -> Step:
     order = trial.view_order()
     count = sum(_remove(sinogram, order) for sinogram in trial.sample.values)
     note = f"replaced {count}" if count else "none"
-    return Step(note + trial.where(), for_each_slice(lambda sinogram, _: _remove(sinogram, order)), sample=trial.sample)
+    return Step(note + trial.where(), Zingers(order), trial.sample)

@@ -6,6 +6,7 @@ import numpy as np
 
 from learnfbp.checks import InputError
 from learnfbp.geometry import MAX_IMAGE_SIZE, FanGeometry, Geometry, ParallelGeometry
+from learnfbp.scans.resampling import FEWEST_VIEWS
 from learnfbp.scans.settle.beam import path_of
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.orbit import is_full_circle
@@ -14,6 +15,7 @@ from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import Wishes
 
 MAX_VOXELS = 4096**3
+_BURST = 8  # The step between two bursts is at least this multiple of those within one.
 
 
 def measured_rays(scan: Scan, views: np.ndarray, rays: Rays, wishes: Wishes) -> Geometry:
@@ -64,6 +66,19 @@ def _unseen_in_words(cone: Any) -> str:
     if not parts:
         return "All slices were fully seen."
     return f"The slices {' and '.join(parts)} were not fully seen: their outer parts leave the cone in some views."
+
+
+def about_bursts(rays: Geometry) -> Decision[None]:
+    """Warn if the views come in tight bursts that lie too far apart. They count little more than one view of each."""
+    steps = np.sort(np.diff(np.unique(rays.angles)))
+    if len(steps) < 2 or not rays.is_circular:
+        return Decision(None)
+    bursts = 1 + np.count_nonzero(steps > _BURST * np.median(steps))
+    fewer = rays.replace(angles=np.linspace(min(rays.angles), max(rays.angles), bursts))
+    if bursts < FEWEST_VIEWS or steps[1 - bursts :].sum() < steps.sum() / 2 or not fewer.has_few_views:
+        return Decision(None)
+    advice = "Expect streaks, which --filter loop lessens. Even steps would give a better image."
+    return Decision(None, warning=f"The views come in {bursts} bursts, and count as about so many directions. {advice}")
 
 
 def choose_views(kept: np.ndarray, wanted: slice, total: int) -> Decision[slice | np.ndarray]:

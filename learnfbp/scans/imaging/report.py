@@ -44,6 +44,9 @@ class Report(NamedTuple):
         auto: That slice under `auto`, if the model is not linear.
         doubts: If the model can estimate its error, words for the slice in which it did, and that estimate.
         cuts: Vertical ones, if there are several slices.
+        projection: One frame as the file has it, if the scan has several rows.
+        panel: The numbers of a cone's calibration, under their names.
+        at_axes: One slice under several axes, by how many cells each lies from the one that is used.
     """
 
     name: str
@@ -63,6 +66,9 @@ class Report(NamedTuple):
     auto: np.ndarray | None
     doubts: tuple[str, Doubts] | None
     cuts: Cuts | None
+    projection: np.ndarray | None
+    panel: Mapping[str, str]
+    at_axes: Mapping[float, np.ndarray]
 
 
 def _picture(
@@ -182,6 +188,23 @@ def _cut(lines: list[np.ndarray], along: str, numbers: range, limits: tuple[floa
     return figure
 
 
+def _add_geometry(page: Page, report: Report) -> None:
+    if report.panel or report.at_axes or report.projection is not None:
+        page.heading("Geometry")
+    if report.panel:
+        page.table([{"the calibration": name, "value": value} for name, value in report.panel.items()])
+    if report.projection is not None:
+        figure = _picture(report.projection, "a raw projection", display_range(report.projection))
+        figure.axes[0].set(xlabel="cell", ylabel="row")
+        page.figures([figure], "One frame before any correction. The sample should turn about an upright line in it.")
+    if report.at_axes:
+        figure, limits = Figure(figsize=(10.4, 2.5), layout="constrained"), display_range(report.at_axes[0])
+        for axes, (shift, image) in zip(figure.subplots(1, len(report.at_axes)), report.at_axes.items(), strict=True):
+            axes.imshow(image, "gray", vmin=limits[0], vmax=limits[1])
+            axes.set(xticks=[], yticks=[], title=f"{shift:+g} cells" if shift else "the axis that is used")
+        page.figures([figure], "One slice at several axes. The middle one should be the sharpest. If not, pass --axis.")
+
+
 def write_report(report: Report, path: PathLike) -> None:
     """Write the page."""
     page, shown = Page(f"learnfbp: {report.name}"), report.shown
@@ -207,6 +230,7 @@ def write_report(report: Report, path: PathLike) -> None:
     if report.doubts:
         _add_doubts(page, *report.doubts, has_wedge=report.geometry.sampling == "limited")
 
+    _add_geometry(page, report)
     page.heading("Corrections")
     caption = f"The sinogram of {sinogram}. What was removed should show stripes and spots, and not the object"
     page.figures(_corrections(report), f"{caption}, except where it moved or hardened the beam.")

@@ -33,21 +33,26 @@ class Cone(NamedTuple):
         middle_row: Where the source's plane meets the detector.
         row_spacing: The distance between rows, over that between cells.
         axis: The cell that the file gives for the rotation axis. It counts only if the data does not tell.
-        shifts: (views, 2): the cells and the rows by which the file says that each frame should be moved.
+        centre: For a scanner that moves its sample aside, the cell at which the panel is square to the rays.
         pitch: With `curved`, as in `ConeGeometry`.
         lean: The angle in radians from which the source looks up at the object.
         vectors: With `parallel`, as in `VectorGeometry`. They stand for all else, and for the distances too.
+        roll: With `yaw`, the angles in radians by which the panel is turned in its plane, and about the upright.
+        given: The names of the numbers that the user gave. They are not fitted.
     """
 
     middle_row: float | None = None
     row_spacing: float = 1.0
     axis: float | None = None
-    shifts: np.ndarray | None = None
+    centre: float | None = None
     pitch: float = 0.0
     curved: bool = False
     lean: float = 0.0
     vectors: np.ndarray | None = None
     parallel: bool = False
+    roll: float = 0.0
+    yaw: float = 0.0
+    given: tuple[str, ...] = ()
 
     @property
     def is_circular(self) -> bool:
@@ -80,6 +85,7 @@ class Contents:
         notes: What was left out, in words.
         energy: Of the beam, in keV.
         distance: From the sample to the detector, in mm.
+        shifts: (views, 2): the cells and the rows by which the file says that each frame should be moved.
     """
 
     kind: str
@@ -102,6 +108,7 @@ class Contents:
     energy: float | None = None
     distance: float | None = None
     unmodelled: str | None = None
+    shifts: np.ndarray | None = None
 
 
 class Request(NamedTuple):

@@ -69,14 +69,17 @@ def _flats(streams: _Streams) -> Stored | None:
     return streams.frames(names, "MultiReferenceData/DataType") if names else None
 
 
-def _cone(streams: _Streams, count: int, cells: int) -> Cone:
+def _cone(streams: _Streams, cells: int) -> Cone:
     centres = [name for name in ("AutoRecon/CenterShift", "ReconSettings/CenterShift") if streams.has(name)]
-    axis = (cells - 1) / 2 - float(streams.values(centres[0])[0]) if centres else None
+    return Cone(axis=(cells - 1) / 2 - float(streams.values(centres[0])[0]) if centres else None)
+
+
+def _shifts(streams: _Streams, count: int) -> np.ndarray | None:
     names = ("Alignment/X-Shifts", "Alignment/Y-Shifts")
     if not all(map(streams.has, names)):
-        return Cone(axis=axis)
+        return None
     shifts = np.stack([streams.values(name, count=count) for name in names], axis=1).astype(np.float64)
-    return Cone(axis=axis, shifts=shifts if np.isfinite(shifts).all() and np.ptp(shifts, axis=0).any() else None)
+    return shifts if np.isfinite(shifts).all() and np.ptp(shifts, axis=0).any() else None
 
 
 def read(path: Path, request: Request) -> Contents:
@@ -97,10 +100,11 @@ def read(path: Path, request: Request) -> Contents:
 
     contents.angles, contents.values = Angles(degrees.astype(np.float64), "degrees", path.name), "intensities"
     contents.detector_spacing, contents.unit = streams.length("ImageInfo/PixelSize") / 1000, "mm"
+    contents.shifts = _shifts(streams, count)
     if not streams.has("ImageInfo/XrayGeometry") or streams.count("ImageInfo/XrayGeometry") == _CONE_BEAM:
         to_axis, behind = streams.length("ImageInfo/StoRADistance"), streams.length("ImageInfo/DtoRADistance")
         if not (to_axis > 0 and contents.detector_spacing > 0):
             raise InputError(f"{path} has no distance to its source, or no pixel size. Check what wrote it.")
-        contents.fan, contents.cone = (to_axis, to_axis + behind), _cone(streams, count, contents.data.shape[2])
+        contents.fan, contents.cone = (to_axis, to_axis + behind), _cone(streams, contents.data.shape[2])
         contents.detector_spacing *= (to_axis + behind) / to_axis
     return contents

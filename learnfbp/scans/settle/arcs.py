@@ -65,7 +65,7 @@ class Judge:
     def _mismatch(self, conditions: Conditions) -> Mismatch:
         """That of a wide sample is given as a share of the power that moves."""
         found = mismatch(self.views, conditions, self.noise)
-        if not self._is_wide:
+        if not self._is_wide or not len(conditions.angles):
             return found
         # Only the cells near the axis count, and an axis at which they show little must not win by that.
         moving = conditions.moments(self.views)[..., :EDGE_ORDERS].var(axis=1).mean() + found.power.min()

@@ -161,10 +161,24 @@ def _short_fan_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float) -> 
     return found
 
 
-def _fan_axis(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
-    """Opposite views of a fan do not mirror each other, but the mean over the circle mirrors itself."""
+def _fan_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float) -> Estimate:
+    """Opposite views of a fan do not mirror each other, but the mean over the circle mirrors itself.
+
+    A mean shows little, and may seem to mirror itself elsewhere too. The rays that are measured twice overrule that.
+    """
     means = ParallelGeometry(1, angles / 2).view_weights() @ sinograms
-    return mirror_axis(means, means)
+    by_mean, (turned, order), cells = mirror_axis(means, means), _arc(angles), np.arange(sinograms.shape[-1])
+    parallel, by_rays = 2 * np.pi * np.arange(TRIED_VIEWS) / TRIED_VIEWS, Estimate(cells.mean(), np.inf)
+    for _ in range(2):  # As for a short scan.
+        sources = (parallel[:, None] + np.arctan((cells - by_rays.axis) * pitch)) % (2 * np.pi)
+        places = np.interp(sources, np.append(turned, 2 * np.pi), np.arange(len(turned) + 1))
+        before, after = (sinograms[:, order[(places.astype(int) + step) % len(order)], cells] for step in (0, 1))
+        views = before + places % 1 * (after - before)
+        halves = np.split(views - views.mean(1, keepdims=True), 2, axis=1)
+        if not np.isfinite((by_rays := mirror_axis(*map(np.concatenate, halves))).error):
+            return by_mean
+    is_same = abs(by_mean.axis - by_rays.axis) <= max(SAME_AXIS, CLEARLY * by_rays.error)
+    return min(by_mean, by_rays, key=lambda one: one.error) if is_same else by_rays
 
 
 def estimate_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float = 0.0) -> Estimate:
@@ -172,7 +186,7 @@ def estimate_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float = 0.0)
     if not pitch:
         found = _parallel_axis(sinograms, angles)
     else:
-        found = _fan_axis(sinograms, angles) if is_full_circle(angles) else _short_fan_axis(sinograms, angles, pitch)
+        found = (_fan_axis if is_full_circle(angles) else _short_fan_axis)(sinograms, angles, pitch)
     return found if 0 <= found.axis <= sinograms.shape[-1] - 1 else FAILED
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from learnfbp.checks import InputError, LearnFBPWarning, flag, real_number
 from learnfbp.files import PathLike
-from learnfbp.geometry import MAX_LEAN, ConeGeometry, Geometry, VectorGeometry
+from learnfbp.geometry import MAX_LEAN, MAX_ROLL, ConeGeometry, Geometry, VectorGeometry
 from learnfbp.scans.readers import Cone, Contents, Request, read_vectors
 from learnfbp.scans.settle.scan import Scan
 
@@ -28,6 +28,9 @@ class PathFlags(NamedTuple):
     lean: float | None
     vectors: PathLike | Sequence[Sequence[float]] | np.ndarray | None
     parallel: bool
+    roll: float | None = None
+    yaw: float | None = None
+    row_spacing: float | None = None
 
     def table(self, others: dict[str, object]) -> np.ndarray | None:
         """Return the vectors, if there are any. They rule out some `others`, which are given by their flags."""
@@ -40,6 +43,8 @@ class PathFlags(NamedTuple):
             "--pitch": self.pitch,
             "--curved": self.curved or None,
             "--lean": self.lean,
+            "--roll": self.roll,
+            "--yaw": self.yaw,
         }
         if given := [name for name, value in (others | own).items() if value is not None]:
             raise InputError(f"--vectors gives the whole geometry. Leave out {given[0]}.")
@@ -84,16 +89,30 @@ def settle_beam(scan: Scan, contents: Contents, request: Request, flags: PathFla
     """The flags come before the file. A cone of one row on a circle is a fan."""
     if contents.unmodelled and flags.pitch is None and flags.lean is None and flags.vectors is None:
         raise InputError(f"{contents.unmodelled} Give the path with --pitch, --lean or --vectors.")
-    given = {name: value for name in ("middle_row", "pitch", "lean") if (value := getattr(flags, name)) is not None}
+    given = {
+        name: value
+        for name in ("middle_row", "pitch", "lean", "roll", "yaw")
+        if (value := getattr(flags, name)) is not None
+    }
     changes: dict[str, Any] = {name: real_number(f"--{name.replace('_', '-')}", value) for name, value in given.items()}
+    if max(abs(changes.get(name, 0)) for name in ("roll", "yaw")) > MAX_ROLL:
+        raise InputError(
+            f"A roll or a yaw may be at most {np.degrees(MAX_ROLL):.0f} degrees. Give a steeper panel as --vectors."
+        )
     changes |= {"curved": True} if flag("curved", flags.curved) else {}
     if (
         request.beam == "cone"
         or (contents.cone and request.beam is None)
         or (flags.curved and request.beam == "fan" and scan.shape[0] == 1)
     ):
-        cone = (contents.cone or Cone())._replace(**changes)
+        cone = (contents.cone or Cone())._replace(**changes, given=(*given, *["middle_row"] * ("lean" in given)))
+        if flags.row_spacing and scan.detector_spacing:
+            cone = cone._replace(row_spacing=flags.row_spacing / scan.detector_spacing)
         scan.cone = cone if scan.shape[0] > 1 or not cone.is_circular else None
+    if flags.row_spacing and not scan.cone and flags.row_spacing != scan.detector_spacing:
+        raise InputError("A second spacing, of the rows, is for a cone beam. Pass --cone too, or give one spacing.")
+    if (flags.roll or flags.yaw) and not scan.is_circular:
+        raise InputError("--roll and --yaw are for a flat panel on a circle. Give any other with --vectors.")
     if changes and not scan.cone:
         raise InputError(
             f"--{next(iter(changes)).replace('_', '-')} is for a cone beam. Pass --cone too, or leave it out."

@@ -8,8 +8,8 @@ import torch
 from learnfbp.geometry import VectorGeometry
 from learnfbp.operators import BackProjection, Radon
 from learnfbp.scans.resampling import spread_over
+from learnfbp.scans.settle.frames import rough_projections
 from learnfbp.scans.settle.scan import Scan
-from learnfbp.scans.settle.turned import rough_projections
 
 _BINS, _FEWEST_BINS, _MOST_VIEWS = 32, 6, 120
 _PASSAGES = 2  # Of a path that rises, the views that count are so many times those that see one voxel.

@@ -1,6 +1,6 @@
 """What every decision returns."""
 
-from typing import Generic, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 Value = TypeVar("Value")
 
@@ -11,3 +11,9 @@ class Decision(NamedTuple, Generic[Value]):
     value: Value
     note: str = ""
     warning: str = ""
+
+
+def together(value: Value, *parts: Decision[Any]) -> Decision[Value]:
+    """Return a value with the notes and the warnings of several decisions."""
+    notes, warnings = ([part.note for part in parts], [part.warning for part in parts])
+    return Decision(value, "\n".join(filter(None, notes)), "\n".join(filter(None, warnings)))

@@ -16,7 +16,7 @@ from learnfbp.scans.readers import Cone
 from learnfbp.scans.settle.axis import Axis, is_sure
 from learnfbp.scans.settle.beam import path_of
 from learnfbp.scans.settle.coarse_fit import CoarseViews
-from learnfbp.scans.settle.decision import Decision
+from learnfbp.scans.settle.decision import Decision, together
 from learnfbp.scans.settle.helix import fit_of, rows_seen_twice
 from learnfbp.scans.settle.mirror import FAILED, Estimate, mirror_axis
 from learnfbp.scans.settle.orbit import is_full_circle
@@ -120,6 +120,6 @@ def settle_path(
         own, opposite = (path(cone._replace(lean=sign * cone.lean), axis.value.cell) for sign in (1, -1))
         views = CoarseViews(scan, sample.views, own)
         sign = _signed("lean", math.degrees(cone.lean), " degrees", views.misfit(own), views.misfit(opposite))
-        cone, decisions = cone._replace(lean=cone.lean * sign.value), [*decisions, sign]
-    notes, warnings = ("\n".join(filter(None, texts)) for texts in list(zip(axis, *decisions, strict=True))[1:])
-    return Decision(Rays(angles, axis.value, cell_pitch(scan), is_wide, cone), notes, warnings)
+        cone = cone._replace(lean=cone.lean * sign.value)
+        decisions += [Decision(None, "The axis leans towards the source, as in laminography."), sign]
+    return together(Rays(angles, axis.value, cell_pitch(scan), is_wide, cone), axis, *decisions)

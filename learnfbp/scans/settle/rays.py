@@ -12,12 +12,12 @@ from learnfbp.scans.block import Block
 from learnfbp.scans.mismatch import Setup
 from learnfbp.scans.readers import Cone
 from learnfbp.scans.settle.axis import FAILURE, SAME_AXIS, Axis, estimate_axis, is_sure, tilted_axis
-from learnfbp.scans.settle.cone import rolled_slope
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.mirror import Estimate
 from learnfbp.scans.settle.orbit import half_fan
 from learnfbp.scans.settle.refined_axis import refined_axis
 from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.settle.stalls import angles_after_stalls
 from learnfbp.scans.settle.turn import check_angles, guess_angles
 from learnfbp.scans.settle.turned import turned_axis
 
@@ -25,13 +25,17 @@ _ROUGHLY = 0.02  # An axis that is known to this share of the detector is still 
 
 
 class Rays(NamedTuple):
-    """The angle of each view that is kept, the axis, and any cone. `pitch` and `is_wide` are those of a `Setup`."""
+    """The angle of each view that is kept, the axis, and any cone. `pitch` and `is_wide` are those of a `Setup`.
+
+    Unless the axis `is_sure`, no correction may build on it.
+    """
 
     angles: np.ndarray
     axis: Axis
     pitch: float
     is_wide: bool
     cone: Cone | None = None
+    is_sure: bool = True
 
     @property
     def setup(self) -> Setup:
@@ -57,8 +61,11 @@ def _angles_of_a_path(scan: Scan, known: np.ndarray | None) -> np.ndarray:
     return 2 * np.pi * numbers / (numbers[-1] + 1)
 
 
-def settle_angles(scan: Scan, sample: Block, like: Geometry | None) -> Decision[np.ndarray]:
-    """Return the angles of the sample's views. `like` is the geometry of a filter file for scans of this shape."""
+def settle_angles(scan: Scan, sample: Block, like: Geometry | None, stalled: np.ndarray) -> Decision[np.ndarray]:
+    """Return the angles of the sample's views.
+
+    `like` is the geometry of a filter file for scans of this shape. In the views `stalled`, the stage stood still.
+    """
     known, source = scan.angles, scan.angle_source
     if known is None and like:
         known, source = np.array(like.angles), "the filter file"
@@ -66,10 +73,17 @@ def settle_angles(scan: Scan, sample: Block, like: Geometry | None) -> Decision[
         angles, origin, warning = _angles_of_a_path(scan, known)[sample.views], f"They are from {source}.", ""
         origin = origin if known is not None else "A full turn is assumed; --angles or --angle-range gives others."
     elif known is not None:
-        angles, note, warning = check_angles(sample.values, np.asarray(known)[sample.views], cell_pitch(scan))
-        origin = f"They are from {source}. {note}." if note else f"They are from {source}."
+        origin, angles = f"They are from {source}.", np.asarray(known)[sample.views]
+        if len(stalled):
+            angles, words = angles_after_stalls(
+                sample.values, np.asarray(known), sample.views, stalled, cell_pitch(scan)
+            )
+            origin += f" The views show that the stage {words}."
+        angles, note, warning = check_angles(sample.values, angles, cell_pitch(scan))
+        origin += f" {note}." if note else ""
     else:
         numbers = np.arange(scan.shape[1]) if scan.numbers is None else scan.numbers
+        numbers = numbers - np.searchsorted(stalled, np.arange(len(numbers)), side="right")
         angles, note, warning = guess_angles(sample.values, numbers[sample.views], numbers[-1] + 1, cell_pitch(scan))
         origin = f"{note}; --angles or --angle-range gives others."
     ends = (angles[0], angles[-1]) if len(set(np.sign(np.diff(angles))) - {0}) < 2 else (angles.min(), angles.max())
@@ -107,14 +121,6 @@ def doubtful_axis(found: Estimate, fallback: float, cells: int) -> Decision[Axis
     return Decision(Axis(cell), warning=f"{FAILURE} Cell {cell:g} is used{doubt}.")
 
 
-def _rolled_axis(scan: Scan, sample: Block, setup: Setup, found: Estimate, given: float | None) -> Axis | None:
-    """An axis that was found is that of the sample's rows, and one that is given that in the source's plane."""
-    row = float(sample.slices.mean()) if given is None else scan.middle_row
-    if not (slope := rolled_slope(scan, sample.views, setup._replace(axis=found.axis), row)):
-        return None
-    return Axis(round(Axis(found.axis, row, slope).at(scan.middle_row), 2), scan.middle_row, slope, is_turned=True)
-
-
 def fallback_axis(scan: Scan, given: float | None, like: Geometry | None) -> float:
     """Check an axis that is given. Return the one to take if the data tells none: the file's, or the middle."""
     last, stored = scan.shape[2] - 1, scan.cone.axis if scan.cone else None
@@ -133,8 +139,6 @@ def _settle_axis(
     found = _shared_axis(sample, setup, each) if given is None else Estimate(given, 0)
     if not scan.fan and not has_moved and (tilted or np.isfinite(found.error)):
         tilted = turned_axis(scan, sample.views, angles, tilted or Axis(found.axis)) or tilted
-    if scan.cone:
-        tilted = _rolled_axis(scan, sample, setup, found, given) if is_sure(found, cells) else None
 
     if given is not None:
         return _given_axis(given, tilted, slices)
@@ -156,4 +160,6 @@ def settle_rays(
     """
     setup = Setup(angles, np.nan, cell_pitch(scan), is_truncated(torch.from_numpy(sample.values)))
     axis, note, warning = _settle_axis(scan, sample, setup, given, like, has_moved)
-    return Decision(Rays(angles, axis, setup.pitch, setup.is_wide, scan.cone), note, warning)
+    # Motion makes a search fail too, and is found with a rough axis. An offset panel leaves no rough one.
+    is_known = not (scan.cone and setup.is_wide and warning)
+    return Decision(Rays(angles, axis, setup.pitch, setup.is_wide, scan.cone, is_known), note, warning)

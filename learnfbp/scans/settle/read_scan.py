@@ -48,6 +48,15 @@ def _take_fields_from_series(scan: Scan, contents: Contents, raw: np.ndarray) ->
     return raw[:, found.views]
 
 
+def _spacings(given: float | Sequence[float] | None) -> tuple[float | None, float | None]:
+    """Return the distances between cells and between rows."""
+    if not isinstance(given, Sequence) or isinstance(given, str):
+        return given, None
+    if len(given) not in (1, 2):
+        raise InputError("--detector-spacing takes the distance between cells, and at most that between rows too.")
+    return given[0], length("The spacing of the rows", given[1]) if len(given) > 1 else None
+
+
 def read_scan(
     path: PathLike,
     *,
@@ -60,7 +69,7 @@ def read_scan(
     angles: PathLike | Sequence[float] | np.ndarray | None = None,
     angle_range: tuple[float, float] | None = None,
     angle_unit: str | None = None,
-    detector_spacing: float | None = None,
+    detector_spacing: float | tuple[float, float] | None = None,
     fan: tuple[float, float] | None = None,
     cone: tuple[float, float] | None = None,
     middle_row: float | None = None,
@@ -69,6 +78,8 @@ def read_scan(
     lean: float | None = None,
     vectors: PathLike | Sequence[Sequence[float]] | np.ndarray | None = None,
     parallel: bool = False,
+    roll: float | None = None,
+    yaw: float | None = None,
 ) -> Scan:
     """Open a scan. Each argument overrides what the file says, and has a flag of the same name on the command line.
 
@@ -83,7 +94,7 @@ def read_scan(
         angles: A file of angles, in degrees unless it says otherwise, or the angles themselves in radians.
         angle_range: The first and the last view, both included, in radians.
         angle_unit: `degrees` or `radians`, for the angles in a file.
-        detector_spacing: The distance between cells, on the detector.
+        detector_spacing: The distance between cells, on the detector. For a cone, a second one is that between rows.
         fan: For a fan beam, the distances from the source to the axis and to the detector, in the same unit.
         cone: The same for a cone beam.
         middle_row: The row in which the plane of a cone's source meets the detector. By default the middle one.
@@ -92,6 +103,8 @@ def read_scan(
         lean: For laminography, the angle in radians from which a cone's source looks up at the object.
         vectors: The path as (views, 12), or a file of that, in place of the angles and the distances.
         parallel: Whether the vectors begin with the direction of parallel rays, and not with a source.
+        roll: The angle in radians by which a cone's panel is turned in its plane, raising its higher cells.
+        yaw: The same about the upright. A positive one moves the higher cells away from the source.
     """
     choices = {"layout": (layout, LAYOUTS), "values": (values, VALUES), "unit": (angle_unit, ANGLE_UNITS)}
     for name, (value, allowed) in choices.items():
@@ -99,7 +112,8 @@ def read_scan(
             one_of(name, value, allowed)
     if fan and cone:
         raise InputError("A beam is a fan or a cone. Leave out --fan or --cone.")
-    flags = PathFlags(middle_row, pitch, curved, lean, vectors, parallel)
+    detector_spacing, row_spacing = _spacings(detector_spacing)
+    flags = PathFlags(middle_row, pitch, curved, lean, vectors, parallel, roll, yaw, row_spacing)
     table = flags.table(
         {
             "--fan": fan,
@@ -146,6 +160,7 @@ def read_scan(
         flat_times=contents.flat_times,
         energy=contents.energy,
         distance=contents.distance,
+        shifts=contents.shifts if contents.shifts is not None and len(contents.shifts) == views else None,
         numbers=contents.numbers if contents.numbers is not None and len(contents.numbers) == views else None,
     )
     read = f"Read {path} ({contents.kind}): {slices} x {views} x {cells} slices, views and cells of {data.dtype.name}."

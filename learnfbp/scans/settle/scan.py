@@ -11,7 +11,7 @@ from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.scans.block import Block
 from learnfbp.scans.readers import Cone
 from learnfbp.scans.readers.stored import Stored
-from learnfbp.scans.resampling import filled, spread_over
+from learnfbp.scans.resampling import FEW_SLICES, filled, spread_over
 from learnfbp.scans.settle.logarithm import line_integrals
 
 
@@ -38,6 +38,7 @@ class Scan:
         energy: Of the beam, in keV.
         distance: From the sample to the detector, in mm.
         cone: If the beam is a cone, what that has beyond `fan`. The slices of `data` are then the detector's rows.
+        shifts: (views, 2): the cells and the rows by which the file says that each frame should be moved.
     """
 
     data: Stored
@@ -58,6 +59,7 @@ class Scan:
     energy: float | None = None
     distance: float | None = None
     cone: Cone | None = None
+    shifts: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -80,16 +82,22 @@ class Scan:
         flats, darks = (frames.read(part) if frames and self.is_counts else None for frames in (self.flats, self.darks))
         return Block(np.arange(self.shape[0])[part], np.arange(self.shape[1]), self.data.read(part), flats, darks)
 
+    def _line_integrals(self, block: Block) -> Block:
+        if self.stand_ins is not None:
+            darks = None if block.darks is None else block.darks[..., self.stand_ins]
+            block = block._replace(values=block.values[..., self.stand_ins], darks=darks)
+        return line_integrals(block, self.open_beam)
+
     def logarithm(self, block: Block) -> Block:
         """Return a block as line integrals. Samples that have none are not finite."""
         if not self.is_counts:
             return block
-        if self.stand_ins is not None:
-            darks = None if block.darks is None else block.darks[..., self.stand_ins]
-            block = block._replace(values=block.values[..., self.stand_ins], darks=darks)
-        block = line_integrals(block, self.open_beam)
+        block = self._line_integrals(block)
         if self.shape[0] // 2 in block.slices and not np.isfinite(block.values[:, :: self.shape[1] // 8 or 1]).any():
-            raise InputError("No count lies above the dark level. Check the flats and darks, or pass --values.")
+            # The middle row of a cone may be a seam, which the others fill in.
+            rows = spread_over(self.shape[0], FEW_SLICES) if self.cone else ()
+            if not any(np.isfinite(self._line_integrals(self.block(row, row + 1)).values).any() for row in rows):
+                raise InputError("No count lies above the dark level. Check the flats and darks, or pass --values.")
         return block
 
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:

@@ -19,6 +19,10 @@ _OTHER_WAY = ", in which the fan turns the other way"
 _FIX = "Give the angles with --angles FILE or --angle-range FIRST LAST."
 
 
+class NoWholeArcError(InputError):
+    """There are no angles, and the trial slices fit no whole number of half turns."""
+
+
 class Verdict(NamedTuple):
     """The angle of each view, a sentence on how the data led to them, and a warning if there is reason for one."""
 
@@ -125,7 +129,7 @@ def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: floa
             note = "The views show a short scan" + (_OTHER_WAY if span < 0 else "")
             return Verdict(span * places / (count - 1), note, warning)
         kind = "a full circle" if pitch else "a half or a full circle"
-        raise InputError(f"There are no angles, and the views are not {kind}: they fit 0 to {found} best. {_FIX}")
+        raise NoWholeArcError(f"There are no angles, and the views are not {kind}: they fit 0 to {found} best. {_FIX}")
 
     angles = series.angles(half_turns, _includes_end(judge, series, half_turns, guess))
     arc = _arc_name(half_turns) + (_OTHER_WAY if half_turns < 0 else "")

@@ -10,29 +10,16 @@ from collections.abc import Callable
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.scans.block import Block
-from learnfbp.scans.resampling import FEWEST_SLICES, filled
+from learnfbp.scans.resampling import FEWEST_SLICES
 from learnfbp.scans.settle.axis import Axis, opposite_views, views_near_seam
-from learnfbp.scans.settle.logarithm import line_integrals
+from learnfbp.scans.settle.frames import rough_projections
 from learnfbp.scans.settle.scan import Scan
 
 _MOST_CELLS = 384  # Projections are binned to this.
 _SMOOTHING = 1.5  # In bins. Interpolating between smooth values does not change their noise.
-MOST_SLOPE = 0.1  # Above this, the two shears that undo a turn would stretch the slices by more than 0.5%.
-LEAST_CLIMB = 0.25  # Slices, at the detector's end. Less is not worth the blur of interpolating.
+_MOST_SLOPE = 0.1  # Above this, the two shears that undo a turn would stretch the slices by more than 0.5%.
+_LEAST_CLIMB = 0.25  # Slices, at the detector's end. Less is not worth the blur of interpolating.
 _BETTER = 0.8  # A turn must lower the mismatch to this share of what shifting the slices does.
-
-
-def rough_projections(scan: Scan, views: np.ndarray) -> np.ndarray:
-    """Return (views, slices, cells) as rough line integrals, from one flat and one dark."""
-    values = np.concatenate([scan.data.read(slice(None), slice(view, view + 1)) for view in views], axis=1)
-    if scan.is_counts:
-        flat, dark = (
-            frames.read(slice(None), slice(frames.shape[1] // 2, frames.shape[1] // 2 + 1)) if frames else None
-            for frames in (scan.flats, scan.darks)
-        )
-        values = line_integrals(Block(np.arange(len(values)), views, values, flat, dark), 1.0).values
-    return filled(values.swapaxes(0, 1).copy())
 
 
 def _mismatch(first: np.ndarray, second: np.ndarray, is_turned: bool) -> Callable[[np.ndarray], float]:
@@ -56,7 +43,7 @@ def _mismatch(first: np.ndarray, second: np.ndarray, is_turned: bool) -> Callabl
 def turned_axis(scan: Scan, views: np.ndarray, angles: np.ndarray, rough: Axis) -> Axis | None:
     """Return the axis of a turned detector, or None if it is not turned. `views` are the scan's views at `angles`."""
     (slices, _, cells), near = scan.shape, views_near_seam(angles)
-    if slices < FEWEST_SLICES or near is None or abs(rough.slope) > MOST_SLOPE:
+    if slices < FEWEST_SLICES or near is None or abs(rough.slope) > _MOST_SLOPE:
         return None
     pair = opposite_views(rough_projections(scan, views[near]).swapaxes(0, 1), angles[near])
     if pair is None:
@@ -75,7 +62,7 @@ def turned_axis(scan: Scan, views: np.ndarray, angles: np.ndarray, rough: Axis) 
         for is_turned in (False, True)
     )
     slope = 2 * float(turned.x[1]) / shape[2]
-    if not (turned.fun < _BETTER * shifted.fun and LEAST_CLIMB / (cells / 2) <= abs(slope) <= MOST_SLOPE):
+    if not (turned.fun < _BETTER * shifted.fun and _LEAST_CLIMB / (cells / 2) <= abs(slope) <= _MOST_SLOPE):
         return None
     cell = Axis((turned.x[0] + 0.5) * size - 0.5, middle, slope).at((slices - 1) / 2)
     return Axis(round(float(cell), 2), (slices - 1) / 2, slope, is_turned=True)

@@ -6,6 +6,7 @@ shift and no error of the angles or the axis can change.
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,11 @@ import scipy.ndimage
 
 from learnfbp.progress import track
 from learnfbp.scans.corrections.motion.smoothing import NEGLIGIBLE_SHIFT, denoised, without_swing
+from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import MOST_ORDERS, ROUNDS
 from learnfbp.scans.noise import NOISE_DOUBT, noise_variance
-from learnfbp.scans.resampling import FEWEST_SLICES, FEWEST_VIEWS, MOST_NEIGHBOURS_BYTES
+from learnfbp.scans.resampling import FEWEST_SLICES, FEWEST_VIEWS, MOST_NEIGHBOURS_BYTES, cubic_weights
 
 # A first look reads this many values of neighbouring slices. Only if those have moved are more read.
 _BUDGETS = (2**25, 2**29)
@@ -109,10 +111,8 @@ def blended(around: Mapping[int, np.ndarray], number: int, shifts: np.ndarray) -
     """Interpolate each view between the rows with Keys' cubic. The outermost rows are repeated."""
     result, first, last = np.zeros_like(around[number]), min(around), max(around)
     for offset in range(math.floor(shifts.min()) - 1, math.ceil(shifts.max()) + 2):
-        distances = np.abs(shifts - offset)
-        views = np.flatnonzero(distances < 2)
-        near = distances[views]
-        weights = np.where(near < 1, (1.5 * near - 2.5) * near**2 + 1, ((2.5 - 0.5 * near) * near - 4) * near + 2)
+        views = np.flatnonzero(np.abs(shifts - offset) < 2)
+        weights = cubic_weights(shifts[views] - offset)
         result[views] += weights.astype(np.float32)[:, None] * around[min(max(number + offset, first), last)][views]
     return result
 
@@ -123,6 +123,16 @@ def _without_orbit(sums: np.ndarray, angles: np.ndarray) -> np.ndarray:
     waves = np.column_stack([np.cos(turns), np.sin(turns)])
     waves -= waves.mean(0)
     return sums - waves @ np.linalg.lstsq(waves, sums)[0]
+
+
+@dataclass(frozen=True, eq=False)
+class RowShifts(Blending):
+    """Moves each view back by the `rows` that it lies too far down."""
+
+    rows: np.ndarray
+
+    def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
+        return blended(around, number, self.rows)
 
 
 def decide(trial: Trial) -> Step:
@@ -152,7 +162,7 @@ def decide(trial: Trial) -> Step:
     if rise > slices / 2:
         warning = (
             f"The sample moves along the axis by about {rise:.0f} rows, of {slices}, as in a helical scan. Each slice "
-            "then mixes several heights. Scan at one height, or use a program for helical scans."
+            "then mixes several heights. Scan at one height, or give a cone's --pitch."
         )
         return Step("", warning=warning)
     # On a detector that is turned in its plane, what swings sideways also swings up and down.
@@ -164,7 +174,6 @@ def decide(trial: Trial) -> Step:
         return Step("", warning=f"Shifts along the axis {size}, would take over 1 GiB to undo. Bin the scan.")
     return Step(
         f"undid shifts along the axis {size}",
-        blend=lambda around, number: blended(around, number, found.rows),
-        reach=reach,
+        RowShifts(reach, found.rows),
         shifts={"along the axis, in rows": found.rows},
     )

@@ -2,35 +2,44 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
-from learnfbp.scans.block import joined
 from learnfbp.scans.corrections.motion.along_axis import blended
-from learnfbp.scans.corrections.neighbours import WithNeighbours
+from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import EDGE_ORDERS, Mismatch, coarsened, mismatch_of, polished_axis
 from learnfbp.scans.noise import CLEARLY
 from learnfbp.scans.resampling import MOST_NEIGHBOURS_BYTES, shifted_views
 
+DIRECTIONS = ("recorded sideways, in cells", "recorded along the axis, in rows")
+
+
+@dataclass(frozen=True, eq=False)
+class RecordedShifts(Blending):
+    """Moves each view by `shifts`, which are (views, 2) in cells and rows."""
+
+    shifts: np.ndarray
+
+    def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
+        return shifted_views(blended(around, number, -self.shifts[:, 1])[None], self.shifts[:, 0])[0]
+
 
 def _moved_by(trial: Trial, shifts: np.ndarray, reach: int, words: str) -> Step:
-    def blend(around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
-        return shifted_views(blended(around, number, -shifts[:, 1])[None], shifts[:, 0])[0]
-
-    read = WithNeighbours(trial.read, blend, reach, trial.scan.shape[0])
-    sample = joined([read(number, number + 1) for number in trial.sample.slices])
+    operation = RecordedShifts(reach, shifts)
+    sample = operation.on_sample(trial.sample, trial.read, trial.scan)
     note = f"moved the frames by up to {np.abs(shifts).max():.2g} cells, {words}"
-    shown = {"recorded sideways, in cells": -shifts[:, 0], "recorded along the axis, in rows": -shifts[:, 1]}
-    return Step(note, blend=blend, reach=reach, sample=sample, shifts=shown)
+    shown = dict(zip(DIRECTIONS, -shifts.T, strict=True))
+    return Step(note, operation, sample, shifts=shown)
 
 
 def decide(trial: Trial) -> Step:
     """Move the frames as the file says, unless the other way or not at all is clearly better."""
     assert trial.rays is not None
-    if not trial.scan.cone or trial.scan.cone.shifts is None:
+    if trial.scan.shifts is None:
         return Step("")
-    shifts, setup = trial.scan.cone.shifts[trial.sample.views], trial.rays.setup
+    shifts, setup = trial.scan.shifts[trial.sample.views], trial.rays.setup
     shifts = shifts - shifts.mean(0)  # That only moves the axis and the volume.
     reach = math.ceil(np.abs(shifts[:, 1]).max()) + 2
     if min(2 * reach + 1, trial.scan.shape[0]) * trial.sample.values[0].nbytes > MOST_NEIGHBOURS_BYTES:

@@ -4,10 +4,13 @@ A shift that is the same in all views only moves the axis, and one that swings a
 can tell those from a sample that stands still, so they are left out.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.motion.smoothing import NEGLIGIBLE_SHIFT, denoised, without_swing
+from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import (
     EDGE_ORDERS,
@@ -97,12 +100,24 @@ def find_shifts(sinograms: np.ndarray, setup: Setup) -> np.ndarray | None:
     return shifts if is_better and shifts.std() >= NEGLIGIBLE_SHIFT else None
 
 
+@dataclass(frozen=True, eq=False)
+class SidewaysShifts(Operation):
+    """Moves each view back by the `cells` that it lies too far on."""
+
+    cells: np.ndarray
+
+    def apply(self, block: Block) -> Block:
+        return block._replace(values=shifted_views(block.values, -self.cells))
+
+
 def decide(trial: Trial) -> Step:
     """Measure the shifts, which all slices share."""
     assert trial.rays is not None
     sample, axis = trial.sample, trial.rays.axis
     if sample.values.shape[1] < FEWEST_VIEWS or sample.values.shape[2] < FEWEST_CELLS:
         return Step("too few views or cells to tell it from the object")
+    if not trial.rays.is_sure:
+        return Step("not judged, since the axis is not known")
     sinograms = sample.values
     if axis.slope:
         pairs = zip(sample.values, sample.slices, strict=True)
@@ -110,9 +125,5 @@ def decide(trial: Trial) -> Step:
     shifts = find_shifts(sinograms, trial.rays.setup)
     if shifts is None:
         return Step("none sideways")
-
-    def apply(block: Block) -> Block:
-        return block._replace(values=shifted_views(block.values, -shifts))
-
     note = f"undid sideways shifts of {shifts.std():.2g} cells, and up to {np.abs(shifts).max():.2g}"
-    return Step(note, apply, shifts={"sideways, in cells": shifts})
+    return Step(note, SidewaysShifts(shifts), shifts={"sideways, in cells": shifts})

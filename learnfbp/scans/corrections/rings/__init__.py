@@ -5,14 +5,39 @@ object, such as a centred tube, does so on both sides of the axis, and a stripe 
 """
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.rings.removal import GROUPS, Remover
-from learnfbp.scans.corrections.step import Step, Trial, for_each_slice
+from learnfbp.scans.corrections.step import Step, Trial
+from learnfbp.scans.mismatch import Setup
 from learnfbp.scans.resampling import FEWEST_CELLS
+from learnfbp.scans.settle.axis import Axis
 
 _LEAST_ARC = np.radians(90)  # Over less, too much of the object stands still.
+
+
+@dataclass(frozen=True, eq=False)
+class Rings(Blending):
+    """Removes the sharp stripes of each slice, and then the weak ones. `order` sorts the views by their angles."""
+
+    setup: Setup
+    order: np.ndarray | slice
+    axis: Axis
+
+    @cached_property
+    def _remover(self) -> Remover:
+        return Remover(self.setup, self.order)
+
+    def correct(self, sinogram: np.ndarray, number: int) -> int:
+        return self._remover.remove_sharp(sinogram, self.axis.at(number))
+
+    def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
+        neighbours = [around[other] for other in (number - 1, number + 1) if other in around]
+        return self._remover.without_weak(around[number], neighbours, self.axis.at(number))
 
 
 def decide(trial: Trial) -> Step:
@@ -22,19 +47,14 @@ def decide(trial: Trial) -> Step:
     _, views, cells = sample.values.shape
     if views < GROUPS or cells < FEWEST_CELLS or np.ptp(trial.rays.angles) < _LEAST_ARC:
         return Step("too few views or cells to tell them from the object")
-    remover = Remover(trial.rays.setup, trial.view_order())
-
-    def remove_sharp(sinogram: np.ndarray, number: int) -> int:
-        return remover.remove_sharp(sinogram, axis.at(number))
-
-    def remove_weak(around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
-        neighbours = [around[other] for other in (number - 1, number + 1) if other in around]
-        return remover.without_weak(around[number], neighbours, axis.at(number))
+    if not trial.rays.is_sure:
+        return Step("left alone, since the axis is not known")
+    rings = Rings(1, trial.rays.setup, trial.view_order(), axis)
 
     # A trial slice has only those neighbours that are trial slices too.
     tried = dict(zip(sample.slices.tolist(), sample.values, strict=True))
-    sharp = sum(remove_sharp(sinogram, number) for number, sinogram in tried.items())
-    corrected = np.stack([remove_weak(tried, number) for number in tried])
+    sharp = sum(rings.correct(sinogram, number) for number, sinogram in tried.items())
+    corrected = np.stack([rings.blend(tried, number) for number in tried])
     weak = float(np.std((sample.values[:, views // 2] - corrected[:, views // 2]).astype(np.float64)))
 
     done = []
@@ -43,4 +63,4 @@ def decide(trial: Trial) -> Step:
     if weak:
         done.append(f"weak stripes of {weak:.2g}")
     note = f"removed {' and '.join(done)}" if done else "none"
-    return Step(note + trial.where(), for_each_slice(remove_sharp), remove_weak, 1, sample._replace(values=corrected))
+    return Step(note + trial.where(), rings, sample._replace(values=corrected))

@@ -11,16 +11,17 @@ from learnfbp.scans.readers.settings import Settings
 
 
 class Maker(NamedTuple):
-    """How a maker's settings are told from other files with their extension, and their reader."""
+    """How a maker's settings are told from other files with their extension, their reader, and whose they are."""
 
     recognises: Callable[[Path], bool]
     read: Callable[[Settings], Contents]
+    frames_named: Callable[[Settings], str] = lambda settings: settings.path.stem
 
 
 MAKERS = {
-    ".xtekct": Maker(lambda _: True, nikon.read),
-    ".xtekhelixct": Maker(lambda _: True, nikon.read),
-    ".log": Maker(bruker.recognises, bruker.read),
+    ".xtekct": Maker(lambda _: True, nikon.read, nikon.frames_named),
+    ".xtekhelixct": Maker(lambda _: True, nikon.read, nikon.frames_named),
+    ".log": Maker(bruker.recognises, bruker.read, bruker.frames_named),
     ".pca": Maker(lambda _: True, waygate.read),
 }
 _RESULTS = ("_rec", "_recon")  # The settings of a reconstruction repeat those of its scan.
@@ -39,10 +40,10 @@ def settings_in(folder: Path, request: Request) -> Path | None:
         found = [path for path in found if request.dataset.lower() in path.name.lower()]
     found = [path for path in found if not path.stem.lower().rstrip("_").endswith(_RESULTS)] or found
     found = [path for path in found if "_iif" not in path.stem.lower()] or found  # Bruker's references for drift.
-    if len(found) > 1:
+    if len(found) > 1 and len({MAKERS[path.suffix.lower()].frames_named(Settings(path)) for path in found}) > 1:
         names = ", ".join(path.name for path in found)
         raise InputError(f"{folder} has the settings of several scans ({names}). Give one of those files as the scan.")
-    return found[0] if found else None
+    return min(found, key=lambda path: len(path.name), default=None)  # Copies and parts add to the name.
 
 
 def read(path: Path) -> Contents:

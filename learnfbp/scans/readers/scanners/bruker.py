@@ -1,9 +1,10 @@
 """Bruker and SkyScan: a `.log` file."""
 
 import glob
+import warnings
 from pathlib import Path
 
-from learnfbp.checks import InputError
+from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.scans.readers.angle_files import MAX_BYTES, decoded
 from learnfbp.scans.readers.contents import Cone, Contents
 from learnfbp.scans.readers.scanners.views import Plan, open_views
@@ -51,9 +52,24 @@ def read(settings: Settings) -> Contents:
         "Bruker folder", settings, Plan(settings.path.parent, prefixes, 0, count, shape, 0.0, step, air)
     )
     contents.fan, contents.detector_spacing = (to_axis, to_detector), pixel / 1000 * to_detector / to_axis
-    contents.cone = Cone(settings.number("Optical Axis (line)", _SECTION))
+    assert contents.data is not None
+    line = settings.number("Optical Axis (line)", _SECTION)
+    contents.cone = Cone(None if line is None else contents.data.shape[1] - 1 - line)  # It counts from the bottom.
+    if (parts := settings.if_positive("Number of connected scans") or 1) > 1:
+        part = f"part {settings.if_positive('Current scan number') or 1:g} of {parts:g}"
+        message = f"{settings.path.name} is of connected scans. Only {part} is made, from the frames {prefixes[0]}*."
+        warnings.warn(
+            f"{message} Give each part's own log in turn: they end in ~00, ~01 and so on.",
+            LearnFBPWarning,
+            stacklevel=2,
+        )
     if any(word in (path := settings.text("Scanning Trajectory")).lower() for word in ("spiral", "heli")):
         contents.unmodelled = (
             f"{settings.path} has Scanning Trajectory={path}, and how it gives the pitch is not known."
         )
     return contents
+
+
+def frames_named(settings: Settings) -> str:
+    """Return the name of the frames that some settings are for. The parts of a connected scan share it."""
+    return (settings.text("Filename Prefix", _SECTION) or settings.path.stem).split("~")[0]

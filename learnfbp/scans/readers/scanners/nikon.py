@@ -24,7 +24,7 @@ def read(settings: Settings) -> Contents:
     count = int(settings.needed("Projections", section, is_count=True))
     if not (step := number("AngularStep")):
         raise InputError(f"{settings.path} has no AngularStep. Add it, in degrees.")
-    names = (settings.text("Name", section) or settings.path.stem, settings.path.stem)
+    names = (frames_named(settings), settings.text("Name", section) or settings.path.stem, settings.path.stem)
     prefixes = tuple(name + between for name in names for between in (settings.text("InputSeparator", section), "_"))
     # The subfolder may be a whole path on the scanner's own computer.
     subfolder = (
@@ -41,9 +41,16 @@ def read(settings: Settings) -> Contents:
     centre = (number("CentreOfRotationTop") + number("CentreOfRotationBottom")) / 2
     axis = (cells - 1) / 2 + (number("ObjectOffsetX") * to_detector / to_axis or centre) / spacing
     contents.fan, contents.detector_spacing = (to_axis, to_detector), spacing
-    contents.cone = Cone((rows - 1) / 2 + number("DetectorOffsetY") / row_spacing, row_spacing / spacing, axis)
+    contents.cone = Cone(
+        (rows - 1) / 2 + number("DetectorOffsetY") / row_spacing, row_spacing / spacing, axis, (cells - 1) / 2
+    )
     # The object sinks while the scanner's angles rise, which are the negatives of ours. The data checks both signs.
     contents.cone = contents.cone._replace(pitch=-number("Pitch") * is_helix, lean=math.radians(number("ObjectTilt")))
     if is_helix and not number("Pitch"):
         contents.unmodelled = f"{settings.path} is of a helical scan, and has no Pitch."
     return contents
+
+
+def frames_named(settings: Settings) -> str:
+    """Return the name of the frames that some settings are for. Each reconstruction leaves a copy of its own name."""
+    return settings.text("InputName", _CIRCLE) or settings.text("Name", _CIRCLE) or settings.path.stem

@@ -1,6 +1,8 @@
 """Waygate and phoenix: a `.pca` file. Lengths are in mm."""
 
-from learnfbp.checks import InputError
+import warnings
+
+from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.scans.readers.contents import Cone, Contents
 from learnfbp.scans.readers.scanners.views import Plan, open_views
 from learnfbp.scans.readers.settings import Settings
@@ -32,8 +34,11 @@ def read(settings: Settings) -> Contents:
     centre, offset = (settings.number(key, _GEOMETRY) for key in ("cx", "CalibValue"))
     axis = None if centre is None else centre + (offset or 0.0)
     contents.cone = Cone(
-        settings.number("cy", _GEOMETRY), (settings.number("VoxelSizeY", _GEOMETRY) or voxel) / voxel, axis
+        settings.number("cy", _GEOMETRY), (settings.number("VoxelSizeY", _GEOMETRY) or voxel) / voxel, axis, centre
     )
+    if settings.has_section("Multiscan") and settings.number("Active", "Multiscan") != 0:
+        message = f"{settings.path.name} has [Multiscan]. Only its own part is made, and the parts are not joined."
+        warnings.warn(f"{message} Give each part's .pca file in turn.", LearnFBPWarning, stacklevel=2)
     if settings.has_section("Helixscan") and settings.number("Active", "Helixscan") != 0:
         contents.unmodelled = f"{settings.path} has [Helixscan], and what its numbers mean is not known."
     elif abs(tilt := settings.number("Tilt", _GEOMETRY) or 0) > _SLIGHT_TILT:

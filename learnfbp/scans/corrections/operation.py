@@ -1,0 +1,88 @@
+"""What a correction does to the slices, once it has been decided. It is a plain value, so a recipe can store it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from learnfbp.scans.block import Block, joined
+from learnfbp.scans.neighbourhoods import Neighbourhoods
+from learnfbp.scans.settle.scan import Scan
+
+Reader = Callable[[int, int], Block]
+
+
+class Operation:
+    """A slice must come out of it the same in whichever block it lies. Subclasses are frozen dataclasses."""
+
+    def apply(self, block: Block) -> Block:
+        """Return a corrected block. The one that is given may be changed."""
+        for sinogram, number in zip(block.values, block.slices, strict=True):
+            self.correct(sinogram, number)
+        return block
+
+    def correct(self, sinogram: np.ndarray, number: int) -> object:
+        """Correct one slice in place. By default, it stays as it is."""
+        return None
+
+    def stalled_views(self) -> list[int]:
+        """Return the views that it drops because the stage stood still in them."""
+        return []
+
+    def after(self, read: Reader, scan: Scan) -> Reader:
+        """Return a reader of corrected slices."""
+        return partial(_applied, read, self)
+
+    def on_sample(self, sample: Block, read: Reader, scan: Scan) -> Block:
+        """Return the corrected trial slices. `read` gives those before this correction."""
+        return self.apply(sample)
+
+
+def _applied(read: Reader, operation: Operation, start: int, stop: int) -> Block:
+    return operation.apply(read(start, stop))
+
+
+@dataclass(frozen=True, eq=False)
+class Blending(Operation):
+    """After `apply`, it makes each slice anew from those within `reach` of it."""
+
+    reach: int
+
+    def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
+        """Return one slice. It must not change those `around`."""
+        raise NotImplementedError
+
+    def after(self, read: Reader, scan: Scan) -> Reader:
+        def read_apart(start: int, stop: int) -> list[Block]:
+            block = self.apply(read(start, stop))
+            return [block.part(index, index + 1) for index in range(stop - start)]
+
+        neighbourhoods = Neighbourhoods(read_apart, self.reach, scan.shape[0])
+
+        def blended(start: int, stop: int) -> Block:
+            blocks = neighbourhoods(start, stop)
+            around = {number: block.values[0] for number, block in blocks.items()}
+            values = np.stack([self.blend(around, number) for number in range(start, stop)])
+            return Block(np.arange(start, stop), blocks[start].views, values)
+
+        return blended
+
+    def on_sample(self, sample: Block, read: Reader, scan: Scan) -> Block:
+        return read_each(self.after(read, scan), sample.slices)
+
+
+def read_each(read: Reader, numbers: np.ndarray) -> Block:
+    """Return one block of some slices, which need not follow each other."""
+    return joined([read(number, number + 1) for number in numbers])
+
+
+@dataclass(frozen=True, eq=False)
+class Logarithm(Operation):
+    """Turns counts into line integrals, in the way that was settled when the scan was read."""
+
+    def after(self, read: Reader, scan: Scan) -> Reader:
+        return lambda start, stop: scan.logarithm(read(start, stop))
+
+    def on_sample(self, sample: Block, read: Reader, scan: Scan) -> Block:
+        return scan.logarithm(sample)

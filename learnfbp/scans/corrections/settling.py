@@ -1,0 +1,108 @@
+"""Settle the rays, and decide on the corrections that need them. Each helps the other."""
+
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from learnfbp.geometry import Geometry
+from learnfbp.scans.corrections import Needs
+from learnfbp.scans.corrections.chain import Chain
+from learnfbp.scans.corrections.motion.recorded import DIRECTIONS
+from learnfbp.scans.corrections.step import Step
+from learnfbp.scans.corrections.upright import step_for
+from learnfbp.scans.settle.axis import Axis
+from learnfbp.scans.settle.calibration import Calibration, calibrate
+from learnfbp.scans.settle.decision import Decision, together
+from learnfbp.scans.settle.paths import settle_path
+from learnfbp.scans.settle.rays import Rays, cell_pitch, settle_angles, settle_rays
+from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.settle.turn import NoWholeArcError
+
+
+class Settled(NamedTuple):
+    """The rays of the corrected views, and the calibration of a cone."""
+
+    rays: Rays
+    calibration: Calibration | None = None
+
+
+def _on_the_upright_panel(scan: Scan, calibration: Calibration, is_resampled: bool) -> tuple[Scan, float]:
+    """Return the scan with that panel's lengths, and its axis. The magnification stays, and so the voxels' size."""
+    assert scan.fan and scan.cone and scan.detector_spacing
+    panel, scale = calibration.panel.upright(*scan.shape[::2]) if is_resampled else (calibration.panel, 1.0)
+    spacing = scan.detector_spacing * scale
+    factor = panel.distance * spacing / scan.fan[1]
+    fan = scan.fan if math.isclose(factor, 1) else (scan.fan[0] * factor, scan.fan[1] * factor)
+    cone = scan.cone._replace(middle_row=panel.middle_row, row_spacing=panel.aspect)
+    return replace(scan, fan=fan, detector_spacing=spacing, cone=cone), panel.axis
+
+
+def _calibration(chain: Chain, rays: Rays, keeps_axis: bool) -> Decision[Calibration]:
+    if chain.scan.shifts is not None:
+        chain.extend(Needs.ROUGH_AXIS, rays)
+    recorded = np.column_stack([chain.shifts[one] for one in DIRECTIONS]) if DIRECTIONS[0] in chain.shifts else None
+    return calibrate(chain.scan, chain.sample, rays, keeps_axis, chain.skipped, recorded)
+
+
+def _levelled(chain: Chain, rays: Rays, calibration: Calibration) -> Rays:
+    """Resample a cone onto an upright panel, and return the rays of that.
+
+    Stripes are removed where they still stand still, before the resampling. Only a yaw would mislead that.
+    """
+    panel, step = calibration.panel, step_for(calibration.panel, rays.angles, chain.scan.shape)
+    upright, axis = _on_the_upright_panel(chain.scan, calibration, bool(step.operation))
+    rays = rays._replace(pitch=cell_pitch(upright), cone=upright.cone, is_sure=rays.is_sure or calibration.has_axis)
+    if step.operation and not panel.yaw:
+        rolled = Axis(panel.axis, panel.middle_row, -panel.roll * panel.aspect)
+        chain.extend(Needs.ROUGH_AXIS, rays._replace(axis=rolled))
+    chain.take_panel(upright, step if step.operation or "tilt" in chain.skipped else Step("none"))
+    return rays._replace(angles=rays.angles + calibration.turn, axis=Axis(axis))
+
+
+def _angles(chain: Chain, axis: float | None, like: Geometry | None) -> Decision[np.ndarray]:
+    """A cone's trial rows fit no circle if the source's plane lies far from them. Whole projections still do."""
+    scan, sample = chain.scan, chain.sample
+    try:
+        return settle_angles(scan, sample, like, chain.stalled)
+    except NoWholeArcError as error:
+        misfits, places = dict[int, float](), np.arange(scan.shape[1]) if scan.numbers is None else scan.numbers
+        circle = 2 * np.pi * places[sample.views] / (places[-1] + 1)
+        for sign in (1, -1) if scan.cone else ():
+            rays = settle_rays(scan, sample, sign * circle, axis, like).value
+            found = calibrate(scan, sample, rays, axis is not None, chain.skipped, None).value
+            misfits |= {sign: found.misfit} if found.is_explained and np.isfinite(found.misfit) else {}
+        if not misfits:
+            raise error from None
+    angles = min(misfits, key=misfits.__getitem__) * circle
+    note = f"Angles: 0 to {np.degrees(angles[-1]):g} degrees. Whole projections show a full circle"
+    return Decision(angles, f"{note}; --angles or --angle-range gives others.")
+
+
+def settle(chain: Chain, axis: float | None, like: Geometry | None) -> Decision[Settled]:
+    """Extend a chain by all corrections that are left. `axis` is the user's, and `like` a filter file's geometry."""
+    scan, angles = chain.scan, _angles(chain, axis, like)
+    if scan.is_circular:
+        found = settle_rays(scan, chain.sample, angles.value, axis, like)
+    else:
+        found = settle_path(scan, chain.sample, chain.read, angles.value, axis, like)
+    rays, may_search_again = found.value, scan.is_circular
+    fitted: Decision[Any] = Decision(None)
+    if scan.cone and scan.is_circular:
+        fitted = _calibration(chain, rays, axis is not None)
+        rays = _levelled(chain, rays, fitted.value)
+        may_search_again = not fitted.value.has_axis and rays.axis.cell == found.value.axis.cell
+        if fitted.value.has_axis:
+            found = Decision(rays, f"Axis: found at cell {fitted.value.panel.axis:.2f}.")
+    drifts = len(chain.shifts)
+    chain.extend(Needs.ROUGH_AXIS, rays)
+    chain.extend(Needs.UPRIGHT_PANEL, rays)
+    has_moved = len(chain.shifts) > drifts or scan.shifts is not None
+    # Only the search on a wide sample allows for stripes, so it need not be made again if it went well.
+    if may_search_again and (has_moved or found.warning or not rays.is_wide):
+        found = settle_rays(chain.scan, chain.sample, rays.angles, axis, like, has_moved=bool(chain.shifts))
+        rays = found.value
+    chain.extend(Needs.FINAL_AXIS, rays)
+    corrected = Decision(None, "\n".join(chain.notes), "\n".join(chain.warnings))
+    return together(Settled(rays, fitted.value), angles, found, fitted, corrected)

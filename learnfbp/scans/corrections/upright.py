@@ -1,0 +1,93 @@
+"""Resample a cone's views, once, onto a panel that is upright, square to the axis and still.
+
+As long as the source circles the axis, one homography does that for any flat panel. A drift adds a shift to each view.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from learnfbp.scans.corrections.operation import Blending
+from learnfbp.scans.corrections.step import Step
+from learnfbp.scans.resampling import cubic_weights
+from learnfbp.scans.settle.calibration.panel import Panel
+
+_TAPS = range(-1, 3)
+_MOST_BYTES = 2**32  # Of the rows from which one row is interpolated.
+
+
+@dataclass(frozen=True, eq=False)
+class Upright(Blending):
+    """Interpolates with Keys' cubic, first along the columns and then along the new row. The edges are repeated.
+
+    Attributes:
+        homography: Takes (cell, row, 1) of the upright panel to the real one.
+        drift: (views, 2), or (1, 2) for none: the cells and rows that are added to that.
+    """
+
+    homography: np.ndarray
+    drift: np.ndarray
+
+    @cached_property
+    def _inverse(self) -> np.ndarray:
+        return np.linalg.inv(self.homography)
+
+    def _along_the_line(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
+        """Return the values where the new row crosses each column of the real panel."""
+        result, line = np.zeros_like(around[number]), self._inverse[1] - number * self._inverse[2]
+        first, last = max(min(around), number - self.reach), min(max(around), number + self.reach)
+        cells = np.arange(result.shape[1]) - self.drift[:, :1]
+        rows = np.clip(self.drift[:, 1:] - (line[0] * cells + line[2]) / line[1], first, last).astype(np.float32)
+        lowest, highest = rows.min(0), rows.max(0)
+        for row in range(math.floor(lowest.min()) + _TAPS[0], math.floor(highest.max()) + _TAPS.stop):
+            if len(used := np.flatnonzero((lowest < row + 2) & (highest > row - 2))):
+                span = slice(used[0], used[-1] + 1)
+                result[:, span] += around[min(max(row, first), last)][:, span] * cubic_weights(rows[:, span] - row)
+        return result
+
+    def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
+        crossings = self._along_the_line(around, number)
+        result, last = np.zeros_like(crossings), crossings.shape[1] - 1
+        cell, _, depth = self.homography[:, :1] * np.arange(last + 1) + self.homography[:, 1:] @ [[number], [1]]
+        cells = np.clip(cell / depth + self.drift[:, :1], 0, last)
+        wholes, parts = cells.astype(int), (cells % 1).astype(np.float32)
+        for tap in _TAPS:
+            taken = np.clip(wholes + tap, 0, last)
+            values = crossings.take(taken[0], 1) if len(taken) == 1 else np.take_along_axis(crossings, taken, 1)
+            result += values * cubic_weights(parts - tap)
+        return result
+
+
+def _in_words(panel: Panel, drift: np.ndarray) -> str:
+    done = [
+        f"a {name} of {math.degrees(angle):.2f} degrees"
+        for name, angle in (("roll", panel.roll), ("yaw", panel.yaw))
+        if angle
+    ]
+    done += ["the lean"] if panel.lean else []
+    if drift.any():
+        done.append("a drift of {:.1f} cells and {:.1f} rows".format(*np.ptp(drift, axis=0)))
+    return f"the frames are levelled, to undo {' and '.join(done)}"
+
+
+def step_for(panel: Panel, angles: np.ndarray, shape: tuple[int, ...]) -> Step:
+    """Return the resampling of a scan with some `shape`, if it needs one."""
+    (rows, _, cells), drift = shape, panel.drift(angles)
+    if not (panel.roll or panel.yaw or panel.lean or drift.any()):
+        return Step("")
+    homography = np.linalg.solve(panel.rays(), panel.upright(rows, cells)[0].rays())
+    places = np.stack(np.broadcast_arrays(np.array([[0], [cells - 1]]), np.arange(rows), 1))
+    _, row, depth = np.tensordot(homography, places, 1)
+    reach = math.ceil(np.abs(row / depth - places[1]).max() + np.abs(drift).max()) + _TAPS.stop
+    most, warning = _MOST_BYTES // (8 * len(angles) * cells), ""
+    if min(reach, rows // 2) > most:
+        reach, warning = (
+            most,
+            "Levelling the frames whole would take over 4 GiB, so their edges stay askew. Use --bin 2.",
+        )
+    shifts = dict(zip(("drift sideways, in cells", "drift along the axis, in rows"), drift.T, strict=True))
+    operation = Upright(reach, homography, drift if drift.any() else drift[:1])
+    return Step(_in_words(panel, drift), operation, warning=warning, shifts=shifts if drift.any() else {})

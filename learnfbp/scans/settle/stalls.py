@@ -1,0 +1,56 @@
+"""Find the frames in which the stage stood still, and the angles of the others."""
+
+import numpy as np
+
+from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, noise_variance, robust_size
+from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS, FINE_BINS, binned, richest_slices
+from learnfbp.scans.settle.arcs import Judge
+
+_LAG = 2  # The views so far before and after a step show which way the shadows move in it.
+
+
+def _advances(coarse: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return how far each of the `steps` goes the way that the views around it do. That shows far below the noise."""
+    views = np.arange(steps.shape[1])
+    ways = coarse[:, np.minimum(views + 1 + _LAG, views[-1] + 1)] - coarse[:, np.maximum(views - _LAG, 0)]
+    sizes = np.sqrt(np.einsum("svc,svc->v", ways, ways))
+    return np.einsum("svc,svc->v", steps, ways) / np.maximum(sizes, np.finfo(np.float32).tiny)
+
+
+def stalled_views(sample: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
+    """Tell for each view of (slices, views, cells) whether it repeats the one before, though it should have turned.
+
+    It then differs from that by noise alone, while the views on both sides of the stall clearly advance.
+    """
+    _, views, cells = sample.shape
+    is_stalled = np.zeros(views, bool)
+    if views < 2 * FEWEST_VIEWS or cells < FEWEST_CELLS:
+        return is_stalled
+    coarse = binned(sample, FINE_BINS, 2).astype(np.float64)
+    coarse -= coarse.mean((0, 2), keepdims=True)
+    steps, noise = np.diff(coarse, axis=1), 2 * noise_variance(sample) * coarse.shape[-1] / cells
+    advances = _advances(coarse, steps)
+    doubt = CLEARLY * max(np.sqrt(noise), robust_size(np.diff(advances)) / np.sqrt(2))
+    is_quiet = (np.square(steps).mean((0, 2)) <= NOISE_DOUBT * noise) & (advances <= np.median(advances) / 2)
+    if angles is not None:
+        is_quiet &= np.abs(np.diff(angles)) > np.median(np.abs(np.diff(angles))) / 2
+    quiet = np.flatnonzero(is_quiet)
+    for run in np.split(quiet, np.flatnonzero(np.diff(quiet) > 1) + 1) if 0 < len(quiet) < views / 4 else ():
+        sides = (advances[: run[0]][-_LAG:], advances[run[-1] + 1 :][:_LAG])
+        beside = min(side.mean() for side in sides if len(side))
+        if len(still := run[advances[run] < beside / 2]):
+            least = max(NOISE_DOUBT * doubt / np.sqrt(len(still)), CLEARLY * abs(advances[still].mean()))
+            is_stalled[still + 1] = beside > least
+    return is_stalled
+
+
+def angles_after_stalls(
+    sample: np.ndarray, angles: np.ndarray, kept: np.ndarray, stalled: np.ndarray, pitch: float
+) -> tuple[np.ndarray, str]:
+    """Return the angles of the views that are `kept`, of all `angles`, and words for what the stage did."""
+    lagging, reached = angles[kept - np.searchsorted(stalled, kept)], angles[-1 - len(stalled)]
+    stretched = angles[0] + (lagging - angles[0]) * (angles[-1] - angles[0]) / ((reached - angles[0]) or 1)
+    guesses = {"then caught up": angles[kept], "never caught up": lagging, "still made its whole turn": stretched}
+    judge = Judge(richest_slices(sample), pitch)
+    words = min(guesses, key=lambda one: min(judge(sign * guesses[one]).mismatch.level() for sign in (1, -1)))
+    return guesses[words], words
