@@ -199,3 +199,40 @@ def test_a_skyscan_log_that_is_cut_short_is_not_ignored(tmp_path, pin, left):
     (folder / "pin_.log").write_bytes(left)
     with pytest.raises(lf.InputError, match=r"pin_\.log is empty"):
         read_scan(folder)
+
+
+def test_skyscan_counts_its_optical_axis_from_the_bottom(tmp_path, pin):
+    def with_line(text):
+        return text.replace("[Reconstruction]", "Optical Axis (line)=10\n[Reconstruction]").encode()
+
+    assert read_scan(folder_of(tmp_path, pin, "bruker", with_line)).middle_row == ROWS - 1 - 10
+
+
+@pytest.mark.parametrize(
+    ("maker", "added", "words"),
+    [
+        ("bruker", "[Acquisition]\nNumber of connected scans=3\n", "part 1 of 3"),
+        ("waygate", "[Multiscan]\nActive=1\n", "not joined"),
+    ],
+)
+def test_a_scan_in_parts_says_which_is_made(tmp_path, pin, maker, added, words):
+    with pytest.warns(lf.LearnFBPWarning, match=words):
+        read_scan(folder_of(tmp_path, pin, maker, lambda text: (text + added).encode()))
+
+
+def test_a_second_copy_of_nikons_settings_is_no_second_scan(tmp_path, pin):
+    folder = folder_of(tmp_path, pin, "nikon")
+    (folder / "pin_01.xtekct").write_text(NIKON.replace("Name=pin\n", "Name=pin_01\nInputName=pin\n"))
+    assert read_scan(folder).shape == CONE.sinogram_shape
+    (folder / "other.xtekct").write_text(NIKON.replace("Name=pin", "Name=other"))
+    with pytest.raises(lf.InputError, match="several scans"):
+        read_scan(folder)
+
+
+def test_zeiss_shifts_are_kept_for_a_parallel_beam(tmp_path, pin):
+    shifts = np.random.default_rng(2).uniform(-1.5, 1.5, (VIEWS, 2))
+    streams = zeiss_streams(frames_of(pin, -1), shifts) | {"ImageInfo/XrayGeometry": np.array(0, "<u4")}
+    streams |= {"ImageInfo/StoRADistance": np.zeros(VIEWS, "<f4"), "ImageInfo/DtoRADistance": np.zeros(VIEWS, "<f4")}
+    write_ole(tmp_path / "pin.txrm", streams)
+    scan = read_scan(tmp_path / "pin.txrm")
+    assert scan.cone is None and np.allclose(np.abs(scan.shifts), np.abs(shifts[:, ::-1]))
