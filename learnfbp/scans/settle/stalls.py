@@ -39,8 +39,10 @@ def stalled_views(sample: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
         sides = (advances[: run[0]][-_LAG:], advances[run[-1] + 1 :][:_LAG])
         beside = min(side.mean() for side in sides if len(side))
         if len(still := run[advances[run] < beside / 2]):
-            least = max(NOISE_DOUBT * doubt / np.sqrt(len(still)), CLEARLY * abs(advances[still].mean()))
-            is_stalled[still + 1] = beside > least
+            # A stage stops at once. Shadows that turn round slow down gradually, and still advance at the run's ends.
+            at_ends = advances[np.union1d(run[:_LAG], run[-_LAG:])]
+            is_abrupt = len(run) - len(still) <= 1 and beside > CLEARLY * abs(np.median(at_ends))
+            is_stalled[still + 1] = is_abrupt and beside > NOISE_DOUBT * doubt / np.sqrt(min(len(still), 2 * _LAG))
     return is_stalled
 
 
