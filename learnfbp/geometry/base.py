@@ -176,6 +176,16 @@ class Geometry(ABC):
         """Return the geometry with as many more slices on each side as its rays pass through."""
         return self
 
+    def with_wider_cells(self, factor: float) -> Self:
+        """Return these rays on a detector of about the same size and place, whose cells are so many times as wide."""
+        cells = max(1, round(self.detectors / factor))
+        axis = (self.axis - (self.detectors - 1) / 2) / factor + (cells - 1) / 2
+        return self.replace(detectors=cells, detector_spacing=self.detector_spacing * factor, axis=axis)
+
+    def with_higher_rows(self, height: float) -> tuple[Self, float]:
+        """The same for the rows of a cone, if they are lower than `height` at the axis. Also return their factor."""
+        return self, 1.0
+
     def turned(self, angle: float) -> Self:
         """Return the geometry with all views turned about the axis, in radians."""
         return self.replace(angles=np.array(self.angles) + angle)

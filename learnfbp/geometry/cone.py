@@ -182,6 +182,12 @@ class ConeGeometry(Geometry):
         slices = max(1, round(rows * self.row_spacing * self.source_axis / self.source_detector / self.pixel_size))
         return self.replace(rows=rows, slices=slices, middle_row=self.middle_row - first), range(first, first + rows)
 
+    def with_higher_rows(self, height: float) -> tuple[Self, float]:
+        factor = max(1.0, min(height * self.source_detector / self.source_axis / self.row_spacing, self.rows / 2))
+        rows = round(self.rows / factor)
+        middle_row = (self.middle_row - (self.rows - 1) / 2) / factor + (rows - 1) / 2
+        return self.replace(rows=rows, row_spacing=self.row_spacing * factor, middle_row=middle_row), factor
+
     def spanning_slices(self) -> int:
         """Return how many slices the detector shows on the axis, in all views together."""
         return max(1, round(self.height_at_axis / self.pixel_size)) + 2 * round(self.rises().max() / self.pixel_size)

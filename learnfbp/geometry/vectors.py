@@ -246,6 +246,16 @@ class VectorGeometry(Geometry):
         """No few rows give a slice by themselves, so all are taken."""
         return self, range(self.rows)
 
+    def with_wider_cells(self, factor: float) -> Self:
+        vectors = self.vectors() * np.repeat([1, 1, factor, 1], 3)
+        return self.replace(vectors=vectors, detectors=max(1, round(self.detectors / factor)))
+
+    def with_higher_rows(self, height: float) -> tuple[Self, float]:
+        row_spacing = float(np.median(np.linalg.norm(self.vectors()[:, 9:], axis=1)))
+        factor = max(1.0, min(height * self.detector_spacing / self.axis_spacing / row_spacing, self.rows / 2))
+        vectors = self.vectors() * np.repeat([1, 1, 1, factor], 3)
+        return self.replace(vectors=vectors, rows=round(self.rows / factor)), factor
+
     def turned(self, angle: float) -> Self:
         axis, parts = self.orbit.axis, self._parts.swapaxes(0, 1)
         kept = axis * (parts @ axis)[..., None]

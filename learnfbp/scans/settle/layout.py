@@ -4,6 +4,7 @@ The evidence is always the same: all views of one slice have the same sum.
 """
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -95,7 +96,15 @@ def _check_size(views: int, cells: int) -> None:
     require_memory(_BYTES_A_VALUE * views * cells, "One sinogram of this scan", _TOO_LARGE)
 
 
-def settle_layout(contents: Contents, layout: str | None, transpose: bool | None) -> Decision[Stored]:
+class Arranged(NamedTuple):
+    """The data as (slices, views, cells), and the `layout` and `transpose` that give it so without a guess."""
+
+    data: Stored
+    layout: str
+    transpose: bool
+
+
+def settle_layout(contents: Contents, layout: str | None, transpose: bool | None) -> Decision[Arranged]:
     """Return the data as (slices, views, cells), and refuse it if it clearly lies the other way."""
     data, note = contents.data, ""
     if data is None:
@@ -126,4 +135,4 @@ def settle_layout(contents: Contents, layout: str | None, transpose: bool | None
         data = data.transposed(1, 0, 2)
     if is_open and not contents.flats and (views is None or data.shape[1] == data.shape[2]):
         _check_sinogram(data.read(slice(data.shape[0] // 2, data.shape[0] // 2 + 1))[0])
-    return Decision(data, note)
+    return Decision(Arranged(data, layout, bool(transpose)), note)

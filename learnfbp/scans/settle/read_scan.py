@@ -3,19 +3,23 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from learnfbp.checks import (
     InputError,
     one_of,
+    whole_number,
 )
 from learnfbp.files import PathLike
 from learnfbp.geometry import checked_distances, length
 from learnfbp.scans.readers import Angles, Contents, Request, read_angles, read_contents
+from learnfbp.scans.readers.units import MICROMETRES, length_unit
 from learnfbp.scans.resampling import FEW_SLICES, spread_over
 from learnfbp.scans.settle.angles import in_radians, warn_about_gaps
 from learnfbp.scans.settle.beam import PathFlags, angles_of, counted_on, settle_beam, take_vectors
+from learnfbp.scans.settle.binning import binned_scan
 from learnfbp.scans.settle.fields import as_fields, fields_from, sort_frames
 from learnfbp.scans.settle.layout import LAYOUTS, settle_layout
 from learnfbp.scans.settle.scan import Scan
@@ -57,6 +61,21 @@ def _spacings(given: float | Sequence[float] | None) -> tuple[float | None, floa
     return given[0], length("The spacing of the rows", given[1]) if len(given) > 1 else None
 
 
+def _convert(contents: Contents, unit: str) -> None:
+    """Put the file's lengths into a unit. If they have none, they are taken to be in it."""
+    factor = MICROMETRES[contents.unit or unit] / MICROMETRES[unit]
+    contents.detector_spacing = contents.detector_spacing and factor * contents.detector_spacing
+    contents.fan = contents.fan and (factor * contents.fan[0], factor * contents.fan[1])
+    contents.cone = contents.cone and contents.cone._replace(pitch=factor * contents.cone.pitch)
+
+
+def _as_plain_values(arguments: dict[str, Any], scan: Scan, table: np.ndarray | None) -> dict[str, Any]:
+    """Tables are kept themselves, and files by their whole paths."""
+    paths = {name: str(Path(path).absolute()) for name in ("path", "flats", "darks") if (path := arguments[name])}
+    angles = {} if arguments["angles"] is None else {"angles": scan.angles, "angle_unit": None}
+    return arguments | paths | angles | {"vectors": table}
+
+
 def read_scan(
     path: PathLike,
     *,
@@ -80,6 +99,8 @@ def read_scan(
     parallel: bool = False,
     roll: float | None = None,
     yaw: float | None = None,
+    bin: int = 1,
+    unit: str | None = None,
 ) -> Scan:
     """Open a scan. Each argument overrides what the file says, and has a flag of the same name on the command line.
 
@@ -105,7 +126,13 @@ def read_scan(
         parallel: Whether the vectors begin with the direction of parallel rays, and not with a source.
         roll: The angle in radians by which a cone's panel is turned in its plane, raising its higher cells.
         yaw: The same about the upright. A positive one moves the higher cells away from the source.
+        bin: Average so many cells, and as many rows, to one. All other arguments still count the file's own.
+        unit: That of all lengths that are given, such as `mm` or `um`. The file's lengths are converted to it.
     """
+    arguments = dict(locals())
+    whole_number("--bin", bin)
+    if unit is not None:
+        unit = one_of("unit", length_unit(str(unit)) or unit, MICROMETRES)
     choices = {"layout": (layout, LAYOUTS), "values": (values, VALUES), "unit": (angle_unit, ANGLE_UNITS)}
     for name, (value, allowed) in choices.items():
         if value is not None:
@@ -125,6 +152,9 @@ def read_scan(
     )
     request = Request(dataset, beam="fan" if fan else "cone" if cone else None)
     contents = read_contents(Path(path), request)
+
+    if unit:
+        _convert(contents, unit)
 
     # The flags come before the file.
     if table is not None:
@@ -147,7 +177,8 @@ def read_scan(
     distances = checked_distances(*distances) if distances else None
     values = values or contents.values
 
-    data, layout_note, _ = settle_layout(contents, layout, transpose)
+    arranged, layout_note, _ = settle_layout(contents, layout, transpose)
+    data = arranged.data
     slices, views, cells = data.shape
     scan = Scan(
         data,
@@ -185,4 +216,7 @@ def read_scan(
         warn_about_gaps(scan.numbers)
     (scan.is_counts, scan.open_beam, scan.stand_ins), values_note, _ = settle_values(scan, raw, values)
     scan.notes.append(values_note)
-    return scan
+    scan.unit, scan.has_given_unit = unit or scan.unit, bool(unit)
+    arguments |= {"layout": arranged.layout, "transpose": arranged.transpose}
+    scan.arguments = _as_plain_values(arguments, scan, table)
+    return binned_scan(scan, bin) if bin > 1 else scan

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import torch
@@ -39,6 +40,9 @@ class Scan:
         distance: From the sample to the detector, in mm.
         cone: If the beam is a cone, what that has beyond `fan`. The slices of `data` are then the detector's rows.
         shifts: (views, 2): the cells and the rows by which the file says that each frame should be moved.
+        binning: How many of the file's cells, and rows, are averaged to one.
+        has_given_unit: Whether `unit` is the user's, and so holds for all lengths that the user gives.
+        arguments: Those with which `read_scan` gives this scan again, with its `path`.
     """
 
     data: Stored
@@ -60,6 +64,9 @@ class Scan:
     distance: float | None = None
     cone: Cone | None = None
     shifts: np.ndarray | None = None
+    binning: int = 1
+    has_given_unit: bool = False
+    arguments: dict[str, Any] = field(default_factory=dict, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -75,6 +82,14 @@ class Scan:
     def middle_row(self) -> float:
         """The row in the plane of a cone's source."""
         return self.cone.middle_row if self.cone and self.cone.middle_row is not None else (self.shape[0] - 1) / 2
+
+    def in_file(self, cell: float) -> float:
+        """Return the file's own number of a binned cell or row. Flags count so."""
+        return cell if self.binning == 1 else (cell + 0.5) * self.binning - 0.5
+
+    def from_file(self, cell: float) -> float:
+        """The reverse of `in_file`."""
+        return cell if self.binning == 1 else (cell + 0.5) / self.binning - 0.5
 
     def block(self, start: int = 0, stop: int | None = None) -> Block:
         """Return some slices as they are in the file, with their flats and darks."""

@@ -118,7 +118,8 @@ def with_stored_fan(scan: Scan, file: FilterFile | None) -> Scan:
         take_vectors(scan := replace(scan), stored.vectors(), stored.parallel)
         return scan
     fan, cone = (stored.source_axis, stored.source_detector), _cone_of(stored) if stored.couples_slices else None
-    return replace(scan, fan=fan, cone=cone, detector_spacing=stored.detector_spacing, unit=None)
+    unit = scan.unit if scan.has_given_unit else None
+    return replace(scan, fan=fan, cone=cone, detector_spacing=stored.detector_spacing, unit=unit)
 
 
 def _has_shape_of(geometry: Geometry, scan: Scan) -> bool:
@@ -150,13 +151,16 @@ def merge_wishes(
     spacing, unit, note = scan.detector_spacing, scan.unit, ""
     # A pixel size in the scan's file has a unit of its own, and a flag or a stored filter may mean another.
     has_own_lengths = pixel_size is not None or file is not None or isinstance(filter, Filter)
-    if unit and not scan.fan and has_own_lengths:
+    if unit and not scan.fan and has_own_lengths and not scan.has_given_unit:
         is_same = file is not None and math.isclose(file.geometry.detector_spacing, spacing or 0, rel_tol=1e-5)
         is_carried = file is not None and kind_of(file).is_linear_filter and like is None  # Cell for cell, in any unit.
         if pixel_size is not None or not (is_same or is_carried):
             note = f"The file's cells of {spacing:g} {unit} are overruled. Pass --detector-spacing to use them."
             spacing, unit = None, None
     spacing = spacing or (like.detector_spacing if like else pixel_size)
+    if unit and spacing is None:
+        raise InputError("--unit names the unit of lengths, and none is known. Give --detector-spacing too.")
+    spacing = spacing or (scan.binning if scan.binning > 1 else None)  # Values stay per cell of the file.
     if like and size is None and pixel_size is None:
         size, pixel_size = like.image_size, like.pixel_size
     filter = filter if path else as_filter(filter if strength is None and not iteration else "auto")

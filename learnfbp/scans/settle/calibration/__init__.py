@@ -30,6 +30,7 @@ _CAUSES = {
     "yaw": "the panel is yawed. Try --yaw",
     "distance": "the spacing or a distance is wrong. Check --detector-spacing and --cone",
 }
+_REALIGNED = "the scanner has changed since the recipe was made. Leave out --recipe"
 _MOVED = "the source or the sample moved. Check that it is held firmly"
 
 
@@ -82,8 +83,9 @@ def _nominal(scan: Scan, rays: Rays) -> Calibration:
     )
 
 
-def _about_the_plane(panel: Panel, nominal: Panel, rows: int, cells: int) -> Decision[Panel]:
+def _about_the_plane(panel: Panel, nominal: Panel, scan: Scan) -> Decision[Panel]:
     """An upright panel with the plane off its middle gives the same views as a leaning axis, of a distorted object."""
+    rows, _, cells = scan.shape
     leaning, row = panel.leaning(rows), f"{panel.middle_row:.1f}"
     lean = f"{math.degrees(leaning.lean):.1f}"
     differs = abs(math.tan(leaning.lean)) * rows * panel.aspect * cells / 4 / panel.distance >= VISIBLE
@@ -92,7 +94,8 @@ def _about_the_plane(panel: Panel, nominal: Panel, rows: int, cells: int) -> Dec
         warning = f"The source's plane is taken at row {row}. If the axis leans instead, pass --lean {lean}. {same}"
         note = f"Source's plane: found at row {row}, and not at {nominal.middle_row:g}. --middle-row overrules that."
         return Decision(panel, note, warning if differs else "")
-    warning = f"The axis is taken to lean by {lean} degrees. If the panel is upright, pass --middle-row {row}. {same}"
+    flag = f"{scan.in_file(panel.middle_row):.1f}"
+    warning = f"The axis is taken to lean by {lean} degrees. If the panel is upright, pass --middle-row {flag}. {same}"
     note = f"Lean: {lean} degrees, since the source's plane misses the panel. --lean overrules that."
     return Decision(leaning, note, warning if differs else "")
 
@@ -102,15 +105,37 @@ def _in_words(fit: Fit, nominal: Panel, scan: Scan) -> Decision[Panel]:
     if "distance" in fit.changed:
         assert scan.detector_spacing
         factor = nominal.distance / panel.distance
+        spacing = factor * scan.detector_spacing / scan.binning
         warnings.append(
             f"The cone opens {factor:.3g} times as wide as the spacing and the distances say, and that is used. "
             "The views cannot tell which is wrong, so check the voxels' size. If it is the spacing, as after another "
-            f"binning, pass --detector-spacing {scan.detector_spacing * factor:.3g}. --skip opening overrules it."
+            f"binning, pass --detector-spacing {spacing:.3g}. --skip opening overrules it."
         )
     if "middle_row" in fit.changed:
-        panel, note, warning = _about_the_plane(panel, nominal, scan.shape[0], scan.shape[2])
+        panel, note, warning = _about_the_plane(panel, nominal, scan)
         notes, warnings = [note], [*warnings, warning]
     return Decision(panel, "\n".join(notes), "\n".join(filter(None, warnings)))
+
+
+def _is_too_small(scan: Scan, angles: np.ndarray) -> bool:
+    return scan.shape[0] < FEWEST_SLICES or len(angles) < FEWEST_VIEWS or scan.shape[2] < FEWEST_CELLS
+
+
+def with_own_drift(
+    known: Calibration,
+    scan: Scan,
+    sample: Block,
+    angles: np.ndarray,
+    skipped: Collection[str],
+    shifts: np.ndarray | None,
+) -> Calibration:
+    """Return the calibration of an earlier scan, with the drift of this one."""
+    still = known._replace(panel=known.panel._replace(**dict.fromkeys(SKIPS["motion"], 0.0)), misfit=math.nan)
+    if "motion" in skipped or _is_too_small(scan, angles):
+        return still
+    overview = overview_of(scan, sample, angles, still.panel.axis, shifts)
+    fit = fit_panel(overview, still.panel, SKIPS["motion"])
+    return still._replace(panel=fit.panel, cause=_REALIGNED, misfit=fit.misfit)
 
 
 def calibrate(
@@ -118,9 +143,9 @@ def calibrate(
 ) -> Decision[Calibration]:
     """Fit all numbers that are neither given nor `skipped`. `shifts` are those that the file records, once judged."""
     assert scan.cone is not None
-    nominal, (rows, _, cells) = _nominal(scan, rays), scan.shape
+    nominal = _nominal(scan, rays)
     names = [name for step, own in SKIPS.items() if step not in skipped for name in own if name not in scan.cone.given]
-    if not names or rows < FEWEST_SLICES or len(rays.angles) < FEWEST_VIEWS or cells < FEWEST_CELLS:
+    if not names or _is_too_small(scan, rays.angles):
         return Decision(nominal)
     overview = overview_of(scan, sample, rays.angles, rays.axis.cell, shifts)
     fit = fit_panel(overview, nominal.panel, names if keeps_axis else ["axis", *names])
