@@ -15,6 +15,7 @@ from learnfbp.models.iteration import Iterative as Iterative
 from learnfbp.models.iteration import Solver as Solver
 from learnfbp.models.iteration import measure as measure
 from learnfbp.models.loading import MODELS as MODELS
+from learnfbp.models.loading import built as built
 from learnfbp.models.loading import kind_of as kind_of
 from learnfbp.models.loading import load
 from learnfbp.models.loading import rebuilt as rebuilt

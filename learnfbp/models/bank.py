@@ -132,6 +132,9 @@ class FilterBank(Reconstructor):
 
     def judge_once(self, sinogram: Tensor) -> None:
         self.warn_if_unlike_training(sinogram)
+        self.stop_warning()
+
+    def stop_warning(self) -> None:
         self.warns = False
 
     @classmethod

@@ -37,9 +37,13 @@ class Reconstructor(nn.Module, ABC):
         self.geometry, self.method = check_geometry(geometry), method
         self.noise: dict[str, Any] | None = None
 
+    def as_file(self) -> FilterFile:
+        """Return what `save` writes."""
+        return FilterFile(self.kind, self.geometry, self.method, self.noise, *self._contents())
+
     def save(self, path: PathLike) -> None:
         """Write a filter file, which `load` opens."""
-        FilterFile(self.kind, self.geometry, self.method, self.noise, *self._contents()).write(path)
+        self.as_file().write(path)
 
     def stages(self) -> Stages | None:
         """Return the steps through which a volume is streamed. Without any, the model is called on some slices."""
@@ -56,10 +60,12 @@ class Reconstructor(nn.Module, ABC):
     def judge_once(self, sinogram: Tensor) -> None:
         """Warn if the model does not suit a volume, given its fullest slice, and do not warn again for each slice."""
 
+    def stop_warning(self) -> None:
+        """Give no warnings about single slices, since the volume has been judged as a whole."""
+
     def on(self, geometry: Geometry) -> Self:
         """Return a frozen copy for another geometry, as `load` would carry it there."""
-        file = FilterFile(self.kind, self.geometry, self.method, self.noise, *self._contents())
-        return self._from_file(file, geometry).requires_grad_(False).eval()
+        return self._from_file(self.as_file(), geometry).requires_grad_(False).eval()
 
     def for_export(self) -> "Reconstructor":
         """Return this model in a form that `torch.export` can trace, or refuse."""

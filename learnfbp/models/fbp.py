@@ -17,6 +17,7 @@ from learnfbp.filters import (
     Auto,
     Filter,
     FilterLike,
+    QuietAuto,
     ScanFilter,
     as_filter,
     stored_filter,
@@ -164,6 +165,10 @@ class FBP(Reconstructor):
 
     def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
         return {"": self.filter_for(sinogram, clean)}
+
+    def stop_warning(self) -> None:
+        if isinstance(self.rule, Auto):
+            self.rule = QuietAuto()
 
     def for_export(self) -> "FBP":
         if self.across_slices and not self.geometry.couples_slices:

@@ -44,10 +44,15 @@ def kind_of(file: FilterFile) -> type[Reconstructor]:
     return VolumeBank if kind is FilterBank and file.options.get("across_slices") else kind
 
 
-def rebuilt(file: FilterFile, path: PathLike, geometry: Geometry | None, maker: Maker | None = None) -> Reconstructor:
-    """Return the model of a file that has been read from `path`."""
-    with reading(path, "a filter file"):
-        build: Any = kind_of(file)._from_file
-        model = build(file, geometry or file.geometry, **({"maker": maker} if takes(build, "maker") else {}))
+def built(file: FilterFile, geometry: Geometry | None, maker: Maker | None = None) -> Reconstructor:
+    """Return the model that a file holds, frozen, on its own geometry or another."""
+    build: Any = kind_of(file)._from_file
+    model = build(file, geometry or file.geometry, **({"maker": maker} if takes(build, "maker") else {}))
     model.method, model.noise = file.method, file.noise
     return model.requires_grad_(False).eval()
+
+
+def rebuilt(file: FilterFile, path: PathLike, geometry: Geometry | None, maker: Maker | None = None) -> Reconstructor:
+    """The same for a file that has been read from `path`, and may be damaged."""
+    with reading(path, "a filter file"):
+        return built(file, geometry, maker)

@@ -11,6 +11,7 @@ from learnfbp.scans.corrections.operation import Logarithm, Operation, Reader, r
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.cone import rows_near_the_plane
+from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.rays import Rays
 from learnfbp.scans.settle.saturation import saturation_warning
 from learnfbp.scans.settle.scan import Scan
@@ -79,6 +80,10 @@ class Chain:
         """The views in which the stage stood still."""
         return np.array([view for operation in self.operations for view in operation.stalled_views()], int)
 
+    def said(self) -> Decision[None]:
+        """Return all notes and warnings so far."""
+        return Decision(None, "\n".join(self.notes), "\n".join(self.warnings))
+
     def extend(self, needs: Needs, rays: Rays | None = None) -> None:
         """Decide on the corrections that have some need, unless that has been done."""
         for row in CORRECTIONS if needs not in self._done else ():
@@ -101,9 +106,13 @@ class Chain:
         self.warnings += [step.warning] if step.warning else []
         self.shifts |= step.shifts
         if step.operation:
-            self.sample = step.sample or step.operation.on_sample(self.sample, self.read, self.scan)
-            self.read = step.operation.after(self.read, self.scan)
-            self.operations.append(step.operation)
+            self.add_operation(step.operation, step.sample)
+
+    def add_operation(self, operation: Operation, sample: Block | None = None) -> None:
+        """Correct by one more operation. `sample` has the trial slices after it, if they have been made already."""
+        self.sample = sample or operation.on_sample(self.sample, self.read, self.scan)
+        self.read = operation.after(self.read, self.scan)
+        self.operations.append(operation)
 
     def take_panel(self, scan: Scan, step: Step) -> None:
         """Resample a cone onto the upright panel that `scan` has, and take the trial rows near its plane."""

@@ -13,6 +13,7 @@ from learnfbp.scans.mismatch import (
 )
 from learnfbp.scans.noise import CLEARLY
 from learnfbp.scans.settle.calibration import Calibration
+from learnfbp.scans.settle.scan import Scan
 
 _VISIBLE = 0.02  # A mismatch with this share of the views' power shows in the image.
 _INCONSISTENT = "The views are inconsistent: they differ by more than their noise from those of any still object."
@@ -22,12 +23,12 @@ def _is_visible(found: Mismatch) -> bool:
     return found.share() > _VISIBLE
 
 
-def _cause(sinograms: np.ndarray, setup: Setup) -> str:
+def _cause(scan: Scan, sinograms: np.ndarray, setup: Setup) -> str:
     """Try what is easy to try. If that leaves no mismatch, it is the cause."""
     coarse, coarse_setup, width = coarsened(sinograms, setup)
     axis = (polished_axis(coarse, coarse_setup, MOST_ORDERS).share + 0.5) * width - 0.5
     if not _is_visible(mismatch_of(sinograms, setup._replace(axis=axis))):
-        return f"The axis is likely wrong: they would fit cell {axis:.1f}. Pass --axis {axis:.1f}."
+        return f"The axis is likely wrong: they would fit cell {axis:.1f}. Pass --axis {scan.in_file(axis):.1f}."
     moving = mismatch_of(sinograms, setup, ignores_still=True)
     if not _is_visible(moving):
         return "Something stands still in them: likely stripes, or flats that do not fit. Check the flats."
@@ -36,7 +37,7 @@ def _cause(sinograms: np.ndarray, setup: Setup) -> str:
     return "Likely the sample moved or changed its shape, or the angles or the geometry are wrong. Expect double edges."
 
 
-def diagnosis(sinograms: np.ndarray, setup: Setup, calibration: Calibration | None, has_moved: bool) -> str:
+def diagnosis(scan: Scan, sinograms: np.ndarray, setup: Setup, calibration: Calibration | None, has_moved: bool) -> str:
     """Return a warning if the mismatch of (slices, views, cells) will show in their images, or else nothing.
 
     A cone's calibration judges whole views, but saw them before any motion was undone.
@@ -46,4 +47,4 @@ def diagnosis(sinograms: np.ndarray, setup: Setup, calibration: Calibration | No
     # The features of a very wide sample pass too fast for any condition, so its mismatch proves nothing.
     if setup.is_wide or not _is_visible(mismatch_of(sinograms, setup)):
         return ""
-    return f"{_INCONSISTENT} {_cause(sinograms, setup)}"
+    return f"{_INCONSISTENT} {_cause(scan, sinograms, setup)}"

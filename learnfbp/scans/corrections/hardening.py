@@ -48,6 +48,7 @@ class Hardening(Operation):
     """Turns each line integral q into q + coefficient q^2."""
 
     coefficient: float
+    holds_for_series = True
 
     def apply(self, block: Block) -> Block:
         return block._replace(values=block.values * (1 + np.float32(self.coefficient) * block.values))

@@ -14,7 +14,13 @@ Reader = Callable[[int, int], Block]
 
 
 class Operation:
-    """A slice must come out of it the same in whichever block it lies. Subclasses are frozen dataclasses."""
+    """A slice must come out of it the same in whichever block it lies. Subclasses are frozen dataclasses.
+
+    Attributes:
+        holds_for_series: Whether it undoes a fault of the scanner, which the next scan has too.
+    """
+
+    holds_for_series = False
 
     def apply(self, block: Block) -> Block:
         """Return a corrected block. The one that is given may be changed."""

@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
+from learnfbp.estimation import is_truncated
 from learnfbp.geometry import Geometry
 from learnfbp.scans.corrections import Needs
 from learnfbp.scans.corrections.chain import Chain
@@ -13,7 +15,7 @@ from learnfbp.scans.corrections.motion.recorded import DIRECTIONS
 from learnfbp.scans.corrections.step import Step
 from learnfbp.scans.corrections.upright import step_for
 from learnfbp.scans.settle.axis import Axis
-from learnfbp.scans.settle.calibration import Calibration, calibrate
+from learnfbp.scans.settle.calibration import Calibration, calibrate, with_own_drift
 from learnfbp.scans.settle.decision import Decision, together
 from learnfbp.scans.settle.paths import settle_path
 from learnfbp.scans.settle.rays import Rays, cell_pitch, settle_angles, settle_rays
@@ -39,11 +41,11 @@ def _on_the_upright_panel(scan: Scan, calibration: Calibration, is_resampled: bo
     return replace(scan, fan=fan, detector_spacing=spacing, cone=cone), panel.axis
 
 
-def _calibration(chain: Chain, rays: Rays, keeps_axis: bool) -> Decision[Calibration]:
+def _recorded_shifts(chain: Chain, rays: Rays) -> np.ndarray | None:
+    """Judge the shifts that the file records, and return those that are undone."""
     if chain.scan.shifts is not None:
         chain.extend(Needs.ROUGH_AXIS, rays)
-    recorded = np.column_stack([chain.shifts[one] for one in DIRECTIONS]) if DIRECTIONS[0] in chain.shifts else None
-    return calibrate(chain.scan, chain.sample, rays, keeps_axis, chain.skipped, recorded)
+    return np.column_stack([chain.shifts[one] for one in DIRECTIONS]) if DIRECTIONS[0] in chain.shifts else None
 
 
 def _levelled(chain: Chain, rays: Rays, calibration: Calibration) -> Rays:
@@ -90,7 +92,8 @@ def settle(chain: Chain, axis: float | None, like: Geometry | None) -> Decision[
     rays, may_search_again = found.value, scan.is_circular
     fitted: Decision[Any] = Decision(None)
     if scan.cone and scan.is_circular:
-        fitted = _calibration(chain, rays, axis is not None)
+        recorded = _recorded_shifts(chain, rays)
+        fitted = calibrate(scan, chain.sample, rays, axis is not None, chain.skipped, recorded)
         rays = _levelled(chain, rays, fitted.value)
         may_search_again = not fitted.value.has_axis and rays.axis.cell == found.value.axis.cell
         if fitted.value.has_axis:
@@ -104,5 +107,21 @@ def settle(chain: Chain, axis: float | None, like: Geometry | None) -> Decision[
         found = settle_rays(chain.scan, chain.sample, rays.angles, axis, like, has_moved=bool(chain.shifts))
         rays = found.value
     chain.extend(Needs.FINAL_AXIS, rays)
-    corrected = Decision(None, "\n".join(chain.notes), "\n".join(chain.warnings))
-    return together(Settled(rays, fitted.value), angles, found, fitted, corrected)
+    return together(Settled(rays, fitted.value), angles, found, fitted, chain.said())
+
+
+def settle_as(chain: Chain, known: Settled, angles: np.ndarray) -> Decision[Settled]:
+    """Extend a chain by the corrections that each scan needs for itself, with the geometry of an earlier scan."""
+    scan, (rays, calibration) = chain.scan, known
+    rays = rays._replace(angles=angles, is_wide=is_truncated(torch.from_numpy(chain.sample.values)))
+    if calibration:
+        panel = calibration.panel
+        if not (panel.roll or panel.yaw or panel.lean):  # The last search for the axis came after the calibration.
+            calibration = calibration._replace(panel=panel._replace(axis=rays.axis.cell))
+        raw = rays._replace(angles=angles - calibration.turn, axis=Axis(calibration.panel.axis), pitch=cell_pitch(scan))
+        recorded = _recorded_shifts(chain, raw)
+        calibration = with_own_drift(calibration, scan, chain.sample, raw.angles, chain.skipped, recorded)
+        rays = _levelled(chain, raw, calibration)._replace(axis=rays.axis)
+    chain.extend(Needs.ROUGH_AXIS, rays)
+    chain.extend(Needs.UPRIGHT_PANEL, rays)
+    return together(Settled(rays, calibration), chain.said())

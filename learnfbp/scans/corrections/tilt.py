@@ -22,6 +22,7 @@ class Centring(Operation):
     """Moves each slice sideways, onto the axis of the middle one."""
 
     axis: Axis
+    holds_for_series = True
 
     def correct(self, sinogram: np.ndarray, number: int) -> None:
         sinogram[:] = shifted(sinogram, self.axis.cell - self.axis.at(number))
@@ -32,6 +33,7 @@ class Levelling(Blending):
     """Makes each slice from the rows through which it climbs, and centres it. The outermost rows are repeated."""
 
     axis: Axis
+    holds_for_series = True
 
     def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
         result, axis = np.zeros_like(around[number]), self.axis
