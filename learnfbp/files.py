@@ -20,6 +20,7 @@ import psutil
 from learnfbp.checks import InputError
 
 PathLike = str | os.PathLike[str]
+RESUMABLE = ".slabs.partial"  # The end of a hidden folder that a later run can go on with, however old it is.
 _ABANDONED_SECONDS = 24 * 3600  # An unfinished file of another machine is given up if it has not changed for so long.
 
 
@@ -105,15 +106,19 @@ def _remove(path: Path) -> None:
         path.unlink(missing_ok=True)
 
 
+def remove_abandoned(folder: Path, target: Path) -> None:
+    """Remove what killed runs have left in a folder for a target, unless a run can go on with it."""
+    for old in folder.glob(f"{glob.escape(hidden_stem(target.name))}*.partial"):
+        with suppress(OSError):  # Another run may be tidying up too.
+            if not old.name.endswith(RESUMABLE) and _is_abandoned(old):
+                _remove(old)
+
+
 @contextmanager
 def _partial(folder: Path, target: Path) -> Iterator[Path]:
-    """Yield a hidden path in `folder`, and remove it afterwards. So are those that a killed run has left there."""
-    stem = hidden_stem(target.name)
-    for old in folder.glob(f"{glob.escape(stem)}*.partial"):
-        with suppress(OSError):  # Another run may be tidying up too.
-            if _is_abandoned(old):
-                _remove(old)
-    partial = folder / f"{stem}{owner_mark()}.partial"
+    """Yield a hidden path in `folder`, and remove it afterwards."""
+    remove_abandoned(folder, target)
+    partial = folder / f"{hidden_stem(target.name)}{owner_mark()}.partial"
     try:
         yield partial
     except ExplainedError:
@@ -132,7 +137,7 @@ def _keep_aside(finished: Path, target: Path, error: OSError) -> ExplainedError:
     try:
         finished.rename(kept)
     except OSError:  # The target is a folder on a disk of its own.
-        kept = finished.rename(finished.with_name(f"{target.stem}-{uuid.uuid4().hex[:8]}{target.suffix}"))
+        kept = finished.rename(target / f"{target.stem}-{uuid.uuid4().hex[:8]}{target.suffix}")
     return ExplainedError(
         f"Cannot replace {target} ({error.strerror or error}), so the result is kept as {kept}. "
         "To use the first name, close any program that has it open, and rename the result."
@@ -181,42 +186,39 @@ def _move_into(folder: Path, partial: Path, outdated: Callable[[], list[Path]]) 
         _remove(trash)
 
 
-@contextmanager
-def folder_written_whole(path: PathLike, outdated: Callable[[], list[Path]]) -> Iterator[Path]:
-    """Yield a temporary folder, whose entries get into the folder `path` only if the block succeeds.
+def name_folder(finished: Path, path: Path, outdated: Callable[[], list[Path]]) -> None:
+    """Move the entries of a `finished` folder into the folder `path`.
 
     A folder that exists stays itself, since it may be a mount point, someone's working folder, or another run's
-    output. It loses only the entries that `outdated` returns at the end.
+    output. It loses only the entries that `outdated` returns.
     """
-    path = Path(path).resolve()
-    with _partial(path if path.is_dir() else path.parent, path) as partial:
-        partial.mkdir()
-        yield partial
-        if not path.exists():
-            with suppress(OSError):  # Another run has just made the folder.
-                partial.rename(path)
-                return
-        try:
-            _move_into(path, partial, outdated)
-        except OSError as error:
-            raise _keep_aside(partial, path, error) from error
+    if not path.exists():
+        with suppress(OSError):  # Another run has just made the folder.
+            finished.rename(path)
+            return
+    try:
+        _move_into(path, finished, outdated)
+    except OSError as error:
+        raise _keep_aside(finished, path, error) from error
+
+
+def name_file(finished: Path, path: Path, overwrite: bool) -> None:
+    """Give a `finished` file the name `path`. If it cannot take that, it is kept under another, with an error."""
+    try:
+        if not overwrite and path.exists():
+            raise _appeared()
+        finished.replace(path)
+    except OSError as error:
+        raise _keep_aside(finished, path, error) from error
 
 
 @contextmanager
 def written_whole(path: PathLike, overwrite: bool = True) -> Iterator[Path]:
-    """Yield a temporary path, which takes the name `path` only if the block succeeds.
-
-    If it cannot take that name then, it is kept under another, and an error says so.
-    """
+    """Yield a temporary path, which takes the name `path` only if the block succeeds."""
     path = check_output(path, overwrite)
     with _partial(path.parent, path) as partial:
         yield partial
-        try:
-            if not overwrite and path.exists():
-                raise _appeared()
-            partial.replace(path)
-        except OSError as error:
-            raise _keep_aside(partial, path, error) from error
+        name_file(partial, path, overwrite)
 
 
 def write_arrays(stream: IO[bytes], arrays: Mapping[str, Any]) -> None:

@@ -16,7 +16,8 @@ import learnfbp as lf
 from learnfbp.files import written_whole
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging.slices import Slices
-from learnfbp.scans.imaging.writers import Volume, tiff, write_images
+from learnfbp.scans.imaging.writers import Unfinished, Volume, deliver, format_of, outdated_entries, tiff
+from learnfbp.scans.recipes.reporting import showing_the_object
 
 
 @pytest.fixture
@@ -77,7 +78,7 @@ def test_the_report_shows_slices_of_the_object(cli, scanner):
     lines[:, [0, 1, 5]] = 0
     cli("reconstruct", scanner.exchange(scanner.counts(lines)), "-o", "a.tif", "--report")
     assert "The sinogram of slice 3." in Path("a.html").read_text()
-    assert Reconstruction(read_scan(scanner.folder / "scan.h5"))._showing_the_object(range(6)) == [2, 3, 4]
+    assert showing_the_object(Reconstruction(read_scan(scanner.folder / "scan.h5"))._runner, range(6)) == [2, 3, 4]
 
 
 def test_a_folder_that_exists_is_filled_in_place(scan, tmp_path, monkeypatch):
@@ -126,8 +127,13 @@ assert main(["reconstruct", sys.argv[1], "-o", "small.npy", "--size", "8", "--sk
     assert sorted(path.name for path in (tmp_path / "out").iterdir()) == ["small.npy", "small.npy.json"]
 
 
-def volume_of(images, geometry, unit="mm"):
-    return Volume(iter(images), images.shape, range(4, 4 + len(images)), geometry, unit, [])
+def write_images(path, images, geometry):
+    stack = images.reshape(-1, *images.shape[-2:])
+    volume = Volume(images.shape, range(4, 4 + len(stack)), geometry, geometry.slice_spacing, "mm", [])
+    work, outdated = Unfinished(path.with_name("work"), format_of(path), volume), outdated_entries(path, volume, True)
+    work.begin()
+    work.fill(volume.numbers, iter(stack))
+    deliver(work.store, path, True, outdated)
 
 
 FAN = lf.FanGeometry(8, 10, 12, 100, 400, pixel_size=0.03, detector_spacing=0.2)
@@ -144,7 +150,7 @@ public class Open { public static void main(String[] names) {
 def test_a_stack_has_its_voxel_in_micrometres_at_any_size(tmp_path, monkeypatch, is_large):
     images = np.arange(5 * 8 * 8, dtype=np.float32).reshape(5, 8, 8)
     monkeypatch.setattr(tiff, "_CLASSIC_BYTES", 100 if is_large else 2**32)
-    write_images(tmp_path / "a.tif", volume_of(images, FAN))
+    write_images(tmp_path / "a.tif", images, FAN)
     with tifffile.TiffFile(tmp_path / "a.tif") as file:
         assert not file.is_bigtiff and len(file.pages) == (1 if is_large else 5)
         assert np.array_equal(file.asarray(), images) and file.shaped_metadata[0]["unit"] == "mm"
@@ -165,8 +171,7 @@ def test_ome_zarr_has_its_scale_and_a_pyramid(tmp_path, shape):
 
     images = np.random.default_rng(0).random(shape, np.float32)
     for scale in (2, 1):  # The second replaces the first.
-        stack = scale * images.reshape(-1, *shape[-2:])
-        write_images(tmp_path / "a.zarr", volume_of(stack, FAN)._replace(shape=shape))
+        write_images(tmp_path / "a.zarr", scale * images, FAN)
     (node,) = Reader(parse_url(tmp_path / "a.zarr"))()
     levels = [np.asarray(level) for level in node.data]
     assert np.array_equal(levels[0], images) and levels[-1].shape[-1] <= 256 < levels[-2].shape[-1]

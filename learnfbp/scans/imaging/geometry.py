@@ -1,10 +1,12 @@
 """Choose the geometry of a scan's images: its rays, and the pixels."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
+from torch import Tensor
 
-from learnfbp.checks import InputError
+from learnfbp.checks import InputError, require_memory
 from learnfbp.geometry import MAX_IMAGE_SIZE, FanGeometry, Geometry, ParallelGeometry
 from learnfbp.scans.resampling import FEWEST_VIEWS
 from learnfbp.scans.settle.beam import path_of
@@ -14,7 +16,9 @@ from learnfbp.scans.settle.rays import Rays
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import Wishes
 
+Image = TypeVar("Image", np.ndarray, Tensor)
 MAX_VOXELS = 4096**3
+_BYTES_A_PIXEL = 24
 _BURST = 8  # The step between two bursts is at least this multiple of those within one.
 
 
@@ -32,20 +36,55 @@ def measured_rays(scan: Scan, views: np.ndarray, rays: Rays, wishes: Wishes) -> 
     return ParallelGeometry(1, angles, scan.shape[2], wishes.spacing or 1.0, axis=axis)
 
 
-def choose_image(rays: Geometry, wishes: Wishes) -> Decision[Geometry]:
-    """Give rays their image. By default it spans the detector, with pixels as wide as the cells are at the axis."""
+class Region(NamedTuple):
+    """The part of the model's image that is wanted: its pixels a side, and the pixels by which it lies right and up."""
+
+    size: int
+    right: int = 0
+    up: int = 0
+
+    def of(self, images: Image) -> Image:
+        """Cut the region out of (..., N, N)."""
+        if not (self.right or self.up):
+            return images
+        top, left = ((images.shape[-1] - self.size) // 2 + shift for shift in (-self.up, self.right))
+        return images[..., top : top + self.size, left : left + self.size]
+
+
+def choose_image(rays: Geometry, wishes: Wishes, centre: tuple[float, float] | None) -> tuple[Geometry, Region]:
+    """Give rays their image. By default it spans the detector, with pixels as wide as the cells are at the axis.
+
+    An image is centred on the axis. So for another `centre` it is made larger, and the region is cut out of it.
+    """
     rays = rays.replace(image_size=1, pixel_size=wishes.pixel_size or rays.axis_spacing)
     width = rays.detectors * rays.axis_spacing
     if rays.has_source:  # The corners must stay clear of the source.
         width = min(2 * np.abs(rays.lines()[1]).max() + rays.axis_spacing, rays.largest_width - rays.pixel_size)
+    x, y = centre or (0, 0)
+    if math.hypot(x, y) > (seen := np.abs(rays.lines()[1]).max()):
+        raise InputError(
+            f"--centre lies outside the field of view, which reaches {seen:.4g} from the axis. Check its unit."
+        )
     spanning = max(1, round(width / rays.pixel_size))
-    geometry = rays.replace(image_size=wishes.size or spanning)
+    region = Region(wishes.size or spanning, round(x / rays.pixel_size), round(y / rays.pixel_size))
+    size = region.size + 2 * max(abs(region.right), abs(region.up))
+    if size > region.size and (size > MAX_IMAGE_SIZE or size * rays.pixel_size > rays.largest_width):
+        raise InputError(
+            "The region around --centre reaches too far from the axis. Lower --size, or raise --pixel-size."
+        )
+    require_memory(_BYTES_A_PIXEL * size**2, "The image from the axis to this region", "Raise --pixel-size.")
+    geometry = rays.replace(image_size=size)
+    return geometry.replace(slices=_spanning_slices(geometry)) if geometry.couples_slices else geometry, region
+
+
+def image_in_words(geometry: Geometry, region: Region, wishes: Wishes) -> str:
+    """Return the notes on the geometry."""
     unit = f" Lengths are in {wishes.unit}, and values per {wishes.unit}." if wishes.unit else ""
-    unit = unit if wishes.spacing else " No spacing was given, so values are per cell."
-    if not geometry.couples_slices:
-        return Decision(geometry, f"Geometry: {geometry}.{unit}")
-    geometry = geometry.replace(slices=_spanning_slices(geometry))
-    return Decision(geometry, f"Geometry: {geometry}.{unit}\n{_unseen_in_words(geometry)}")
+    lines = [f"Geometry: {geometry}.{unit if wishes.spacing else ' No spacing was given, so values are per cell.'}"]
+    if region.right or region.up:
+        x, y = region.right * geometry.pixel_size, region.up * geometry.pixel_size
+        lines.append(f"Region: {region.size} x {region.size} pixels of that are kept, around x = {x:g} and y = {y:g}.")
+    return "\n".join([*lines, _unseen_in_words(geometry)] if geometry.couples_slices else lines)
 
 
 def _spanning_slices(cone: Any) -> int:

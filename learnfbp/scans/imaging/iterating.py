@@ -11,18 +11,18 @@ from learnfbp.scans.settle.scan import Scan
 _FEW_VIEWS = "With {what}, `--filter loop` is likely to give a much better image. It takes longer."
 
 
-def facts_of(scan: Scan, sample: Tensor, geometry: Geometry, has_phase: bool) -> Facts:
-    """Measure some rows of a scan, with the help of its counts and flats.
+def facts_of(scan: Scan, sample: Tensor, geometry: Geometry, has_phase: bool, blur: float | None = None) -> Facts:
+    """Measure some rows of a scan, with the help of its counts and flats. The detector's `blur` may be known.
 
     Paganin's filter blurs on purpose, so that is not undone. Slices that were not tried may reach beyond the image.
     """
     if has_phase:
         return measure(sample, geometry, blur=0.0)._replace(leaves_image=True)
     of_flats = 0.0
-    if scan.is_counts and scan.flats and scan.flats.shape[1] > 1:
+    if blur is None and scan.is_counts and scan.flats and scan.flats.shape[1] > 1:
         middle = scan.shape[0] // 2
         of_flats = blur_of_frames(np.nan_to_num(scan.flats.read(slice(middle, middle + 1))))
-    blur = detector_blur(sample, geometry, of_flats)
+    blur = detector_blur(sample, geometry, of_flats) if blur is None else blur
     facts = measure(sample, geometry, blur, growth=1.0 if scan.is_counts else None)
     return facts._replace(leaves_image=facts.leaves_image or scan.shape[0] > 1)
 

@@ -26,7 +26,7 @@ _PADDED = "The views are padded, for an object wider than the detector."
 _TRIED = 2  # Slices that tell whether a stack is a volume.
 
 
-class Options(NamedTuple):
+class ModelOptions(NamedTuple):
     """The arguments of `Reconstruction` that concern the model."""
 
     pad_edges: bool | None
@@ -69,29 +69,30 @@ def measure_richest(sample: Tensor, geometry: Geometry) -> Measured | None:
 
 
 class Sample(NamedTuple):
-    """Some sinograms on the model's geometry, their numbers, the one that was measured, and a way to read others."""
+    """Some sinograms on the model's geometry, their numbers, the one that was measured, and a reader of all rows."""
 
     sinograms: Tensor
     numbers: list[int]
     measured: Measured | None
     read: Read
+    rows: int
 
     def richest_first(self) -> list[int]:
         """Return the numbers, by how much their slices show."""
         return [self.numbers[index] for index in slice_variances(self.sinograms).argsort(descending=True, stable=True)]
 
 
-def _is_volume(geometry: Geometry, trial: Sample, slices: int, options: Options) -> bool:
+def _is_volume(geometry: Geometry, trial: Sample, options: ModelOptions) -> bool:
     """Tell whether a model should read across the slices: unless that is declined, or they are unrelated."""
-    if options.slice_by_slice or slices == 1:
+    if options.slice_by_slice or trial.rows == 1:
         return False
     if trial.measured is None:  # Too few views to tell.
         return True
     stages = FBP(geometry, "auto", across_slices=True).stages()
-    return ExaminedRows(stages, trial.read, slices).are_related(trial.richest_first()[:_TRIED])
+    return ExaminedRows(stages, trial.read, trial.rows).are_related(trial.richest_first()[:_TRIED])
 
 
-def _set_up(model: Iterative, scan: Scan, trial: Sample, options: Options) -> list[str]:
+def _set_up(model: Iterative, scan: Scan, trial: Sample, options: ModelOptions) -> list[str]:
     """Measure the scan for an iterative model. Return the notes."""
     model.facts = facts = facts_of(scan, trial.sinograms, model.geometry, options.has_phase)
     blur = f"The detector's blur of {facts.blur:.2f} cells is undone." if facts.blur else "No blur was found."
@@ -105,14 +106,14 @@ def _set_up(model: Iterative, scan: Scan, trial: Sample, options: Options) -> li
 
 
 def _learned(
-    auto: FBP, scan: Scan, trial: Sample, options: Options, strength: float
+    auto: FBP, scan: Scan, trial: Sample, options: ModelOptions, strength: float
 ) -> tuple[Reconstructor, list[str]]:
     """Train a bank, and set it against the loop. Both see across the slices if those are related."""
     from learnfbp.training import Stack, TrainerSettings, learn_best, slices_to_use  # Lightning takes long to import.
 
-    sinograms, slices, geometry = trial.sinograms, scan.shape[0], auto.geometry
+    sinograms, slices, geometry = trial.sinograms, trial.rows, auto.geometry
     stack = Stack(trial.read, slices, dict(zip(trial.numbers, slice_variances(sinograms).tolist(), strict=True)))
-    is_volume, count = _is_volume(geometry, trial, slices, options), min(slices, slices_to_use(geometry.image_size))
+    is_volume, count = _is_volume(geometry, trial, options), min(slices, slices_to_use(geometry.image_size))
     if not is_volume and count > len(sinograms):
         numbers = track(spread_over(slices, count), "Reading slices")
         sinograms = torch.cat([trial.read(number, number + 1) for number in numbers])
@@ -123,11 +124,11 @@ def _learned(
 
 
 def _iterative(
-    scan: Scan, geometry: Geometry, wishes: Wishes, options: Options, trial: Sample
+    scan: Scan, geometry: Geometry, wishes: Wishes, options: ModelOptions, trial: Sample
 ) -> Decision[Reconstructor]:
     """Build the loop or total variation, by its name or from its file."""
     chosen = {"pad_edges": is_truncated(trial.sinograms), "interpolation": None if options.device == CPU else "linear"}
-    chosen |= options.given() | {"across_slices": _is_volume(geometry, trial, scan.shape[0], options)}
+    chosen |= options.given() | {"across_slices": _is_volume(geometry, trial, options)}
     if wishes.path and wishes.file:
         model: Any = rebuilt(replace(wishes.file, options=wishes.file.options | chosen), wishes.path, geometry)
     else:
@@ -139,7 +140,7 @@ def _iterative(
 
 
 def choose_model(
-    scan: Scan, geometry: Geometry, wishes: Wishes, options: Options, trial: Sample
+    scan: Scan, geometry: Geometry, wishes: Wishes, options: ModelOptions, trial: Sample
 ) -> Decision[Reconstructor]:
     """Build the model. The note may have several lines."""
     if wishes.iterates:
@@ -158,17 +159,17 @@ def choose_model(
         stored = rebuilt(file, wishes.path, geometry, options.network)
         return Decision(_checked_once(stored, sample), f"Filter: {wishes.path}.")
     design = stored_filter(file) if file else wishes.filter
-    has_other_unit = wishes.spacing is None or (wishes.unit and not scan.fan and not wishes.like)
+    has_other_unit = wishes.spacing is None or (wishes.unit and not (scan.fan or wishes.like or scan.has_given_unit))
     if file and isinstance(design, Filter) and has_other_unit:
         design = replace(design, detector_spacing=geometry.axis_spacing)
         notes.append("The filter is applied cell for cell. With --detector-spacing, it keeps its units.")
     if "interpolation" not in chosen:
         # A GPU has fast kernels only for the direct interpolations.
-        chosen["interpolation"] = faster_interpolation(geometry, scan.shape[0]) if options.device == CPU else "linear"
+        chosen["interpolation"] = faster_interpolation(geometry, trial.rows) if options.device == CPU else "linear"
     # A file's own rule is kept. So one that was saved from single slices gives what it always has.
     is_wanted = chosen.get("across_slices", file is None) and not options.slice_by_slice
     chosen["across_slices"] = is_across or (
-        is_wanted and isinstance(design, Auto) and scan.shape[0] > 1 and trial.measured is not None
+        is_wanted and isinstance(design, Auto) and trial.rows > 1 and trial.measured is not None
     )
     fbp = FBP(geometry, QuietAuto(trial.measured) if isinstance(design, Auto) else design, **chosen)
     fbp = fbp.with_view_weights_of(file) if file else fbp

@@ -44,7 +44,7 @@ class SlabStream:
         fitting = (
             min(_SLAB_VOXELS, spare_memory_on(device) // (2 * _BYTES_A_VOXEL)) // voxels // _SLAB_STEP * _SLAB_STEP
         )
-        self._height = min(max(fitting, _SLAB_STEP), _MOST_SLICES) - 2 * self._reach
+        self.height = min(max(fitting, _SLAB_STEP), _MOST_SLICES) - 2 * self._reach
         self._rows = RowBands(self._band, self._cone.sinogram_shape[0], _BAND)
 
     def _band(self, rows: range) -> Band:
@@ -100,8 +100,8 @@ class SlabStream:
             progress.update(slab.start - numbers.start + int(share * len(slab)))
 
         try:
-            for first in numbers[:: self._height]:
-                slab = range(first, min(first + self._height, numbers.stop))
+            for first in numbers[:: self.height]:
+                slab = range(first, min(first + self.height, numbers.stop))
                 yield from (image.cpu().numpy() for image in self._slab(slab, partial(advance, slab)))
         finally:
             progress.close()

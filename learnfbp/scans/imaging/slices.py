@@ -21,6 +21,7 @@ from learnfbp.scans.imaging.streaming import stream
 from learnfbp.scans.neighbourhoods import Neighbourhoods
 
 _BYTES_A_VALUE = 256  # A guess for a network of unknown size: some dozens of channels.
+_SLAB, _ITERATED_SLAB = 64, 128  # Slices. Each slab reads its margins again, and those of an iteration are wide.
 _ITERATION_COST = 4  # An iterative model holds this many times as much for each slice as an FBP.
 
 
@@ -54,6 +55,8 @@ class Slices:
     Attributes:
         count: The number of all slices.
         rows: The rows as the model examines them, if it has stages.
+        slab: How many slices are best made at once by one machine.
+        is_one_piece: Whether any slice costs as much as all of them.
     """
 
     def __init__(
@@ -71,6 +74,7 @@ class Slices:
         self._values *= _ITERATION_COST if hasattr(model, "solver") else 1
         self._images: Read = lambda start, stop: model(read(start, stop))
         self._in_order: Callable[[range], Iterable[np.ndarray]] | None = None  # Of a stream that uses all cores itself.
+        self.slab, self.is_one_piece = _SLAB, False
         is_volume = geometry.couples_slices or (getattr(model, "across_slices", False) and rows > 1)
         if hasattr(model, "solver") and is_volume:
 
@@ -78,11 +82,14 @@ class Slices:
                 return Slices(fbp, fbp.geometry, own, (count, *shape[1:]), device)
 
             self._in_order = PassStream(model.solver(), geometry, on_cpu, rows, streamer, device).each  # type: ignore[operator]
+            self.slab, self.is_one_piece = _ITERATED_SLAB, geometry.couples_slices
         elif stages and self.rows and geometry.couples_slices:
-            self._in_order = SlabStream(stages, self.rows, device).each
+            slabs = SlabStream(stages, self.rows, device)
+            self._in_order, self.slab = slabs.each, slabs.height
         elif geometry.couples_slices:
             whole = cache(torch.no_grad()(partial(_whole_cone, model, geometry, read)))
             self._in_order = lambda numbers: whole()[numbers.start : numbers.stop].cpu().numpy()
+            self.is_one_piece = True
         elif stages and self.rows and stages.row_reach:
             self._images = _through(stages, self.rows, rows)
 

@@ -1,59 +1,35 @@
 """Files that hold the volume as one array: HDF5 and .npy."""
 
-import io
 import json
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from learnfbp.scans.imaging.writers.volume import Volume
+from learnfbp.scans.imaging.writers.flat_file import FlatFile, SparseFile
 
 
-class _FileThatNeverFails(io.FileIO):
-    """Keeps its first error to itself. HDF5 cannot close a file that it could not write to, and crashes."""
+class Hdf5(FlatFile):
+    """The images are `/data`, and the record is `/provenance`."""
 
-    error: OSError | None = None
+    def lay_out(self, file: SparseFile) -> int:
+        import h5py
 
-    def write(self, data: Any) -> int:
-        rest = memoryview(data).cast("B")
-        size = len(rest)
-        try:
-            while len(rest) and not self.error:
-                rest = rest[super().write(rest) :]
-        except OSError as error:
-            self.error = error
-        return size
-
-    def truncate(self, size: int | None = None) -> int:
-        try:
-            return super().truncate(size)
-        except OSError as error:
-            self.error = self.error or error
-            return size or 0
+        volume, settings = self.volume, h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+        with h5py.File(file, "w") as root:
+            root["provenance"] = json.dumps(volume.record())
+            data = root.create_dataset("data", volume.shape, volume.encoding.dtype, dcpl=settings, fill_time="never")
+            data.attrs.update({"pixel_size": volume.geometry.pixel_size} | volume.particulars())
+            if volume.unit:
+                data.attrs["unit"] = volume.unit
+            return int(data.id.get_offset())
 
 
-def write_hdf5(path: Path, volume: Volume) -> None:
-    """Write `/data`, and the record as `/provenance`."""
-    import h5py
+class Npy(FlatFile):
+    """The array alone."""
 
-    with _FileThatNeverFails(path, "w+") as stream, h5py.File(stream, "w") as file:
-        file["provenance"] = json.dumps(volume.record())
-        data = file.create_dataset("data", volume.shape, np.float32)
-        data.attrs["pixel_size"] = volume.geometry.pixel_size
-        if volume.unit:
-            data.attrs["unit"] = volume.unit
-        for index, image in enumerate(volume.images):
-            data[index if len(volume.shape) == 3 else ...] = image
-            if stream.error:
-                break
-    if stream.error:
-        raise stream.error
+    has_record_beside = True
 
-
-def write_npy(path: Path, volume: Volume) -> None:
-    """Write the array alone."""
-    with path.open("wb") as stream:
-        np.lib.format.write_array_header_1_0(stream, {"descr": "<f4", "fortran_order": False, "shape": volume.shape})
-        for image in volume.images:
-            stream.write(np.ascontiguousarray(image, "<f4").data)
+    def lay_out(self, file: SparseFile) -> int:
+        header = {"descr": self.volume.encoding.dtype.str, "fortran_order": False, "shape": self.volume.shape}
+        np.lib.format.write_array_header_1_0(file, header)
+        return file.size

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.scans.imaging.writers.volume import Volume
+from learnfbp.progress import track
+from learnfbp.scans.imaging.writers.volume import Format, Volume
 
-STORE_ENTRY = re.compile(r"[0-9]+|\.zgroup|\.zattrs")
 _UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
 _SIDE = 256  # Of a chunk, and the most for the smallest level.
 _MOST_DEPTH, _SLAB_VALUES = 32, 2**24  # A chunk is up to this many slices deep, if those have no more values.
@@ -27,11 +27,11 @@ def _halved(images: Iterator[np.ndarray]) -> Iterator[np.ndarray]:
 def _stored(images: Iterator[np.ndarray], array: Any) -> Iterator[np.ndarray]:
     """Pass the images on, and write them in slabs of whole chunks on the way."""
     count, depth = math.prod(array.shape[:-2]), math.prod(array.chunks[:-2])
-    slab = np.empty((depth, *array.shape[-2:]), np.float32)
+    slab = np.empty((depth, *array.shape[-2:]), array.dtype)
     for number, image in enumerate(images):
-        slab[number % depth] = image
+        slab[number % depth] = image if array.dtype.kind == "f" else np.rint(image)
         if array.ndim == 2:
-            array[:] = image
+            array[:] = slab[0]
         elif number % depth == depth - 1 or number == count - 1:
             array[number - number % depth : number + 1] = slab[: number % depth + 1]
         yield image
@@ -59,26 +59,65 @@ def _description(volume: Volume, levels: int) -> dict[str, Any]:
     }
 
 
-def write_store(folder: Path, volume: Volume) -> None:
-    """Write all levels in one pass. Noisy floats hardly compress, so they are stored as they are."""
-    import zarr
+class OmeZarr(Format):
+    """The slices go to the finest level, and the others are made from that at the end.
 
-    group = zarr.open_group(str(folder), mode="a", zarr_format=2)
-    levels, images = 1 + max(0, math.ceil(math.log2(volume.shape[-1] / _SIDE))), volume.images
-    for level in range(levels):
-        shape = tuple(-(-size // 2**level) for size in volume.shape)
+    Noisy values hardly compress, so they are stored as they are.
+    """
+
+    entries = re.compile(r"[0-9]+|\.zgroup|\.zattrs")
+    size = 8 / 7
+
+    def _chunks(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         depth = min(_MOST_DEPTH, max(1, _SLAB_VALUES // shape[-1] ** 2))
-        array = group.create_array(
+        return tuple(map(min, shape, (depth, _SIDE, _SIDE)[-len(shape) :]))
+
+    @property
+    def depth(self) -> int:
+        return math.prod(self._chunks(self.volume.shape)[:-2])
+
+    def _group(self) -> Any:
+        import zarr
+
+        return zarr.open_group(str(self.path), mode="a", zarr_format=2)
+
+    def _new_level(self, level: int) -> Any:
+        shape = tuple(-(-size // 2**level) for size in self.volume.shape)
+        return self._group().create_array(
             str(level),
             shape=shape,
-            dtype="<f4",
-            chunks=tuple(map(min, shape, (depth, _SIDE, _SIDE)[-len(shape) :])),
+            dtype=self.volume.encoding.dtype,
+            chunks=self._chunks(shape),
             compressors=None,
             chunk_key_encoding={"name": "v2", "separator": "/"},
             config={"write_empty_chunks": True},
+            overwrite=True,
         )
-        images = _stored(_halved(images) if level else images, array)
-    for _ in images:  # Drawing on the last level draws the slices through all of them.
-        pass
-    description: Any = {"multiscales": [_description(volume, levels)], "learnfbp": volume.record()}
-    group.attrs.update(description)
+
+    def create(self) -> None:
+        self._new_level(0)
+
+    def put(self, first: int, images: np.ndarray) -> list[Path]:
+        array, index = self._group()["0"].with_config({"write_empty_chunks": True}), first - self.volume.numbers.start
+        if array.ndim == 2:
+            array[:] = images[0]
+        else:
+            array[index : index + len(images)] = images
+        chunks = self.path / "0" / (str(index // self.depth) if array.ndim == 3 else "")
+        return [path for path in chunks.rglob("*") if path.is_file()]
+
+    def _finest(self) -> Iterator[np.ndarray]:
+        array = self._group()["0"]
+        for first in track(range(0, len(self.volume.numbers), self.depth), "Making the pyramid"):
+            yield from (array[first : first + self.depth] if array.ndim == 3 else array[:][None]).astype(np.float32)
+
+    def finish(self) -> Path:
+        levels, images = 1 + max(0, math.ceil(math.log2(self.volume.shape[-1] / _SIDE))), self._finest()
+        for level in range(1, levels):
+            images = _stored(_halved(images), self._new_level(level))
+        for _ in images if levels > 1 else ():  # Drawing on the last level draws the slices through all of them.
+            pass
+        self._group().attrs.update(
+            {"multiscales": [_description(self.volume, levels)], "learnfbp": self.volume.record()}
+        )
+        return self.path

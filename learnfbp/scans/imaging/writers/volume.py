@@ -1,37 +1,48 @@
-"""What every writer takes: images that come one at a time, and a record of how they were made."""
+"""What every format takes: all that is known about the images, and how to put them into a file in any order."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import re
+import warnings
+from abc import ABC, abstractmethod
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 import learnfbp
+from learnfbp.checks import LearnFBPWarning
 from learnfbp.geometry import Geometry
+from learnfbp.scans.imaging.writers.encoding import Encoding
+from learnfbp.scans.readers.units import MICROMETRES
 
 
 class Volume(NamedTuple):
-    """Images to write, and what is known about them.
+    """What is known about some images.
 
     Attributes:
-        images: One at a time.
         shape: (slices, N, N), or (N, N) for a single sinogram.
-        numbers: Of the slices, in the scan.
+        numbers: Of the slices, in the whole volume.
         geometry: That of the model.
-        unit: Of its lengths, if it is known.
+        slice_spacing: The distance between slices.
+        unit: Of the lengths, if it is known.
         notes: How the images were made.
+        encoding: How they are stored.
+        origin: x and y of the middle of each image, and z of the slice with number 0.
+        identity: A text that is the same for all slices of this reconstruction, and for no other.
     """
 
-    images: Iterator[np.ndarray]
     shape: tuple[int, ...]
     numbers: range
     geometry: Geometry
+    slice_spacing: float
     unit: str | None
     notes: list[str]
+    encoding: Encoding = Encoding()
+    origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    identity: str = ""
 
-    @property
-    def slice_spacing(self) -> float:
-        """The distance between slices. A cone's voxels are cubes. Otherwise it is that of the rays at the axis."""
-        return self.geometry.slice_spacing
+    def particulars(self) -> dict[str, Any]:
+        """Return what sets the images apart from plain attenuation around the axis."""
+        return self.encoding.record() | ({"centre": list(self.origin[:2])} if any(self.origin[:2]) else {})
 
     def record(self) -> dict[str, Any]:
         """Return how the images were made, ready for JSON."""
@@ -40,6 +51,65 @@ class Volume(NamedTuple):
             "pixel_size": self.geometry.pixel_size,
             "unit": self.unit,
             "slices": [self.numbers.start, self.numbers.stop],
+            **self.particulars(),
             "notes": self.notes,
             "geometry": self.geometry.to_dict(),
         }
+
+    def affine(self) -> np.ndarray:
+        """Return the matrix that takes (column, row, slice number, 1) to (x, y, z, 1), in mm."""
+        pixel, (x, y, z) = self.geometry.pixel_size, self.origin
+        half = (self.shape[-1] - 1) / 2 * pixel
+        affine = np.diag([pixel, -pixel, -self.slice_spacing, 1.0])
+        affine[:3, 3] = x - half, y + half, z
+        affine[:3] *= MICROMETRES[self.unit or "mm"] / MICROMETRES["mm"]
+        return affine
+
+    def warn_without_unit(self) -> None:
+        """For a format that cannot leave its unit open."""
+        if not self.unit:
+            message = "The lengths have no unit, so the output takes them for mm. Give --unit and --detector-spacing."
+            warnings.warn(message, LearnFBPWarning, stacklevel=2)
+
+
+class Format(ABC):
+    """A file or a folder at `path` that is being filled. Several processes may `put` other slices at once.
+
+    Attributes:
+        entries: For a folder, the pattern of the names in it.
+        is_shared: Whether each entry is one slice, with its number, so that runs can share the folder.
+        has_record_beside: Whether the record goes to a JSON file, since the format has no room for it.
+        types: Those that it can hold, if not all. The first is the default.
+        size: The most that it takes on the disk, over the bare images.
+    """
+
+    entries: ClassVar[re.Pattern[str] | None] = None
+    is_shared = False
+    has_record_beside = False
+    types: tuple[str, ...] = ()
+    size = 1.0
+
+    def __init__(self, path: Path, volume: Volume) -> None:
+        self.path, self.volume = path, volume
+
+    @property
+    def depth(self) -> int:
+        """How many slices must be put at once, counted from the first. The last piece may be shorter."""
+        return 1
+
+    def create(self) -> None:
+        """Make it ready for `put`."""
+        self.path.mkdir()
+
+    @abstractmethod
+    def put(self, first: int, images: np.ndarray) -> list[Path]:
+        """Store (slices, N, N) from the slice with number `first` on. Return the files that were written to."""
+
+    def finish(self) -> Path:
+        """Make it whole once all slices are in, and return where it lies. That may be interrupted and done again."""
+        return self.path
+
+    @classmethod
+    def can_join(cls, entry: Path, volume: Volume) -> bool:
+        """Tell whether a slice that another run wrote belongs to the same volume."""
+        return False

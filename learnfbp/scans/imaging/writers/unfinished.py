@@ -1,0 +1,143 @@
+"""An output that is being filled. It lies in a hidden folder, with marks that say which slices are safely in it.
+
+A slice is marked only after the disk has confirmed it. So the marks hold however a run ends.
+"""
+
+import glob
+import json
+import os
+import queue
+import re
+import shutil
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from learnfbp.checks import LearnFBPWarning
+from learnfbp.files import RESUMABLE, hidden_stem
+from learnfbp.scans.imaging.writers.volume import Format, Volume
+
+_NAME = re.compile(rf"([0-9]+)-([0-9]+)\.[0-9a-f]+{re.escape(RESUMABLE)}")
+
+
+def folder_for(target: Path, numbers: range, key: str) -> Path:
+    """Return a new hidden folder's path. It lies in the target if that is a folder, which may be a mount point."""
+    name = f"{hidden_stem(target.name)}{numbers.start}-{numbers.stop}.{key}{RESUMABLE}"
+    return (target if target.is_dir() else target.parent) / name
+
+
+def folders_of(target: Path, numbers: range) -> list[Path]:
+    """Return the hidden folders of earlier runs that were to write any of the slices `numbers` to a target."""
+    stem, found = hidden_stem(target.name), []
+    for folder in (*target.parent.glob(f"{glob.escape(stem)}*"), *target.glob(f"{glob.escape(stem)}*")):
+        if (
+            (own := _NAME.fullmatch(folder.name[len(stem) :]))
+            and int(own[1]) < numbers.stop
+            and numbers.start < int(own[2])
+        ):
+            found.append(folder)
+    return found
+
+
+def _confirm(paths: Iterable[Path]) -> None:
+    for path in paths:
+        with path.open("r+b") as stream:
+            os.fsync(stream.fileno())
+
+
+class Unfinished:
+    """The hidden `folder` of one output. Several processes may `fill` other slices of it at once."""
+
+    def __init__(self, folder: Path, kind: type[Format], volume: Volume) -> None:
+        self.folder, self.store, self._volume = folder, kind(folder / "volume", volume), volume
+        self._marks, self._cut_off = folder / "done", folder / "cut-off"
+
+    @property
+    def is_begun(self) -> bool:
+        """Whether it is ready to be filled."""
+        return self._marks.is_dir() and self.store.path.exists()
+
+    def begin(self) -> None:
+        """Make it empty."""
+        shutil.rmtree(self.folder, ignore_errors=True)
+        self._cut_off.mkdir(parents=True)
+        self.store.create()
+        self._marks.mkdir()
+
+    def missing(self) -> list[range]:
+        """Return the runs of slices that are not done."""
+        numbers = self._volume.numbers
+        is_missing = np.ones(numbers.stop, bool)
+        for mark in self._marks.glob("[0-9]*-[0-9]*") if self.is_begun else ():
+            is_missing[slice(*map(int, mark.name.split("-")))] = False
+        edges = numbers.start + np.flatnonzero(np.diff(is_missing[numbers.start :], prepend=False, append=False))
+        return [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+
+    def done(self) -> int:
+        """Return the number of slices that are done."""
+        return len(self._volume.numbers) - sum(map(len, self.missing()))
+
+    @contextmanager
+    def _marking(self, start: int) -> Iterator["queue.Queue[tuple[int, list[Path]] | None]"]:
+        """Yield a queue for how far the slices reach, and their files. A thread marks them once they are safe."""
+        written, errors = queue.Queue[tuple[int, list[Path]] | None](), []
+
+        def mark() -> None:
+            last, is_over = None, False
+            while not is_over:
+                news = [written.get(), *(written.get() for _ in range(written.qsize()))]
+                is_over, pieces = news[-1] is None, list(filter(None, news))
+                try:
+                    if pieces:
+                        _confirm({path for _, paths in pieces for path in paths})
+                        (new := self._marks / f"{start}-{pieces[-1][0]}").touch()
+                        if last:
+                            last.unlink(missing_ok=True)
+                        last = new
+                except OSError as error:
+                    errors.append(error)
+                    return
+
+        (thread := threading.Thread(target=mark)).start()
+        try:
+            yield written
+        finally:
+            written.put(None)
+            thread.join()
+        if errors:
+            raise errors[0]
+
+    def fill(self, numbers: range, images: Iterator[np.ndarray]) -> None:
+        """Store the images of some slices, as they come."""
+        encoding = self._volume.encoding
+        with self._marking(numbers.start) as written:
+            for first in numbers[:: self.store.depth]:
+                some = list(islice(images, self.store.depth))
+                values = encoding.values(np.stack(some) if len(some) > 1 else some[0][None])
+                if encoding.window and not encoding.is_users:
+                    self._note_what_is_cut_off(first, values, *encoding.window)
+                written.put((first + len(some), self.store.put(first, encoding.stored(values))))
+
+    def _note_what_is_cut_off(self, first: int, values: np.ndarray, low: float, high: float) -> None:
+        if count := int(np.count_nonzero((values < low) | (values > high))):
+            (new := self._cut_off / f"{first}.new").write_text(
+                json.dumps([count, float(values.min()), float(values.max())])
+            )
+            new.replace(new.with_suffix(".json"))
+
+    def warn_about_the_window(self) -> None:
+        """Say if any value lay outside a window that the user has not chosen."""
+        found, window = (
+            [json.loads(path.read_text()) for path in self._cut_off.glob("*.json")],
+            self._volume.encoding.window,
+        )
+        if found and window:
+            counts, lows, highs = zip(*found, strict=True)
+            whole = f"--window {min(*lows, window[0]):.4g} {max(*highs, window[1]):.4g}"
+            message = f"{sum(counts)} voxels lie outside the window, and were cut off. {whole} would hold them."
+            warnings.warn(message, LearnFBPWarning, stacklevel=2)
