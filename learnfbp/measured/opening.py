@@ -48,9 +48,14 @@ def opened(path: Path, options: Options, **fixed: Any) -> Reconstruction:
         )
     if given.get("angle_range"):
         given["angle_range"] = tuple(map(math.radians, given["angle_range"]))
+    given |= {name: math.radians(given[name]) for name in ("lean", "roll", "yaw") if given.get(name)}
     scan = read_scan(path, **{key: value for key, value in given.items() if takes(read_scan, key)})
     chosen = {key: value for key, value in given.items() if not takes(read_scan, key)}
-    return Reconstruction(scan, "ram-lak", **chosen | {key: value for key, value in fixed.items() if value is not None})
+    chosen |= {key: value for key, value in fixed.items() if value is not None}
+    if "centre" in chosen:
+        raise InputError("Training takes images that are centred on the axis. Leave out the option centre.")
+    chosen.setdefault("average_cells", False)
+    return Reconstruction(scan, "ram-lak", **chosen)
 
 
 def _is_filter_file(path: Path) -> bool:

@@ -3,9 +3,19 @@
 from learnfbp.scans.corrections import skipped as skipped
 from learnfbp.scans.imaging.preview import write_preview as write_preview
 from learnfbp.scans.imaging.rebinning import Rebinning
+from learnfbp.scans.imaging.writers import Encoding as Encoding
+from learnfbp.scans.imaging.writers import format_of as format_of
 from learnfbp.scans.imaging.writers import image_output as image_output
 from learnfbp.scans.readers import open_images as open_images
 from learnfbp.scans.readers import read_angles
+from learnfbp.scans.recipes.cluster import connected as connected
+from learnfbp.scans.recipes.deciding import Options, decide
+from learnfbp.scans.recipes.recipe import Recipe
+from learnfbp.scans.recipes.running import run
+from learnfbp.scans.recipes.source import Source as Source
+from learnfbp.scans.recipes.source import digest as digest
+from learnfbp.scans.recipes.source import stamps as stamps
+from learnfbp.scans.recipes.writing import recipe_left_by as recipe_left_by
 from learnfbp.scans.reconstruction import Reconstruction
 from learnfbp.scans.resampling import shifted as shifted
 from learnfbp.scans.settle.axis import find_axis
@@ -13,4 +23,15 @@ from learnfbp.scans.settle.read_scan import read_scan
 from learnfbp.scans.settle.scan import Scan
 
 # The public names. The others above are offered to the package's own layers.
-__all__ = ["Rebinning", "Reconstruction", "Scan", "find_axis", "read_angles", "read_scan"]
+__all__ = [
+    "Options",
+    "Rebinning",
+    "Recipe",
+    "Reconstruction",
+    "Scan",
+    "decide",
+    "find_axis",
+    "read_angles",
+    "read_scan",
+    "run",
+]

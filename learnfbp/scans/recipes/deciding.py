@@ -1,0 +1,190 @@
+"""Make all guesses and choices for a scan."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TypeVar
+from warnings import warn
+
+import threadpoolctl
+import torch
+from torch import Tensor
+
+from learnfbp.checks import InputError, LearnFBPWarning, flag, real_number
+from learnfbp.devices import as_device
+from learnfbp.estimation import ScanPower, warn_about_views
+from learnfbp.filters import Filter, FilterLike
+from learnfbp.geometry import Geometry
+from learnfbp.models import Maker
+from learnfbp.scans.corrections import skipped
+from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
+from learnfbp.scans.corrections.diagnosis import diagnosis
+from learnfbp.scans.corrections.settling import Settled, settle
+from learnfbp.scans.imaging.averaging import averaging_factor
+from learnfbp.scans.imaging.geometry import about_bursts, choose_image, choose_views, image_in_words, measured_rays
+from learnfbp.scans.imaging.model import ModelOptions, Sample, choose_model, measure_richest
+from learnfbp.scans.imaging.phase import PhaseOptions, choose_width
+from learnfbp.scans.imaging.rebinning import choose_rebinning
+from learnfbp.scans.imaging.rows import widths_in_words
+from learnfbp.scans.recipes.recipe import Recipe
+from learnfbp.scans.recipes.running import Runner
+from learnfbp.scans.recipes.sinograms import Preparation, Sinograms
+from learnfbp.scans.recipes.source import Source
+from learnfbp.scans.resampling import spread_over
+from learnfbp.scans.settle.decision import Decision
+from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.settle.wishes import Wishes, merge_wishes, read_filter_file, with_stored_fan
+
+Value = TypeVar("Value")
+_SAME_CELLS = 0.01  # A stored filter is for cells whose spacing is within this share of its own.
+
+
+@dataclass(frozen=True)
+class Options:
+    """The user's choices. They are the arguments of `Reconstruction`, which describes them."""
+
+    filter: FilterLike = "auto"
+    axis: float | None = None
+    size: int | None = None
+    pixel_size: float | None = None
+    pad_edges: bool | None = None
+    skip: str | Iterable[str] = ()
+    interpolation: str | None = None
+    seed: int = 0
+    hardening: float | None = None
+    slice_by_slice: bool = False
+    paganin: float | None = None
+    energy: float | None = None
+    distance: float | None = None
+    device: str | torch.device = "cpu"
+    network: Maker | None = None
+    views: slice | None = None
+    centre: tuple[float, float] | None = None
+    average_cells: bool = True
+
+    def checked(self) -> tuple[ModelOptions, PhaseOptions]:
+        """Refuse wrong ones before any work is done. Return those of the model and of the phase retrieval."""
+        own = self.pad_edges, self.interpolation, self.seed, flag("slice_by_slice", self.slice_by_slice)
+        model = ModelOptions(*own, as_device(self.device), self.network, self.paganin is not None)
+        model.check()
+        (phase := PhaseOptions(self.paganin, self.energy, self.distance)).check()
+        if self.hardening is not None:
+            real_number("--hardening", self.hardening)
+        if self.centre is not None and len([real_number("--centre", value) for value in self.centre]) != 2:
+            raise InputError("--centre takes two numbers, X and Y.")
+        return model, phase
+
+
+class Log:
+    """Collects the notes and the warnings of decisions."""
+
+    def __init__(self, notes: Iterable[str]) -> None:
+        self.notes, self.warnings = list(notes), list[str]()
+
+    def __call__(self, decision: Decision[Value]) -> Value:
+        self.notes += decision.note.splitlines()
+        self.warnings += decision.warning.splitlines()
+        return decision.value
+
+    def judge(
+        self, chain: Chain, settled: Settled, sample: Tensor, geometry: Geometry, power: ScanPower | None
+    ) -> None:
+        """Give all warnings. A fault with a name explains the mismatch. Only without one is its cause sought."""
+        rays, has_moved = settled.rays, bool(chain.shifts)
+        if chain.scan.is_circular and not self.warnings:
+            self.warnings = diagnosis(
+                chain.scan, sample.numpy(), rays.setup, settled.calibration, has_moved
+            ).splitlines()
+        # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
+        power = power if rays.is_wide and not self.warnings else None
+        self(about_bursts(geometry))
+        for warning in self.warnings:
+            warn(warning, LearnFBPWarning, stacklevel=4)
+        warn_about_views(geometry, power)
+
+
+def _averaging(fine: Geometry, wishes: Wishes) -> Decision[float]:
+    """A stored filter was made for cells of its own, and gets those."""
+    factor = averaging_factor(fine)
+    own = wishes.filter.detector_spacing if isinstance(wishes.filter, Filter) else None
+    own = wishes.file.geometry.axis_spacing if wishes.file else own
+    if factor == 1 or (own and abs(own / (factor * fine.axis_spacing) - 1) > _SAME_CELLS):
+        return Decision(1.0)
+    return Decision(factor, f"The pixels are coarse, so {factor:.3g} cells are averaged to one.")
+
+
+def _trial_rows(chain: Chain, sinograms: Sinograms, has_phase: bool) -> tuple[Tensor, list[int]]:
+    """Return some of the scan's rows before any rebinning, and their numbers."""
+    sample, numbers = torch.from_numpy(chain.sample.values)[:, sinograms.taken], chain.sample.slices.tolist()
+    if chain.scan.cone:  # Its trial rows lie close together, and the filter must suit all.
+        numbers = spread_over(chain.scan.shape[0], TRIAL_SLICES).tolist()
+        sample = torch.cat([sinograms.corrected(number, number + 1) for number in numbers])
+    if has_phase:  # Each slice now costs many rows, so one must do. Fringes add to the variance, but not to the mean.
+        numbers = [numbers[sample.mean((1, 2)).argmax()]]
+        sample = sinograms.retrieved(numbers[0], numbers[0] + 1)
+    return sample, numbers
+
+
+def decide(scan: Scan, options: Options | None = None) -> Recipe:
+    """Settle the geometry of a scan, decide on its corrections, and choose or train its model.
+
+    Args:
+        scan: From `read_scan`.
+        options: Whatever should not be left to the data.
+
+    Returns:
+        The recipe, which `run` turns into images.
+    """
+    options = options or Options()
+    model_options, phase = options.checked()
+    path, file = read_filter_file(options.filter)
+    as_read, scan = scan, with_stored_fan(scan, file)
+    log = Log(scan.notes)
+    wishes = log(merge_wishes(scan, options.filter, path, file, options.size, options.pixel_size))
+    width = choose_width(scan, phase, options.pixel_size)
+    # The logarithm of fringes is no line integral, and would pass for a hardened beam.
+    skip = skipped(options.skip) | ({"hardening"} if options.paganin else set())
+    axis = None if options.axis is None else scan.from_file(real_number("axis", options.axis))
+
+    # Deciding is many small products of matrices, which several threads only slow down.
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        chain = Chain(scan, skip, options.hardening)
+        settled = log(settle(chain, axis, wishes.like))
+    if scan.binning > 1 and not (scan.cone and scan.cone.vectors is not None):
+        found = settled.calibration.panel.axis if settled.calibration else settled.rays.axis.cell
+        log.notes.append(f"In the file's own cells, which --axis counts, the axis is at {scan.in_file(found):.2f}.")
+    if scan.fan and wishes.spacing and chain.scan.detector_spacing != scan.detector_spacing:
+        wishes = wishes._replace(pixel_size=wishes.pixel_size or wishes.spacing * scan.fan[0] / scan.fan[1])
+    kept, wanted = chain.sample.views, options.views or slice(None)
+    taken = log(choose_views(kept, wanted, scan.shape[1]))
+    measured = measured_rays(chain.scan, kept[taken], settled.rays._replace(angles=settled.rays.angles[taken]), wishes)
+    steps = Preparation(tuple(chain.operations), tuple(sorted(skip)), kept, wanted, measured, log(width))
+
+    sinograms = Sinograms(scan, steps)
+    sample, numbers = _trial_rows(chain, sinograms, bool(steps.phase_width))
+    judged = (
+        sample if steps.phase_width and len(kept) == len(sinograms.views) else torch.from_numpy(chain.sample.values)
+    )
+    rebinning = log(choose_rebinning(measured, scan.fan, sample))
+    fine, region = choose_image(rebinning.geometry if rebinning else measured, wishes, options.centre)
+    factor = log(_averaging(fine, wishes)) if flag("average_cells", options.average_cells) else 1.0
+    steps = steps._replace(is_rebinned=bool(rebinning), fan=scan.fan if rebinning else None, averaging=factor)
+    sinograms = sinograms.with_steps(steps)
+    geometry = sinograms.geometry_like(fine)
+    log.notes += image_in_words(geometry, region, wishes).splitlines()
+
+    if sinograms.rows == scan.shape[0]:
+        sample = sinograms.narrowed(sinograms.rebinned(sample))
+    else:
+        numbers = sorted({number * sinograms.rows // scan.shape[0] for number in numbers})
+        sample = torch.cat([sinograms(number, number + 1) for number in numbers])
+    trial = Sample(sample, numbers, measure_richest(sample, geometry), sinograms, sinograms.rows)
+    log.judge(chain, settled, judged, geometry, trial.measured.power if trial.measured else None)
+    # The flats show the blur of the fine cells, which averaging hides.
+    model = log(
+        choose_model(scan if factor == 1 else replace(scan, flats=None), geometry, wishes, model_options, trial)
+    )
+
+    beam, image = (scan.fan, scan.detector_spacing, scan.cone), (geometry, region, fine.slice_spacing, wishes.unit)
+    recipe = Recipe(Source.of(as_read), beam, settled, chain.shifts, steps, *image, model, log.notes, log.warnings)
+    mixed = Runner(recipe, scan, model_options.device, sinograms).mixed(trial.richest_first())
+    return replace(recipe, filter_note=widths_in_words(mixed)) if mixed else recipe

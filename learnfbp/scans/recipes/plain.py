@@ -1,0 +1,103 @@
+"""Turn the values in a recipe into JSON and arrays, and back. Only the classes that are listed here can be built."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from learnfbp.checks import InputError
+from learnfbp.geometry import Geometry, geometry_from
+from learnfbp.models import Facts
+from learnfbp.scans.corrections import beam, dead, dead_rows, flats, hardening, rings, stalls, tilt, upright, zingers
+from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
+from learnfbp.scans.corrections.operation import Logarithm
+from learnfbp.scans.corrections.settling import Settled
+from learnfbp.scans.imaging.geometry import Region
+from learnfbp.scans.imaging.writers import Encoding
+from learnfbp.scans.mismatch import Setup
+from learnfbp.scans.readers import Cone
+from learnfbp.scans.recipes.sinograms import Preparation
+from learnfbp.scans.recipes.source import Source
+from learnfbp.scans.settle.axis import Axis
+from learnfbp.scans.settle.calibration import Calibration
+from learnfbp.scans.settle.calibration.panel import Panel
+from learnfbp.scans.settle.rays import Rays
+
+# These names, and the fields of each class, are part of the file format.
+CLASSES: dict[str, Any] = {
+    "source": Source,
+    "preparation": Preparation,
+    "settled": Settled,
+    "rays": Rays,
+    "axis": Axis,
+    "cone": Cone,
+    "setup": Setup,
+    "calibration": Calibration,
+    "panel": Panel,
+    "region": Region,
+    "encoding": Encoding,
+    "facts": Facts,
+    "flats": flats.ChosenFields,
+    "logarithm": Logarithm,
+    "dead rows": dead_rows.DeadRows,
+    "beam": beam.EvenBeam,
+    "dead cells": dead.DeadCells,
+    "missing samples": dead.MissingSamples,
+    "zingers": zingers.Zingers,
+    "stalls": stalls.MovingViews,
+    "rings": rings.Rings,
+    "recorded shifts": recorded.RecordedShifts,
+    "shifts along the axis": along_axis.RowShifts,
+    "shifts sideways": sideways.SidewaysShifts,
+    "upright panel": upright.Upright,
+    "centring": tilt.Centring,
+    "levelling": tilt.Levelling,
+    "hardening": hardening.Hardening,
+}
+_NAMES = {kind: name for name, kind in CLASSES.items()}
+
+
+def to_plain(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """Return a value ready for JSON. Its arrays are added to `arrays`."""
+    if name := _NAMES.get(type(value)):
+        fields = [one.name for one in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else value._fields
+        return {"is": name, "of": {field: to_plain(getattr(value, field), arrays) for field in fields}}
+    match value:
+        case np.ndarray():
+            arrays[key := f"array-{len(arrays)}"] = value
+            return {"is": "array", "of": key}
+        case np.generic():
+            return value.item()
+        case Geometry():
+            return {"is": "geometry", "of": [value.to_dict(), value.kind]}
+        case slice():
+            return {"is": "slice", "of": [to_plain(part, arrays) for part in (value.start, value.stop, value.step)]}
+        case tuple():
+            return {"is": "tuple", "of": [to_plain(part, arrays) for part in value]}
+        case list():
+            return [to_plain(part, arrays) for part in value]
+        case dict():
+            return {"is": "table", "of": {key: to_plain(part, arrays) for key, part in value.items()}}
+        case None | bool() | int() | float() | str():
+            return value
+    raise InputError(f"A recipe cannot hold a {type(value).__name__}. Give plain numbers and arrays.")
+
+
+def from_plain(plain: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The reverse of `to_plain`."""
+    if isinstance(plain, list):
+        return [from_plain(part, arrays) for part in plain]
+    if not isinstance(plain, dict):
+        return plain
+    match plain["is"], plain["of"]:
+        case "array", key:
+            return arrays[key]
+        case "geometry", (values, kind):
+            return geometry_from(values, kind)
+        case "slice", parts:
+            return slice(*parts)
+        case "tuple", parts:
+            return tuple(from_plain(parts, arrays))
+        case name, fields if name == "table" or name in CLASSES:
+            return CLASSES.get(name, dict)(**{key: from_plain(part, arrays) for key, part in fields.items()})
+    raise InputError(f"The recipe has a step {plain['is']!r}, which this learnfbp does not know. Upgrade learnfbp.")

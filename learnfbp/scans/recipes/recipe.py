@@ -1,0 +1,123 @@
+"""All that was decided for a scan, as a value, and its file. docs/recipes.md describes the format."""
+
+import dataclasses
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+import learnfbp
+from learnfbp.checks import InputError
+from learnfbp.files import PathLike, reading
+from learnfbp.geometry import Geometry
+from learnfbp.models import Maker, Reconstructor, built
+from learnfbp.scans.corrections.settling import Settled
+from learnfbp.scans.imaging.geometry import Region
+from learnfbp.scans.imaging.writers import Encoding
+from learnfbp.scans.readers import Cone
+from learnfbp.scans.recipes.plain import from_plain, to_plain
+from learnfbp.scans.recipes.sinograms import Preparation
+from learnfbp.scans.recipes.source import Source, digest
+from learnfbp.scans.settle.scan import Scan
+from learnfbp.storage import FilterFile, read_archive, write_archive
+
+RECIPE_VERSION = 1
+_OF_THE_MODEL = "model/"
+_WORDS = ("notes", "filter_note", "warnings")
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """What `decide` returns. Running it makes no guess, so any process on any machine gets the same slices.
+
+    Attributes:
+        source: The scan that it was made for, and how that is read.
+        beam: That scan's distances, spacing and cone, after a filter file has filled their gaps.
+        settled: The angles, the axis and a cone's calibration.
+        shifts: How far the sample moved in each view, under the name of the direction.
+        preparation: The corrections and all other steps from the file to the model's sinograms.
+        geometry: The rays of those sinograms, and the model's image.
+        region: The part of that image which is kept.
+        slice_spacing: The distance between slices.
+        unit: That of all lengths, if it is known.
+        model: The reconstructor.
+        notes: What was read, guessed and chosen, in words.
+        warnings: What may be wrong.
+        filter_note: How far the filter reaches across the slices, or that it does not.
+        encoding: The type, the window and the unit of the values in an output file.
+    """
+
+    source: Source
+    beam: tuple[tuple[float, float] | None, float | None, Cone | None]
+    settled: Settled
+    shifts: dict[str, np.ndarray]
+    preparation: Preparation
+    geometry: Geometry
+    region: Region
+    slice_spacing: float
+    unit: str | None
+    model: Reconstructor
+    notes: list[str]
+    warnings: list[str]
+    filter_note: str = ""
+    encoding: Encoding = dataclasses.field(default_factory=Encoding)
+
+    def read(self, path: PathLike | None = None, **own: Any) -> Scan:
+        """Read a scan in the way that this recipe's own was read.
+
+        Args:
+            path: The scan. By default it is the recipe's own.
+            **own: Arguments of `read_scan` that differ for this scan, such as `flats`.
+        """
+        return self.source.read(path, **own)
+
+    def with_beam(self, scan: Scan) -> Scan:
+        """Return a scan with the distances, the spacing and the cone of the recipe's own."""
+        fan, spacing, cone = self.beam
+        return dataclasses.replace(scan, fan=fan, detector_spacing=spacing, cone=cone)
+
+    def _contents(self, without: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        if not hasattr(self.model, "as_file"):
+            raise InputError("A recipe cannot hold a plain module. Wrap it in `learnfbp.models.Network`.")
+        file, arrays = self.model.as_file(), dict[str, np.ndarray]()
+        names = [field.name for field in dataclasses.fields(self) if field.name not in ("model", *without)]
+        values = {name: getattr(self, name) for name in names} | {"facts": getattr(self.model, "facts", None)}
+        metadata = {"recipe_version": RECIPE_VERSION, "library_version": learnfbp.__version__}
+        metadata |= {"recipe": to_plain(values, arrays), "model": file.metadata()}
+        return metadata, arrays | {_OF_THE_MODEL + name: array for name, array in file.arrays.items()}
+
+    def identity(self) -> str:
+        """Return a short name that two recipes share only if they give the same images."""
+        metadata, arrays = self._contents(without=("source", *_WORDS))
+        rounded = [array.astype(np.float32) if array.dtype.kind == "f" else array for array in arrays.values()]
+        return digest(self.source.fingerprint, json.dumps(metadata, sort_keys=True), *rounded)
+
+    def save(self, path: PathLike) -> None:
+        """Write a .npz archive of plain values, with the model inside. It appears whole, or not at all."""
+        write_archive(path, *self._contents())
+
+    @classmethod
+    def load(cls, path: PathLike, network: Maker | None = None) -> "Recipe":
+        """Read a recipe. Nothing in it is unpickled or imported.
+
+        Args:
+            path: The file.
+            network: The class of your own network, if the recipe holds its weights.
+        """
+        with reading(path, "a recipe"):
+            metadata, arrays = read_archive(path, "recipe", "Make one with --save-recipe.")
+            if "recipe_version" not in metadata:
+                raise InputError(f"{path} is a filter file, and no recipe. Give it to --filter.")
+            if metadata["recipe_version"] > RECIPE_VERSION:
+                versions = f"version {metadata['recipe_version']}, and this learnfbp reads up to {RECIPE_VERSION}"
+                raise InputError(f"{path} is a recipe of {versions}. Upgrade learnfbp.")
+            own = {
+                name.removeprefix(_OF_THE_MODEL): one for name, one in arrays.items() if name.startswith(_OF_THE_MODEL)
+            }
+            model: Any = built(FilterFile.of(path, metadata["model"], own), None, network)
+            model.stop_warning()
+            values = from_plain(metadata["recipe"], arrays)
+            if facts := values.pop("facts"):
+                model.facts = facts
+            return cls(model=model, **values)

@@ -1,0 +1,131 @@
+"""Gather what the report of a reconstruction shows."""
+
+import math
+from collections import deque
+from collections.abc import Iterable
+from typing import Any
+from warnings import catch_warnings
+
+import numpy as np
+import torch
+
+from learnfbp.checks import LearnFBPWarning
+from learnfbp.estimation import slice_variances
+from learnfbp.files import PathLike
+from learnfbp.models import Doubts
+from learnfbp.scans.corrections.chain import TRIAL_SLICES
+from learnfbp.scans.imaging.axis_series import at_several_axes
+from learnfbp.scans.imaging.cuts import Cuts
+from learnfbp.scans.recipes.running import Runner
+from learnfbp.scans.resampling import filled, spread_over
+
+_MOST_CUT_SLICES, _MOST_CUT_PIXELS = 256, 2**27  # The report reconstructs so much again, for its vertical cut.
+_DOUBTED_ROWS, _DOUBTED_CONE_ROWS = 5, 16  # Of a volume, which the report solves again to estimate the error.
+_MOST_DOUBTED = 2**23  # Voxels and samples. Off a circle, the whole scan has to be solved again for that.
+_AIR = 0.05  # A slice shows next to nothing below this share of the variance of the one that shows most.
+
+
+def _row_of(runner: Runner, number: int, rows: int) -> int:
+    """Return which of so many rows shows a slice on the axis. Off a circle, it is the middle one."""
+    return (2 * number + 1) * rows // (2 * runner.count) if runner.recipe.geometry.is_circular else rows // 2
+
+
+def showing_the_object(runner: Runner, numbers: range) -> list[int]:
+    """Return the first, the middle and the last of some slices, leaving out those of air."""
+    if not runner.recipe.geometry.is_circular:  # No row tells what a slice shows, and the outer ones are seen in part.
+        return [numbers[len(numbers) * quarter // 4] for quarter in (1, 2, 3)]
+    tried = [numbers[index] for index in spread_over(len(numbers), TRIAL_SLICES)]
+    rows = [_row_of(runner, number, runner.scan.shape[0]) for number in tried]
+    variances = torch.cat([slice_variances(runner.sinograms.corrected(row, row + 1)) for row in rows])
+    shown = [number for number, one in zip(tried, variances, strict=True) if one >= _AIR * variances.max()]
+    return [shown[0], shown[len(shown) // 2], shown[-1]]
+
+
+def _under_auto(runner: Runner, number: int) -> np.ndarray | None:
+    """Return a slice as it would be under `auto`, if the model is not linear."""
+    auto = runner.recipe.model.under_auto() if hasattr(runner.recipe.model, "under_auto") else None
+    return runner.recipe.region.of(runner.slices_of(auto).images(number, number + 1))[0].numpy() if auto else None
+
+
+def _doubts(runner: Runner, row: int) -> tuple[str, Doubts] | None:
+    """Return where the model's image can be trusted, if it can tell, and words for the slice that this is of."""
+    model: Any = runner.recipe.model
+    if not hasattr(model, "doubts"):
+        return None
+    is_cone, region = runner.recipe.geometry.couples_slices, runner.recipe.region
+    wanted = _DOUBTED_CONE_ROWS if is_cone else _DOUBTED_ROWS if model.across_slices else 1
+    geometry, rows = runner.recipe.geometry.thin_part(wanted, row, runner.sinograms.rows)
+    if (
+        not geometry.is_circular
+        and math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape) > _MOST_DOUBTED
+    ):
+        return None
+    part = model.on(geometry)
+    part.facts = model.facts
+    image, error, misfit = part.doubts(runner.sinograms(rows.start, rows.stop))
+    place, where = row - rows.start, f"slice {row}"
+    if is_cone:
+        place, where = (
+            len(image) // 2,
+            "the slice in the source's plane" if geometry.is_circular else "the middle slice",
+        )
+    return where, Doubts(region.of(image[place]), region.of(error[place]), misfit)
+
+
+def _vertical_cuts(runner: Runner, numbers: range, shown: int, taken: Cuts | None) -> Cuts | None:
+    """Return those that were `taken` while a cone was written. Or cut the slices around one, where it shows most."""
+    geometry = runner.recipe.geometry
+    count = min(len(numbers), _MOST_CUT_SLICES, max(2, _MOST_CUT_PIXELS // geometry.image_size**2))
+    if count < 2:
+        return None
+    if (geometry.couples_slices or hasattr(runner.recipe.model, "solver")) and taken and taken.are_whole(numbers):
+        return taken
+    first, image = min(max(shown - count // 2, numbers.start), numbers.stop - count), runner.images(shown, shown + 1)[0]
+    cuts = Cuts(range(first, first + count), int(image.var(dim=1).argmax()), int(image.var(dim=0).argmax()))
+    deque(cuts.taken_from(runner.each(cuts.numbers)), maxlen=0)
+    return cuts
+
+
+def _at_several_axes(runner: Runner, row: int) -> dict[float, np.ndarray]:
+    """A cone is shown in the source's plane, where a row is the sinogram of one slice."""
+    recipe, steps = runner.recipe, runner.recipe.preparation
+    if steps.is_rebinned or not recipe.geometry.is_circular:
+        return {}
+    row = int(np.clip(round(getattr(steps.measured, "middle_row", row)), 0, runner.scan.shape[0] - 1))
+    plane = steps.measured.plane.replace(image_size=recipe.geometry.image_size, pixel_size=recipe.geometry.pixel_size)
+    return at_several_axes(runner.sinograms.retrieved(row, row + 1)[0], plane, recipe.settled.rays.is_wide)
+
+
+def write_report_of(
+    runner: Runner, path: PathLike, numbers: range, notes: list[str], warnings: Iterable[str], cuts: Cuts | None
+) -> None:
+    """Write the page for the slices `numbers`. `cuts` may have been taken while they were written."""
+    from learnfbp.scans.imaging.report import Report, write_report  # Matplotlib takes long to import.
+
+    recipe, scan, (rays, calibration) = runner.recipe, runner.scan, runner.recipe.settled
+    with catch_warnings(action="ignore", category=LearnFBPWarning):  # They have been given already.
+        some = showing_the_object(runner, numbers)
+        row, own_row = (_row_of(runner, some[1], rows) for rows in (scan.shape[0], runner.sinograms.rows))
+        report = Report(
+            name=scan.data.path.name,
+            warnings=list(dict.fromkeys([*warnings, *recipe.warnings])),
+            notes=notes,
+            images={number: runner.images(number, number + 1)[0].numpy() for number in dict.fromkeys(some)},
+            shown=some[1],
+            row=row,
+            before=scan.sinograms(row, row + 1)[0].numpy()[recipe.preparation.kept],
+            after=runner.sinograms.all_views(row, row + 1).values[0],
+            setup=rays.setup if recipe.geometry.is_circular else None,
+            shifts=recipe.shifts,
+            sinogram=runner.sinograms(own_row, own_row + 1)[0],
+            geometry=recipe.geometry,
+            model=recipe.model,
+            mixed=runner.mixed([own_row]),
+            auto=_under_auto(runner, some[1]),
+            doubts=_doubts(runner, own_row),
+            cuts=_vertical_cuts(runner, numbers, some[1], cuts),
+            projection=filled(scan.data.read(slice(None), slice(1))[:, 0]) if recipe.geometry.couples_slices else None,
+            panel=calibration.numbers(rays.angles) if calibration else {},
+            at_axes=_at_several_axes(runner, row),
+        )
+        write_report(report, path)

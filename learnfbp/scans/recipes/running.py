@@ -1,0 +1,97 @@
+"""Make the images of a recipe."""
+
+from collections.abc import Generator
+from contextlib import closing
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from learnfbp.checks import InputError
+from learnfbp.devices import CPU, as_device
+from learnfbp.filters import Mixed
+from learnfbp.scans.imaging.slices import Slices
+from learnfbp.scans.imaging.writers import Volume
+from learnfbp.scans.recipes.recipe import Recipe
+from learnfbp.scans.recipes.sinograms import Sinograms
+from learnfbp.scans.recipes.source import Source
+from learnfbp.scans.settle.scan import Scan
+
+
+class Runner:
+    """Hands out any slices of the scan that a recipe was made for. `sinograms` may have been opened already.
+
+    Attributes:
+        count: The number of all slices.
+        slab: How many of them are best made at once by one machine.
+        is_one_piece: Whether any slice costs as much as all of them.
+    """
+
+    def __init__(
+        self, recipe: Recipe, scan: Scan, device: torch.device = CPU, sinograms: Sinograms | None = None
+    ) -> None:
+        self.recipe, self.scan, self.device = recipe, scan, device
+        self.sinograms = sinograms or Sinograms(scan, recipe.preparation)
+        self._slices = self.slices_of(recipe.model)
+        self.count, self.slab, self.is_one_piece = self._slices.count, self._slices.slab, self._slices.is_one_piece
+
+    def slices_of(self, model: nn.Module) -> Slices:
+        """Return the whole images of any model on the recipe's sinograms."""
+        shape = (self.sinograms.rows, *self.scan.shape[1:])
+        return Slices(model, self.recipe.geometry, self.sinograms, shape, self.device)
+
+    def chosen(self, slices: slice) -> range:
+        """Return the numbers of the slices in A:B, of which there must be some."""
+        numbers = range(self.count)[slices]
+        if not numbers or numbers.step != 1 or (slices.stop or 0) > self.count:
+            raise InputError(f"The scan has the slices 0:{self.count}. Give --slices A:B within them, with A below B.")
+        return numbers
+
+    def mixed(self, rows: list[int]) -> Mixed | None:
+        """Return the filter across the slices in the first of some rows that can be read, if the model has one."""
+        return self._slices.rows.mixed(rows) if self._slices.rows else None
+
+    def images(self, start: int, stop: int) -> Tensor:
+        """Return some slices as attenuation."""
+        return self.recipe.region.of(self._slices.images(start, stop))
+
+    def each(self, numbers: range) -> Generator[np.ndarray, None, None]:
+        """Yield the same one by one, on all cores, and show the progress."""
+        with closing(self._slices.each(numbers)) as images:
+            yield from map(self.recipe.region.of, images)
+
+    def volume(self, numbers: range, notes: list[str], identity: str) -> Volume:
+        """Describe some slices for an output file."""
+        recipe, region, pixel = self.recipe, self.recipe.region, self.recipe.geometry.pixel_size
+        shape = (len(numbers), region.size, region.size)[0 if self.scan.is_volume else 1 :]
+        origin = region.right * pixel, region.up * pixel, (self.count - 1) / 2 * recipe.slice_spacing
+        return Volume(
+            shape, numbers, recipe.geometry, recipe.slice_spacing, recipe.unit, notes, recipe.encoding, origin, identity
+        )
+
+
+def check_own_scan(recipe: Recipe, scan: Scan) -> None:
+    """Refuse any scan but the one that the recipe was made for, or a copy of it."""
+    if Source.of(scan).fingerprint != recipe.source.fingerprint:
+        raise InputError(
+            f"{scan.data.path} is not the scan that this recipe was made for, or it has changed since. "
+            "`Reconstruction.from_recipe` and --recipe carry a recipe to another scan."
+        )
+
+
+def run(recipe: Recipe, scan: Scan, slices: slice = slice(None), device: str | torch.device = "cpu") -> Tensor:
+    """Reconstruct some slices, without any guess or search.
+
+    Args:
+        recipe: From `decide`, or from `Recipe.load`.
+        scan: The scan that it was made for, as `recipe.read()` gives it.
+        slices: Which slices, as `slice(A, B)`.
+        device: Where to filter and back-project.
+
+    Returns:
+        The attenuation, as (slices, N, N) on the CPU.
+    """
+    check_own_scan(recipe, scan)
+    runner = Runner(recipe, scan, as_device(device))
+    numbers = runner.chosen(slices)
+    return runner.images(numbers.start, numbers.stop)

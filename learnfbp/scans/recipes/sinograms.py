@@ -1,0 +1,116 @@
+"""From a scan to the sinograms that the model takes."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from learnfbp.geometry import Geometry
+from learnfbp.scans.corrections.chain import reader
+from learnfbp.scans.corrections.operation import Operation
+from learnfbp.scans.imaging.averaging import Averaging
+from learnfbp.scans.imaging.phase import Retrieval
+from learnfbp.scans.imaging.rebinning import Rebinning
+from learnfbp.scans.imaging.rows import Read
+from learnfbp.scans.settle.scan import Scan
+
+
+class Preparation(NamedTuple):
+    """The steps, in their order.
+
+    Attributes:
+        operations: The corrections.
+        skipped: The names of those that the user has left out.
+        kept: The numbers of the views that are left after them.
+        wanted: The user's choice of views, counted in the scan.
+        measured: The rays of the views that are both, with an image of one pixel.
+        phase_width: That of Paganin's filter in cells, if the phase is retrieved.
+        is_rebinned: Whether a full circle is rebinned to parallel views.
+        fan: The distances for that, unless the beam is parallel.
+        averaging: How many cells become one, for coarse pixels.
+    """
+
+    operations: tuple[Operation, ...]
+    skipped: tuple[str, ...]
+    kept: np.ndarray
+    wanted: slice
+    measured: Geometry
+    phase_width: float | None = None
+    is_rebinned: bool = False
+    fan: tuple[float, float] | None = None
+    averaging: float = 1.0
+
+
+class Sinograms:
+    """Reads a scan through a `Preparation`. It makes no guess.
+
+    Attributes:
+        taken: The places, among the views that are kept, of those that are used.
+        views: Their numbers in the scan.
+        all_views: Returns some corrected slices with all views that are kept.
+    """
+
+    def __init__(self, scan: Scan, preparation: Preparation) -> None:
+        self._scan, self._steps = scan, preparation
+        is_wanted = np.isin(preparation.kept, np.arange(scan.shape[1])[preparation.wanted])
+        self.taken = slice(None) if is_wanted.all() else np.flatnonzero(is_wanted)
+        self.views = preparation.kept[self.taken]
+        self.all_views = reader(scan, preparation.operations, "dead" in preparation.skipped)
+        self.retrieved: Read = self.corrected
+        if preparation.phase_width:
+            shape = (scan.shape[0], len(self.views), scan.shape[2])
+            self.retrieved = Retrieval(self.corrected, shape, preparation.phase_width)
+
+    def with_steps(self, preparation: Preparation) -> "Sinograms":
+        """Return a reader that differs only in the rebinning and the averaging, and shares what this one has read."""
+        other = Sinograms(self._scan, preparation)
+        other.retrieved = self.retrieved
+        return other
+
+    @cached_property
+    def _rebinning(self) -> Rebinning | None:
+        measured: Any = self._steps.measured
+        return Rebinning(measured, self._steps.fan) if self._steps.is_rebinned else None
+
+    @property
+    def fine_rays(self) -> Geometry:
+        """The rays after any rebinning."""
+        return self._rebinning.geometry if self._rebinning else self._steps.measured
+
+    @cached_property
+    def _averaging(self) -> Averaging | None:
+        return Averaging(self.fine_rays, self._steps.averaging) if self._steps.averaging > 1 else None
+
+    def geometry_like(self, other: Geometry) -> Geometry:
+        """Return the rays of the sinograms, with the image of another geometry."""
+        rays = self._averaging.geometry if self._averaging else self.fine_rays
+        depth = {"slices": other.image_shape[0]} if other.couples_slices else {}
+        return rays.replace(image_size=other.image_size, pixel_size=other.pixel_size, **depth)
+
+    @property
+    def rows(self) -> int:
+        """The number of sinograms."""
+        rays = self._averaging.geometry if self._averaging else self.fine_rays
+        return rays.sinogram_shape[0] if rays.couples_slices else self._scan.shape[0]
+
+    def corrected(self, start: int, stop: int) -> Tensor:
+        """Return some of the scan's own rows as corrected line integrals."""
+        return torch.from_numpy(np.ascontiguousarray(self.all_views(start, stop).values[:, self.taken]))
+
+    def rebinned(self, rows: Tensor) -> Tensor:
+        """Map corrected rows to `fine_rays`."""
+        return self._rebinning(rows) if self._rebinning else rows
+
+    def narrowed(self, rows: Tensor) -> Tensor:
+        """Map rows on `fine_rays` to the model's cells."""
+        return self._averaging.narrowed(rows) if self._averaging else rows
+
+    def __call__(self, start: int, stop: int) -> Tensor:
+        """Return some sinograms as the model takes them."""
+
+        def fine(first: int, last: int) -> Tensor:
+            return self.rebinned(self.retrieved(first, last))
+
+        return self._averaging.rows(fine, start, stop) if self._averaging else fine(start, stop)

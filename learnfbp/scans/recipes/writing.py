@@ -1,0 +1,136 @@
+"""Write the images of a recipe, here or on a cluster, and go on where an earlier run has stopped."""
+
+import math
+import shutil
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from learnfbp.checks import InputError, LearnFBPWarning
+from learnfbp.files import ExplainedError, PathLike, cannot_write, remove_abandoned
+from learnfbp.models import Maker
+from learnfbp.scans.imaging.writers import Unfinished, deliver, folder_for, folders_of, format_of, outdated_entries
+from learnfbp.scans.recipes.cluster import Job, share_out
+from learnfbp.scans.recipes.recipe import Recipe
+from learnfbp.scans.recipes.running import Runner
+from learnfbp.scans.recipes.source import digest, stamps
+
+_RECIPE, _COMMAND = "recipe.npz", "command"
+_WORTH_KEEPING = 10  # Seconds. If bad input ends a new run sooner, nothing is left behind.
+
+
+class Order(NamedTuple):
+    """What to write, and how.
+
+    Attributes:
+        path: The output.
+        numbers: The slices.
+        notes: For its record.
+        overwrite: Whether an old output may be replaced.
+        cluster: The address of a Dask scheduler.
+        network: The class of the user's own network, for its workers.
+        command: A name for the command and its files, by which `recipe_left_by` finds the recipe again.
+        tell: Gets a line when the run resumes.
+        watch: Passes on the images that are made here.
+    """
+
+    path: PathLike
+    numbers: range
+    notes: list[str]
+    overwrite: bool
+    cluster: str | None
+    network: Maker | None
+    command: str
+    tell: Callable[[str], None]
+    watch: Callable[[Iterable[np.ndarray]], Iterator[np.ndarray]]
+
+
+def recipe_left_by(command: str, path: PathLike, numbers: range, network: Maker | None) -> Recipe | None:
+    """Return the recipe of an unfinished run of the same command, so that nothing is searched or trained twice."""
+    for folder in folders_of(Path(path).resolve(), numbers):
+        with suppress(OSError, InputError):
+            if (folder / _COMMAND).read_text() == command:
+                return Recipe.load(folder / _RECIPE, network)
+    return None
+
+
+def _identity(recipe: Recipe) -> str | None:
+    """A model that no file can hold cannot be recognised either, so its runs do not resume."""
+    try:
+        return recipe.identity()
+    except InputError:
+        return None
+
+
+def _check_space(work: Unfinished, target: Path, others: list[Path]) -> None:
+    volume = work.store.volume
+    whole = volume.encoding.dtype.itemsize * math.prod(volume.shape)
+    size, free = (
+        whole * (work.store.size - work.done() / len(volume.numbers)),
+        shutil.disk_usage(work.folder.parent).free,
+    )
+    if size > free:
+        fix = f"Delete the unfinished {others[0]}, or use" if others else "Use"
+        raise InputError(
+            f"{target} would take {size / 1e9:.1f} GB, and {free / 1e9:.1f} GB are free. {fix} --slices or --size."
+        )
+
+
+@contextmanager
+def _kept_if_it_can_resume(work: Unfinished, target: Path, can_resume: bool) -> Iterator[None]:
+    start, was_new, keeps = time.monotonic(), not work.done(), False
+    try:
+        yield
+    except BaseException as error:
+        is_slight = isinstance(error, InputError) and was_new and time.monotonic() - start < _WORTH_KEEPING
+        keeps = can_resume and not is_slight and work.done() > 0
+        if isinstance(error, OSError) and not isinstance(error, ExplainedError):
+            kept = f" The same command then goes on after the {work.done()} slices that are done." if keeps else ""
+            raise type(error)(f"{cannot_write(target, error)}{kept}") from error
+        raise
+    finally:
+        if not keeps:
+            shutil.rmtree(work.folder, ignore_errors=True)
+
+
+def write(runner: Runner, order: Order) -> None:
+    """Fill the output, and give it its name. The caller holds the claim to it."""
+    recipe, kind, target, numbers = runner.recipe, format_of(order.path), Path(order.path).resolve(), order.numbers
+    identity = recipe.identity() if order.cluster else _identity(recipe)
+    volume = runner.volume(numbers, order.notes, identity or uuid.uuid4().hex)
+    own = folder_for(target, numbers, digest(volume.identity, stamps(runner.scan)))
+    earlier = folders_of(target, numbers)
+    work = Unfinished(next((folder for folder in earlier if folder.name == own.name), own), kind, volume)
+    others = [folder for folder in earlier if folder != work.folder]
+    outdated = outdated_entries(order.path, volume, order.overwrite)
+    remove_abandoned(own.parent, target)
+    _check_space(work, Path(order.path), others)
+    if done := work.done():
+        order.tell(f"This run resumes: {done} of {len(numbers)} slices are done already.")
+    elif others:
+        message = f"The scan or a flag has changed since an unfinished run to {order.path}, so this one starts anew."
+        warnings.warn(f"{message} The old slices are deleted when it ends.", LearnFBPWarning, stacklevel=3)
+
+    with _kept_if_it_can_resume(work, Path(order.path), identity is not None):
+        if not done:
+            work.begin()
+        if identity:
+            with suppress(*(() if order.cluster else (OSError,))):  # Without it, the next run decides again.
+                recipe.save(work.folder / _RECIPE)
+                (work.folder / _COMMAND).write_text(order.command)
+        if order.cluster:
+            job = Job(work.folder, work.folder / _RECIPE, kind, volume, str(runner.device), order.network)
+            share_out(order.cluster, job, work, runner.slab, runner.is_one_piece)
+        for missing in [] if order.cluster else work.missing():
+            with closing(runner.each(missing)) as images:
+                work.fill(missing, order.watch(images))
+        work.warn_about_the_window()
+        deliver(work.store, Path(order.path), order.overwrite, outdated)
+    for folder in others:
+        shutil.rmtree(folder, ignore_errors=True)
