@@ -23,6 +23,7 @@ COMMANDS = {
     "export": ("export", "hand a saved filter to another program"),
     "check-gpu": ("check_gpu", "test and time the operators on a GPU"),
 }
+EXPECTED = (InputError, OSError, MemoryError)  # They come from the input or the machine, and get no traceback.
 _OBJECTS_BETWEEN_SWEEPS = 200_000
 
 
@@ -32,6 +33,12 @@ def say(*lines: object, file: TextIO | None = None) -> None:
     encoding = stream.encoding or "utf-8"
     for line in lines:
         print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def say_error(error: Exception) -> None:
+    """Print one of the `EXPECTED` errors as one line."""
+    message = " ".join(str(error).split()) or "Out of memory. Use a smaller image or batch."
+    say(f"error: {message}", file=sys.stderr)
 
 
 class Parser(argparse.ArgumentParser):
@@ -76,9 +83,8 @@ def guarded(work: Callable[[], None]) -> int:
     try:
         with plain_warnings():
             work()
-    except (InputError, OSError, MemoryError) as error:
-        message = " ".join(str(error).split()) or "Out of memory. Use a smaller image or batch."
-        say(f"error: {message}", file=sys.stderr)
+    except EXPECTED as error:
+        say_error(error)
         return 2
     except KeyboardInterrupt:
         print("error: interrupted", file=sys.stderr)

@@ -1,119 +1,77 @@
 """`learnfbp reconstruct`."""
 
 import argparse
-import math
-import re
+import os
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import learnfbp
 from learnfbp.checks import InputError
 from learnfbp.claims import EVERYTHING, claimed
-from learnfbp.cli.main import Parser, plain_warnings, say
+from learnfbp.cli.main import EXPECTED, plain_warnings, say, say_error
+from learnfbp.cli.reconstruct_flags import choices, parsed, reading_arguments
 from learnfbp.files import check_distinct, check_not_open, check_output
 
-_ROW_SPACING = "--second-spacing"
+_NAME = "{scan}"  # In the name of an output, it stands for that of each scan.
 
 
-def _with_row_spacing_named(words: Sequence[str]) -> list[str]:
-    """Give the second number after --detector-spacing a flag. Argparse would take a scan that follows for a number."""
-    named = list(words)
-    for index in reversed(range(2, len(words))):
-        if words[index - 2] == "--detector-spacing" and not Path(words[index]).exists():
-            with suppress(ValueError):
-                named[index : index + 1] = [_ROW_SPACING, str(float(words[index]))]
-    return named
+class _Outputs(NamedTuple):
+    images: str | None
+    preview: Path | None
+    report: Path | None
+    filter: Path | None
+    recipe: Path | None
+
+    def paths(self) -> list[Path]:
+        return [Path(path) for path in self if path]
 
 
-def _axis(text: str) -> float | None:
-    try:
-        return None if text == "auto" else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give auto or a cell such as 295.5, not {text!r}") from None
+def _names(scans: list[Path]) -> list[str]:
+    """Return a name for each scan. Where two have the same, those of their folders come before it."""
+    whole = [Path(os.path.abspath(scan)) for scan in scans]  # noqa: PTH100
+    for depth in range(max(len(path.parts) for path in whole)):
+        for names in ([path.stem if path.is_file() else path.name for path in whole], [path.name for path in whole]):
+            names = [
+                "-".join([*path.parent.parts[1:][::-1][:depth][::-1], name])
+                for path, name in zip(whole, names, strict=True)
+            ]
+            if len({name.casefold() for name in names}) == len(names):
+                return names
+    raise InputError("A scan is given twice. Give each once.")
 
 
-def _slices(text: str) -> slice:
-    if not re.fullmatch(r"[0-9]*:[0-9]*", text):
-        raise argparse.ArgumentTypeError(f"give A:B, such as 10:20 or 10:11, not {text!r}")
-    return slice(*(int(bound) if bound else None for bound in text.split(":")))
-
-
-def _views(text: str) -> slice:
-    if not re.fullmatch(r"[0-9]*:[0-9]*(:0*[1-9][0-9]*|:)?", text):
-        raise argparse.ArgumentTypeError(f"give A:B or A:B:STEP, such as 0:120 or ::4, not {text!r}")
-    return slice(*(int(bound) if bound else None for bound in text.split(":")))
-
-
-def _parser() -> Parser:
-    parser = Parser(prog="learnfbp reconstruct", description="Turn a measured scan into images.")
-    parser.add_argument(
-        "scan", type=Path, metavar="SCAN", help="HDF5, TIFF, MRC, .npy, .npz, .mat, .zarr, .txrm, or a folder"
-    )
-    add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", required=True, metavar="OUT", help=".tif, .h5, .npy or .zarr, or a folder/ for TIFF files")
-    add("--slices", type=_slices, default=slice(None), metavar="A:B", help="from slice A up to, but not with, B")
-    add("--preview", nargs="?", const=True, type=Path, metavar="PNG", help="also write the middle slice as a picture")
-    add("--report", nargs="?", const=True, type=Path, metavar="HTML", help="also write a page that shows how it went")
-    add("--save-filter", type=Path, metavar="FILE", help="keep the filter; all slices then share one")
-    add("--overwrite", action="store_true", help="replace files that exist")
-    add = parser.add_argument_group("reconstruction").add_argument
-    add("--filter", default="auto", metavar="NAME|FILE", help="loop, learn, tv, hann:0.8, ... (default: auto)")
-    add("--views", type=_views, default=slice(None), metavar="A:B:STEP", help="reconstruct from only these views")
-    add("--model", metavar="CLASS|YAML", help="the class of your own network, whose weights are the --filter")
-    add("--slice-by-slice", action="store_true", help="let auto, learn, loop and tv take each slice alone")
-    add("--device", default="cpu", metavar="NAME", help="auto, cpu, cuda, cuda:1 or mps (default: cpu)")
-    add("--seed", type=int, default=0, metavar="N", help="for --filter learn (default: 0)")
-    add("--interpolation", metavar="NAME", help="linear, fourier, ... (default: the faster of those two)")
-    add("--axis", type=_axis, metavar="auto|CELL", help="the rotation axis, with cells counted from 0 (default: auto)")
-    add("--size", type=int, metavar="N", help="pixels along each side (default: as many as span the detector)")
-    add("--pixel-size", type=float, metavar="X", help="default: the detector spacing at the axis")
-    add("--pad-edges", action=argparse.BooleanOptionalAction, help="default: if the object is wider than the detector")
-    add("--skip", action="append", default=[], metavar="STEP,...", help="corrections to leave out, or all")
-    add("--hardening", type=float, metavar="COEFFICIENT", help="a in q + a q^2 (default: found from the data, if any)")
-    add = parser.add_argument_group("phase retrieval").add_argument
-    add("--paganin", type=float, metavar="DELTA_OVER_BETA", help="apply Paganin's filter; any spacing is then in mm")
-    add("--energy", type=float, metavar="KEV", help="of the beam (default: the file's)")
-    add("--distance", type=float, metavar="MM", help="from the sample to the detector (default: the file's)")
-    group = parser.add_argument_group("the scan, where its file does not say")
-    either, add = group.add_mutually_exclusive_group().add_argument, group.add_argument
-    either("--angles", type=Path, metavar="FILE", help="one angle for each view (default: found from the data)")
-    either("--angle-range", type=float, nargs=2, metavar=("FIRST", "LAST"), help="in degrees, both included")
-    add("--angle-unit", choices=("degrees", "radians"), help="of the angles in a file")
-    add("--detector-spacing", type=float, metavar="X", help="between cells; a second number is that between rows")
-    add(_ROW_SPACING, type=float, help=argparse.SUPPRESS)
-    add("--fan", type=float, nargs=2, metavar=("SOURCE_AXIS", "SOURCE_DETECTOR"), help="a fan beam's distances")
-    add("--cone", type=float, nargs=2, metavar=("SOURCE_AXIS", "SOURCE_DETECTOR"), help="a cone beam's distances")
-    add("--middle-row", type=float, metavar="ROW", help="where a cone's source plane meets the detector")
-    add("--roll", type=float, metavar="DEGREES", help="of a cone's panel in its plane (default: found from the data)")
-    add("--yaw", type=float, metavar="DEGREES", help="of that panel about the upright (default: found from the data)")
-    add("--pitch", type=float, metavar="X", help="how far the source of a helix rises in one turn")
-    add("--curved", action="store_true", help="a cone's rows are arcs about the source, as in clinical scanners")
-    add("--lean", type=float, metavar="DEGREES", help="for laminography: the source looks up at the sample by so much")
-    add("--vectors", type=Path, metavar="FILE", help="12 numbers for each view, in place of the angles and distances")
-    add("--parallel", action="store_true", help="the vectors begin with the rays' direction, and not with a source")
-    add("--dataset", metavar="NAME", help="the array in a file, the series in a folder, or the mode of a 2DeteCT slice")
-    add("--layout", choices=("projections", "sinograms"), help="what the images of a stack are")
-    add("--transpose", action=argparse.BooleanOptionalAction, help="swap the last two axes, as for (cells, views)")
-    add("--values", choices=("intensities", "line-integrals"), help="intensities get the logarithm")
-    add("--flats", type=Path, metavar="FILE", help="frames without the object")
-    add("--darks", type=Path, metavar="FILE", help="frames without the beam")
-    return parser
-
-
-def _beside_output(given: argparse.Namespace, name: str, suffixes: tuple[str, ...]) -> Path | None:
+def _beside(output: str, path: Path | bool | None, name: str, suffixes: tuple[str, ...]) -> Path | None:
     """Return the path of the preview or the report. Without one of its own, it is named after the output."""
-    path, output = getattr(given, name), Path(given.output)
     if path is True:
-        output = output if output.name not in ("", "..") else output.resolve()
-        return (
-            output.with_name(output.name + suffixes[0])
-            if given.output.endswith("/")
-            else output.with_suffix(suffixes[0])
-        )
+        named = Path(output) if Path(output).name not in ("", "..") else Path(output).resolve()
+        if output.endswith("/"):
+            return named.with_name(named.name + suffixes[0])
+        return (named.with_suffix("") if named.suffix == ".gz" else named).with_suffix(suffixes[0])
     if path and path.suffix.lower() not in suffixes:
         raise InputError(f"The {name} is a {suffixes[0][1:].upper()} file. Rename {path} to end in {suffixes[0]}.")
-    return path
+    return path or None
+
+
+def _outputs(given: argparse.Namespace, name: str) -> _Outputs:
+    def own(path: Any) -> Any:
+        return Path(str(path).replace(_NAME, name)) if isinstance(path, Path) else path
+
+    images = given.output and given.output.replace(_NAME, name)
+    preview = _beside(images or f"{name}/", own(given.preview), "preview", (".png",))
+    report = _beside(images or f"{name}/", own(given.report), "report", (".html", ".htm"))
+    return _Outputs(images, preview, report, own(given.save_filter), own(given.save_recipe))
+
+
+def _check(given: argparse.Namespace, outputs: _Outputs) -> None:
+    paths, inputs = outputs.paths(), (*given.scans, given.angles, given.vectors, given.flats, given.darks)
+    for index, path in enumerate(paths):
+        check_distinct(*inputs, given.recipe, *paths[:index], output=path)
+    for path in paths[1:] if outputs.images else paths:
+        check_not_open(check_output(path, given.overwrite))
+        if outputs.images and paths[0].resolve() in path.resolve().parents:
+            raise InputError(f"The folder {outputs.images} is only for the slices. Write {path.name} elsewhere.")
 
 
 def _network(text: str | None) -> Any:
@@ -124,53 +82,115 @@ def _network(text: str | None) -> Any:
     return network_of(text)
 
 
+def _command(given: argparse.Namespace, scan: Any) -> str:
+    """Return a name that changes with any flag or file on which the images depend."""
+    from learnfbp.scans import Source, digest, stamps
+
+    files = [given.filter, given.model, given.recipe, given.vectors, given.angles]
+    files = [path for path in files if path and os.path.isfile(path)]  # noqa: PTH113
+    flags = reading_arguments(given), choices(given), given.type, given.window, given.water, bool(given.save_filter)
+    return digest(learnfbp.__version__, flags, given.model, Source.of(scan).fingerprint, stamps(scan, *files))
+
+
+def _decided(given: argparse.Namespace, path: Path, outputs: _Outputs) -> tuple[Any, str]:
+    """Return the `Reconstruction` of one scan, and the name of this command."""
+    from learnfbp.scans import Recipe, Reconstruction, format_of, read_scan, recipe_left_by
+
+    how = {"device": given.device, "network": _network(given.model)}
+    recipe = Recipe.load(given.recipe, how["network"]) if given.recipe else None
+    scan = (recipe.read if recipe else read_scan)(path, **reading_arguments(given))
+    command = _command(given, scan) if outputs.images else ""
+    if outputs.images:
+        recipe = recipe_left_by(command, outputs.images, EVERYTHING[given.slices], how["network"]) or recipe
+    plan = Reconstruction.from_recipe(recipe, scan, **how) if recipe else Reconstruction(scan, **choices(given), **how)
+    plan.chosen(given.slices)
+    if outputs.filter:
+        plan.fix_filter()
+    needed = format_of(outputs.images).types[:1] if outputs.images else ()
+    plan.encode(given.type or next(iter(needed), None), given.window, given.water)
+    if given.recipe and recipe and plan.recipe.notes is recipe.notes:
+        say(f"Recipe: {given.recipe} was made for this very scan, and all of it is kept.")
+    return plan, command
+
+
+def _one_scan(given: argparse.Namespace, path: Path, outputs: _Outputs) -> None:
+    _check(given, outputs)
+    from learnfbp.scans import image_output, write_preview
+
+    with ExitStack() as held, plain_warnings() as cautions:
+        if outputs.images:
+            held.enter_context(image_output(outputs.images, given.overwrite, EVERYTHING[given.slices]))
+        for other in filter(None, outputs[1:]):
+            held.enter_context(claimed(other))
+        plan, command = _decided(given, path, outputs)
+        say(*plan.notes)
+        if outputs.images:
+            plan.write(outputs.images, given.slices, given.overwrite, cluster=given.cluster, tell=say, command=command)
+        if outputs.filter:
+            plan.model.save(outputs.filter)
+        if outputs.recipe:
+            plan.recipe.save(outputs.recipe)
+        if outputs.preview:
+            numbers = plan.chosen(given.slices)
+            middle = numbers[len(numbers) // 2]
+            write_preview(outputs.preview, plan.images(middle, middle + 1)[0].numpy())
+        if outputs.report:
+            plan.write_report(outputs.report, given.slices, cautions)
+    say(f"Wrote {', '.join(map(str, outputs.paths()))}.")
+
+
+def _check_early(given: argparse.Namespace) -> None:
+    """Refuse what would fail for every scan, or only after long work."""
+    from learnfbp.scans import Encoding, Recipe, connected, format_of, skipped
+
+    skipped(",".join(given.skip))
+    types = format_of(given.output).types if given.output else ()
+    if types and given.type and given.type not in types:
+        raise InputError(f"The format of {given.output} holds only {types[0]}. Leave out --type.")
+    stored = Recipe.load(given.recipe, _network(given.model)).encoding if given.recipe else Encoding()
+    Encoding(given.type or next(iter(types), stored.type), given.window, given.water).check()
+    if given.cluster is not None:
+        with connected(given.cluster):
+            pass
+
+
+def _several_scans(given: argparse.Namespace) -> None:
+    """A scan that fails does not stop the others. One whose output exists was done by an earlier run."""
+    if given.output and _NAME not in given.output:
+        if Path(given.output).suffix and not given.output.endswith("/") and not Path(given.output).is_dir():
+            raise InputError(f"Several scans go to a folder. Give -o folder/, or a name such as 'folder/{_NAME}.h5'.")
+        given.output = str(Path(given.output) / f"{_NAME}.tif")
+    for flag in ("preview", "report", "save_filter", "save_recipe"):
+        if isinstance(path := getattr(given, flag), Path) and _NAME not in str(path):
+            raise InputError(
+                f"Each scan needs a file of its own. Put {_NAME} into the name of --{flag.replace('_', '-')}."
+            )
+    _check_early(given)
+    failed = []
+    for index, (path, name) in enumerate(zip(given.scans, _names(given.scans), strict=True), 1):
+        say(f"Scan {index} of {len(given.scans)}: {path}")
+        outputs = _outputs(given, name)
+        if outputs.images and given.slices == slice(None) and not given.overwrite and Path(outputs.images).exists():
+            say(f"{outputs.images} exists, and is left as it is. --overwrite makes it again.")
+            continue
+        if outputs.images:
+            Path(outputs.images).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            _one_scan(given, path, outputs)
+        except EXPECTED as error:
+            say_error(error)
+            failed.append(str(path))
+    if failed:
+        raise InputError(f"{len(failed)} of {len(given.scans)} scans failed: {', '.join(failed)}. The others are done.")
+
+
 def run(name: str, words: Sequence[str]) -> None:
     """Reconstruct, and print what was read, guessed and chosen."""
-    given = _parser().parse_args(_with_row_spacing_named(words))
-    if given.second_spacing is not None:
-        given.detector_spacing = (given.detector_spacing, given.second_spacing)
-    preview, report = _beside_output(given, "preview", (".png",)), _beside_output(given, "report", (".html", ".htm"))
-    outputs = [path for path in (Path(given.output), preview, report, given.save_filter) if path]
-    for index, path in enumerate(outputs):
-        check_distinct(given.scan, given.angles, given.vectors, given.flats, given.darks, *outputs[:index], output=path)
-    for path in outputs[1:]:
-        check_not_open(check_output(path, given.overwrite))
-        if outputs[0].resolve() in path.resolve().parents:
-            raise InputError(f"The folder {given.output} is only for the slices. Write {path.name} elsewhere.")
-
-    from learnfbp.scans import Reconstruction, image_output, read_scan, skipped, write_preview
-
-    skip = skipped(",".join(given.skip))
-    names = ["dataset", "layout", "transpose", "values", "flats", "darks", "angles", "angle_unit", "detector_spacing"]
-    names += ["middle_row", "pitch", "curved", "vectors", "parallel"]
-    with ExitStack() as held, plain_warnings() as cautions:
-        held.enter_context(image_output(given.output, given.overwrite, EVERYTHING[given.slices]))
-        for path in outputs[1:]:
-            held.enter_context(claimed(path))
-        scan = read_scan(
-            given.scan,
-            angle_range=given.angle_range and tuple(map(math.radians, given.angle_range)),
-            fan=given.fan and tuple(given.fan),
-            cone=given.cone and tuple(given.cone),
-            lean=given.lean and math.radians(given.lean),
-            roll=given.roll and math.radians(given.roll),
-            yaw=given.yaw and math.radians(given.yaw),
-            **{name: getattr(given, name) for name in names},
-        )
-        options = ["axis", "size", "pixel_size", "pad_edges", "interpolation", "seed", "hardening", "slice_by_slice"]
-        options += ["paganin", "energy", "distance", "device", "views"]
-        chosen = {name: getattr(given, name) for name in options}
-        plan = Reconstruction(scan, given.filter, skip=skip, network=_network(given.model), **chosen)
-        numbers = plan.chosen(given.slices)
-        if given.save_filter:
-            plan.fix_filter()
-        say(*plan.notes)
-        plan.write(given.output, given.slices, given.overwrite)
-        if given.save_filter:
-            plan.model.save(given.save_filter)
-        if preview:
-            middle = numbers[len(numbers) // 2]
-            write_preview(preview, plan.images(middle, middle + 1)[0].numpy())
-        if report:
-            plan.write_report(report, given.slices, cautions)
-    say(f"Wrote {', '.join(map(str, outputs))}.")
+    given = parsed(words)
+    if len(given.scans) > 1:
+        _several_scans(given)
+        return
+    outputs = _outputs(given, _names(given.scans)[0])
+    _check(given, outputs)
+    _check_early(given)
+    _one_scan(given, given.scans[0], outputs)
