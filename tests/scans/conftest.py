@@ -1,10 +1,13 @@
+from pathlib import Path
+
 import h5py
 import numpy as np
+import pydicom
 import pytest
 import tifffile
 import torch
 
-from learnfbp import ParallelGeometry
+from learnfbp import ConeGeometry, ParallelGeometry
 from learnfbp.data import Ellipse, Phantom
 from learnfbp.metrics import relative_l2_error
 from learnfbp.scans import Reconstruction, read_scan
@@ -105,6 +108,52 @@ class Scanner:
 
     def is_right(self, path, **options):
         return self.error(path, **options) < 0.072
+
+
+@pytest.fixture
+def scan_of(scanner, tower):
+    """Return a function from a kind of beam to the file of a small scan, and its flags."""
+    cone = ConeGeometry(40, 60, 40, 24, 120.0, 240.0, 1.0, 2.0, axis=20.3)
+    helix = cone.replace(angles=np.radians(np.arange(180) * 6), rows=12, middle_row=None, pitch=10.0)
+    flags = ("--cone", 120, 240, "--detector-spacing", 2)
+
+    def scan(kind, name="scan.h5"):
+        if kind == "parallel":
+            lines = scanner.lines()[::2] * np.linspace(1, 0.5, scanner.rows)[:, None]
+            return scanner.exchange(scanner.counts(lines), name, theta=scanner.half[::2]), ()
+        geometry = cone if kind == "cone" else helix
+        scanner.beam = np.full((geometry.rows, geometry.detectors), 20000.0)
+        counts = scanner.counts(tower.integrals(geometry).numpy().swapaxes(0, 1))
+        return scanner.exchange(counts, name, theta=np.degrees(geometry.angles)), (
+            *flags,
+            *(("--pitch", 10) if geometry.pitch else ()),
+        )
+
+    return scan
+
+
+@pytest.fixture
+def read_back():
+    """Return a function from any output to its stored numbers, as (slices, N, N)."""
+
+    def read(path):
+        import SimpleITK
+        import zarr
+
+        path = Path(path)
+        if path.name.endswith((".nii", ".nii.gz")):
+            return SimpleITK.GetArrayFromImage(SimpleITK.ReadImage(path))
+        readers = {
+            ".npy": np.load,
+            ".tif": tifffile.imread,
+            ".h5": lambda path: h5py.File(path)["data"][:],
+            ".zarr": lambda path: zarr.open(path, mode="r")["0"][:],
+            ".dcm": lambda path: np.stack([pydicom.dcmread(one).pixel_array for one in sorted(path.glob("*.dcm"))]),
+            "": lambda path: np.stack([tifffile.imread(one) for one in sorted(path.glob("*.tif"))]),
+        }
+        return readers[path.suffix](path)
+
+    return read
 
 
 @pytest.fixture

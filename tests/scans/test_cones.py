@@ -105,10 +105,8 @@ def test_slabs_give_what_the_model_makes_of_the_whole(written, monkeypatch, desi
 def test_a_few_slices_read_only_their_rows(written, monkeypatch):
     monkeypatch.setattr(slabs, "_BAND", 2)
     plan, rows = opened(written(), "hann", skip="all"), set()
-    retrieved = plan._retrieved
-    monkeypatch.setattr(
-        plan, "_retrieved", lambda start, stop: rows.update(range(start, stop)) or retrieved(start, stop)
-    )
+    retrieved = plan._sinograms.retrieved
+    plan._sinograms.retrieved = lambda start, stop: rows.update(range(start, stop)) or retrieved(start, stop)
     plan.images(23, 25)
     assert rows == set(range(22, 26))
 

@@ -74,7 +74,7 @@ def test_motion_in_both_directions_is_undone_in_any_block(tmp_path, size):
         left = plan(tmp_path, moved, skip="motion").images(12, 28)
     mended = plan(tmp_path, moved)
     assert (mended.images(12, 28) - still).norm() < 0.5 * (left - still).norm()
-    assert np.std(mended._corrections.shifts["along the axis, in rows"] - upwards) < 0.1
+    assert np.std(mended.recipe.shifts["along the axis, in rows"] - upwards) < 0.1
     assert mended.geometry.axis == pytest.approx(AXIS, abs=0.1)
     assert torch.equal(mended.sinograms(20, 21), mended.sinograms(15, 25)[5:6])
 
