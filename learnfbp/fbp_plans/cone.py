@@ -5,14 +5,17 @@ That is exact in that plane, and for objects that do not change along the axis. 
 """
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
+import torch
 from torch import Tensor
 
 from learnfbp.checks import LearnFBPWarning
 from learnfbp.fbp_plans.plan import FBPPlan
 from learnfbp.fbp_plans.volume import VolumePlan, tilt_cosines
 from learnfbp.geometry import ConeGeometry
-from learnfbp.operators import Piece, add_back_projection, cone_rays, roll_of
+from learnfbp.operators import Piece, TiledSlab, cone_rays, roll_of
 
 
 class ConePlan(VolumePlan):
@@ -37,8 +40,13 @@ class ConePlan(VolumePlan):
         level = self._roll.levelled(sinogram) if self._roll else sinogram
         return self._fan.weighted(level * self._tilts[self._rows].to(sinogram))
 
-    def _add_piece(self, filtered: Tensor, piece: Piece, volume: Tensor) -> None:
-        if volume.is_cpu:  # This spares a second slab.
-            add_back_projection(filtered, piece.rays, volume)
-        else:
-            super()._add_piece(filtered, piece, volume)
+    def slab_copies(self, device: torch.device) -> int:
+        return 1 if device.type == "cpu" else super().slab_copies(device)
+
+    def slab(self, slices: range, read: Callable[[Piece], Tensor], most_values: float, device: torch.device) -> Any:
+        if device.type != "cpu":
+            return super().slab(slices, read, most_values, device)
+        slab = TiledSlab(len(slices), self.geometry.image_size)
+        for piece in self.pieces(slices, most_values):
+            slab.add(read(piece), piece.rays)
+        return slab

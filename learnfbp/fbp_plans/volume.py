@@ -76,14 +76,15 @@ class VolumePlan(FBPPlan):
         """Return the parts of the filtered scan that some slices need."""
         return self._rays.pieces(slices, most_values)
 
-    def _add_piece(self, filtered: Tensor, piece: Piece, volume: Tensor) -> None:
-        volume += apply_operator(filtered, piece.rays, forward=False)
+    def slab_copies(self, device: torch.device) -> int:
+        """Return how many times `slab` holds its slices in the memory."""
+        return 2
 
-    def slab(self, slices: range, read: Callable[[Piece], Tensor], most_values: float, device: torch.device) -> Tensor:
-        """Return some slices, without gradients. `read` gives the filtered views of each of their `pieces`."""
+    def slab(self, slices: range, read: Callable[[Piece], Tensor], most_values: float, device: torch.device) -> Any:
+        """Return some slices to index, without gradients. `read` gives the filtered views of each of their `pieces`."""
         volume = torch.zeros(len(slices), *self.geometry.plane.image_shape, device=device)
         for piece in self.pieces(slices, most_values):
-            self._add_piece(read(piece).to(device), piece, volume)
+            volume += apply_operator(read(piece).to(device), piece.rays, forward=False)
         return volume
 
     def under_each(self, sinogram: Tensor, windows: Tensor) -> Tensor:

@@ -316,20 +316,26 @@ def _aligned(count: float) -> int:
     return (math.ceil(count / _ALIGNED) | 1) * _ALIGNED
 
 
-def _apply_to_slab(source: np.ndarray, result: np.ndarray, cone: ConeRays, forward: bool, adds: bool = False) -> None:
-    dtype, (least, most) = source.dtype, cone.steps()
+def _set_up(
+    cone: ConeRays, dtype: np.dtype, forward: bool, images: np.ndarray | None = None
+) -> tuple[Tiling, Any, Any]:
+    """Return the tiling of a slab, and the rays and the variant for its kernel."""
+    least, most = cone.steps()
     step = 1 / least if forward else most
     beyond = (_ALIGNED + 3) * step + 4
     margin = _aligned(beyond if forward else max(beyond, 2 * _ALIGNED) + _ALIGNED)
     depth, height = _aligned(max(cone.slices + beyond, 3 * margin) if forward else cone.slices), _aligned(cone.rows)
-    tiling = Tiling(cone.size, (len(cone.table), cone.cells), cone.taps, height, dtype, depth)
+    tiling = Tiling(cone.size, (len(cone.table), cone.cells), cone.taps, height, dtype, depth, images)
     fan, variant = for_kernels(cone.fan, tiling, 1, dtype)
     tops = tiling.with_spare_views(cone.tops().numpy()).astype(dtype)
     tables = *np.ascontiguousarray(fan.table.T), tops, np.arange(_ALIGNED, dtype=dtype)
     heights = cone.slices, cone.rows, cone.middle_row, cone.row_pitch
     rays = ConeSetting._make((fan, fan.size, fan.cells, fan.taps, *tables, *heights, depth, height, margin))
-    if adds:
-        tiling.start_from(result)
+    return tiling, rays, variant
+
+
+def _apply_to_slab(source: np.ndarray, result: np.ndarray, cone: ConeRays, forward: bool) -> None:
+    tiling, rays, variant = _set_up(cone, source.dtype, forward)
     tiling.apply(source, result, rays, variant, forward)
 
 
@@ -366,8 +372,31 @@ def back_project(sinograms: Tensor, rays: ConeRays) -> Tensor:
     return torch.from_numpy(volumes).mul_(float(rays.gains) if is_even else 1)
 
 
-def add_back_projection(sinogram: Tensor, rays: ConeRays, volume: Tensor) -> None:
-    """Add to one contiguous `volume`, with no gradient. To spare memory, `sinogram` is scaled in place."""
-    sinogram *= rays.gains.to(sinogram)[:, None]
-    for slices, seen, slab in _slabs(rays):
-        _apply_to_slab(sinogram[seen].contiguous().numpy(), volume[slices].numpy(), slab, forward=False, adds=True)
+class TiledSlab:
+    """Some float32 slices that stay in the kernels' own layout while views are added.
+
+    So the slab is in the memory only once, and its slices are copied out once, a few at a time.
+    """
+
+    def __init__(self, slices: int, size: int) -> None:
+        self._slices, self._size = slices, size
+        self._tiling: Tiling | None = None
+        self._taken: dict[int, Tensor] = {}
+
+    def add(self, sinogram: Tensor, rays: ConeRays) -> None:
+        """Back-project a piece of the scan, with no gradient. To spare memory, `sinogram` is scaled in place."""
+        sinogram *= rays.gains.to(sinogram)[:, None]
+        values = sinogram.contiguous().numpy()
+        self._tiling, setting, variant = _set_up(rays, values.dtype, False, self._tiling and self._tiling.images)
+        self._tiling.add_back_projection(values, setting, variant)
+
+    def __getitem__(self, index: int) -> Tensor:
+        first = index - index % _ALIGNED
+        if first not in self._taken:
+            self._taken = {other: some for other, some in self._taken.items() if other == first - _ALIGNED}
+            self._taken[first] = torch.zeros(
+                min(_ALIGNED, self._slices - first), self._size, self._size, dtype=torch.float32
+            )
+            if self._tiling:
+                self._tiling.copy_out(self._taken[first].numpy(), first)
+        return self._taken[first][index - first]

@@ -161,11 +161,18 @@ class Tiling:
     """Lays out a batch of at most `lanes` arrays, and shares its work out in jobs.
 
     A cone's rows take the place of the batch, and its slices get `image_lanes`. A kernel may read as many zeros before
-    the first pixel, and after the last.
+    the first pixel, and after the last. Back-projection adds to the `images` of an earlier tiling, if those are given.
     """
 
     def __init__(
-        self, size: int, shape: tuple[int, int], taps: int, lanes: int, dtype: np.dtype, image_lanes: int = 0
+        self,
+        size: int,
+        shape: tuple[int, int],
+        taps: int,
+        lanes: int,
+        dtype: np.dtype,
+        image_lanes: int = 0,
+        images: np.ndarray | None = None,
     ) -> None:
         self._size, self._views, self._lanes, self._dtype = size, shape[0], lanes, dtype
         depth = image_lanes or lanes
@@ -173,19 +180,25 @@ class Tiling:
         tile, within = np.divmod(np.arange(size), TILE)
         self._image_layout = Layout(tile * self._tiles * PIXELS + within * TILE, tile * PIXELS + within, depth)
         self._view_layout = Layout(np.arange(self._views) * self.cells, np.arange(taps, self.cells - taps), lanes)
-        self._images = aligned_zeros(self._tiles**2 * PIXELS * depth + 2 * image_lanes, dtype)[image_lanes:]
+        if images is None:
+            images = aligned_zeros(self._tiles**2 * PIXELS * depth + 2 * image_lanes, dtype)[image_lanes:]
+        self.images = images
 
     def with_spare_views(self, table: np.ndarray) -> np.ndarray:
         """Fill a table up to whole groups of views. The spare views stay empty, or unread."""
         return table[np.minimum(np.arange(self._all_views), self._views - 1)]
 
-    def start_from(self, images: np.ndarray) -> None:
-        """Let the next back-projection add to some contiguous images."""
-        self._image_layout.copy(images, range(self._size), self._images, True)
+    def copy_out(self, result: np.ndarray, first_lane: int = 0) -> None:
+        """Fill the contiguous `result` with as many images as it has, from one lane on."""
+        self._image_layout.copy(result, range(self._size), self.images[first_lane:], False)
 
     def apply(self, source: np.ndarray, result: np.ndarray, rays: Any, variant: Any, forward: bool) -> None:
         """Project (`forward`) or back-project the contiguous `source` into `result`."""
-        (self._project if forward else self._back_project)(source, result, rays, variant)
+        if forward:
+            self._project(source, result, rays, variant)
+        else:
+            self.add_back_projection(source, rays, variant)
+            self.copy_out(result)
 
     def _project(self, source: np.ndarray, result: np.ndarray, rays: Any, variant: Any) -> None:
         """Each job owns some views."""
@@ -193,11 +206,11 @@ class Tiling:
         jobs = [
             Job(view, min(view + step, self._all_views), 0, tiles, 0, tiles) for view in range(0, self._views, step)
         ]
-        self._image_layout.copy(source, range(self._size), self._images, True)
-        run_jobs(lambda job: _project(self._images, result, self._view_layout, rays, variant, job), jobs)
+        self._image_layout.copy(source, range(self._size), self.images, True)
+        run_jobs(lambda job: _project(self.images, result, self._view_layout, rays, variant, job), jobs)
 
-    def _back_project(self, source: np.ndarray, result: np.ndarray, rays: Any, variant: Any) -> None:
-        """Each job owns a block of tiles."""
+    def add_back_projection(self, source: np.ndarray, rays: Any, variant: Any) -> None:
+        """Add to the images in their tiles. Each job owns a block of tiles."""
         side, views, per_view = min(_MOST_TILES, max(2, self._tiles // 3)), self._views, self.cells * self._lanes
         spans = [(start, min(start + side, self._tiles)) for start in range(0, self._tiles, side)]
         step = min(self._all_views, VIEWS * max(2, _L3_BYTES // (VIEWS * per_view * self._dtype.itemsize)))
@@ -206,5 +219,4 @@ class Tiling:
             sinograms[(views - view) * per_view :] = 0
             self._view_layout.copy(source, range(view, min(view + step, views)), sinograms, True)
             jobs = [Job(view, min(view + step, self._all_views), *down, *across) for down in spans for across in spans]
-            run_jobs(lambda job: _apply(self._images, sinograms, rays, variant, self._lanes, job, False), jobs)
-        self._image_layout.copy(result, range(self._size), self._images, False)
+            run_jobs(lambda job: _apply(self.images, sinograms, rays, variant, self._lanes, job, False), jobs)

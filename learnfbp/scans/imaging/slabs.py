@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ from learnfbp.scans.imaging.rows import ExaminedRows
 from learnfbp.scans.imaging.streaming import stream
 
 _BAND = 32  # Rows.
-_SLAB_VOXELS = 2**27  # Over all filters. Back-projection holds two slabs at its peak, and on a GPU three.
+_SLAB_VOXELS = 2**28  # Over all filters, and all copies that the back-projection holds.
 _SLAB_STEP = 16  # The kernels take so many slices at once.
 _MOST_SLICES = 256  # In one slab.
 _VALUES_AT_ONCE = 2**26  # Of the filtered views that are in memory.
@@ -42,7 +43,11 @@ class SlabStream:
         voxels = self._count * self._cone.image_size**2
         require_memory(_BYTES_A_VOXEL * _SLAB_STEP * voxels, "One slab of this volume", "Lower --size.")
         fitting = (
-            min(_SLAB_VOXELS, spare_memory_on(device) // (2 * _BYTES_A_VOXEL)) // voxels // _SLAB_STEP * _SLAB_STEP
+            min(_SLAB_VOXELS, spare_memory_on(device) // _BYTES_A_VOXEL)
+            // self._plan.slab_copies(device)
+            // voxels
+            // _SLAB_STEP
+            * _SLAB_STEP
         )
         self.height = min(max(fitting, _SLAB_STEP), _MOST_SLICES) - 2 * self._reach
         self._rows = RowBands(self._band, self._cone.sinogram_shape[0], _BAND)
@@ -66,7 +71,7 @@ class SlabStream:
             band.write(row, 0, values)
         return band
 
-    def _back_projected(self, slices: range, advance: Callable[[float], None]) -> list[Tensor]:
+    def _back_projected(self, slices: range, advance: Callable[[float], None]) -> list[Any]:
         """Return some slices under each filter. `advance` gets the share of the work that is done."""
         pieces, done = self._plan.pieces(slices, _VALUES_AT_ONCE), 0
         bands = self._rows.holding(pieces[0].rows) if pieces else {}
