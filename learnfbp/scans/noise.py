@@ -1,6 +1,9 @@
 """Measure the size of noise in a way that edges and a few outliers do not change."""
 
+from typing import Any
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from learnfbp.scans.resampling import binned, spread_over
 
@@ -12,9 +15,21 @@ NOISE_DOUBT = 2  # An estimate of the noise's power may be too low by this facto
 TRIED_VIEWS = 64  # Enough for a median, on a scan of any length.
 
 
+def median(values: ArrayLike, axis: int | None = None) -> Any:
+    """Return `np.median` of floats, several times as fast. NumPy has a vectorised partition only for a single rank."""
+    rows = np.ravel(values) if axis is None else np.moveaxis(np.asarray(values), axis, -1)
+    if not rows.size or rows.dtype.kind != "f":
+        return np.median(np.asarray(values), axis)
+    half = rows.shape[-1] // 2
+    parted = np.partition(np.ascontiguousarray(rows), half)
+    middle = parted[..., half] if rows.shape[-1] % 2 else (parted[..., :half].max(-1) + parted[..., half]) / 2
+    return np.where(np.isnan(parted[..., half:].max(-1)), np.nan, middle)[()]
+
+
 def robust_size(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -> np.ndarray:
     """Return the standard deviation of values around zero, which a minority of outliers does not change."""
-    return np.median(np.abs(values), axis=axis) / _NORMAL_MEDIAN
+    sizes = np.abs(values)
+    return (np.median(sizes, axis) if isinstance(axis, tuple) else median(sizes, axis)) / _NORMAL_MEDIAN
 
 
 def noise_variance(sinograms: np.ndarray) -> float:

@@ -3,11 +3,12 @@ import pytest
 import scipy.ndimage
 from hypothesis import given
 from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
 
 import learnfbp as lf
 from learnfbp.data import Ellipse, Phantom
 from learnfbp.scans.mismatch import Conditions, Setup, coarsened, mismatch, support
-from learnfbp.scans.noise import noise_variance
+from learnfbp.scans.noise import median, noise_variance
 
 CELLS, AXIS = 128, 65.2
 BLOBS = Phantom([Ellipse(1, (40, 25), (8, -5), 0.3, 3), Ellipse(2, (12, 9), (-20, 25), 1.0, 3)])
@@ -96,3 +97,12 @@ def test_support_finds_the_share_of_a_change_and_its_error():
         shares.append(support(violation, conditions.violation(-fault), conditions.free))
     values, errors = np.transpose(shares)
     assert values.mean() == pytest.approx(0.7, abs=0.1) and values.std() == pytest.approx(errors.mean(), rel=0.3)
+
+
+@given(
+    hnp.arrays(np.float32, hnp.array_shapes(max_dims=3), elements=st.floats(-1e6, 1e6, width=32) | st.just(np.nan)),
+    st.data(),
+)
+def test_the_fast_median_is_numpys(values, data):
+    axis = data.draw(st.none() | st.integers(0, values.ndim - 1))
+    np.testing.assert_array_equal(median(values, axis), np.median(values, axis), strict=True)

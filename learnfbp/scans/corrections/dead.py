@@ -11,7 +11,7 @@ import scipy.ndimage
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.noise import TRIED_VIEWS
+from learnfbp.scans.noise import TRIED_VIEWS, median
 from learnfbp.scans.resampling import FEWEST_VIEWS, filled, spread_over
 from learnfbp.scans.settle.scan import warn_about_filling
 
@@ -30,7 +30,7 @@ def _broken_cells(sinogram: np.ndarray) -> np.ndarray:
     if len(sinogram) < FEWEST_VIEWS:
         return np.zeros(sinogram.shape[1], bool)
     first, second, third = (filled(sinogram[views + offset]) for offset in range(3))
-    activity, slower = (np.median(np.abs(later - first), axis=0) for later in (second, third))
+    activity, slower = (median(np.abs(later - first), axis=0) for later in (second, third))
     usual = scipy.ndimage.median_filter(activity, _NEIGHBOURS, mode="mirror")
     is_stuck = np.ptp(first, axis=0) < _STUCK * usual
     is_wild = (activity > _WILD * usual) & (slower < _ERRATIC * activity)

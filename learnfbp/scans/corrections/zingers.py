@@ -11,7 +11,7 @@ import numpy as np
 
 from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.noise import OUTLIER, TRIED_VIEWS, robust_size
+from learnfbp.scans.noise import OUTLIER, TRIED_VIEWS, median, robust_size
 from learnfbp.scans.resampling import FEWEST_VIEWS, spread_over
 
 _LEAST_HEIGHT = 0.03  # Of the sinogram's range, for data with little noise.
@@ -76,7 +76,7 @@ def _are_zingers(samples: _Samples, reach: int) -> np.ndarray:
     patch = np.concatenate([samples.bend(offset, _PATCH_CELLS) for offset in range(-_PATCH_VIEWS, _PATCH_VIEWS + 1)], 1)
     noise = np.quantile(np.abs(patch), 0.7, axis=1)  # One standard deviation, and still below a zinger's own trace.
     own = samples.row(0, _PATCH_CELLS) * sign
-    is_narrow = own[:, _PATCH_CELLS] - np.median(own, axis=1) > height / 2
+    is_narrow = own[:, _PATCH_CELLS] - median(own, axis=1) > height / 2
 
     def peak(offset: int) -> np.ndarray:
         row = samples.row(offset, reach + 2) * sign
@@ -100,7 +100,7 @@ def _remove(sinogram: np.ndarray, order: np.ndarray | slice) -> int:
     for lag in (1, 2):
         found = _find(sinogram[order], lag)
         before, after, (left, _, right) = found.row(-1, 0)[:, 0], found.row(1, 0)[:, 0], found.row(0, 1).T
-        sinogram[numbers[found.views], found.cells] = np.median([before, after, (before + after) / 2, left, right], 0)
+        sinogram[numbers[found.views], found.cells] = median([before, after, (before + after) / 2, left, right], 0)
         count += len(found.views)
         if count**2 < _LIKELY_PAIR * sinogram.size:
             break

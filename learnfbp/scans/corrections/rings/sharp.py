@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.scans.noise import CLEARLY, robust_size
+from learnfbp.scans.noise import CLEARLY, median, robust_size
 
 _NEARBY = 9  # The object's own slope, and how rough it is, are medians over this many cells.
 _LEAST_JUMP = 1e-3  # Of the largest value, for data without noise.
@@ -46,11 +46,11 @@ def _jumps(groups: np.ndarray) -> np.ndarray:
 
 def _lasting(jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the jumps that last through all of (groups, cells - 1), with zero for the rest, and the usual size."""
-    lasting = np.median(jumps, axis=0)
+    lasting = median(jumps, axis=0)
     size = np.abs(lasting)
     usual = np.maximum(robust_size(lasting), scipy.ndimage.median_filter(size, 2 * _NEARBY + 1))
     strong = np.flatnonzero(size > np.maximum(CLEARLY * usual, _LEAST_JUMP))
-    noise, limit = np.median(np.abs(np.diff(jumps[:, strong], axis=0)), axis=0), _ALIKE * size[strong]
+    noise, limit = median(np.abs(np.diff(jumps[:, strong], axis=0)), axis=0), _ALIKE * size[strong]
     is_alike = np.abs(jumps[:, strong] - lasting[strong]) < limit + np.minimum(2 * noise, limit)
     steady, found = strong[is_alike.mean(0) >= _LASTING], np.zeros_like(lasting)
     found[steady] = lasting[steady]
@@ -91,9 +91,9 @@ def _height(sinogram: np.ndarray, jump: int, run: list[int], is_partial: bool) -
     """Return a jump in each view. It is the same in all, unless it clearly changes."""
     nearby = range(max(jump - _NEARBY // 3, 0), min(jump + _NEARBY // 3 + 1, sinogram.shape[1] - 1))
     others = [other for other in nearby if other not in run]
-    slope = np.median(sinogram[:, np.add(others, 1)] - sinogram[:, others], axis=1) if others else 0
+    slope = median(sinogram[:, np.add(others, 1)] - sinogram[:, others], axis=1) if others else 0
     height = sinogram[:, jump + 1] - sinogram[:, jump] - slope
-    steady = np.median(height)
+    steady = median(height)
     followed = scipy.ndimage.median_filter(height, 2 * (len(height) // (6 * _PARTIAL)) + 1, mode="mirror")
     change = np.quantile(np.abs(followed - steady), _LASTING)
     if is_partial or change > max(_ALIKE**2 * abs(steady), robust_size(height - followed)):
@@ -115,7 +115,7 @@ def _values(sinogram: np.ndarray, run: list[int], is_partial: bool) -> np.ndarra
 def sharp_stripes(sinogram: np.ndarray, groups: np.ndarray, axis: float) -> list[Stripe]:
     """Propose the stripes of a sinogram, from the means of its groups of views, which are at most one in size."""
     jumps, length = _jumps(groups), len(groups) // _PARTIAL
-    still = np.median(jumps, axis=0)
+    still = median(jumps, axis=0)
     found: list[Stripe] = []
     searches = [(jumps, groups.shape[1] // _WIDEST)]
     searches += [(jumps[start : start + length], _NARROW) for start in range(0, len(groups) - length + 1, length // 2)]

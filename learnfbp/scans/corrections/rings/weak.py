@@ -13,7 +13,7 @@ import numpy as np
 import scipy.ndimage
 
 from learnfbp.scans.mismatch import ROUNDS, Seam
-from learnfbp.scans.noise import BLURRED_CELLS, CLEARLY, NOISE_DOUBT
+from learnfbp.scans.noise import BLURRED_CELLS, CLEARLY, NOISE_DOUBT, median
 from learnfbp.scans.resampling import mirrored
 
 _WIDEST = 16  # The last octave is this part of the detector. Wider stripes cannot be told from a round object.
@@ -65,7 +65,7 @@ def _slow_parts(detail: np.ndarray, so_far: Stripes, width: int) -> _Slow:
     times = ((np.arange(len(detail)) + 0.5) * np.pi / len(detail)).astype(detail.dtype)
     first, *later = (np.cos(count * times) * np.float32(np.sqrt(2)) for count in range(1, _SLOW_CHANGES + 1))
     unrest = _local((detail - so_far.still - np.cos(times)[:, None] * so_far.drift) ** 2, width)
-    weights = 1 / (unrest + np.median(unrest[::3, :: 2 * width + 1]) + _TINY)
+    weights = 1 / (unrest + median(unrest[::3, :: 2 * width + 1]) + _TINY)
     weights /= weights.sum(0)
     still = (weights * detail).sum(0)
     # Where the weights leave only a part of the scan, that tells little of a drift.
@@ -88,7 +88,7 @@ def _usual_power(values: np.ndarray, variance: np.ndarray, tied: int) -> tuple[f
     The quiet cells count most, and no single cell counts much. `tied` cells count as one.
     """
     squares, variance = np.square(values, dtype=np.float64), variance.astype(np.float64)
-    power = float(np.median(squares))
+    power = float(median(squares))
     for _ in range(2 * ROUNDS):
         weights = 1 / (variance + power) ** 2
         excess = np.minimum(squares, 2 * _USUAL * (variance + power)) - variance
@@ -143,7 +143,7 @@ def _drift(slow: _Slow, axis: float, still_power: float, width: int) -> np.ndarr
     even, odd = ((slow.drift + sign * image)[has_image] / np.sqrt(2) for sign in (1, -1))
     moving = (slow.variance + _across(slow.variance, axis))[has_image] / 2
     power, error = _usual_power(even, moving + _local(odd**2, 2 * width) / _USUAL, 4 * width)
-    if power <= max(CLEARLY * error, np.median(slow.variance)):
+    if power <= max(CLEARLY * error, median(slow.variance)):
         return np.zeros_like(slow.drift)
     power = min(power * _USUAL / (_USUAL - 1), _USUAL * still_power)
     excess = np.maximum(_local(slow.drift**2, width) - _USUAL * power, 0)

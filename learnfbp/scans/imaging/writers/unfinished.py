@@ -48,6 +48,8 @@ def _confirm(paths: Iterable[Path]) -> None:
     for path in paths:
         with path.open("r+b") as stream:
             os.fsync(stream.fileno())
+            if hasattr(os, "posix_fadvise"):  # The cache is better spent on the scan.
+                os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 class Unfinished:
