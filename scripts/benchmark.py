@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from benchmarks import commits, cone, large, launches, loop, paths, small
+from benchmarks import cluster, commits, cone, large, launches, loop, paths, small
 from benchmarks.timing import Rows
 
 from learnfbp.cli import printed, run_script
@@ -32,6 +32,7 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
     "launches": launches.portable,
     "fourier": large.one_slice,
     "volume": large.volume,
+    "cluster": cluster.workers,
     "growth": large.growth,
     "crossover": large.crossover,
     "svmbir": loop.beside_svmbir,
