@@ -26,7 +26,7 @@ model:
   pretrained: false
 batch_size: 1
 fit:
-  steps: 10500
+  steps: 26000
 optimizer:
   _target_: pytorch_optimizer.SOAP
   lr: 0.002
