@@ -13,7 +13,15 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from learnfbp.checks import InputError, printable
 from learnfbp.cli.main import say
 from learnfbp.cli.processes import processes
-from learnfbp.evaluation import Comparison, baselines, compare, requeued_folder, run_folder, write_report
+from learnfbp.evaluation import (
+    Comparison,
+    baselines,
+    compare,
+    requeued_folder,
+    run_folder,
+    write_examples,
+    write_report,
+)
 from learnfbp.models import load
 from learnfbp.training import Fitter, expected_seconds
 
@@ -88,6 +96,7 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
             write_report(comparison, folder / "report.html", text)
             if comparison.scores:
                 comparison.write_scores(folder / "scores.csv")
+                write_examples(comparison.models, fitter.data, folder)
             comparison.write_metrics(folder / "metrics.json")
             _print_table(comparison)
             say(f"Filter: {folder / 'filter.npz'}", f"Report: {folder / 'report.html'}")

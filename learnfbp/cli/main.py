@@ -19,6 +19,7 @@ from learnfbp.signals import requeue_on_signal, stop_on_signals
 COMMANDS = {
     "train": ("experiment", "fit a filter to images, and compare it with the optima"),
     "evaluate": ("experiment", "score a saved filter on any data set and noise"),
+    "compare": ("compare", "turn runs or a sweep into tables and figures for a paper"),
     "reconstruct": ("reconstruct", "turn a measured scan into images"),
     "export": ("export", "hand a saved filter to another program"),
     "check-gpu": ("check_gpu", "test and time the operators on a GPU"),

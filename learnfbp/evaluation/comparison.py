@@ -1,7 +1,6 @@
 """Fit several methods to one data set, and score them side by side."""
 
 import json
-import re
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,6 +13,7 @@ from torch import Tensor, nn
 
 import learnfbp
 from learnfbp.checks import InputError
+from learnfbp.evaluation.examples import folder_name
 from learnfbp.evaluation.page import write_csv
 from learnfbp.evaluation.scores import Score, score_each
 from learnfbp.files import PathLike, written_whole
@@ -65,6 +65,7 @@ class Comparison:
         rows = []
         for name, (mse, psnr, ssim, seconds) in self.scores.items():
             label = f"{name} ({getattr(self.models[name], 'method', 'given')})" if name == "tuned-window" else name
+            label = f"{self.fitter.model.name} ({name})" if name in ("adam", "self-supervised") else label
             row = {"method": label, "PSNR (dB)": f"{psnr:.2f}", "SSIM": f"{ssim:.3f}", "MSE": f"{mse:.3e}"}
             rows.append(row | {"fit (s)": f"{self.fit_seconds.get(name, 0):.1f}", "test (s)": f"{seconds:.2f}"})
         return rows
@@ -120,7 +121,7 @@ def baselines(fitter: Fitter, brief: bool = False) -> list[str]:
 
 
 def _write_images(folder: Path, name: str, indices: range, images: Tensor) -> None:
-    own = folder / re.sub(r"[^\w.-]|^\.", "_", name)
+    own = folder / folder_name(name)
     own.mkdir(parents=True, exist_ok=True)
     for index, image in zip(indices, images, strict=True):
         with written_whole(own / f"{index:05}.tif") as file:

@@ -41,6 +41,11 @@ def flat(values: Any, prefix: str = "") -> dict[str, Any]:
     return {key: leaf for name, value in values.items() for key, leaf in flat(value, f"{prefix}{name}.").items()}
 
 
+def with_later_keys(settings: dict[str, Any]) -> dict[str, Any]:
+    """Add the keys that the release which wrote some dotted settings did not have yet."""
+    return _ADDED_KEYS | settings
+
+
 def _has_configuration(folder: Path, configuration: str) -> bool:
     """Tell whether this or an earlier release wrote the folder's configuration for the same command."""
     if not (folder / "config.yaml").exists():
@@ -53,7 +58,7 @@ def _has_configuration(folder: Path, configuration: str) -> bool:
     for key, value, lacked in _FORMER_DEFAULTS:
         if lacked not in stored and wanted.get(key, value) is None:
             wanted[key] = value
-    return _ADDED_KEYS | stored == _ADDED_KEYS | wanted
+    return with_later_keys(stored) == with_later_keys(wanted)
 
 
 def requeued_folder(parent: Path, configuration: str) -> Path | None:

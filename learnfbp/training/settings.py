@@ -10,7 +10,7 @@ import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from learnfbp.checks import InputError, flag, one_of, positive_number, whole_number
-from learnfbp.models import MAX_FILTERS, MAX_HIDDEN, MAX_ROUNDS, MODELS, Maker, Network, check_layers, takes
+from learnfbp.models import MAX_FILTERS, MAX_HIDDEN, MAX_ROUNDS, MODELS, Maker, Network, check_layers, name_of, takes
 from learnfbp.operators import INTERPOLATIONS
 
 Loss = str | Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
@@ -47,6 +47,11 @@ class ModelSettings:
     network: Maker | None = None
     rounds: int | None = None
     pretrained: bool = True
+
+    @property
+    def name(self) -> str:
+        """The kind, or the name of the network's class."""
+        return name_of(self.network).rpartition(".")[2] if self.network else self.kind
 
     def __post_init__(self) -> None:
         if self.network is not None:
