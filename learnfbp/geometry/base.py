@@ -151,10 +151,15 @@ class Geometry(ABC):
         return float(np.ptp(distinct) + np.median(np.diff(distinct))) if len(distinct) > 1 else 0.0
 
     @property
+    def sparsity(self) -> float:
+        """The cells across the image, over the directions in a half circle."""
+        cells = min(self.width / self.axis_spacing, self.detectors)
+        return float(self.at_a_voxel.directions().gaps.mean()) * cells / math.pi
+
+    @property
     def has_few_views(self) -> bool:
         """Whether the views are so far apart that streaks, and not noise, limit what a filter can do."""
-        cells = min(self.width / self.axis_spacing, self.detectors)
-        return float(self.at_a_voxel.directions().gaps.mean()) * cells > math.pi / _FEW_VIEWS
+        return self.sparsity > 1 / _FEW_VIEWS
 
     @property
     def missing_cone(self) -> float:

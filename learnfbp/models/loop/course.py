@@ -14,7 +14,8 @@ from learnfbp.models.loop.rounds import Round, State, Steps, evened_along_the_ax
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import Radon
 
-_ROUNDS = {"dense": 6, "sparse": 14, "limited": 24}
+_ROUNDS = {"dense": 6, "sparse": 16, "limited": 24}  # At most.
+_ROUNDS_BY_SPARSITY = 2  # The further apart the views, the more rounds it takes to fill the gaps.
 _FEWEST_ROUNDS = 2
 # With dense views, later rounds add little. They stop once they have taken this many pixels in all.
 _DENSE_WORK = 2**23
@@ -24,8 +25,11 @@ _MOST_OVERSHOOT, _POWER_ITERATIONS = 2.15, 12
 
 def usual_rounds(geometry: Geometry) -> int:
     """Return how many rounds pay on some rays."""
+    most = _ROUNDS[geometry.sampling]
+    if geometry.sampling == "sparse":
+        return min(most, max(_ROUNDS["dense"], round(_ROUNDS_BY_SPARSITY * geometry.sparsity)))
     bearable = max(_FEWEST_ROUNDS, math.floor(_DENSE_WORK / geometry.image_size**2))
-    return min(_ROUNDS["dense"], bearable) if geometry.sampling == "dense" else _ROUNDS[geometry.sampling]
+    return min(most, bearable) if geometry.sampling == "dense" else most
 
 
 class Course(Solver):
