@@ -11,8 +11,8 @@ from learnfbp.evaluation.gpu import timings as timings
 from learnfbp.evaluation.page import Page, write_csv
 from learnfbp.evaluation.plots import line_style, new_axes, plot_coefficients, plot_filters, plot_images
 from learnfbp.evaluation.report import plot_losses, write_report
-from learnfbp.evaluation.runs.summary import compare_runs
 from learnfbp.evaluation.scores import Score, score
+from learnfbp.evaluation.sweeps.summary import compare_runs
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = [
