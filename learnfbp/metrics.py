@@ -52,13 +52,40 @@ def _ranges(truth: Tensor, data_range: float | None, axes: tuple[int, ...]) -> T
 
 
 def mse(image: Tensor, truth: Tensor, dimensions: int = 2) -> Tensor:
-    """Return the mean squared error."""
+    """Return the mean squared error.
+
+    Args:
+        image: Reconstructions, with shape (..., N, N) or (..., slices, N, N).
+        truth: What they should be, with the same shape.
+        dimensions: How many of the last dimensions make one image: 2, or 3 for volumes.
+
+    Returns:
+        One value for each image, with shape (...), in the unit of the values squared.
+
+    Example:
+        >>> mse(torch.full((4, 4), 0.5), torch.zeros(4, 4)).item()
+        0.25
+    """
     image, truth = _paired(image, truth, dimensions)
     return (image - truth).square().mean(_axes(dimensions))
 
 
 def psnr(image: Tensor, truth: Tensor, data_range: float | None = None, dimensions: int = 2) -> Tensor:
-    """Return 10 log10(data_range^2 / MSE) in dB. The default range is max - min of each truth, or 1 if that is 0."""
+    """Return 10 log10(data_range^2 / MSE) in dB. The default range is max - min of each truth, or 1 if that is 0.
+
+    Args:
+        image: Reconstructions, with shape (..., N, N) or (..., slices, N, N).
+        truth: What they should be, with the same shape.
+        data_range: The difference between the highest and the lowest possible value.
+        dimensions: How many of the last dimensions make one image: 2, or 3 for volumes.
+
+    Returns:
+        One value in dB for each image, with shape (...). Higher is better.
+
+    Example:
+        >>> round(psnr(torch.full((4, 4), 0.1), torch.zeros(4, 4), data_range=1.0).item())
+        20
+    """
     image, truth = _paired(image, truth, dimensions)
     return 10 * torch.log10(_ranges(truth, data_range, _axes(dimensions)) ** 2 / mse(image, truth, dimensions))
 
@@ -75,7 +102,17 @@ def _box_means(values: Tensor, axes: tuple[int, ...]) -> Tensor:
 
 
 def ssim(image: Tensor, truth: Tensor, data_range: float | None = None, dimensions: int = 2) -> Tensor:
-    """Return the structural similarity with scikit-image's defaults, a box of side 7. The range is as for `psnr`."""
+    """Return the structural similarity with scikit-image's defaults, a box of side 7. The range is as for `psnr`.
+
+    Args:
+        image: Reconstructions, with shape (..., N, N) or (..., slices, N, N).
+        truth: What they should be, with the same shape.
+        data_range: The difference between the highest and the lowest possible value.
+        dimensions: How many of the last dimensions make one image: 2, or 3 for volumes.
+
+    Returns:
+        One value for each image, with shape (...). It is 1 for a perfect one.
+    """
     (image, truth), axes = _paired(image, truth, dimensions), _axes(dimensions)
     if min(image.shape[-dimensions:]) < SSIM_SIDE:
         raise InputError(f"SSIM needs at least {SSIM_SIDE} pixels along each side.")
@@ -98,7 +135,16 @@ def _masked_sum(values: Tensor, mask: Tensor | None) -> Tensor:
 
 
 def relative_l2_error(image: Tensor, truth: Tensor, mask: Tensor | None = None) -> Tensor:
-    """Return |image - truth| / |truth| over the pixels of `mask`: equation (5.2) of Rieder and Schneck."""
+    """Return |image - truth| / |truth| over the pixels of `mask`: equation (5.2) of Rieder and Schneck.
+
+    Args:
+        image: Reconstructions, with shape (..., N, N).
+        truth: What they should be, with the same shape.
+        mask: Booleans with shape (N, N): the pixels that count. By default all do.
+
+    Returns:
+        One value for each image, with shape (...) and no unit.
+    """
     image, truth = _paired(image, truth)
     return (_masked_sum((image - truth) ** 2, mask) / _masked_sum(truth**2, mask)).sqrt()
 
@@ -107,6 +153,15 @@ def relative_bv_error(image: Tensor, truth: Tensor, pixel_size: float, mask: Ten
     """Return the relative error in the norm of bounded variation, the integral of |f| + |grad f| over `mask`.
 
     The gradient is taken by forward differences. `pixel_size` sets the balance of the two terms.
+
+    Args:
+        image: Reconstructions, with shape (..., N, N).
+        truth: What they should be, with the same shape.
+        pixel_size: The side of a pixel, in the unit in which the gradient is taken.
+        mask: Booleans with shape (N, N): the pixels that count. By default all do.
+
+    Returns:
+        One value for each image, with shape (...) and no unit.
     """
 
     def norm(values: Tensor) -> Tensor:

@@ -11,7 +11,12 @@ from learnfbp.cli.main import Parser, guarded, say
 
 
 def run_script(main: Callable[[argparse.ArgumentParser], None], description: str | None) -> None:
-    """Call `main` with a parser that has `--output`, a new folder, and report errors as the command line does."""
+    """Call `main` with a parser that has `--output`, a new folder, and report errors as the command line does.
+
+    Args:
+        main: It adds its own flags to the parser, parses them, and does the work.
+        description: For `--help`.
+    """
     folders = []
 
     def new_folder(text: str) -> Path:
@@ -32,7 +37,14 @@ def run_script(main: Callable[[argparse.ArgumentParser], None], description: str
 
 
 def printed(rows: Iterable[Mapping[str, Any]]) -> list[Mapping[str, Any]]:
-    """Print each row of results as it arrives, and return them all."""
+    """Print each row of results as it arrives, and return them all.
+
+    Args:
+        rows: Each maps the names of the columns to values.
+
+    Returns:
+        The same rows, for `write_csv`.
+    """
     kept = []
     for row in rows:
         cells = (f"{key} {value:.4g}" if isinstance(value, float) else f"{key} {value}" for key, value in row.items())

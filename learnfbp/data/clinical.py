@@ -24,7 +24,21 @@ def clinical_geometry(
     """Return a scanner in metres, with about half the views and cells of a clinical one. Other numbers sample the same.
 
     By default the image is LoDoPaB's 0.26 m, the fan covers 0.5 m, and the axis lies a quarter of a cell off centre, so
-    that opposite rays interleave. The arguments are those of `FanGeometry`.
+    that opposite rays interleave.
+
+    Args:
+        image_size: The pixels along each side.
+        angles: The number of views.
+        detectors: The number of cells.
+        source_axis: The distance from the source to the axis, in metres.
+        source_detector: The distance from the source to the detector, in metres.
+        curved: Whether the cells lie on an arc about the source.
+        pixel_size: The side of a pixel, in metres.
+        detector_spacing: The distance between cells, in metres.
+        axis: The cell onto which the axis projects.
+
+    Returns:
+        A fan beam on a full circle.
     """
     size, cells = whole_number("image_size", image_size), whole_number("detectors", detectors)
     pixel = WIDTH / size if pixel_size is None else pixel_size

@@ -28,7 +28,16 @@ _BY_SLICE = (
 
 
 def lodopab_geometry(image_size: int = SIZE, angles: int = VIEWS, detectors: int = CELLS) -> ParallelGeometry:
-    """Return the scanner of LoDoPaB-CT, in metres. Other numbers sample the same field of view."""
+    """Return the scanner of LoDoPaB-CT, in metres. Other numbers sample the same field of view.
+
+    Args:
+        image_size: The pixels along each side.
+        angles: The number of views.
+        detectors: The number of cells.
+
+    Returns:
+        Parallel rays on a half circle, for an image that is 0.26 m wide.
+    """
     size, cells = whole_number("image_size", image_size), whole_number("detectors", detectors)
     views = (np.arange(whole_number("angles", angles, most=MAX_VIEWS)) + 0.5) * np.pi / angles
     return ParallelGeometry(size, views, cells, WIDTH / size, WIDTH * math.sqrt(2) / cells)

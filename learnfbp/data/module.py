@@ -26,6 +26,11 @@ class Batch(NamedTuple):
     """Ground truth (batch, N, N), and its clean and noisy sinograms (batch, views, cells).
 
     Volumes have their slices or rows after the batch.
+
+    Attributes:
+        image: The true attenuation.
+        clean: Its line integrals.
+        noisy: The same, as a detector would have measured them.
     """
 
     image: Tensor

@@ -68,7 +68,11 @@ class Noise:
 
 @dataclass(frozen=True)
 class GaussianNoise(Noise):
-    """Independent normal noise. `level` is its standard deviation, in the sinogram's unit."""
+    """Independent normal noise.
+
+    Args:
+        level: The standard deviation of each sample, in the unit of the line integrals.
+    """
 
     kind = "gaussian"
     level: float = 0.015
@@ -90,7 +94,11 @@ class GaussianNoise(Noise):
 
 @dataclass(frozen=True)
 class UniformNoise(GaussianNoise):
-    """Independent uniform noise. `level` is its standard deviation."""
+    """Independent uniform noise.
+
+    Args:
+        level: The standard deviation of each sample, in the unit of the line integrals.
+    """
 
     kind = "uniform"
 

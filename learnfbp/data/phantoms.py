@@ -78,7 +78,14 @@ class Ellipse(_Shape):
 
 @dataclass(frozen=True)
 class Rectangle(_Shape):
-    """A constant rectangle. The arguments are those of `Ellipse`, with `half_axes` as half its sides."""
+    """A constant rectangle.
+
+    Args:
+        value: The attenuation inside it.
+        half_axes: Half of its width and of its height, before it is turned.
+        centre: x and y, in the unit of the geometry.
+        angle: Counter-clockwise, in radians.
+    """
 
     def _profile(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(u), np.abs(v)) <= 1
@@ -91,6 +98,9 @@ class Rectangle(_Shape):
 
 class Phantom:
     """A sum of ellipses and rectangles.
+
+    Args:
+        shapes: Where they overlap, their values add up. Their lengths are in the unit of the geometry.
 
     Example:
         >>> disc = Phantom([Ellipse(1.0, (0.25, 0.25))])
@@ -134,7 +144,14 @@ class Phantom:
 
 
 def shepp_logan(radius: float = 1.0) -> Phantom:
-    """Return the head of Shepp and Logan with Toft's higher contrast, inside a disc of `radius`."""
+    """Return the head of Shepp and Logan with Toft's higher contrast, inside a disc of `radius`.
+
+    Args:
+        radius: That of the disc which holds it, in the unit of the geometry. 0.5 fills the default image.
+
+    Returns:
+        A phantom, whose `image` and exact `sinogram` can be taken on any 2-D geometry.
+    """
     rows = [  # value, half axes, centre, degrees
         (1.0, 0.69, 0.92, 0, 0, 0),
         (-0.8, 0.6624, 0.874, 0, -0.0184, 0),
@@ -155,6 +172,12 @@ def smooth_shepp_logan(radius: float = 1.0) -> Phantom:
     """Return the phantom of section 5.2 of Beckmann and Nickel: smooth ellipses and two rectangles.
 
     It has the same mean sinogram as `shepp_logan`. The paper does not give its rectangles, so these are our own.
+
+    Args:
+        radius: That of the disc which holds it, in the unit of the geometry. 0.5 fills the default image.
+
+    Returns:
+        A phantom, whose `image` and exact `sinogram` can be taken on any 2-D geometry.
     """
     sharp = shepp_logan()
     smooth = [replace(shape, smoothness=1.5) for shape in sharp.shapes if isinstance(shape, Ellipse)]
@@ -164,7 +187,14 @@ def smooth_shepp_logan(radius: float = 1.0) -> Phantom:
 
 
 def smooth_ellipses(radius: float = 1.0) -> Phantom:
-    """Return the function (5.1) of Rieder and Schneck, which has Sobolev smoothness 5/2."""
+    """Return the function (5.1) of Rieder and Schneck, which has Sobolev smoothness 5/2.
+
+    Args:
+        radius: That of the disc which holds it, in the unit of the geometry. 0.5 fills the default image.
+
+    Returns:
+        A phantom, whose `image` and exact `sinogram` can be taken on any 2-D geometry.
+    """
     shapes = [
         Ellipse(1.0, (0.51, 0.31), (0.22, 0), math.radians(72), 2.01),
         Ellipse(-1.5, (0.51, 0.36), (-0.22, 0), math.radians(108), 2.01),
@@ -174,6 +204,13 @@ def smooth_ellipses(radius: float = 1.0) -> Phantom:
 
 
 def two_rectangles(radius: float = 1.0) -> Phantom:
-    """Return two overlapping rectangles, like Figure 5.3 of Rieder and Schneck. The sizes are our own."""
+    """Return two overlapping rectangles, like Figure 5.3 of Rieder and Schneck. The sizes are our own.
+
+    Args:
+        radius: That of the disc which holds it, in the unit of the geometry. 0.5 fills the default image.
+
+    Returns:
+        A phantom, whose `image` and exact `sinogram` can be taken on any 2-D geometry.
+    """
     shapes = [Rectangle(1.0, (0.405, 0.605)), Rectangle(0.5, (0.35, 0.15), (0.2, 0.25), math.pi / 3)]
     return Phantom(shapes).scaled(lengths=radius)

@@ -186,7 +186,15 @@ def warn_about_views(geometry: Geometry, scan: ScanPower | None) -> None:
 
 @full_precision
 def estimate_noise(sinogram: Tensor, geometry: Geometry) -> Tensor:
-    """Return the standard deviation of the noise in each sinogram: (..., views, cells) to (...)."""
+    """Return the standard deviation of the noise in each sinogram: (..., views, cells) to (...).
+
+    Args:
+        sinogram: Line integrals, with shape (..., views, cells). Each row of a cone counts as one sinogram.
+        geometry: The rays. Their angles tell which changes from view to view an object could cause.
+
+    Returns:
+        The standard deviation of one sample, in the unit of the line integrals, with shape (...).
+    """
     geometry = geometry.plane  # Each row of a cone has its own.
     check_tensor(sinogram, geometry.sinogram_shape, "sinogram")
     check_finite(sinogram)

@@ -143,6 +143,9 @@ def compare(
         given: Ready models to score with them, by name.
         on_model: Called with each name and model as soon as it is ready.
         images_folder: Write each reconstruction and truth there, as `METHOD/00000.tif` and so on.
+
+    Returns:
+        The models with their scores, for `write_report`.
     """
     data, models, seconds = fitter.data, dict(given or {}), {}
     for name in names:  # Fail now, not after an hour of training.

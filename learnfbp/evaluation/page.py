@@ -37,7 +37,11 @@ def _cell(value: Any) -> str:
 
 
 class Page:
-    """Collects parts in order. All text is escaped."""
+    """Collects parts in order. All text is escaped.
+
+    Args:
+        title: Of the page, and of its window.
+    """
 
     def __init__(self, title: str) -> None:
         self._title = _escaped(title)
@@ -94,7 +98,12 @@ class Page:
 
 
 def write_csv(rows: Rows, path: PathLike) -> None:
-    """Write rows with a header. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """Write rows with a header. Text that a spreadsheet would run as a formula gets a leading apostrophe.
+
+    Args:
+        rows: At least one. The keys of the first are the columns.
+        path: The file, which appears whole or not at all.
+    """
 
     def as_text(value: Any) -> Any:
         return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value

@@ -43,7 +43,14 @@ _CARD_WIDTH, _CARD_TITLE, _CARD_ROW, _CARD_IMAGE, _CARD_MARGIN = 2.7, 0.25, 1.85
 
 
 def line_style(name: str) -> dict[str, Any]:
-    """Return matplotlib's arguments for a method. A name with a prefix, such as `svd/adam`, is dotted."""
+    """Return matplotlib's arguments for a method. A name with a prefix, such as `svd/adam`, is dotted.
+
+    Args:
+        name: That of a method, such as `auto` or `hann:0.5`.
+
+    Returns:
+        The colour, the dashes and the label, to pass to `Axes.plot` as keywords.
+    """
     prefix, _, method = name.rpartition("/")
     method = method.split(":")[0].split(" ")[0]
     dashes = ":" if prefix == "svd" else "--" if method == "exact" else "-"
@@ -51,7 +58,17 @@ def line_style(name: str) -> dict[str, Any]:
 
 
 def new_axes(xlabel: str, ylabel: str, title: str = "", **settings: Any) -> tuple[Figure, Axes]:
-    """Return a figure with one set of labelled axes. `settings` go to `Axes.set`."""
+    """Return a figure with one set of labelled axes. `settings` go to `Axes.set`.
+
+    Args:
+        xlabel: Below the axes.
+        ylabel: Left of them.
+        title: Above the figure.
+        **settings: Such as `yscale="log"`.
+
+    Returns:
+        The figure and its axes.
+    """
     figure = Figure(figsize=(5.2, 3.8), layout="constrained")
     axes = figure.subplots()
     axes.set(xlabel=xlabel, ylabel=ylabel, **settings)
@@ -63,7 +80,15 @@ def new_axes(xlabel: str, ylabel: str, title: str = "", **settings: Any) -> tupl
 
 
 def plot_filters(filters: Mapping[str, Filter], title: str = "") -> Figure:
-    """Plot |v| W(v). Filters for each view are drawn as their mean, within the band that they span."""
+    """Plot |v| W(v). Filters for each view are drawn as their mean, within the band that they span.
+
+    Args:
+        filters: Under the names for the legend.
+        title: Above the figure.
+
+    Returns:
+        A matplotlib figure. Save it with `savefig`.
+    """
     figure, axes = new_axes("frequency v (cycles per unit length)", "filter |v| W(v) (per unit length)", title)
     peaks = []
     for name, one in filters.items():
@@ -88,7 +113,15 @@ def plot_window(design: Filter, name: str) -> Figure:
 
 
 def plot_coefficients(models: Mapping[str, Spectral], title: str = "") -> Figure:
-    """Plot g(sigma) on the scale of the continuous transform, which all resolutions share."""
+    """Plot g(sigma) on the scale of the continuous transform, which all resolutions share.
+
+    Args:
+        models: SVD models, under the names for the legend.
+        title: Above the figure.
+
+    Returns:
+        A matplotlib figure. Save it with `savefig`.
+    """
     labels = "singular value (square root of length)", "coefficient g (per square root of length)"
     figure, axes = new_axes(*labels, title, xscale="log")
     for name, model in models.items():
@@ -101,7 +134,16 @@ def plot_coefficients(models: Mapping[str, Spectral], title: str = "") -> Figure
 
 
 def plot_images(images: Mapping[str, Tensor], truth: Tensor, errors: bool = True) -> list[Figure]:
-    """Return a card for the truth and for each image, on one grey scale, and with their errors on one scale too."""
+    """Return a card for the truth and for each image, on one grey scale, and with their errors on one scale too.
+
+    Args:
+        images: Each with shape (N, N), under its title.
+        truth: Its range is the grey scale.
+        errors: Show the difference from the truth below each image.
+
+    Returns:
+        One matplotlib figure for each card, the truth first.
+    """
     low, high = float(truth.min()), float(truth.max())
     spreads = [float((image - truth).std()) for image in images.values()]
     reach = 4 * sorted(spreads)[len(spreads) // 2] or 1.0

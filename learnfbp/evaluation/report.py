@@ -16,7 +16,15 @@ from learnfbp.models import Reconstructor, filters_in
 
 
 def plot_losses(comparison: Comparison, title: str = "") -> Figure:
-    """Plot Adam's losses, with those of the closed forms as lines."""
+    """Plot Adam's losses, with those of the closed forms as lines.
+
+    Args:
+        comparison: From `compare`.
+        title: Above the figure.
+
+    Returns:
+        A matplotlib figure. Save it with `savefig`.
+    """
     figure, axes = new_axes("step", "mean squared error (image value squared)", title, yscale="log")
     lowest = list(comparison.validation_losses.values())
     for name, history in comparison.fitter.histories.items():
@@ -46,7 +54,13 @@ def _filter_figures(comparison: Comparison, example: Batch) -> list[Figure]:
 
 
 def write_report(comparison: Comparison, path: PathLike, configuration: str = "") -> None:
-    """Write one HTML file with the table, the filters, the loss curves and an example."""
+    """Write one HTML file with the table, the filters, the loss curves and an example.
+
+    Args:
+        comparison: From `compare`.
+        path: The file. It needs no other, so it can be mailed.
+        configuration: Any text, which is shown folded away at the end.
+    """
     data = comparison.fitter.data
     example = data.batch("test", [0])
     page = Page("learnfbp report")

@@ -14,7 +14,14 @@ from learnfbp.training import as_images, evaluating, gathered, measures, pooled
 
 
 class Score(NamedTuple):
-    """Means over a split, and the seconds that it took to reconstruct all of it."""
+    """Means over a split, and the seconds that it took to reconstruct all of it.
+
+    Attributes:
+        mse: The mean squared error, in the unit of the values squared.
+        psnr: In dB.
+        ssim: The structural similarity, which is at most 1.
+        seconds: For the whole split.
+    """
 
     mse: float
     psnr: float
@@ -72,5 +79,13 @@ def score(models: Mapping[str, nn.Module], data: DataModule, split: str = "test"
 
     A model is any module from (batch, views, cells) to (batch, N, N) or (batch, 1, N, N). It is scored in evaluation
     mode, and is left as it was.
+
+    Args:
+        models: Under their names.
+        data: All models see the same noise on its images.
+        split: `train`, `validation` or `test`.
+
+    Returns:
+        The score of each model, under its name.
     """
     return score_each(models, data, split)[0] if models else {}

@@ -19,6 +19,9 @@ def export_filter(model: Reconstructor, target: str, path: PathLike, overwrite: 
         target: `astra`, `algotom`, `tomopy`, `kernel`, `torch` or `onnx`.
         path: A .npy file; for `kernel` also .csv or .mat; for `torch` a .pt2 file, and for `onnx` an .onnx file.
         overwrite: Replace an existing file.
+
+    Returns:
+        Some lines in the target's own language, which load that file and reconstruct with it.
     """
     module = TARGETS[one_of("target", target, TARGETS)]
     if Path(path).suffix.lower() not in module.SUFFIXES:

@@ -47,11 +47,27 @@ _TELLING_KEYS = {"vectors": "vectors", "rows": "cone", "source_axis": "fan"}
 
 
 def geometry_from(values: dict[str, Any], kind: str | None = None) -> Geometry:
-    """Return the geometry whose `to_dict` gave `values`. Without its `kind`, as in older files, the keys tell that."""
+    """Return the geometry whose `to_dict` gave `values`. Without its `kind`, as in older files, the keys tell that.
+
+    Args:
+        values: The arguments of its class.
+        kind: Its attribute `kind`, such as `parallel` or `cone`.
+
+    Returns:
+        A geometry that equals the one which gave the values.
+    """
     kind = kind or next((told for key, told in _TELLING_KEYS.items() if key in values), "parallel")
     return _CLASSES[one_of("kind of geometry", kind, _CLASSES)](**values)
 
 
 def laminography(lean: float, **cone: Any) -> VectorGeometry:
-    """Return the `ConeGeometry` with the arguments `cone`, seen from `lean` degrees below."""
+    """Return the `ConeGeometry` with the arguments `cone`, seen from `lean` degrees below.
+
+    Args:
+        lean: The angle in degrees from which the source looks up at the object.
+        **cone: The arguments of `ConeGeometry`.
+
+    Returns:
+        The vectors of that path.
+    """
     return ConeGeometry(**cone).leaned(math.radians(real_number("lean", lean)))

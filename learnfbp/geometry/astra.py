@@ -119,6 +119,13 @@ def from_astra(projections: Values, volume: Values) -> Geometry:
     Images and sinograms carry over as they are. A volume is ASTRA's `[::-1, ::-1]`, since it counts z and y upwards.
     For the type `cone`, so it does with the detector's rows, and the data is its `[::-1]`.
 
+    Args:
+        projections: Of the type `parallel`, `fanflat`, `cone`, `cone_vec` or `parallel3d_vec`.
+        volume: Its pixels must be square, and it must be centred on the origin.
+
+    Returns:
+        The geometry, with lengths in ASTRA's unit.
+
     Example:
         >>> print(from_astra(*ParallelGeometry(64, 90, 95, pixel_size=0.5).to_astra()))
         64 x 64 pixels of 0.5, 90 views, 95 cells of 0.5, axis at 47.00

@@ -75,6 +75,9 @@ def geometry_of(
         image_size: By default the file's, or as many pixels as span the scan's detector.
         pixel_size: By default the file's, or the scan's spacing at the axis.
         options: Flags of `reconstruct` for the scan, as for `Scans`.
+
+    Returns:
+        The rays after any rebinning, with their image.
     """
     if path is None:
         raise InputError("geometry=file needs a scan or a filter file. Add geometry.path=... to the command.")

@@ -159,7 +159,9 @@ class Pairs(Scans):
         scans: As for `Scans`.
         better: The better scans, in the same order. They may have other views.
         images: In their place, the images: TIFF, .npy or HDF5, as `reconstruct` writes them.
-        geometry: As for `Scans`, and so are `options` and `slices`.
+        geometry: As for `Scans`.
+        options: As for `Scans`: the flags of `reconstruct`, with `_` for `-`.
+        slices: As for `Scans`.
         split: The shares of training, validation and test. A scan stays in one, as a patient does for `ImageFolder`.
         better_options: The flags for the better scans. By default they are `options`.
         **sizes: The limits of `Source`.

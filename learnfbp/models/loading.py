@@ -34,6 +34,9 @@ def load(path: PathLike, geometry: Geometry | None = None, model: Maker | None =
         geometry: Another geometry to carry the model to, in physical units. A warning says when that takes
             extrapolation. A filter bank takes another axis or image size, and refuses other spacings or views.
         model: For the weights of your own network, its class. What a file names is never imported.
+
+    Returns:
+        The model, in evaluation mode and on the CPU. It maps sinograms to images.
     """
     return rebuilt(FilterFile.read(path), path, geometry, model)
 

@@ -49,7 +49,9 @@ class ScanVariation(Iterative):
     Args:
         geometry: The rays.
         weight: That of `TotalVariation`. By default it follows from each scan's noise.
-        across_slices: As for `FilterLoop`, and so are `interpolation` and `pad_edges`.
+        across_slices: Take the last leading dimension as the slices of a volume, and the variation in three directions.
+        interpolation: As for `FBP`. By default it is the faster of `linear` and `fourier`.
+        pad_edges: Whether the object is wider than the detector. By default that is judged from each scan.
     """
 
     kind = "tv"

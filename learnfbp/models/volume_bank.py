@@ -40,6 +40,13 @@ class VolumeBank(FilterBank):
 
     The last leading dimension of its input is a volume's slices. Untrained, it equals that `auto`.
 
+    Args:
+        geometry: The rays and the image.
+        hidden: The channels of each layer of the network.
+        layers: The number of its convolutional layers.
+        interpolation: As for `FBP`.
+        pad_edges: As for `FBP`, for an object that is wider than the detector.
+
     Attributes:
         windows: The sharp window, with shape (1, F).
     """

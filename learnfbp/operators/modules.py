@@ -89,7 +89,12 @@ class Radon(_Operator):
 
 
 class BackProjection(_Operator):
-    """The plain transpose of `Radon` with the same arguments: (..., views, cells) to (..., N, N)."""
+    """The plain transpose of `Radon` with the same arguments: (..., views, cells) to (..., N, N).
+
+    Args:
+        geometry: The rays and the image.
+        interpolation: As for `Radon`. With the same one, the two are exact transposes of each other.
+    """
 
     _is_forward = False
 
@@ -107,7 +112,15 @@ def _on_backend(backend: str, source: Tensor, table: Table, forward: bool) -> Te
 
 @full_precision
 def portable_call(module: Radon | BackProjection, source: Tensor) -> Tensor:
-    """Apply a module in plain torch operations, as on a device without Triton, even on the CPU."""
+    """Apply a module in plain torch operations, as on a device without Triton, even on the CPU.
+
+    Args:
+        module: The operator.
+        source: Images for `Radon`, or sinograms for `BackProjection`.
+
+    Returns:
+        What `module(source)` returns, up to rounding.
+    """
     return module._through(partial(_on_backend, "portable"), source)
 
 
@@ -116,6 +129,13 @@ def triton_call(module: Radon | BackProjection, source: Tensor) -> Tensor:
     """Apply a module through the Triton kernels, without gradients. On the CPU they run, slowly, in its interpreter.
 
     As on a GPU, a kernel that is missing or fails its self-check gives a warning, and the portable path is used.
+
+    Args:
+        module: The operator.
+        source: Images for `Radon`, or sinograms for `BackProjection`.
+
+    Returns:
+        What `module(source)` returns, up to rounding.
     """
     if not module._table.suits_triton:
         raise InputError("`fourier`, helices, curved cones and vectors have no Triton kernel. Use portable_call.")

@@ -39,7 +39,16 @@ def mean_over(batches: Iterable[Item], sums: Callable[[Item], Tensor], label: st
 def mean_loss(
     model: Callable[[Tensor], Tensor], batches: Iterable[Batch | Examples], device: torch.device | str = "cpu"
 ) -> float:
-    """Return the mean squared error of a model."""
+    """Return the mean squared error of a model.
+
+    Args:
+        model: Any function from a batch of sinograms to images.
+        batches: Noisy sinograms with their truths, as `DataModule.batches` gives them.
+        device: Where the model lies.
+
+    Returns:
+        The mean over all pixels of all images, in the unit of the values squared.
+    """
 
     def errors(batch: Batch | Examples) -> Tensor:
         inputs, targets = as_examples(batch)

@@ -21,6 +21,12 @@ class Fitter(Task):
     A name is one of `METHODS`, or any filter name of `FBP`. It means the method for `model.kind` if there is one, and
     else that of the first kind which has it. A prefix, as in `svd/analytic`, chooses another kind.
 
+    Args:
+        data: The images, the geometry and the noise.
+        model: The kind of model, and its size. By default it is one filter for FBP.
+        fit: The steps, the learning rate and the loss.
+        trainer: The hardware, the logger, and the folder for checkpoints.
+
     Example:
         >>> from learnfbp import ParallelGeometry, data
         >>> module = data.DataModule(data.Ellipses(train_size=32), ParallelGeometry(16, 24), data.GaussianNoise(0.02))

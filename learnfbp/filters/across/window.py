@@ -124,6 +124,9 @@ def volume_filter(
         geometry: The rays.
         interpolation: As for `FBP`.
         over: Where the error counts: in the `image`, or in the whole `plane` as in the papers.
+
+    Returns:
+        A filter with 9 rows, for `FBP(geometry, filter, across_slices=True)`.
     """
     plan, is_finite = make_plan(geometry, interpolation), one_of("over", over, ("image", "plane")) == "image"
     terms = torch.zeros(2, len(plan.frequencies), WINDOW_ROWS, WINDOW_ROWS, dtype=torch.float64)

@@ -124,7 +124,14 @@ def _parse(path: Path, text: str) -> tuple[list[float], str]:
 
 
 def read_angles(path: PathLike) -> tuple[np.ndarray, str | None]:
-    """Return the numbers in a text or .npy file, and `degrees` or `radians` if its header says which."""
+    """Return the numbers in a text or .npy file, and `degrees` or `radians` if its header says which.
+
+    Args:
+        path: A file with one angle for each view.
+
+    Returns:
+        The numbers as the file has them, with shape (views,), and their unit or None.
+    """
     path = Path(path)
     with reading(path, "angles"):
         if path.stat().st_size > MAX_BYTES:

@@ -225,6 +225,13 @@ FAILURE = "The search for the rotation axis failed. Check the angles, and give t
 def find_axis(sinograms: Tensor, angles: np.ndarray | tuple[float, ...]) -> float:
     """Return the cell onto which the rotation axis projects, for parallel-beam sinograms (..., views, cells).
 
+    Args:
+        sinograms: Line integrals. All of them share one axis.
+        angles: That of each view, in radians.
+
+    Returns:
+        The cell, counted from 0 at the middle of the first, to two decimals.
+
     Raises:
         InputError: If the data does not show the axis to half a cell, or to a thousandth of a large detector.
     """

@@ -128,6 +128,9 @@ def read_scan(
         yaw: The same about the upright. A positive one moves the higher cells away from the source.
         bin: Average so many cells, and as many rows, to one. All other arguments still count the file's own.
         unit: That of all lengths that are given, such as `mm` or `um`. The file's lengths are converted to it.
+
+    Returns:
+        The scan, for `Reconstruction`. Its projections stay in the file until they are needed.
     """
     arguments = dict(locals())
     whole_number("--bin", bin)
