@@ -8,7 +8,7 @@ QUICK := learnfbp tests/test_geometry.py tests/test_memory.py tests/test_metrics
 	$(patsubst %,tests/scans/test_%.py,angles formats mismatch odd_input reading sharing streaming volumes) \
 	tests/cli/test_experiment.py::test_train_then_evaluate tests/test_documents.py::test_links_lead_somewhere
 
-.PHONY: demo test quick lint benchmark
+.PHONY: demo test quick lint docs benchmark
 
 demo: .venv/base
 	$(BIN)/learnfbp train
@@ -24,6 +24,9 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: .venv/dev
+	$(BIN)/sphinx-build --fail-on-warning --keep-going --quiet --conf-dir docs/site --doctree-dir build/doctrees . build/site
 
 benchmark: .venv/dev
 	$(BIN)/python scripts/benchmark.py

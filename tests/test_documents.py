@@ -2,6 +2,7 @@
 
 import csv
 import importlib
+import inspect
 import json
 import re
 import runpy
@@ -14,6 +15,7 @@ import nbformat
 import numpy as np
 import pytest
 import tifffile
+import torch
 
 from learnfbp import FBP, InputError, ParallelGeometry
 from learnfbp.data import shepp_logan, smooth_shepp_logan
@@ -45,13 +47,24 @@ def test_the_readmes_code(tmp_path, monkeypatch):
     assert names["image"].shape == (128, 128) and Path("filter.npz").exists()
 
 
+def test_the_operators_in_other_libraries():
+    exec(
+        "".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/other-libraries.md").read_text(), re.DOTALL)),
+        names := {},
+    )
+    for name in ("by_scipy", "by_deepinv"):
+        assert relative_l2_error(torch.as_tensor(names[name]).float(), names["truth"]) < 0.05
+
+
 def anchors(page):
     """Those that GitHub makes of the headings."""
     text = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
     return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in re.findall(r"^#+ (.*)", text, re.M)}
 
 
-@pytest.mark.parametrize("page", [*PAGES, ROOT / "scripts" / "README.md"], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [*PAGES, ROOT / "scripts" / "README.md", ROOT / "notebooks" / "README.md"], ids=lambda page: page.name
+)
 def test_links_lead_somewhere(page):
     text = page.read_text()
     assert text.startswith("# ")
@@ -80,6 +93,13 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_manual(package):
     module, manual = importlib.import_module(f"learnfbp{package}"), (ROOT / "docs" / "api.md").read_text()
     assert not [name for name in module.__all__ if f"`{name}" not in manual or not getattr(module, name).__doc__]
+    for name in set(module.__all__) - {"Options", "InputError", "LearnFBPWarning"}:  # `Reconstruction` has the options.
+        if callable(value := getattr(module, name)):
+            signature = inspect.signature(value)
+            assert not [
+                own for own in signature.parameters if f"{own}:" not in value.__doc__ and own not in ("args", "kwargs")
+            ], name
+            assert inspect.isclass(value) or signature.return_annotation is None or "Returns:" in value.__doc__, name
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)

@@ -18,11 +18,11 @@ from torch import Tensor
 import learnfbp as lf
 from learnfbp import metrics
 from learnfbp.cli import configured_fitter
-from learnfbp.data import GaussianNoise, shepp_logan
+from learnfbp.data import Shapes
 from learnfbp.evaluation import line_style
+from learnfbp.geometry import Geometry
 from learnfbp.scans import Reconstruction, read_scan
-from learnfbp.training import learn_bank
-from studies import drawings, faults
+from studies import drawings, faults, loop
 
 FIRST_STEPS = Path(__file__).resolve().parents[2] / "docs" / "start.md"
 
@@ -43,12 +43,27 @@ def scored(images: dict[str, Tensor], truth: Tensor) -> dict[str, Tensor]:
     return {f"{name}: {metrics.psnr(image, truth):.1f} dB": image for name, image in images.items()}
 
 
-def from_one_scan() -> Figure:
-    geometry, phantom = lf.ParallelGeometry(256, 360), shepp_logan(0.5)
-    sinogram = GaussianNoise(0.012)(phantom.sinogram(geometry))
-    images = {name: lf.FBP(geometry, name)(sinogram) for name in ("ram-lak", "auto")}
-    images["learn"] = learn_bank(sinogram, geometry).model(sinogram)
-    return row_of(scored(images, phantom.image(geometry, oversampling=3)), 0.6)[0]
+def _hard_scans() -> dict[str, tuple[Geometry, Tensor, Tensor]]:
+    """Return the geometry, the sinogram and the truth of three scans of one generated sample."""
+    fine = Shapes(seed=5).images("test", [3], 2 * loop.SIZE)[0].clamp(min=0) * loop.in_the_disc(2 * loop.SIZE)
+    return {name: loop.scanned(fine, name) for name in ("noisy", "30 views", "120 degrees")}
+
+
+def few_views() -> Figure:
+    geometry, sinogram, truth = _hard_scans()["30 views"]
+    images = {name: loop.reconstructed(sinogram, geometry, name)[0] for name in ("ram-lak", "auto", "loop")}
+    return row_of({"the sample": truth} | scored(images, truth), float(truth.max()))[0]
+
+
+def which_to_choose() -> Figure:
+    scans, figure = _hard_scans(), Figure(figsize=(11, 8.8), layout="constrained")
+    for panels, (scan, (geometry, sinogram, truth)) in zip(figure.subplots(len(scans), 4), scans.items(), strict=True):
+        images = {name: loop.reconstructed(sinogram, geometry, name)[0] for name in ("auto", "learn", "loop", "tv")}
+        for axes, (title, image) in zip(panels, scored(images, truth).items(), strict=True):
+            axes.imshow(image, "gray", vmin=0, vmax=float(truth.max()))
+            axes.set(title=title, xticks=[], yticks=[])
+        panels[0].set_ylabel(scan, fontsize=12)
+    return figure
 
 
 def learned_filter() -> Figure:
@@ -76,7 +91,8 @@ def corrected_scan() -> Figure:
 PICTURES: dict[str, Callable[[], Figure]] = {
     "start-scan": corrected_scan,
     "start-learned": learned_filter,
-    "learn": from_one_scan,
+    "few-views": few_views,
+    "choose": which_to_choose,
     "beams": drawings.slices,
     "paths": drawings.paths,
 }
