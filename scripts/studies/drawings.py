@@ -34,7 +34,8 @@ def _slice(axes: Any, geometry: Any, title: str) -> None:
     axes.annotate("cell 0", ends[0], (-12, -14), textcoords="offset points", color=_DETECTOR)
     for name, tip in (("x", (0.4, 0)), ("y", (0, 0.4))):
         axes.annotate(name, (0, 0), tip, arrowprops={"arrowstyle": "<-"}, ha="center", va="center")
-    axes.set(title=title, aspect="equal", xlim=(-1.9, 1.5), ylim=(-1.7, 1.7))
+    axes.set_title(title, y=0.93)
+    axes.set(aspect="equal", xlim=(-1.9, 1.5), ylim=(-1.7, 1.7))
     axes.axis("off")
 
 

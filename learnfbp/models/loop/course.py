@@ -14,9 +14,12 @@ from learnfbp.models.loop.rounds import Round, State, Steps, evened_along_the_ax
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import Radon
 
-_ROUNDS = {"dense": 6, "sparse": 16, "limited": 24}  # At most.
+_ROUNDS = {"dense": 6, "sparse": 16, "limited": 16}  # At most.
 _ROUNDS_BY_SPARSITY = 2  # The further apart the views, the more rounds it takes to fill the gaps.
 _FEWEST_ROUNDS = 2
+# In a missing wedge no view holds the image, and the network lets it drift. So after this many rounds, each further one
+# counts for this share of the one before.
+_FULL_ROUNDS, _FADING = 16, 2 / 3
 # With dense views, later rounds add little. They stop once they have taken this many pixels in all.
 _DENSE_WORK = 2**23
 # Plain steps diverge beyond an overshoot of 2.5, and with the network's correction a little sooner.
@@ -30,6 +33,10 @@ def usual_rounds(geometry: Geometry) -> int:
         return min(most, max(_ROUNDS["dense"], round(_ROUNDS_BY_SPARSITY * geometry.sparsity)))
     bearable = max(_FEWEST_ROUNDS, math.floor(_DENSE_WORK / geometry.image_size**2))
     return min(most, bearable) if geometry.sampling == "dense" else most
+
+
+def _between(space: Workspace, first: Stack, last: Stack, share: float) -> Stack:
+    return space.each(lambda start, end: [torch.lerp(start, end, share)], first, last)[0]
 
 
 class Course(Solver):
@@ -101,7 +108,12 @@ class Course(Solver):
         targets, variances = self.prepared(space, rows, start)
         state = self.begin(space, start, variances)
         for number in space.counted(self._rounds):
-            state = self.advance(space, targets, state, number)
+            before, state = state.image, self.advance(space, targets, state, number)
+            if number >= _FULL_ROUNDS and self.geometry.sampling == "limited":
+                state = state._replace(
+                    image=_between(space, before, state.image, _FADING ** (number + 1 - _FULL_ROUNDS))
+                )
+            del before  # It may be a whole volume.
         if self._strength == 1:
             return state.image
-        return space.each(lambda first, last: [torch.lerp(first, last, self._strength)], start, state.image)[0]
+        return _between(space, start, state.image, self._strength)
