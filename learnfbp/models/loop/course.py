@@ -29,7 +29,7 @@ _MOST_OVERSHOOT, _POWER_ITERATIONS = 2.15, 12
 def usual_rounds(geometry: Geometry) -> int:
     """Return how many rounds pay on some rays."""
     most = _ROUNDS[geometry.sampling]
-    if geometry.sampling == "sparse":
+    if geometry.sampling == "sparse" and not geometry.couples_slices:  # A cone also lacks directions near its axis.
         return min(most, max(_ROUNDS["dense"], round(_ROUNDS_BY_SPARSITY * geometry.sparsity)))
     bearable = max(_FEWEST_ROUNDS, math.floor(_DENSE_WORK / geometry.image_size**2))
     return min(most, bearable) if geometry.sampling == "dense" else most

@@ -121,7 +121,7 @@ def write(runner: Runner, order: Order) -> None:
         if not done:
             work.begin()
         if identity:
-            with suppress(*(() if order.cluster else (OSError,))):  # Without it, the next run decides again.
+            with suppress(*(() if order.cluster else (OSError, InputError))):  # Without it, the next run decides again.
                 recipe.save(work.folder / _RECIPE)
                 (work.folder / _COMMAND).write_text(order.command)
         if order.cluster:
