@@ -25,7 +25,7 @@ def folder_name(method: str) -> str:
 
 def write_examples(models: Mapping[str, nn.Module], data: DataModule, folder: PathLike) -> None:
     """Of a volume, the middle slice is kept. A filter is kept as its frequencies, followed by a row for each curve."""
-    arrays = {}
+    arrays: dict[str, np.ndarray] = {}
     for index in range(min(COUNT, data.source.count("test"))):
         batch = data.batch("test", [index])
         images = {name: reconstruction(model, batch) for name, model in models.items()} | {TRUTH: batch.image}

@@ -77,7 +77,7 @@ def against(entries: Sequence[Entry], key: str, keys: Sequence[str], measure: st
         mean, error = (values[MEASURES.index(measure)] for values in entry.summary())
         series[entry.label([other for other in keys if other != key])].append((places[entry.setting[key]], mean, error))
     for name, points in series.items():
-        style = styles(name) | ({} if are_numbers else {"ls": ""})
+        style: dict[str, Any] = styles(name) | ({} if are_numbers else {"ls": ""})
         lines[name] = axes.errorbar(*np.transpose(sorted(points)), capsize=3, ms=4, lw=1.2, **style)
     if are_numbers and 0 < _LOGARITHMIC * min(places.values()) <= max(places.values()):
         axes.set_xscale("log")
@@ -106,7 +106,7 @@ def filters(entries: Sequence[Entry], title: str, styles: Styles) -> Figure | No
     for entry in entries:
         run, method = next(iter(entry.sources.values()))
         if (found := stored_filters(run.folder, method)) is not None:
-            style = styles(entry.own_label) | {"marker": "", "lw": 1.5 if len(found) == 2 else 0.6}
+            style: dict[str, Any] = styles(entry.own_label) | {"marker": "", "lw": 1.5 if len(found) == 2 else 0.6}
             lines[entry.own_label] = axes.plot(found[0], found[1:].T, **style)[0]
             peaks += [found[1:].max()] if method != "ram-lak" else []
     if peaks and max(peaks) > 0:  # The bare ramp would flatten all others.

@@ -387,7 +387,8 @@ class TiledSlab:
         """Back-project a piece of the scan, with no gradient. To spare memory, `sinogram` is scaled in place."""
         sinogram *= rays.gains.to(sinogram)[:, None]
         values = sinogram.contiguous().numpy()
-        self._tiling, setting, variant = _set_up(rays, values.dtype, False, self._tiling and self._tiling.images)
+        images = self._tiling.images if self._tiling else None
+        self._tiling, setting, variant = _set_up(rays, values.dtype, False, images)
         self._tiling.add_back_projection(values, setting, variant)
 
     def __getitem__(self, index: int) -> Tensor:

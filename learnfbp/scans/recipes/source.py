@@ -81,11 +81,12 @@ class Source(NamedTuple):
         """Read this scan, or another at `path` in the same way. Any `own` arguments of `read_scan` come first."""
         if not self.arguments:
             raise InputError("This recipe's scan did not come from `read_scan`, so it cannot be read again.")
-        arguments = self.arguments | (
-            {"angles": None, "angle_range": None} if {"angles", "angle_range"} & set(own) else {}
-        )
-        arguments |= own | ({"path": path} if path else {})
-        return read_scan(**arguments)
+        arguments: dict[str, Any] = dict(self.arguments)
+        if "angles" in own or "angle_range" in own:
+            arguments.update(angles=None, angle_range=None)
+        if path:
+            arguments["path"] = path
+        return read_scan(**arguments | own)
 
     def check_same_kind(self, other: "Source", name: PathLike) -> None:
         """Refuse another scan unless it could be of the same series."""
