@@ -167,6 +167,11 @@ class Geometry(ABC):
         return 0.0
 
     @property
+    def widest_missing_cone(self) -> float:
+        """The same at the voxel that lacks the most. On a circle, the cone widens with the distance from its plane."""
+        return 0.0
+
+    @property
     def sampling(self) -> str:
         """`limited` if the views miss a wedge or a cone of directions, `sparse` if they are few, and else `dense`."""
         if self.directions().missing or self.missing_cone > _LEAST_WEDGE / 2:

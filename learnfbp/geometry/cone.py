@@ -165,6 +165,10 @@ class ConeGeometry(Geometry):
     def slices_from(self, rows: int) -> int:
         return self.slices
 
+    @property
+    def widest_missing_cone(self) -> float:
+        return 0.0 if self.pitch else math.atan(np.abs(self.row_positions()).max() / self.source_detector)
+
     def with_all_slices(self) -> Self:
         distances = self.source_axis + np.array([[-0.5], [0.5]]) * self.width
         heights = self.row_positions()[[0, -1]] * distances / self.source_detector

@@ -189,6 +189,14 @@ class VectorGeometry(Geometry):
         return math.asin(min(1.0, max(0.0, climbs.min(), -climbs.max())))
 
     @property
+    def widest_missing_cone(self) -> float:
+        if self.parallel or self.rises:
+            return self.missing_cone
+        sources, centres, _, row_steps = self._parts
+        outer_rays = centres - sources + np.array([-1, 1])[:, None, None] * (self.rows - 1) / 2 * row_steps
+        return math.asin(min(1.0, float(np.abs(unit(outer_rays) @ self.orbit.axis).mean(1).max())))
+
+    @property
     def reach(self) -> float:
         return self.plane.reach
 

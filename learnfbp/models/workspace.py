@@ -20,8 +20,8 @@ class Workspace(Protocol):
     def each(self, work: Work, *stacks: Stack) -> Sequence[Stack]:
         """Return what `work` makes of some stacks. It must treat each row or slice alone."""
 
-    def with_neighbours(self, work: Work, *stacks: Stack) -> Sequence[Stack]:
-        """The same for work that reads one slice to each side.
+    def with_neighbours(self, work: Work, *stacks: Stack, reach: int = 1) -> Sequence[Stack]:
+        """The same for work that reads `reach` slices to each side.
 
         It is called with the number of slices in a volume, the slices that it is to return, and the parts.
         """
@@ -51,7 +51,7 @@ class InMemory:
     def each(self, work: Work, *stacks: Tensor) -> Sequence[Tensor]:
         return work(*stacks)
 
-    def with_neighbours(self, work: Work, *stacks: Tensor) -> Sequence[Tensor]:
+    def with_neighbours(self, work: Work, *stacks: Tensor, reach: int = 1) -> Sequence[Tensor]:
         return work(self._depth, slice(None), *stacks)
 
     def project(self, radon: Radon, images: Tensor) -> Tensor:

@@ -59,6 +59,25 @@ def test_on_a_cone_it_gains_more_across_the_slices_where_noise_matters(balls, no
     assert across > alone + lead and min(alone, variation) > auto + 5
 
 
+def test_no_ripples_grow_beside_a_level_face():
+    cone = lf.ConeGeometry(40, 20, 44, 30, 100.0, 200.0, 1.0, 2.0, slices=28)
+    fine = torch.zeros(56, 80, 80)
+    fine[8:-8] = torch.from_numpy(np.hypot(*np.mgrid[-39.5:40, -39.5:40]) < 34) * (1 + Shapes().images("test", [0], 80))
+    data = GaussianNoise(0.3)(lf.Radon(cone.replace(image_size=80, pixel_size=0.5, slices=56))(fine))
+    truth = torch.nn.functional.avg_pool3d(fine[None], 2)[0]
+    models = [lf.FBP(cone, "auto", across_slices=True), frozen(cone, None, True), frozen(cone, 30, True)]
+    auto, usual, many = (float(psnr(model(data), truth, dimensions=3)) for model in models)
+    assert usual > auto + 8 and many > usual - 0.5
+
+
+@pytest.mark.parametrize("lean", [0, 0.4])
+def test_the_widest_missing_cone_is_that_of_the_steepest_row(lean):
+    cone = lf.ConeGeometry(16, 30, 20, 21, 50.0, 100.0, 1.0, 2.0)
+    assert cone.widest_missing_cone == pytest.approx(np.arctan(0.2))
+    assert cone.leaned(lean).widest_missing_cone == pytest.approx(lean + np.arctan(0.2))
+    assert cone.replace(angles=np.arange(90) * 0.2, pitch=10).widest_missing_cone == FEW.widest_missing_cone == 0
+
+
 @pytest.mark.parametrize("is_related", [True, False])
 def test_rows_are_pooled_only_where_that_lowers_their_error(is_related):
     geometry, deviation = lf.ParallelGeometry(48, 80), 0.01

@@ -70,10 +70,10 @@ def test_laminography_finds_its_axis_and_its_sign(written, board):
     assert plan.geometry.axis == pytest.approx(22.8, abs=0.1) and board.error(plan.images(), plan.geometry, 16) < 0.47
 
 
-@pytest.mark.parametrize(("design", "most"), [("tv", 0.25), ("loop", 0.4)])
-def test_iterations_fill_in_the_missing_cone(written, board, design, most):
+@pytest.mark.parametrize("design", ["tv", "loop"])
+def test_iterations_fill_in_the_missing_cone(written, board, design):
     plan = Reconstruction(read_scan(written(board.integrals(LEANED)), vectors=LEANED.vectors()), design, size=36)
-    assert board.error(plan.images(), plan.geometry, 16) < most
+    assert board.error(plan.images(), plan.geometry, 16) < 0.25
 
 
 @pytest.mark.parametrize("design", ["tv", "loop", "learn"])

@@ -9,13 +9,15 @@ from torch import Tensor
 from learnfbp.fbp_plans import make_plan
 from learnfbp.geometry import Geometry
 from learnfbp.models.iteration import Facts, Solver
+from learnfbp.models.loop.missing_cone import EVENING_STEPS
 from learnfbp.models.loop.pooling import pooled
-from learnfbp.models.loop.rounds import Round, State, Steps, evened_along_the_axis, first_state
+from learnfbp.models.loop.rounds import Round, State, Steps, first_state
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import Radon
 
 _ROUNDS = {"dense": 6, "sparse": 16, "limited": 16}  # At most.
 _ROUNDS_BY_SPARSITY = 2  # The further apart the views, the more rounds it takes to fill the gaps.
+_ROUNDS_FOR_A_CONE = 10  # At least, with few views. It also lacks the directions next to its axis.
 _FEWEST_ROUNDS = 2
 # In a missing wedge no view holds the image, and the network lets it drift. So after this many rounds, each further one
 # counts for this share of the one before.
@@ -29,8 +31,9 @@ _MOST_OVERSHOOT, _POWER_ITERATIONS = 2.15, 12
 def usual_rounds(geometry: Geometry) -> int:
     """Return how many rounds pay on some rays."""
     most = _ROUNDS[geometry.sampling]
-    if geometry.sampling == "sparse" and not geometry.couples_slices:  # A cone also lacks directions near its axis.
-        return min(most, max(_ROUNDS["dense"], round(_ROUNDS_BY_SPARSITY * geometry.sparsity)))
+    if geometry.sampling == "sparse":
+        least = _ROUNDS_FOR_A_CONE if geometry.couples_slices else _ROUNDS["dense"]
+        return min(most, max(least, round(_ROUNDS_BY_SPARSITY * geometry.sparsity)))
     bearable = max(_FEWEST_ROUNDS, math.floor(_DENSE_WORK / geometry.image_size**2))
     return min(most, bearable) if geometry.sampling == "dense" else most
 
@@ -96,8 +99,9 @@ class Course(Solver):
 
         if number and self.facts.is_positive:
             state = state._replace(image=space.each(self._weights.without_negatives, state.image)[0])
-        if number and self.across_slices and self.geometry.couples_slices:
-            (image,) = space.with_neighbours(partial(evened_along_the_axis, self.steps), state.image, state.noise)
+        if number and self.across_slices and self.steps.missing_cone:
+            evened = partial(self.steps.missing_cone.evened, self.steps.noise_gains[1])
+            (image,) = space.with_neighbours(evened, state.image, state.noise, reach=EVENING_STEPS)
             state = state._replace(image=image)
         window = self._weights.window(self.steps, number)
         step = space.filter_back(self.start.plan, self.residual(space, targets, state.image), window)

@@ -11,12 +11,11 @@ from torch.nn import functional
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import Filter, streak_window
 from learnfbp.models.loop.corrector import MEMORY, SIDE_STEP, Corrector
+from learnfbp.models.loop.missing_cone import MissingCone
 
 KNOTS = 9  # Of each filter, from zero to the Nyquist frequency.
 _STEP = 0.8  # The share of each step that the image takes, before any training.
 _UNEVEN = 1.5  # No view may count for more than this multiple of what the step is made for, or it would overshoot.
-# A cone's voxel takes this share of what each neighbour differs by, up to a multiple of the noise in a Ram-Lak image.
-_EVENING, _MOST_EVENING = 0.25, 0.4
 _EARLY_ROUNDS = 3  # The network is told how early a round is, by a number that has halved after so many.
 _PIXELS_AT_ONCE = 2**18  # Without gradients, so many go through the network together.
 
@@ -52,6 +51,7 @@ class Steps:
         noise_gains: What the noise of the rays is multiplied by in a step, and in a Ram-Lak image.
         sparsity: From 0 for dense views, towards 1 for very few.
         wedge: The missing angle, from 0 to 1 for a right angle or more.
+        missing_cone: The directions next to the axis that the rays lack, or None.
     """
 
     def __init__(self, plan: FBPPlan, caution: float = 1.0) -> None:
@@ -69,6 +69,8 @@ class Steps:
         in_step, in_full = (scale * float((plan.ramp * one).square().mean().sqrt()) for one in (self._window, 1))
         self.noise_gains = in_step, in_full
         self.sparsity, self.wedge = 1 - in_step / in_full, min(1.0, geometry.directions().missing / (math.pi / 2))
+        opening = plan.geometry.widest_missing_cone
+        self.missing_cone = MissingCone(opening) if opening else None
 
     def filter(self, gains: Tensor) -> Filter:
         """Return the same as `window`, as a value."""
@@ -90,18 +92,6 @@ def _from_each_side(images: Tensor, depth: int) -> tuple[Tensor, Tensor]:
     volumes = images.unflatten(0, (-1, depth))
     rises = volumes.diff(dim=1, prepend=volumes[:, :1], append=volumes[:, -1:])
     return -rises[:, :-1].flatten(0, 1), rises[:, 1:].flatten(0, 1)
-
-
-def evened_along_the_axis(steps: Steps, depth: int, own: slice, images: Tensor, noise: Tensor) -> list[Tensor]:
-    """Take one step down the total variation along the axis, and return the slices `own`.
-
-    A cone never measures the directions next to its axis, and the network has not met that in training.
-    Without this step, ripples along the axis grow from round to round beside a level face.
-    """
-    size, deviations = images.shape[-1], noise[own].repeat_interleave(2, 1).repeat_interleave(2, 2)
-    most = _MOST_EVENING * steps.noise_gains[1] * deviations[:, :size, :size]
-    above, below = ((_EVENING * one[own]).clamp(-most, most) for one in _from_each_side(images, depth))
-    return [images[own] + above + below]
 
 
 class Round(nn.Module):
@@ -138,7 +128,8 @@ class Round(nn.Module):
         Return the image and the memory of the slices `own`.
         """
         image = state.image + _STEP * step
-        images = [one[own] for one in (image, step, state.start, *_from_each_side(image, depth))]
+        measured = steps.missing_cone.measured_part(image) if steps.missing_cone and depth > 1 else image
+        images = [one[own] for one in (image, step, state.start, *_from_each_side(measured, depth))]
         size, noise, memory = image.shape[-1], state.noise[own], state.memory[own]
         count = len(noise) if torch.is_grad_enabled() else max(1, _PIXELS_AT_ONCE // size**2)
         circumstances = torch.tensor(

@@ -72,8 +72,8 @@ class OnDisk:
     def each(self, work: Work, *stacks: FileStack) -> list[FileStack]:
         return self._through(work, stacks, 0)
 
-    def with_neighbours(self, work: Work, *stacks: FileStack) -> list[FileStack]:
-        return self._through(work, stacks, 1)
+    def with_neighbours(self, work: Work, *stacks: FileStack, reach: int = 1) -> list[FileStack]:
+        return self._through(work, stacks, reach)
 
     def _parts(self, operator: Radon | BackProjection) -> Iterator[tuple[range, list[Piece]]]:
         """Yield each slab of a cone, and the pieces of the scan that it touches."""
