@@ -28,12 +28,12 @@ class _Residual(nn.Module):
 
 
 def _in_squares(images: Tensor) -> Tensor:
-    """Map (batch, rows, columns) to (batch, rows / 2, columns / 2, 4)."""
-    return images.unflatten(2, (-1, 2)).unflatten(1, (-1, 2)).transpose(2, 3).flatten(3)
+    """Map (batch, rows, columns) to (batch, 4, rows / 2, columns / 2)."""
+    return torch.stack([images[:, row::2, column::2] for row in (0, 1) for column in (0, 1)], 1)
 
 
 def _from_squares(squares: Tensor) -> Tensor:
-    return squares.unflatten(3, (2, 2)).transpose(2, 3).flatten(3).flatten(1, 2)
+    return functional.pixel_shuffle(squares, 2)[:, 0]
 
 
 class Corrector(nn.Module):
@@ -69,7 +69,9 @@ class Corrector(nn.Module):
             return convolve(block.second, convolve(block.first, features).relu_()).add_(features)
 
         def enlarged(layer: _Convolution, features: Tensor) -> Tensor:
-            return functional.pixel_shuffle(convolve(layer, features), 2)
+            """This is `convolve`, with each four channels then spread over a square, but with no copy for that."""
+            weight = (layer.weight * factors[layer][:, None, None]).reshape(-1, 2, 2, layer.in_channels)
+            return functional.conv_transpose2d(features, weight.permute(3, 0, 1, 2), stride=2)
 
         fine = convolve(self.first, inputs)
         fine = convolve(self.fine_in, fine.relu()).add_(fine)
@@ -83,13 +85,15 @@ class Corrector(nn.Module):
         self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor, circumstances: Tensor
     ) -> Tensor:
         image, step, start, above, below = map(_in_squares, images)
-        mean, noise = image.mean(-1, keepdim=True), noise[..., None]
-        around = functional.avg_pool2d(mean[..., 0], 3, 1, 1, count_include_pad=False)[..., None]
-        details = torch.cat([image - around, step, start - image, above, below, noise * gains[0]], -1) * _DETAIL_GAIN
-        inputs = torch.cat([details, mean, noise * gains[1], memory], -1).to(self.first.weight.dtype)
-        planes = inputs.permute(0, 3, 1, 2)  # With the channels last, layers are faster, and gradients slower.
-        planes = planes.contiguous() if torch.is_grad_enabled() else planes
-        return self._through(planes, circumstances).permute(0, 2, 3, 1)[..., : 4 + MEMORY].to(image.dtype)
+        mean, noise = image.mean(1, keepdim=True), noise[:, None]
+        around = functional.avg_pool2d(mean, 3, 1, 1, count_include_pad=False)
+        details = [image - around, step, start - image, above, below, noise * gains[0]]
+        inputs = torch.cat([*details, mean, noise * gains[1], memory.permute(0, 3, 1, 2)], 1)
+        inputs[:, : sum(one.shape[1] for one in details)] *= _DETAIL_GAIN
+        # With the channels last, layers are faster, and gradients slower.
+        layout = torch.contiguous_format if torch.is_grad_enabled() else torch.channels_last
+        outputs = self._through(inputs.to(self.first.weight.dtype, memory_format=layout), circumstances)
+        return outputs.permute(0, 2, 3, 1)[..., : 4 + MEMORY].to(image.dtype)
 
     def forward(
         self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor, circumstances: Tensor
@@ -118,4 +122,4 @@ class Corrector(nn.Module):
             outputs = self._whole(images, noise, gains, memory, circumstances)
         else:
             outputs = torch.cat([torch.cat([tile(top, left) for left in starts], 2) for top in starts], 1)
-        return _from_squares(outputs[..., :4]), outputs[..., 4:]
+        return _from_squares(outputs[..., :4].permute(0, 3, 1, 2)), outputs[..., 4:]

@@ -1,7 +1,8 @@
 """The course of the loop on one grid: its start, and its rounds."""
 
 import math
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -26,6 +27,7 @@ _FULL_ROUNDS, _FADING = 16, 2 / 3
 _DENSE_WORK = 2**23
 # Plain steps diverge beyond an overshoot of 2.5, and with the network's correction a little sooner.
 _MOST_OVERSHOOT, _POWER_ITERATIONS = 2.15, 12
+_REMEMBERED_RAYS = 8  # The overshoot is kept for so many geometries, so that the slices of a stack share it.
 
 
 def usual_rounds(geometry: Geometry) -> int:
@@ -36,6 +38,18 @@ def usual_rounds(geometry: Geometry) -> int:
         return min(most, max(least, round(_ROUNDS_BY_SPARSITY * geometry.sparsity)))
     bearable = max(_FEWEST_ROUNDS, math.floor(_DENSE_WORK / geometry.image_size**2))
     return min(most, bearable) if geometry.sampling == "dense" else most
+
+
+@lru_cache(_REMEMBERED_RAYS)
+@torch.no_grad()
+def _largest_factor(geometry: Geometry, options: tuple[tuple[str, Any], ...], gains: tuple[float, ...]) -> float:
+    """Return the largest eigenvalue of a projection followed by its FBP, from a power iteration."""
+    plan, window = make_plan(geometry, **dict(options)), torch.tensor([gains], dtype=torch.float64)
+    radon = Radon(geometry, plan.options["interpolation"])
+    error = torch.randn(geometry.image_shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
+    for _ in range(_POWER_ITERATIONS):
+        error = plan.with_constant(radon(error / (float(error.norm()) or 1)), window)
+    return float(error.norm())
 
 
 def _between(space: Workspace, first: Stack, last: Stack, share: float) -> Stack:
@@ -59,17 +73,12 @@ class Course(Solver):
         self.reach = (rounds + 1) * across_slices
         self._weights, self._rounds, self._strength = weights, rounds, strength
 
-    @torch.no_grad()
     def _overshoot(self, steps: Steps) -> float:
-        """Return the most that a later step multiplies an error by, from a power iteration in one plane."""
+        """Return the most that a later step multiplies an error by, in one plane."""
         own = self.start.plan
-        plan = own.plane if own.geometry.is_circular else make_plan(own.at_a_voxel, **own.options)
-        radon = Radon(plan.geometry, self.radon.interpolation)
-        window = self._weights.window(steps, 1).cpu().double()
-        error = torch.randn(plan.geometry.image_shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
-        for _ in range(_POWER_ITERATIONS):
-            error = plan.with_constant(radon(error / (float(error.norm()) or 1)), window)
-        return float(error.norm())
+        plane = own.plane.geometry if own.geometry.is_circular else own.at_a_voxel
+        window = self._weights.window(steps, 1)[0].tolist()
+        return _largest_factor(plane, tuple(own.options.items()), tuple(window))
 
     @cached_property
     def steps(self) -> Steps:
