@@ -1,8 +1,9 @@
 """Measure `--filter loop` and `--filter tv`, in dB over `auto`, through `Reconstruction`.
 
-python scripts/study.py loop [--slices FILE ...] [--volumes FILE ...] [--picture]
+python scripts/study.py loop [--slices FILE ...] [--volumes FILE ...] [--scans FILE ...] [--picture]
 
 Slices are TIFF or DICOM images of at least 496 x 496 pixels, and volumes are as for the study `volumes`.
+Scans are measured ones that need no flags.
 """
 
 import argparse
@@ -40,6 +41,7 @@ SCANS = {
     "120 degrees": (240, 120, 20000, 0.0),
 }
 CONE, CONE_PHOTONS = lf.ConeGeometry(128, 60, 140, 64, 300, 600, 1, 2, slices=48), 20000
+FEW_VIEWS = 45  # Of a measured scan.
 FAINT, RADII, DISC_SPACING = 0.03, (2, 4), 40  # A share of the greatest value, and lengths in pixels.
 FLAT_SIDE, FLAT_SPREAD, MATTER = 9, 0.03, 0.2  # In pixels, and two shares of the greatest value.
 
@@ -138,6 +140,19 @@ def on_volumes(paths: list[Path], filters: list[str]) -> Rows:
             yield {"scan": name, "volume": path.stem} | gains
 
 
+def on_measured(paths: list[Path], filters: list[str], folder: Path) -> Rows:
+    """Yield the gains from few of each scan's views, against `auto` on all of them. The images go to `folder`."""
+    for path in paths:
+        scan = read_scan(path)
+        few = slice(None, None, round(scan.shape[1] / FEW_VIEWS))
+        full = Reconstruction(scan).images()
+        size = full.shape[-1]
+        images = {name: Reconstruction(scan, name, views=few, size=size).images() for name in ("auto", *filters)}
+        tifffile.imwrite(folder / f"{path.stem}.tif", torch.cat([*images.values(), full], -1).numpy())
+        auto = decibels(images["auto"], full)
+        yield {"scan": path.name, "step": few.step} | {one: decibels(images[one], full) - auto for one in filters}
+
+
 @torch.no_grad()
 def draw(path: Path) -> None:
     """Show a generated sample that the loop restores, and one whose texture it invents."""
@@ -163,6 +178,7 @@ def draw(path: Path) -> None:
 def main(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--slices", type=Path, nargs="+", default=[], metavar="FILE")
     parser.add_argument("--volumes", type=Path, nargs="+", default=[], metavar="FILE")
+    parser.add_argument("--scans", type=Path, nargs="+", default=[], metavar="FILE")
     parser.add_argument("--only", nargs="+", choices=SCANS, default=list(SCANS), help="the scans of each slice")
     parser.add_argument("--filters", nargs="+", default=["loop", "tv"], metavar="NAME")
     parser.add_argument("--trust", action="store_true", help="also measure how far the loop's slices can be trusted")
@@ -172,5 +188,7 @@ def main(parser: argparse.ArgumentParser) -> None:
         write_csv(printed(on_slices(given.slices, given.only, given.filters, given.trust)), given.output / "slices.csv")
     if given.volumes:
         write_csv(printed(on_volumes(given.volumes, given.filters)), given.output / "volumes.csv")
+    if given.scans:
+        write_csv(printed(on_measured(given.scans, given.filters, given.output)), given.output / "scans.csv")
     if given.picture:
         draw(given.output / "loop.png")
