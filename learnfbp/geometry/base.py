@@ -162,6 +162,16 @@ class Geometry(ABC):
         return self.sparsity > 1 / _FEW_VIEWS
 
     @property
+    def is_rising(self) -> bool:
+        """Whether the detector moves along the axis, so that a voxel is seen by only some of the views."""
+        return False
+
+    @property
+    def height_at_axis(self) -> float:
+        """The length of the axis that one view shows. A single slice counts as one pixel high."""
+        return self.pixel_size
+
+    @property
     def missing_cone(self) -> float:
         """Half the opening of the cone of directions about the axis that no ray is square to, as in laminography."""
         return 0.0

@@ -124,8 +124,11 @@ class ConeGeometry(Geometry):
         return self.plane.largest_width
 
     @property
+    def is_rising(self) -> bool:
+        return bool(self.pitch)
+
+    @property
     def height_at_axis(self) -> float:
-        """The length of the axis that one view shows."""
         return self.rows * self.row_spacing * self.source_axis / self.source_detector
 
     @cached_property

@@ -174,14 +174,19 @@ class VectorGeometry(Geometry):
         return FanGeometry(self.image_size, self.angles, self.detectors, *lengths, self.axis)
 
     @cached_property
-    def rises(self) -> bool:
-        """Whether the detector moves along the axis by so much that a voxel is seen by only some of the views."""
+    def is_rising(self) -> bool:  # type: ignore[override]
         return bool(np.ptp(self.shadows(np.zeros(3))[:, 1]) > _RISING * self.rows)
 
     @cached_property
     def at_a_voxel(self) -> Geometry:  # type: ignore[override]
         is_seen = np.abs(self.shadows(np.zeros(3))[:, 1] - (self.rows - 1) / 2) <= self.rows / 2
-        return self.plane.replace(angles=np.array(self.angles)[is_seen]) if self.rises and is_seen.any() else self.plane
+        is_partly_seen = self.is_rising and is_seen.any()
+        return self.plane.replace(angles=np.array(self.angles)[is_seen]) if is_partly_seen else self.plane
+
+    @property
+    def height_at_axis(self) -> float:
+        row_spacing = float(np.median(np.linalg.norm(self._parts[3], axis=1)))
+        return self.rows * row_spacing * self.axis_spacing / self.detector_spacing
 
     @property
     def missing_cone(self) -> float:
@@ -190,7 +195,7 @@ class VectorGeometry(Geometry):
 
     @property
     def widest_missing_cone(self) -> float:
-        if self.parallel or self.rises:
+        if self.parallel or self.is_rising:
             return self.missing_cone
         sources, centres, _, row_steps = self._parts
         outer_rays = centres - sources + np.array([-1, 1])[:, None, None] * (self.rows - 1) / 2 * row_steps
@@ -259,8 +264,7 @@ class VectorGeometry(Geometry):
         return self.replace(vectors=vectors, detectors=max(1, round(self.detectors / factor)))
 
     def with_higher_rows(self, height: float) -> tuple[Self, float]:
-        row_spacing = float(np.median(np.linalg.norm(self.vectors()[:, 9:], axis=1)))
-        factor = max(1.0, min(height * self.detector_spacing / self.axis_spacing / row_spacing, self.rows / 2))
+        factor = max(1.0, min(height * self.rows / self.height_at_axis, self.rows / 2))
         vectors = self.vectors() * np.repeat([1, 1, 1, factor], 3)
         return self.replace(vectors=vectors, rows=round(self.rows / factor)), factor
 

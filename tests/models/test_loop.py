@@ -59,6 +59,16 @@ def test_on_a_cone_it_gains_more_across_the_slices_where_noise_matters(balls, no
     assert across > alone + lead and min(alone, variation) > auto + 5
 
 
+@pytest.mark.parametrize("source", [100.0, None], ids=["cone", "parallel"])
+def test_across_the_slices_it_does_not_harm_a_sharp_scan_with_little_noise(tower, source):
+    cone = lf.ConeGeometry(44, 90, 54, 24, source or 1e4, 2 * (source or 1e4), 1.0, 2.0, slices=16 if source else 24)
+    geometry = cone if source else lf.ParallelGeometry(44, cone.angles, 54, 1.0)
+    data = GaussianNoise(0.003)(tower.integrals(cone))
+    models = lf.FBP(geometry, "auto", across_slices=True), frozen(geometry, 8, True)
+    auto, loop = (tower.error(model(data), cone) for model in models)
+    assert loop < auto
+
+
 def test_no_ripples_grow_beside_a_level_face():
     cone = lf.ConeGeometry(40, 20, 44, 30, 100.0, 200.0, 1.0, 2.0, slices=28)
     fine = torch.zeros(56, 80, 80)

@@ -85,6 +85,19 @@ def test_iterations_on_a_helix_with_few_views(written, tower, design):
     assert iterated < 0.7 * auto
 
 
+@pytest.mark.parametrize("path", ["flat", "curved", "vectors"])
+def test_many_rounds_do_not_diverge_on_a_path_that_rises(tower, path):
+    helix = HELIX.replace(
+        angles=np.radians(np.arange(85) * 17.0), curved=path == "curved", pixel_size=2.0, image_size=22
+    )
+    helix = helix.replace(slices=12).leaned(0) if path == "vectors" else helix.replace(slices=12)
+    fine = helix.replace(image_size=44, pixel_size=1.0, slices=80)
+    data = lf.Radon(fine)(tower.volume(fine))
+    with torch.no_grad():
+        few, many = (tower.error(lf.FilterLoop(helix, rounds, True)(data), helix) for rounds in (4, 24))
+    assert max(few, many) < tower.error(lf.FBP(helix, "auto")(data), helix) and many < 1.25 * few
+
+
 def test_a_slip_in_the_vectors_is_named(written, board):
     path = written(board.integrals(LEANED))
     with pytest.warns(lf.LearnFBPWarning, match="far better with the"):

@@ -10,7 +10,7 @@ from torch import Tensor
 from learnfbp.fbp_plans import make_plan
 from learnfbp.geometry import Geometry
 from learnfbp.models.iteration import Facts, Solver
-from learnfbp.models.loop.missing_cone import EVENING_STEPS
+from learnfbp.models.loop import missing_cone, rising
 from learnfbp.models.loop.pooling import pooled
 from learnfbp.models.loop.rounds import Round, State, Steps, first_state
 from learnfbp.models.workspace import Stack, Workspace
@@ -85,6 +85,7 @@ class Course(Solver):
         """Where sparse rays bunch, as opposite views of a fan do, a full step would overshoot more in each round."""
         full = Steps(self.start.plan)
         caution = self._overshoot(full) / _MOST_OVERSHOOT if self.geometry.has_few_views else 1.0
+        caution = max(1.0, caution) * (rising.CAUTION if self.geometry.is_rising else 1)
         return Steps(self.start.plan, caution) if caution > 1 else full
 
     def prepared(self, space: Workspace, rows: Stack, start: Stack) -> tuple[Stack, Stack]:
@@ -103,17 +104,20 @@ class Course(Solver):
         """Make the round `number`, counted from 0."""
 
         def corrected(depth: int, own: slice, step: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
-            depth = depth if self.across_slices else 1
+            # With its neighbours in view, the network sharpens along the axis, and counts on the next step to hold it
+            # back. Rays that pass through several slices cannot do that.
+            depth = depth if self.across_slices and not self.geometry.couples_slices else 1
             return self._weights(State(*parts), step, self.steps, depth, own, number, self.facts.is_positive)
 
         if number and self.facts.is_positive:
             state = state._replace(image=space.each(self._weights.without_negatives, state.image)[0])
-        if number and self.across_slices and self.steps.missing_cone:
-            evened = partial(self.steps.missing_cone.evened, self.steps.noise_gains[1])
-            (image,) = space.with_neighbours(evened, state.image, state.noise, reach=EVENING_STEPS)
+        if number and self.across_slices and (opening := self.geometry.widest_missing_cone):
+            evened = partial(missing_cone.evened, opening, self.steps.noise_gains[1])
+            (image,) = space.with_neighbours(evened, state.image, state.noise, reach=missing_cone.EVENING_STEPS)
             state = state._replace(image=image)
         window = self._weights.window(self.steps, number)
-        step = space.filter_back(self.start.plan, self.residual(space, targets, state.image), window)
+        filter_back = partial(rising.transposed_step, space) if self.geometry.is_rising else space.filter_back
+        step = filter_back(self.start.plan, self.residual(space, targets, state.image), window)
         image, memory = space.with_neighbours(corrected, step, *state)
         return state._replace(image=image, memory=memory)
 

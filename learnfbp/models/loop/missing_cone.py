@@ -1,7 +1,7 @@
 """What the loop does about the directions next to the axis, which a cone or laminography never measures.
 
-What is missing is broad within a slice, and changes quickly from slice to slice. No step of the loop corrects it.
-The network learned on parallel beams, where a step corrects all of that, and left alone it lets ripples grow there.
+What is missing is broad within a slice, and changes quickly between slices. It shows as ripples beside a level face.
+No step of the loop corrects that, and the network has not met it in training. So it is evened out between the rounds.
 """
 
 import math
@@ -12,8 +12,8 @@ from torch.nn import functional
 
 EVENING_STEPS = 10  # Each reads one slice further.
 _SHARE = 0.25  # Of a small difference, that a step moves to the next slice. With more, the steps would oscillate.
-# A Gaussian of this many pixels, over the tangent of the cone's half opening, passes what the cone lacks.
-_BLUR = 0.4
+# A Gaussian of this many squares, over the tangent of the cone's half opening, passes what the cone lacks.
+_BLUR = 0.2
 
 
 def _blurred(images: Tensor, width: float) -> Tensor:
@@ -34,32 +34,23 @@ def _diffused(volumes: Tensor, edges: Tensor) -> Tensor:
     return volumes
 
 
-class MissingCone:
-    """The directions within `half_opening` radians of the axis."""
+def evened(half_opening: float, gain: float, depth: int, own: slice, images: Tensor, noise: Tensor) -> list[Tensor]:
+    """Let the slices diffuse into each other, and keep the broad part of that change. Return the slices `own`.
 
-    def __init__(self, half_opening: float) -> None:
-        self._blur = _BLUR / math.tan(half_opening)
+    Edges are spared, as by Perona and Malik (1990).
 
-    def measured_part(self, images: Tensor) -> Tensor:
-        """Return the fine part of some slices, whose changes from slice to slice the views determine."""
-        return images - _blurred(images, self._blur)
-
-    def evened(self, gain: float, depth: int, own: slice, images: Tensor, noise: Tensor) -> list[Tensor]:
-        """Let the slices diffuse into each other, and keep the broad part of that change. Return the slices `own`.
-
-        Edges are spared, as by Perona and Malik (1990).
-
-        Args:
-            gain: Turns `noise` into that of a Ram-Lak image. A larger difference is taken for an edge.
-            depth: So many slices are one volume.
-            own: The slices to return.
-            images: (slices, N, N).
-            noise: That of the rays through each square of 2 x 2 pixels.
-        """
-        size = images.shape[-1]
-        squares = functional.avg_pool2d(images, 2, ceil_mode=True)
-        edges = gain * noise[:, : squares.shape[1], : squares.shape[2]]
-        diffused = _diffused(squares.unflatten(0, (-1, depth)), edges.unflatten(0, (-1, depth))).flatten(0, 1)
-        change = _blurred((diffused - squares)[own], self._blur / 2)
-        enlarged = functional.interpolate(change[None], scale_factor=2, mode="bilinear")[0]
-        return [images[own] + enlarged[:, :size, :size]]
+    Args:
+        half_opening: Of the missing cone, in radians.
+        gain: Turns `noise` into that of a Ram-Lak image. A larger difference is taken for an edge.
+        depth: So many slices are one volume.
+        own: The slices to return.
+        images: (slices, N, N).
+        noise: That of the rays through each square of 2 x 2 pixels.
+    """
+    size = images.shape[-1]
+    squares = functional.avg_pool2d(images, 2, ceil_mode=True)
+    edges = gain * noise[:, : squares.shape[1], : squares.shape[2]]
+    diffused = _diffused(squares.unflatten(0, (-1, depth)), edges.unflatten(0, (-1, depth))).flatten(0, 1)
+    change = _blurred((diffused - squares)[own], _BLUR / math.tan(half_opening))
+    enlarged = functional.interpolate(change[None], scale_factor=2, mode="bilinear")[0]
+    return [images[own] + enlarged[:, :size, :size]]

@@ -41,7 +41,8 @@ class FilterLoop(Iterative):
         geometry: The rays.
         rounds: By default it chooses them from the rays: more for few views, and most for a wedge.
         across_slices: Take the last leading dimension as the slices of a volume, or a cone's rows. It then starts from
-            `auto` across them, and its network sees the slice on each side.
+            `auto` across them, and pools the noise of neighbouring rows. Unless the rays pass through several slices,
+            its network also sees the slice on each side.
         pretrained: Start from the weights in the package, and not from random ones.
         interpolation: As for `FBP`. By default the faster of `linear` and `fourier`.
         pad_edges: Whether the object is wider than the detector. By default that is found from each scan.

@@ -11,11 +11,13 @@ from torch.nn import functional
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import Filter, streak_window
 from learnfbp.models.loop.corrector import MEMORY, SIDE_STEP, Corrector
-from learnfbp.models.loop.missing_cone import MissingCone
 
 KNOTS = 9  # Of each filter, from zero to the Nyquist frequency.
 _STEP = 0.8  # The share of each step that the image takes, before any training.
 _UNEVEN = 1.5  # No view may count for more than this multiple of what the step is made for, or it would overshoot.
+# The network is shown how the next slices differ up to this multiple of the noise in a Ram-Lak image. That is all that
+# helps against noise. Larger differences are edges, which it would sharpen too much.
+_MOST_DIFFERENCE = 2
 _EARLY_ROUNDS = 3  # The network is told how early a round is, by a number that has halved after so many.
 _PIXELS_AT_ONCE = 2**18  # Without gradients, so many go through the network together.
 
@@ -51,7 +53,6 @@ class Steps:
         noise_gains: What the noise of the rays is multiplied by in a step, and in a Ram-Lak image.
         sparsity: From 0 for dense views, towards 1 for very few.
         wedge: The missing angle, from 0 to 1 for a right angle or more.
-        missing_cone: The directions next to the axis that the rays lack, or None.
     """
 
     def __init__(self, plan: FBPPlan, caution: float = 1.0) -> None:
@@ -69,8 +70,6 @@ class Steps:
         in_step, in_full = (scale * float((plan.ramp * one).square().mean().sqrt()) for one in (self._window, 1))
         self.noise_gains = in_step, in_full
         self.sparsity, self.wedge = 1 - in_step / in_full, min(1.0, geometry.directions().missing / (math.pi / 2))
-        opening = plan.geometry.widest_missing_cone
-        self.missing_cone = MissingCone(opening) if opening else None
 
     def filter(self, gains: Tensor) -> Filter:
         """Return the same as `window`, as a value."""
@@ -87,11 +86,17 @@ def first_state(start: Tensor, mean_variances: Tensor) -> State:
     return State(start, noise.new_zeros(*noise.shape, MEMORY), start, noise)
 
 
-def _from_each_side(images: Tensor, depth: int) -> tuple[Tensor, Tensor]:
-    """Return how the slice above and the slice below differ from each slice. Each `depth` slices are one volume."""
-    volumes = images.unflatten(0, (-1, depth))
+def _from_each_side(images: Tensor, depth: int, own: slice, limits: Tensor) -> list[Tensor]:
+    """Return how the slice above and the slice below differ from the slices `own`. Each `depth` slices are one volume.
+
+    The differences are cut off at the `limits`, which have one value for each square of 2 x 2 pixels.
+    """
+    if depth == 1:
+        return 2 * [torch.zeros_like(images[own])]
+    volumes, size = images.unflatten(0, (-1, depth)), images.shape[-1]
     rises = volumes.diff(dim=1, prepend=volumes[:, :1], append=volumes[:, -1:])
-    return -rises[:, :-1].flatten(0, 1), rises[:, 1:].flatten(0, 1)
+    most = limits.repeat_interleave(2, 1).repeat_interleave(2, 2)[:, :size, :size]
+    return [one.flatten(0, 1)[own].clamp(-most, most) for one in (-rises[:, :-1], rises[:, 1:])]
 
 
 class Round(nn.Module):
@@ -128,9 +133,9 @@ class Round(nn.Module):
         Return the image and the memory of the slices `own`.
         """
         image = state.image + _STEP * step
-        measured = steps.missing_cone.measured_part(image) if steps.missing_cone and depth > 1 else image
-        images = [one[own] for one in (image, step, state.start, *_from_each_side(measured, depth))]
         size, noise, memory = image.shape[-1], state.noise[own], state.memory[own]
+        images = [one[own] for one in (image, step, state.start)]
+        images += _from_each_side(image, depth, own, _MOST_DIFFERENCE * steps.noise_gains[1] * noise)
         count = len(noise) if torch.is_grad_enabled() else max(1, _PIXELS_AT_ONCE // size**2)
         circumstances = torch.tensor(
             [number == 0, 1 / (1 + number / _EARLY_ROUNDS), steps.sparsity, steps.wedge, depth > 1, not is_positive]
