@@ -52,6 +52,15 @@ def test_the_kernels_are_transposes_and_agree_with_plain_torch(seed, parallel, s
             assert (compute(source.float(), rays, forward) - result).norm() <= 1e-4 * result.norm()
 
 
+@given(seed=st.integers(0, 999), parallel=st.booleans(), size=st.integers(1, 18), batch=st.integers(5, 20))
+def test_a_batch_in_the_lanes_agrees_with_plain_torch(seed, parallel, size, batch):
+    rays = vector_rays(random_path(seed, parallel, size), "linear")
+    for shape, forward in ((rays.image_shape, True), (rays.sinogram_shape, False)):
+        source = torch.rand(batch, *shape)
+        expected = compute(source.double(), rays, forward, "portable")
+        assert (compute(source, rays, forward) - expected).norm() <= 1e-4 * expected.norm()
+
+
 @pytest.mark.parametrize("parallel", [False, True])
 def test_line_integrals_from_any_direction(board, parallel):
     path = random_path(1, parallel, views=12).replace(image_size=60, slices=30, pixel_size=0.5)

@@ -7,15 +7,16 @@ volume's planes and the detector's cells. For FBP they are the views and the vox
 import math
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from learnfbp.operators.kernels import vector_batches
 from learnfbp.operators.kernels.runtime import aligned_zeros, constant, inlined, kernel
 from learnfbp.operators.kernels.simd import WIDTH, load, store
-from learnfbp.operators.kernels.warping import ALIGNED, add, collect, homography, locate, new_canvas, paint, read
+from learnfbp.operators.kernels.warping import ALIGNED, Work, add, collect, locate, matrix_of, new_canvas, paint, read
 from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.vectors import PREFERENCES, VectorRays, Warps
 
@@ -25,46 +26,20 @@ SUMS = 5  # For a ray: the image, its slope to the right, the same times the pla
 _NO, _YES = constant(0), constant(1)
 
 
-class _Work(NamedTuple):
-    """What the kernels need besides their arrays.
-
-    Attributes:
-        first: With `step` and `source`, as in `Warps`.
-        spans: (grids, rows, 2): the first and the stop of the points that count in each row.
-        for_fbp: Whether the images are the views.
-        by_distance: Whether a value is multiplied by its squared nearness.
-    """
-
-    first: np.ndarray
-    step: np.ndarray
-    source: np.ndarray
-    spans: np.ndarray
-    for_fbp: bool
-    by_distance: bool
-
-
-@inlined
-def _matrix(work: _Work, image: int, grid: int) -> Any:
-    view, plane = (image, grid) if work.for_fbp else (grid, image)
-    return homography(work.first[view], work.step[view], work.source[view], plane)
-
-
 @inlined
 def _add_to(points: np.ndarray, at: int, values: Any) -> None:
     store(points, at, load(points, at, values) + values)
 
 
 @kernel
-def _read_images(
-    images: np.ndarray, points: np.ndarray, work: _Work, like: Any, slopes: Any, grids: np.ndarray
-) -> None:
+def _read_images(images: np.ndarray, points: np.ndarray, work: Work, like: Any, slopes: Any, grids: np.ndarray) -> None:
     """Add the interpolated images to some grids of `points`, which is (grids, rows, 1 or SUMS, columns)."""
     _, rows, count, columns = points.shape
     canvas, flat = new_canvas(images.shape[1], images.shape[2], columns, images.dtype), points.reshape(-1)
     for image in range(len(images)):
         is_painted = False
         for grid in grids:
-            matrix = _matrix(work, image, grid)
+            matrix = matrix_of(work, image, grid)
             for row in range(rows):
                 first, stop = locate(canvas, matrix, row, work.spans[grid, row, 0], work.spans[grid, row, 1], like)
                 if stop and not is_painted:
@@ -85,12 +60,12 @@ def _read_images(
 
 
 @kernel
-def _add_to_image(images: np.ndarray, points: np.ndarray, work: _Work, like: Any, image: int) -> None:
+def _add_to_image(images: np.ndarray, points: np.ndarray, work: Work, like: Any, image: int) -> None:
     """The transpose of `_read_images`, for one image."""
     grids, rows, _, columns = points.shape
     canvas, flat = new_canvas(images.shape[1], images.shape[2], columns, images.dtype), points.reshape(-1)
     for grid in range(grids):
-        matrix = _matrix(work, image, grid)
+        matrix = matrix_of(work, image, grid)
         for row in range(rows):
             first, stop = locate(canvas, matrix, row, work.spans[grid, row, 0], work.spans[grid, row, 1], like)
             for at in range(first, stop, len(like)):
@@ -127,9 +102,9 @@ def _like(array: np.ndarray) -> Any:
     return constant(WIDTH * 4 // array.itemsize, array.dtype.type)
 
 
-def _work(warps: Warps, spans: np.ndarray, rays: VectorRays) -> _Work:
+def _work(warps: Warps, spans: np.ndarray, rays: VectorRays) -> Work:
     first, step, source = (np.ascontiguousarray(one.numpy(force=True)) for one in warps)
-    return _Work(first, step, source, spans, rays.for_fbp, rays.by_distance and not rays.parallel)
+    return Work(first, step, source, spans, rays.for_fbp, rays.by_distance and not rays.parallel)
 
 
 def _new_points(shape: tuple[int, ...], dtype: np.dtype, count: int = 1) -> tuple[np.ndarray, Tensor]:
@@ -139,7 +114,7 @@ def _new_points(shape: tuple[int, ...], dtype: np.dtype, count: int = 1) -> tupl
     return points, torch.from_numpy(points)[..., : shape[2]].movedim(2, 0)
 
 
-def _read_all(images: np.ndarray, shape: tuple[int, ...], work: _Work, count: int = 1) -> Tensor:
+def _read_all(images: np.ndarray, shape: tuple[int, ...], work: Work, count: int = 1) -> Tensor:
     points, result = _new_points(shape, images.dtype, count)
     size = min(_GRIDS_A_JOB, math.ceil(shape[0] / torch.get_num_threads()))
     jobs = np.array_split(np.arange(shape[0]), math.ceil(shape[0] / size))
@@ -147,13 +122,13 @@ def _read_all(images: np.ndarray, shape: tuple[int, ...], work: _Work, count: in
     return result
 
 
-def _add_all(values: Tensor, images: np.ndarray, work: _Work) -> None:
+def _add_all(values: Tensor, images: np.ndarray, work: Work) -> None:
     points, own = _new_points(values.shape, images.dtype)
     own[0].copy_(values)
     run_jobs(partial(_add_to_image, images, points, work, _like(images)), range(len(images)))
 
 
-def _along(axis: int, rays: VectorRays, dtype: np.dtype) -> Iterator[tuple[Tensor, Tensor, _Work]]:
+def _along(axis: int, rays: VectorRays, dtype: np.dtype) -> Iterator[tuple[Tensor, Tensor, Work]]:
     """Yield some views with rays that take an axis, the gains (views, rows, cells) of those, and their work."""
     (rows, _, cells), directions = rays.sinogram_shape, np.ascontiguousarray(rays.directions().numpy(force=True))
     corners = directions @ np.array([[0, cells - 1, 0, cells - 1], [0, 0, rows - 1, rows - 1], [1, 1, 1, 1]])
@@ -177,12 +152,14 @@ def ray_sums(volume: Tensor, rays: VectorRays, count: int = SUMS) -> Iterator[tu
             yield axis, views, gains, _read_all(planes, gains.shape, work, count)
 
 
-def _for_fbp(rays: VectorRays) -> _Work:
+def _for_fbp(rays: VectorRays) -> Work:
     return _work(rays.onto_views(), np.tile(np.array([0, rays.size]), (rays.slices, rays.size, 1)), rays)
 
 
 def project(volumes: Tensor, rays: VectorRays) -> Tensor:
     """Project a batch with shape (batch, slices, N, N)."""
+    if vector_batches.suits(volumes, rays):
+        return vector_batches.project(volumes.detach(), rays, _along)
     rows, count, cells = rays.sinogram_shape
     batch = volumes.new_zeros(len(volumes), count, rows, cells)
     for volume, frames in zip(volumes.detach(), batch, strict=True):
@@ -196,6 +173,8 @@ def project(volumes: Tensor, rays: VectorRays) -> Tensor:
 
 def back_project(sinograms: Tensor, rays: VectorRays) -> Tensor:
     """Back-project a batch with shape (batch, rows, views, cells)."""
+    if vector_batches.suits(sinograms, rays):
+        return vector_batches.back_project(sinograms.detach(), rays, _along)
     volumes = sinograms.new_zeros(len(sinograms), *rays.image_shape)
     for frames, volume in zip(sinograms.detach().transpose(1, 2), volumes, strict=True):
         if rays.for_fbp:

@@ -94,6 +94,31 @@ def homography(first: np.ndarray, step: np.ndarray, source: float, plane: int) -
     return (x[0] + w[0], x[1] + w[1], x[2] + w[2]), (y[0] + w[0], y[1] + w[1], y[2] + w[2]), w
 
 
+class Work(NamedTuple):
+    """What the kernels need besides their arrays.
+
+    Attributes:
+        first: With `step` and `source`, as in `Warps`.
+        spans: (grids, rows, 2): the first and the stop of the points that count in each row.
+        for_fbp: Whether the images are the views.
+        by_distance: Whether a value is multiplied by its squared nearness.
+    """
+
+    first: np.ndarray
+    step: np.ndarray
+    source: np.ndarray
+    spans: np.ndarray
+    for_fbp: bool
+    by_distance: bool
+
+
+@inlined
+def matrix_of(work: Work, image: int, grid: int) -> Any:
+    """Return the homography from a grid of points into an image."""
+    view, plane = (image, grid) if work.for_fbp else (grid, image)
+    return homography(work.first[view], work.step[view], work.source[view], plane)
+
+
 @inlined
 def _where_positive(slope: float, value: float, span: tuple[float, float]) -> tuple[float, float]:
     if slope == 0:
