@@ -28,7 +28,7 @@ nb_execution_in_temp = nb_execution_raise_on_error = True
 nb_output_stderr = "remove"  # It holds only progress.
 
 default_role, autodoc_typehints, autodoc_member_order = "code", "description", "bysource"
-autodoc_default_options = {"members": True, "imported-members": True}
+autodoc_default_options = {"imported-members": True}
 autodoc_typehints_description_target, napoleon_use_ivar = "documented_params", True
 
 _LINK = re.compile(r"\]\(([^)#]+)\)")

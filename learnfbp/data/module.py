@@ -238,12 +238,15 @@ class DataModule(lightning.LightningDataModule):
         return _ShuffledBatches(self, load, "train")
 
     def train_dataloader(self) -> "Batches[Batch]":
+        """Return the training batches, in a new order for each epoch."""
         return _ShuffledBatches(self, self.batch, "train")
 
     def val_dataloader(self) -> "Batches[Batch]":
+        """Return the validation batches."""
         return self.batches("validation")
 
     def test_dataloader(self) -> "Batches[Batch]":
+        """Return the test batches."""
         return self.batches("test")
 
     def _truths(self, split: str, indices: Sequence[int]) -> tuple[Tensor, Tensor]:

@@ -62,7 +62,7 @@ class Scans(Source):
     axis differs from the geometry's, the views are shifted.
 
     Args:
-        scans: A scan in any format that `reconstruct` reads, a pattern with *, or a list of those.
+        scans: A scan in any format that `reconstruct` reads, a pattern with `*`, or a list of those.
         geometry: The rays and the image. By default those of the first scan.
         options: Flags of `reconstruct`, such as `{"values": "intensities", "angle_range": [0, 179]}`.
         slices: Take so many neighbouring slices as one sample, for a model across slices.
