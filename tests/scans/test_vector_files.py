@@ -28,6 +28,7 @@ TEXTS = {
     "pandas": text(",", [["", *range(12)], *INDEXED]),
     "numbered columns": text(",", [range(12), *TABLE]),
     "indexed": "The path\n" + text(",", [["view", *NAMES], *INDEXED]),
+    "reordered": text(",", [[*NAMES[::-1], "note"], *([*row[::-1], "checked"] for row in TABLE)]),
     "labelled": text(",", [[f"frame{number}.tif", *row] for number, row in enumerate(TABLE)]),
     "columns": text(",", [[name, *row] for name, row in zip(NAMES, TABLE.T, strict=True)]),
     "printed": np.array2string(TABLE, suppress_small=True),

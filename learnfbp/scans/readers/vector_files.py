@@ -15,6 +15,9 @@ MAX_BYTES = 2**26
 _COLUMNS = 12
 _MOST_ROWS = 2**20  # Of a sheet.
 _WANTED = "Give 12 numbers for each view: the source, the detector's centre, and the steps to the next cell and row."
+# The headings that name each column, in any case and with any marks between their parts.
+_PARTS = ("s|src|source|ray", "d|det|detector|centre|center", "u", "v")
+_HEADINGS = [re.compile(rf"({part})[\W_]*{axis}", re.IGNORECASE) for part in _PARTS for axis in "xyz"]
 Rows = list[tuple[int, list[str]]]
 
 
@@ -55,6 +58,16 @@ def _from_workbook(path: Path) -> Rows:
 
 def _is_counting(values: np.ndarray) -> bool:
     return bool(values[0] in (0, 1) and (np.diff(values) == 1).all())
+
+
+def _by_headings(rows: Rows) -> Rows:
+    """If a line names all twelve columns, return just those in their right order. Else return the rows as they are."""
+    for place, (_, headings) in enumerate(rows[:_COLUMNS]):
+        found = [[index for index, cell in enumerate(headings) if name.fullmatch(cell)] for name in _HEADINGS]
+        if all(len(one) == 1 for one in found) and len(headings) == len(rows[-1][1]):
+            filled = ((number, cells + [""] * len(headings)) for number, cells in rows[place + 1 :])
+            return [(number, [cells[index] for (index,) in found]) for number, cells in filled]
+    return rows
 
 
 def _table(path: Path, rows: Rows) -> np.ndarray:
@@ -118,7 +131,8 @@ def read_vectors(path: PathLike) -> np.ndarray:
         if suffix in (".npy", ".npz"):
             table = _from_arrays(path)
         else:
-            table = _table(path, _from_workbook(path) if suffix == ".xlsx" else _from_text(decoded(path.read_bytes())))
+            rows = _from_workbook(path) if suffix == ".xlsx" else _from_text(decoded(path.read_bytes()))
+            table = _table(path, _by_headings(rows))
     table = np.atleast_2d(table).astype(np.float64)
     for candidate in (table, table.T) if table.ndim == 2 else ():
         if candidate.shape[1] == _COLUMNS:
