@@ -24,14 +24,21 @@ import learnfbp as lf
 
 ROOT = Path(__file__).resolve().parents[2]
 SIZE, VIEWS, CELLS = 256, 256, 365
-# The beam, the interpolation and the batch.
+# The beam, the interpolation and the batch. A cone has so many slices instead.
 CASES = [
     ("parallel", "linear", 32),
     ("parallel", "exact", 32),
     ("parallel", "linear", 1),
     ("parallel", "fourier", 1),
     ("fan", "linear", 32),
+    ("cone", "linear", 32),
 ]
+
+
+def _geometry(beam: str, batch: int) -> Any:
+    if beam == "cone":
+        return lf.ConeGeometry(SIZE, VIEWS, CELLS, batch, 2, 4, slices=batch)
+    return lf.FanGeometry(SIZE, VIEWS, CELLS, 2, 4) if beam == "fan" else lf.ParallelGeometry(SIZE, VIEWS, CELLS)
 
 
 def _serve() -> None:
@@ -41,12 +48,8 @@ def _serve() -> None:
         beam, interpolation, batch, operator = line.split()
         try:
             if line not in prepared:
-                rays = (
-                    lf.FanGeometry(SIZE, VIEWS, CELLS, 2, 4)
-                    if beam == "fan"
-                    else lf.ParallelGeometry(SIZE, VIEWS, CELLS)
-                )
-                shape = rays.image_shape if operator == "Radon" else rays.sinogram_shape
+                rays = _geometry(beam, int(batch))
+                shape = (rays.image_shape if operator == "Radon" else rays.sinogram_shape)[-2:]
                 source = torch.rand(int(batch), *shape, generator=torch.Generator().manual_seed(0))
                 prepared = {line: (getattr(lf, operator)(rays, interpolation), source)}
         except (AttributeError, lf.InputError):  # This commit does not have it yet.
