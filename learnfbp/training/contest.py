@@ -1,7 +1,8 @@
 """`--filter learn`: the best of a bank that the scan trains, of the loop, and of the loop once the scan has tuned it.
 
 They are judged as the bank is trained. With n drawn like the noise of the scan y, each reconstructs y + a n, and is
-compared with the sharp image of y - n / a, on pixels that no training has seen.
+compared with the sharp image of y - n / a, on pixels that no training has seen. The detector's blur is undone in that
+image. Otherwise a model that undoes it would be judged wrong for doing so.
 """
 
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, scan_power
+from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, deblurred, scan_power
 from learnfbp.filters import Filter, clean_window
 from learnfbp.models import FBP, LEARN, FilterLoop, Reconstructor
 from learnfbp.progress import track
@@ -28,7 +29,7 @@ _TUNING_ROUNDS, _TUNING_RATE = 3, 2e-4
 class _Trial:
     """Some rows of the scan, and draws of their noise."""
 
-    def __init__(self, stack: Stack, auto: FBP, is_volume: bool, seed: int) -> None:
+    def __init__(self, stack: Stack, auto: FBP, is_volume: bool, blur: float, seed: int) -> None:
         wanted = _CONE_ROWS if auto.geometry.couples_slices else _ROWS if is_volume else 1
         fullest = max(stack.variances, key=stack.variances.__getitem__)
         self.geometry, rows = auto.geometry.thin_part(wanted, fullest, stack.slices)
@@ -36,6 +37,7 @@ class _Trial:
         self._draw = noise_like(self.scan, self.geometry, torch.Generator().manual_seed(seed + 1))
         plan = FBP(self.geometry, **auto.plan.options).plan
         self._sharp = FBP(self.geometry, Filter.on(plan, clean_window(plan)), **plan.options)
+        self._blur = blur
         self.pixels = self.geometry.slices_from(len(rows)) * self.geometry.image_size**2
         x, y = self.geometry.pixel_positions()
         self.seen = torch.from_numpy(
@@ -46,7 +48,8 @@ class _Trial:
         """Yield noisier rows, each with its target. Each draw is used with both signs."""
         for _ in range(draws):
             noise = self._draw()
-            yield from ((self.scan + ADDED * one, self._sharp(self.scan - one / ADDED)) for one in (noise, -noise))
+            for one in (noise, -noise):
+                yield self.scan + ADDED * one, self._sharp(deblurred(self.scan - one / ADDED, self._blur))
 
     def carried(self, model: Reconstructor) -> Reconstructor:
         """Return a copy of a model for these rows."""
@@ -107,7 +110,7 @@ def learn_best(
     bank, note, history = self_supervised.learn(sinograms, auto, seed, recipe, trainer, volume, float(strength > 0))
     if not strength:
         return bank, note
-    trial = _Trial(stack, auto, loop.across_slices, seed)
+    trial = _Trial(stack, auto, loop.across_slices, loop.facts.blur if loop.facts else 0.0, seed)
     power = scan_power(trial.scan[len(trial.scan) // 2], geometry)
     if not power.is_consistent:
         return bank, note

@@ -77,3 +77,16 @@ def test_learn_takes_the_loop_where_that_is_better(foam, brief_learning):
     assert errors["learn"] < 1.05 * errors["loop"] < errors["auto"]
     change = images["learn"] - images["auto"]
     assert (images["learn:0.5"] - images["auto"] - change / 2).norm() < 0.1 * change.norm()
+
+
+def test_learn_does_not_hold_it_against_the_loop_that_it_undoes_a_blur(tmp_path, brief_learning):
+    geometry = lf.ParallelGeometry(128, 200, 128, 1.0)
+    field = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(256, 256)), 4)
+    fine = geometry.replace(image_size=256, pixel_size=0.5)
+    foam = 0.03 * torch.tensor((field > 0) * (np.hypot(*fine.pixel_positions()) < 55), dtype=torch.float32)
+    np.save(tmp_path / "scan.npy", lf.data.PoissonNoise(2000).varied(lf.Radon(fine)(foam), 0, 1.0, 0.8).float())
+    scan = read_scan(tmp_path / "scan.npy", values="line-integrals", transpose=False, angles=geometry.angles)
+    truth = torch.nn.functional.avg_pool2d(foam[None], 2)
+    plans = (Reconstruction(scan, name, axis=63.5, size=128, skip="all") for name in ("loop", "learn"))
+    loop, learn = (float((plan.images() - truth).square().mean()) for plan in plans)
+    assert learn < 1.05 * loop
