@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from learnfbp.operators.kernels.runtime import aligned_zeros, constant, inlined, kernel
-from learnfbp.operators.kernels.simd import WIDTH, load, store
-from learnfbp.operators.kernels.warping import ALIGNED, Work, locate, matrix_of, new_canvas
+from learnfbp.operators.kernels.simd import WIDTH, load
+from learnfbp.operators.kernels.warping import ALIGNED, Work, add_at, locate, matrix_of, new_canvas
 from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.vectors import VectorRays
 
@@ -35,11 +35,6 @@ def suits(batch: Tensor, rays: VectorRays) -> bool:
 
 
 @inlined
-def _add_to(values: np.ndarray, at: int, more: Any) -> None:
-    store(values, at, load(values, at, more) + more)
-
-
-@inlined
 def _exchange(
     plane: np.ndarray, sums: np.ndarray, canvas: Any, matrix: Any, spans: Any, like: Any, forward: bool
 ) -> None:
@@ -55,14 +50,14 @@ def _exchange(
                 upper, lower = load(pixels, at, like), load(pixels, at + line, like)
                 upper = upper + (load(pixels, at + lanes, like) - upper) * right
                 lower = lower + (load(pixels, at + line + lanes, like) - lower) * right
-                _add_to(own, ray, upper + (lower - upper) * down)
+                add_at(own, ray, upper + (lower - upper) * down)
             else:
                 lower = load(own, ray, like) * down
                 upper = load(own, ray, like) - lower
-                _add_to(pixels, at, upper - upper * right)
-                _add_to(pixels, at + lanes, upper * right)
-                _add_to(pixels, at + line, lower - lower * right)
-                _add_to(pixels, at + line + lanes, lower * right)
+                add_at(pixels, at, upper - upper * right)
+                add_at(pixels, at + lanes, upper * right)
+                add_at(pixels, at + line, lower - lower * right)
+                add_at(pixels, at + line + lanes, lower * right)
 
 
 @inlined

@@ -14,9 +14,20 @@ import torch
 from torch import Tensor
 
 from learnfbp.operators.kernels import vector_batches
-from learnfbp.operators.kernels.runtime import aligned_zeros, constant, inlined, kernel
-from learnfbp.operators.kernels.simd import WIDTH, load, store
-from learnfbp.operators.kernels.warping import ALIGNED, Work, add, collect, locate, matrix_of, new_canvas, paint, read
+from learnfbp.operators.kernels.runtime import aligned_zeros, constant, kernel
+from learnfbp.operators.kernels.simd import WIDTH, load
+from learnfbp.operators.kernels.warping import (
+    ALIGNED,
+    Work,
+    add,
+    add_at,
+    collect,
+    locate,
+    matrix_of,
+    new_canvas,
+    paint,
+    read,
+)
 from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.vectors import PREFERENCES, VectorRays, Warps
 
@@ -24,11 +35,6 @@ _POINTS_AT_ONCE = 2**24  # Cells of the views that go through together.
 _GRIDS_A_JOB = 16  # They share the work of painting each image.
 SUMS = 5  # For a ray: the image, its slope to the right, the same times the plane's number, and both downwards.
 _NO, _YES = constant(0), constant(1)
-
-
-@inlined
-def _add_to(points: np.ndarray, at: int, values: Any) -> None:
-    store(points, at, load(points, at, values) + values)
 
 
 @kernel
@@ -51,12 +57,12 @@ def _read_images(images: np.ndarray, points: np.ndarray, work: Work, like: Any, 
                     if work.by_distance:
                         nearness = load(canvas.nearness, at, like)
                         value = value * nearness * nearness
-                    _add_to(flat, start + at, value)
+                    add_at(flat, start + at, value)
                     if len(slopes):
-                        _add_to(flat, start + at + columns, to_the_right)
-                        _add_to(flat, start + at + 2 * columns, to_the_right * image)
-                        _add_to(flat, start + at + 3 * columns, downwards)
-                        _add_to(flat, start + at + 4 * columns, downwards * image)
+                        add_at(flat, start + at + columns, to_the_right)
+                        add_at(flat, start + at + 2 * columns, to_the_right * image)
+                        add_at(flat, start + at + 3 * columns, downwards)
+                        add_at(flat, start + at + 4 * columns, downwards * image)
 
 
 @kernel

@@ -120,6 +120,12 @@ def matrix_of(work: Work, image: int, grid: int) -> Any:
 
 
 @inlined
+def add_at(values: np.ndarray, at: int, more: Any) -> None:
+    """Add a vector to the values from `at` on."""
+    store(values, at, load(values, at, more) + more)
+
+
+@inlined
 def _where_positive(slope: float, value: float, span: tuple[float, float]) -> tuple[float, float]:
     if slope == 0:
         return span if value > 0 else (span[0], span[0] - 2)
