@@ -13,8 +13,8 @@ from learnfbp.operators.fourier import FourierRays as FourierRays
 from learnfbp.operators.fourier import fourier_rays as fourier_rays
 from learnfbp.operators.helix import fading_rows as fading_rows
 from learnfbp.operators.helix import helix_rays as helix_rays
-from learnfbp.operators.kernels.cone import TiledSlab as TiledSlab
 from learnfbp.operators.kernels.runtime import kernel as kernel
+from learnfbp.operators.kernels.tiled_slab import TiledSlab as TiledSlab
 from learnfbp.operators.modules import BackProjection, Radon, portable_call, triton_call
 from learnfbp.operators.pieces import Piece as Piece
 from learnfbp.operators.pieces import groups as groups

@@ -316,9 +316,7 @@ def _aligned(count: float) -> int:
     return (math.ceil(count / _ALIGNED) | 1) * _ALIGNED
 
 
-def _set_up(
-    cone: ConeRays, dtype: np.dtype, forward: bool, images: np.ndarray | None = None
-) -> tuple[Tiling, Any, Any]:
+def set_up(cone: ConeRays, dtype: np.dtype, forward: bool, images: np.ndarray | None = None) -> tuple[Tiling, Any, Any]:
     """Return the tiling of a slab, and the rays and the variant for its kernel."""
     least, most = cone.steps()
     step = 1 / least if forward else most
@@ -335,7 +333,7 @@ def _set_up(
 
 
 def _apply_to_slab(source: np.ndarray, result: np.ndarray, cone: ConeRays, forward: bool) -> None:
-    tiling, rays, variant = _set_up(cone, source.dtype, forward)
+    tiling, rays, variant = set_up(cone, source.dtype, forward)
     tiling.apply(source, result, rays, variant, forward)
 
 
@@ -370,34 +368,3 @@ def back_project(sinograms: Tensor, rays: ConeRays) -> Tensor:
             part = sinogram[seen] if is_even else sinogram[seen] * slab.gains.to(sinogram)[:, None]
             _apply_to_slab(part.contiguous().numpy(force=True), volume[slices], slab, forward=False)
     return torch.from_numpy(volumes).mul_(float(rays.gains) if is_even else 1)
-
-
-class TiledSlab:
-    """Some float32 slices that stay in the kernels' own layout while views are added.
-
-    So the slab is in the memory only once, and its slices are copied out once, a few at a time.
-    """
-
-    def __init__(self, slices: int, size: int) -> None:
-        self._slices, self._size = slices, size
-        self._tiling: Tiling | None = None
-        self._taken: dict[int, Tensor] = {}
-
-    def add(self, sinogram: Tensor, rays: ConeRays) -> None:
-        """Back-project a piece of the scan, with no gradient. To spare memory, `sinogram` is scaled in place."""
-        sinogram *= rays.gains.to(sinogram)[:, None]
-        values = sinogram.contiguous().numpy()
-        images = self._tiling.images if self._tiling else None
-        self._tiling, setting, variant = _set_up(rays, values.dtype, False, images)
-        self._tiling.add_back_projection(values, setting, variant)
-
-    def __getitem__(self, index: int) -> Tensor:
-        first = index - index % _ALIGNED
-        if first not in self._taken:
-            self._taken = {other: some for other, some in self._taken.items() if other == first - _ALIGNED}
-            self._taken[first] = torch.zeros(
-                min(_ALIGNED, self._slices - first), self._size, self._size, dtype=torch.float32
-            )
-            if self._tiling:
-                self._tiling.copy_out(self._taken[first].numpy(), first)
-        return self._taken[first][index - first]

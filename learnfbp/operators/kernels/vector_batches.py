@@ -4,7 +4,6 @@ The volumes then share the work of finding where each ray crosses a plane. That 
 """
 
 import math
-from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from learnfbp.operators.kernels.ray_axes import along_axis
 from learnfbp.operators.kernels.runtime import aligned_zeros, constant, inlined, kernel
 from learnfbp.operators.kernels.simd import WIDTH, load
 from learnfbp.operators.kernels.warping import ALIGNED, Work, add_at, locate, matrix_of, new_canvas
@@ -24,8 +24,6 @@ _VIEWS_A_JOB = 4  # Their sums stay in the cache while the planes pass through i
 # Each plane has zeros about it, so that its pixels are numbered as the squares of a canvas are.
 _BEFORE, _MORE_ROWS, _MORE_COLUMNS = 2, 5, 3
 _LANES = constant(WIDTH, np.float32)
-# For an axis, it yields some views with rays that take that axis, the gains of those rays, and their work.
-Along = Callable[[int, VectorRays, np.dtype], Iterator[tuple[Tensor, Tensor, Work]]]
 
 
 def suits(batch: Tensor, rays: VectorRays) -> bool:
@@ -95,13 +93,13 @@ def _new_planes(volumes: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     return planes, inside.movedim(0, axis).movedim(-1, 0)
 
 
-def _work_by_axis(rays: VectorRays, along: Along) -> list[tuple[int, list[tuple[Tensor, Tensor, Work]]]]:
-    return [(axis, parts) for axis in range(3) if (parts := list(along(axis, rays, np.dtype(np.float32))))]
+def _work_by_axis(rays: VectorRays) -> list[tuple[int, list[tuple[Tensor, Tensor, Work]]]]:
+    return [(axis, parts) for axis in range(3) if (parts := list(along_axis(axis, rays, np.dtype(np.float32))))]
 
 
-def project(volumes: Tensor, rays: VectorRays, along: Along) -> Tensor:
+def project(volumes: Tensor, rays: VectorRays) -> Tensor:
     """Project a batch with shape (batch, slices, N, N)."""
-    (rows, count, cells), by_axis, results = rays.sinogram_shape, _work_by_axis(rays, along), []
+    (rows, count, cells), by_axis, results = rays.sinogram_shape, _work_by_axis(rays), []
     for some in volumes.split(WIDTH):
         frames = _in_lanes(count, rows, cells)
         for axis, parts in by_axis:
@@ -116,9 +114,9 @@ def project(volumes: Tensor, rays: VectorRays, along: Along) -> Tensor:
     return torch.cat(results).contiguous()
 
 
-def back_project(sinograms: Tensor, rays: VectorRays, along: Along) -> Tensor:
+def back_project(sinograms: Tensor, rays: VectorRays) -> Tensor:
     """Back-project a batch with shape (batch, rows, views, cells)."""
-    volumes, by_axis = sinograms.new_zeros(len(sinograms), *rays.image_shape), _work_by_axis(rays, along)
+    volumes, by_axis = sinograms.new_zeros(len(sinograms), *rays.image_shape), _work_by_axis(rays)
     for scans, some in zip(sinograms.split(WIDTH), volumes.split(WIDTH), strict=True):
         frames = scans.permute(2, 1, 3, 0)
         for axis, parts in by_axis:

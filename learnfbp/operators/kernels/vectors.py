@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.operators.kernels import vector_batches
+from learnfbp.operators.kernels.ray_axes import along_axis, work_of
 from learnfbp.operators.kernels.runtime import aligned_zeros, constant, kernel
 from learnfbp.operators.kernels.simd import WIDTH, load
 from learnfbp.operators.kernels.warping import (
@@ -29,9 +30,8 @@ from learnfbp.operators.kernels.warping import (
     read,
 )
 from learnfbp.operators.threads import run_jobs
-from learnfbp.operators.vectors import PREFERENCES, VectorRays, Warps
+from learnfbp.operators.vectors import VectorRays
 
-_POINTS_AT_ONCE = 2**24  # Cells of the views that go through together.
 _GRIDS_A_JOB = 16  # They share the work of painting each image.
 SUMS = 5  # For a ray: the image, its slope to the right, the same times the plane's number, and both downwards.
 _NO, _YES = constant(0), constant(1)
@@ -83,34 +83,8 @@ def _add_to_image(images: np.ndarray, points: np.ndarray, work: Work, like: Any,
     collect(canvas, images[image])
 
 
-@kernel
-def _find_gains(directions: np.ndarray, axis: int, gains: np.ndarray, spans: np.ndarray, view: int) -> None:
-    """Store each ray's length from plane to plane across an axis, or zero if it takes another axis."""
-    matrix, second, third = directions[view], (axis + 1) % 3, (axis + 2) % 3
-    steps = matrix[axis, 0], matrix[second, 0], matrix[third, 0]
-    for row in range(gains.shape[1]):
-        own, (first, stop) = gains[view, row], (gains.shape[2], 0)
-        starts = matrix[:, 1] * row + matrix[:, 2]
-        for cell in range(len(own)):
-            along, one, other = (
-                starts[axis] + steps[0] * cell,
-                starts[second] + steps[1] * cell,
-                starts[third] + steps[2] * cell,
-            )
-            rival = max(abs(one) * PREFERENCES[second], abs(other) * PREFERENCES[third])
-            if abs(along) * PREFERENCES[axis] > rival:
-                own[cell] = math.sqrt(along * along + one * one + other * other) / abs(along)
-                first, stop = min(first, cell), cell + 1
-        spans[view, row, 0], spans[view, row, 1] = first, stop
-
-
 def _like(array: np.ndarray) -> Any:
     return constant(WIDTH * 4 // array.itemsize, array.dtype.type)
-
-
-def _work(warps: Warps, spans: np.ndarray, rays: VectorRays) -> Work:
-    first, step, source = (np.ascontiguousarray(one.numpy(force=True)) for one in warps)
-    return Work(first, step, source, spans, rays.for_fbp, rays.by_distance and not rays.parallel)
 
 
 def _new_points(shape: tuple[int, ...], dtype: np.dtype, count: int = 1) -> tuple[np.ndarray, Tensor]:
@@ -134,38 +108,23 @@ def _add_all(values: Tensor, images: np.ndarray, work: Work) -> None:
     run_jobs(partial(_add_to_image, images, points, work, _like(images)), range(len(images)))
 
 
-def _along(axis: int, rays: VectorRays, dtype: np.dtype) -> Iterator[tuple[Tensor, Tensor, Work]]:
-    """Yield some views with rays that take an axis, the gains (views, rows, cells) of those, and their work."""
-    (rows, _, cells), directions = rays.sinogram_shape, np.ascontiguousarray(rays.directions().numpy(force=True))
-    corners = directions @ np.array([[0, cells - 1, 0, cells - 1], [0, 0, rows - 1, rows - 1], [1, 1, 1, 1]])
-    scaled = corners * np.array(PREFERENCES)[:, None]
-    least = np.where(scaled.min(2) * scaled.max(2) > 0, np.abs(scaled).min(2), 0)
-    may_take = np.flatnonzero(np.abs(scaled[:, axis]).max(1) >= least.max(1))
-    for views in np.array_split(may_take, math.ceil(len(may_take) * rows * cells / _POINTS_AT_ONCE) or 1):
-        gains, spans = np.zeros((len(views), rows, cells), dtype), np.empty((len(views), rows, 2), np.int64)
-        run_jobs(partial(_find_gains, directions[views], axis, gains, spans), range(len(views)))
-        if (spans[..., 1] > 0).any():
-            warps = rays._replace(table=rays.table[views]).onto_planes(axis)
-            yield torch.from_numpy(views), torch.from_numpy(gains).mul_(rays.voxel), _work(warps, spans, rays)
-
-
 def ray_sums(volume: Tensor, rays: VectorRays, count: int = SUMS) -> Iterator[tuple[int, Tensor, Tensor, Tensor]]:
     """Yield an axis, some views, their gains, and `count` sums (count, views, rows, cells) along their rays."""
     for axis in range(3):
         planes = None
-        for views, gains, work in _along(axis, rays, volume[:0].numpy().dtype):
+        for views, gains, work in along_axis(axis, rays, volume[:0].numpy().dtype):
             planes = volume.movedim(axis, 0).contiguous().numpy() if planes is None else planes
             yield axis, views, gains, _read_all(planes, gains.shape, work, count)
 
 
 def _for_fbp(rays: VectorRays) -> Work:
-    return _work(rays.onto_views(), np.tile(np.array([0, rays.size]), (rays.slices, rays.size, 1)), rays)
+    return work_of(rays.onto_views(), np.tile(np.array([0, rays.size]), (rays.slices, rays.size, 1)), rays)
 
 
 def project(volumes: Tensor, rays: VectorRays) -> Tensor:
     """Project a batch with shape (batch, slices, N, N)."""
     if vector_batches.suits(volumes, rays):
-        return vector_batches.project(volumes.detach(), rays, _along)
+        return vector_batches.project(volumes.detach(), rays)
     rows, count, cells = rays.sinogram_shape
     batch = volumes.new_zeros(len(volumes), count, rows, cells)
     for volume, frames in zip(volumes.detach(), batch, strict=True):
@@ -180,7 +139,7 @@ def project(volumes: Tensor, rays: VectorRays) -> Tensor:
 def back_project(sinograms: Tensor, rays: VectorRays) -> Tensor:
     """Back-project a batch with shape (batch, rows, views, cells)."""
     if vector_batches.suits(sinograms, rays):
-        return vector_batches.back_project(sinograms.detach(), rays, _along)
+        return vector_batches.back_project(sinograms.detach(), rays)
     volumes = sinograms.new_zeros(len(sinograms), *rays.image_shape)
     for frames, volume in zip(sinograms.detach().transpose(1, 2), volumes, strict=True):
         if rays.for_fbp:
@@ -188,7 +147,7 @@ def back_project(sinograms: Tensor, rays: VectorRays) -> Tensor:
             continue
         for axis in range(3):
             planes = np.zeros(volume.movedim(axis, 0).shape, volume.numpy().dtype)
-            for views, gains, work in _along(axis, rays, planes.dtype):
+            for views, gains, work in along_axis(axis, rays, planes.dtype):
                 _add_all(gains.mul_(frames[views]), planes, work)
             volume.movedim(axis, 0).add_(torch.from_numpy(planes))
     return volumes
