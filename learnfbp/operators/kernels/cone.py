@@ -28,6 +28,7 @@ from learnfbp.operators.kernels.simd import (
     maximum,
     minimum,
     permute_two,
+    prefetch,
     square_root,
     store,
     to_float,
@@ -37,6 +38,7 @@ from learnfbp.operators.kernels.tiles import PIXELS, STRIDE, TILE, VIEWS, Scratc
 
 _SLAB = 512  # Slices that go through together. Longer columns share their setting up, and need a larger copy.
 _ALIGNED = 16  # Every column is a multiple of this long, which any vector divides.
+_RUNS = TILE * VIEWS  # Those of one row of a tile are worked out together.
 _LERP, _TWO, _THREE, _FOUR = constant(0), constant(2), constant(3), constant(4)
 _SLIDES = WIDTH < 16  # Only AVX-512 permutes two vectors in one quick step.
 _FIXED_BITS = 32  # Of the fraction of a fixed-point number.
@@ -104,8 +106,8 @@ def _within(values: Lanes, most: int) -> Lanes:
 
 
 @inlined
-def _find_runs(x: float, y: float, first_view: int, rays: Any, variant: Any, runs: Any, forward: bool) -> None:
-    """Store the `_Run` of a column in each of `VIEWS` views. Those are worked out together, in the lanes."""
+def _find_runs(x: float, y: float, first_view: int, rays: Any, variant: Any, runs: Any, at: int, forward: bool) -> None:
+    """Store the `_Run` of a column in each of `VIEWS` views, from `at` on. They are worked out in the lanes."""
     (reals, wholes), like = runs, variant.vector
     one, aligned = fill(1.0, like), -len(like)
     inputs, outputs = (rays.slices, rays.rows) if forward else (rays.rows, rays.slices)
@@ -123,14 +125,14 @@ def _find_runs(x: float, y: float, first_view: int, rays: Any, variant: Any, run
             _within((0.0 - reach - start) * inverse, outputs),
             _within((reach - start + (inputs - 1)) * inverse + 1, outputs),
         )
-        store(reals, slot, start - reach + (1 + rays.margin))
-        store(reals, VIEWS + slot, step)
-        store(reals, 2 * VIEWS + slot, sharpness)
-        store(wholes, slot, 0 - truncate(floor(reach * -2.0)))
-        store(wholes, VIEWS + slot, first & aligned)
-        store(wholes, 2 * VIEWS + slot, stop * minimum(stop - first, 1))
-        store(wholes, 3 * VIEWS + slot, _within(start - reach, inputs) & aligned)
-        store(wholes, 4 * VIEWS + slot, _within(start + step * (outputs - 1) + reach + 2, inputs))
+        store(reals, at + slot, start - reach + (1 + rays.margin))
+        store(reals, _RUNS + at + slot, step)
+        store(reals, 2 * _RUNS + at + slot, sharpness)
+        store(wholes, at + slot, 0 - truncate(floor(reach * -2.0)))
+        store(wholes, _RUNS + at + slot, first & aligned)
+        store(wholes, 2 * _RUNS + at + slot, stop * minimum(stop - first, 1))
+        store(wholes, 3 * _RUNS + at + slot, _within(start - reach, inputs) & aligned)
+        store(wholes, 4 * _RUNS + at + slot, _within(start + step * (outputs - 1) + reach + 2, inputs))
 
 
 @inlined
@@ -258,57 +260,55 @@ def _blend(
     weights: np.ndarray,
     entry: int,
     taps: int,
+    later: int,
     run: _Run,
     blend: np.ndarray,
     rays: Any,
     like: Any,
 ) -> None:
-    """Sum the taps' columns, which start `at`, over the rows that `run` reads."""
+    """Sum the taps' columns, which start `at`, over the rows that `run` reads. Fetch a `later` column meanwhile."""
     first, stop = run.low, run.high
     left, right = weights[entry], weights[entry + STRIDE]
     for row in range(first, stop, len(like)):
         both = load(cells, at + row, like) * left + load(cells, at + rays.height + row, like) * right
         store(blend, rays.margin + row, both)
+        prefetch(cells, later + row, like)
     for tap in range(2, taps):
         _add(cells, at + tap * rays.height, weights[entry + tap * STRIDE], blend, rays.margin, first, stop, like)
 
 
 @visits_tiles(ConeSetting)
 def _visit(images: Any, cells: Any, tile: Tile, rays: Any, variant: Any, scratch: Scratch, forward: bool) -> None:
+    """A few neighbouring columns take each view together, so that its cells come to the L1 cache once for all."""
     taps = count_taps(tile.x + (TILE - 1) / 2, tile.y - (TILE - 1) / 2, tile.first_view, rays.fan, variant)
     find_taps(tile.x, tile.y, tile.first_view, taps, rays.fan, variant, scratch)
     like, weights = variant.vector, scratch.weights
     column = aligned_zeros(rays.height + 2 * rays.margin, images.dtype)
-    runs = np.empty((3, VIEWS), images.dtype), np.empty((5, VIEWS), np.int32)
-    for pixel in range(PIXELS):
-        x, y, voxels = tile.x + pixel % TILE, tile.y - pixel // TILE, (tile.number * PIXELS + pixel) * rays.depth
-        if max(x, -y) > rays.size / 2:  # It only fills the tile.
-            continue
-        _find_runs(x, y, tile.first_view, rays, variant, runs, forward)
+    runs = np.empty((3, _RUNS), images.dtype), np.empty((5, _RUNS), np.int32)
+    # The pixels beyond the image only fill the tile.
+    across, down = min(TILE, int(rays.size / 2 - tile.x) + 1), min(TILE, int(rays.size / 2 + tile.y) + 1)
+    for row in range(down):
+        for place in range(across):
+            _find_runs(tile.x + place, tile.y - row, tile.first_view, rays, variant, runs, place * VIEWS, forward)
         for slot in range(VIEWS):
-            entry = slot * PIXELS + pixel
-            cell = scratch.starts[entry] - slot * rays.cells
-            if cell == 0 or cell >= rays.cells - rays.taps:  # It misses the detector.
-                continue
-            at, run = np.intp(scratch.starts[entry]) * rays.height, _run(runs, slot)
-            if run.stop == 0:  # It lies above or below the detector.
-                continue
-            if forward:
-                _resample_any(images, voxels, column, 0, run, rays, like, _NO)
-                for tap in range(taps):
-                    _add(
-                        column,
-                        0,
-                        weights[entry + tap * STRIDE],
-                        cells,
-                        at + tap * rays.height,
-                        run.first,
-                        run.stop,
-                        like,
-                    )
-            else:
-                _blend(cells, at, weights, entry, taps, run, column, rays, like)
-                _resample_any(column, rays.margin, images, voxels, run, rays, like, _YES)
+            for place in range(across):
+                pixel = row * TILE + place
+                entry, voxels = slot * PIXELS + pixel, (tile.number * PIXELS + pixel) * rays.depth
+                cell = scratch.starts[entry] - slot * rays.cells
+                if cell == 0 or cell >= rays.cells - rays.taps:  # It misses the detector.
+                    continue
+                at, run = np.intp(scratch.starts[entry]) * rays.height, _run(runs, place * VIEWS + slot)
+                if run.stop == 0:  # It lies above or below the detector.
+                    continue
+                if forward:
+                    _resample_any(images, voxels, column, 0, run, rays, like, _NO)
+                    for tap in range(taps):
+                        weight = weights[entry + tap * STRIDE]
+                        _add(column, 0, weight, cells, at + tap * rays.height, run.first, run.stop, like)
+                else:
+                    in_next_view = np.intp(scratch.starts[min(entry + PIXELS, STRIDE - 1)]) * rays.height
+                    _blend(cells, at, weights, entry, taps, in_next_view, run, column, rays, like)
+                    _resample_any(column, rays.margin, images, voxels, run, rays, like, _YES)
 
 
 def _aligned(count: float) -> int:
