@@ -1,5 +1,7 @@
 """Remove the stripes of one slice, as far as the mismatch supports that."""
 
+from functools import lru_cache, partial
+
 import numpy as np
 
 from learnfbp.scans.corrections.rings.sharp import Stripe, sharp_stripes
@@ -8,6 +10,10 @@ from learnfbp.scans.mismatch import Conditions, Seam, Setup, support
 from learnfbp.scans.resampling import binned
 
 GROUPS = 24  # The searches look at the means of this many groups of views, in the order of their angles.
+
+
+def _conditions(setup: Setup, axis: float, cells: int) -> Conditions:
+    return Conditions(setup._replace(axis=axis), cells, ignores_still=True)
 
 
 class Remover:
@@ -19,6 +25,8 @@ class Remover:
         times = np.empty(len(setup.angles), np.float32)
         times[order] = (np.arange(len(times)) + 0.5) / len(times)
         self._drifting = np.cos(np.pi * times)[:, None]
+        # They are slow to build for a fan, and all slices share them unless the axis tilts.
+        self._conditions_at = lru_cache(1)(partial(_conditions, self._setup))
 
     def remove_sharp(self, sinogram: np.ndarray, axis: float) -> int:
         """Subtract the sharp stripes, and count them."""
@@ -26,8 +34,8 @@ class Remover:
         groups = binned(ordered, GROUPS, 0).astype(np.float64)
         proposed = sharp_stripes(ordered, groups / (np.abs(groups).max() or 1.0), axis)
         lasting = [stripe for stripe in proposed if not stripe.is_partial]
-        partial = [stripe for stripe in proposed if stripe.is_partial]
-        kept = self._verified_lasting(ordered, lasting, axis) + self._verified_partial(ordered, partial, axis)
+        passing = [stripe for stripe in proposed if stripe.is_partial]
+        kept = self._verified_lasting(ordered, lasting, axis) + self._verified_partial(ordered, passing, axis)
         for stripe in kept:
             sinogram[self._order, stripe.cells] -= stripe.values
         return len(kept)
@@ -51,8 +59,7 @@ class Remover:
         """A wire that dwells at a cell for a while looks the same. But it goes elsewhere then, and breaks no rule."""
         if not stripes:
             return []
-        conditions = Conditions(self._setup._replace(axis=axis), sinogram.shape[1], ignores_still=True)
-        changes = []
+        conditions, changes = self._conditions_at(axis, sinogram.shape[1]), []
         for stripe in stripes:
             change = np.zeros_like(sinogram)
             change[:, stripe.cells] = -stripe.values
