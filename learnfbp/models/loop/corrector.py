@@ -61,16 +61,18 @@ class Corrector(nn.Module):
         all_factors = 1 + _ADAPTATION_GAIN * (self.adaptation * circumstances.to(self.adaptation)).sum(1)
         factors = dict(zip(self._layers, all_factors.split(self._channels), strict=True))
 
+        def adapted(layer: _Convolution) -> Tensor:
+            return layer.weight * factors[layer][:, None, None]
+
         def convolve(layer: _Convolution, features: Tensor) -> Tensor:
-            weight = layer.weight * factors[layer][:, None, None]
-            return functional.conv2d(features, weight, None, layer.stride, layer.padding)
+            return functional.conv2d(features, adapted(layer), None, layer.stride, layer.padding)
 
         def residual(block: _Residual, features: Tensor) -> Tensor:
             return convolve(block.second, convolve(block.first, features).relu_()).add_(features)
 
         def enlarged(layer: _Convolution, features: Tensor) -> Tensor:
             """This is `convolve`, with each four channels then spread over a square, but with no copy for that."""
-            weight = (layer.weight * factors[layer][:, None, None]).reshape(-1, 2, 2, layer.in_channels)
+            weight = adapted(layer).reshape(-1, 2, 2, layer.in_channels)
             return functional.conv_transpose2d(features, weight.permute(3, 0, 1, 2), stride=2)
 
         fine = convolve(self.first, inputs)
