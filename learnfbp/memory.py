@@ -1,4 +1,4 @@
-"""How much memory this process may use: the least of the machine's, a container's and a SLURM job's."""
+"""How much memory this process may use, and what becomes of the memory that it frees."""
 
 import ctypes
 import os
@@ -11,6 +11,12 @@ from pathlib import Path, PurePosixPath
 import psutil
 
 _MIB = 2**20  # SLURM's unit.
+# The number of each option of `mallopt`, and its bytes.
+_MALLOC_OPTIONS = {
+    "M_TRIM_THRESHOLD": (-1, 256 * _MIB),  # So much may lie free at the end of the heap.
+    "M_TOP_PAD": (-2, 64 * _MIB),  # The size of a thread's heap, so that an empty one is kept.
+    "M_MMAP_THRESHOLD": (-3, 32 * _MIB),  # Smaller arrays come from the heap. The library allows no more.
+}
 
 
 def _group_limits(root: Path) -> Iterator[int]:
@@ -55,6 +61,16 @@ def spare_memory() -> int:
     """Return the bytes that this process may still take: within its limit, and without pushing others out."""
     within_limit = memory_limit()[0] - psutil.Process().memory_info().rss
     return max(0, min(within_limit, psutil.virtual_memory().available))
+
+
+def keep_freed_memory() -> None:
+    """Let this process reuse the room of freed slices. GNU's C library would hand it back, and have it cleared anew.
+
+    It holds for the whole process, so only the command calls it.
+    """
+    if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
+        for option, size in _MALLOC_OPTIONS.values():
+            set_option(option, size)
 
 
 def return_freed_memory() -> None:

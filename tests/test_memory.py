@@ -1,4 +1,6 @@
 import platform
+import subprocess
+import sys
 
 import numpy as np
 import psutil
@@ -43,3 +45,20 @@ def test_the_room_of_freed_small_arrays_goes_back_to_the_system():
     memory.return_freed_memory()
     assert before - psutil.Process().memory_info().rss > 2**26
     assert all(array.all() for array in arrays)
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="Only GNU's C library has these options.")
+def test_freed_slices_are_reused_without_being_cleared_anew():
+    code = """
+import resource, sys, numpy
+from learnfbp.memory import keep_freed_memory
+if sys.argv[1] == "keep":
+    keep_freed_memory()
+before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+for _ in range(50):
+    slices = [numpy.ones(2**18) for _ in range(8)]
+    del slices
+print(resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before)
+"""
+    kept, plain = (int(subprocess.check_output([sys.executable, "-c", code, word])) for word in ("keep", "plain"))
+    assert kept < plain / 5

@@ -13,6 +13,7 @@ from learnfbp.claims import EVERYTHING, claimed
 from learnfbp.cli.main import EXPECTED, plain_warnings, say, say_error
 from learnfbp.cli.reconstruct_flags import choices, parsed, reading_arguments
 from learnfbp.files import check_distinct, check_not_open, check_output
+from learnfbp.memory import keep_freed_memory
 
 _NAME = "{scan}"  # In the name of an output, it stands for that of each scan.
 
@@ -187,6 +188,7 @@ def _several_scans(given: argparse.Namespace) -> None:
 def run(name: str, words: Sequence[str]) -> None:
     """Reconstruct, and print what was read, guessed and chosen."""
     given = parsed(words)
+    keep_freed_memory()
     if len(given.scans) > 1:
         _several_scans(given)
         return

@@ -84,7 +84,7 @@ def volume(rounds: int) -> Rows:
     peer = medians({"peer": partial(finufft_fbp(square(SIZE, VIEWS)), torch.rand(VIEWS, SIZE))}, rounds)["peer"]
     each = (many - few) / (_MANY_SLICES - _FEW_SLICES)
     row = {"s a slice": each, "s to start": few - _FEW_SLICES * each, "GB": peak / 1e9}
-    yield row | {"FINUFFT's bare FBP, s": peer, "over that": each / peer}
+    yield row | {"FINUFFT's bare FBP, s": peer, "times as fast": peer / each}
 
 
 def growth(rounds: int) -> Rows:
