@@ -28,8 +28,8 @@ class Progress:
         text = f"{self._label}: {done}"
         if self._total:
             filled = 20 * done // self._total
-            left = (now - self._start) * (self._total - done) / max(done, 1)
-            text = f"{self._label} [{'#' * filled:-<20}] {done}/{self._total}, {left:.0f} s left"
+            left = f", {(now - self._start) * (self._total - done) / done:.0f} s left" if done else ""
+            text = f"{self._label} [{'#' * filled:-<20}] {done}/{self._total}{left}"
         self._drawn = self._on_terminal
         print(f"\r\033[K{text}" if self._on_terminal else f"{text}\n", end="", file=sys.stderr, flush=True)
 
