@@ -104,7 +104,7 @@ def connected(address: str) -> Iterator[Any]:
     except (OSError, ValueError, TypeError, RuntimeError) as error:
         cause = str(error).splitlines()[0] if str(error) else type(error).__name__
         raise InputError(
-            f"No Dask scheduler answers at {address} ({cause}). Check the address, and that it runs."
+            f"No Dask scheduler answers at {address} ({cause}). Check that it runs, the address, and any TLS settings."
         ) from None
     with client:
         yield client
