@@ -221,6 +221,16 @@ def test_the_swing_of_a_foil_beside_the_axis_is_no_drift_of_stripes(script):
     assert not row["faults"] and float(row["lost"]) < 0.3
 
 
+@pytest.mark.parametrize(
+    ("seed", "orbit", "fault"),
+    [(1, "short arc", "drift"), (14, "offset panel", "")],
+    ids=["a reversed turn", "a sample that wobbles"],
+)
+def test_whole_projections_refute_what_the_trial_rows_of_a_cone_suggest(script, seed, orbit, fault):
+    (row,) = script("study.py cones", "--first", seed, "--count", 1)["scans"]
+    assert (row["orbit"], row["fault"], row["verdict"]) == (orbit, fault, "right") and float(row["lost"]) < 0.3
+
+
 def test_reconstruct_loads_nothing_slow_that_it_does_not_need():
     slow = ("scipy.signal", "scipy.stats", "matplotlib", "lightning", "astropy", "fabio", "zarr")
     code = f"import sys, learnfbp.scans; print([name for name in {slow} if name in sys.modules])"

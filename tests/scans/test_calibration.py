@@ -8,7 +8,9 @@ from pathlib import Path
 import h5py
 import numpy as np
 import pytest
+import scipy.ndimage
 import torch
+from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 import learnfbp as lf
@@ -156,6 +158,7 @@ def test_random_faults_are_measured_and_undone(tried, best, fault, seed):
 def test_the_axis_is_found_with_an_overlap_of_five_percent(tried, has_angles):
     _, said = tried(Rig(aside=43.2), has_angles=has_angles)
     assert number("Axis: found at cell #", said) == pytest.approx(90.7, abs=0.25) and "warning" not in said
+    assert "Give --yaw if you know it" in said
 
 
 def test_the_spacing_of_another_binning_is_told_with_its_factor(tried, best):
@@ -180,6 +183,32 @@ def test_a_lean_is_told_since_a_raised_panel_gives_the_same_views(tried):
         np.testing.assert_allclose(
             upright.leaned(0).shadows(twin)[:, :2], rig.vectors().shadows(point)[:, :2], atol=1e-6
         )
+
+
+@pytest.mark.parametrize("aside", [24, 43])
+def test_a_stretched_object_mimics_the_yaw_of_an_offset_panel(aside):
+    yawed, square = Rig(aside=aside, yaw=6).vectors(), Rig(aside=aside).vectors()
+    for radius in (20, 40, 55):
+        shadows = yawed.shadows(point := np.array([radius, 0, 10.0]))[:, :2]
+        is_seen = ((shadows >= 0) & (shadows < CELLS)).all(1)
+        twin = least_squares(
+            lambda place, own=shadows, seen=is_seen: (square.shadows(place)[:, :2] - own)[seen].ravel(), point
+        )
+        assert np.sqrt(2 * np.mean(twin.fun**2)) < 0.3
+    assert np.linalg.norm(twin.x - point) > 0.8
+
+
+def test_a_wobble_that_whole_projections_confirm_is_undone(tried, best):
+    shifts = 1.5 * np.sin(np.arange(len(Rig().angles)) * 0.35)
+
+    def wobble(counts, flats):
+        counts[:] = [
+            scipy.ndimage.shift(frame, (0, by), mode="nearest") for frame, by in zip(counts, shifts, strict=True)
+        ]
+
+    error, said = tried(Rig(), spoil=wobble)
+    assert number("undid sideways shifts of # cells", said) == pytest.approx(shifts.std(), rel=0.2)
+    assert error < best(Rig()) + 1.5
 
 
 def test_flags_overrule_the_fit(tried):

@@ -1,6 +1,6 @@
 """Run the table of corrections: first on a sample, to decide, and then on any block of slices."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
@@ -51,6 +51,7 @@ class Chain:
         notes: One line for each correction.
         warnings: The faults that were found and cannot be mended.
         shifts: How far the sample moved in each view, under the name of the direction.
+        refutes_shifts: That of a `Trial`. A cone's calibration sets it.
     """
 
     def __init__(self, scan: Scan, skip: str | Iterable[str], hardening: float | None = None) -> None:
@@ -62,6 +63,7 @@ class Chain:
         self.notes: list[str] = []
         self.warnings: list[str] = []
         self.shifts: dict[str, np.ndarray] = {}
+        self.refutes_shifts: Callable[[np.ndarray], bool] | None = None
         self.sample = read_each(self.read, self._trial_slices())
         if scan.is_counts and (warning := saturation_warning(self.sample)):
             self.warnings.append(warning)
@@ -89,9 +91,8 @@ class Chain:
         for row in CORRECTIONS if needs not in self._done else ():
             decide = row.if_skipped if row.name in self.skipped or not row.holds(self.scan) else row.decide
             if row.needs is needs and decide:
-                self.add(
-                    row.name, decide(Trial(self.scan, self.sample, self.read, self._read_early, rays, self._hardening))
-                )
+                known = rays, self._hardening, self.refutes_shifts
+                self.add(row.name, decide(Trial(self.scan, self.sample, self.read, self._read_early, *known)))
         self._done.add(needs)
         if needs is Needs.FINAL_AXIS:
             unknown = {row.name for row in CORRECTIONS if not row.holds(self.scan)} - self.skipped

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,11 +17,12 @@ from learnfbp.scans.corrections.step import Step
 from learnfbp.scans.corrections.upright import step_for
 from learnfbp.scans.settle.axis import Axis
 from learnfbp.scans.settle.calibration import Calibration, calibrate, with_own_drift
+from learnfbp.scans.settle.calibration.orbit import settle_orbit
+from learnfbp.scans.settle.calibration.witness import refutes_shifts
 from learnfbp.scans.settle.decision import Decision, together
 from learnfbp.scans.settle.paths import settle_path
 from learnfbp.scans.settle.rays import Rays, cell_pitch, settle_angles, settle_rays
 from learnfbp.scans.settle.scan import Scan
-from learnfbp.scans.settle.turn import NoWholeArcError
 
 
 class Settled(NamedTuple):
@@ -48,12 +50,13 @@ def _recorded_shifts(chain: Chain, rays: Rays) -> np.ndarray | None:
     return np.column_stack([chain.shifts[one] for one in DIRECTIONS]) if DIRECTIONS[0] in chain.shifts else None
 
 
-def _levelled(chain: Chain, rays: Rays, calibration: Calibration) -> Rays:
+def _levelled(chain: Chain, rays: Rays, calibration: Calibration, recorded: np.ndarray | None) -> Rays:
     """Resample a cone onto an upright panel, and return the rays of that.
 
     Stripes are removed where they still stand still, before the resampling. Only a yaw would mislead that.
     """
     panel, step = calibration.panel, step_for(calibration.panel, rays.angles, chain.scan.shape)
+    chain.refutes_shifts = partial(refutes_shifts, chain.scan, chain.sample, rays.angles, panel, recorded)
     upright, axis = _on_the_upright_panel(chain.scan, calibration, bool(step.operation))
     rays = rays._replace(pitch=cell_pitch(upright), cone=upright.cone, is_sure=rays.is_sure or calibration.has_axis)
     if step.operation and not panel.yaw:
@@ -63,38 +66,23 @@ def _levelled(chain: Chain, rays: Rays, calibration: Calibration) -> Rays:
     return rays._replace(angles=rays.angles + calibration.turn, axis=Axis(axis))
 
 
-def _angles(chain: Chain, axis: float | None, like: Geometry | None) -> Decision[np.ndarray]:
-    """A cone's trial rows fit no circle if the source's plane lies far from them. Whole projections still do."""
-    scan, sample = chain.scan, chain.sample
-    try:
-        return settle_angles(scan, sample, like, chain.stalled)
-    except NoWholeArcError as error:
-        misfits, places = dict[int, float](), np.arange(scan.shape[1]) if scan.numbers is None else scan.numbers
-        circle = 2 * np.pi * places[sample.views] / (places[-1] + 1)
-        for sign in (1, -1) if scan.cone else ():
-            rays = settle_rays(scan, sample, sign * circle, axis, like).value
-            found = calibrate(scan, sample, rays, axis is not None, chain.skipped, None).value
-            misfits |= {sign: found.misfit} if found.is_explained and np.isfinite(found.misfit) else {}
-        if not misfits:
-            raise error from None
-    angles = min(misfits, key=misfits.__getitem__) * circle
-    note = f"Angles: 0 to {np.degrees(angles[-1]):g} degrees. Whole projections show a full circle"
-    return Decision(angles, f"{note}; --angles or --angle-range gives others.")
-
-
 def settle(chain: Chain, axis: float | None, like: Geometry | None) -> Decision[Settled]:
     """Extend a chain by all corrections that are left. `axis` is the user's, and `like` a filter file's geometry."""
-    scan, angles = chain.scan, _angles(chain, axis, like)
-    if scan.is_circular:
+    scan = chain.scan
+    if scan.cone and scan.is_circular:
+        angles, found = settle_orbit(scan, chain.sample, axis, like, chain.stalled, chain.skipped)
+    elif scan.is_circular:
+        angles = settle_angles(scan, chain.sample, like, chain.stalled)
         found = settle_rays(scan, chain.sample, angles.value, axis, like)
     else:
+        angles = settle_angles(scan, chain.sample, like, chain.stalled)
         found = settle_path(scan, chain.sample, chain.read, angles.value, axis, like)
     rays, may_search_again = found.value, scan.is_circular
     fitted: Decision[Any] = Decision(None)
     if scan.cone and scan.is_circular:
         recorded = _recorded_shifts(chain, rays)
         fitted = calibrate(scan, chain.sample, rays, axis is not None, chain.skipped, recorded)
-        rays = _levelled(chain, rays, fitted.value)
+        rays = _levelled(chain, rays, fitted.value, recorded)
         may_search_again = not fitted.value.has_axis and rays.axis.cell == found.value.axis.cell
         if fitted.value.has_axis:
             found = Decision(rays, f"Axis: found at cell {fitted.value.panel.axis:.2f}.")
@@ -121,7 +109,7 @@ def settle_as(chain: Chain, known: Settled, angles: np.ndarray) -> Decision[Sett
         raw = rays._replace(angles=angles - calibration.turn, axis=Axis(calibration.panel.axis), pitch=cell_pitch(scan))
         recorded = _recorded_shifts(chain, raw)
         calibration = with_own_drift(calibration, scan, chain.sample, raw.angles, chain.skipped, recorded)
-        rays = _levelled(chain, raw, calibration)._replace(axis=rays.axis)
+        rays = _levelled(chain, raw, calibration, recorded)._replace(axis=rays.axis)
     chain.extend(Needs.ROUGH_AXIS, rays)
     chain.extend(Needs.UPRIGHT_PANEL, rays)
     return together(Settled(rays, calibration), chain.said())

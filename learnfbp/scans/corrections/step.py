@@ -1,6 +1,6 @@
 """The shape of a correction: it looks at a `Trial`, and returns a `Step`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ class Trial(NamedTuple):
         read_early: The same, but quicker, without the corrections that need the rays.
         rays: The angles and the axis. They are settled after the corrections that do not need them.
         hardening: The user's coefficient of beam hardening.
+        refutes_shifts: For a cone, it tells whether whole projections speak against some sideways shifts.
     """
 
     scan: Scan
@@ -29,6 +30,7 @@ class Trial(NamedTuple):
     read_early: Reader
     rays: Rays | None = None
     hardening: float | None = None
+    refutes_shifts: Callable[[np.ndarray], bool] | None = None
 
     def view_order(self) -> np.ndarray | slice:
         """Return an index that puts the sample's views in the order of their angles."""

@@ -86,9 +86,14 @@ def settle_angles(scan: Scan, sample: Block, like: Geometry | None, stalled: np.
         numbers = numbers - np.searchsorted(stalled, np.arange(len(numbers)), side="right")
         angles, note, warning = guess_angles(sample.values, numbers[sample.views], numbers[-1] + 1, cell_pitch(scan))
         origin = f"{note}; --angles or --angle-range gives others."
+    return Decision(angles, angles_in_words(angles, origin), warning)
+
+
+def angles_in_words(angles: np.ndarray, origin: str) -> str:
+    """Return the note on some angles, which ends with a sentence on their `origin`."""
     ends = (angles[0], angles[-1]) if len(set(np.sign(np.diff(angles))) - {0}) < 2 else (angles.min(), angles.max())
     first, last = np.degrees(ends).round(3) + 0.0  # Adding zero takes the sign off a negative zero.
-    return Decision(angles, f"Angles: {first:g} to {last:g} degrees. {origin}", warning)
+    return f"Angles: {first:g} to {last:g} degrees. {origin}"
 
 
 def _shared_axis(sample: Block, setup: Setup, each: list[Estimate]) -> Estimate:

@@ -123,7 +123,7 @@ def decide(trial: Trial) -> Step:
         pairs = zip(sample.values, sample.slices, strict=True)
         sinograms = np.stack([shifted(sinogram, axis.cell - axis.at(number)) for sinogram, number in pairs])
     shifts = find_shifts(sinograms, trial.rays.setup)
-    if shifts is None:
+    if shifts is None or (trial.refutes_shifts and trial.refutes_shifts(shifts)):
         return Step("none sideways")
     note = f"undid sideways shifts of {shifts.std():.2g} cells, and up to {np.abs(shifts).max():.2g}"
     return Step(note, SidewaysShifts(shifts), shifts={"sideways, in cells": shifts})

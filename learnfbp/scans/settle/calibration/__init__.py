@@ -12,12 +12,12 @@ import numpy as np
 
 from learnfbp.scans.block import Block
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT
-from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_SLICES, FEWEST_VIEWS
 from learnfbp.scans.settle.axis import SAME_AXIS
 from learnfbp.scans.settle.calibration.fit import VISIBLE, Fit, fit_panel
-from learnfbp.scans.settle.calibration.overview import overview_of
+from learnfbp.scans.settle.calibration.overview import is_too_small, overview_of
 from learnfbp.scans.settle.calibration.panel import Panel
 from learnfbp.scans.settle.decision import Decision
+from learnfbp.scans.settle.orbit import OFFSET
 from learnfbp.scans.settle.rays import Rays
 from learnfbp.scans.settle.scan import Scan
 
@@ -69,8 +69,11 @@ class Calibration(NamedTuple):
         }
 
 
-def _nominal(scan: Scan, rays: Rays) -> Calibration:
-    """A sample that is moved aside leaves the panel square to another ray than that through the axis. That is a yaw."""
+def as_stated(scan: Scan, rays: Rays) -> Calibration:
+    """Return the panel of the file and the flags.
+
+    A sample that is moved aside leaves the panel square to another ray than that through the axis. That is a yaw.
+    """
     assert scan.cone is not None
     cone, half = scan.cone, scan.shape[2] / 2
     aside = (
@@ -100,7 +103,7 @@ def _about_the_plane(panel: Panel, nominal: Panel, scan: Scan) -> Decision[Panel
     return Decision(leaning, note, warning if differs else "")
 
 
-def _in_words(fit: Fit, nominal: Panel, scan: Scan) -> Decision[Panel]:
+def _in_words(fit: Fit, nominal: Panel, scan: Scan, names: Collection[str]) -> Decision[Panel]:
     panel, notes, warnings = fit.panel, [], []
     if "distance" in fit.changed:
         assert scan.detector_spacing
@@ -114,11 +117,10 @@ def _in_words(fit: Fit, nominal: Panel, scan: Scan) -> Decision[Panel]:
     if "middle_row" in fit.changed:
         panel, note, warning = _about_the_plane(panel, nominal, scan)
         notes, warnings = [note], [*warnings, warning]
+    is_offset = abs(2 * nominal.axis - (scan.shape[2] - 1)) > OFFSET * scan.shape[2]
+    if is_offset and "yaw" in names and "yaw" not in fit.changed:
+        notes.append("Yaw: left as it is, since an offset panel hardly shows one. Give --yaw if you know it.")
     return Decision(panel, "\n".join(notes), "\n".join(filter(None, warnings)))
-
-
-def _is_too_small(scan: Scan, angles: np.ndarray) -> bool:
-    return scan.shape[0] < FEWEST_SLICES or len(angles) < FEWEST_VIEWS or scan.shape[2] < FEWEST_CELLS
 
 
 def with_own_drift(
@@ -131,7 +133,7 @@ def with_own_drift(
 ) -> Calibration:
     """Return the calibration of an earlier scan, with the drift of this one."""
     still = known._replace(panel=known.panel._replace(**dict.fromkeys(SKIPS["motion"], 0.0)), misfit=math.nan)
-    if "motion" in skipped or _is_too_small(scan, angles):
+    if "motion" in skipped or is_too_small(scan, angles):
         return still
     overview = overview_of(scan, sample, angles, still.panel.axis, shifts)
     fit = fit_panel(overview, still.panel, SKIPS["motion"])
@@ -143,9 +145,9 @@ def calibrate(
 ) -> Decision[Calibration]:
     """Fit all numbers that are neither given nor `skipped`. `shifts` are those that the file records, once judged."""
     assert scan.cone is not None
-    nominal = _nominal(scan, rays)
+    nominal = as_stated(scan, rays)
     names = [name for step, own in SKIPS.items() if step not in skipped for name in own if name not in scan.cone.given]
-    if not names or _is_too_small(scan, rays.angles):
+    if not names or is_too_small(scan, rays.angles):
         return Decision(nominal)
     overview = overview_of(scan, sample, rays.angles, rays.axis.cell, shifts)
     fit = fit_panel(overview, nominal.panel, names if keeps_axis else ["axis", *names])
@@ -153,7 +155,7 @@ def calibrate(
     is_clear = moved > max(VISIBLE, CLEARLY * NOISE_DOUBT * fit.axis_error, overview.bin[0] / 20)
     is_found = is_explained and CLEARLY * fit.axis_error < max(SAME_AXIS, overview.bin[0] / 10)
     has_axis = not keeps_axis and (bool(fit.changed) or (is_found and (is_clear or not rays.is_sure)))
-    panel, note, warning = _in_words(fit, nominal.panel, scan)
+    panel, note, warning = _in_words(fit, nominal.panel, scan, names)
     panel = panel._replace(axis=round(panel.axis, 2) if has_axis else rays.axis.cell)
     return Decision(
         Calibration(panel, nominal.turn, has_axis, _CAUSES.get(fit.suspect, _MOVED), fit.misfit), note, warning

@@ -17,7 +17,7 @@ VISIBLE, _RESOLVED = 0.25, 0.04
 _MOST_ROUNDS = 7
 _MOST_STEP = 2  # Bins in one round. The slopes hold no further.
 _MOST_GAIN = 3  # No step is lengthened by a larger factor.
-_PROGRESS = 0.95  # The fit ends when a round leaves more than this share of the misfit.
+PROGRESS = 0.95  # The fit ends when a round leaves more than this share of the misfit.
 _WIDEST_OPENING = 3  # No round changes the opening by a larger factor.
 _MOST_TURN = np.radians(20)  # Of a roll or a yaw that is fitted.
 
@@ -133,7 +133,7 @@ def fit_panel(overview: Overview, nominal: Panel, names: Sequence[str]) -> Fit:
         wanted, errors, suspect = _asked_for(line, shifts, always, least)
         here = Fit(numbers.panel(shifts), numbers.changed(shifts), line.misfit, float(errors[always].sum()), "")
         here = here._replace(suspect=names[suspect]) if suspect >= 0 else here
-        if fits and line.misfit > _PROGRESS * fits[-1].misfit:
+        if fits and line.misfit > PROGRESS * fits[-1].misfit:
             # A number that explains so little may only make up for the coarse voxels.
             return here if here.misfit < fits[-1].misfit and here.changed <= fits[-1].changed else fits[-1]
         proposed = wanted - shifts

@@ -10,6 +10,7 @@ import torch
 from learnfbp.estimation import is_truncated
 from learnfbp.progress import track
 from learnfbp.scans.block import Block
+from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_SLICES, FEWEST_VIEWS
 from learnfbp.scans.settle.frames import rough_projections
 from learnfbp.scans.settle.scan import Scan
 
@@ -37,6 +38,11 @@ class Overview(NamedTuple):
     angles: np.ndarray
     frames: np.ndarray
     is_wide: bool
+
+
+def is_too_small(scan: Scan, angles: np.ndarray) -> bool:
+    """Tell whether a scan has too few rows, views or cells for an overview."""
+    return scan.shape[0] < FEWEST_SLICES or len(angles) < FEWEST_VIEWS or scan.shape[2] < FEWEST_CELLS
 
 
 def _groups(angles: np.ndarray, count: int, frame_size: int) -> np.ndarray:

@@ -110,6 +110,10 @@ class Residual:
             volume, data = volume + step * direction, data - step * change
         return volume, data
 
+    def misfit(self, panel: Panel) -> float:
+        """Return the share of what moves in the views that a first, rough volume leaves."""
+        return float(_moving(self._fitted(self._geometry(panel), self._data, _ITERATIONS)[1]).square().sum())
+
     def linearised(self, panel: Panel, nearby: Sequence[Panel]) -> Linearised:
         """Each of the `nearby` panels gives a slope. The last slope is that of beam hardening."""
         geometry = self._geometry(panel)
