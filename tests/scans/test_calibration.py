@@ -211,6 +211,26 @@ def test_a_wobble_that_whole_projections_confirm_is_undone(tried, best):
     assert error < best(Rig()) + 1.5
 
 
+def test_a_rolled_offset_panel_gets_no_yaw(tried, best):
+    rig = Rig(aside=-34, roll=-3.5, seed=3)
+    error, said = tried(rig)
+    assert number("a roll of # degrees", said) == pytest.approx(-3.5, abs=0.2) and "a yaw of" not in said
+    assert error < best(rig) + 1.5
+
+
+def test_cells_far_from_their_flats_get_a_warning(tried):
+    def uneven(counts, flats):
+        counts[:] = counts * np.random.default_rng(0).normal(1, 0.015, (ROWS, CELLS))
+
+    said = tried(Rig(), spoil=uneven)[1]
+    assert number("warning: The cells differ from their flats by #%", said) == pytest.approx(1.5, abs=0.3)
+
+
+def test_a_fit_that_comes_nowhere_near_changes_nothing(tried):
+    _, said = tried(Rig(aside=30), options={"axis": 40.0})
+    assert "far off. Try --axis" in said and not re.search("levelled|plane: found|The cone opens", said)
+
+
 def test_flags_overrule_the_fit(tried):
     _, said = tried(Rig(roll=2, yaw=6), flags={"roll": np.radians(2.2), "yaw": np.radians(5)})
     assert "a roll of 2.20 degrees and a yaw of 5.00 degrees" in said

@@ -50,6 +50,7 @@ class Chain:
         operations: What has been decided, in order.
         notes: One line for each correction.
         warnings: The faults that were found and cannot be mended.
+        reservations: Those that are mended only in part.
         shifts: How far the sample moved in each view, under the name of the direction.
         refutes_shifts: That of a `Trial`. A cone's calibration sets it.
     """
@@ -62,6 +63,7 @@ class Chain:
         self.operations: list[Operation] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
+        self.reservations: list[str] = []
         self.shifts: dict[str, np.ndarray] = {}
         self.refutes_shifts: Callable[[np.ndarray], bool] | None = None
         self.sample = read_each(self.read, self._trial_slices())
@@ -105,6 +107,7 @@ class Chain:
         """Take a step that has been decided."""
         self.notes += [f"{name.capitalize()}: {step.note}."] if step.note else []
         self.warnings += [step.warning] if step.warning else []
+        self.reservations += [step.reservation] if step.reservation else []
         self.shifts |= step.shifts
         if step.operation:
             self.add_operation(step.operation, step.sample)

@@ -56,6 +56,7 @@ class Step(NamedTuple):
         sample: The trial slices after this step, if deciding has made them already.
         warning: A fault that was found and cannot be mended, with what to do about it.
         shifts: For a sample that moved: how far in each view, under the name of the direction.
+        reservation: A warning that it mends its fault only in part. What is left explains no mismatch.
     """
 
     note: str
@@ -63,3 +64,4 @@ class Step(NamedTuple):
     sample: Block | None = None
     warning: str = ""
     shifts: Mapping[str, np.ndarray] = {}
+    reservation: str = ""

@@ -97,6 +97,7 @@ class Log:
         # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
         power = power if rays.is_wide and not self.warnings else None
         self(about_bursts(geometry))
+        self.warnings += chain.reservations
         for warning in self.warnings:
             warn(warning, LearnFBPWarning, stacklevel=4)
         warn_about_views(geometry, power)

@@ -14,10 +14,13 @@ from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.rings.removal import GROUPS, Remover
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import Setup
+from learnfbp.scans.noise import noise_variance
 from learnfbp.scans.resampling import FEWEST_CELLS
 from learnfbp.scans.settle.axis import Axis
 
 _LEAST_ARC = np.radians(90)  # Over less, too much of the object stands still.
+# Stripes of this size get a warning, unless they are below this share of the noise, which then hides their traces.
+_POOR_FLATS, _HIDDEN = 0.004, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +41,18 @@ class Rings(Blending):
     def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
         neighbours = [around[other] for other in (number - 1, number + 1) if other in around]
         return self._remover.without_weak(around[number], neighbours, self.axis.at(number))
+
+
+def _reservation(trial: Trial, weak: float) -> str:
+    """Stripes that mirror themselves about the axis look like round edges, so strong ones leave traces in a cone."""
+    if not (trial.scan.cone and trial.scan.flats) or weak < _POOR_FLATS:
+        return ""
+    if weak < _HIDDEN * np.sqrt(noise_variance(trial.sample.values)):
+        return ""
+    return (
+        f"The cells differ from their flats by {weak:.1%}. Most rings are removed, but some stay, and round edges "
+        "about the axis may soften. Take new flats, and pass them with --flats."
+    )
 
 
 def decide(trial: Trial) -> Step:
@@ -63,4 +78,4 @@ def decide(trial: Trial) -> Step:
     if weak:
         done.append(f"weak stripes of {weak:.2g}")
     note = f"removed {' and '.join(done)}" if done else "none"
-    return Step(note + trial.where(), rings, sample._replace(values=corrected))
+    return Step(note + trial.where(), rings, sample._replace(values=corrected), reservation=_reservation(trial, weak))

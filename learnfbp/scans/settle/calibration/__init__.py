@@ -17,13 +17,16 @@ from learnfbp.scans.settle.calibration.fit import VISIBLE, Fit, fit_panel
 from learnfbp.scans.settle.calibration.overview import is_too_small, overview_of
 from learnfbp.scans.settle.calibration.panel import Panel
 from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.orbit import OFFSET
 from learnfbp.scans.settle.rays import Rays
 from learnfbp.scans.settle.scan import Scan
 
 # The numbers that each name in `--skip` leaves alone.
 SKIPS = {"tilt": ("middle_row", "roll", "yaw"), "opening": ("distance",), "motion": ("slide", "sway", "sink", "sag")}
 _UNEXPLAINED = 0.05  # A scan is in doubt if this share of what moves in it fits no volume.
+_HOPELESS = 0.5  # With more than this left, the fit has not come near the geometry, and its numbers mean nothing.
+_LEAST_OVERLAP = 0.5  # If less of the panel is seen from both sides, a yaw is kept only as the sole fault.
+_NO_YAW = "Yaw: none found, but a panel that is offset so far hardly shows one. Give --yaw if you know it."
+_FAR_OFF = "the axis, the angles or the source's plane are far off. Try --axis, --angle-range, --middle-row or --lean"
 _CAUSES = {
     "middle_row": "the source's plane lies elsewhere, or the axis leans. Try --middle-row or --lean",
     "roll": "the panel is rolled. Try --roll",
@@ -94,7 +97,8 @@ def _about_the_plane(panel: Panel, nominal: Panel, scan: Scan) -> Decision[Panel
     differs = abs(math.tan(leaning.lean)) * rows * panel.aspect * cells / 4 / panel.distance >= VISIBLE
     same = "The views cannot tell the two apart, and the outer slices differ in scale."
     if 0 <= panel.middle_row <= rows - 1:
-        warning = f"The source's plane is taken at row {row}. If the axis leans instead, pass --lean {lean}. {same}"
+        others = f"--middle-row gives another. If the axis leans instead, pass --lean {lean}."
+        warning = f"The source's plane is taken at row {row}. {others} {same}"
         note = f"Source's plane: found at row {row}, and not at {nominal.middle_row:g}. --middle-row overrules that."
         return Decision(panel, note, warning if differs else "")
     flag = f"{scan.in_file(panel.middle_row):.1f}"
@@ -103,7 +107,7 @@ def _about_the_plane(panel: Panel, nominal: Panel, scan: Scan) -> Decision[Panel
     return Decision(leaning, note, warning if differs else "")
 
 
-def _in_words(fit: Fit, nominal: Panel, scan: Scan, names: Collection[str]) -> Decision[Panel]:
+def _in_words(fit: Fit, nominal: Panel, scan: Scan) -> Decision[Panel]:
     panel, notes, warnings = fit.panel, [], []
     if "distance" in fit.changed:
         assert scan.detector_spacing
@@ -117,9 +121,6 @@ def _in_words(fit: Fit, nominal: Panel, scan: Scan, names: Collection[str]) -> D
     if "middle_row" in fit.changed:
         panel, note, warning = _about_the_plane(panel, nominal, scan)
         notes, warnings = [note], [*warnings, warning]
-    is_offset = abs(2 * nominal.axis - (scan.shape[2] - 1)) > OFFSET * scan.shape[2]
-    if is_offset and "yaw" in names and "yaw" not in fit.changed:
-        notes.append("Yaw: left as it is, since an offset panel hardly shows one. Give --yaw if you know it.")
     return Decision(panel, "\n".join(notes), "\n".join(filter(None, warnings)))
 
 
@@ -149,13 +150,21 @@ def calibrate(
     names = [name for step, own in SKIPS.items() if step not in skipped for name in own if name not in scan.cone.given]
     if not names or is_too_small(scan, rays.angles):
         return Decision(nominal)
+    cells = scan.shape[2]
+    hides_yaw = "yaw" in names and 2 * min(rays.axis.cell, cells - 1 - rays.axis.cell) < _LEAST_OVERLAP * cells
+    names = names if keeps_axis else ["axis", *names]
     overview = overview_of(scan, sample, rays.angles, rays.axis.cell, shifts)
-    fit = fit_panel(overview, nominal.panel, names if keeps_axis else ["axis", *names])
+    fit = fit_panel(overview, nominal.panel, names)
+    if hides_yaw and fit.changed > {"yaw"}:  # It may only make up for what the other numbers leave.
+        fit = fit_panel(overview, nominal.panel, [name for name in names if name != "yaw"])
+    if fit.misfit > _HOPELESS:
+        return Decision(nominal._replace(cause=_FAR_OFF, misfit=fit.misfit))
     is_explained, moved = fit.misfit < _UNEXPLAINED, abs(fit.panel.axis - rays.axis.cell)
     is_clear = moved > max(VISIBLE, CLEARLY * NOISE_DOUBT * fit.axis_error, overview.bin[0] / 20)
     is_found = is_explained and CLEARLY * fit.axis_error < max(SAME_AXIS, overview.bin[0] / 10)
     has_axis = not keeps_axis and (bool(fit.changed) or (is_found and (is_clear or not rays.is_sure)))
-    panel, note, warning = _in_words(fit, nominal.panel, scan, names)
+    panel, note, warning = _in_words(fit, nominal.panel, scan)
+    note = f"{note}\n{_NO_YAW}".strip() if hides_yaw and "yaw" not in fit.changed else note
     panel = panel._replace(axis=round(panel.axis, 2) if has_axis else rays.axis.cell)
     return Decision(
         Calibration(panel, nominal.turn, has_axis, _CAUSES.get(fit.suspect, _MOVED), fit.misfit), note, warning

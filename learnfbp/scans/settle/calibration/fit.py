@@ -122,7 +122,7 @@ def fit_panel(overview: Overview, nominal: Panel, names: Sequence[str]) -> Fit:
     residual, numbers = Residual(overview), _Numbers(nominal, names, overview)
     least, nudge = max(VISIBLE, _RESOLVED * overview.bin[0]), _RESOLVED * overview.bin[0]
     always, shifts = [index for index, name in enumerate(names) if name == "axis"], np.zeros(len(names))
-    fits, last_step = list[Fit](), None
+    fits, last_step, plain = list[Fit](), None, None
     for _ in range(_MOST_ROUNDS):
         nearby = [numbers.panel(shifts + one) for one in nudge * np.eye(len(names))]
         try:
@@ -134,12 +134,16 @@ def fit_panel(overview: Overview, nominal: Panel, names: Sequence[str]) -> Fit:
         here = Fit(numbers.panel(shifts), numbers.changed(shifts), line.misfit, float(errors[always].sum()), "")
         here = here._replace(suspect=names[suspect]) if suspect >= 0 else here
         if fits and line.misfit > PROGRESS * fits[-1].misfit:
+            if plain is not None:  # The lengthened step went too far.
+                shifts, last_step, plain = plain, None, None
+                continue
             # A number that explains so little may only make up for the coarse voxels.
             return here if here.misfit < fits[-1].misfit and here.changed <= fits[-1].changed else fits[-1]
         proposed = wanted - shifts
         is_last = np.abs(proposed).max() < least / 2
         step = _lengthened(proposed, *last_step) if last_step and not is_last else proposed
-        step = numbers.bounded(shifts, step, _MOST_STEP * overview.bin[0])
+        step, short = (numbers.bounded(shifts, one, _MOST_STEP * overview.bin[0]) for one in (step, proposed))
+        plain = np.where(wanted == 0, 0, shifts + short) if np.abs(step - short).max() > least else None
         shifts, last_step = np.where(wanted == 0, 0, shifts + step), (proposed, step)
         fits.append(here)
         if is_last:

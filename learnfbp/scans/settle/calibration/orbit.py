@@ -17,6 +17,10 @@ _FULL_CIRCLE = "Whole projections show a full circle; --angles or --angle-range 
 _DIRECTION = "Whole projections show that the scan turns this way."
 
 
+def _fits(found: Calibration) -> bool:
+    return found.is_explained and bool(np.isfinite(found.misfit))
+
+
 def settle_orbit(
     scan: Scan, sample: Block, axis: float | None, like: Geometry | None, stalled: np.ndarray, skipped: Collection[str]
 ) -> tuple[Decision[np.ndarray], Decision[Rays]]:
@@ -31,20 +35,27 @@ def settle_orbit(
     def chosen(rays: Decision[Rays], origin: str, warning: str = "") -> tuple[Decision[np.ndarray], Decision[Rays]]:
         return Decision(rays.value.angles, angles_in_words(rays.value.angles, origin), warning), rays
 
+    def full_circle() -> tuple[Calibration, Decision[Rays]]:
+        places = np.arange(scan.shape[1]) if scan.numbers is None else scan.numbers
+        both_ways = [rays_for(sign * 2 * np.pi * places[sample.views] / (places[-1] + 1)) for sign in (1, -1)]
+        return min(((fitted(rays), rays) for rays in both_ways), key=lambda pair: pair[0].misfit)
+
     try:
         angles = settle_angles(scan, sample, like, stalled)
     except NoWholeArcError as error:  # The rows fit no circle if the source's plane lies far from them.
-        places = np.arange(scan.shape[1]) if scan.numbers is None else scan.numbers
-        both_ways = [rays_for(sign * 2 * np.pi * places[sample.views] / (places[-1] + 1)) for sign in (1, -1)]
-        best, rays = min(((fitted(one), one) for one in both_ways), key=lambda pair: pair[0].misfit)
-        if not (best.is_explained and np.isfinite(best.misfit)):
+        found, rays = full_circle()
+        if not _fits(found):
             raise error from None
         return chosen(rays, _FULL_CIRCLE)
     rays = rays_for(angles.value)
+    if scan.angles is None and like is None and angles.warning:  # The rows suggest a short scan.
+        found, other = full_circle()
+        if _fits(found) and not is_clearly_less(fitted(rays).misfit, found.misfit):
+            return chosen(other, _FULL_CIRCLE)
     if SKIPS.keys() - set(skipped) and may_turn_the_other_way(
         scan, sample, angles.value, as_stated(scan, rays.value).panel
     ):
         other = rays_for(-angles.value)
-        if is_clearly_less((found := fitted(other)).misfit, fitted(rays).misfit) and found.is_explained:
+        if is_clearly_less((found := fitted(other)).misfit, fitted(rays).misfit) and _fits(found):
             return chosen(other, _DIRECTION, angles.warning)
     return angles, rays
