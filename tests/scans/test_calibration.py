@@ -223,7 +223,7 @@ def test_cells_far_from_their_flats_get_a_warning(tried):
         counts[:] = counts * np.random.default_rng(0).normal(1, 0.015, (ROWS, CELLS))
 
     said = tried(Rig(), spoil=uneven)[1]
-    assert number("warning: The cells differ from their flats by #%", said) == pytest.approx(1.5, abs=0.3)
+    assert 1.1 < number("warning: The cells differ from their flats by at least #%", said) <= 1.5
 
 
 def test_a_fit_that_comes_nowhere_near_changes_nothing(tried):

@@ -50,8 +50,8 @@ def _reservation(trial: Trial, weak: float) -> str:
     if weak < _HIDDEN * np.sqrt(noise_variance(trial.sample.values)):
         return ""
     return (
-        f"The cells differ from their flats by {weak:.1%}. Most rings are removed, but some stay, and round edges "
-        "about the axis may soften. Take new flats, and pass them with --flats."
+        f"The cells differ from their flats by at least {weak:.1%}. Most rings are removed, but some stay, and round "
+        "edges about the axis may soften. Take new flats, and pass them with --flats."
     )
 
 
