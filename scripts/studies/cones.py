@@ -1,4 +1,4 @@
-"""Reconstruct random cone-beam scans with only their distances and their spacing, and count those that are wrong.
+"""Reconstruct random cone-beam scans with no flags for their alignment, and count those that are wrong.
 
 python scripts/study.py cones [--first SEED] [--count N]
 
