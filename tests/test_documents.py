@@ -207,6 +207,11 @@ def test_the_study_of_the_loop(script, real_data):
     assert float(rows[0]["loop"]) > float(rows[0]["tv"]) > 4
 
 
+def test_the_loop_gains_on_a_random_scan_with_no_flags(script):
+    (row,) = script("study.py loop", "--random", 3000, 1, "--filters", "loop", "ram-lak")["random"]
+    assert float(row["loop"]) > 1 and float(row["ram-lak"]) < 0
+
+
 def test_a_quick_survey_finds_no_harm_to_sound_scans(script):
     rows = script("study.py survey", "--first", 9000, "--count", 40, "--cells", 96, 160)["scans"]
     verdicts = [row["verdict"] for row in rows]

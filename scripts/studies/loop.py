@@ -1,9 +1,9 @@
 """Measure `--filter loop` and `--filter tv`, in dB over `auto`, through `Reconstruction`.
 
-python scripts/study.py loop [--slices FILE ...] [--volumes FILE ...] [--scans FILE ...] [--picture]
+python scripts/study.py loop [--slices FILE ...] [--volumes FILE ...] [--scans FILE ...] [--random FIRST COUNT]
 
 Slices are TIFF or DICOM images of at least 496 x 496 pixels, and volumes are as for the study `volumes`.
-Scans are measured ones that need no flags.
+Scans are measured ones that need no flags. Random scans are those of the study `survey`.
 """
 
 import argparse
@@ -28,7 +28,7 @@ from learnfbp.data import Ellipse, Phantom, PoissonNoise, Shapes
 from learnfbp.evaluation import write_csv
 from learnfbp.geometry import Geometry
 from learnfbp.scans import Reconstruction, read_scan
-from studies import volumes
+from studies import survey, volumes
 
 Rows = Iterator[dict[str, Any]]
 SIZE, CELLS, THICKEST = 248, 256, 2.0
@@ -153,6 +153,16 @@ def on_measured(paths: list[Path], filters: list[str], folder: Path) -> Rows:
         yield {"scan": path.name, "step": few.step} | {one: decibels(images[one], full) - auto for one in filters}
 
 
+def on_random(seeds: range, filters: list[str]) -> Rows:
+    """Yield the gains on the survey's scans, with their faults and with no flags."""
+    for seed in seeds:
+        scan = survey.simulate(seed, *survey.CELLS)
+        with warnings.catch_warnings(action="ignore"):
+            errors = {one: survey.error(scan, scan.counts, is_told=False, filter=one) for one in ("auto", *filters)}
+        row = {"seed": seed, "scan": scan.name, "faults": ", ".join(scan.faults)}
+        yield row | {one: errors["auto"] - errors[one] for one in filters}
+
+
 @torch.no_grad()
 def draw(path: Path) -> None:
     """Show a generated sample that the loop restores, and one whose texture it invents."""
@@ -179,6 +189,7 @@ def main(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--slices", type=Path, nargs="+", default=[], metavar="FILE")
     parser.add_argument("--volumes", type=Path, nargs="+", default=[], metavar="FILE")
     parser.add_argument("--scans", type=Path, nargs="+", default=[], metavar="FILE")
+    parser.add_argument("--random", type=int, nargs=2, metavar=("FIRST", "COUNT"), help="the seeds of random scans")
     parser.add_argument("--only", nargs="+", choices=SCANS, default=list(SCANS), help="the scans of each slice")
     parser.add_argument("--filters", nargs="+", default=["loop", "tv"], metavar="NAME")
     parser.add_argument("--trust", action="store_true", help="also measure how far the loop's slices can be trusted")
@@ -190,5 +201,8 @@ def main(parser: argparse.ArgumentParser) -> None:
         write_csv(printed(on_volumes(given.volumes, given.filters)), given.output / "volumes.csv")
     if given.scans:
         write_csv(printed(on_measured(given.scans, given.filters, given.output)), given.output / "scans.csv")
+    if given.random:
+        first, count = given.random
+        write_csv(printed(on_random(range(first, first + count), given.filters)), given.output / "random.csv")
     if given.picture:
         draw(given.output / "loop.png")

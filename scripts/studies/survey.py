@@ -27,6 +27,7 @@ Random = np.random.Generator
 # In dB. A sound scan may lose the first. A faulty one may lose the second, or a third of what its faults cost.
 HARM, MENDED = 0.5, 1.5
 FLATS = 30
+CELLS = (128, 384)
 
 
 def _near_axis(random: Random, reach: float) -> np.ndarray:
@@ -159,14 +160,14 @@ def simulate(seed: int, least_cells: int, most_cells: int) -> Simulated:
     return Simulated(name, faults, counts, sound, flats, geometry, random.random() < 0.6, truth)
 
 
-def error(scan: Simulated, counts: np.ndarray, is_told: bool) -> float:
+def error(scan: Simulated, counts: np.ndarray, is_told: bool, filter: str = "auto") -> float:
     """Return the error of the middle slice in dB. A scan that `is_told` gets its geometry, and no corrections."""
     geometry, middle = scan.geometry, counts.shape[1] // 2
     with tempfile.TemporaryDirectory() as folder:
         np.savez(path := Path(folder, "scan.npz"), projections=counts, flats=scan.flats)
         opened = read_scan(path, layout="projections", angles=geometry.angles if is_told or scan.has_angles else None)
         told: dict[str, Any] = {"axis": geometry.axis, "skip": "all"} if is_told else {}
-        plan = Reconstruction(opened, **told)
+        plan = Reconstruction(opened, filter, **told)
         image = plan.images(middle, middle + 1)[0].numpy()
     radii = np.hypot(*geometry.pixel_positions())
     inside = radii < 0.46
@@ -207,7 +208,7 @@ def summary(rows: list[dict[str, Any]], faults: str) -> dict[str, Any]:
 def main(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--count", type=int, default=400)
-    parser.add_argument("--cells", type=int, nargs=2, default=(128, 384), metavar=("LEAST", "MOST"))
+    parser.add_argument("--cells", type=int, nargs=2, default=CELLS, metavar=("LEAST", "MOST"))
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
     rows = [{"seed": seed} | judge(simulate(seed, *arguments.cells)) for seed in track(seeds, "Reconstructing")]
