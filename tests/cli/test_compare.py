@@ -110,6 +110,15 @@ def test_methods_that_saw_other_images_are_not_paired(cli, other, words):
 
 
 @pytest.mark.filterwarnings("ignore:Glyph")
+def test_a_tiny_standard_error_does_not_print_as_none(cli):
+    made_up("runs/0", {"auto": [30, 31, 32]}, seed=0)
+    made_up("runs/1", {"auto": [30, 31, 32.003]}, seed=1)
+    cli("compare", "runs", "-o", "paper")
+    assert r"\mathbf{31.00} \pm 0.01$ & $\mathbf{0.500} \pm 0.000$" in Path("paper/table.tex").read_text()
+    assert "31.00 ± 0.01" in Path("paper/index.html").read_text("utf-8")
+    assert float(table("paper/results.csv")[0]["psnr_standard_error"]) == pytest.approx(0.0005)
+
+
 def test_names_stay_text_and_the_table_compiles(cli):
     made_up("a", {ODD: [30, 31, 33], "[1]": [1, 2, 4], "_x": [3, 4, 5]}, data={"root": ODD})
     made_up("b", {ODD: [20, 21, 23]}, data={"root": "@b"})

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from learnfbp.checks import printable
 from learnfbp.evaluation.sweeps.reading import is_of_the_test
-from learnfbp.evaluation.sweeps.statistics import Entry, on_the_same_test
+from learnfbp.evaluation.sweeps.statistics import DIGITS, Entry, on_the_same_test, visible_error
 
 _COMMANDS = {
     "\\": "textbackslash",
@@ -15,7 +15,6 @@ _COMMANDS = {
     ">": "textgreater",
     "|": "textbar",
 }
-_DIGITS = (2, 3)  # Of the PSNR and the SSIM.
 _PLAIN_LETTERS = (
     "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿµ°"  # Those that pdfLaTeX sets with no package.
 )
@@ -44,7 +43,7 @@ def as_text(text: str) -> str:
 def _number(mean: float, error: float, digits: int, is_best: bool) -> str:
     value = f"{mean:.{digits}f}".replace("inf", "\\infty")
     value = f"\\mathbf{{{value}}}" if is_best else value
-    return f"${value}$" if math.isnan(error) else f"${value} \\pm {error:.{digits}f}$"
+    return f"${value}$" if math.isnan(error) else f"${value} \\pm {visible_error(error, digits):.{digits}f}$"
 
 
 def table(entries: Sequence[Entry], keys: Sequence[str]) -> str:
@@ -55,12 +54,12 @@ def table(entries: Sequence[Entry], keys: Sequence[str]) -> str:
     lines.append(" & ".join([*map(as_text, keys), "Method", "PSNR (dB)", "SSIM", "Seeds"]) + r" \\")
     for group in on_the_same_test(entries):
         lines.append(r"\midrule")
-        best = [max(entry.summary()[0][index] for entry in group) for index in range(len(_DIGITS))]
+        best = [max(entry.summary()[0][index] for entry in group) for index in range(len(DIGITS))]
         for entry in group:
             means, errors = entry.summary()
             setting = [as_text(entry.setting.get(key, "")) if entry is group[0] else "" for key in keys]
             numbers = [
-                _number(means[at], errors[at], digits, means[at] == best[at]) for at, digits in enumerate(_DIGITS)
+                _number(means[at], errors[at], digits, means[at] == best[at]) for at, digits in enumerate(DIGITS)
             ]
             lines.append(" & ".join([*setting, as_text(entry.own_label), *numbers, str(len(entry.sources))]) + r" \\")
     return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])

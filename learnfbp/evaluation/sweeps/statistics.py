@@ -14,6 +14,7 @@ from learnfbp.checks import LearnFBPWarning
 from learnfbp.evaluation.sweeps.reading import Run, is_of_the_test, is_seed
 
 _CONFIDENCE = 0.95
+DIGITS = (2, 3)  # After the point, of the PSNR and the SSIM in a table.
 
 
 class Entry(NamedTuple):
@@ -49,6 +50,11 @@ class Entry(NamedTuple):
         with np.errstate(invalid="ignore"):  # A perfect image has an infinite PSNR.
             spread = values.std(0, ddof=1) if len(values) > 1 else np.full(values.shape[1], np.nan)
         return values.mean(0), spread / math.sqrt(len(values))
+
+
+def visible_error(error: float, digits: int) -> float:
+    """Return a standard error that does not print as zero with so many digits, unless it is zero."""
+    return max(error, 10.0**-digits) if error > 0 else error
 
 
 def swept_keys(runs: Sequence[Run]) -> list[str]:

@@ -15,7 +15,16 @@ from learnfbp.evaluation.examples import COUNT
 from learnfbp.evaluation.page import Page, write_csv
 from learnfbp.evaluation.sweeps import figures, latex
 from learnfbp.evaluation.sweeps.reading import MEASURES, is_of_the_test, read_runs
-from learnfbp.evaluation.sweeps.statistics import Entry, Pairing, entries_of, on_the_same_test, pairings_of, swept_keys
+from learnfbp.evaluation.sweeps.statistics import (
+    DIGITS,
+    Entry,
+    Pairing,
+    entries_of,
+    on_the_same_test,
+    pairings_of,
+    swept_keys,
+    visible_error,
+)
 from learnfbp.files import PathLike, name_folder
 from learnfbp.progress import track
 
@@ -46,14 +55,18 @@ def _results(entries: Sequence[Entry], keys: Sequence[str]) -> list[dict[str, An
     return rows
 
 
+def _with_error(mean: float, error: float, form: str) -> str:
+    return f"{mean:{form}}" if math.isnan(error) else f"{mean:{form}} ± {error:{form}}"
+
+
 def _for_people(entries: Sequence[Entry], keys: Sequence[str]) -> list[dict[str, Any]]:
     rows = []
     for entry in entries:
         row: dict[str, Any] = {"method": entry.name} | {key: entry.setting.get(key, "") for key in keys}
-        for title, form, mean, error in zip(
-            ("PSNR (dB)", "SSIM", "MSE"), (".2f", ".3f", ".2e"), *entry.summary(), strict=True
-        ):
-            row[title] = f"{mean:{form}}" if math.isnan(error) else f"{mean:{form}} ± {error:{form}}"
+        (*means, mse), (*errors, mse_error) = entry.summary()
+        for title, digits, mean, error in zip(("PSNR (dB)", "SSIM"), DIGITS, means, errors, strict=True):
+            row[title] = _with_error(mean, visible_error(error, digits), f".{digits}f")
+        row["MSE"] = _with_error(mse, mse_error, ".2e")
         rows.append(row | {"seeds": len(entry.sources)})
     return rows
 
