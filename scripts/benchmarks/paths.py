@@ -88,7 +88,7 @@ def _mbirtorch_on(helix: lf.ConeGeometry) -> Callable[[Tensor], Tensor]:
     import mbirtorch
 
     shape, distances = (helix.views, helix.rows, helix.detectors), (helix.source_detector, helix.source_axis)
-    model = mbirtorch.ConeBeamModel(shape, np.pi - np.array(helix.angles), *distances, helical_z_shifts=-helix.rises())
+    model = mbirtorch.ConeBeamModel(shape, np.array(helix.angles), *distances, helical_z_shifts=-helix.rises())
     model.set_params(delta_det_channel=helix.detector_spacing, delta_det_row=helix.row_spacing, verbose=0)
     model.set_params(recon_shape=helix.image_shape[::-1], delta_voxel=helix.pixel_size)
     return lambda data: torch.as_tensor(model.recon_fdk(data.transpose(0, 1).contiguous())).permute(2, 0, 1)
