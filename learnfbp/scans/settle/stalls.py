@@ -7,14 +7,36 @@ from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS, FINE_BINS, bin
 from learnfbp.scans.settle.arcs import Judge
 
 _LAG = 2  # The views so far before and after a step show which way the shadows move in it.
+_NEAR = 2 * _LAG  # So many steps on each side of a stall must show a steady turn.
 
 
 def _advances(coarse: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Return how far each of the `steps` goes the way that the views around it do. That shows far below the noise."""
     views = np.arange(steps.shape[1])
-    ways = coarse[:, np.minimum(views + 1 + _LAG, views[-1] + 1)] - coarse[:, np.maximum(views - _LAG, 0)]
+    earlier, later = np.maximum(views - _LAG, 0), np.minimum(views + 1 + _LAG, views[-1] + 1)
+    earlier[0], later[-1] = 2, views[-1] - 1  # A view of the step itself would add its noise to both.
+    ways = coarse[:, later] - coarse[:, earlier]
     sizes = np.sqrt(np.einsum("svc,svc->v", ways, ways))
     return np.einsum("svc,svc->v", steps, ways) / np.maximum(sizes, np.finfo(np.float32).tiny)
+
+
+def _turns_round(sample: np.ndarray, coarse: np.ndarray, still: np.ndarray) -> bool:
+    """Tell whether the shadows may turn round in the steps `still`, as a box's do where the beam runs along its faces.
+
+    They then go back the way that they came. After a stall, they go on.
+    """
+    first, last, final = still[0], still[-1] + 1, coarse.shape[1] - 1
+    if first > 0 and last < final:
+        if first < _NEAR or last > final - _NEAR:  # Too few views are left on one side to tell.
+            return True
+        before, after = coarse[:, first] - coarse[:, first - _LAG], coarse[:, last + _LAG] - coarse[:, last]
+        return bool(np.vdot(before, after) <= 0)
+    # An end of the scan hides one side. But edges that turn round soon move by a cell, though not yet by a bin.
+    start = max(first - _NEAR, 0)
+    fine = sample[:, start : last + _NEAR + 1].astype(np.float64)
+    fine -= fine.mean((0, 2), keepdims=True)
+    advances = _advances(fine, np.diff(fine, axis=1))
+    return len(still) <= _LAG or bool(advances[still - start].mean() > np.delete(advances, still - start).mean() / 2)
 
 
 def stalled_views(sample: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
@@ -36,13 +58,17 @@ def stalled_views(sample: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
         is_quiet &= np.abs(np.diff(angles)) > np.median(np.abs(np.diff(angles))) / 2
     quiet = np.flatnonzero(is_quiet)
     for run in np.split(quiet, np.flatnonzero(np.diff(quiet) > 1) + 1) if 0 < len(quiet) < views / 4 else ():
-        sides = (advances[: run[0]][-_LAG:], advances[run[-1] + 1 :][:_LAG])
-        beside = min(side.mean() for side in sides if len(side))
+        sides = (advances[: run[0]][::-1][:_NEAR], advances[run[-1] + 1 :][:_NEAR])
+        beside = min(side[:_LAG].mean() for side in sides if len(side))
+        near = np.concatenate(sides)
+        if near.min() < np.median(near) / 2:  # Sharp edges that jump from cell to cell pause again and again.
+            continue
         if len(still := run[advances[run] < beside / 2]):
             # A stage stops at once. Shadows that turn round slow down gradually, and still advance at the run's ends.
             at_ends = advances[np.union1d(run[:_LAG], run[-_LAG:])]
             is_abrupt = len(run) - len(still) <= 1 and beside > CLEARLY * abs(np.median(at_ends))
-            is_stalled[still + 1] = is_abrupt and beside > NOISE_DOUBT * doubt / np.sqrt(min(len(still), 2 * _LAG))
+            is_clear = beside > NOISE_DOUBT * doubt / np.sqrt(min(len(still), 2 * _LAG))
+            is_stalled[still + 1] = is_abrupt and is_clear and not _turns_round(sample, coarse, still)
     return is_stalled
 
 
