@@ -155,7 +155,7 @@ def chest_slices(page: Page, small: list[str], chest: list[str], levels: list[fl
 
 
 def main(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--preset", choices=PRESETS, default="quick", help="`paper` takes about 90 minutes")
+    parser.add_argument("--preset", choices=PRESETS, default="quick", help="`paper` takes two to three hours")
     parser.add_argument("--images", type=Path, help="a folder of CT images, for Figures 7 to 9")
     parser.add_argument("--lodopab", type=Path, help="the LoDoPaB-CT folder, for the same")
     parser.add_argument("--levels", type=float, nargs="+", default=[0.005, 0.015, 0.03], help="noise levels, besides 0")
