@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ import scipy.ndimage
 import torch
 
 import learnfbp as lf
+from learnfbp import progress
 from learnfbp.models import scan_variation
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging import on_disk, passes, row_bands
@@ -104,3 +106,22 @@ def test_an_object_that_is_wider_than_the_detector(tmp_path):
         )
     assert all(errors[name][0] < 0.8 * errors["auto"][0] for name in ("loop", "tv"))
     assert all(errors[name][1] == pytest.approx(errors["auto"][1], abs=0.05) for name in ("loop", "tv"))
+
+
+@pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
+def test_the_time_left_counts_a_solved_segment_once(tmp_path, monkeypatch, capsys):
+    np.save(tmp_path / "scan.npy", lf.Radon(PARALLEL)(torch.rand(3, 32, 32)))
+    known = {"layout": "sinograms", "transpose": False, "values": "line-integrals", "angles": PARALLEL.angles}
+    plan = Reconstruction(read_scan(tmp_path / "scan.npy", **known), "tv", axis=17.5, skip="all")
+    clock, solve = SimpleNamespace(seconds=0), passes.PassStream._solve
+
+    def slow_solve(*given):
+        solved = solve(*given)
+        clock.seconds += 100
+        return solved
+
+    monkeypatch.delenv("LEARNFBP_QUIET", raising=False)
+    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.seconds))
+    monkeypatch.setattr(passes.PassStream, "_solve", slow_solve)
+    plan.images()
+    assert re.findall(r"Slices .* (\d)/3, (\d+) s left", capsys.readouterr().err) == [("3", "0")]

@@ -67,10 +67,13 @@ class PassStream:
         right = range(own.start if around.start else 0, own.stop if around.stop < self._rows else self._rows)
         return right, around, self._solve(around, around)
 
+    def _is_solved(self, number: int) -> bool:
+        return self._solved is not None and number in self._solved[0]
+
     @torch.no_grad()
     def _image(self, numbers: range) -> Tensor:
         """Return the first of some slices. The others are likely to be asked for next."""
-        if self._solved is None or numbers.start not in self._solved[0]:
+        if self._solved is None or not self._is_solved(numbers.start):
             self._solved = None  # Its memory is needed now.
             self._solved = self._segment(numbers)
         _, around, read = self._solved
@@ -83,6 +86,7 @@ class PassStream:
         try:
             for done in range(len(numbers)):
                 yield self._image(numbers[done:]).numpy()
-                progress.update(done + 1)
+                if not self._is_solved(numbers[done] + 1) or done + 1 == len(numbers):
+                    progress.update(done + 1)  # Only whole segments tell the pace.
         finally:
             progress.close()
