@@ -61,12 +61,12 @@ def _path(axes: Any, geometry: Any, title: str, view: int) -> None:
     for corner in corners:
         axes.plot(*np.stack([source, corner]).T, color=_RAY, linewidth=0.5)
     axes.add_collection3d(Poly3DCollection([corners], facecolor=_DETECTOR, edgecolor=_DETECTOR, alpha=0.25))
-    axes.text(*corners[0], "row 0, cell 0", color=_DETECTOR, ha="center", va="bottom")
+    axes.text(*corners[0], "row 0, cell 0", color=_DETECTOR, ha="left", va="bottom")
     height = geometry.slices * geometry.pixel_size
     axes.bar3d(-0.5, -0.5, -height / 2, 1, 1, height, color=_IMAGE, alpha=0.2, edgecolor=_IMAGE, shade=False)
     axes.plot([0, 0], [0, 0], [-1.2, 1.4], "k--", linewidth=0.8)
     axes.text(0, 0, 1.45, "z")
-    axes.set_title(title, y=0.97)
+    axes.set_title(title, y=0)
     axes.set(xlim=(-1.7, 1.7), ylim=(-1.7, 1.7), zlim=(-1.7, 1.7))
     axes.set_box_aspect((1, 1, 1), zoom=1.45)
     axes.view_init(18, -25)
