@@ -255,7 +255,25 @@ def test_the_benchmark_against_a_commit_that_is_not_there(script):
         next(in_turns(["no-such-commit"], 1))
 
 
-def test_the_code_on_other_paths():
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "paths.md").read_text(), re.DOTALL)
+def run_the_code(page):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    torch.manual_seed(0)
     exec(code, names := {})
-    assert names["vectors"].grad.abs().max() > 0
+    return names
+
+
+def test_the_code_on_other_paths():
+    assert run_the_code("paths.md")["vectors"].grad.abs().max() > 0
+
+
+@pytest.mark.filterwarnings("error::learnfbp.LearnFBPWarning")
+def test_the_code_on_cones():
+    assert run_the_code("cones.md")["volume"][16:32, 16:48, 16:48].mean() == pytest.approx(0.5, abs=0.02)
+
+
+@pytest.mark.filterwarnings("error::learnfbp.LearnFBPWarning")
+@pytest.mark.parametrize("page", ["learning.md", "loop.md"])
+def test_the_code_that_promises_more_than_auto(page):
+    names = run_the_code(page)
+    truth, auto = shepp_logan(0.5).image(names["geometry"], 4), FBP(names["geometry"], "auto")(names["sinogram"])
+    assert relative_l2_error(names["image"], truth) < 0.8 * relative_l2_error(auto, truth)

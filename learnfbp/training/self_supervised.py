@@ -245,7 +245,8 @@ def learn_bank(
         strength: The share that is kept of what the bank changes in the image of `auto`, from 0 to 1.
 
     Returns:
-        `model`, which is an `FBP` with the filter `auto` if there is nothing to learn, and a `note` that says which.
+        `model`, which is an `FBP` with the filter `auto` if there is nothing to learn, a `note` that says which,
+        and the `history` of the loss.
     """
     fallback = FBP(geometry, "auto", interpolation, pad_edges=pad_edges, across_slices=across_slices)
     sinograms = sinograms.float() if isinstance(sinograms, Tensor) and sinograms.is_floating_point() else sinograms
