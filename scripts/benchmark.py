@@ -32,6 +32,7 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
     "launches": launches.portable,
     "fourier": large.one_slice,
     "volume": large.volume,
+    "volume-learn": large.learning_volume,
     "cluster": cluster.workers,
     "growth": large.growth,
     "crossover": large.crossover,
