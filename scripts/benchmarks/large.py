@@ -21,7 +21,6 @@ from learnfbp.fbp_plans import faster_interpolation
 
 SIZE, VIEWS = 2048, 1500
 _FEW_SLICES, _MANY_SLICES = 16, 144
-_FEW_LEARNING_SLICES = 48  # From here on, the time of the training no longer grows.
 _PHOTONS, _DARK, _THICKEST = 20000, 100, 2.0
 
 
@@ -76,23 +75,26 @@ def timed_command(*words: str) -> tuple[float, int]:
     return time.perf_counter() - start, peak
 
 
-def volume(rounds: int, method: str = "auto", few_slices: int = _FEW_SLICES) -> Rows:
+def volume(rounds: int) -> Rows:
     """The whole command. Two lengths of it tell the time for each slice from the time to start and to decide."""
     with tempfile.TemporaryDirectory() as folder:
         write_scan(scan := Path(folder, "scan.h5"), _MANY_SLICES)
-        words = ["reconstruct", str(scan), "-o", str(Path(folder, "out.tif")), "--overwrite"]
-        timed_command(*words, "--slices", "0:1")  # This compiles the kernels.
-        few, _ = timed_command(*words, "--filter", method, "--slices", f"0:{few_slices}")
-        many, peak = timed_command(*words, "--filter", method, "--slices", f"0:{_MANY_SLICES}")
+        words = ["reconstruct", str(scan), "-o", str(Path(folder, "out.tif")), "--overwrite", "--slices"]
+        (_, _), (few, _), (many, peak) = (timed_command(*words, f"0:{n}") for n in (1, _FEW_SLICES, _MANY_SLICES))
     peer = medians({"peer": partial(finufft_fbp(square(SIZE, VIEWS)), torch.rand(VIEWS, SIZE))}, rounds)["peer"]
-    each = (many - few) / (_MANY_SLICES - few_slices)
-    row = {"s a slice": each, "s to start": few - few_slices * each, "GB": peak / 1e9}
+    each = (many - few) / (_MANY_SLICES - _FEW_SLICES)
+    row = {"s a slice": each, "s to start": few - _FEW_SLICES * each, "GB": peak / 1e9}
     yield row | {"FINUFFT's bare FBP, s": peer, "times as fast": peer / each}
 
 
 def learning_volume(rounds: int) -> Rows:
-    """The whole command with `--filter learn`. Its time to start includes the training."""
-    return volume(rounds, "learn", _FEW_LEARNING_SLICES)
+    """The whole command with `--filter learn`, once. The time includes the training and the choice of a model."""
+    with tempfile.TemporaryDirectory() as folder:
+        write_scan(scan := Path(folder, "scan.h5"), _MANY_SLICES)
+        words = ["reconstruct", str(scan), "-o", str(Path(folder, "out.tif")), "--overwrite"]
+        timed_command(*words, "--slices", "0:1")  # This compiles the kernels.
+        seconds, peak = timed_command(*words, "--filter", "learn")
+    yield {"slices": _MANY_SLICES, "minutes": seconds / 60, "s a slice": seconds / _MANY_SLICES, "GB": peak / 1e9}
 
 
 def growth(rounds: int) -> Rows:
