@@ -3,7 +3,6 @@
 import logging
 import math
 import pickle
-import tempfile
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -23,9 +22,9 @@ from torch.nn.utils import parametrize
 from learnfbp.checks import InputError
 from learnfbp.data import DataModule
 from learnfbp.files import reading, written_whole
-from learnfbp.models import name_of
 from learnfbp.signals import before_requeuing
-from learnfbp.training.monitor import History, Monitor, Validation
+from learnfbp.training.logs import WITHOUT_FOLDER, FlushedLogs, keep_earlier_rows, logger_of
+from learnfbp.training.monitor import History, Monitor, Validation, ends_epoch
 from learnfbp.training.regression import Regression, Stage, with_defaults
 from learnfbp.training.settings import TrainerSettings
 
@@ -105,13 +104,28 @@ def measured_in(unit: Tensor, model: nn.Module, name: str) -> Iterator[Tensor]:
         parametrize.remove_parametrizations(model, name)
 
 
-def _logger(settings: TrainerSettings, stage: Stage) -> Any:
-    """Return a logger that writes to `folder`/its own name/the stage's, or False."""
-    if not (settings.folder and settings.logger):
-        return False
-    name = name_of(settings.logger).rpartition(".")[2].lower().removesuffix("logger")
-    places = {"save_dir": settings.folder, "name": name, "version": stage.name, "default_hp_metric": False}
-    return with_defaults(settings.logger, "logger", **places)
+class _ResumePoint(ModelCheckpoint):
+    """Writes a stage's one checkpoint. It has no state to store, and so never clashes with a user's callback."""
+
+    def state_dict(self) -> dict[str, Any]:
+        return {}
+
+
+class _WholeEpochs(lightning.Callback):
+    """Lets each epoch begin with its first batch, also after one that `limit_train_batches` has cut short."""
+
+    def on_train_batch_end(
+        self, trainer: lightning.Trainer, pl_module: Any, outputs: Any, batch: Any, batch_idx: int
+    ) -> None:
+        if ends_epoch(trainer, batch_idx):
+            trainer.train_dataloader.load_state_dict({"done": 0})  # type: ignore[union-attr]
+
+
+def _batches_an_epoch(available: int, limit: float | None) -> int:
+    """`limit_train_batches` is a count if it is an int, and else a share."""
+    if limit is None:
+        return available
+    return max(1, min(available, limit if isinstance(limit, int) else int(available * limit)))
 
 
 def _checkpointing(checkpoint: Path, epochs: int) -> list[lightning.Callback]:
@@ -120,7 +134,7 @@ def _checkpointing(checkpoint: Path, epochs: int) -> list[lightning.Callback]:
         {"train_time_interval": timedelta(minutes=1)},
     ]
     return [
-        ModelCheckpoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False, **when) for when in schedules
+        _ResumePoint(checkpoint.parent, checkpoint.stem, enable_version_counter=False, **when) for when in schedules
     ]
 
 
@@ -144,15 +158,19 @@ def train(
     if module:
         loader, validation = module.shuffled_examples(), Validation.of(module)
         wanted = (most_steps or stage.steps) * arguments.get("accumulate_grad_batches", 1)
-        epochs = settings.max_epochs or math.ceil(wanted / len(loader))
-        steps = epochs * len(loader)
+        batches = _batches_an_epoch(len(loader), arguments.get("limit_train_batches"))
+        epochs = settings.max_epochs or math.ceil(wanted / batches)
+        steps = epochs * batches
     steps = min(steps, most_steps or steps)
     # A user's callbacks and scheduler may watch the validation loss after any epoch.
     own = [with_defaults(maker, "callback") for maker in settings.callbacks if validation]
     monitor = Monitor(model, validation, steps, stage, settings, each_epoch=bool(own or stage.fit.scheduler))
     checkpoint = settings.folder / "checkpoints" / f"{stage.name}.ckpt" if settings.folder else None
-    callbacks = [monitor, *own, *(_checkpointing(checkpoint, epochs) if checkpoint else ())]
-    with quiet_lightning(), tempfile.TemporaryDirectory() as empty:
+    callbacks = [monitor, FlushedLogs(), *([_WholeEpochs()] if module else ()), *own]
+    callbacks += _checkpointing(checkpoint, epochs) if checkpoint else ()
+    # A user's callbacks and profiler write there, unless they have a folder of their own or a logger's.
+    root = (settings.folder / "lightning" if settings.folder else WITHOUT_FOLDER) / stage.name
+    with quiet_lightning():
         hardware: dict[str, Any] = settings.hardware
         plugins: list[Any] = [_WholeCheckpoints(checkpoint), *arguments.pop("plugins", ())]
         if not checkpoint and hardware["strategy"] == "auto":  # With nothing to resume or to share, SLURM is no matter.
@@ -160,9 +178,9 @@ def train(
         if hardware["strategy"] == "ddp":  # A user's module may have parameters that it does not use.
             hardware["strategy"] = "ddp_find_unused_parameters_true"
         usual = {
-            "default_root_dir": empty,  # Under SLURM, Lightning resumes from any checkpoint that it finds there.
+            "default_root_dir": root,
             "max_epochs": epochs,
-            "logger": _logger(settings, stage),
+            "logger": logger_of(settings, stage),
             "enable_checkpointing": any(isinstance(one, ModelCheckpoint) for one in callbacks),
             "enable_progress_bar": False,
             "enable_model_summary": False,
@@ -171,6 +189,7 @@ def train(
         }
         with plain_hardware_errors():
             trainer = lightning.Trainer(**hardware | usual | arguments, callbacks=callbacks, plugins=plugins)
+        keep_earlier_rows(trainer)
         resume = checkpoint if checkpoint and checkpoint.exists() else None
         if module:
             module.trainer = trainer  # The epoch chooses the order and the noise.

@@ -52,6 +52,11 @@ class Validation(NamedTuple):
         return cls(data.examples("validation", data.quick_count), data.source.data_range)
 
 
+def ends_epoch(trainer: lightning.Trainer, batch_idx: int) -> bool:
+    """Lightning's `is_last_batch` misses the end that `limit_train_batches` sets."""
+    return trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
+
+
 class Monitor(lightning.Callback):
     """Keeps a `History` of at most some 200 training losses and a few validation losses. Checkpoints include it.
 
@@ -95,7 +100,7 @@ class Monitor(lightning.Callback):
             fix = "Lower fit.learning_rate." if step > 1 else "Check the loss and the model for a division or a root."
             raise InputError(f"The loss is not finite (NaN or infinite) at step {step}. {fix}")
         self._recent.append(float(outputs["mse"]))
-        if (batch_idx + 1) % trainer.accumulate_grad_batches and not trainer.is_last_batch:
+        if (batch_idx + 1) % trainer.accumulate_grad_batches and not ends_epoch(trainer, batch_idx):
             return
         self._progress.update(step)
         if self._is_due(step, _TRAINING_LOSSES):
@@ -103,7 +108,7 @@ class Monitor(lightning.Callback):
             self._record(trainer, {"loss/train": self.history.train[-1][1]})
             self._recent.clear()
         is_due = self._is_due(step, self._validations)
-        if self._validation and (is_due or (self._each_epoch and trainer.is_last_batch)):
+        if self._validation and (is_due or (self._each_epoch and ends_epoch(trainer, batch_idx))):
             with evaluating(self._model):
                 self._validate(trainer, self._validation, pl_module.device)
                 if is_due and isinstance(trainer.logger, TensorBoardLogger) and trainer.is_global_zero:

@@ -130,6 +130,7 @@ class TrainerSettings:
         devices: The processes on each machine. With more than one in all, the run uses DDP.
         num_nodes: The machines.
         folder: Where checkpoints and TensorBoard events go. Training resumes from a checkpoint found there.
+            Without it, your own logger and callbacks write to `lightning_logs`.
         device_index: Which GPU a single process takes. By default the first.
         callbacks: Functions that each return one of Lightning's callbacks, anew for each run of the Trainer.
         logger: The class of a logger, or a `partial` of it, or None for no logger.
