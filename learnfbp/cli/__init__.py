@@ -22,4 +22,4 @@ def configured_fitter(overrides: Sequence[str]) -> "Fitter":
     """
     from learnfbp.cli.config import compose, make_fitter  # Hydra is imported only when it is needed.
 
-    return make_fitter(compose(overrides))
+    return make_fitter(compose(overrides), overrides)

@@ -2,22 +2,24 @@
 
 import inspect
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import hydra
-from omegaconf import OmegaConf
+from omegaconf import DictConfig, OmegaConf
 
 from learnfbp.checks import InputError
+from learnfbp.cli.environment import FINGERPRINT, private_settings
 from learnfbp.files import reading
 
 TARGET = "_target_"
 SHARED_KEYS = ("interpolation", "per_angle", "angular_interpolation", "across_slices", "pad_edges")  # Of all models.
+_USUAL_KIND = "fbp"  # It stays in the settings when model._target_ is given without a choice of `model`.
 
 
-def called(group: str, maker: Callable[..., Any], **values: Any) -> Any:
+def called(group: str, maker: Callable[..., Any], /, **values: Any) -> Any:
     """Call `maker`, and blame the settings of `group` if it does not take them."""
     try:
         return maker(**values)
@@ -53,8 +55,13 @@ def built(group: str, value: Any) -> Any:
 
 def maker_of(group: str, values: dict[str, Any]) -> partial[Any]:
     """Return the class or the function of some settings, with its arguments."""
-    arguments = {key: built(f"{group}.{key}", one) for key, one in values.items() if not _is_hydras(key)}
-    return partial(_imported(group, values.get(TARGET)), *built(group, values.get("_args_", [])), **arguments)
+    given = {key: one for key, one in values.items() if not _is_hydras(key)}
+    positional = values.get("_args_", [])
+    if values.get("_recursive_", True):
+        given, positional = built(group, given), built(group, positional)
+    elif values.get("_convert_", "none") == "none":  # Hydra passes its own containers on.
+        given, positional = dict(OmegaConf.create(given)), list(OmegaConf.create(positional))  # type: ignore[arg-type]
+    return partial(_imported(group, values.get(TARGET)), *positional, **given)
 
 
 def _is_hydras(key: str) -> bool:
@@ -82,11 +89,33 @@ def network_of(text: str | None) -> partial[Any] | None:
     if Path(text).suffix.lower() not in (".yaml", ".yml"):
         return maker_of("--model", {TARGET: text})
     with reading(text, "a model's configuration"):
-        values: Any = OmegaConf.to_container(OmegaConf.load(text), resolve=True)
-        values = values.get("model", values)  # It may be a run's whole configuration.
-    return maker_of("--model", own_arguments(values))
+        whole: Any = OmegaConf.load(text)
+        model = whole if TARGET in whole else whole.get("model", whole)  # It may be a run's whole configuration.
+        for one in private_settings(model, ("model",)):
+            if (trained := whole.get(one.name + FINGERPRINT)) and trained != one.fingerprint():
+                raise InputError(
+                    f"{one.name} is {one.expression}, and the environment gave the training another value. "
+                    "Set that value again. If the change is harmless, give --model the model's own YAML file."
+                )
+        OmegaConf.to_container(model, resolve=True)  # A setting that cannot be resolved is this file's fault.
+    return configured_network("--model", model)
 
 
-def own_arguments(model: dict[str, Any]) -> dict[str, Any]:
-    """Return a network's settings without those that every model has."""
-    return {key: value for key, value in model.items() if key not in (*SHARED_KEYS, "kind")}
+def configured_network(group: str, model: DictConfig, typed: Collection[str] = ()) -> partial[Any]:
+    """Return a network's class with its own arguments. Those that the command itself sets are `typed`."""
+    from learnfbp.models import Configured, Network, takes
+
+    values: Any = OmegaConf.to_container(model, resolve=True)
+    own = {key: value for key, value in values.items() if key not in SHARED_KEYS}
+    if own.get("kind") in (_USUAL_KIND, Network.kind) and not takes(_imported(group, own.get(TARGET)), "kind"):
+        del own["kind"]
+    if own.get("kind") == _USUAL_KIND:
+        raise InputError(
+            f"{own[TARGET]} has an argument `kind`, and `kind: fbp` is also what learnfbp sets by default. "
+            "Give model.kind another value, or rename the argument."
+        )
+    maker = maker_of(group, own)
+    network = Configured(maker.func, *maker.args, **maker.keywords)
+    network.private = {one.keys[1] for one in private_settings(model, ("model",))} - set(SHARED_KEYS)
+    network.typed = typed
+    return network

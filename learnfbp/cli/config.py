@@ -1,6 +1,7 @@
 """From Hydra's configuration to the library's objects."""
 
 import math
+import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -15,7 +16,17 @@ from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBase
 from yaml import YAMLError
 
 from learnfbp.checks import InputError, LearnFBPWarning, flag, positive_number, printable, real_number, whole_number
-from learnfbp.cli.building import SHARED_KEYS, TARGET, built, called, loss_of, maker_of, optional_maker, own_arguments
+from learnfbp.cli.building import (
+    SHARED_KEYS,
+    TARGET,
+    built,
+    called,
+    configured_network,
+    loss_of,
+    maker_of,
+    optional_maker,
+)
+from learnfbp.cli.environment import public, resolved
 
 if TYPE_CHECKING:
     from learnfbp.data import DataModule
@@ -87,24 +98,25 @@ def _geometry(values: dict[str, Any]) -> "Geometry":
     )
 
 
-def make_fitter(config: DictConfig) -> "Fitter":
-    """Build the data and the settings that a configuration describes."""
+def make_fitter(config: DictConfig, overrides: Sequence[str] = ()) -> "Fitter":
+    """Build the data and the settings that a configuration describes. It was composed with the `overrides`."""
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"{missing[0]} has no value. Add {missing[0]}=... to the command.")
-    values: Any = OmegaConf.to_container(config, resolve=True)
+    values, shown = resolved(config), public(config)
     if unknown := sorted(set(values) - _KEYS):
         raise InputError(f"Unknown key {unknown[0]!r}. Choose from: {', '.join(sorted(_KEYS))}.")
 
     from learnfbp.training import Fitter
 
     flag("save_images", values["save_images"])
-    model, trainer = _model(values["model"]), _trainer(values)
+    model, trainer = _model(config.model, values["model"], overrides), _trainer(values, shown)
     fit = _fit(values, model.kind)
-    return Fitter(_data(values), model, fit, trainer)
+    return Fitter(_data(values, shown), model, fit, trainer)
 
 
-def _data(values: dict[str, Any]) -> "DataModule":
-    from learnfbp.data import USUAL_SLICES, DataModule, Variety, lodopab_geometry
+def _data(values: dict[str, Any], shown: dict[str, Any]) -> "DataModule":
+    from learnfbp.cli.discreet import DiscreetData
+    from learnfbp.data import USUAL_SLICES, Variety, lodopab_geometry
 
     geometry, data = _geometry(values["geometry"]), values["data"]
     if data.get("observations", False) is None:
@@ -114,16 +126,19 @@ def _data(values: dict[str, Any]) -> "DataModule":
     source, noise = _target("data", data, geometry=geometry), _target("noise", values["noise"])
     whole_number("geometry.image_size", geometry.image_size, least=7)  # The window of SSIM.
     sizes = values["batch_size"], values["seed"], values["simulation_size"]
-    return DataModule(source, geometry, noise, *sizes, called("vary", Variety, **values["vary"]))
+    module = DiscreetData(source, geometry, noise, *sizes, called("vary", Variety, **values["vary"]))
+    module.expressions = {key: one for key, one in shown["noise"].items() if one != values["noise"][key]}
+    return module
 
 
-def _model(values: dict[str, Any]) -> "ModelSettings":
+def _model(model: DictConfig, values: dict[str, Any], overrides: Sequence[str]) -> "ModelSettings":
     from learnfbp.training import ModelSettings
 
     if TARGET not in values:
         return called("model", ModelSettings, **values)
     shared = {key: values[key] for key in SHARED_KEYS}
-    return ModelSettings(**shared, network=maker_of("model", own_arguments(values)))
+    typed = {found[1] for word in overrides if (found := re.match(r"\+*model\.(\w+)", word))}
+    return ModelSettings(**shared, network=configured_network("model", model, typed))
 
 
 def _fit(values: dict[str, Any], kind: str) -> "FitSettings":
@@ -139,7 +154,7 @@ def _fit(values: dict[str, Any], kind: str) -> "FitSettings":
     return called("fit", FitSettings, **fit)
 
 
-def _trainer(values: dict[str, Any]) -> "TrainerSettings":
+def _trainer(values: dict[str, Any], shown: dict[str, Any]) -> "TrainerSettings":
     from learnfbp.evaluation import flat
     from learnfbp.training import TrainerSettings
 
@@ -150,7 +165,7 @@ def _trainer(values: dict[str, Any]) -> "TrainerSettings":
     callbacks = [*callbacks, *(arguments.pop("callbacks", None) or [])]
     if not all(isinstance(one, dict) for one in callbacks):
         raise InputError("Each callback needs a name and a class, as in callbacks.NAME._target_=CLASS.")
-    plain = {key: value if isinstance(value, int | float) else str(value) for key, value in flat(values).items()}
+    plain = {key: value if isinstance(value, int | float) else str(value) for key, value in flat(shown).items()}
     return TrainerSettings(
         **own,
         callbacks=[maker_of("callbacks", one) for one in callbacks],

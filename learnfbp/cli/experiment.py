@@ -36,7 +36,7 @@ def _job(command: str, command_line: list[str], config: DictConfig) -> None:
     is_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
     try:
         with plain_warnings():
-            fitter = make_fitter(config)
+            fitter = make_fitter(config, HydraConfig.get().overrides.task)
         if is_sweep and fitter.trainer.hardware["strategy"] == "ddp" and "SLURM_NTASKS" not in os.environ:
             raise InputError("DDP starts this command again for each process, and so the whole sweep. Use one of them.")
         from learnfbp.cli.job import run_job

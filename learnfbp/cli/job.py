@@ -1,6 +1,8 @@
 """One run of `train` or `evaluate`, from the folder to the table."""
 
 from dataclasses import replace
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 from typing import Any
 
@@ -9,8 +11,10 @@ import rich.box
 import rich.table
 import rich.text
 from omegaconf import DictConfig, ListConfig, OmegaConf
+from yaml import YAMLError
 
 from learnfbp.checks import InputError, printable
+from learnfbp.cli.environment import fingerprints, private_settings, public, resolved
 from learnfbp.cli.main import say
 from learnfbp.cli.processes import processes
 from learnfbp.evaluation import (
@@ -22,6 +26,7 @@ from learnfbp.evaluation import (
     write_examples,
     write_report,
 )
+from learnfbp.files import written_whole
 from learnfbp.models import load
 from learnfbp.training import Fitter, expected_seconds
 
@@ -70,17 +75,33 @@ def _print_table(comparison: Comparison) -> None:
     print(f"{comparison.fitter.data.source.count('test')} test images. {comparison.convention}")
 
 
+def _as_text(values: dict[str, Any]) -> str:
+    return OmegaConf.to_yaml({key: value for key, value in values.items() if key != "output_dir"})
+
+
+def _was_begun_with_values(folder: Path, config: DictConfig) -> bool:
+    """Tell whether an earlier release began this run. Its config.yaml then holds the values from the environment."""
+    private = [one for one in private_settings(config) if one.name != "output_dir"]
+    try:
+        stored = OmegaConf.to_container(OmegaConf.load(folder.expanduser() / "config.yaml"))
+        return all(reduce(getitem, one.keys, stored) == one.value for one in private)  # type: ignore[arg-type]
+    except (OSError, LookupError, TypeError, ValueError, YAMLError):
+        return False
+
+
 def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, command_line: list[str]) -> None:
     """Fit or load the main model, compare it with the others, and write the run's folder from the first process."""
     names = _names(command, config, fitter)
     saved = load(str(config.filter), fitter.data.geometry, fitter.model.network) if command == "evaluate" else None
-    values: Any = OmegaConf.to_container(config, resolve=True)
-    text = OmegaConf.to_yaml({key: value for key, value in values.items() if key != "output_dir"})
+    text = _as_text(public(config) | fingerprints(config))
     if OmegaConf.is_interpolation(config, "output_dir") and output_dir == Path(str(config.output_dir)):
         output_dir = requeued_folder(output_dir.parent, text) or output_dir
-    with processes(fitter.trainer, run_folder(output_dir, text), command_line) as (folder, is_first):
+    claim = run_folder(output_dir, _as_text(resolved(config)) if _was_begun_with_values(output_dir, config) else text)
+    with processes(fitter.trainer, claim, command_line) as (folder, is_first):
         fitter.trainer = replace(fitter.trainer, folder=folder)
         if is_first:
+            with written_whole(folder / "config.yaml") as partial:
+                partial.write_text(text, "utf-8")
             verb = "Resuming" if (folder / "checkpoints").exists() else "Running"
             say(f"{verb} in {folder}", fitter.data, *fitter.data.source.notes())
             _announce_duration(fitter, names)

@@ -1,5 +1,8 @@
 """The reconstructors."""
 
+from learnfbp.models.arguments import Configured as Configured
+from learnfbp.models.arguments import Maker as Maker
+from learnfbp.models.arguments import name_of as name_of
 from learnfbp.models.asking import filters_in as filters_in
 from learnfbp.models.asking import takes as takes
 from learnfbp.models.bank import LEARN as LEARN
@@ -25,9 +28,7 @@ from learnfbp.models.loop.model import MAX_ROUNDS as MAX_ROUNDS
 from learnfbp.models.loop.model import FilterLoop
 from learnfbp.models.loop.rounds import State as State
 from learnfbp.models.mixers import Mixer as Mixer
-from learnfbp.models.network import Maker as Maker
 from learnfbp.models.network import Network
-from learnfbp.models.network import name_of as name_of
 from learnfbp.models.primal_dual import PrimalDual
 from learnfbp.models.scan_variation import ScanVariation
 from learnfbp.models.spectral import Discrepancy, Spectral

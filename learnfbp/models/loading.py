@@ -5,12 +5,13 @@ from typing import Any
 from learnfbp.checks import one_of
 from learnfbp.files import PathLike, reading
 from learnfbp.geometry import Geometry
+from learnfbp.models.arguments import Maker
 from learnfbp.models.asking import takes
 from learnfbp.models.bank import FilterBank
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.fbp import FBP
 from learnfbp.models.loop.model import FilterLoop
-from learnfbp.models.network import Maker, Network
+from learnfbp.models.network import Network
 from learnfbp.models.scan_variation import ScanVariation
 from learnfbp.models.spectral import Spectral
 from learnfbp.models.volume_bank import VolumeBank

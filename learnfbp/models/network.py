@@ -1,7 +1,6 @@
 """A user's own module as a model that can be saved and streamed."""
 
-import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -12,6 +11,7 @@ from learnfbp.checks import InputError, whole_number
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters import Filter, QuietAuto
 from learnfbp.geometry import Geometry
+from learnfbp.models.arguments import Maker, check_arguments, name_of, stored_arguments
 from learnfbp.models.asking import filters_in, takes
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.fbp import FBP
@@ -21,25 +21,9 @@ from learnfbp.models.unet import UNet
 from learnfbp.operators import check_tensor
 from learnfbp.storage import FilterFile
 
-Maker = Callable[..., nn.Module]
 _PREFIX = "module."  # Of the names of its arrays in a file.
 _USUAL_REACH = 8  # Slices on each side that a module across slices is shown, unless it has a `reach` of its own.
-
-
-def name_of(maker: Any) -> str:
-    """Return the full name of a class or a function, or of the one behind a `partial`."""
-    maker = getattr(maker, "func", maker)
-    return f"{getattr(maker, '__module__', '')}.{getattr(maker, '__qualname__', type(maker).__name__)}"
-
-
 _OUR_OWN: dict[str, Maker] = {name_of(maker): maker for maker in (UNet, PrimalDual)}
-
-
-def _is_plain(value: Any) -> bool:
-    try:
-        return bool(json.loads(json.dumps(value)) == value)
-    except (TypeError, ValueError):
-        return False
 
 
 class Network(Reconstructor):
@@ -64,7 +48,9 @@ class Network(Reconstructor):
         self, maker: Maker, geometry: Geometry, arguments: Mapping[str, Any] | None = None, across_slices: bool = False
     ) -> None:
         super().__init__(geometry, "learned")
-        self.name, self.arguments, self.across_slices = name_of(maker), dict(arguments or {}), across_slices
+        self.name, self.across_slices = name_of(maker), across_slices
+        self.arguments = getattr(maker, "keywords", {}) | dict(arguments or {})
+        self._stored_arguments = stored_arguments(maker, self.arguments)
         try:
             module = maker(**self.arguments, **({"geometry": geometry} if takes(maker, "geometry", True) else {}))
         except TypeError as error:
@@ -112,8 +98,7 @@ class Network(Reconstructor):
             _PREFIX + name: (values.float() if values.dtype == torch.bfloat16 else values).numpy(force=True)
             for name, values in state.items()
         }
-        plain = {name: value for name, value in self.arguments.items() if _is_plain(value)}
-        return {"class": self.name, "arguments": plain, "across_slices": self.across_slices}, arrays
+        return {"class": self.name, **self._stored_arguments, "across_slices": self.across_slices}, arrays
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None = None) -> Self:
@@ -128,6 +113,7 @@ class Network(Reconstructor):
                 f"A network holds only for the spacings and views of its own geometry: {file.geometry}. "
                 f"Here there are {geometry}. Train one for this geometry, or use `auto`."
             )
+        check_arguments(maker, file.options)
         arguments = file.options["arguments"] | getattr(maker, "keywords", {})
         network = cls(maker, geometry, arguments, bool(file.options["across_slices"]))
         state = {key.removeprefix(_PREFIX): torch.from_numpy(values) for key, values in file.arrays.items()}

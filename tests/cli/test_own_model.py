@@ -93,8 +93,9 @@ def test_the_manuals_network_beats_exact_and_goes_everywhere(cli, mine):
 def test_loading_imports_nothing_that_a_file_names(cli):
     Path("trap.py").write_text("open('sprung', 'w')")
     network = lf.models.Network(lf.models.UNet, lf.ParallelGeometry(8, 8), {"levels": 1})
-    network.name, network.arguments = "trap.Net", {"inner": {"_target_": "trap.Net"}}
-    network.save("a.npz")
+    file = network.as_file()
+    file.options.update({"class": "trap.Net", "arguments": {"inner": {"_target_": "trap.Net"}}})
+    file.write("a.npz")
     result = subprocess.run(
         [sys.executable, "-m", "learnfbp", "export", "a.npz", "--to", "torch", "-o", "a.pt2"], capture_output=True
     )

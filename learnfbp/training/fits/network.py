@@ -15,9 +15,12 @@ def untrained(task: Task) -> Network:
     """Build the network. It gets those of the model's settings that it names."""
     maker, settings = task.model.network, task.model
     assert maker is not None
-    shared = {"interpolation": task.interpolation, "pad_edges": settings.pad_edges}
-    shared |= {name: getattr(settings, name) for name in ("across_slices", "per_angle", "angular_interpolation")}
-    arguments = {name: value for name, value in shared.items() if value and takes(maker, name)}
+    flags = {name: getattr(settings, name) for name in ("pad_edges", "per_angle", "angular_interpolation")}
+    shared = flags | {"interpolation": task.interpolation, "across_slices": settings.across_slices}
+    arguments = {name: value for name, value in shared.items() if takes(maker, name)}
+    # A class that takes any keyword gets those that the user has set.
+    chosen = flags | {"interpolation": settings.interpolation}
+    arguments |= {name: value for name, value in chosen.items() if value and takes(maker, name, in_keywords=True)}
     is_across = settings.across_slices and getattr(getattr(maker, "func", maker), "takes_volumes", True)
     return Network(maker, task.data.geometry, arguments | getattr(maker, "keywords", {}), is_across)
 
