@@ -2,14 +2,14 @@
 
 import math
 import os
+import pickle
 import platform
 import threading
 import time
 import warnings
 from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import CancelledError
-from contextlib import closing, contextmanager
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,9 +24,11 @@ from learnfbp.scans.imaging.writers import Unfinished, Volume
 from learnfbp.scans.imaging.writers.volume import Format
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
+from learnfbp.scans.recipes.scheduler import Scheduler, connected
 from learnfbp.scans.recipes.source import Source
 
-_CONNECT_SECONDS, _LOOK_SECONDS = 10, 0.1
+_LOOK_SECONDS = 0.1
+_PAUSE_SECONDS = 20  # If paused workers hold up all the work for so long, the run stops.
 _SLABS_A_WORKER = 2  # At least, so that a fast worker can take over from a slow one.
 _LEAST_SLAB = 16  # The kernels take so many slices at once.
 _SHARE = "Put the scan and the output on a disk that all machines share, under the same path."
@@ -67,7 +69,7 @@ def _runner(job: Job) -> Runner:
     return _opened[key]
 
 
-def _make(job: Job, slab: range, version: str) -> list[str]:
+def _make(pickled_job: bytes, slab: range, version: str) -> list[str]:
     """Run on a worker. Return the warnings."""
     from distributed import get_worker
 
@@ -75,6 +77,13 @@ def _make(job: Job, slab: range, version: str) -> list[str]:
         raise InputError(
             f"The worker on {platform.node()} has learnfbp {learnfbp.__version__}. Install {version} there."
         )
+    try:
+        job = pickle.loads(pickled_job)
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"The worker on {platform.node()} cannot import the model's class ({error}). "
+            "Start the workers with its folder on PYTHONPATH."
+        ) from None
     with _turn, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LearnFBPWarning)
         torch.get_num_threads()  # A thread's first call would undo the next line.
@@ -89,25 +98,19 @@ def _forget() -> None:
     _opened.clear()
 
 
-@contextmanager
-def connected(address: str) -> Iterator[Any]:
-    """Yield a client of the scheduler at an address, or in a scheduler file. It listens on no port."""
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--cluster needs Dask. Install it with: pip install 'learnfbp[cluster]'") from None
-    if not address.strip():
-        raise InputError("--cluster takes the address of a running scheduler, such as tcp://node1:8786.")
-    place: dict[str, Any] = {"scheduler_file": address} if Path(address).is_file() else {"address": address}
-    try:
-        client = Client(**place, timeout=_CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError, RuntimeError) as error:
-        cause = str(error).splitlines()[0] if str(error) else type(error).__name__
-        raise InputError(
-            f"No Dask scheduler answers at {address} ({cause}). Check that it runs, the address, and any TLS settings."
-        ) from None
-    with client:
-        yield client
+def _task() -> Callable[[bytes, range, str], list[str]]:
+    """Return `_make` in a form that Dask can unpickle with no import.
+
+    A failed import ends the worker that unpickles a task, but is an ordinary error within the task.
+    A local function is sent as its code, and the job is sent as bytes. So the scheduler needs no learnfbp either.
+    """
+
+    def make_slab(pickled_job: bytes, slab: range, version: str) -> list[str]:
+        from learnfbp.scans.recipes.cluster import _make
+
+        return _make(pickled_job, slab, version)
+
+    return make_slab
 
 
 def _slabs(missing: list[range], most: int, workers: int, depth: int) -> deque[range]:
@@ -118,18 +121,48 @@ def _slabs(missing: list[range], most: int, workers: int, depth: int) -> deque[r
     return deque(range(first, min(first + height, run.stop)) for run in missing for first in run[::height])
 
 
-def _result(future: Any, slab: range) -> list[str]:
+def _result(scheduler: Scheduler, future: Any, slab: range) -> list[str]:
     from distributed import KilledWorker
 
     try:
-        return future.result()
+        return scheduler.result(future)
     except KilledWorker:
-        slices = f"{slab.start}:{slab.stop}"
         raise InputError(
-            f"Several workers died on the slices {slices}. Give them more memory, and run this again."
+            f"Several workers died on the slices {slab.start}:{slab.stop}, and their logs say why. "
+            "If memory ran out, give them more. The same command goes on from here."
         ) from None
     except ImportError as error:
         raise InputError(f"A worker cannot import what it needs ({error}). Install the same packages there.") from None
+
+
+class _Watch:
+    """Says why a run waits, and stops a run that paused workers hold up."""
+
+    def __init__(self, scheduler: Scheduler) -> None:
+        self._scheduler = scheduler
+        self._had_workers = True
+        self._last_work = time.monotonic()
+
+    def free_workers(self, running: dict[Any, tuple[str, range]]) -> list[str]:
+        """Return the workers that can take a slab now."""
+        workers = self._scheduler.workers()
+        has_workers = bool(workers.ready or workers.paused)
+        if self._had_workers and not has_workers:
+            message = f"The scheduler at {self._scheduler.address} has no workers. Waiting for one."
+            warnings.warn(message, LearnFBPWarning, stacklevel=2)
+        self._had_workers = has_workers
+        if not workers.paused or self._scheduler.is_executing(list(running)):
+            self._last_work = time.monotonic()
+        elif time.monotonic() - self._last_work > _PAUSE_SECONDS:
+            raise InputError(
+                f"No slab is being made, since Dask keeps the worker {min(workers.paused)} paused for lack of memory. "
+                "Start the workers with a higher --memory-limit. The same command goes on from here."
+            )
+        return sorted(workers.ready - {worker for worker, _ in running.values()})
+
+    def note_work(self) -> None:
+        """Count a finished slab as work. A quick one is never seen while it is made."""
+        self._last_work = time.monotonic()
 
 
 def share_out(address: str, job: Job, work: Unfinished, slab: int, is_one_piece: bool) -> None:
@@ -138,30 +171,23 @@ def share_out(address: str, job: Job, work: Unfinished, slab: int, is_one_piece:
     If one dies, the scheduler gives its slab to another.
     """
     with connected(address) as client, closing(Progress("Reconstructing", len(job.volume.numbers))) as progress:
-        try:
-            if not client.nthreads():
-                warnings.warn(
-                    f"The scheduler at {address} has no workers yet. Waiting for one.", LearnFBPWarning, stacklevel=2
-                )
-                client.wait_for_workers(1)
-            workers, running = len(client.nthreads()) or 1, dict[Any, tuple[str, range]]()
-            todo = deque(work.missing()) if is_one_piece else _slabs(work.missing(), slab, workers, work.store.depth)
-            while todo or running:
-                for worker in sorted(set(client.nthreads()) - {own for own, _ in running.values()})[: len(todo)]:
-                    place = {"workers": [worker], "allow_other_workers": True, "pure": False}
-                    slices = todo.popleft()
-                    running[client.submit(_make, job, slices, learnfbp.__version__, **place)] = worker, slices
-                if not running:
-                    client.wait_for_workers(1)
-                time.sleep(_LOOK_SECONDS)
-                for future in [one for one in running if one.done()]:
-                    for message in _result(future, running.pop(future)[1]):
-                        warnings.warn(message, LearnFBPWarning, stacklevel=2)
-                progress.update(work.done())
-            client.run(_forget, on_error="ignore")
-        except (CancelledError, ConnectionError) as error:
-            raise InputError(
-                f"The scheduler at {address} is gone ({error}). The same command goes on from here."
-            ) from None
+        import cloudpickle
+
+        scheduler, pickled_job = Scheduler(client), cloudpickle.dumps(job)
+        watch, running = _Watch(scheduler), dict[Any, tuple[str, range]]()
+        while not (first := watch.free_workers(running)):
+            time.sleep(_LOOK_SECONDS)
+        todo = deque(work.missing()) if is_one_piece else _slabs(work.missing(), slab, len(first), work.store.depth)
+        while todo or running:
+            for worker in watch.free_workers(running)[: len(todo)]:
+                slices = todo.popleft()
+                running[scheduler.submit(worker, _task(), pickled_job, slices, learnfbp.__version__)] = worker, slices
+            time.sleep(_LOOK_SECONDS)
+            for future in [one for one in running if one.done()]:
+                for message in _result(scheduler, future, running.pop(future)[1]):
+                    warnings.warn(message, LearnFBPWarning, stacklevel=2)
+                watch.note_work()
+            progress.update(work.done())
+        scheduler.try_on_all(_forget)
     if work.missing():
         raise InputError(f"The workers' slices have not arrived in {job.folder}. {_SHARE}")
