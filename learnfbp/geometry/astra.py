@@ -102,6 +102,45 @@ def _cone(values: Values, volume: Values) -> Geometry:
     return _vectors({**values, "type": "cone_vec", "Vectors": cone.vectors()}, volume)
 
 
+def _curved_cone(values: Values, volume: Values) -> Geometry:
+    """Read a `ConeGeometry` off the first view and the source's path. It must then give all views."""
+    grid, table = _Grid(volume, 3), np.asarray(values["Vectors"], float)
+    if table.ndim != 2 or table.shape[1] != 13 or not len(table):
+        raise InputError(f"A cyl_cone_vec has 13 numbers for each view, and these have the shape {table.shape}.")
+    table = table - np.concatenate([grid.centre, grid.centre, np.zeros(7)])
+    source, centre, cell_step, row_step, (radius,) = np.split(table[0], [3, 6, 9, 12])
+    if row_step[2] > 0:
+        raise InputError("Row 0 of a curved detector must be its top. Negate v, and reverse the rows of the data.")
+    cells, rows = values["DetectorColCount"], values["DetectorRowCount"]
+    spacing, row_spacing = math.hypot(*cell_step), math.hypot(*row_step)
+    tolerance = _SAME * np.abs(table).max()
+    angles, heights = np.unwrap(np.arctan2(table[:, 0], -table[:, 1])), table[:, 2]
+    turn = math.remainder(angles[0] - math.atan2(cell_step[1], cell_step[0]), math.tau)  # Of the middle cell's ray.
+    is_helix = np.ptp(heights) > tolerance and np.ptp(angles) > 0
+    cone = ConeGeometry(
+        grid.size,
+        angles,
+        cells,
+        rows,
+        source_axis=math.hypot(*source[:2]),
+        source_detector=radius,
+        pixel_size=grid.pixel,
+        detector_spacing=spacing,
+        axis=(cells - 1) / 2 - turn * radius / (spacing or 1),
+        slices=grid.slices,
+        middle_row=(rows - 1) / 2 + (centre[2] - source[2]) / (row_spacing or 1),
+        row_spacing=row_spacing,
+        pitch=math.tau * np.polyfit(angles, heights, 1)[0] if is_helix else 0.0,
+        curved=True,
+    )
+    if not np.allclose(cone.to_astra()[0]["Vectors"], table, rtol=0, atol=tolerance):
+        raise InputError(
+            "A curved detector must be an arc about the source, on a circle or a helix that is centred on the volume. "
+            "Resample this one to a flat detector, and give it as a cone_vec."
+        )
+    return cone
+
+
 _READERS: dict[str, Callable[[Values, Values], Geometry]] = {
     "parallel": _parallel,
     "parallel_vec": _flat_vectors,
@@ -109,6 +148,7 @@ _READERS: dict[str, Callable[[Values, Values], Geometry]] = {
     "fanflat_vec": _flat_vectors,
     "cone": _cone,
     "cone_vec": _vectors,
+    "cyl_cone_vec": _curved_cone,
     "parallel3d_vec": _vectors,
 }
 
@@ -120,7 +160,7 @@ def from_astra(projections: Values, volume: Values) -> Geometry:
     For the type `cone`, so it does with the detector's rows, and the data is its `[::-1]`.
 
     Args:
-        projections: Of the type `parallel`, `fanflat`, `cone`, `cone_vec` or `parallel3d_vec`.
+        projections: Of the type `parallel`, `fanflat`, `cone`, `cone_vec`, `cyl_cone_vec` or `parallel3d_vec`.
         volume: Its pixels must be square, and it must be centred on the origin.
 
     Returns:

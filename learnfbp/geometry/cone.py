@@ -222,6 +222,17 @@ class ConeGeometry(Geometry):
         centre = source + self.source_detector * along + aside * right + above * top
         return np.hstack([source, centre, self.detector_spacing * right, -self.row_spacing * top])
 
+    def _cylinder_vectors(self) -> np.ndarray:
+        """Return ASTRA's 13 numbers a view for a curved detector: the vectors at its middle cell, and its radius."""
+        source, flat_centre, _, down = np.hsplit(self.replace(curved=False, axis=None).vectors(), 4)
+        across, along = (np.pad(one, ((0, 0), (0, 1))) for one in self._across_and_along())
+        turn = self.cell_positions()[[0, -1]].mean() / self.source_detector
+        outwards = math.cos(turn) * along + math.sin(turn) * across
+        tangent = math.cos(turn) * across - math.sin(turn) * along
+        centre = flat_centre + self.source_detector * (outwards - along)
+        radii = np.full((self.views, 1), self.source_detector)
+        return np.hstack([source, centre, self.detector_spacing * tangent, down, radii])
+
     def leaned(self, lean: float) -> VectorGeometry:
         """Return the path of laminography: the source sinks by the angle `lean`, in radians, and the detector rises.
 
@@ -240,8 +251,9 @@ class ConeGeometry(Geometry):
         return VectorGeometry(self.image_size, turned.reshape(-1, 12), *counts, self.pixel_size)
 
     def _astra_projections(self) -> dict[str, Any]:
-        refuse_curved(self.curved, "ASTRA")
         counts = {"DetectorRowCount": self.rows, "DetectorColCount": self.detectors}
+        if self.curved:
+            return {"type": "cyl_cone_vec", **counts, "Vectors": self._cylinder_vectors()}
         is_centred = (self.middle_row, self.axis) == ((self.rows - 1) / 2, (self.detectors - 1) / 2)
         if self.pitch or self.roll or not is_centred:
             return {"type": "cone_vec", **counts, "Vectors": self.vectors()}

@@ -142,7 +142,7 @@ class FanGeometry(Geometry):
         return folded(self.angles, self.period)
 
     def _astra_projections(self) -> dict[str, Any]:
-        refuse_curved(self.curved, "ASTRA")
+        refuse_curved(self.curved, "Unlike its cone, ASTRA's fan")
         behind, aside = self.source_detector - self.source_axis, self.cell_positions()[[0, -1]].mean()
         if not aside:
             return {
