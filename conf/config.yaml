@@ -14,7 +14,8 @@ defaults:
 
 compare: null  # Method names. By default, the usual baselines of the model.
 filter: null  # The file that `evaluate` scores.
-seed: 0
+seed: 0  # Of the training. The test split does not depend on it.
+test_seed: 0  # Of the test split's noise, and of its generated images.
 batch_size: null  # By default 32, and fewer for large geometries.
 simulation_size: null  # Project from images upsampled to this size.
 save_images: false  # Keep each method's reconstructions of the test split.

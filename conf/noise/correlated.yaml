@@ -1,3 +1,3 @@
 _target_: learnfbp.data.CorrelatedNoise
-level: 0.015
+level: null  # By default 0.015, and for your own images a level that suits their values.
 length: 2.0  # The correlation length, in cells.

@@ -1,2 +1,2 @@
 _target_: learnfbp.data.UniformNoise
-level: 0.015
+level: null  # By default 0.015, and for your own images a level that suits their values.

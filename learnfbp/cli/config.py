@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -37,7 +38,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 # The wheel has the folder inside the package, and a checkout beside it.
 CONFIG_FOLDER = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
 _KEYS = {"data", "geometry", "noise", "model", "fit", "trainer", "experiment"}
-_KEYS |= {"compare", "filter", "seed", "batch_size", "simulation_size", "output_dir", "save_images"}
+_KEYS |= {"compare", "filter", "seed", "test_seed", "batch_size", "simulation_size", "output_dir", "save_images"}
 _KEYS |= {"vary", "loss", "optimizer", "scheduler", "callbacks", "logger"}
 _OPEN_GROUPS = (
     "loss.",
@@ -99,7 +100,10 @@ def _geometry(values: dict[str, Any]) -> "Geometry":
 
 
 def make_fitter(config: DictConfig, overrides: Sequence[str] = ()) -> "Fitter":
-    """Build the data and the settings that a configuration describes. It was composed with the `overrides`."""
+    """Build the data and the settings that a configuration describes. It was composed with the `overrides`.
+
+    A strength of the noise that the configuration leaves open is filled in there, so that the run records it.
+    """
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"{missing[0]} has no value. Add {missing[0]}=... to the command.")
     values, shown = resolved(config), public(config)
@@ -111,7 +115,28 @@ def make_fitter(config: DictConfig, overrides: Sequence[str] = ()) -> "Fitter":
     flag("save_images", values["save_images"])
     model, trainer = _model(config.model, values["model"], overrides), _trainer(values, shown)
     fit = _fit(values, model.kind)
-    return Fitter(_data(values, shown), model, fit, trainer)
+    data = _data(values, shown)
+    for key in _open_strengths(values["noise"]):
+        strength = _usual_strength(key, data, values["geometry"].get("attenuation"))
+        data.noise, config.noise[key] = replace(data.noise, **{key: strength}), strength
+        trainer = replace(trainer, hyper_parameters={**trainer.hyper_parameters, f"noise.{key}": strength})
+    return Fitter(data, model, fit, trainer)
+
+
+def _open_strengths(noise: dict[str, Any]) -> list[str]:
+    """Return the keys of the package's own noises that are null, and so follow the data."""
+    is_ours = str(noise.get(TARGET)).startswith("learnfbp.")
+    return [key for key in ("level", "attenuation") if is_ours and noise.get(key, False) is None]
+
+
+def _usual_strength(key: str, data: "DataModule", of_the_geometry: float | None) -> float:
+    from learnfbp.data import MU_MAX, usual_attenuation, usual_level
+
+    if key == "level":
+        return usual_level(data)
+    if of_the_geometry not in (None, MU_MAX):  # The user has given it.
+        return positive_number("geometry.attenuation", of_the_geometry)
+    return usual_attenuation(data, of_the_geometry or 1.0)
 
 
 def _data(values: dict[str, Any], shown: dict[str, Any]) -> "DataModule":
@@ -123,10 +148,12 @@ def _data(values: dict[str, Any], shown: dict[str, Any]) -> "DataModule":
         data["observations"] = geometry == lodopab_geometry()
     if values["model"]["across_slices"] and data.get("slices", False) is None:
         data["slices"] = USUAL_SLICES
-    source, noise = _target("data", data, geometry=geometry), _target("noise", values["noise"])
+    test_seed, left_open = values.get("test_seed", 0), _open_strengths(values["noise"])
+    source = _target("data", data, geometry=geometry, test_seed=test_seed)
+    noise = _target("noise", {key: value for key, value in values["noise"].items() if key not in left_open})
     whole_number("geometry.image_size", geometry.image_size, least=7)  # The window of SSIM.
     sizes = values["batch_size"], values["seed"], values["simulation_size"]
-    module = DiscreetData(source, geometry, noise, *sizes, called("vary", Variety, **values["vary"]))
+    module = DiscreetData(source, geometry, noise, *sizes, called("vary", Variety, **values["vary"]), test_seed)
     module.expressions = {key: one for key, one in shown["noise"].items() if one != values["noise"][key]}
     return module
 

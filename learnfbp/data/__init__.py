@@ -3,6 +3,7 @@
 from learnfbp.data.clinical import clinical_geometry
 from learnfbp.data.ellipses import Ellipses
 from learnfbp.data.folder import ImageFolder
+from learnfbp.data.lodopab import MU_MAX as MU_MAX
 from learnfbp.data.lodopab import LoDoPaB, lodopab_geometry
 from learnfbp.data.module import Batch, DataModule
 from learnfbp.data.module import Batches as Batches
@@ -27,6 +28,8 @@ from learnfbp.data.source import middle_slice as middle_slice
 from learnfbp.data.splitting import USUAL_SHARES as USUAL_SHARES
 from learnfbp.data.splitting import checked_shares as checked_shares
 from learnfbp.data.splitting import divide as divide
+from learnfbp.data.usual_noise import usual_attenuation as usual_attenuation
+from learnfbp.data.usual_noise import usual_level as usual_level
 from learnfbp.data.variety import Variety
 from learnfbp.data.volumes import USUAL_SLICES as USUAL_SLICES
 from learnfbp.data.volumes import Volumes

@@ -19,6 +19,8 @@ _OTHER_TYPES = {
     "screen capture": ("SCREEN SAVE", "SCREEN", "DOSE", "DOSE_INFO", "DOSE REPORT", "PROT", "PROTOCOL"),
     "rendering": ("MIP", "MINIP", "VRT", "3D"),
 }
+# Slopes and intercepts that mean Hounsfield units, although a program has marked the unit as unspecified, "US".
+_SCANNERS_SCALES = ((1, -1024), (1, -1000))
 # pydicom needs further packages for these, and imagecodecs has them already.
 _DECODERS = {
     uid.JPEGLossless: imagecodecs.jpeg_decode,
@@ -116,11 +118,13 @@ def _can_decode(syntax: uid.UID) -> bool:
         return False
 
 
-def hounsfield(path: Path, frame: int) -> np.ndarray:
-    """Return one frame in Hounsfield units."""
+def rescaled(path: Path, frame: int) -> tuple[np.ndarray, bool]:
+    """Return the values of one frame, and whether they are Hounsfield units."""
     header = pydicom.dcmread(path, stop_before_pixels=True)
-    slope, intercept = (
+    slope, intercept, unit = (
         _of_frame(header, frame, "PixelValueTransformationSequence", name)
-        for name in ("RescaleSlope", "RescaleIntercept")
+        for name in ("RescaleSlope", "RescaleIntercept", "RescaleType")
     )
-    return _stored(path, header, frame) * float(slope or 1) + float(intercept or 0)
+    slope, intercept, unit = float(slope or 1), float(intercept or 0), str(unit or "HU").upper()
+    has_a_scanners_scale = unit == "US" and (slope, intercept) in _SCANNERS_SCALES
+    return _stored(path, header, frame) * slope + intercept, unit.startswith("HU") or has_a_scanners_scale

@@ -41,20 +41,31 @@ class Ellipses(Source):
         validation_size: The number of validation images.
         test_size: The number of test images.
         seed: Chooses the images.
+        test_seed: Chooses the test images in place of `seed`.
     """
 
     data_range = 1.0
+    splits_that_set_the_noise = ()
 
-    def __init__(self, train_size: int = 1024, validation_size: int = 128, test_size: int = 512, seed: int = 0) -> None:
+    def __init__(
+        self,
+        train_size: int = 1024,
+        validation_size: int = 128,
+        test_size: int = 512,
+        seed: int = 0,
+        test_seed: int | None = None,
+    ) -> None:
         super().__init__(train_size, validation_size, test_size)
         self.seed = whole_number("seed", seed, least=0)
+        self.test_seed = self.seed if test_seed is None else whole_number("test_seed", test_seed, least=0)
 
     def available(self, split: str) -> int:
         return whole_number(f"data.{split}_size", self.limits[split])
 
     def images(self, split: str, indices: Sequence[int], size: int) -> Tensor:
         images = np.zeros((len(indices), size, size), np.float32)
+        seed = self.test_seed if split == "test" else self.seed
         for image, index in zip(images, indices, strict=True):
-            random = np.random.default_rng((self.seed, SPLITS.index(split), index))
+            random = np.random.default_rng((seed, SPLITS.index(split), index))
             _paint(image, random.random((random.poisson(10), 6)))
         return torch.from_numpy(images)

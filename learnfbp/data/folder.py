@@ -57,6 +57,8 @@ class ImageFolder(Source):
         **sizes: The limits of `Source`.
     """
 
+    splits_that_set_the_noise = SPLITS
+
     def __init__(self, root: PathLike, split: Sequence[float] = USUAL_SHARES, **sizes: int | None) -> None:
         super().__init__(**sizes)
         self.root, shares = checked_folder(root), checked_shares(split)

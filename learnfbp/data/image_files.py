@@ -138,7 +138,10 @@ def _nifti(path: Path, frame: int) -> np.ndarray:
 
 
 def _dicom(path: Path, frame: int) -> np.ndarray:
-    values = _from_hounsfield(dicom.hounsfield(path, frame))
+    values, are_hounsfield_units = dicom.rescaled(path, frame)
+    if not are_hounsfield_units:
+        return values
+    values = _from_hounsfield(values)
     # LoDoPaB keeps the middle 362 of 512 pixels, which lie inside the scanner's circular field of view.
     return from_lodopab_axes(_middle(values, round(min(values.shape) * SIZE / 512)).T)
 

@@ -19,11 +19,12 @@ MU_MAX = 81.35858  # The attenuation, per metre, that a value of one stands for.
 SIZE, WIDTH, VIEWS, CELLS = 362, 0.26, 1000, 513
 _SHAPES = {"ground_truth": (SIZE, SIZE), "observation": (VIEWS, CELLS)}
 _SAMPLES_A_FILE = 128
+_HOME = "https://doi.org/10.5281/zenodo.3384092"
 _PATIENT_LIST = "patient_ids_rand_train.csv"
 _BY_PATIENT = "a tenth of the training split's patients is held out in its place."
 _BY_SLICE = (
-    "a tenth of the training split is held out in its place. It shares its patients with training, so its scores are "
-    f"too high. With the set's {_PATIENT_LIST} in that folder, and enough patients, whole patients are held out."
+    "a tenth of the training split is held out in its place. It shares its patients with training, so the validation "
+    f"scores are too high, but not the test's. With the set's {_PATIENT_LIST} there, whole patients are held out."
 )
 
 
@@ -51,8 +52,8 @@ def from_lodopab_axes(image: np.ndarray) -> np.ndarray:
 class LoDoPaB(Source):
     """LoDoPaB-CT, or whichever of its files are present.
 
-    If the validation or the test split is missing, a tenth of the training split stands in for it, with a warning.
-    That is a tenth of the patients if the set's list of them is present.
+    If the validation or the test split is missing, a tenth of the training split's patients stands in for it, with a
+    warning. That needs the set's list of patients. Without the list, only validation gets a stand-in, of single slices.
 
     Args:
         root: The folder into which the archives were unpacked. Subfolders are searched too.
@@ -62,6 +63,7 @@ class LoDoPaB(Source):
     """
 
     geometry_advice = "Use geometry=lodopab, or simulate other scans with data.observations=false."
+    splits_that_set_the_noise = ()
 
     def __init__(self, root: PathLike, observations: bool = False, **sizes: int | None) -> None:
         super().__init__(**sizes)
@@ -104,12 +106,21 @@ class LoDoPaB(Source):
             missing = [other for other in ("test", "validation") if not self._files(other)]
             if len(places) and missing and (split == "train" or not own):
                 patients = self._patients(files, places, len(missing))
-                places = places[_stand_ins(np.arange(len(places)) if patients is None else patients, missing)[split]]
+                if patients is None and split == "test":
+                    raise InputError(
+                        f"{lack}, and a stand-in would share its patients with training. Download {archives} from "
+                        f"{_HOME} and unpack there, or add {_PATIENT_LIST} and files of three or more patients."
+                    )
+                if patients is None:
+                    owners, missing = np.arange(len(places)), [other for other in missing if other != "test"]
+                else:
+                    owners = patients
+                places = places[_stand_ins(owners, missing)[split]]
                 held_out = _BY_SLICE if patients is None else _BY_PATIENT
             if not len(places):
                 without = " With data.observations=false, the ground truth alone is." if self.geometry else ""
                 raise InputError(
-                    f"{lack}. Download {archives} from https://doi.org/10.5281/zenodo.3384092 and unpack there, "
+                    f"{lack}. Download {archives} from {_HOME} and unpack there, "
                     f"or set data.root. The first few files are enough.{without}"
                 )
             if not own:

@@ -77,7 +77,7 @@ def _with_pixels(geometry: Geometry, size: int) -> Geometry:
 class DataModule(lightning.LightningDataModule):
     """Streams batches of a source, projected and given noise as they are needed.
 
-    Each sample's noise depends only on the seed, the split and the sample's index, so every pass and every method
+    Each sample's noise depends only on a seed, the split and the sample's index, so every pass and every method
     sees the same data. Only Adam gets fresh noise in each epoch.
 
     Args:
@@ -85,10 +85,11 @@ class DataModule(lightning.LightningDataModule):
         geometry: The rays.
         noise: The noise. It is not used for a source with measurements of its own.
         batch_size: By default 32, and fewer for large geometries.
-        seed: Chooses the noise and the order of training.
+        seed: Chooses the order of training, and the noise of the training and validation splits.
         simulation_size: Project from a bilinear upsampling to this many pixels a side, so that the data does not
             come from the very pixels that are reconstructed. LoDoPaB used 1000.
         vary: Ranges for the dose, the blur and the views of the training split.
+        test_seed: Chooses the noise of the test split, so that trainings with any `seed` are scored on the same data.
 
     Attributes:
         image_shape: That of one sample's truth: (N, N), or (slices, N, N) for a cone or a source of volumes.
@@ -103,6 +104,7 @@ class DataModule(lightning.LightningDataModule):
         seed: int = 0,
         simulation_size: int | None = None,
         vary: Variety | None = None,
+        test_seed: int = 0,
     ) -> None:
         super().__init__()
         needs("The data", source, ("count", "images", "geometry", "notes"), "a subclass of learnfbp.data.Source")
@@ -112,6 +114,7 @@ class DataModule(lightning.LightningDataModule):
             raise InputError(f"The data was measured with {source.geometry}. {source.geometry_advice}")
         self.source, self.geometry, self.noise = source, geometry, noise
         self.seed, self.vary = whole_number("seed", seed, least=0, most=2**32 - 1), vary or Variety()
+        self.test_seed = whole_number("test_seed", test_seed, least=0, most=2**32 - 1)
         if source.geometry and (self.vary.changes_noise or self.vary.changes_views):
             raise InputError("Measured scans have their own dose and views. Leave out `vary`.")
         self.image_shape = geometry.image_shape
@@ -145,13 +148,17 @@ class DataModule(lightning.LightningDataModule):
         return 32 if self._work <= 2**24 else max(1, min(16, 2**29 // self._work))
 
     @property
+    def is_inverse_crime(self) -> bool:
+        """Whether the sinograms are projected from the very pixels that are reconstructed."""
+        return not self.source.geometry and self._radon.geometry.image_size == self.geometry.image_size
+
+    @property
     def interpolation(self) -> str:
         """The interpolation that suits this data: `exact` if it comes from the image's own pixels, else `linear`.
 
         A cone always gets `linear`, since FDK ripples under `exact`.
         """
-        has_own_pixels = not self.source.geometry and self._radon.geometry.image_size == self.geometry.image_size
-        return "exact" if has_own_pixels and not self.geometry.couples_slices else "linear"
+        return "exact" if self.is_inverse_crime and not self.geometry.couples_slices else "linear"
 
     @property
     def quick_count(self) -> int:
@@ -197,7 +204,8 @@ class DataModule(lightning.LightningDataModule):
     def _with_noise(self, clean: Tensor, split: str, indices: Sequence[int], draw: int) -> Tensor:
         share = self.geometry.views / clean.shape[-2] if self.vary.dose else 1.0  # Of each view in the scan's dose.
         noisy, is_varied = np.empty(clean.shape, np.float32), split == "train" and self.vary.changes_noise
-        seeds = [sample_seed(self.seed, SPLITS.index(split), index, draw) for index in indices]
+        seed = self.test_seed if split == "test" else self.seed
+        seeds = [sample_seed(seed, SPLITS.index(split), index, draw) for index in indices]
 
         def add_noise(row: int) -> None:
             if is_varied:
@@ -209,10 +217,14 @@ class DataModule(lightning.LightningDataModule):
         run_jobs(add_noise, range(len(indices)))
         return torch.from_numpy(noisy)
 
+    def truths(self, split: str, indices: Sequence[int]) -> Tensor:
+        """Return the images of `batch`, without projecting them."""
+        return self._truths(split, indices)[0]
+
     def example_batch(self, split: str, indices: Sequence[int], draw: int = 0) -> Examples:
         """Return `batch` without its clean sinograms, which measured data would have to be projected for."""
         if self.source.geometry:
-            return Examples(self.source.observations(split, indices), self._truths(split, indices)[0])
+            return Examples(self.source.observations(split, indices), self.truths(split, indices))
         return as_examples(self.batch(split, indices, draw))
 
     def varied_batch(self, split: str, indices: Sequence[int], draw: int = 0) -> Varied:

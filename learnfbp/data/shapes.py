@@ -116,9 +116,11 @@ class Shapes(Source):
         test_size: The number of test samples.
         seed: Chooses the samples.
         slices: Make volumes with so many slices. By default, make images, unless the geometry is a cone.
+        test_seed: Chooses the test samples in place of `seed`.
     """
 
     oversampling = 2
+    splits_that_set_the_noise = ()
 
     def __init__(
         self,
@@ -127,9 +129,11 @@ class Shapes(Source):
         test_size: int = 128,
         seed: int = 0,
         slices: int | None = None,
+        test_seed: int | None = None,
     ) -> None:
         super().__init__(train_size, validation_size, test_size)
         self.seed, self.slices = whole_number("seed", seed, least=0), slices
+        self.test_seed = self.seed if test_seed is None else whole_number("test_seed", test_seed, least=0)
 
     def available(self, split: str) -> int:
         return whole_number(f"data.{split}_size", self.limits[split])
@@ -139,8 +143,9 @@ class Shapes(Source):
 
     def volumes(self, split: str, indices: Sequence[int], slices: int, size: int) -> Tensor:
         volumes = np.zeros((len(indices), slices, size, size), "f4")
+        seed = self.test_seed if split == "test" else self.seed
         for volume, index in zip(volumes, indices, strict=True):
-            random = np.random.default_rng((self.seed, SPLITS.index(split), index))
+            random = np.random.default_rng((seed, SPLITS.index(split), index))
             # Most voxels are cubes, and some slices are thicker.
             block = Block(random, slices, size, self.oversampling * max(1, random.exponential()))
             while volume.std() < _LEAST_CONTRAST:

@@ -33,6 +33,8 @@ class Source(ABC):
         oversampling: Samples are asked for with this many times the pixels a side. The scan is projected from those,
             and the truth is their mean in each pixel.
         has_truth: False for measurements alone, which cannot be scored.
+        splits_that_set_the_noise: The command line suits its default noise to the values in these splits. With none,
+            the default is that of the noise's class.
 
     Example:
         >>> class Discs(Source):
@@ -54,6 +56,7 @@ class Source(ABC):
     slices: int | None = None
     oversampling = 1
     has_truth = True
+    splits_that_set_the_noise: tuple[str, ...] = ("test",)
 
     def __init__(
         self, train_size: int | None = None, validation_size: int | None = None, test_size: int | None = None

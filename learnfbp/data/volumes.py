@@ -51,6 +51,8 @@ class Volumes(Source):
         **sizes: The limits of `Source`.
     """
 
+    splits_that_set_the_noise = SPLITS
+
     def __init__(
         self, root: PathLike, slices: int = USUAL_SLICES, split: Sequence[float] = USUAL_SHARES, **sizes: int | None
     ) -> None:

@@ -72,6 +72,7 @@ class Scans(Source):
     geometry: Geometry
     geometry_advice = "Use geometry=file."
     has_truth = False
+    splits_that_set_the_noise = ()
 
     def __init__(
         self,

@@ -65,6 +65,18 @@ def test_enhanced_ct_has_a_rescale_and_a_place_for_each_frame(tmp_path):
     assert hounsfield(tmp_path) == [0, 100, 200]
 
 
+@pytest.mark.parametrize(("unit", "slope"), [("US", 1e-4), ("MGML", 1), ("Z_EFF", 0.1)])
+def test_values_in_another_unit_than_hounsfields_are_kept(tmp_path, unit, slope):
+    stored = np.arange(144, dtype=np.int16).reshape(12, 12)
+    write(tmp_path / "a.dcm", stored, RescaleType=unit, RescaleSlope=slope, RescaleIntercept=-0.5)
+    np.testing.assert_allclose(ImageFolder(tmp_path).images("test", [0], 12)[0], stored * slope - 0.5, atol=1e-5)
+
+
+def test_a_scanners_scale_means_hounsfield_units_where_the_unit_is_unspecified(tmp_path):
+    write(tmp_path / "a.dcm", even(1064), RescaleType="US", RescaleIntercept=-1024)
+    assert hounsfield(tmp_path) == [40]
+
+
 ENCODERS = {
     uid.JPEGLosslessSV1: lambda values, bits: imagecodecs.jpeg8_encode(values, lossless=True, bitspersample=bits),
     uid.JPEGLossless: lambda values, bits: imagecodecs.jpeg8_encode(

@@ -90,10 +90,15 @@ def test_lodopab_skips_zero_rows_and_takes_any_subset_of_files(tmp_path):
         LoDoPaB(tmp_path, observations=True).count("test")
 
 
-def test_missing_splits_are_held_out_from_training(tmp_path):
+def test_without_the_list_of_patients_only_validation_gets_a_stand_in(tmp_path):
     write_lodopab(tmp_path, "train", 0, [1, 2, 3, 4, 5])
     with pytest.warns(lf.LearnFBPWarning, match="held out"):
-        assert [values_in(LoDoPaB(tmp_path), s) for s in ("train", "validation", "test")] == [[1, 2, 3], [4], [5]]
+        assert [values_in(LoDoPaB(tmp_path), s) for s in ("train", "validation")] == [[1, 2, 3, 4], [5]]
+    with pytest.raises(lf.InputError, match=r"share its patients.*patient_ids_rand_train\.csv"):
+        LoDoPaB(tmp_path).count("test")
+    np.savetxt(tmp_path / "patient_ids_rand_train.csv", [7] * 5, "%d")
+    with pytest.raises(lf.InputError, match="three or more patients"):
+        LoDoPaB(tmp_path).count("test")
 
 
 def test_our_simulation_matches_the_official_observation(lodopab_root):
@@ -108,7 +113,7 @@ def test_our_simulation_matches_the_official_observation(lodopab_root):
     assert abs(torch.corrcoef(torch.stack([theirs.flatten(), ours.flatten()]))[0, 1]) < 0.05
 
 
-def test_stand_ins_share_no_patient_with_training_or_say_so(tmp_path, cli):
+def test_stand_ins_share_no_patient_with_training(tmp_path, cli):
     patients = np.random.default_rng(0).integers(1, 13, 128 + 20)
     write_lodopab(tmp_path, "train", 0, patients[:20])
     write_lodopab(tmp_path, "train", 1, patients[128:])
@@ -119,9 +124,8 @@ def test_stand_ins_share_no_patient_with_training_or_say_so(tmp_path, cli):
         "geometry.image_size=8",
         "fit=analytic",
         "compare=[]",
-        "output_dir=a",
+        fails="share its patients with training",
     )
-    assert "shares its patients with training" in (tmp_path / "a/report.html").read_text()
     np.savetxt(tmp_path / "patient_ids_rand_train.csv", patients, "%d")
     with pytest.warns(lf.LearnFBPWarning, match="patients is held out"):
         splits = [values_in(LoDoPaB(tmp_path), split) for split in ("train", "validation", "test")]

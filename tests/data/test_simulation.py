@@ -78,7 +78,8 @@ def test_noise_is_fixed_for_each_sample_whatever_the_batch_size(small_data):
         for split, index, draw in (("test", 0, 0), ("test", 1, 0), ("train", 0, 0), ("train", 0, 1))
     ]
     assert (torch.corrcoef(torch.cat(noises).flatten(1)) - torch.eye(4)).abs().max() < 0.2
-    assert not torch.equal(small_data(seed=1).batch("test", [0]).noisy, module.batch("test", [0]).noisy)
+    assert not torch.equal(small_data(seed=1).batch("train", [0]).noisy, module.batch("train", [0]).noisy)
+    assert not torch.equal(small_data(test_seed=1).batch("test", [0]).noisy, module.batch("test", [0]).noisy)
 
 
 def test_an_epoch_has_every_sample_and_resumes_in_its_middle(small_data):
