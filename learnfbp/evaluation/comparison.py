@@ -14,12 +14,17 @@ from torch import Tensor, nn
 import learnfbp
 from learnfbp.checks import InputError
 from learnfbp.evaluation.examples import folder_name
+from learnfbp.evaluation.fingerprint import Fingerprint
 from learnfbp.evaluation.page import write_csv
 from learnfbp.evaluation.scores import Score, score_each
 from learnfbp.files import PathLike, written_whole
 from learnfbp.training import Fitter, mean_loss
 
 CLOSED_FORMS = ("analytic", "analytic-clean-ramp", "analytic-expected", "analytic-fov", "exact")
+INVERSE_CRIME = (
+    "The sinograms were simulated from the very pixels that are reconstructed (an inverse crime), so measured scans "
+    "would score lower. A larger simulation_size avoids that."
+)
 _SLOWER_BASELINES = {
     "fbp": ["analytic", "exact"],
     "svd": ["analytic", "tikhonov", "truncated-svd"],
@@ -39,6 +44,7 @@ class Comparison:
         fit_seconds: The time to make each. A pass over the data that several share counts for the first.
         validation_losses: For the closed forms, the loss on the samples of Adam's validation curve.
         each: The MSE, PSNR and SSIM of each test sample under each model, with shape (samples, models, 3).
+        fingerprint: That of the test split, by which `compare_runs` knows the runs that saw the same data.
     """
 
     fitter: Fitter
@@ -47,10 +53,15 @@ class Comparison:
     fit_seconds: dict[str, float]
     validation_losses: dict[str, float]
     each: Tensor | None = None
+    fingerprint: Fingerprint | None = None
 
     @property
     def convention(self) -> str:
-        """How PSNR and SSIM were taken."""
+        """How PSNR and SSIM were taken, and whether the sinograms came from the pixels that are reconstructed."""
+        return f"{self._ranges} {INVERSE_CRIME}" if self.fitter.data.is_inverse_crime else self._ranges
+
+    @property
+    def _ranges(self) -> str:
         data_range = self.fitter.data.source.data_range
         if not self.fitter.data.source.has_truth:
             return "There is no ground truth, so nothing is scored. Compare the images in the report."
@@ -93,7 +104,10 @@ class Comparison:
             "methods": methods,
             "test_size": data.source.count("test"),
             "data_range": data.source.data_range,
-            "convention": self.convention,
+            "convention": self._ranges,
+            "inverse_crime": data.is_inverse_crime,
+            "test_seed": data.test_seed,
+            "test_fingerprint": self.fingerprint,
             "noise": data.describe_noise(),
             "geometry": data.geometry.to_dict(),
             "library_version": learnfbp.__version__,
@@ -165,5 +179,6 @@ def compare(
     }
     if not (data.source.has_truth and models):
         return Comparison(fitter, models, {}, seconds, losses)
-    scores, each = score_each(models, data, keep=partial(_write_images, Path(images_folder)) if images_folder else None)
-    return Comparison(fitter, models, scores, seconds, losses, each)
+    keep = partial(_write_images, Path(images_folder)) if images_folder else None
+    scores, each, fingerprint = score_each(models, data, keep=keep)
+    return Comparison(fitter, models, scores, seconds, losses, each, fingerprint)

@@ -16,11 +16,17 @@ from learnfbp.files import PathLike, reading, write_arrays, written_whole
 from learnfbp.models import filters_in
 
 FILE, COUNT, TRUTH = "examples.npz", 3, "truth"
+_WITHOUT_A_FILTER = ("tv", "total-variation")  # These only start from an FBP.
 
 
 def folder_name(method: str) -> str:
     """Return the name of a method's folder in a run's `images`."""
     return re.sub(r"[^\w.-]|^\.", "_", method)
+
+
+def has_filter(method: str) -> bool:
+    """Tell whether the filters inside a method's model shape its images, and so belong in a figure."""
+    return method.rpartition("/")[2] not in _WITHOUT_A_FILTER
 
 
 def write_examples(models: Mapping[str, nn.Module], data: DataModule, folder: PathLike) -> None:
@@ -53,7 +59,7 @@ def _array(folder: Path, name: str) -> np.ndarray | None:
 
 def stored_filters(folder: Path, method: str) -> np.ndarray | None:
     """Return the frequencies and the curves of a method in a run, if it has any."""
-    return _array(folder, f"filters/{method}")
+    return _array(folder, f"filters/{method}") if has_filter(method) else None
 
 
 def stored_image(folder: Path, method: str, index: int) -> np.ndarray | None:

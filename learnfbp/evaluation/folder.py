@@ -4,46 +4,23 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import yaml
 from filelock import FileLock, Timeout
 
 from learnfbp.checks import InputError
+from learnfbp.evaluation.origin import write_origin
+from learnfbp.evaluation.settings import flat, with_later_keys
 from learnfbp.files import PathLike, written_whole
 
 _JOB_FILE = ".slurm-job"
 
-
-# Keys that earlier releases lacked, with the values that give what those did.
-_ADDED_KEYS: dict[str, Any] = {
-    **dict.fromkeys(("model.layers", "geometry.arc", "fit.steps", "optimizer.lr")),
-    **dict.fromkeys(f"{group}._target_" for group in ("loss", "optimizer", "scheduler")),
-    **dict.fromkeys(f"vary.{name}" for name in ("dose", "blur", "views", "arc")),
-    **dict.fromkeys(("model.across_slices", "model.pad_edges", "save_images"), False),
-    "fit.loss": "mse",
-    "vary.share": 1.0,
-    "scheduler.interval": "step",
-    "logger._target_": "lightning.pytorch.loggers.TensorBoardLogger",
-}
 # Defaults where there is now a null, each with a key that the releases which had it lacked.
 _FORMER_DEFAULTS = (
     ("model.filters", 8, "fit.loss"),
     ("model.hidden", 48, "fit.loss"),
     ("fit.learning_rate", 0.05, "fit.steps"),
 )
-
-
-def flat(values: Any, prefix: str = "") -> dict[str, Any]:
-    """Return nested settings under dotted keys."""
-    if not isinstance(values, dict) or not values:
-        return {prefix[:-1]: values}
-    return {key: leaf for name, value in values.items() for key, leaf in flat(value, f"{prefix}{name}.").items()}
-
-
-def with_later_keys(settings: dict[str, Any]) -> dict[str, Any]:
-    """Add the keys that the release which wrote some dotted settings did not have yet."""
-    return _ADDED_KEYS | settings
 
 
 def _has_configuration(folder: Path, configuration: str) -> bool:
@@ -72,7 +49,7 @@ def requeued_folder(parent: Path, configuration: str) -> Path | None:
 
 @contextmanager
 def run_folder(path: PathLike, configuration: str) -> Iterator[Path]:
-    """Hold a folder for one run, and write `config.yaml` into it.
+    """Hold a folder for one run, and write `config.yaml` into it, with the origin of any filter that it names.
 
     A folder that has an unfinished run of the same configuration is taken again, so that training resumes.
     `metrics.json` marks a run as finished.
@@ -96,6 +73,8 @@ def run_folder(path: PathLike, configuration: str) -> Iterator[Path]:
         if job := os.environ.get("SLURM_JOB_ID"):
             (folder / _JOB_FILE).write_text(job)
         try:
+            if filter_file := flat(yaml.safe_load(configuration)).get("filter"):
+                write_origin(Path(str(filter_file)).expanduser(), folder)
             yield folder
         except InputError:
             if not any((folder / name).exists() for name in results[1:]):

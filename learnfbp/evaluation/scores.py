@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from learnfbp.data import Batch, DataModule, Examples, as_examples
+from learnfbp.evaluation.fingerprint import Fingerprint
 from learnfbp.progress import track
 from learnfbp.training import as_images, evaluating, gathered, measures, pooled
 
@@ -45,14 +46,26 @@ def reconstruction(model: nn.Module, batch: Batch | Examples) -> Tensor:
 Keep = Callable[[str, range, Tensor], None]
 
 
+def _fingerprints(indices: range, examples: Examples, data: DataModule) -> list[Fingerprint]:
+    """Simulated sinograms are left out. They follow from the truths, the rays, the noise and its seed."""
+    parts = examples if data.source.geometry else [examples.targets]
+    return [
+        Fingerprint.of_sample(sample.numpy(force=True), index)
+        for part in parts
+        for index, sample in zip(indices, part, strict=True)
+    ]
+
+
 def score_each(
     models: Mapping[str, nn.Module], data: DataModule, split: str = "test", keep: Keep | None = None
-) -> tuple[dict[str, Score], Tensor]:
-    """Return what `score` does, and the MSE, PSNR and SSIM of each sample, with shape (samples, models, 3).
+) -> tuple[dict[str, Score], Tensor, Fingerprint]:
+    """Return what `score` does, the MSE, PSNR and SSIM of each sample, and the fingerprint of the split.
 
+    The scores of the samples have the shape (samples, models, 3).
     `keep` is given each model's name, the numbers of a batch's samples and their images. It gets the `truth` too.
     """
     data_range, seconds, found = data.source.data_range, dict.fromkeys(models, 0.0), []
+    fingerprints = []
     batches: Any = data.batches(split) if any(map(_may_read_clean, models.values())) else data.examples(split)
     for indices, batch in zip(batches.indices(), track(batches, "Scoring"), strict=True):
         columns, truth = [], as_examples(batch).targets
@@ -66,12 +79,14 @@ def score_each(
         if keep:
             keep("truth", indices, truth)
         found.append((indices.start, torch.stack(columns, dim=1).numpy()))
+        fingerprints.append(Fingerprint.joined(_fingerprints(indices, as_examples(batch), data)))
     parts = sorted((part for some in gathered(found) for part in some), key=lambda part: part[0])
     each, times = torch.from_numpy(np.concatenate([values for _, values in parts])), gathered(seconds)
-    return {
+    scores = {
         name: Score(*pooled(means, data_range), sum(some[name] for some in times))
         for name, means in zip(models, each.mean(0), strict=True)
-    }, each
+    }
+    return scores, each, Fingerprint.joined(one for some in gathered(fingerprints) for one in some)
 
 
 def score(models: Mapping[str, nn.Module], data: DataModule, split: str = "test") -> dict[str, Score]:

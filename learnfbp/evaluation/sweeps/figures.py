@@ -17,8 +17,8 @@ from matplotlib.ticker import NullLocator
 from learnfbp.checks import InputError, printable
 from learnfbp.evaluation.examples import TRUTH, stored_filters, stored_image
 from learnfbp.evaluation.plots import new_axes
+from learnfbp.evaluation.sweeps.entries import Entry
 from learnfbp.evaluation.sweeps.reading import MEASURES
-from learnfbp.evaluation.sweeps.statistics import Entry
 
 _TITLES = {"psnr": "PSNR (dB)", "ssim": "SSIM"}
 _MARKERS = "osD^vP<X>*"
@@ -104,7 +104,7 @@ def filters(entries: Sequence[Entry], title: str, styles: Styles) -> Figure | No
     figure.set_size_inches(6.4, 3.6)
     lines, peaks = {}, []
     for entry in entries:
-        run, method = next(iter(entry.sources.values()))
+        run, method = entry.first
         if (found := stored_filters(run.folder, method)) is not None:
             style: dict[str, Any] = styles(entry.own_label) | {"marker": "", "lw": 1.5 if len(found) == 2 else 0.6}
             lines[entry.own_label] = axes.plot(found[0], found[1:].T, **style)[0]
@@ -124,11 +124,11 @@ def _busiest(truth: np.ndarray) -> Zoom:
 
 
 def _panels(entries: Sequence[Entry], index: int) -> dict[str, np.ndarray]:
-    """Return the truth, and the image under each method that saw the same seed, by their titles."""
-    seed, (first, _) = next(iter(entries[0].sources.items()))
+    """Return the truth, and the image under each method that saw the same test data, by their titles."""
+    first = entries[0].first.run
     found = {"truth\n": stored_image(first.folder, TRUTH, index)}
-    for entry in (entry for entry in entries if seed in entry.sources):
-        run, method = entry.sources[seed]
+    for entry in (entry for entry in entries if first.seen.draw in entry.by_draw()):
+        run, method = entry.by_draw()[first.seen.draw][0]
         score = f"{run.each[method][index]:.2f} dB" if index < len(run.each.get(method, ())) else ""
         found[f"{plain(entry.own_label)}\n{score}"] = stored_image(run.folder, method, index)
     return {} if found["truth\n"] is None else {title: one for title, one in found.items() if one is not None}

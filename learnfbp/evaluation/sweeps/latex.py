@@ -4,8 +4,9 @@ import math
 from collections.abc import Sequence
 
 from learnfbp.checks import printable
-from learnfbp.evaluation.sweeps.reading import is_of_the_test
-from learnfbp.evaluation.sweeps.statistics import DIGITS, Entry, on_the_same_test, visible_error
+from learnfbp.evaluation.settings import is_of_the_test
+from learnfbp.evaluation.sweeps.entries import Entry, on_the_same_test
+from learnfbp.evaluation.sweeps.statistics import DIGITS, visible_error
 
 _COMMANDS = {
     "\\": "textbackslash",
@@ -18,6 +19,7 @@ _COMMANDS = {
 _PLAIN_LETTERS = (
     "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿµ°"  # Those that pdfLaTeX sets with no package.
 )
+_FOOTNOTE = r"\footnotesize $^\dagger$Simulated from the very pixels that are reconstructed."
 
 
 def as_text(text: str) -> str:
@@ -61,5 +63,9 @@ def table(entries: Sequence[Entry], keys: Sequence[str]) -> str:
             numbers = [
                 _number(means[at], errors[at], digits, means[at] == best[at]) for at, digits in enumerate(DIGITS)
             ]
-            lines.append(" & ".join([*setting, as_text(entry.own_label), *numbers, str(len(entry.sources))]) + r" \\")
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""])
+            label = as_text(entry.own_label) + (r"$^\dagger$" if entry.is_inverse_crime else "")
+            lines.append(" & ".join([*setting, label, *numbers, str(len(entry.sources))]) + r" \\")
+    lines.append(r"\bottomrule")
+    if any(entry.is_inverse_crime for entry in entries):
+        lines.append(rf"\multicolumn{{{len(keys) + 4}}}{{l}}{{{_FOOTNOTE}}} \\ % An inverse crime.")
+    return "\n".join([*lines, r"\end{tabular}", ""])

@@ -1,47 +1,24 @@
-"""Read finished runs. Their configuration is only text here: nothing that it names is imported."""
+"""Read finished runs."""
 
 import csv
 import json
 import warnings
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import yaml
 
 from learnfbp.checks import InputError, LearnFBPWarning
-from learnfbp.evaluation.folder import flat, with_later_keys
+from learnfbp.evaluation.origin import Origin, read_origin
+from learnfbp.evaluation.settings import TEST_DATA, is_of_the_test, model_of, read_configuration, seeds_of, settings_of
+from learnfbp.evaluation.sweeps.seen import Seen, seen_by
 from learnfbp.files import PathLike, natural_order, reading
 
 MEASURES = ("psnr", "ssim", "mse")
 MAX_RUNS = 10_000
 _DEEPEST = 3  # Levels of folders in which runs are looked for.
-_TRAINED = ("adam", "self-supervised")
-_OF_THE_TEST = ("data.", "geometry.", "noise.", "simulation_size")
-_NOT_OF_THE_TEST = ("data.train_size", "data.validation_size")
-# These keys change no score, or only choose the rows.
-_IDLE = (
-    "compare",
-    "save_images",
-    "logger.",
-    "fit.method",
-    "filter",
-    "trainer.accelerator",
-    "model.kind",
-    "model._target_",
-)
-
-
-def is_seed(key: str) -> bool:
-    """Tell whether runs that differ only in a key are repetitions of each other."""
-    return key.rpartition(".")[2] == "seed"
-
-
-def is_of_the_test(key: str) -> bool:
-    """Tell whether a key decides which noisy test images a run sees."""
-    return key.startswith(_OF_THE_TEST) and key not in _NOT_OF_THE_TEST
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +27,12 @@ class Run:
 
     Attributes:
         folder: Where it lies.
-        settings: Its configuration as text, under dotted keys, without those that change no score.
-        model: The name of its model.
-        rows: The name of each method's row in a table, under the method's name in the run.
+        settings: Its configuration as text, under dotted keys, without the seeds and the keys that change no score.
+        seeds: All seeds in its configuration.
+        model: The kind of its model, or the class with its module.
+        filter: The file that `evaluate` has scored. It is empty for a training.
+        origin: Where that file comes from.
+        seen: Its test data.
         means: For each method, its `MEASURES` over the test split.
         each: For each method, its PSNR on each test image. Runs of early releases have none.
         convention: How PSNR and SSIM were taken.
@@ -60,36 +40,19 @@ class Run:
 
     folder: Path
     settings: dict[str, str]
+    seeds: tuple[str, ...]
     model: str
-    rows: dict[str, str]
+    filter: str
+    origin: Origin
+    seen: Seen
     means: dict[str, np.ndarray]
     each: dict[str, np.ndarray]
     convention: str
 
     @property
-    def seeds(self) -> tuple[str, ...]:
-        """All seeds in its configuration."""
-        return tuple(value for key, value in sorted(self.settings.items()) if is_seed(key))
-
-    @property
     def test(self) -> tuple[tuple[str, str], ...]:
-        """All but the seeds that decides its test images."""
-        return tuple(item for item in sorted(self.settings.items()) if is_of_the_test(item[0]) and not is_seed(item[0]))
-
-
-def _text(key: str, value: Any) -> str:
-    if key.endswith("_target_") and value:
-        return str(value).removeprefix("learnfbp.").removeprefix("data.")
-    return "default" if value is None else f"{value:.12g}" if isinstance(value, float) else str(value)
-
-
-def _row_name(method: str, model: str, config: dict[str, Any]) -> str:
-    """A trained model's row has the model's name. So do those of the SVD's other fits, which an FBP has too."""
-    if method == "filter" and config.get("filter"):
-        return "/".join(Path(str(config["filter"])).with_suffix("").parts[-2:])
-    if method == "adam":
-        return "loop (trained)" if model == "loop" else model
-    return f"{model} ({method})" if method in _TRAINED or (model, method) == ("svd", "analytic") else method
+        """The settings that decide its test data."""
+        return tuple(item for item in sorted(self.settings.items()) if is_of_the_test(item[0]))
 
 
 def _each_image(path: Path, methods: Sequence[str]) -> dict[str, np.ndarray]:
@@ -105,18 +68,40 @@ def _each_image(path: Path, methods: Sequence[str]) -> dict[str, np.ndarray]:
 
 def read_run(folder: Path) -> Run:
     """Read the folder of a run that has `metrics.json`."""
-    with reading(folder / "config.yaml", "a run's configuration"):
-        config = with_later_keys(flat(yaml.safe_load((folder / "config.yaml").read_text("utf-8-sig"))))
-        model = str(config.get("model._target_") or config["model.kind"]).rpartition(".")[2]
+    config = read_configuration(folder)
     with reading(folder / "metrics.json", "a run's metrics"):
         metrics = json.loads((folder / "metrics.json").read_text("utf-8-sig"))
         means = {name: np.array([one[key] for key in MEASURES], float) for name, one in metrics["methods"].items()}
+        seen = seen_by(folder, config, metrics)
     if not means:
         raise InputError(f"{folder} has no scores, since its data has no ground truth. Leave it out.")
-    settings = {key: _text(key, value) for key, value in config.items() if not key.startswith(_IDLE)}
-    rows = {method: _row_name(method, model, config) for method in means}
-    each = _each_image(folder / "scores.csv", list(means))
-    return Run(folder, settings, model, rows, means, each, str(metrics.get("convention", "")))
+    seeds, filter_file = seeds_of(config), str(config.get("filter") or "")
+    # A file of unknown origin is one model. Only under an earlier release did `seed` give it other test data.
+    origin = read_origin(folder) or Origin(filter_file, () if seen.whole else seeds)
+    each, convention = _each_image(folder / "scores.csv", list(means)), str(metrics.get("convention", ""))
+    return Run(folder, settings_of(config), seeds, model_of(config), filter_file, origin, seen, means, each, convention)
+
+
+def _with_the_same_keys(runs: list[Run]) -> list[Run]:
+    """Give all runs of a model the same keys, so that a key which was added to only some counts as swept."""
+    defaults: dict[str, dict[str, str]] = defaultdict(dict)
+    for run in runs:
+        defaults[run.model] |= {key: "default" for key in run.settings if not is_of_the_test(key)}
+    return [replace(run, settings=defaults[run.model] | run.settings) for run in runs]
+
+
+def _with_numbered_test_data(runs: list[Run]) -> list[Run]:
+    """Add the setting `TEST_DATA`, which keeps runs apart that saw other test data under the same configuration."""
+    groups: dict[tuple[tuple[str, str], ...], list[set[Seen]]] = defaultdict(list)
+    numbers = {}
+    for run in sorted(runs, key=lambda run: run.seen.whole is not None):  # The seeds of an earlier release join first.
+        known = groups[run.test]
+        group = next((some for some in known if all(map(run.seen.may_stand_beside, some))), None)
+        if group is None:
+            known.append(group := set())
+        group.add(run.seen)
+        numbers[run] = known.index(group) + 1
+    return [replace(run, settings=run.settings | {TEST_DATA: str(numbers[run])}) for run in runs]
 
 
 def _finished_in(folder: Path, depth: int) -> list[Path]:
@@ -140,4 +125,4 @@ def read_runs(paths: Sequence[PathLike]) -> list[Run]:
         folders |= {folder.resolve(): folder for folder in found}
     if not 0 < len(folders) <= MAX_RUNS:
         raise InputError(f"There are {len(folders)} runs. Give from 1 to {MAX_RUNS}.")
-    return [read_run(folder) for folder in folders.values()]
+    return _with_numbered_test_data(_with_the_same_keys([read_run(folder) for folder in folders.values()]))

@@ -11,24 +11,18 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from learnfbp.checks import InputError, whole_number
+from learnfbp.evaluation.comparison import INVERSE_CRIME
 from learnfbp.evaluation.examples import COUNT
 from learnfbp.evaluation.page import Page, write_csv
+from learnfbp.evaluation.settings import TEST_DATA, is_of_the_test
 from learnfbp.evaluation.sweeps import figures, latex
-from learnfbp.evaluation.sweeps.reading import MEASURES, is_of_the_test, read_runs
-from learnfbp.evaluation.sweeps.statistics import (
-    DIGITS,
-    Entry,
-    Pairing,
-    entries_of,
-    on_the_same_test,
-    pairings_of,
-    swept_keys,
-    visible_error,
-)
+from learnfbp.evaluation.sweeps.entries import Entry, counted_once, entries_of, on_the_same_test, swept_keys
+from learnfbp.evaluation.sweeps.reading import MEASURES, Run, read_runs
+from learnfbp.evaluation.sweeps.statistics import DIGITS, Pairing, pairings_of, visible_error
 from learnfbp.files import PathLike, name_folder
 from learnfbp.progress import track
 
-_OWN_FILES = re.compile(r"index\.html|(results|pairs)\.csv|table\.tex|(psnr|ssim|filters|image)(-.*)?\.pdf")
+_TITLE = "learnfbp comparison"
 _ABOUT_THE_TESTS = (
     "Each row is a paired t-test of the PSNR of each test image, after averaging the differences over the seeds. It "
     "takes the trained models as fixed. The p-values have Holm's correction, for all pairs on the same images."
@@ -51,7 +45,7 @@ def _results(entries: Sequence[Entry], keys: Sequence[str]) -> list[dict[str, An
         row |= {"method": entry.name, "seeds": len(entry.sources)}
         for measure, mean, error in zip(MEASURES, *entry.summary(), strict=True):
             row |= {measure: float(mean), f"{measure}_standard_error": "" if math.isnan(error) else float(error)}
-        rows.append(row)
+        rows.append(row | {"inverse_crime": entry.is_inverse_crime})
     return rows
 
 
@@ -67,7 +61,7 @@ def _for_people(entries: Sequence[Entry], keys: Sequence[str]) -> list[dict[str,
         for title, digits, mean, error in zip(("PSNR (dB)", "SSIM"), DIGITS, means, errors, strict=True):
             row[title] = _with_error(mean, visible_error(error, digits), f".{digits}f")
         row["MSE"] = _with_error(mse, mse_error, ".2e")
-        rows.append(row | {"seeds": len(entry.sources)})
+        rows.append(row | {"seeds": len(entry.sources), "inverse crime": "yes" if entry.is_inverse_crime else "no"})
     return rows
 
 
@@ -81,6 +75,7 @@ def _pair(pairing: Pairing, keys: Sequence[str]) -> dict[str, Any]:
         "lead_high_95": lead + margin,
         "p": p,
         "p_holm": corrected,
+        "inverse_crime": first.is_inverse_crime,
     }
 
 
@@ -88,7 +83,7 @@ def _figures(
     entries: list[Entry], keys: list[str], indices: Sequence[int] | None, zoom: figures.Zoom | None
 ) -> Iterator[tuple[str, str, Figure]]:
     """Yield the name of each figure's file, its caption, and the figure."""
-    styles, groups = figures.Styles(), on_the_same_test(entries)
+    styles, groups = figures.Styles(), on_the_same_test(counted_once(entries))
     caption = "The mean over the seeds. The bars reach one standard error to each side."
     for measure in ("psnr", "ssim"):
         if not keys:
@@ -113,11 +108,47 @@ def _figures(
                 )
 
 
+def _notes(runs: Sequence[Run], entries: Sequence[Entry], keys: Sequence[str]) -> list[str]:
+    notes = [f"Runs: {len(runs)}. Swept: {', '.join(keys) or 'nothing but seeds and models'}."]
+    notes += dict.fromkeys(run.convention for run in runs if run.convention)
+    if TEST_DATA in keys:
+        notes.append(f"Some runs saw other test data under the same settings. {TEST_DATA} numbers those data.")
+    if any(len(entry.by_draw()) > 1 for entry in entries):
+        notes.append("An earlier release drew new test data for each seed, so the errors include that spread.")
+    if any(entry.is_inverse_crime for entry in entries):
+        notes.append(f"The tables mark the rows of which this holds: {INVERSE_CRIME}")
+    return notes
+
+
+def _run_line(run: Run, keys: Sequence[str]) -> str:
+    return ", ".join([str(run.folder), *(f"{key}={run.settings[key]}" for key in keys if key in run.settings)])
+
+
+def _earlier_files(folder: Path) -> list[Path]:
+    """Return the files of an earlier comparison in a folder. The comparison's page is the record of them."""
+    page = folder / "index.html"
+    text = page.read_text("utf-8", "replace") if page.is_file() else ""
+    if f"<title>{_TITLE}</title>" not in text:
+        return []
+    names = {page.name, "results.csv", "table.tex", *re.findall(r"<figcaption>([\w-]+\.pdf): ", text)}
+    names |= {"pairs.csv"} if "<th>p_holm</th>" in text else set()
+    return [folder / name for name in sorted(names) if (folder / name).is_file()]
+
+
 def _check_folder(folder: Path, overwrite: bool) -> None:
     if folder.exists() and not folder.is_dir():
         raise InputError(f"{folder} is a file. Give -o a folder.")
-    if folder.is_dir() and not overwrite and any(_OWN_FILES.fullmatch(path.name) for path in folder.iterdir()):
+    if not overwrite and _earlier_files(folder):
         raise InputError(f"{folder} holds a comparison already. Choose another folder, or pass --overwrite.")
+
+
+def _move_in(finished: Path, folder: Path, overwrite: bool) -> None:
+    """Move the finished files into the folder, where they may replace only those of an earlier comparison."""
+    earlier = _earlier_files(folder) if overwrite else []
+    for target in sorted(folder / path.name for path in finished.iterdir()):
+        if target.exists() and target not in earlier:
+            raise InputError(f"{target} is not from an earlier comparison. Move it away, or choose another folder.")
+    name_folder(finished, folder, lambda: earlier)
 
 
 def compare_runs(
@@ -134,7 +165,7 @@ def compare_runs(
         folder: Where to write. It gets all of its files or none.
         images: The numbers of the test images to show. By default it is the first.
         zoom: The top row, the left column and the side of the enlarged part, in pixels. By default it has most edges.
-        overwrite: Replace an earlier comparison in that folder.
+        overwrite: Replace an earlier comparison in that folder. No other file is ever replaced or deleted.
 
     Returns:
         Notes on what was found, and on each pair of methods that could not be tested.
@@ -143,14 +174,14 @@ def compare_runs(
     indices = images and [whole_number("--images", index, 0) for index in dict.fromkeys(images)]
     found = read_runs(runs)
     entries = entries_of(found, keys := swept_keys(found))
-    pairings, refusals = pairings_of(entries, keys)
-    notes = [f"Runs: {len(found)}. Swept: {', '.join(keys) or 'nothing but seeds and models'}."]
-    notes += dict.fromkeys(run.convention for run in found if run.convention)
+    rows = counted_once(entries)
+    pairings, refusals = pairings_of(rows, keys)
+    notes = _notes(found, rows, keys)
 
-    page = Page("learnfbp comparison")
+    page = Page(_TITLE)
     page.bullets(notes)
     page.heading("Means and standard errors over the seeds")
-    page.table(_for_people(entries, keys))
+    page.table(_for_people(rows, keys))
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(".partial", ".", folder if folder.is_dir() else folder.parent) as name:
         (partial := Path(name, "comparison")).mkdir()
@@ -165,11 +196,9 @@ def compare_runs(
             page.text(_ABOUT_THE_TESTS)
             page.table(pairs)
             write_csv(pairs, partial / "pairs.csv")
-        page.listing("The runs", "\n".join(str(run.folder) for run in found))
+        page.listing("The runs", "\n".join(_run_line(run, keys) for run in found))
         page.write(partial / "index.html")
-        write_csv(_results(entries, keys), partial / "results.csv")
-        (partial / "table.tex").write_text(latex.table(entries, keys), "utf-8")
-        name_folder(
-            partial, folder, lambda: [old for old in folder.iterdir() if overwrite and _OWN_FILES.fullmatch(old.name)]
-        )
+        write_csv(_results(rows, keys), partial / "results.csv")
+        (partial / "table.tex").write_text(latex.table(rows, keys), "utf-8")
+        _move_in(partial, folder, overwrite)
     return [*notes, *refusals]
