@@ -25,10 +25,6 @@ class Block(NamedTuple):
     darks: np.ndarray | None = None
     flat_shares: np.ndarray | None = None
 
-    def part(self, start: int, stop: int) -> "Block":
-        """Return some of the slices, once the logarithm is taken. They are counted within this block."""
-        return Block(self.slices[start:stop], self.views, self.values[start:stop])
-
 
 def joined(blocks: Sequence[Block]) -> Block:
     """Return one block with the slices of all."""

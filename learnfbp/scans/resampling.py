@@ -11,7 +11,6 @@ FEWEST_VIEWS = 12  # Fewer change too much from one to the next to be compared, 
 FEWEST_CELLS = 32  # Fewer do not tell a stripe or a shift from the object.
 GAP = 3  # Views further apart than this many usual steps have a gap between them, which is not bridged.
 FEWEST_SLICES = 8  # Fewer show nothing of how the object runs along the axis.
-MOST_NEIGHBOURS_BYTES = 2**30  # Of the slices from which one slice is interpolated.
 
 
 def binned(values: np.ndarray, most: int, axis: int) -> np.ndarray:

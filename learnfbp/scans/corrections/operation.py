@@ -7,10 +7,13 @@ from functools import partial
 import numpy as np
 
 from learnfbp.scans.block import Block, joined
+from learnfbp.scans.corrections.waiting import Around, InMemory, OnDisk, SliceFile, Waiting
 from learnfbp.scans.neighbourhoods import Neighbourhoods
 from learnfbp.scans.settle.scan import Scan
 
 Reader = Callable[[int, int], Block]
+_MOST_BYTES = 2**30  # Of the slices from which one slice is blended. More wait in a temporary file.
+_PIECES = 16  # Slices on their way to that file are read in pieces, each this many times smaller than the limit.
 
 
 class Operation:
@@ -60,17 +63,25 @@ class Blending(Operation):
         raise NotImplementedError
 
     def after(self, read: Reader, scan: Scan) -> Reader:
-        def read_apart(start: int, stop: int) -> list[Block]:
-            block = self.apply(read(start, stop))
-            return [block.part(index, index + 1) for index in range(stop - start)]
+        slices, views, cells = scan.shape
+        slice_bytes = views * cells * np.dtype(np.float32).itemsize
+        needed_bytes = min(2 * self.reach + 1, slices) * slice_bytes
+        keep: Callable[[np.ndarray, np.ndarray], Waiting] = InMemory
+        step = slices
+        if needed_bytes > _MOST_BYTES:
+            keep = partial(OnDisk, SliceFile(needed_bytes))
+            step = max(1, _MOST_BYTES // (_PIECES * slice_bytes))
 
-        neighbourhoods = Neighbourhoods(read_apart, self.reach, scan.shape[0])
+        def read_apart(start: int, stop: int) -> list[Waiting]:
+            blocks = (self.apply(read(first, min(first + step, stop))) for first in range(start, stop, step))
+            return [keep(block.views, sinogram) for block in blocks for sinogram in block.values]
+
+        neighbourhoods = Neighbourhoods(read_apart, self.reach, slices)
 
         def blended(start: int, stop: int) -> Block:
-            blocks = neighbourhoods(start, stop)
-            around = {number: block.values[0] for number, block in blocks.items()}
-            values = np.stack([self.blend(around, number) for number in range(start, stop)])
-            return Block(np.arange(start, stop), blocks[start].views, values)
+            waiting = neighbourhoods(start, stop)
+            values = np.stack([self.blend(Around(waiting), number) for number in range(start, stop)])
+            return Block(np.arange(start, stop), waiting[start].views, values)
 
         return blended
 

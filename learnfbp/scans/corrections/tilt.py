@@ -13,7 +13,7 @@ from learnfbp.scans.corrections.operation import Blending, Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import mismatch_of
 from learnfbp.scans.noise import CLEARLY
-from learnfbp.scans.resampling import MOST_NEIGHBOURS_BYTES, shifted
+from learnfbp.scans.resampling import shifted
 from learnfbp.scans.settle.axis import Axis
 
 
@@ -51,11 +51,9 @@ def _proposal(trial: Trial, axis: Axis) -> Step:
     degrees, moved = math.degrees(math.atan(axis.slope)), abs(axis.slope) * (slices - 1)
     note = f"the axis moves by {moved:.1f} cells over the height ({degrees:.2f} degrees), so the slices are shifted"
     reach = math.ceil(abs(axis.slope) * (max(axis.cell, cells - axis.cell) + moved / 2))
-    if axis.is_turned and min(2 * reach + 1, slices) * trial.sample.values[0].nbytes <= MOST_NEIGHBOURS_BYTES:
+    if axis.is_turned:
         levelling = Levelling(reach, axis)
         return Step(f"{note} and levelled", levelling, levelling.on_sample(trial.sample, trial.read, trial.scan))
-    if axis.is_turned:
-        note += ". They are not levelled, which would take more than 1 GiB"
     return Step(note, Centring(axis), Centring(axis).apply(trial.sample._replace(values=trial.sample.values.copy())))
 
 

@@ -16,7 +16,6 @@ from learnfbp.scans.resampling import cubic_weights
 from learnfbp.scans.settle.calibration.panel import Panel
 
 _TAPS = range(-1, 3)
-_MOST_BYTES = 2**32  # Of the rows from which one row is interpolated.
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,12 +81,6 @@ def step_for(panel: Panel, angles: np.ndarray, shape: tuple[int, ...]) -> Step:
     places = np.stack(np.broadcast_arrays(np.array([[0], [cells - 1]]), np.arange(rows), 1))
     _, row, depth = np.tensordot(homography, places, 1)
     reach = math.ceil(np.abs(row / depth - places[1]).max() + np.abs(drift).max()) + _TAPS.stop
-    most, warning = _MOST_BYTES // (8 * len(angles) * cells), ""
-    if min(reach, rows // 2) > most:
-        reach, warning = (
-            most,
-            "Levelling the frames whole would take over 4 GiB, so their edges stay askew. Use --bin 2.",
-        )
     shifts = dict(zip(("drift sideways, in cells", "drift along the axis, in rows"), drift.T, strict=True))
     operation = Upright(reach, homography, drift if drift.any() else drift[:1])
-    return Step(_in_words(panel, drift), operation, warning=warning, shifts=shifts if drift.any() else {})
+    return Step(_in_words(panel, drift), operation, shifts=shifts if drift.any() else {})

@@ -18,10 +18,11 @@ from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import MOST_ORDERS, ROUNDS
 from learnfbp.scans.noise import NOISE_DOUBT, noise_variance
-from learnfbp.scans.resampling import FEWEST_SLICES, FEWEST_VIEWS, MOST_NEIGHBOURS_BYTES, cubic_weights
+from learnfbp.scans.resampling import FEWEST_SLICES, FEWEST_VIEWS, cubic_weights
 
-# A first look reads this many values of neighbouring slices. Only if those have moved are more read.
-_BUDGETS = (2**25, 2**29)
+# A first look reads this many values of neighbouring slices, and at least this many rows.
+_FIRST_VALUES, _FIRST_ROWS = 2**25, 32
+_MOST_ROWS = 2 * MOST_ORDERS  # So many are read if the first have moved.
 _ORBIT_HARMONICS = 4  # Of the angle. In a cone, shifts that are this slow are left.
 _EXPLAINED = 0.5  # Shifts count if they explain this share of what differs between the views' profiles.
 
@@ -33,10 +34,10 @@ class _Shifts(NamedTuple):
     explained: float
 
 
-def _profiles(trial: Trial, middle: int, budget: int) -> np.ndarray:
-    """Return the sums (views, rows) of a band of slices around `middle`."""
-    slices, size = trial.scan.shape[0], trial.sample.values[0].size
-    count = min(slices, max(FEWEST_SLICES, budget // size), 2 * MOST_ORDERS)
+def _profiles(trial: Trial, middle: int, rows: int) -> np.ndarray:
+    """Return the sums (views, rows) of a band of up to `rows` slices around `middle`."""
+    slices = trial.scan.shape[0]
+    count = min(slices, rows)
     first, step = min(max(middle - count // 2, 0), slices - count), FEWEST_SLICES // 2
     starts = track(range(first, first + count, step), "Looking for motion along the axis")
     blocks = (trial.read_early(start, min(start + step, first + count)) for start in starts)
@@ -152,8 +153,9 @@ def decide(trial: Trial) -> Step:
     if (variances <= NOISE_DOUBT**2 * noises).all():
         return Step("")
 
-    for budget in _BUDGETS:
-        profiles = _profiles(trial, int(sample.slices[np.argmax(variances - noises)]), budget)
+    first_rows = min(max(_FIRST_ROWS, _FIRST_VALUES // (views * cells)), _MOST_ROWS)
+    for rows in sorted({first_rows, _MOST_ROWS}):
+        profiles = _profiles(trial, int(sample.slices[np.argmax(variances - noises)]), rows)
         rise, found = steady_rise(profiles), find_shifts(steadied(profiles))
         has_moved = found.explained > _EXPLAINED and found.rows.std() >= NEGLIGIBLE_SHIFT
         if profiles.shape[1] == slices or not (rise or has_moved):
@@ -170,8 +172,6 @@ def decide(trial: Trial) -> Step:
     if is_swing or not has_moved:
         return Step("")
     size = f"of {found.rows.std():.2g} rows, and up to {np.abs(found.rows).max():.2g}"
-    if min(2 * reach + 1, slices) * sample.values[0].nbytes > MOST_NEIGHBOURS_BYTES:
-        return Step("", warning=f"Shifts along the axis {size}, would take over 1 GiB to undo. Bin the scan.")
     return Step(
         f"undid shifts along the axis {size}",
         RowShifts(reach, found.rows),

@@ -11,7 +11,7 @@ from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import EDGE_ORDERS, Mismatch, coarsened, mismatch_of, polished_axis
 from learnfbp.scans.noise import CLEARLY
-from learnfbp.scans.resampling import MOST_NEIGHBOURS_BYTES, shifted_views
+from learnfbp.scans.resampling import shifted_views
 
 DIRECTIONS = ("recorded sideways, in cells", "recorded along the axis, in rows")
 
@@ -42,8 +42,6 @@ def decide(trial: Trial) -> Step:
     shifts, setup = trial.scan.shifts[trial.sample.views], trial.rays.setup
     shifts = shifts - shifts.mean(0)  # That only moves the axis and the volume.
     reach = math.ceil(np.abs(shifts[:, 1]).max()) + 2
-    if min(2 * reach + 1, trial.scan.shape[0]) * trial.sample.values[0].nbytes > MOST_NEIGHBOURS_BYTES:
-        return Step("", warning="The shifts that the file records would take over 1 GiB to undo. Bin the scan.")
 
     def judged(step: Step) -> Mismatch:
         coarse, rays, _ = coarsened((step.sample or trial.sample).values, setup)
