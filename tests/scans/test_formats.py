@@ -10,6 +10,7 @@ import mrcfile
 import numpy as np
 import PIL.Image
 import pytest
+import scipy.io
 import tifffile
 import zarr
 
@@ -131,6 +132,65 @@ def test_zarr_is_read_and_a_cut_or_lost_chunk_is_an_error(scanner, version):
     chunk.unlink()
     with pytest.raises(lf.InputError, match="7 of its 8 chunks"):
         read_scan(path)
+
+
+def ball_in_air():
+    """Sinograms (slices, views, cells) without noise. Zarr stores no chunk of their air."""
+    rows, angles, cells = np.ogrid[:16, 0:3:24j, :48]
+    return np.sqrt(np.maximum(30 - (rows - 9) ** 2 - (cells - 23.5 - 9 * np.cos(angles)) ** 2, 0), dtype="f4")
+
+
+@pytest.mark.filterwarnings("error::learnfbp.LearnFBPWarning")
+@pytest.mark.parametrize(("version", "chunks"), [(2, (4, 12, 8)), (3, (1, 24, 48)), (3, (16, 6, 12))])
+def test_zarr_chunks_of_air_may_be_missing_but_no_others(tmp_path, version, chunks):
+    lines, path = ball_in_air(), tmp_path / "a.zarr"
+    array = zarr.create_array(path, data=lines, chunks=chunks, zarr_format=version)
+    assert array.nchunks_initialized < array.nchunks
+    options = {"layout": "sinograms", "values": "line-integrals", "transpose": False}
+    np.testing.assert_array_equal(read_scan(path, **options).data.read(), lines)
+    place = tuple(index // step for index, step in zip((9, 12, 23), chunks, strict=True))
+    (path / array.metadata.encode_chunk_key(place)).unlink()
+    with pytest.raises(lf.InputError, match="break off at the missing chunk"):
+        read_scan(path, **options)
+
+
+@pytest.mark.parametrize(("name", "chunks"), [("data", (16, 6, 96)), ("data_dark", (2, 6, 96)), ("theta", (40,))])
+def test_a_lost_zarr_chunk_of_floats_darks_or_angles(scanner, name, chunks):
+    group = zarr.open_group(store(scanner, 3))["exchange"]
+    array = group.create_array(name, data=group[name][:].astype("f4"), chunks=chunks, overwrite=True)
+    (scanner.folder / "a.zarr" / array.path / array.metadata.encode_chunk_key((1, 0, 0)[: array.ndim])).unlink()
+    with pytest.raises(lf.InputError, match=f"{name} in .* missing chunk"):
+        read_scan(scanner.folder / "a.zarr")
+
+
+@pytest.mark.parametrize("scale", ["viridis", "jet", "hot", "magma"])
+def test_a_picture_on_a_colour_scale_is_refused_and_a_tinted_one_is_read(scanner, scale):
+    import matplotlib.image
+
+    lines, path = scanner.lines()[:, 0], scanner.folder / "a.png"
+    matplotlib.image.imsave(path, lines, cmap=scale)
+    with pytest.raises(lf.InputError, match="colour scale"):
+        read_scan(path)
+    matplotlib.image.imsave(path, lines[..., None] / lines.max() * [0.2, 1, 0.3])
+    with pytest.warns(lf.LearnFBPWarning, match="colours"):
+        np.testing.assert_allclose(read_scan(path).data.read()[0], 127.5 * lines / lines.max(), atol=1)
+
+
+@pytest.mark.parametrize(
+    ("name", "shape", "words"), [("theta", (10**10,), "at most"), ("data_white", (10**8, 6, 96), "number of flats")]
+)
+def test_a_tiny_file_that_declares_huge_angles_or_flats(scanner, name, shape, words):
+    with h5py.File(path := scanner.exchange(**{name: None}), "a") as file:
+        file.create_dataset(f"exchange/{name}", shape, "f4", chunks=True)
+    with pytest.raises(lf.InputError, match=words):
+        read_scan(path)
+
+
+def test_a_compressed_mat_file_counts_with_its_unpacked_size(tmp_path, monkeypatch):
+    scipy.io.savemat(tmp_path / "a.mat", {"a": np.ones(3), "sinogram": np.zeros((500, 500))}, do_compression=True)
+    monkeypatch.setattr("learnfbp.checks.memory_limit", lambda: (10**6, "this test"))
+    with pytest.raises(lf.InputError, match=r"Save it with -v7\.3"):
+        read_scan(tmp_path / "a.mat")
 
 
 def test_zarr_is_never_unpickled(scanner):

@@ -208,16 +208,63 @@ def test_skyscan_counts_its_optical_axis_from_the_bottom(tmp_path, pin):
     assert read_scan(folder_of(tmp_path, pin, "bruker", with_line)).middle_row == ROWS - 1 - 10
 
 
+@pytest.mark.parametrize("flags", [{}, {"cone": (8, 24)}, {"fan": (8, 24)}])
+def test_the_user_chooses_the_part_of_connected_scans(tmp_path, flags):
+    for log, part in (("pin_.log", 0), ("pin_~00.log", 0), ("pin_~01.log", 1)):
+        keys = f"Prefix=pin_~0{part}\nNumber of connected scans=2\nCurrent scan number={part + 1}"
+        (tmp_path / log).write_text(BRUKER.replace("Prefix=pin_", keys).replace(f"   {VIEWS}", "3"))
+        for view in range(3):
+            tifffile.imwrite(tmp_path / f"pin_~0{part}{view:08}.tif", np.full((4, 6), 100 + part, np.uint16))
+    for whole in (tmp_path, tmp_path / "pin_.log"):
+        with pytest.raises(lf.InputError, match=r"one part as the scan: pin_~00\.log, pin_~01\.log"):
+            read_scan(whole, **flags)
+    for scan in (read_scan(tmp_path / "pin_~01.log"), read_scan(tmp_path, dataset="~01")):
+        assert (scan.data.read() == 101).all() and "part 2 of 2" in "".join(scan.notes)
+
+
+def test_the_user_chooses_the_part_of_a_multiscan(tmp_path, pin):
+    folder = folder_of(tmp_path, pin, "waygate", lambda text: (text + "[Multiscan]\nActive=1\n").encode())
+    with pytest.raises(lf.InputError, match=r"one part as the scan: pin\.pca"):
+        read_scan(folder)
+    assert read_scan(folder / "pin.pca").shape == CONE.sinogram_shape
+
+
+LOGGED = 4 * np.arange(VIEWS + 1) + 9 * np.sin(np.arange(VIEWS + 1) / 7)  # A stage that turns unevenly.
+
+
+def ctdata(degrees):
+    headings = f"Projections\tFrames\tExposure(ms)\n{VIEWS}\t1\t708.00\nProjection\tAngle(deg)\tTime(s)\n"
+    return headings + "".join(f"{view}\t{one:08.4f}\t{view:08.4f}\n" for view, one in enumerate(degrees, 1)) + "\n"
+
+
 @pytest.mark.parametrize(
-    ("maker", "added", "words"),
+    ("name", "text"),
     [
-        ("bruker", "[Acquisition]\nNumber of connected scans=3\n", "part 1 of 3"),
-        ("waygate", "[Multiscan]\nActive=1\n", "not joined"),
+        ("_ctdata.txt", ctdata(LOGGED + 0.03)),
+        ("pin_ctdata.txt", ctdata((LOGGED + 200) % 360).replace(".", ",")),
+        ("_ctdata.txt", ctdata(LOGGED).replace("\t", ",")),
+        ("pin.ang", "Proj:  Angle\n" + "".join(f"{view:4}: {-one:.4f}\n" for view, one in enumerate(LOGGED[:-1], 1))),
     ],
+    ids=["real", "wrapped, with decimal commas", "commas", "ang"],
 )
-def test_a_scan_in_parts_says_which_is_made(tmp_path, pin, maker, added, words):
-    with pytest.warns(lf.LearnFBPWarning, match=words):
-        read_scan(folder_of(tmp_path, pin, maker, lambda text: (text + added).encode()))
+def test_nikons_log_gives_the_angles(tmp_path, pin, name, text):
+    folder = folder_of(tmp_path, pin, "nikon", lambda text: text.replace("Angle=0.0", "Angle=40").encode())
+    (folder / name).write_text(text)
+    (folder / "pin_0003.tif").unlink()
+    with pytest.warns(lf.LearnFBPWarning, match="no file"):
+        np.testing.assert_allclose(np.degrees(read_scan(folder).angles), -40 - np.delete(LOGGED[:-1], 2), atol=1e-3)
+
+
+def test_nikons_log_that_is_short_damaged_or_switched_off(tmp_path, pin):
+    folder, even = folder_of(tmp_path, pin, "nikon"), 4.0 * np.arange(VIEWS)
+    (folder / "_ctdata.txt").write_text(ctdata(even[:50]))
+    np.testing.assert_allclose(np.degrees(read_scan(folder).angles), -even)
+    for text, words in ((ctdata(LOGGED[:50]), "contradicts"), (ctdata(LOGGED).replace("\n7\t", "\n7\t?"), "Line 10")):
+        (folder / "_ctdata.txt").write_text(text)
+        with pytest.raises(lf.InputError, match=words):
+            read_scan(folder)
+    (folder / "pin.xtekct").write_text(NIKON + "[CTPro]\nAngleFile_Use=False\n")
+    np.testing.assert_allclose(np.degrees(read_scan(folder).angles), -even)
 
 
 def test_a_second_copy_of_nikons_settings_is_no_second_scan(tmp_path, pin):

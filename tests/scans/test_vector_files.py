@@ -5,7 +5,7 @@ import openpyxl
 import pytest
 
 import learnfbp as lf
-from learnfbp.scans.readers import read_vectors
+from learnfbp.scans.readers import read_angles, read_vectors
 
 TABLE = lf.ConeGeometry(8, 5, 9, 4, 1200.0, 2000.0, 1.0).leaned(0.3).vectors().round(4) + 0.0
 NAMES = [f"{part}_{axis}" for part in ("source", "centre", "u", "v") for axis in "xyz"]
@@ -16,6 +16,7 @@ def text(delimiter, rows=TABLE, cell=str, end="\n"):
 
 
 INDEXED = [[number, *row] for number, row in enumerate(TABLE)]
+TURNED, TURNED_NAMES = np.roll(TABLE, 3, axis=1), NAMES[-3:] + NAMES[:-3]
 TEXTS = {
     "savetxt": "# a comment\n" + text(" ", cell="{:.18e}".format),
     "aligned": text(" ", cell="{:12.4f}".format),
@@ -29,6 +30,11 @@ TEXTS = {
     "numbered columns": text(",", [range(12), *TABLE]),
     "indexed": "The path\n" + text(",", [["view", *NAMES], *INDEXED]),
     "reordered": text(",", [[*NAMES[::-1], "note"], *([*row[::-1], "checked"] for row in TABLE)]),
+    "headings in a comment": "# a path\n# " + text(",", [TURNED_NAMES, *TURNED]),
+    "comment with other marks": "# columns: " + text(", ", [TURNED_NAMES]) + text(" ", TURNED),
+    "headings with units": text(";", [[f"{name} [mm]" for name in TURNED_NAMES], *TURNED]),
+    "no heading for the index": text(" ", [TURNED_NAMES, *([number, *row] for number, row in enumerate(TURNED))]),
+    "reordered rows": text(",", [[name, *row] for name, row in zip(TURNED_NAMES, TURNED.T, strict=True)]),
     "labelled": text(",", [[f"frame{number}.tif", *row] for number, row in enumerate(TABLE)]),
     "columns": text(",", [[name, *row] for name, row in zip(NAMES, TABLE.T, strict=True)]),
     "printed": np.array2string(TABLE, suppress_small=True),
@@ -51,6 +57,8 @@ def test_arrays_and_workbooks(tmp_path):
     book = openpyxl.Workbook()
     for row in ([], [None, *NAMES], *([None, *row] for row in TABLE)):
         book.active.append(row)
+    book.active["XFD100000"].number_format = "0.00"
+    np.save(tmp_path / "e.npy", np.rec.fromarrays([*TURNED.T, np.ones(5)], names=[*TURNED_NAMES, "time"]))
     book.save(tmp_path / "d.xlsx")
     for path in tmp_path.iterdir():
         np.testing.assert_array_equal(read_vectors(path), TABLE)
@@ -66,10 +74,20 @@ def test_arrays_and_workbooks(tmp_path):
         (text(",", cell='"{:,}"'.format), "thousands"),
         (text(";", [[*row[:11], "1,200"] for row in TABLE]), "thousands"),
         (text(",", [[7.5, *row] for row in TABLE]), "5 x 13"),
+        (text(",", [["a", *TURNED_NAMES[1:]], *TURNED]), "out of the usual order"),
+        ("1," * 4000 + "\n" + text(",") * 500, "cells"),
     ],
-    ids=["empty", "narrow", "cut short", "missing", "thousands", "mixed marks", "one more column"],
+    ids=["empty", "narrow", "cut short", "missing", "thousands", "mixed marks", "one more column", "unknown", "ragged"],
 )
 def test_doubtful_files_are_refused(tmp_path, contents, words):
     (tmp_path / "path.csv").write_text(contents)
     with pytest.raises(lf.InputError, match=words):
         read_vectors(tmp_path / "path.csv")
+
+
+def test_a_header_that_claims_a_huge_size(tmp_path):
+    with (tmp_path / "a.npy").open("wb") as stream:
+        np.lib.format.write_array_header_1_0(stream, {"descr": "<f8", "fortran_order": False, "shape": (10**10, 12)})
+    for read in (read_vectors, read_angles):
+        with pytest.raises(lf.InputError, match=r"a\.npy"):
+            read(tmp_path / "a.npy")

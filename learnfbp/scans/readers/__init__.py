@@ -80,8 +80,11 @@ def _read_folder(path: Path, request: Request) -> Contents:
         return twodetect.read(path, request)
     problem = ""
     try:
-        if request.role == "data" and request.beam != "fan" and (settings := scanners.settings_in(path, request)):
+        settings = scanners.settings_in(path, request) if request.role == "data" else None
+        if settings and request.beam != "fan":
             return scanners.read(settings)
+    except scanners.PartsError:  # As a plain folder, the frames of all parts would count as one series.
+        raise
     except InputError as error:
         if request.beam is None:
             raise

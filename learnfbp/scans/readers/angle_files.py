@@ -36,6 +36,18 @@ def decoded(raw: bytes) -> str:
         return raw.decode("cp1252", errors="replace")  # Digits are the same in every code page.
 
 
+def text_in(path: Path) -> str:
+    """Return the text of an angle file."""
+    with reading(path, "angles"):
+        _check_size(path)
+        return decoded(path.read_bytes())
+
+
+def _check_size(path: Path) -> None:
+    if path.stat().st_size > MAX_BYTES:
+        raise InputError(f"{path} is larger than 16 MiB, the limit for an angle file. Check the path.")
+
+
 def cells_of(line: str, delimiter: str) -> list[str]:
     """Split a line, without quotes and brackets."""
     cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
@@ -134,11 +146,11 @@ def read_angles(path: PathLike) -> tuple[np.ndarray, str | None]:
     """
     path = Path(path)
     with reading(path, "angles"):
-        if path.stat().st_size > MAX_BYTES:
-            raise InputError(f"{path} is larger than 16 MiB, the limit for an angle file. Check the path.")
         if path.suffix.lower() == ".npy":
-            return np.load(path, allow_pickle=False).astype(np.float64).ravel(), None
-        values, title = _parse(path, decoded(path.read_bytes()))
+            _check_size(path)
+            # Mapping checks the size in the header against the file, before any memory is taken.
+            return np.array(np.load(path, mmap_mode="r", allow_pickle=False), np.float64).ravel(), None
+        values, title = _parse(path, text_in(path))
     return np.array(values), unit_in(title) or ("degrees" if path.suffix.lower() in _TILT_SUFFIXES else None)
 
 

@@ -1,5 +1,7 @@
 """MATLAB's .mat files, old and new, with arrays at the top or inside structs."""
 
+import struct
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,8 @@ from learnfbp.scans.readers.stored import Stored, in_memory
 # How the scans of the University of Helsinki describe their beam, in mm.
 _DISTANCES = ("distancesourceorigin", "distancesourcedetector")
 _SPACINGS = ("pixelsizepost", "pixelsize")  # After binning, and as the detector was read.
+_HEADER_BYTES, _TAG_BYTES, _COMPRESSED = 128, 8, 15  # From v5 to v7, each variable has a tag with its type and size.
+_PACKED_TAG_BYTES = 1024  # So many compressed bytes hold the tag of the variable within.
 
 
 def _flattened(path: Path, fields: dict[str, Any], prefix: str = "") -> dict[str, Stored]:
@@ -28,9 +32,24 @@ def _flattened(path: Path, fields: dict[str, Any], prefix: str = "") -> dict[str
     return arrays
 
 
+def _unpacked_size(path: Path) -> int:
+    """Return the bytes of a file older than v7.3, with its variables unpacked."""
+    size = path.stat().st_size
+    with path.open("rb") as stream:
+        order = {b"IM": "<", b"MI": ">"}.get(stream.read(_HEADER_BYTES)[-2:])
+        while order and len(tag := stream.read(_TAG_BYTES)) == _TAG_BYTES:
+            kind, length = struct.unpack(f"{order}II", tag)
+            end = stream.tell() + length
+            if kind == _COMPRESSED:
+                inner_tag = zlib.decompressobj().decompress(stream.read(_PACKED_TAG_BYTES), _TAG_BYTES)
+                size += struct.unpack(f"{order}II", inner_tag)[1] - length
+            stream.seek(end)
+    return size
+
+
 def _arrays(path: Path) -> dict[str, Stored]:
     if not h5py.is_hdf5(path):  # The old format cannot be read in parts.
-        require_memory(4 * path.stat().st_size, f"Reading {path}", "Save it with -v7.3, which is read in parts.")
+        require_memory(4 * _unpacked_size(path), f"Reading {path}", "Save it with -v7.3, which is read in parts.")
         return _flattened(path, scipy.io.loadmat(path, simplify_cells=True, appendmat=False))
     with hdf5_arrays.open_file(path) as file:  # MATLAB stores the axes in reverse.
         return {

@@ -26,6 +26,7 @@ _OPTICS = re.compile(r"monochrom|bragg")  # The crystals of a monochromator have
 _WISHED_ANGLES = re.compile(r"[_./](set|demand|setpoint|target)$")
 _SAME_ANGLES = 0.01  # Two arrays are the same angles if they differ by less than this share of their range.
 _LISTED = 20
+_MOST_VALUES = 2**24  # Of an array that is read whole, such as the angles.
 # The endings of the names of the spacing. Those that count the magnification in come first.
 _SPACINGS = (
     "sample/x_pixel_size",
@@ -74,6 +75,11 @@ class NamedArrays:
 
     def values(self, name: str) -> np.ndarray:
         """Return a small array whole, flat and in float64."""
+        if math.prod(self.shapes[name]) > _MOST_VALUES:
+            raise InputError(
+                f"{name} in {self.path} has shape {self.shapes[name]}, and may have at most {_MOST_VALUES} values. "
+                "Check what wrote it."
+            )
         array = self.open(name)
         return np.ravel(array.fetch(tuple(slice(None) for _ in array.shape))).astype(np.float64)
 

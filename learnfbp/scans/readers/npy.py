@@ -12,7 +12,8 @@ from learnfbp.scans.readers.named import NamedArrays, find_name, gather
 from learnfbp.scans.readers.stored import Stored, mapped, unpacked
 
 
-def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, str]:
+def header_of(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, str]:
+    """Read the shape, the type and the order at the start of a .npy file."""
     is_first_version = np.lib.format.read_magic(stream) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
     shape, is_fortran, dtype = read(stream)
@@ -22,7 +23,7 @@ def _header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, str]:
 def read_npy(path: Path, request: Request) -> Contents:
     """Read one array."""
     with path.open("rb") as stream:
-        shape, dtype, order = _header(stream)
+        shape, dtype, order = header_of(stream)
         return Contents("NumPy", mapped(path, path, shape, dtype, stream.tell(), order), likely_layout="sinograms")
 
 
@@ -32,14 +33,14 @@ def read_npz(path: Path, request: Request) -> Contents:
 
         def open_(name: str) -> Stored:
             with archive.open(f"{name}.npy") as stream:
-                shape, dtype, order = _header(stream)
+                shape, dtype, order = header_of(stream)
                 return unpacked(path, shape, dtype, iter(partial(stream.read, 2**22), b""), order)
 
         shapes = {}
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as stream:
-                    shapes[member.removesuffix(".npy")] = _header(stream)[0]
+                    shapes[member.removesuffix(".npy")] = header_of(stream)[0]
         arrays = NamedArrays(path, shapes, open_)
         contents = gather("NumPy", arrays, find_name(arrays, request))
     contents.likely_layout = "sinograms"

@@ -5,9 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import LearnFBPWarning, require_memory
+from learnfbp.checks import InputError, LearnFBPWarning, require_memory
 from learnfbp.files import reading
 from learnfbp.scans.readers.stored import Key, Stored
+from learnfbp.scans.resampling import spread_over
+
+_SCALE_COLOURS = 256  # A colour scale has at most so many. A camera's noise gives far more.
+_CURVED = 0.05  # A scale's colours stray from a straight line by more than this share of its length. A tint's do not.
+_LEAST_SPREAD = 0.1  # Of the values' range. A dark frame has few colours too, but those lie close together.
+_TRIED_PIXELS = 2**16
 
 
 def _shape(path: Path, kind: str) -> tuple[int, int]:
@@ -18,12 +24,26 @@ def _shape(path: Path, kind: str) -> tuple[int, int]:
         return picture.height, picture.width
 
 
-def _grey(values: np.ndarray) -> np.ndarray:
+def _is_on_a_colour_scale(colours: np.ndarray) -> bool:
+    """Tell whether (rows, columns, 3) are a plot, such as matplotlib saves, whose brightness is not its value."""
+    pixels = colours.reshape(-1, 3)
+    palette = np.unique(pixels[spread_over(len(pixels), _TRIED_PIXELS)], axis=0)
+    if not 3 < len(palette) <= _SCALE_COLOURS:
+        return False
+    if palette.std(axis=0).max() < _LEAST_SPREAD * np.iinfo(colours.dtype).max:
+        return False
+    along, across, _ = np.linalg.svd(palette - palette.mean(0), compute_uv=False)
+    return bool(across > _CURVED * along)
+
+
+def _grey(path: Path, values: np.ndarray) -> np.ndarray:
     """Average the colours, and drop any opacity."""
     if values.ndim == 2:
         return values
     colours = values[..., :3] if values.shape[-1] > 2 else values[..., :1]
     if (colours != colours[..., :1]).any():
+        if _is_on_a_colour_scale(colours):
+            raise InputError(f"{path} shows its values on a colour scale. Save the values themselves, or in grey.")
         message = "The pictures have colours, whose mean is taken. That is wrong if they show values on a colour scale."
         warnings.warn(message, LearnFBPWarning, stacklevel=2)
     return colours.mean(-1, dtype=np.float32)
@@ -35,7 +55,7 @@ def open_png(path: Path) -> Stored:
 
     def fetch(key: Key) -> np.ndarray:
         with reading(path, "PNG"):
-            return _grey(imagecodecs.png_decode(path.read_bytes()))[key]
+            return _grey(path, imagecodecs.png_decode(path.read_bytes()))[key]
 
     return Stored(path, _shape(path, "PNG"), np.dtype(np.float32), fetch)
 

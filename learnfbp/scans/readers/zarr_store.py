@@ -2,24 +2,20 @@
 
 import json
 import math
-import os
-import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from learnfbp.checks import InputError, LearnFBPWarning
+from learnfbp.checks import InputError
 from learnfbp.scans.readers import exchange, nexus
 from learnfbp.scans.readers.contents import Contents, Request
 from learnfbp.scans.readers.named import NamedArrays, find_name, gather, take_spacing
 from learnfbp.scans.readers.stored import Key, Stored
 from learnfbp.scans.readers.units import length_unit
+from learnfbp.scans.readers.zarr_chunks import refuse_lost_chunks
 
 _MARKS = (".zgroup", ".zarray", "zarr.json")
-_LEAST_STORED = 1e-3  # Of an array's chunks. With fewer, it is not mostly air, but its header claims a wrong size.
-_CHUNK_FILE = re.compile(r"c|(c\.)?[0-9]+(\.[0-9]+)*")
 
 
 def recognises(folder: Path) -> bool:
@@ -27,26 +23,11 @@ def recognises(folder: Path) -> bool:
     return folder.suffix.lower() == ".zarr" or any((folder / name).exists() for name in _MARKS)
 
 
-def _count_files(path: Path, array: Any) -> tuple[int, int]:
-    """Count the chunks or shards that an array has, and that it should have. Zarr's own count visits all of those."""
-    expected = math.prod(-(-size // step) for size, step in zip(array.shape, array.shards or array.chunks, strict=True))
-    names = (name for _, _, files in os.walk(path / array.path, followlinks=True) for name in files)
-    return sum(1 for name in names if _CHUNK_FILE.fullmatch(name)), expected
-
-
 def _check(path: Path, name: str, array: Any) -> None:
-    """Refuse code, and chunks that are lost. Zarr would read those as its fill value, without a word."""
+    """Refuse code, and chunks that are lost."""
     if "pickle" in json.dumps({**array.metadata.to_dict(), "attributes": None}, default=str).lower():
         raise InputError(f"{name} in {path} is stored with pickle, which could run any code. Save it without that.")
-    stored, expected = _count_files(path, array)
-    if stored >= expected or "dark" in name.lower() or (array.ndim < 2 and not stored):
-        return
-    problem = f"{name} in {path} has only {stored} of its {expected} chunks."
-    # Zarr leaves out chunks that hold only the fill value. Line integrals may have such, and measured counts do not.
-    if array.dtype.kind != "f" or stored < _LEAST_STORED * expected:
-        raise InputError(f"{problem} If it is truncated or damaged, copy or save it again.")
-    message = f"{problem} The others count as {array.fill_value}. If they should not, copy it again."
-    warnings.warn(message, LearnFBPWarning, stacklevel=2)
+    refuse_lost_chunks(path, name, array)
 
 
 def _wrapped(path: Path, name: str, array: Any) -> Stored:

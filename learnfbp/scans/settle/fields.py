@@ -1,12 +1,14 @@
 """Flats and darks: from another file, or from among the projections, where nothing marks them."""
 
+import math
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from learnfbp.checks import InputError
+from learnfbp.checks import InputError, require_memory, whole_number
 from learnfbp.files import PathLike
+from learnfbp.geometry import MAX_VIEWS
 from learnfbp.scans.readers import Request, read_contents
 from learnfbp.scans.readers.stored import Stored
 from learnfbp.scans.resampling import BINS, binned, filled
@@ -17,6 +19,7 @@ _MOST_FIELDS = 0.5  # At most this share of a series is flats and darks.
 _DARK = 0.25  # A dark lies below this share of the brightest count everywhere, and below the mean of the projections.
 # A flat lies nowhere below this share of the projections, and where those see air it is at most this multiple of them.
 _BELOW_FLAT, _ABOVE_AIR = 0.9, 2
+_BYTES_A_VALUE = 64  # Of the flats of one row, while they are examined.
 
 
 def fields_from(path: PathLike, role: str) -> Stored:
@@ -37,6 +40,9 @@ def as_fields(frames: Stored | None, shape: tuple[int, ...], transpose: bool, ro
     if frames is None or 0 in frames.shape:
         return None
     given, (slices, _, cells) = frames.shape, shape
+    count = math.prod(given) // (slices * cells)
+    whole_number(f"The number of {role}", max(count, 1), 1, MAX_VIEWS)
+    require_memory(_BYTES_A_VALUE * count * cells, f"One row of the {role}", "Keep fewer of them.")
     if transpose and len(given) > 1:
         frames = frames.transposed(*range(len(given) - 2), len(given) - 1, len(given) - 2)
     while len(frames.shape) < 3:

@@ -1,18 +1,18 @@
 """Bruker and SkyScan: a `.log` file."""
 
 import glob
-import warnings
 from pathlib import Path
 
-from learnfbp.checks import InputError, LearnFBPWarning
+from learnfbp.checks import InputError
 from learnfbp.scans.readers.angle_files import MAX_BYTES, decoded
 from learnfbp.scans.readers.contents import Cone, Contents
-from learnfbp.scans.readers.scanners.views import Plan, open_views
+from learnfbp.scans.readers.scanners.views import Plan, open_views, parts_error
 from learnfbp.scans.readers.settings import Settings
 
 _START = "[system]"
 _SECTION = "Acquisition"
 _TO_AXIS = "Object to Source (mm)"
+_PARTS = "Number of connected scans"
 
 
 def _is_cut_short(path: Path) -> bool:
@@ -31,8 +31,22 @@ def recognises(path: Path) -> bool:
     return bool(settings.text(_TO_AXIS, _SECTION) or is_named or _is_cut_short(path))
 
 
+def is_in_parts(settings: Settings) -> bool:
+    """Tell whether a log is of connected scans, which lie above each other."""
+    return (settings.if_positive(_PARTS) or 1) > 1
+
+
+def _refuse_the_whole(settings: Settings) -> None:
+    """The log of the whole object names only the frames of the first part. The parts' logs add ~00, ~01 and so on."""
+    logs = sorted(settings.path.parent.glob(f"{glob.escape(settings.path.stem)}~*.[lL][oO][gG]"))
+    if logs:
+        raise parts_error(settings.path, logs)
+
+
 def read(settings: Settings) -> Contents:
     """The spacing is that at the axis times the magnification, which fits the cone that Bruker's own program logs."""
+    if is_in_parts(settings):
+        _refuse_the_whole(settings)
     to_axis, to_detector, pixel = (
         settings.needed(key, _SECTION) for key in (_TO_AXIS, "Camera to Source (mm)", "Image Pixel Size (um)")
     )
@@ -48,21 +62,16 @@ def read(settings: Settings) -> Contents:
     shape = settings.number("Number of Rows", _SECTION), settings.number("Number of Columns", _SECTION)
     air = settings.number("Reference Intensity", _SECTION)
 
-    contents = open_views(
+    contents, _ = open_views(
         "Bruker folder", settings, Plan(settings.path.parent, prefixes, 0, count, shape, 0.0, step, air)
     )
     contents.fan, contents.detector_spacing = (to_axis, to_detector), pixel / 1000 * to_detector / to_axis
     assert contents.data is not None
     line = settings.number("Optical Axis (line)", _SECTION)
     contents.cone = Cone(None if line is None else contents.data.shape[1] - 1 - line)  # It counts from the bottom.
-    if (parts := settings.if_positive("Number of connected scans") or 1) > 1:
-        part = f"part {settings.if_positive('Current scan number') or 1:g} of {parts:g}"
-        message = f"{settings.path.name} is of connected scans. Only {part} is made, from the frames {prefixes[0]}*."
-        warnings.warn(
-            f"{message} Give each part's own log in turn: they end in ~00, ~01 and so on.",
-            LearnFBPWarning,
-            stacklevel=2,
-        )
+    if is_in_parts(settings):
+        part = f"part {settings.if_positive('Current scan number') or 1:g} of {settings.if_positive(_PARTS):g}"
+        contents.notes.append(f"This is {part} connected scans, from the frames {prefixes[0]}*.")
     if any(word in (path := settings.text("Scanning Trajectory")).lower() for word in ("spiral", "heli")):
         contents.unmodelled = (
             f"{settings.path} has Scanning Trajectory={path}, and how it gives the pitch is not known."

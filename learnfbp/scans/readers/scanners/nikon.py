@@ -4,6 +4,7 @@ import math
 
 from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Cone, Contents
+from learnfbp.scans.readers.scanners.nikon_logs import take_logged_angles
 from learnfbp.scans.readers.scanners.views import Plan, open_views
 from learnfbp.scans.readers.settings import Settings
 
@@ -11,7 +12,7 @@ _CIRCLE, _HELIX = "XTekCT", "XTekHelixCT"
 
 
 def read(settings: Settings) -> Contents:
-    """The angles are those of the start and the step. The logs of angles beside the file are known to be unreliable."""
+    """The angles are those of the start and the step, unless a log beside the file has others."""
     section = _HELIX if settings.has_section(_HELIX) else _CIRCLE
     is_helix = section == _HELIX or settings.path.suffix.lower() == ".xtekhelixct"
 
@@ -34,7 +35,8 @@ def read(settings: Settings) -> Contents:
     shape = number("DetectorPixelsY"), number("DetectorPixelsX")
     plan = Plan(folder, prefixes, 1, count, shape, -number("InitialAngle"), -step, number("WhiteLevel"))
 
-    contents = open_views("Nikon folder", settings, plan)
+    contents, places = open_views("Nikon folder", settings, plan)
+    take_logged_angles(contents, settings, names, plan, places)
     assert contents.data is not None
     _, rows, cells = contents.data.shape
     row_spacing = number("DetectorPixelSizeY") or spacing

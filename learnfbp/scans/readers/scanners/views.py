@@ -17,6 +17,18 @@ from learnfbp.scans.readers.stored import in_memory
 _AIR_QUANTILE, _AIR_SMOOTHING = 0.99, 5  # Air is the brightest part of a frame that is smoothed over so many cells.
 
 
+class PartsError(InputError):
+    """A scan was taken in several parts, and the user has chosen none."""
+
+
+def parts_error(whole: Path, parts: list[Path]) -> PartsError:
+    """Return the refusal of a folder or a file that stands for a `whole` scan, with the settings of its `parts`."""
+    names = ", ".join(path.name for path in parts)
+    return PartsError(
+        f"{whole} is of connected scans, which are not joined. Give the settings of one part as the scan: {names}."
+    )
+
+
 class Plan(NamedTuple):
     """The frames that a scanner's settings promise.
 
@@ -55,8 +67,8 @@ def _numbered(plan: Plan, settings: Settings) -> dict[int, Path]:
     )
 
 
-def open_views(kind: str, settings: Settings, plan: Plan) -> Contents:
-    """Return the frames with their angles, and a flat that has the value of air."""
+def open_views(kind: str, settings: Settings, plan: Plan) -> tuple[Contents, np.ndarray]:
+    """Return the frames with their angles and a flat that has the value of air, and each frame's place in the plan."""
     found = _numbered(plan, settings)
     first = min(plan.first, min(found))
     views = {number - first: path for number, path in found.items() if number - first < plan.views}
@@ -69,7 +81,8 @@ def open_views(kind: str, settings: Settings, plan: Plan) -> Contents:
             f"{settings.path} is for frames of {rows} x {columns}, and these have the shape {data.shape[1:]}. "
             "If they were binned or cropped, give their folder with --cone and --detector-spacing."
         )
-    degrees = plan.start + plan.step * np.array(list(views))
+    places = np.array(list(views))
+    degrees = plan.start + plan.step * places
     contents = Contents(kind, data, "projections", angles=Angles(degrees, "degrees", settings.path.name))
     if extra := len(found) - len(views):
         contents.notes.append(f"Left out the last {extra} of the frames, which follow the {plan.views} views.")
@@ -83,4 +96,4 @@ def open_views(kind: str, settings: Settings, plan: Plan) -> Contents:
     contents.flats = in_memory(settings.path, np.broadcast_to(np.float32(air), (1, *data.shape[1:])))
     contents.notes.append(f"The scanner has applied its flats. In their place, air is taken as {air:.6g}.")
     contents.values, contents.unit = "intensities", "mm"
-    return contents
+    return contents, places

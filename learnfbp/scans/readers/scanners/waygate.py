@@ -1,8 +1,6 @@
 """Waygate and phoenix: a `.pca` file. Lengths are in mm."""
 
-import warnings
-
-from learnfbp.checks import InputError, LearnFBPWarning
+from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Cone, Contents
 from learnfbp.scans.readers.scanners.views import Plan, open_views
 from learnfbp.scans.readers.settings import Settings
@@ -29,18 +27,22 @@ def read(settings: Settings) -> Contents:
         settings.number("FreeRay", "Image"),
     )
 
-    contents = open_views("Waygate folder", settings, plan)
+    contents, _ = open_views("Waygate folder", settings, plan)
     contents.fan, contents.detector_spacing = (to_axis, to_detector), voxel * to_detector / to_axis
     centre, offset = (settings.number(key, _GEOMETRY) for key in ("cx", "CalibValue"))
     axis = None if centre is None else centre + (offset or 0.0)
     contents.cone = Cone(
         settings.number("cy", _GEOMETRY), (settings.number("VoxelSizeY", _GEOMETRY) or voxel) / voxel, axis, centre
     )
-    if settings.has_section("Multiscan") and settings.number("Active", "Multiscan") != 0:
-        message = f"{settings.path.name} has [Multiscan]. Only its own part is made, and the parts are not joined."
-        warnings.warn(f"{message} Give each part's .pca file in turn.", LearnFBPWarning, stacklevel=2)
+    if is_in_parts(settings):
+        contents.notes.append(f"This is one part of a [Multiscan], from the frames {name}*.")
     if settings.has_section("Helixscan") and settings.number("Active", "Helixscan") != 0:
         contents.unmodelled = f"{settings.path} has [Helixscan], and what its numbers mean is not known."
     elif abs(tilt := settings.number("Tilt", _GEOMETRY) or 0) > _SLIGHT_TILT:
         contents.unmodelled = f"{settings.path} has Tilt={tilt:g}, whose unit and sign are not known."
     return contents
+
+
+def is_in_parts(settings: Settings) -> bool:
+    """Tell whether some settings are of one of several scans that lie above each other."""
+    return settings.has_section("Multiscan") and settings.number("Active", "Multiscan") != 0
