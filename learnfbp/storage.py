@@ -12,7 +12,7 @@ from learnfbp.checks import InputError
 from learnfbp.files import PathLike, reading, write_arrays, written_whole
 from learnfbp.geometry import Geometry, geometry_from
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 MAX_BYTES = 2**30
 _FIRST_MODELS = ("fbp", "svd", "bank")  # Those that the versions up to 4 know.
 _STRAY = "allow_pickle"  # Files that were written under numpy 2.0 or 2.1 may hold this argument as an array.
@@ -58,6 +58,8 @@ class FilterFile:
 
     def _least_version(self) -> int:
         """Return the oldest format that can hold this, so that older releases read what they can compute."""
+        if self.model == "module" and {"trained_on", "needed"} & set(self.options):
+            return 6
         geometry = self.geometry
         is_newest_path = geometry.couples_slices and (not geometry.is_circular or "curved" in geometry.to_dict())
         if self.model not in _FIRST_MODELS or is_newest_path:

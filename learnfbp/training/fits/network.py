@@ -1,10 +1,13 @@
 """Train a user's own module."""
 
+import math
+
 from learnfbp.checks import InputError
 from learnfbp.devices import seeded
 from learnfbp.models import Network, takes
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.calling import evaluating
+from learnfbp.training.distributed import gathered
 from learnfbp.training.task import Result, Task
 
 STEPS = 1000
@@ -41,4 +44,10 @@ def adam(task: Task) -> Result:
         if not parameters:
             raise InputError(f"{network.name} has no parameters to train. Give it some, such as a learnable FBP.")
         stage = Stage("network", [(fit.network_rate, parameters)], fit.steps or STEPS, fit=fit, warm_up=_WARM_UP)
-        return Result(network, train(network, stage, data, task.trainer, task.image_power))
+        # A resumed run may have few steps left, and these would show only a part of the range.
+        available = data.source.count("train")
+        for index in range(0, available, math.ceil(available / data.quick_count)):
+            network.gauge.observe(data.example_batch("train", [index]).inputs)
+        history = train(network, stage, data, task.trainer, task.image_power)
+        network.gauge.trained_on = gathered(network.gauge.trained_on)[0]  # All processes score the model that is saved.
+        return Result(network, history)
