@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-_AIR_BELOW = -500  # Values are Hounsfield units if the middle slice has some below this.
+_AIR_BELOW = -500  # Values are Hounsfield units if the middle slice has some below this,
+_HOUNSFIELD_RANGE, _OUTLIERS = (-1500, 3500), 0.01  # and at most this share outside the range of a clinical scan.
 
 
 def is_nifti(path: Path) -> bool:
@@ -35,4 +36,7 @@ def read_slice(path: Path, number: int) -> np.ndarray:
 @lru_cache(maxsize=64)
 def has_hounsfield_units(path: Path) -> bool:
     """NIfTI does not record the unit of its values."""
-    return bool(read_slice(path, int(np.prod(shape_of(path)[:-2])) // 2).min() < _AIR_BELOW)
+    middle, (low, high) = read_slice(path, int(np.prod(shape_of(path)[:-2])) // 2), _HOUNSFIELD_RANGE
+    measured = middle[middle > middle.min()]  # The lowest value may be the padding around the field of view.
+    outside = np.count_nonzero((measured < low) | (measured > high))
+    return bool(middle.min() < _AIR_BELOW and outside <= _OUTLIERS * measured.size)

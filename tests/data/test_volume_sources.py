@@ -105,3 +105,15 @@ def test_the_manuals_own_source_and_noise(cli, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     words = ["--config-dir", "mine", "data=own", "noise=own", "geometry.image_size=12", "geometry.angles=16"]
     assert "Noise: Stripes, size 0.01" in cli("train", *words, "fit=analytic", "compare=[]", "vary.dose=[1,2]")
+
+
+@pytest.mark.parametrize(
+    ("air", "matter", "is_clinical"), [(-1000, 40, True), (-900, 20000, False), (-9000, -4000, False)]
+)
+def test_nifti_is_clipped_as_hounsfield_units_only_in_their_range(tmp_path, air, matter, is_clinical):
+    values = np.full((8, 8, 2), air, np.float32)
+    values[2:6, 2:6], values[0, 0] = matter, -30000  # The corner is padding.
+    nibabel.save(nibabel.Nifti1Image(values, np.eye(4)), tmp_path / "a.nii")
+    (source := Volumes(tmp_path, 2)).prepare_volumes(2, 8)
+    expected = (20 + 0.01998 * matter) / 81.35858 if is_clinical else matter
+    assert float(source.volumes("test", [0], 2, 8).max()) == pytest.approx(expected)
