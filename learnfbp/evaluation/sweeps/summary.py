@@ -116,7 +116,7 @@ def _notes(runs: Sequence[Run], entries: Sequence[Entry], keys: Sequence[str]) -
     if any(len(entry.by_draw()) > 1 for entry in entries):
         notes.append("An earlier release drew new test data for each seed, so the errors include that spread.")
     if any(entry.is_inverse_crime for entry in entries):
-        notes.append(f"The tables mark the rows of which this holds: {INVERSE_CRIME}")
+        notes.append(f"For the marked rows of the tables: {INVERSE_CRIME}")
     return notes
 
 
