@@ -30,11 +30,13 @@ from learnfbp.models.fbp import FBP
 from learnfbp.models.workspace import InMemory, Stack, Workspace
 from learnfbp.operators import Radon, check_tensor
 from learnfbp.precision import full_precision
+from learnfbp.storage import FilterFile
 
 _WIDER = 1.5  # An object that is wider than the detector is worked on over this multiple of the detector's width.
 _BROAD = 1 / 24  # Of the cells. What is broader than this in such a scan is left as FBP has it.
 _OUTSIDE, _DEVIATIONS = 0.02, 4  # A ray meets something above this share of the highest, plus so much of its noise.
 _SMOOTHED_CELLS = 5
+_LARGEST_VALUE = 1e15  # Of a line integral. The iterations work with squares, which float32 must hold.
 
 
 class Facts(NamedTuple):
@@ -47,7 +49,7 @@ class Facts(NamedTuple):
         leaves_image: Whether it reaches beyond the image.
         noise: The root mean square of the noise in the row that shows the most.
         value: A typical value of the object there.
-        is_positive: Whether no line integral is clearly negative.
+        is_positive: Whether no line integral of that row is clearly negative.
     """
 
     blur: float = 0.0
@@ -59,13 +61,21 @@ class Facts(NamedTuple):
     is_positive: bool = True
 
 
+def _smoothed(rows: Tensor) -> Tensor:
+    return functional.avg_pool1d(rows, _SMOOTHED_CELLS, 1, _SMOOTHED_CELLS // 2, count_include_pad=False)
+
+
 def measure(rows: Tensor, geometry: Geometry, blur: float | None = None, growth: float | None = None) -> Facts:
     """Return the facts of some rows of a scan. Its `blur` and the `growth` of its noise may be known."""
     rows, plane = rows.detach().cpu(), geometry.plane
+    if (largest := float(rows.abs().max())) > _LARGEST_VALUE:
+        raise InputError(
+            f"The line integrals reach {largest:.3g}, and the limit is {_LARGEST_VALUE:g}. Scale them down."
+        )
     fullest = rows[slice_variances(rows).nan_to_num().argmax()]
     blur = detector_blur(rows, geometry) if blur is None else blur
     deviations = variances(fullest, noise_law(fullest, geometry, blur, growth)).sqrt()
-    smooth = functional.avg_pool1d(fullest, _SMOOTHED_CELLS, 1, _SMOOTHED_CELLS // 2, count_include_pad=False)
+    smooth = _smoothed(fullest)
     highest, (angles, offsets) = float(smooth.abs().max()), plane.lines()
     meets = smooth.abs() > _OUTSIDE * highest + _DEVIATIONS * deviations / math.sqrt(_SMOOTHED_CELLS)
     half_shadows = (plane.width / 2) * (np.abs(np.cos(angles)) + np.abs(np.sin(angles)))
@@ -140,6 +150,25 @@ class Solver(ABC):
             return [some - torch.from_numpy(broad).to(some)]
 
         return space.each(without_broad, cleaned, self.residual(space, cleaned, start))[0]
+
+    def _depths_and_heights(self, rows: Tensor) -> list[Tensor]:
+        """Return how far each row falls below zero in most of its views, beyond its noise, and its largest size."""
+        smooth = torch.stack([_smoothed(row) for row in rows.detach()])
+        beyond_noise = -smooth - _DEVIATIONS * (self.variances(rows) / _SMOOTHED_CELLS).sqrt()
+        return [beyond_noise.amax(2).median(1).values[:, None, None], smooth.abs().amax((1, 2), keepdim=True)]
+
+    def positive_slices(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
+        """Return (slices, 1, 1), with 1 for each slice whose values are to stay above zero, and else 0.
+
+        The facts are those of one row, and any other may have negative line integrals. One row decides for a cone.
+        """
+        if not self.facts.is_positive:
+            return space.each(lambda images: [images.new_zeros(len(images), 1, 1)], start)[0]
+        depths, heights = space.each(self._depths_and_heights, rows)
+        if not self.geometry.couples_slices:
+            return space.each(lambda depth, height: [(depth <= _OUTSIDE * height).to(depth)], depths, heights)[0]
+        is_positive = space.largest(depths) <= _OUTSIDE * space.largest(heights)
+        return space.each(lambda images: [images.new_full((len(images), 1, 1), is_positive)], start)[0]
 
     @abstractmethod
     def iterate(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
@@ -224,6 +253,10 @@ class Iterative(Reconstructor):
         solver = self.solver(self.facts or measure(scan, self.geometry))
         first, count = solver.first_slice(self.geometry), self.geometry.slices_from(len(scan))
         return solver.cropped(solver.in_memory(scan)[first : first + count], self.geometry)
+
+    @classmethod
+    def options_for_scan(cls, file: FilterFile, found: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        return file.options | found | given
 
     def for_export(self) -> NoReturn:
         raise InputError(f"The {self.kind} model measures each scan, and no target can take that. Use it in learnfbp.")

@@ -34,13 +34,14 @@ class _Minimiser(Solver):
     ) -> None:
         super().__init__(geometry, facts, interpolation, across_slices)
         iterations = _ITERATIONS[geometry.sampling]
-        self._variation = TotalVariation(geometry, weight, interpolation, iterations, facts.is_positive, across_slices)
+        self._variation = TotalVariation(geometry, weight, interpolation, iterations, across_slices=across_slices)
         self.reach = iterations * across_slices
 
     @torch.no_grad()
     def iterate(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
         weight = torch.tensor(self._variation.weight)
-        return self._variation.iterate(space, self.targets(space, rows, start), start, weight)
+        targets, positives = self.targets(space, rows, start), self.positive_slices(space, rows, start)
+        return self._variation.iterate(space, targets, start, weight, positives)
 
 
 class ScanVariation(Iterative):

@@ -134,11 +134,15 @@ class TotalVariation(nn.Module):
         start = self.start(sinogram).expand(*batch, *geometry.image_shape)
         each = weights.to(sinogram).reshape(*weights.shape, *[1] * items).expand(*start.shape[:-2], 1, 1)
         space = InMemory(rows, geometry.slices_from(rows))
-        stacks = (one.reshape(-1, *one.shape[-2:]) for one in (scans, start, each))
+        positives = torch.full_like(each, self.nonnegative)
+        stacks = (one.reshape(-1, *one.shape[-2:]) for one in (scans, start, each, positives))
         return self.iterate(space, *stacks).reshape(start.shape)
 
-    def iterate(self, space: Workspace, rows: Stack, start: Stack, weights: Tensor) -> Stack:
-        """Minimise from `start`. There is one weight, or in memory one for each slice, with shape (slices, 1, 1)."""
+    def iterate(self, space: Workspace, rows: Stack, start: Stack, weights: Tensor, positives: Stack) -> Stack:
+        """Minimise from `start`. There is one weight, or in memory one for each slice, with shape (slices, 1, 1).
+
+        `positives` has that shape too, with 1 for each slice that is kept above zero.
+        """
         self._norm = self._norm or self._norm_of_all(space, start)
         scale = 1 / (_NORM_MARGIN * self._norm)
         step = scale * self._turning
@@ -152,19 +156,20 @@ class TotalVariation(nn.Module):
             return [torch.view_as_real(spectra), torch.fft.irfft(spectra, self.geometry.detectors)]
 
         def primal_step(
-            depth: int, own: slice, push: Tensor, image: Tensor, ahead: Tensor, *before: Tensor
+            depth: int, own: slice, push: Tensor, positive: Tensor, image: Tensor, ahead: Tensor, *before: Tensor
         ) -> list[Tensor]:
             depth = depth if self.across_slices else 1
             field = _differences(ahead, depth).mul_(penalty_step).add_(before[0] if before else 0)
             sizes = field.square().sum(1).sqrt_().clamp_(min=torch.finfo(field.dtype).tiny)
             field *= (weights.to(field) / sizes).clamp_(max=1)[:, None]
             moved = image - step * (push + _differences_transposed(field, depth))
-            moved = moved.clamp_(min=0) if self.nonnegative else moved
+            moved = moved.clamp_(min=torch.where(positive > 0, 0, -torch.inf).to(moved))
             return [moved[own], (2 * moved - image)[own], field[own]]
 
         duals: Sequence[Stack] = ()
         image, *others = start, start
         for _ in space.counted(self.iterations):
             duals = space.each(dual_step, rows, space.project(self.radon, others[0]), *duals[:1])
-            image, *others = space.with_neighbours(primal_step, space.spread(self.back, duals[1]), image, *others)
+            push = space.spread(self.back, duals[1])
+            image, *others = space.with_neighbours(primal_step, push, positives, image, *others)
         return image

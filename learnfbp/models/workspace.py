@@ -26,6 +26,9 @@ class Workspace(Protocol):
         It is called with the number of slices in a volume, the slices that it is to return, and the parts.
         """
 
+    def largest(self, stack: Stack) -> float:
+        """Return the largest value in a stack."""
+
     def project(self, radon: Radon, images: Stack) -> Stack:
         """Return the line integrals."""
 
@@ -53,6 +56,9 @@ class InMemory:
 
     def with_neighbours(self, work: Work, *stacks: Tensor, reach: int = 1) -> Sequence[Tensor]:
         return work(self._depth, slice(None), *stacks)
+
+    def largest(self, stack: Tensor) -> float:
+        return float(stack.max())
 
     def project(self, radon: Radon, images: Tensor) -> Tensor:
         return radon(images.unflatten(0, (-1, self._depth))).flatten(0, 1)

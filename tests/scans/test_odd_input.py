@@ -72,3 +72,18 @@ def test_a_full_cache_is_named(cli, scanner, monkeypatch, is_packed):
     words = ["--layout", "projections", "--cone", 3000, 3000, "--detector-spacing", 1, "--skip", "all"]
     printed = cli("reconstruct", scan, "-o", "a.npy", *words, fails="LEARNFBP_CACHE")
     assert "damaged" not in printed and "Cannot write a.npy" not in printed
+
+
+@pytest.mark.parametrize("views", [2, 3])
+def test_very_few_views_give_an_image(cli, scanner, views):
+    degrees = np.arange(views) * 180 / views
+    scan = scanner.exchange(scanner.counts(scanner.lines(degrees)), theta=degrees)
+    cli("reconstruct", scan, "-o", "a.npy", "--axis", scanner.axis)
+    assert np.load("a.npy")[:, 40:56, 40:56].mean() == pytest.approx(0.015, rel=0.4)
+
+
+@pytest.mark.parametrize("design", ["loop", "tv"])
+def test_values_whose_squares_overflow_are_refused(cli, scanner, design):
+    np.save("s.npy", 1e30 * scanner.lines()[::4, 0])
+    flags = ("--values", "line-integrals", "--angle-range", 0, 174, "--axis", scanner.axis, "--skip", "all")
+    cli("reconstruct", "s.npy", "-o", "a.npy", *flags, "--filter", design, fails="Scale them down")

@@ -75,6 +75,9 @@ class OnDisk:
     def with_neighbours(self, work: Work, *stacks: FileStack, reach: int = 1) -> list[FileStack]:
         return self._through(work, stacks, reach)
 
+    def largest(self, stack: FileStack) -> float:
+        return max(float(stack.read(number, number + 1).max()) for number in range(stack.count))
+
     def _parts(self, operator: Radon | BackProjection) -> Iterator[tuple[range, list[Piece]]]:
         """Yield each slab of a cone, and the pieces of the scan that it touches."""
         (slices, size, _), rays = operator.geometry.image_shape, make_table(operator.geometry, operator.interpolation)
