@@ -3,6 +3,7 @@
 import errno
 import glob
 import itertools
+import json
 import os
 import platform
 import re
@@ -22,6 +23,7 @@ from learnfbp.checks import InputError
 PathLike = str | os.PathLike[str]
 RESUMABLE = ".slabs.partial"  # The end of a hidden folder that a later run can go on with, however old it is.
 _ABANDONED_SECONDS = 24 * 3600  # An unfinished file of another machine is given up if it has not changed for so long.
+_STEM_BYTES = 100  # Of an output's name in those of its hidden files. Most disks allow 255 in all.
 
 
 class ExplainedError(OSError):
@@ -77,8 +79,11 @@ def _this_machine() -> str:
 
 
 def hidden_stem(name: str) -> str:
-    """Return how the hidden files of an output begin."""
-    return f".{name[:100]}."
+    """Return how the hidden files of an output begin. A long name is cut short, and gets a checksum of the whole."""
+    whole = os.fsencode(name)
+    if len(whole) <= _STEM_BYTES:
+        return f".{name}."
+    return f".{whole[:_STEM_BYTES].decode(errors='ignore')}-{zlib.crc32(whole):08x}."
 
 
 def owner_mark() -> str:
@@ -173,17 +178,38 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
         raise
 
 
-def _move_into(folder: Path, partial: Path, outdated: Callable[[], list[Path]]) -> None:
-    """Move the entries of `partial` into `folder`, and the outdated ones out of it."""
-    new, old = sorted(partial.iterdir()), outdated()
-    if any((folder / entry.name).exists() for entry in set(new) - {partial / entry.name for entry in old}):
+def _trash_and_journal(finished: Path) -> tuple[Path, Path]:
+    """Return where the outdated entries wait while a folder is filled, and the file that lists the new ones."""
+    return finished.with_suffix(".old.partial"), finished.with_suffix(".moves.partial")
+
+
+def _move_into(folder: Path, finished: Path, outdated: Callable[[], list[Path]]) -> None:
+    """Move the entries of `finished` into `folder`, and the outdated ones out of it."""
+    new, old = sorted(finished.iterdir()), outdated()
+    if any((folder / entry.name).exists() for entry in set(new) - {finished / entry.name for entry in old}):
         raise _appeared()
-    trash = partial.with_suffix(".old.partial")
+    trash, journal = _trash_and_journal(finished)
     trash.mkdir()
+    (trash / journal.name).write_text(json.dumps([entry.name for entry in new]))
+    (trash / journal.name).replace(journal)
     try:
         _move_all([(entry, trash / entry.name) for entry in old] + [(entry, folder / entry.name) for entry in new])
     finally:
+        with suppress(OSError):  # It is empty only if all entries have moved. From here on, none is taken back.
+            finished.rmdir()
+        _remove(journal)
         _remove(trash)
+
+
+def take_back(finished: Path, folder: Path) -> None:
+    """Undo the moves of a `name_folder` that was killed halfway, so that both folders are whole again."""
+    trash, journal = _trash_and_journal(finished)
+    if finished.is_dir() and journal.exists():
+        names = [name for name in json.loads(journal.read_text()) if Path(name).name == name]
+        _move_all([(folder / name, finished / name) for name in names if not (finished / name).exists()])
+        _move_all([(entry, folder / entry.name) for entry in trash.iterdir()])
+    _remove(journal)
+    _remove(trash)
 
 
 def name_folder(finished: Path, path: Path, outdated: Callable[[], list[Path]]) -> None:

@@ -5,6 +5,7 @@ import atexit
 import gc
 import importlib
 import os
+import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -44,6 +45,10 @@ def say_error(error: Exception) -> None:
 
 class Parser(argparse.ArgumentParser):
     """Reports a wrong argument in one line, like every other error."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._negative_number_matcher = re.compile(r"-\.?[0-9]")  # Argparse's own takes -1e-05 for a flag.
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")

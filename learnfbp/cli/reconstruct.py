@@ -93,23 +93,30 @@ def _command(given: argparse.Namespace, scan: Any) -> str:
     return digest(learnfbp.__version__, flags, given.model, Source.of(scan).fingerprint, stamps(scan, *files))
 
 
+def _opened(given: argparse.Namespace, path: Path) -> tuple[Any, Any]:
+    """Return the recipe that was given, if any, and the scan."""
+    from learnfbp.scans import Recipe, read_scan
+
+    recipe = Recipe.load(given.recipe, _network(given.model)) if given.recipe else None
+    return recipe, (recipe.read if recipe else read_scan)(path, **reading_arguments(given))
+
+
 def _decided(given: argparse.Namespace, path: Path, outputs: _Outputs) -> tuple[Any, str]:
     """Return the `Reconstruction` of one scan, and the name of this command."""
-    from learnfbp.scans import Recipe, Reconstruction, format_of, read_scan, recipe_left_by
+    from learnfbp.scans import Reconstruction, format_of, recipe_left_by
 
     how = {"device": given.device, "network": _network(given.model)}
-    recipe = Recipe.load(given.recipe, how["network"]) if given.recipe else None
-    scan = (recipe.read if recipe else read_scan)(path, **reading_arguments(given))
+    named, scan = _opened(given, path)
     command = _command(given, scan) if outputs.images else ""
-    if outputs.images:
-        recipe = recipe_left_by(command, outputs.images, EVERYTHING[given.slices], how["network"]) or recipe
+    left = outputs.images and recipe_left_by(command, outputs.images, EVERYTHING[given.slices], how["network"])
+    recipe = left or named
     plan = Reconstruction.from_recipe(recipe, scan, **how) if recipe else Reconstruction(scan, **choices(given), **how)
     plan.chosen(given.slices)
     if outputs.filter:
         plan.fix_filter()
     needed = format_of(outputs.images).types[:1] if outputs.images else ()
     plan.encode(given.type or next(iter(needed), None), given.window, given.water)
-    if given.recipe and recipe and plan.recipe.notes is recipe.notes:
+    if named and plan.recipe.source.fingerprint == named.source.fingerprint:
         say(f"Recipe: {given.recipe} was made for this very scan, and all of it is kept.")
     return plan, command
 
@@ -155,8 +162,21 @@ def _check_early(given: argparse.Namespace) -> None:
             pass
 
 
-def _several_scans(given: argparse.Namespace) -> None:
-    """A scan that fails does not stop the others. One whose output exists was done by an earlier run."""
+def _still_missing(given: argparse.Namespace, path: Path, outputs: _Outputs) -> _Outputs:
+    """Leave out the outputs that an earlier run has made from this scan, with these settings."""
+    from learnfbp.scans import holds_already
+
+    if given.overwrite or not (outputs.images and Path(outputs.images).exists()):
+        return outputs
+    if not holds_already(outputs.images, EVERYTHING[given.slices], _command(given, _opened(given, path)[1])):
+        say(f"{outputs.images} has no record of this scan with these settings.")
+        return outputs
+    say(f"{outputs.images} was made from this scan with these settings, and is left as it is.")
+    return _Outputs(None, *(None if other and other.exists() else other for other in outputs[1:]))
+
+
+def _series(given: argparse.Namespace) -> None:
+    """A scan that fails does not stop the others."""
     if given.output and _NAME not in given.output:
         if Path(given.output).suffix and not given.output.endswith("/") and not Path(given.output).is_dir():
             raise InputError(f"Several scans go to a folder. Give -o folder/, or a name such as 'folder/{_NAME}.h5'.")
@@ -171,13 +191,11 @@ def _several_scans(given: argparse.Namespace) -> None:
     for index, (path, name) in enumerate(zip(given.scans, _names(given.scans), strict=True), 1):
         say(f"Scan {index} of {len(given.scans)}: {path}")
         outputs = _outputs(given, name)
-        if outputs.images and given.slices == slice(None) and not given.overwrite and Path(outputs.images).exists():
-            say(f"{outputs.images} exists, and is left as it is. --overwrite makes it again.")
-            continue
-        if outputs.images:
-            Path(outputs.images).parent.mkdir(parents=True, exist_ok=True)
         try:
-            _one_scan(given, path, outputs)
+            if outputs.images:
+                Path(outputs.images).parent.mkdir(parents=True, exist_ok=True)
+            if any(outputs := _still_missing(given, path, outputs)):
+                _one_scan(given, path, outputs)
         except EXPECTED as error:
             say_error(error)
             failed.append(str(path))
@@ -189,8 +207,8 @@ def run(name: str, words: Sequence[str]) -> None:
     """Reconstruct, and print what was read, guessed and chosen."""
     given = parsed(words)
     keep_freed_memory()
-    if len(given.scans) > 1:
-        _several_scans(given)
+    if len(given.scans) > 1 or _NAME in (given.output or ""):
+        _series(given)
         return
     outputs = _outputs(given, _names(given.scans)[0])
     _check(given, outputs)

@@ -5,6 +5,7 @@ from learnfbp.scans.imaging.preview import write_preview as write_preview
 from learnfbp.scans.imaging.rebinning import Rebinning
 from learnfbp.scans.imaging.writers import Encoding as Encoding
 from learnfbp.scans.imaging.writers import format_of as format_of
+from learnfbp.scans.imaging.writers import holds_already as holds_already
 from learnfbp.scans.imaging.writers import image_output as image_output
 from learnfbp.scans.readers import open_images as open_images
 from learnfbp.scans.readers import read_angles

@@ -24,7 +24,7 @@ from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.reporting import write_report_of
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.sinograms import Sinograms
-from learnfbp.scans.recipes.writing import Order, write
+from learnfbp.scans.recipes.writing import Order, asked_for, write
 from learnfbp.scans.settle.scan import Scan
 
 
@@ -224,23 +224,26 @@ class Reconstruction:
             slices: Which slices, as `slice(A, B)`.
             overwrite: Replace an output that exists.
             cluster: The address of a Dask scheduler, whose workers then make the slices.
-            tell: Gets a line if slices of an earlier call are taken over.
-            command: A name under which the command line finds this recipe again, if the run is interrupted.
+            tell: Gets a line if slices of an earlier call are taken over, or if the window is widened.
+            command: The command line's checksum of its flags and files, by which it knows its own outputs again.
         """
         numbers, types = self.chosen(slices), format_of(path).types
         if types and not self.recipe.encoding.is_whole:
             self.encode(types[0])
         if types and self.recipe.encoding.type not in types:
             raise InputError(f"The format of {path} holds only {types[0]}. Pass --type {types[0]}.")
-        runner, middle = self._runner, self.recipe.region.size // 2
-        self._cuts = Cuts(numbers, middle, middle)
-        with image_output(path, overwrite, numbers):
-            write(
-                runner,
-                Order(
-                    path, numbers, self.notes, overwrite, cluster, self._network, command, tell, self._cuts.taken_from
-                ),
-            )
+        middle = self.recipe.region.size // 2
+
+        def attempt() -> Encoding | None:
+            self._cuts = Cuts(numbers, middle, middle)
+            how = overwrite, cluster, self._network, command, tell, self._cuts.taken_from
+            return write(runner, Order(path, slices, self.notes, *how))
+
+        runner = self._runner
+        with image_output(path, overwrite, asked_for(slices, numbers)):
+            while wider := attempt():
+                self.recipe = runner.recipe = replace(self.recipe, encoding=wider)
+                tell(f"Some values lie beyond the window, so the slices are made again. {wider.in_words()}")
 
     def write_report(self, path: PathLike, slices: slice = slice(None), warnings: Iterable[str] = ()) -> None:
         """Write one HTML page: the notes and any `warnings`, three slices, the corrections and the filter."""

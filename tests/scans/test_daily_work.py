@@ -2,6 +2,7 @@
 
 import json
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -15,8 +16,9 @@ from hypothesis import strategies as st
 from skimage.measure import block_reduce
 
 import learnfbp as lf
-from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.scans import Rebinning, Reconstruction, read_scan
 from learnfbp.scans.imaging.averaging import _shares
+from learnfbp.scans.imaging.geometry import choose_image
 from learnfbp.scans.imaging.writers import Encoding
 
 CONE = lf.ConeGeometry(64, 120, 64, 48, 200.0, 400.0, 1.0, 2.0, axis=33.3)
@@ -138,7 +140,7 @@ def test_whole_numbers_come_back_through_their_recorded_window(cli, cone, read_b
     assert stored.dtype == kind and np.abs(low + step * stored - np.load("plain.npy")).max() < 0.51 * step
 
 
-def test_jobs_share_one_window_and_what_it_cuts_off_is_told(cli, scanner, read_back):
+def test_jobs_share_one_window_and_only_the_users_own_cuts_values_off(cli, scanner, read_back):
     lines = scanner.lines()
     scan = scanner.exchange(scanner.counts(lines * np.linspace(1, 0.3, 6)[:, None]))
     cli("reconstruct", scan, "-o", "whole.npy", "--type", "uint8", "--save-recipe", "r.npz")
@@ -146,9 +148,15 @@ def test_jobs_share_one_window_and_what_it_cuts_off_is_told(cli, scanner, read_b
         cli("reconstruct", scan, "-o", "jobs/", "--type", "uint8", "--slices", part)
     assert np.abs(read_back("jobs").astype(int) - np.load("whole.npy")).max() <= 1
     cli("reconstruct", scan, "-o", "mixed/", "--type", "uint8", "--slices", ":3")
-    cli("reconstruct", scan, "-o", "mixed/", "--slices", "3:", fails="or window")
+    cli("reconstruct", scan, "-o", "mixed/", "--slices", "3:", fails="other settings")
     denser = scanner.exchange(scanner.counts(2 * lines), "denser.h5")
-    assert "were cut off. --window" in cli("reconstruct", denser, "-o", "b.npy", "--recipe", "r.npz")
+    assert "made again" in cli("reconstruct", denser, "-o", "b.npy", "--recipe", "r.npz")
+    cli("reconstruct", denser, "-o", "plain.npy", "--recipe", "r.npz", "--type", "float32")
+    low, high = json.loads(Path("b.npy.json").read_text())["window"]
+    step = (high - low) / 255
+    assert np.abs(low + step * np.load("b.npy") - np.load("plain.npy")).max() < 0.51 * step
+    cli("reconstruct", denser, "-o", "part/", "--recipe", "r.npz", "--slices", ":3", fails="Give all jobs --window")
+    cli("reconstruct", scan, "-o", "d.npy", "--type", "uint8", "--window", "-1e-05", 0.01)
     assert "cut off" not in cli("reconstruct", scan, "-o", "c.npy", "--type", "uint8", "--window", 0, 0.01)
     assert np.load("c.npy").max() == 255
 
@@ -180,7 +188,7 @@ def test_dicom_jobs_make_one_series(cli, scanner):
     assert "takes them for mm" in cli(*words, ":3") + cli(*words, "3:5")
     files = [pydicom.dcmread(path) for path in Path("a.dcm").iterdir()]
     assert len({file.SeriesInstanceUID for file in files}) == 1 and len({file.SOPInstanceUID for file in files}) == 5
-    cli(*words, "5:", "--filter", "hann", fails="--overwrite")
+    cli(*words, "5:", "--filter", "hann", fails="other settings")
     cli(*words, "5:", "--type", "uint8", fails="only uint16")
 
 
@@ -191,3 +199,24 @@ def test_a_preview_needs_no_output(cli, scanner):
     cli("reconstruct", scan, "-o", "a.tif", "--window", 0, 1, fails="--type")
     cli("reconstruct", scan, "-o", "a.tif", "--type", "uint8", "--window", 1, 0, fails="LOW must")
     cli("reconstruct", scan, "-o", "a.tif", "--water", 0, fails="--water")
+
+
+def test_every_format_has_the_distance_between_slices_and_zarr_places_a_region(cli, scanner):
+    import zarr
+
+    words = ("reconstruct", scanner.exchange(), "--skip", "all", "--detector-spacing", 0.05, "--pixel-size", 0.1, "-o")
+    cli(*words, "a.h5"), cli(*words, "a.npy"), cli(*words, "a.zarr", "--size", 11, "--centre", 0.4, 0.2)
+    assert h5py.File("a.h5")["data"].attrs["slice_spacing"] == 0.05
+    assert json.loads(Path("a.npy.json").read_text())["slice_spacing"] == 0.05
+    _, placed = zarr.open("a.zarr", mode="r").attrs["multiscales"][0]["datasets"][0]["coordinateTransformations"]
+    assert placed["translation"] == pytest.approx([0, -0.2 - 0.5, 0.4 - 0.5])
+
+
+@given(axis=st.floats(100, 180), cells=st.integers(270, 290))
+def test_a_fan_has_one_grid_whether_or_not_it_is_rebinned(axis, cells):
+    angles, distances = np.arange(90) * np.pi / 45, (410.66, 553.74)
+    fan = lf.FanGeometry(1, angles, cells, *distances, 0.3, 0.4, axis)
+    rebinned = Rebinning(lf.ParallelGeometry(1, angles, cells, 0.4, axis=axis), distances).geometry
+    wishes = SimpleNamespace(size=None, pixel_size=None)
+    (first, _), (second, _) = (choose_image(rays, wishes, None) for rays in (fan, rebinned))
+    assert first.image_size == second.image_size and first.pixel_size == pytest.approx(second.pixel_size)

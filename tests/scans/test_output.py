@@ -13,6 +13,7 @@ import skimage.measure
 import tifffile
 
 import learnfbp as lf
+from learnfbp.claims import EVERYTHING
 from learnfbp.files import written_whole
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging.slices import Slices
@@ -51,7 +52,7 @@ def test_a_folder_of_slices(cli, scan, monkeypatch):
     cli("reconstruct", scan, "-o", "slices")
     cli("reconstruct", scan, "-o", "slices/", fails="--overwrite")
     cli("reconstruct", scan, "-o", "slices/", "--slices", "3:5", "--overwrite")
-    assert sorted(path.name for path in Path("slices").iterdir()) == ["slice_00003.tif", "slice_00004.tif"]
+    assert sorted(path.name for path in Path("slices").iterdir()) == [f"slice_{number:05}.tif" for number in range(6)]
     np.testing.assert_allclose(tifffile.imread("slices/slice_00004.tif"), np.load("a.npy")[4], atol=1e-6)
 
     def interrupt(*_):
@@ -130,7 +131,7 @@ assert main(["reconstruct", sys.argv[1], "-o", "small.npy", "--size", "8", "--sk
 def write_images(path, images, geometry):
     stack = images.reshape(-1, *images.shape[-2:])
     volume = Volume(images.shape, range(4, 4 + len(stack)), geometry, geometry.slice_spacing, "mm", [])
-    work, outdated = Unfinished(path.with_name("work"), format_of(path), volume), outdated_entries(path, volume, True)
+    work, outdated = Unfinished(path.with_name("work"), format_of(path), volume), outdated_entries(path, EVERYTHING)
     work.begin()
     work.fill(volume.numbers, iter(stack))
     deliver(work.store, path, True, outdated)

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -111,3 +112,41 @@ def test_slices_survive_a_signal(cli, scan_of, number):
     assert "resumes: 4 of 6" in cli(*words, "a.npy")
     cli(*words, "plain.npy")
     np.testing.assert_allclose(np.load("a.npy"), np.load("plain.npy"), atol=1e-7, rtol=0)
+
+
+class Killed(BaseException):
+    """Ends a run between two moves, with no tidying up, as kill -9 does."""
+
+
+@pytest.mark.parametrize("is_replacing", [False, True])
+@pytest.mark.parametrize(("name", "last"), [("a", "slice_00003.tif"), ("a.zarr", "0")])
+def test_a_run_that_is_killed_among_its_last_moves_goes_on(
+    cli, scan_of, read_back, monkeypatch, name, last, is_replacing
+):
+    words = ("reconstruct", scan_of("parallel")[0], *QUICK, "-o")
+    cli(*words, plain := name.replace("a", "b", 1))
+    cli(*words, name, "--size", 20) if is_replacing else Path(name).mkdir()
+    flags, replace = ("--overwrite",) * is_replacing, os.replace
+
+    def until_the_last(source, target):
+        if Path(target) == Path(name, last).resolve():
+            shutil.copytree(name, "as-it-was")
+            raise Killed
+        replace(source, target)
+
+    with monkeypatch.context() as patch, pytest.raises(Killed):
+        patch.setattr(os, "replace", until_the_last)
+        cli(*words, name, *flags)
+    shutil.rmtree(name), shutil.move("as-it-was", name)
+    next(Path(name).glob(".*.claim")).unlink()
+    assert "resumes: 6 of 6" in cli(*words, name, *flags)
+    np.testing.assert_array_equal(read_back(name), read_back(plain))
+    assert not list(Path().rglob("*.partial"))
+
+
+@pytest.mark.parametrize("stem", ["sample-" * 20, "\u8a66\u6599" * 38])
+def test_outputs_with_long_names_do_not_share_their_work(cli, scan_of, ending, stem):
+    (scan, _), asked = scan_of("parallel"), ending(KeyboardInterrupt())
+    cli("reconstruct", scan, "-o", f"{stem}.tif", *QUICK, fails="interrupted")
+    cli("reconstruct", scan, "-o", f"{stem}.h5", *QUICK)
+    assert h5py.is_hdf5(f"{stem}.h5") and asked[1] == range(6)

@@ -75,12 +75,52 @@ def test_runs_in_turn_fill_one_folder(cli, scan, flags):
     assert numbers("out") == [0, 1, 2, 3, 4, 5] and "warning" not in "".join(printed)
 
 
-def test_slices_of_another_volume_are_not_mixed_in_silently(cli, scan):
-    cli("reconstruct", scan, "-o", "out/", "--slices", "0:2", *QUICK)
-    cli("reconstruct", scan, "-o", "out/", "--slices", "1:3", *QUICK, fails="--overwrite")
-    cli("reconstruct", scan, "-o", "out/", "--slices", "2:3", "--size", 40, *QUICK, fails="another geometry")
-    assert "made differently: Filter: hann." in cli("reconstruct", scan, "-o", "out/", "--slices", "2:3", *QUICK[:2])
-    assert "2 slices outside 0:1" in cli("reconstruct", scan, "-o", "out/", "--slices", "0:1", "--overwrite", *QUICK)
+@pytest.mark.parametrize("overwrite", [(), ("--overwrite",)])
+@pytest.mark.parametrize("name", ["out/", "out.dcm"])
+def test_slices_that_were_made_differently_are_never_mixed(cli, scan, scanner, name, overwrite):
+    words = ("-o", name, "--detector-spacing", 1, "--unit", "mm", "--slices")
+    cli("reconstruct", scan, *words, "0:2", *QUICK)
+    cli("reconstruct", scan, *words, "1:3", *QUICK, fails="--overwrite")
+    for other in ((scan, "--size", 40, *QUICK), (scan, *QUICK[:2]), (scanner.exchange(name="other.h5"), *QUICK)):
+        cli("reconstruct", *other, *words, "2:3", *overwrite, fails="other settings")
+    cli("reconstruct", scan, *words, "0:1", "--overwrite", *QUICK[:2], fails="other settings")
+    assert numbers(name) == [0, 1]
+    cli("reconstruct", scan, *words, "0:1", "--overwrite", *QUICK)
+    assert numbers(name) == [0, 1]
+
+
+def test_a_job_with_flags_and_one_with_their_recipe_fill_one_folder(cli, scan):
+    cli("reconstruct", scan, "-o", "out/", "--slices", ":3", *QUICK, "--save-recipe", "r.npz")
+    cli("reconstruct", scan, "-o", "out/", "--slices", "3:", "--recipe", "r.npz")
+    assert numbers("out") == [0, 1, 2, 3, 4, 5]
+
+
+def test_a_job_with_other_settings_is_refused_while_the_first_still_works(scan, tmp_path, meanwhile):
+    first, second = plan_of(scan), Reconstruction(read_scan(scan), "ram-lak", skip="all")
+    outcome = meanwhile(lambda: second.write(tmp_path / "out", slice(4, 6)))
+    first.write(tmp_path / "out", slice(0, 4))
+    assert "with other settings" in str(outcome[0]) and numbers(tmp_path / "out") == [0, 1, 2, 3]
+
+
+def test_the_whole_volume_replaces_a_taller_one(cli, scan):
+    cli("reconstruct", scan, "-o", "out/", *QUICK)
+    cli("reconstruct", scan, "-o", "out/", *QUICK, "--bin", 2, "--overwrite")
+    assert numbers("out") == [0, 1, 2]
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.h5", "a.npy", "a.zarr", "a.nii", "a.nii.gz"])
+def test_some_slices_never_replace_a_file_that_holds_more(cli, scan, read_back, name):
+    words = ("reconstruct", scan, "-o", name, *QUICK, "--detector-spacing", 1, "--unit", "mm", "--overwrite")
+    cli(*words, "--slices", "1:4")
+    cli(*words, "--slices", "2:5", fails="holds the slices 1:4")
+    assert len(read_back(name)) == 3
+    cli(*words, "--slices", "0:4")
+    assert len(read_back(name)) == 4
+
+
+def test_a_users_file_is_not_taken_for_the_record_of_an_array(cli, scan):
+    Path("a.npy.json").write_text("mine")
+    cli("reconstruct", scan, "-o", "a.npy", *QUICK, fails="a.npy.json exists")
 
 
 @pytest.mark.parametrize(("name", "part"), [("a.zarr", slice(4, 6)), ("a.tif", slice(4, 6)), ("a", slice(3, 6))])

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from learnfbp.checks import InputError, require_memory
 from learnfbp.geometry import MAX_IMAGE_SIZE, FanGeometry, Geometry, ParallelGeometry
+from learnfbp.scans.imaging.rebinning import rebinned_cells
 from learnfbp.scans.resampling import FEWEST_VIEWS
 from learnfbp.scans.settle.beam import path_of
 from learnfbp.scans.settle.decision import Decision
@@ -45,10 +46,18 @@ class Region(NamedTuple):
 
     def of(self, images: Image) -> Image:
         """Cut the region out of (..., N, N)."""
-        if not (self.right or self.up):
-            return images
         top, left = ((images.shape[-1] - self.size) // 2 + shift for shift in (-self.up, self.right))
         return images[..., top : top + self.size, left : left + self.size]
+
+
+def _seen_width(rays: Any) -> float:
+    """Return the width of the field of view. That of a fan is the same whether or not the filter has it rebinned."""
+    if not rays.has_source:
+        return rays.detectors * rays.axis_spacing
+    width = 2 * np.abs(rays.lines()[1]).max() + rays.axis_spacing
+    if rays.kind == "fan" and not rays.curved and is_full_circle(rays.angles):
+        width = rebinned_cells(rays, (rays.source_axis, rays.source_detector)) * rays.axis_spacing
+    return min(width, rays.largest_width - rays.pixel_size)  # The corners must stay clear of the source.
 
 
 def choose_image(rays: Geometry, wishes: Wishes, centre: tuple[float, float] | None) -> tuple[Geometry, Region]:
@@ -57,9 +66,7 @@ def choose_image(rays: Geometry, wishes: Wishes, centre: tuple[float, float] | N
     An image is centred on the axis. So for another `centre` it is made larger, and the region is cut out of it.
     """
     rays = rays.replace(image_size=1, pixel_size=wishes.pixel_size or rays.axis_spacing)
-    width = rays.detectors * rays.axis_spacing
-    if rays.has_source:  # The corners must stay clear of the source.
-        width = min(2 * np.abs(rays.lines()[1]).max() + rays.axis_spacing, rays.largest_width - rays.pixel_size)
+    width = _seen_width(rays)
     x, y = centre or (0, 0)
     if math.hypot(x, y) > (seen := np.abs(rays.lines()[1]).max()):
         raise InputError(

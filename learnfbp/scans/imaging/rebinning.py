@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from learnfbp.checks import InputError
 from learnfbp.estimation import is_truncated
-from learnfbp.geometry import ParallelGeometry
+from learnfbp.geometry import Geometry, ParallelGeometry
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.scans.settle.decision import Decision
@@ -25,6 +25,13 @@ _METHODS = {
     "helix": "The helix is reconstructed by the weighted FBP of Stierstorfer et al.",
     "vectors": "Each view is filtered along its source's motion, and back-projected along its own vectors.",
 }
+
+
+def rebinned_cells(measured: Geometry, fan: tuple[float, float]) -> int:
+    """Return how many parallel rays cover a fan with these distances, at the spacing of its cells on the axis."""
+    reach = max(measured.axis, measured.detectors - 1 - measured.axis) * measured.detector_spacing
+    cells = int(2 * fan[1] * math.sin(half_fan(fan, reach)) / measured.detector_spacing + 1 + 1e-6)
+    return cells - (cells - round(2 * measured.axis) - 1) % 2  # The middle rays then fall on the measured ones.
 
 
 class Rebinning:
@@ -55,11 +62,8 @@ class Rebinning:
         last, axis, cell = measured.detectors - 1, measured.axis, measured.detector_spacing
         if not 0 <= axis <= last:
             raise InputError(f"The axis at {axis:g} is off the detector, so the middle of the object was not measured.")
-        widest = half_fan((to_axis, to_detector), max(axis, last - axis) * cell)
         self._shape, (turned, order) = measured.sinogram_shape, around(measured.angles)
-        spacing = cell * to_axis / to_detector
-        cells = int(2 * to_axis * math.sin(widest) / spacing + 1 + 1e-6)
-        cells -= (cells - round(2 * axis) - 1) % 2  # The middle rays then fall on the measured ones.
+        spacing, cells = cell * to_axis / to_detector, rebinned_cells(measured, (to_axis, to_detector))
         views = -(-len(turned) // 2)
         self.geometry = ParallelGeometry(cells, turned[0] + np.arange(views) * np.pi / views, cells, spacing)
 

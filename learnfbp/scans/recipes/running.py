@@ -1,5 +1,6 @@
 """Make the images of a recipe."""
 
+import uuid
 from collections.abc import Generator
 from contextlib import closing
 
@@ -25,12 +26,13 @@ class Runner:
         count: The number of all slices.
         slab: How many of them are best made at once by one machine.
         is_one_piece: Whether any slice costs as much as all of them.
+        token: Stands for the recipe's identity if no file can hold its model.
     """
 
     def __init__(
         self, recipe: Recipe, scan: Scan, device: torch.device = CPU, sinograms: Sinograms | None = None
     ) -> None:
-        self.recipe, self.scan, self.device = recipe, scan, device
+        self.recipe, self.scan, self.device, self.token = recipe, scan, device, uuid.uuid4().hex
         self.sinograms = sinograms or Sinograms(scan, recipe.preparation)
         self._slices = self.slices_of(recipe.model)
         self.count, self.slab, self.is_one_piece = self._slices.count, self._slices.slab, self._slices.is_one_piece
@@ -60,14 +62,13 @@ class Runner:
         with closing(self._slices.each(numbers)) as images:
             yield from map(self.recipe.region.of, images)
 
-    def volume(self, numbers: range, notes: list[str], identity: str) -> Volume:
+    def volume(self, numbers: range, notes: list[str], identity: str, command: str) -> Volume:
         """Describe some slices for an output file."""
         recipe, region, pixel = self.recipe, self.recipe.region, self.recipe.geometry.pixel_size
         shape = (len(numbers), region.size, region.size)[0 if self.scan.is_volume else 1 :]
         origin = region.right * pixel, region.up * pixel, (self.count - 1) / 2 * recipe.slice_spacing
-        return Volume(
-            shape, numbers, recipe.geometry, recipe.slice_spacing, recipe.unit, notes, recipe.encoding, origin, identity
-        )
+        lengths = recipe.geometry, recipe.slice_spacing, recipe.unit
+        return Volume(shape, numbers, *lengths, notes, recipe.encoding, origin, identity, command, self.count)
 
 
 def check_own_scan(recipe: Recipe, scan: Scan) -> None:

@@ -3,7 +3,6 @@
 import math
 import shutil
 import time
-import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, suppress
@@ -13,9 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from learnfbp.checks import InputError, LearnFBPWarning
+from learnfbp.claims import EVERYTHING
 from learnfbp.files import ExplainedError, PathLike, cannot_write, remove_abandoned
 from learnfbp.models import Maker
-from learnfbp.scans.imaging.writers import Unfinished, deliver, folder_for, folders_of, format_of, outdated_entries
+from learnfbp.scans.imaging.writers import (
+    Encoding,
+    Unfinished,
+    check_not_mixed,
+    deliver,
+    folder_for,
+    folders_of,
+    format_of,
+    outdated_entries,
+)
 from learnfbp.scans.recipes.cluster import Job, share_out
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
@@ -30,7 +39,7 @@ class Order(NamedTuple):
 
     Attributes:
         path: The output.
-        numbers: The slices.
+        slices: Which slices, as the user has asked for them.
         notes: For its record.
         overwrite: Whether an old output may be replaced.
         cluster: The address of a Dask scheduler.
@@ -41,7 +50,7 @@ class Order(NamedTuple):
     """
 
     path: PathLike
-    numbers: range
+    slices: slice
     notes: list[str]
     overwrite: bool
     cluster: str | None
@@ -99,16 +108,44 @@ def _kept_if_it_can_resume(work: Unfinished, target: Path, can_resume: bool) -> 
             shutil.rmtree(work.folder, ignore_errors=True)
 
 
-def write(runner: Runner, order: Order) -> None:
-    """Fill the output, and give it its name. The caller holds the claim to it."""
-    recipe, kind, target, numbers = runner.recipe, format_of(order.path), Path(order.path).resolve(), order.numbers
+def _wider_encoding(work: Unfinished) -> Encoding | None:
+    """Return an encoding that holds all values, if the window that was found has cut some off."""
+    volume, needed = work.store.volume, work.needed_window()
+    if needed is None:
+        return None
+    wider = volume.encoding.widened(*needed)
+    if work.store.is_shared and len(volume.numbers) < volume.count:
+        assert wider.window
+        flag = f"--window {wider.window[0]:.6g} {wider.window[1]:.6g}"
+        raise InputError(
+            "These slices reach beyond the window that all jobs of this folder share, so they were not written. "
+            f"Give all jobs {flag} or a wider one, or write the whole volume in one run."
+        )
+    return wider
+
+
+def asked_for(slices: slice, numbers: range) -> range:
+    """Return the slices that an output is to lose. With an open end, those are also any beyond the volume's last."""
+    return range(numbers.start, EVERYTHING.stop if slices.stop is None else numbers.stop)
+
+
+def write(runner: Runner, order: Order) -> Encoding | None:
+    """Fill the output, and give it its name. The caller holds the claim to it.
+
+    Returns:
+        None, unless whole numbers would cut off some values. Then nothing is written, and this encoding holds them.
+    """
+    recipe, kind, target = runner.recipe, format_of(order.path), Path(order.path).resolve()
+    numbers = runner.chosen(order.slices)
+    asked = asked_for(order.slices, numbers)
     identity = recipe.identity() if order.cluster else _identity(recipe)
-    volume = runner.volume(numbers, order.notes, identity or uuid.uuid4().hex)
+    volume = runner.volume(numbers, order.notes, identity or runner.token, order.command)
+    check_not_mixed(order.path, volume, asked)
     own = folder_for(target, numbers, digest(volume.identity, stamps(runner.scan)))
     earlier = folders_of(target, numbers)
     work = Unfinished(next((folder for folder in earlier if folder.name == own.name), own), kind, volume)
     others = [folder for folder in earlier if folder != work.folder]
-    outdated = outdated_entries(order.path, volume, order.overwrite)
+    outdated = outdated_entries(order.path, asked)
     remove_abandoned(own.parent, target)
     _check_space(work, Path(order.path), others)
     if done := work.done():
@@ -130,7 +167,8 @@ def write(runner: Runner, order: Order) -> None:
         for missing in [] if order.cluster else work.missing():
             with closing(runner.each(missing)) as images:
                 work.fill(missing, order.watch(images))
-        work.warn_about_the_window()
-        deliver(work.store, Path(order.path), order.overwrite, outdated)
+        if (wider := _wider_encoding(work)) is None:
+            deliver(work.store, Path(order.path), order.overwrite, outdated)
     for folder in others:
         shutil.rmtree(folder, ignore_errors=True)
+    return wider

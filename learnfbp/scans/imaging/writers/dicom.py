@@ -1,13 +1,12 @@
 """A DICOM series of CT images. Our x points to the patient's right, y to the front, and z to the head."""
 
+import json
 import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from learnfbp.checks import InputError
-from learnfbp.files import reading
 from learnfbp.scans.imaging.writers.volume import Format, Volume
 
 _TO_LEFT_AND_BACK = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -28,7 +27,7 @@ def _uid(volume: Volume, of: str) -> str:
 
 
 class DicomSeries(Format):
-    """One file for each slice. The notes are its image comments."""
+    """One file for each slice. The notes are its image comments, and the label is its derivation description."""
 
     entries = re.compile(r"slice_([0-9]+)\.dcm")
     is_shared = True
@@ -60,6 +59,7 @@ class DicomSeries(Format):
         file.ImageComments = (
             "\r\n".join(volume.notes).encode(errors="replace")[:_LONGEST_COMMENT].decode(errors="ignore")
         )
+        file.DerivationDescription = json.dumps(volume._replace(numbers=range(first, first + 1)).label())
         file.ImagePositionPatient = decimals(*(affine @ [0, 0, first, 1])[:3])
         file.ImageOrientationPatient = decimals(*(affine[:3, :3] / lengths).T[:2].ravel())
         file.PixelSpacing, file.SliceThickness = decimals(pixel, pixel), decimals(thickness)[0]
@@ -70,11 +70,12 @@ class DicomSeries(Format):
         return [path]
 
     @classmethod
-    def can_join(cls, entry: Path, volume: Volume) -> bool:
+    def read_record(cls, path: Path) -> dict[str, Any]:
         import pydicom
 
-        try:
-            with reading(entry, "a slice"):
-                return bool(pydicom.dcmread(entry).SeriesInstanceUID == _uid(volume, "SeriesInstanceUID"))
-        except InputError:  # Another run that replaces the old volume may have just removed it.
-            return not entry.exists()
+        return json.loads(pydicom.dcmread(path, stop_before_pixels=True).DerivationDescription)
+
+    @classmethod
+    def can_join(cls, record: dict[str, Any], volume: Volume) -> bool:
+        """A series has one UID, which follows from the identity."""
+        return record.get("identity") == volume.identity

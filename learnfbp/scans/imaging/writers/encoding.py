@@ -9,6 +9,7 @@ from learnfbp.checks import InputError, one_of, positive_number, real_number
 TYPES = ("float32", "uint8", "uint16")
 # A window that is found from some slices is widened by this share at each end, for what the others may hold.
 _MARGINS = {"uint8": 0.05, "uint16": 0.5}
+_LEAST_MARGIN = 0.01  # For rounding alone.
 _LEAST_HOUNSFIELD = -8192  # With this as the lowest of 16 bits, each step is one Hounsfield unit.
 
 
@@ -73,6 +74,13 @@ class Encoding(NamedTuple):
         margin = _MARGINS[self.type] * ((high - low) or abs(high) or 1)
         if self.water and steps[0] <= low - margin and high + margin <= steps[1]:
             return self._replace(window=(float(steps[0]), float(steps[1])))
+        return self._with_margin(low, high, margin)
+
+    def widened(self, low: float, high: float) -> "Encoding":
+        """Return this encoding with a window just wide enough for a range that is known to hold all values."""
+        return self._with_margin(low, high, _LEAST_MARGIN * (high - low))
+
+    def _with_margin(self, low: float, high: float, margin: float) -> "Encoding":
         digits = 2 - int(np.floor(np.log10(margin)))
         return self._replace(window=(round(low - margin, digits), round(high + margin, digits)))
 

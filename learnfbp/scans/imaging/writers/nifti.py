@@ -3,6 +3,7 @@
 import gzip
 import json
 from pathlib import Path
+from typing import Any
 
 from learnfbp.progress import track
 from learnfbp.scans.imaging.writers.flat_file import FlatFile, SparseFile
@@ -29,6 +30,12 @@ class Nifti(FlatFile):
         header.extensions.append(nifti1.Nifti1Extension("comment", json.dumps(volume.record()).encode()))
         header.write_to(file)
         return int(header.get_data_offset())
+
+    @classmethod
+    def read_record(cls, path: Path) -> dict[str, Any]:
+        from nibabel import Nifti1Image
+
+        return json.loads(Nifti1Image.from_filename(path).header.extensions[0].get_content())
 
 
 class PackedNifti(Nifti):

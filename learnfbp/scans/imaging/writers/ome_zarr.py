@@ -1,5 +1,6 @@
 """OME-Zarr 0.4, which napari and Fiji open at once: they read only the level of the pyramid that they show."""
 
+import json
 import math
 import re
 from collections.abc import Iterator
@@ -40,11 +41,13 @@ def _stored(images: Iterator[np.ndarray], array: Any) -> Iterator[np.ndarray]:
 def _description(volume: Volume, levels: int) -> dict[str, Any]:
     dimensions = len(volume.shape)
     voxel = np.array([volume.slice_spacing, volume.geometry.pixel_size, volume.geometry.pixel_size])[-dimensions:]
-    start = np.array([volume.numbers.start, 0, 0])[-dimensions:]
+    # The axes count as the array does: z down from the first slice, y down from the rotation axis, x to its right.
+    (x, y, _), half = volume.origin, (volume.shape[-1] - 1) / 2 * volume.geometry.pixel_size
+    start = np.array([volume.numbers.start * volume.slice_spacing, -y - half, x - half])[-dimensions:]
     unit = {"unit": _UNITS.get(volume.unit, volume.unit)} if volume.unit else {}
 
     def placed(factor: int) -> list[dict[str, Any]]:
-        centre = (start + (factor - 1) / 2) * voxel  # Of the first voxel.
+        centre = start + (factor - 1) / 2 * voxel  # Of the first voxel.
         return [
             {"type": "scale", "scale": (factor * voxel).tolist()},
             {"type": "translation", "translation": centre.tolist()},
@@ -121,3 +124,7 @@ class OmeZarr(Format):
             {"multiscales": [_description(self.volume, levels)], "learnfbp": self.volume.record()}
         )
         return self.path
+
+    @classmethod
+    def read_record(cls, path: Path) -> dict[str, Any]:
+        return json.loads((path / ".zattrs").read_text())["learnfbp"]

@@ -4,23 +4,18 @@ import json
 import math
 import re
 import struct
-import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import tifffile
 
-from learnfbp.checks import InputError, LearnFBPWarning
-from learnfbp.files import reading
-from learnfbp.geometry import geometry_from
 from learnfbp.scans.imaging.writers.flat_file import FlatFile, SparseFile
 from learnfbp.scans.imaging.writers.volume import Format, Volume
 from learnfbp.scans.readers.units import MICROMETRES
 
 _CLASSIC_BYTES = 2**32 - 2**25  # Offsets have 32 bits, and the directories need room too.
 _DESCRIPTION, _NEXT_TAGS = 270, (271, 272)
-_PARTICULARS = ("type", "window", "water", "centre")
 
 
 def _write_all_but_images(stream: Any, volume: Volume) -> int:
@@ -70,6 +65,11 @@ class TiffStack(FlatFile):
     def lay_out(self, file: SparseFile) -> int:
         return _write_all_but_images(file, self.volume)
 
+    @classmethod
+    def read_record(cls, path: Path) -> dict[str, Any]:
+        with tifffile.TiffFile(path) as file:
+            return json.loads(file.pages.first.description1)
+
 
 class TiffSlices(Format):
     """One file for each slice."""
@@ -88,18 +88,5 @@ class TiffSlices(Format):
         return [path]
 
     @classmethod
-    def can_join(cls, entry: Path, volume: Volume) -> bool:
-        """It does if it has the same geometry and encoding. A warning says if it was made differently."""
-        try:
-            with reading(entry, "a slice"), tifffile.TiffFile(entry) as file:
-                (record,) = file.shaped_metadata or ()
-                geometry, notes = geometry_from(record["geometry"]), record["notes"]
-        except InputError:  # Another run that replaces the old volume may have just removed it.
-            return not entry.exists()
-        particulars = {key: record[key] for key in _PARTICULARS if key in record}
-        if not geometry.matches(volume.geometry) or particulars != volume.particulars():
-            return False
-        if differing := [note for note in notes if note not in volume.notes]:
-            message = f"The slices that are in {entry.parent} already were made differently: {differing[0]}"
-            warnings.warn(f"{message} The new ones are added to them.", LearnFBPWarning, stacklevel=2)
-        return True
+    def read_record(cls, path: Path) -> dict[str, Any]:
+        return TiffStack.read_record(path)

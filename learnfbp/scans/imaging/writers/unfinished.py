@@ -5,12 +5,12 @@ A slice is marked only after the disk has confirmed it. So the marks hold howeve
 
 import glob
 import json
+import math
 import os
 import queue
 import re
 import shutil
 import threading
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import islice
@@ -18,11 +18,13 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import LearnFBPWarning
-from learnfbp.files import RESUMABLE, hidden_stem
+from learnfbp.checks import InputError
+from learnfbp.claims import overlap
+from learnfbp.files import RESUMABLE, hidden_stem, take_back
 from learnfbp.scans.imaging.writers.volume import Format, Volume
 
 _NAME = re.compile(rf"([0-9]+)-([0-9]+)\.[0-9a-f]+{re.escape(RESUMABLE)}")
+_STORE = "volume"
 
 
 def folder_for(target: Path, numbers: range, key: str) -> Path:
@@ -35,13 +37,14 @@ def folders_of(target: Path, numbers: range) -> list[Path]:
     """Return the hidden folders of earlier runs that were to write any of the slices `numbers` to a target."""
     stem, found = hidden_stem(target.name), []
     for folder in (*target.parent.glob(f"{glob.escape(stem)}*"), *target.glob(f"{glob.escape(stem)}*")):
-        if (
-            (own := _NAME.fullmatch(folder.name[len(stem) :]))
-            and int(own[1]) < numbers.stop
-            and numbers.start < int(own[2])
-        ):
+        if (own := _NAME.fullmatch(folder.name[len(stem) :])) and overlap(numbers, range(int(own[1]), int(own[2]))):
             found.append(folder)
     return found
+
+
+def undo_delivery(folder: Path, target: Path) -> None:
+    """If the run of a hidden folder was killed while it moved its slices to the target, take those back."""
+    take_back(folder / _STORE, target)
 
 
 def _confirm(paths: Iterable[Path]) -> None:
@@ -56,7 +59,7 @@ class Unfinished:
     """The hidden `folder` of one output. Several processes may `fill` other slices of it at once."""
 
     def __init__(self, folder: Path, kind: type[Format], volume: Volume) -> None:
-        self.folder, self.store, self._volume = folder, kind(folder / "volume", volume), volume
+        self.folder, self.store, self._volume = folder, kind(folder / _STORE, volume), volume
         self._marks, self._cut_off = folder / "done", folder / "cut-off"
 
     @property
@@ -121,25 +124,22 @@ class Unfinished:
             for first in numbers[:: self.store.depth]:
                 some = list(islice(images, self.store.depth))
                 values = encoding.values(np.stack(some) if len(some) > 1 else some[0][None])
+                if not math.isfinite(values.sum(dtype=np.float64)):
+                    raise InputError(
+                        f"Slice {first} came out with NaN or infinite values. Check the scan's values and units."
+                    )
                 if encoding.window and not encoding.is_users:
                     self._note_what_is_cut_off(first, values, *encoding.window)
                 written.put((first + len(some), self.store.put(first, encoding.stored(values))))
 
     def _note_what_is_cut_off(self, first: int, values: np.ndarray, low: float, high: float) -> None:
-        if count := int(np.count_nonzero((values < low) | (values > high))):
-            (new := self._cut_off / f"{first}.new").write_text(
-                json.dumps([count, float(values.min()), float(values.max())])
-            )
+        least, most = float(values.min()), float(values.max())
+        if least < low or most > high:
+            (new := self._cut_off / f"{first}.new").write_text(json.dumps([least, most]))
             new.replace(new.with_suffix(".json"))
 
-    def warn_about_the_window(self) -> None:
-        """Say if any value lay outside a window that the user has not chosen."""
-        found, window = (
-            [json.loads(path.read_text()) for path in self._cut_off.glob("*.json")],
-            self._volume.encoding.window,
-        )
-        if found and window:
-            counts, lows, highs = zip(*found, strict=True)
-            whole = f"--window {min(*lows, window[0]):.4g} {max(*highs, window[1]):.4g}"
-            message = f"{sum(counts)} voxels lie outside the window, and were cut off. {whole} would hold them."
-            warnings.warn(message, LearnFBPWarning, stacklevel=2)
+    def needed_window(self) -> tuple[float, float] | None:
+        """If values were cut off by a window that the user has not chosen, return the range that holds them too."""
+        ends = [end for path in self._cut_off.glob("*.json") for end in json.loads(path.read_text())]
+        window = self._volume.encoding.window
+        return (min(*ends, *window), max(*ends, *window)) if ends and window else None

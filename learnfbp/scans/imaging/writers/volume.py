@@ -10,9 +10,11 @@ import numpy as np
 
 import learnfbp
 from learnfbp.checks import LearnFBPWarning
-from learnfbp.geometry import Geometry
+from learnfbp.geometry import Geometry, geometry_from
 from learnfbp.scans.imaging.writers.encoding import Encoding
 from learnfbp.scans.readers.units import MICROMETRES
+
+_PARTICULARS = ("type", "window", "water", "centre")
 
 
 class Volume(NamedTuple):
@@ -27,7 +29,9 @@ class Volume(NamedTuple):
         notes: How the images were made.
         encoding: How they are stored.
         origin: x and y of the middle of each image, and z of the slice with number 0.
-        identity: A text that is the same for all slices of this reconstruction, and for no other.
+        identity: A checksum of the scan and of all that was decided for it.
+        command: A checksum of the scan's files and of the flags, if the command line makes the images.
+        count: The number of slices in the whole volume.
     """
 
     shape: tuple[int, ...]
@@ -39,18 +43,38 @@ class Volume(NamedTuple):
     encoding: Encoding = Encoding()
     origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
     identity: str = ""
+    command: str = ""
+    count: int = 0
 
     def particulars(self) -> dict[str, Any]:
         """Return what sets the images apart from plain attenuation around the axis."""
         return self.encoding.record() | ({"centre": list(self.origin[:2])} if any(self.origin[:2]) else {})
+
+    def label(self) -> dict[str, Any]:
+        """Return which slices these are, and of which reconstruction. Every format keeps that much of the record."""
+        numbers = [self.numbers.start, self.numbers.stop]
+        return {"slices": numbers, "slice_count": self.count, "identity": self.identity, "command": self.command}
+
+    def is_made_like(self, record: dict[str, Any]) -> bool:
+        """Tell whether the slices with another record belong to the same reconstruction.
+
+        On two kinds of processor, one command may decide differently in the last digits. Those slices still match.
+        """
+        if record.get("identity") == self.identity:
+            return True
+        if not (self.command and record.get("command") == self.command and "geometry" in record):
+            return False
+        particulars = {key: record[key] for key in _PARTICULARS if key in record}
+        return particulars == self.particulars() and geometry_from(record["geometry"]).matches(self.geometry)
 
     def record(self) -> dict[str, Any]:
         """Return how the images were made, ready for JSON."""
         return {
             "software": f"learnfbp {learnfbp.__version__}",
             "pixel_size": self.geometry.pixel_size,
+            "slice_spacing": self.slice_spacing,
             "unit": self.unit,
-            "slices": [self.numbers.start, self.numbers.stop],
+            **self.label(),
             **self.particulars(),
             "notes": self.notes,
             "geometry": self.geometry.to_dict(),
@@ -110,6 +134,11 @@ class Format(ABC):
         return self.path
 
     @classmethod
-    def can_join(cls, entry: Path, volume: Volume) -> bool:
-        """Tell whether a slice that another run wrote belongs to the same volume."""
-        return False
+    @abstractmethod
+    def read_record(cls, path: Path) -> dict[str, Any]:
+        """Return the record of a finished output, or of one entry of a shared folder. Any other file may raise."""
+
+    @classmethod
+    def can_join(cls, record: dict[str, Any], volume: Volume) -> bool:
+        """Tell whether another run's slices, which have this record, may share a folder with those of `volume`."""
+        return volume.is_made_like(record)
