@@ -258,6 +258,10 @@ class FBP(Reconstructor):
     def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
         return cls(geometry, stored_filter(file), **file.options).with_view_weights_of(file)
 
+    @classmethod
+    def options_for_scan(cls, file: FilterFile, found: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        return file.options | found | given
+
     def with_view_weights_of(self, file: FilterFile) -> Self:
         """Take a file's weights on the views, if it has any. They hold only for the views that they were learned on."""
         if (weights := file.arrays.get("view_weights")) is None:

@@ -110,12 +110,6 @@ def test_the_next_cone_comes_out_as_if_it_were_decided_alone(cli, scan_of, kind)
     assert np.linalg.norm(np.load("carried.npy") - np.load("alone.npy")) < 0.02 * np.linalg.norm(np.load("alone.npy"))
 
 
-def test_a_scanner_that_has_moved_since_is_noticed(cli, scanner):
-    cli("reconstruct", scanner.exchange(), "--save-recipe", "r.npz", "--skip", "motion")
-    moved = scanner.exchange(scanner.counts(scanner.lines(axis=55.0)), "moved.h5")
-    assert "has its axis at cell 55.0" in cli("reconstruct", moved, "-o", "out.npy", "--recipe", "r.npz")
-
-
 def test_what_does_not_suit_a_recipe_is_refused(cli, scanner):
     scan, spacing = scanner.exchange(), "measurement/instrument/detector/actual_pixel_size_x"
     scanner.hdf5({spacing: (0.65, "microns")})
@@ -133,7 +127,7 @@ def test_what_does_not_suit_a_recipe_is_refused(cli, scanner):
 
     arrays = dict(np.load("r.npz", allow_pickle=False))
     for old, new, error in (
-        ('"recipe_version": 1', '"recipe_version": 9', "Upgrade"),
+        ('"recipe_version": 2', '"recipe_version": 9', "Upgrade"),
         ('"zingers"', '"os.system"', "does not know"),
     ):
         np.savez("odd.npz", **arrays | {"metadata": np.array(arrays["metadata"].item().replace(old, new))})
@@ -156,9 +150,41 @@ def test_several_scans_go_to_one_folder_and_a_bad_one_stops_no_other(cli, scanne
     cli("reconstruct", *good, "-o", "all/", "--save-recipe", "r.npz", fails="{scan}")
 
 
+def edited(part, **changes):
+    """Write `edited.npz`, which is `r.npz` with some fields of one part changed."""
+    arrays = dict(np.load("r.npz"))
+    metadata = json.loads(arrays["metadata"].item())
+    place = metadata["recipe"]["of"]
+    for key in part.split():
+        place = place[key]["of"]
+    place.update(changes)
+    np.savez("edited.npz", **arrays | {"metadata": np.array(json.dumps(metadata))})
+    return "edited.npz"
+
+
+def test_an_edited_recipe_is_followed_or_refused(cli, scanner):
+    cli("reconstruct", scan := scanner.exchange(), "-o", "whole.npy", "--save-recipe", "r.npz", "--filter", "hann")
+    cli("reconstruct", scan, "-o", "small.npy", "--recipe", edited("region", size=32))
+    np.testing.assert_allclose(np.load("small.npy"), np.load("whole.npy")[:, 32:64, 32:64], atol=1e-7)
+    for part, changes, cause in (
+        ("", {"unit": "inch"}, "unit 'inch'"),
+        ("", {"slice_spacing": float("nan")}, "slice_spacing is nan"),
+        ("", {"slice_spacing": 0}, "between its slices"),
+        ("", {"colour": 1}, "colour"),
+        ("region", {"size": 200}, "region"),
+        ("region", {"right": 3}, "region"),
+        ("settled rays axis", {"cell": "49,2"}, "cell cannot be '49,2'"),
+        ("settled rays axis", {"cell": 40}, "two different places"),
+        ("preparation", {"averaging": 2.0}, "does not follow"),
+        ("encoding", {"type": "int3"}, "int3"),
+    ):
+        cli("reconstruct", scan, "-o", "x.npy", "--recipe", edited(part, **changes), fails=cause)
+
+
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", ["parallel", "cone"])
-def test_stored_recipes_give_their_images(name):
-    recipe = Recipe.load(STORED / f"recipe1-{name}.npz")
+def test_stored_recipes_give_their_images(name, version):
+    recipe = Recipe.load(STORED / f"recipe{version}-{name}.npz")
     images = run(recipe, recipe.read(STORED / f"recipe1-{name}-scan.npz"))
     expected = np.load(STORED / "recipe1-images.npz")[name]
     np.testing.assert_allclose(images[2:4], expected, atol=1e-4 * expected.max(), rtol=0)

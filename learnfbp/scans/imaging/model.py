@@ -22,7 +22,7 @@ from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import Wishes
 
-_PADDED = "The views are padded, for an object wider than the detector."
+PADDED = "The views are padded, for an object wider than the detector."
 _TRIED = 2  # Slices that tell whether a stack is a volume.
 
 
@@ -97,7 +97,7 @@ def _set_up(model: Iterative, scan: Scan, trial: Sample, options: ModelOptions) 
     model.facts = facts = facts_of(scan, trial.sinograms, model.geometry, options.has_phase)
     blur = f"The detector's blur of {facts.blur:.2f} cells is undone." if facts.blur else "No blur was found."
     across = " It reads across the slices." if model.across_slices else ""
-    padding = [_PADDED] if model.pad_edges else []
+    padding = [PADDED] if model.pad_edges else []
     return [
         *padding,
         f"Noise level: {facts.noise:.3g}, in the slice that shows the most. {blur}",
@@ -174,7 +174,7 @@ def choose_model(
     fbp = FBP(geometry, QuietAuto(trial.measured) if isinstance(design, Auto) else design, **chosen)
     fbp = fbp.with_view_weights_of(file) if file else fbp
     if fbp.plan.pad_edges:
-        notes.append(_PADDED)
+        notes.append(PADDED)
     notes.append(f"Interpolation: {fbp.plan.interpolation}.")
     if (level := fbp.filter_for(richest(sample)).noise_level) is not None:
         notes.append(f"Noise level: {level:.3g}, in the slice that shows the most.")

@@ -25,11 +25,13 @@ from learnfbp.scans.imaging.model import ModelOptions, Sample, choose_model, mea
 from learnfbp.scans.imaging.phase import PhaseOptions, choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.rows import widths_in_words
+from learnfbp.scans.recipes.given import Given
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.sinograms import Preparation, Sinograms
 from learnfbp.scans.recipes.source import Source
 from learnfbp.scans.resampling import spread_over
+from learnfbp.scans.settle.axis import SAME_AXIS, estimate_axis, is_sure
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.wishes import Wishes, merge_wishes, read_filter_file, with_stored_fan
@@ -125,6 +127,20 @@ def _trial_rows(chain: Chain, sinograms: Sinograms, has_phase: bool) -> tuple[Te
     return sample, numbers
 
 
+def _given(options: Options, scan: Scan, chain: Chain, settled: Settled) -> Given:
+    overruled, phase = None, {}
+    if options.axis is not None and scan.is_circular:
+        found = estimate_axis(chain.sample.values, settled.rays.angles, settled.rays.pitch)
+        is_elsewhere = is_sure(found, scan.shape[2]) and abs(found.axis - settled.rays.axis.cell) > SAME_AXIS
+        overruled = float(found.axis) if is_elsewhere else None
+    if options.paganin:
+        phase = {
+            "energy": options.energy or scan.energy,
+            "distance behind the sample": options.distance or scan.distance,
+        }
+    return Given(options.pad_edges, overruled, {name: float(value) for name, value in phase.items() if value})
+
+
 def decide(scan: Scan, options: Options | None = None) -> Recipe:
     """Settle the geometry of a scan, decide on its corrections, and choose or train its model.
 
@@ -170,11 +186,11 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
     factor = log(_averaging(fine, wishes)) if flag("average_cells", options.average_cells) else 1.0
     steps = steps._replace(is_rebinned=bool(rebinning), fan=scan.fan if rebinning else None, averaging=factor)
     sinograms = sinograms.with_steps(steps)
-    geometry = sinograms.geometry_like(fine)
+    geometry = sinograms.rays.like(fine)
     log.notes += image_in_words(geometry, region, wishes).splitlines()
 
     if sinograms.rows == scan.shape[0]:
-        sample = sinograms.narrowed(sinograms.rebinned(sample))
+        sample = sinograms.rays.narrowed(sinograms.rays.rebinned(sample))
     else:
         numbers = sorted({number * sinograms.rows // scan.shape[0] for number in numbers})
         sample = torch.cat([sinograms(number, number + 1) for number in numbers])
@@ -187,5 +203,6 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
 
     beam, image = (scan.fan, scan.detector_spacing, scan.cone), (geometry, region, fine.slice_spacing, wishes.unit)
     recipe = Recipe(Source.of(as_read), beam, settled, chain.shifts, steps, *image, model, log.notes, log.warnings)
+    recipe = replace(recipe, given=_given(options, scan, chain, settled))
     mixed = Runner(recipe, scan, model_options.device, sinograms).mixed(trial.richest_first())
     return replace(recipe, filter_note=widths_in_words(mixed)) if mixed else recipe

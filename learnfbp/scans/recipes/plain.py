@@ -1,9 +1,11 @@
 """Turn the values in a recipe into JSON and arrays, and back. Only the classes that are listed here can be built."""
 
 import dataclasses
-from typing import Any
+import math
+from typing import Any, TypeVar, get_type_hints
 
 import numpy as np
+import typeguard
 
 from learnfbp.checks import InputError
 from learnfbp.geometry import Geometry, geometry_from
@@ -16,16 +18,22 @@ from learnfbp.scans.imaging.geometry import Region
 from learnfbp.scans.imaging.writers import Encoding
 from learnfbp.scans.mismatch import Setup
 from learnfbp.scans.readers import Cone
+from learnfbp.scans.recipes.given import Given
 from learnfbp.scans.recipes.sinograms import Preparation
 from learnfbp.scans.recipes.source import Source
 from learnfbp.scans.settle.axis import Axis
 from learnfbp.scans.settle.calibration import Calibration
 from learnfbp.scans.settle.calibration.panel import Panel
 from learnfbp.scans.settle.rays import Rays
+from learnfbp.scans.settle.stated import Stated
+
+Kind = TypeVar("Kind")
 
 # These names, and the fields of each class, are part of the file format.
 CLASSES: dict[str, Any] = {
     "source": Source,
+    "stated": Stated,
+    "given": Given,
     "preparation": Preparation,
     "settled": Settled,
     "rays": Rays,
@@ -55,6 +63,7 @@ CLASSES: dict[str, Any] = {
     "hardening": hardening.Hardening,
 }
 _NAMES = {kind: name for name, kind in CLASSES.items()}
+_MAY_BE_NAN = ("misfit",)
 
 
 def to_plain(value: Any, arrays: dict[str, np.ndarray]) -> Any:
@@ -83,6 +92,26 @@ def to_plain(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     raise InputError(f"A recipe cannot hold a {type(value).__name__}. Give plain numbers and arrays.")
 
 
+def invalid(reason: str) -> InputError:
+    """Return the error for a recipe that no run has written so."""
+    return InputError(f"The recipe is damaged or was edited: {reason}. Make it again with --save-recipe.")
+
+
+def validated(kind: type[Kind], fields: dict[str, Any]) -> Kind:
+    """Build one of a recipe's classes, if each field has the type of its annotation, and each number is finite."""
+    hints = get_type_hints(kind)
+    for name, value in fields.items():
+        try:
+            typeguard.check_type(
+                value, hints[name], collection_check_strategy=typeguard.CollectionCheckStrategy.ALL_ITEMS
+            )
+        except (KeyError, typeguard.TypeCheckError):
+            raise invalid(f"its {name} cannot be {value!r:.60}") from None
+        if isinstance(value, float) and not math.isfinite(value) and name not in _MAY_BE_NAN:
+            raise invalid(f"its {name} is {value}")
+    return kind(**fields)
+
+
 def from_plain(plain: Any, arrays: dict[str, np.ndarray]) -> Any:
     """The reverse of `to_plain`."""
     if isinstance(plain, list):
@@ -98,6 +127,8 @@ def from_plain(plain: Any, arrays: dict[str, np.ndarray]) -> Any:
             return slice(*parts)
         case "tuple", parts:
             return tuple(from_plain(parts, arrays))
-        case name, fields if name == "table" or name in CLASSES:
-            return CLASSES.get(name, dict)(**{key: from_plain(part, arrays) for key, part in fields.items()})
+        case "table", fields:
+            return {key: from_plain(part, arrays) for key, part in fields.items()}
+        case name, fields if name in CLASSES:
+            return validated(CLASSES[name], {key: from_plain(part, arrays) for key, part in fields.items()})
     raise InputError(f"The recipe has a step {plain['is']!r}, which this learnfbp does not know. Upgrade learnfbp.")

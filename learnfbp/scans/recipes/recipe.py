@@ -16,13 +16,15 @@ from learnfbp.scans.corrections.settling import Settled
 from learnfbp.scans.imaging.geometry import Region
 from learnfbp.scans.imaging.writers import Encoding
 from learnfbp.scans.readers import Cone
-from learnfbp.scans.recipes.plain import from_plain, to_plain
+from learnfbp.scans.recipes.consistency import check_consistent
+from learnfbp.scans.recipes.given import Given
+from learnfbp.scans.recipes.plain import from_plain, to_plain, validated
 from learnfbp.scans.recipes.sinograms import Preparation
 from learnfbp.scans.recipes.source import Source, digest
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.storage import FilterFile, read_archive, write_archive
 
-RECIPE_VERSION = 1
+RECIPE_VERSION = 2
 _OF_THE_MODEL = "model/"
 _WORDS = ("notes", "filter_note", "warnings")
 
@@ -46,6 +48,7 @@ class Recipe:
         warnings: What may be wrong.
         filter_note: How far the filter reaches across the slices, or that it does not.
         encoding: The type, the window and the unit of the values in an output file.
+        given: The user's choices that must be told from measurements on the next scan.
     """
 
     source: Source
@@ -62,6 +65,7 @@ class Recipe:
     warnings: list[str]
     filter_note: str = ""
     encoding: Encoding = dataclasses.field(default_factory=Encoding)
+    given: Given = dataclasses.field(default_factory=Given)
 
     def read(self, path: PathLike | None = None, **own: Any) -> Scan:
         """Read a scan in the way that this recipe's own was read.
@@ -89,7 +93,7 @@ class Recipe:
 
     def identity(self) -> str:
         """Return a short name that two recipes share only if they give the same images."""
-        metadata, arrays = self._contents(without=("source", *_WORDS))
+        metadata, arrays = self._contents(without=("source", "given", *_WORDS))
         rounded = [array.astype(np.float32) if array.dtype.kind == "f" else array for array in arrays.values()]
         return digest(self.source.fingerprint, json.dumps(metadata, sort_keys=True), *rounded)
 
@@ -120,4 +124,8 @@ class Recipe:
             values = from_plain(metadata["recipe"], arrays)
             if facts := values.pop("facts"):
                 model.facts = facts
-            return cls(model=model, **values)
+            if "given" not in values:
+                values["given"] = Given.guessed(model.as_file().options, values["settled"].rays, values["preparation"])
+            recipe = validated(cls, values | {"model": model})
+            check_consistent(recipe)
+            return recipe

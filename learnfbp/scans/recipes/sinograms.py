@@ -1,6 +1,5 @@
 """From a scan to the sinograms that the model takes."""
 
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,17 +42,46 @@ class Preparation(NamedTuple):
     averaging: float = 1.0
 
 
+class PreparedRays:
+    """The rays after the rebinning and the averaging of a `Preparation`, and the maps to them.
+
+    Attributes:
+        geometry: The rays that the model takes, with an image of one pixel.
+    """
+
+    def __init__(self, steps: Preparation) -> None:
+        measured: Any = steps.measured
+        self.rebinning = Rebinning(measured, steps.fan) if steps.is_rebinned else None
+        fine = self.rebinning.geometry if self.rebinning else measured
+        self.averaging = Averaging(fine, steps.averaging) if steps.averaging > 1 else None
+        self.geometry: Geometry = self.averaging.geometry if self.averaging else fine
+
+    def like(self, other: Geometry) -> Geometry:
+        """Return these rays with the image of another geometry."""
+        depth = {"slices": other.image_shape[0]} if other.couples_slices else {}
+        return self.geometry.replace(image_size=other.image_size, pixel_size=other.pixel_size, **depth)
+
+    def rebinned(self, rows: Tensor) -> Tensor:
+        """Map corrected rows to parallel views, if those are wanted."""
+        return self.rebinning(rows) if self.rebinning else rows
+
+    def narrowed(self, rows: Tensor) -> Tensor:
+        """Map rebinned rows to the model's cells."""
+        return self.averaging.narrowed(rows) if self.averaging else rows
+
+
 class Sinograms:
     """Reads a scan through a `Preparation`. It makes no guess.
 
     Attributes:
+        rays: Those of the sinograms.
         taken: The places, among the views that are kept, of those that are used.
         views: Their numbers in the scan.
         all_views: Returns some corrected slices with all views that are kept.
     """
 
     def __init__(self, scan: Scan, preparation: Preparation) -> None:
-        self._scan, self._steps = scan, preparation
+        self._scan, self.rays = scan, PreparedRays(preparation)
         is_wanted = np.isin(preparation.kept, np.arange(scan.shape[1])[preparation.wanted])
         self.taken = slice(None) if is_wanted.all() else np.flatnonzero(is_wanted)
         self.views = preparation.kept[self.taken]
@@ -69,48 +97,20 @@ class Sinograms:
         other.retrieved = self.retrieved
         return other
 
-    @cached_property
-    def _rebinning(self) -> Rebinning | None:
-        measured: Any = self._steps.measured
-        return Rebinning(measured, self._steps.fan) if self._steps.is_rebinned else None
-
-    @property
-    def fine_rays(self) -> Geometry:
-        """The rays after any rebinning."""
-        return self._rebinning.geometry if self._rebinning else self._steps.measured
-
-    @cached_property
-    def _averaging(self) -> Averaging | None:
-        return Averaging(self.fine_rays, self._steps.averaging) if self._steps.averaging > 1 else None
-
-    def geometry_like(self, other: Geometry) -> Geometry:
-        """Return the rays of the sinograms, with the image of another geometry."""
-        rays = self._averaging.geometry if self._averaging else self.fine_rays
-        depth = {"slices": other.image_shape[0]} if other.couples_slices else {}
-        return rays.replace(image_size=other.image_size, pixel_size=other.pixel_size, **depth)
-
     @property
     def rows(self) -> int:
         """The number of sinograms."""
-        rays = self._averaging.geometry if self._averaging else self.fine_rays
+        rays = self.rays.geometry
         return rays.sinogram_shape[0] if rays.couples_slices else self._scan.shape[0]
 
     def corrected(self, start: int, stop: int) -> Tensor:
         """Return some of the scan's own rows as corrected line integrals."""
         return torch.from_numpy(np.ascontiguousarray(self.all_views(start, stop).values[:, self.taken]))
 
-    def rebinned(self, rows: Tensor) -> Tensor:
-        """Map corrected rows to `fine_rays`."""
-        return self._rebinning(rows) if self._rebinning else rows
-
-    def narrowed(self, rows: Tensor) -> Tensor:
-        """Map rows on `fine_rays` to the model's cells."""
-        return self._averaging.narrowed(rows) if self._averaging else rows
-
     def __call__(self, start: int, stop: int) -> Tensor:
         """Return some sinograms as the model takes them."""
 
         def fine(first: int, last: int) -> Tensor:
-            return self.rebinned(self.retrieved(first, last))
+            return self.rays.rebinned(self.retrieved(first, last))
 
-        return self._averaging.rows(fine, start, stop) if self._averaging else fine(start, stop)
+        return self.rays.averaging.rows(fine, start, stop) if self.rays.averaging else fine(start, stop)

@@ -12,8 +12,9 @@ from learnfbp.files import PathLike
 from learnfbp.scans.resampling import FEW_SLICES, spread_over
 from learnfbp.scans.settle.read_scan import read_scan
 from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.settle.stated import Stated
 
-_SAME_SETUP = 1e-3  # A stage returns to its place within this share of its distance.
+_SAME_ANGLES = 3e-4  # A motor's readings of one angle differ by no more than this share of the whole arc.
 
 
 def digest(*parts: Any) -> str:
@@ -48,6 +49,14 @@ def stamps(scan: Scan, *others: PathLike) -> str:
     return digest([_stamps_of(path) for path in [*sorted(paths), *map(Path, others)]])
 
 
+def _are_the_same(stored: np.ndarray, others: np.ndarray | None) -> bool:
+    """Compare a file's angles with others, which are in the same unit or in radians."""
+    if others is None or others.shape != stored.shape:
+        return False
+    pairs = (stored, others), (stored, np.degrees(others))
+    return any(np.allclose(*pair, rtol=0, atol=_SAME_ANGLES * np.ptp(stored)) for pair in pairs)
+
+
 class Source(NamedTuple):
     """The scan that a recipe was made for.
 
@@ -58,6 +67,7 @@ class Source(NamedTuple):
         setup: The lengths that the file and the flags give, under their names.
         angles: As the file and the flags give them.
         fingerprint: Of all that, and of some slices with their flats and darks. A copy of the scan has the same.
+        stated: What the file says without the flags. A recipe of version 1 does not know.
     """
 
     arguments: dict[str, Any]
@@ -66,6 +76,7 @@ class Source(NamedTuple):
     setup: dict[str, float]
     angles: np.ndarray | None
     fingerprint: str
+    stated: Stated | None = None
 
     @classmethod
     def of(cls, scan: Scan) -> "Source":
@@ -75,7 +86,7 @@ class Source(NamedTuple):
         shape, setup = tuple(map(int, scan.shape)), {name: float(value) for name, value in _setup(scan).items()}
         angles = None if scan.angles is None else np.asarray(scan.angles, np.float32)
         facts = shape, bool(scan.is_counts), setup
-        return cls(scan.arguments, *facts, scan.angles, digest(*facts, angles, *values))
+        return cls(scan.arguments, *facts, scan.angles, digest(*facts, angles, *values), scan.stated)
 
     def read(self, path: PathLike | None = None, **own: Any) -> Scan:
         """Read this scan, or another at `path` in the same way. Any `own` arguments of `read_scan` come first."""
@@ -86,21 +97,28 @@ class Source(NamedTuple):
             arguments.update(angles=None, angle_range=None)
         if path:
             arguments["path"] = path
-        return read_scan(**arguments | own)
+        scan = read_scan(**arguments | own)
+        outdated = self._outdated_flags(scan, set(own)) if path else []
+        return read_scan(**arguments | dict.fromkeys(outdated) | own) if outdated else scan
 
-    def check_same_kind(self, other: "Source", name: PathLike) -> None:
-        """Refuse another scan unless it could be of the same series."""
-        anew = "Make a recipe for it, with --save-recipe in place of --recipe."
-        if other.shape != self.shape:
-            own, wanted = (" x ".join(map(str, source.shape)) for source in (other, self))
+    def _outdated_flags(self, scan: Scan, given_anew: set[str]) -> list[str]:
+        """Return the flags that only filled a gap in this scan's file, which the file of another `scan` does not have.
+
+        A flag that overruled this file's angles holds for another file only if that has the same angles.
+        """
+        first, new = self.stated, scan.stated
+        assert new is not None
+        flags = [name for name, value in self.arguments.items() if value is not None]
+        outdated = [name for name in new.fields if name in flags and first and name not in first.fields]
+        of_angles = {"angles", "angle_range"}
+        if new.angles is None or not of_angles & set(flags) or of_angles & given_anew:
+            return outdated
+        if first and first.angles is None:
+            return [*outdated, *of_angles]
+        is_known = _are_the_same(new.angles, first.angles if first else None) or _are_the_same(new.angles, scan.angles)
+        if not is_known and Source.of(scan).fingerprint != self.fingerprint:
             raise InputError(
-                f"{name} has the shape {own}, and the recipe is for {wanted} slices, views and cells. {anew}"
+                f"{scan.data.path} gives other angles than the flag with which the recipe was made. "
+                "Give the right ones with --angles or --angle-range, or make a new recipe."
             )
-        if other.is_counts != self.is_counts:
-            kind = "intensities" if self.is_counts else "line-integrals"
-            raise InputError(
-                f"The recipe is for {kind}, and {name} seems to hold none. If it does, pass --values {kind}."
-            )
-        for key, value in other.setup.items():
-            if not np.isclose(value, known := self.setup.get(key, value), rtol=_SAME_SETUP, atol=0):
-                raise InputError(f"The {key} of {name} is {value:g}, and the recipe is for {known:g}. {anew}")
+        return outdated

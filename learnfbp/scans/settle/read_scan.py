@@ -24,6 +24,7 @@ from learnfbp.scans.settle.fields import as_fields, fields_from, sort_frames
 from learnfbp.scans.settle.layout import LAYOUTS, settle_layout
 from learnfbp.scans.settle.scan import Scan
 from learnfbp.scans.settle.signs import unwrap
+from learnfbp.scans.settle.stated import Stated
 from learnfbp.scans.settle.values import VALUES, settle_values
 
 ANGLE_UNITS = ("degrees", "radians")
@@ -155,6 +156,7 @@ def read_scan(
     )
     request = Request(dataset, beam="fan" if fan else "cone" if cone else None)
     contents = read_contents(Path(path), request)
+    stated = Stated.by(contents)
 
     if unit:
         _convert(contents, unit)
@@ -185,6 +187,7 @@ def read_scan(
     slices, views, cells = data.shape
     scan = Scan(
         data,
+        stated=stated,
         is_volume=contents.data is not None and len(contents.data.shape) == 3,
         flats=as_fields(contents.flats, data.shape, bool(transpose), "flats"),
         darks=as_fields(contents.darks, data.shape, bool(transpose), "darks"),

@@ -14,6 +14,7 @@ from learnfbp.scans.readers import Cone
 from learnfbp.scans.readers.stored import Stored
 from learnfbp.scans.resampling import FEW_SLICES, filled, spread_over
 from learnfbp.scans.settle.logarithm import line_integrals
+from learnfbp.scans.settle.stated import Stated
 
 
 @dataclass
@@ -43,6 +44,7 @@ class Scan:
         binning: How many of the file's cells, and rows, are averaged to one.
         has_given_unit: Whether `unit` is the user's, and so holds for all lengths that the user gives.
         arguments: Those with which `read_scan` gives this scan again, with its `path`.
+        stated: What the file itself says, whatever the flags have made of that.
     """
 
     data: Stored
@@ -67,6 +69,7 @@ class Scan:
     binning: int = 1
     has_given_unit: bool = False
     arguments: dict[str, Any] = field(default_factory=dict, repr=False)
+    stated: Stated | None = field(default=None, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
