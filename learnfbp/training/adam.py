@@ -23,6 +23,7 @@ from learnfbp.checks import InputError
 from learnfbp.data import DataModule
 from learnfbp.files import reading, written_whole
 from learnfbp.signals import before_requeuing
+from learnfbp.training.distributed import gathered
 from learnfbp.training.logs import WITHOUT_FOLDER, FlushedLogs, keep_earlier_rows, logger_of
 from learnfbp.training.monitor import History, Monitor, Validation, ends_epoch
 from learnfbp.training.regression import Regression, Stage, with_defaults
@@ -191,6 +192,8 @@ def train(
             trainer = lightning.Trainer(**hardware | usual | arguments, callbacks=callbacks, plugins=plugins)
         keep_earlier_rows(trainer)
         resume = checkpoint if checkpoint and checkpoint.exists() else None
+        if len(set(gathered(resume is None))) > 1:  # The processes would take different steps, and wait for each other.
+            raise InputError(f"Only some machines can read {checkpoint}. Put output_dir on a disk that all share.")
         if module:
             module.trainer = trainer  # The epoch chooses the order and the noise.
 

@@ -68,6 +68,12 @@ def test_the_table_of_losses_survives_a_kill_and_resuming():
         assert logged_steps(RUN) == [*range(1, 13)]
 
 
+def test_a_checkpoint_that_only_some_machines_see_is_refused(monkeypatch):
+    monkeypatch.setattr("learnfbp.training.adam.gathered", lambda value: [not value, value])
+    with pytest.raises(lf.InputError, match="Only some machines"):
+        fitted(folder=RUN)
+
+
 @pytest.mark.parametrize(("limit", "batches"), [(1, 1), (2, 2), (0.7, 2), (1.0, 3)])
 def test_a_limit_on_the_batches_holds_in_each_epoch(limit, batches):
     ends = []
