@@ -25,6 +25,8 @@ LEARN = "learn"  # The name of the filter that a scan trains for itself.
 MAX_FILTERS, MAX_HIDDEN, MAX_LAYERS = 64, 1024, 32
 _TOLERANCE = 1.6  # A scan gets a warning beyond this factor from the training data. Half the dose is 1.41.
 _NEGLIGIBLE_NOISE = 1e-3  # Of the values.
+_HARMLESS_NOISE = 0.05  # Of the values. So much noise never holds a gain back, even after training without noise.
+_MOST_GAIN = 1e12  # That of a scan of zeros.
 _PIXELS_AT_ONCE = 2**18
 _CROWDING = 1.6  # The power that crowds the bands towards low frequencies, where most of the signal is.
 
@@ -39,7 +41,8 @@ class FilterBank(Reconstructor):
     """Several learnable filters, back-projected as one batch and combined by a small network.
 
     Untrained, it equals Ram-Lak. It is not linear, so once trained it holds only for the sampling, the values and the
-    noise of its training data. It warns about scans that are far from them.
+    noise of its training data. A scan y with other values, as in another unit, is brought into their range by a gain g,
+    and its image is f(g y) / g. The bank warns about scans that are far from its training data.
 
     Args:
         geometry: The rays.
@@ -53,7 +56,7 @@ class FilterBank(Reconstructor):
     Attributes:
         windows: W of each filter at `frequencies`, with shape (filters, F).
         trained_on: The ranges of a view's peak (`values`) and of the noise level (`noise`) in the training data.
-        warns: Whether each call compares its sinograms with those ranges.
+        warns: Whether each call compares its sinograms with those ranges, to scale them and to warn.
     """
 
     kind = "bank"
@@ -115,11 +118,16 @@ class FilterBank(Reconstructor):
             return self.mixer(self.bands(scans).flatten(0, -4)).reshape(shape)
         if len(scans) == 0:
             return sinogram.new_zeros(shape)
-        if self.warns and not sinogram.is_meta:
-            self.warn_if_unlike_training(sinogram)
+        if not (self.warns and self.trained_on) or sinogram.is_meta:
+            return self._images(scans).reshape(shape)
+        gains = self._judge(scans).to(scans).reshape(-1, *[1] * len(item))
+        return (self._images(scans * gains) / gains).reshape(shape)
+
+    def _images(self, scans: Tensor) -> Tensor:
         step = max(1, _PIXELS_AT_ONCE // self.geometry.image_size**2)
-        bands = (self.bands(some).flatten(0, -4) for some in scans.split(step if len(item) == 2 else 1))
-        return torch.cat([self.mixer.in_parts(some) for many in bands for some in many.split(step)]).reshape(shape)
+        bands = (self.bands(some).flatten(0, -4) for some in scans.split(step if scans.ndim == 3 else 1))
+        images = torch.cat([self.mixer.in_parts(some) for many in bands for some in many.split(step)])
+        return images.reshape(len(scans), *self.geometry.image_shape)
 
     def stages(self) -> Stages:
         return _Bands(self)
@@ -131,7 +139,12 @@ class FilterBank(Reconstructor):
         return FBP(self.geometry, QuietAuto(), across_slices=self.across_slices, **self.plan.options)
 
     def judge_once(self, sinogram: Tensor) -> None:
-        self.warn_if_unlike_training(sinogram)
+        """The volume's gain goes into the bank itself, so that all slices share it, and a recipe keeps it."""
+        if self.trained_on and (gain := float(self._judge(sinogram[None]))) != 1:
+            self.mixer.centre = self.mixer.centre / gain
+            self.mixer.whitening = self.mixer.whitening * gain
+            self.mixer.scale = self.mixer.scale / gain
+            self.trained_on = {name: [end / gain for end in ends] for name, ends in self.trained_on.items()}
         self.stop_warning()
 
     def stop_warning(self) -> None:
@@ -142,20 +155,40 @@ class FilterBank(Reconstructor):
         # A bank that was trained against a truth has learned what its own padding does to the image.
         return file.options | (found if file.method == LEARN else {}) | given
 
-    def warn_if_unlike_training(self, sinogram: Tensor) -> None:
-        """Warn if the values or the noise of the median sinogram lie far outside `trained_on`."""
-        if not self.trained_on:
-            return
+    def _judge(self, scans: Tensor) -> Tensor:
+        """Return a gain for each of a batch of scans, and warn if the median scan is far from `trained_on`."""
+        measured = self.describe(scans)
+        values, noise = (measured[name].cpu().reshape(len(scans), -1).median(1).values for name in ("values", "noise"))
+        gains = self._gains(values, noise)
+        advice = "Train a bank on data like it, or use the filter `auto`."
+        is_scaled = float(gains.median()) != 1
+        self._warn_if_far("values", values, "It is scaled towards them, and its image back." if is_scaled else advice)
+        self._warn_if_far("noise", noise * gains, advice)
+        return gains
+
+    def _gains(self, values: Tensor, noise: Tensor) -> Tensor:
+        """Return 1 within the range. Beyond it, aim at its middle, as far as the noise stays that of the training.
+
+        So a slice of air or of a faint object is left as it is, if it has the noise of the training.
+        """
+        low, high = self.trained_on["values"]
+        middle = (low + high) / 2
+        allowed_noise = max(self.trained_on["noise"][1], _HARMLESS_NOISE * middle)
+        gains = torch.minimum(middle / values, allowed_noise / noise).clamp(max=_MOST_GAIN)
+        is_below = (values < low / _TOLERANCE) & (gains > _TOLERANCE)
+        is_above = (values > high * _TOLERANCE) & (gains > 0)
+        return torch.where(is_below | is_above, gains, 1.0)
+
+    def _warn_if_far(self, name: str, measured: Tensor, consequence: str) -> None:
         floor = _NEGLIGIBLE_NOISE * self.trained_on["values"][1]
-        for name, measured in self.describe(sinogram).items():
-            found, (low, high) = float(measured.median()), self.trained_on[name]
-            if not low / _TOLERANCE - floor <= found <= high * _TOLERANCE + floor:
-                warnings.warn(
-                    f"This scan is far {'above' if found > high else 'below'} the bank's training data in its {name} "
-                    f"({low:.3g} to {high:.3g} there). Train a bank on data like it, or use the filter `auto`.",
-                    LearnFBPWarning,
-                    stacklevel=2,
-                )
+        found, (low, high) = float(measured.median()), self.trained_on[name]
+        if not low / _TOLERANCE - floor <= found <= high * _TOLERANCE + floor:
+            warnings.warn(
+                f"This scan is far {'above' if found > high else 'below'} the bank's training data in its {name} "
+                f"({low:.3g} to {high:.3g} there). {consequence}",
+                LearnFBPWarning,
+                stacklevel=3,
+            )
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         options = {"filters": len(self.windows), "hidden": self.hidden, "interpolation": self.plan.interpolation}

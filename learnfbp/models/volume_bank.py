@@ -92,9 +92,10 @@ class VolumeBank(FilterBank):
 
     def _volume(self, volume: Tensor) -> Tensor:
         check_finite(volume)
-        if self.warns:
-            self.warn_if_unlike_training(volume[slice_variances(volume).argmax()])
-        return self.stages().whole(volume)
+        if not (self.warns and self.trained_on):
+            return self.stages().whole(volume)
+        gain = float(self._judge(volume[slice_variances(volume).argmax()][None]))
+        return self.stages().whole(volume * gain) / gain
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         options, arrays = super()._contents()
