@@ -13,7 +13,8 @@ def write(model: Reconstructor, path: Path) -> str:
     kernels, geometry = 2 * spatial_kernels(model), model.geometry
     save_array(path, kernels.astype("float32"))
     half, shift = geometry.width / 2, (geometry.detectors - 1) / 2 - geometry.axis
-    projector = "line" if as_linear(model).plan.interpolation == "exact" else "linear"
+    # ASTRA's `linear` spreads a view unevenly over the pixels near 45 degrees. Its `strip` is the nearest to our FBP.
+    projector = "line" if as_linear(model).plan.interpolation == "exact" else "strip"
     # The CPU FBP cannot move its detector, so the data is padded, and then shifted by what is left, to centre it.
     extra, centring = round(2 * shift), ""
     if extra:

@@ -59,6 +59,13 @@ def test_the_target_gives_our_image(learned, target, name, tolerance, tmp_path):
     assert_same_image(image, model, sinogram, tolerance)
 
 
+def test_astra_draws_no_line_along_the_diagonal(tmp_path):
+    model = lf.FBP(lf.ParallelGeometry(64, 20), "hann:0.5")
+    sinogram = lf.Radon(model.geometry)(torch.tensor(np.hypot(*model.geometry.pixel_positions()) < 0.4).float())
+    image = follow(export_filter(model, "astra", tmp_path / "f.npy"), model, sinogram)["image"]
+    np.testing.assert_allclose(image[16:48, 16:48], model(sinogram)[16:48, 16:48], atol=3e-3)
+
+
 def test_scikit_image_gives_our_image(learned):
     model, sinogram = learned
     size = model.geometry.image_size // 2 * 2 + 1  # scikit-image centres even images half a pixel off.
