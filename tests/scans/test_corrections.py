@@ -203,6 +203,34 @@ def test_the_level_end_of_a_wide_sample_is_no_air(tmp_path):
     assert "Beam: left as it is, since the detector sees no air." in plan.notes
 
 
+def smooth_cylinder(s, detectors, inclusion):
+    """The line integrals (views, rows, cells) of a cylinder whose thickest part has 1.2, with a rod in it."""
+    radius = detectors * s.cells / 2
+    return s.lines(phantom=Phantom([disc(0.6 / radius, radius, 3), disc(inclusion, 6, 9, -5)]))
+
+
+@pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
+@pytest.mark.parametrize(("detectors", "inclusion"), [(4, 0.1), (6, 0.02), (10, 0.005), (40, 0)])
+def test_a_smooth_wide_sample_keeps_its_attenuation(scanner, detectors, inclusion):
+    lines = smooth_cylinder(scanner, detectors, inclusion)
+    plan = Reconstruction(read_scan(scanner.exchange(scanner.counts(lines))), axis=scanner.axis)
+    assert float(plan.corrected().mean()) == pytest.approx(lines.mean(), rel=0.005)
+
+
+def test_a_smooth_wide_sample_is_not_the_open_beam_of_fractions(scanner):
+    lines = smooth_cylinder(scanner, 6, 0.02)
+    np.save(scanner.folder / "a.npy", np.exp(-lines))
+    scan = read_scan(scanner.folder / "a.npy", layout="projections", values="intensities")
+    np.testing.assert_allclose(scan.sinograms().swapaxes(0, 1), lines, atol=1e-5)
+
+
+@pytest.mark.parametrize("gain", [0.3, 0.8, np.linspace(1, 0.3, 120)[:, None, None]], ids=["third", "weak", "fading"])
+def test_a_weak_beam_beside_a_small_rod_is_no_wide_sample(scanner, gain):
+    lines = scanner.lines(phantom=Phantom([disc(0.03, 6, 9, -5)]))
+    plan = Reconstruction(read_scan(scanner.exchange(scanner.counts(lines, gain))), axis=scanner.axis)
+    assert float(plan.corrected().mean()) == pytest.approx(lines.mean(), abs=0.002)
+
+
 @given(seed=st.integers(0, 2**32), share=st.floats(0, 0.9))
 def test_filling_is_linear_interpolation_within_each_view(seed, share):
     random = np.random.default_rng(seed)

@@ -13,7 +13,7 @@ from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import Support, support
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, robust_size
 from learnfbp.scans.resampling import BINS, binned, filled
-from learnfbp.scans.settle.air import air_cells, shadow_of
+from learnfbp.scans.settle.air import air_cells, is_covered, shadow_of
 
 _STRETCHES = 4
 _BLOCKED = np.log(10)  # A view is blocked if its brightest part has a tenth of the usual beam,
@@ -83,9 +83,12 @@ def _own_offsets(sinogram: np.ndarray, cells: np.ndarray, contrast: float) -> np
 
 def _slices_with_air(sample: np.ndarray, contrast: float) -> dict[int, np.ndarray]:
     if len(cells := air_cells(sample.mean(0))):  # The mean has the least noise.
-        return dict.fromkeys(range(len(sample)), cells)
+        return {} if is_covered(sample.mean(0), cells, contrast) else dict.fromkeys(range(len(sample)), cells)
     found = {index: cells for index, sinogram in enumerate(sample) if len(cells := air_cells(sinogram))}
-    if not found or not len(air_cells(sample[list(found)].mean(0))):
+    if not found:
+        return {}
+    mean = sample[list(found)].mean(0)
+    if not len(cells := air_cells(mean)) or is_covered(mean, cells, contrast):
         return {}
     lowest = binned(sample.mean(1), BINS, 1).min()
     return {
@@ -99,9 +102,10 @@ def _support(offsets: np.ndarray, sample: np.ndarray) -> Support:
     """Return how far the sums of the views, which are order 0 of the mismatch, share the changes of the air."""
     changes, sums = offsets - offsets.mean(), sample.mean(axis=(0, 2), dtype=np.float64)
     # Each stretch of the scan is a witness of its own, so that a slow change of the sums widens the error.
-    count = len(changes) // _STRETCHES
-    violation, change = (one[: count * _STRETCHES].reshape(1, -1, count).mT for one in (sums - sums.mean(), -changes))
-    return support(violation, change, np.full(_STRETCHES, count))
+    stretches = min(_STRETCHES, len(changes))
+    count = len(changes) // stretches
+    violation, change = (one[: count * stretches].reshape(1, -1, count).mT for one in (sums - sums.mean(), -changes))
+    return support(violation, change, np.full(stretches, count))
 
 
 def _shared_offsets(sample: np.ndarray, with_air: dict[int, np.ndarray], contrast: float) -> np.ndarray:
@@ -158,7 +162,7 @@ class EvenBeam(Operation):
         for sinogram in values if self.by_slice else ():
             if len(cells := air_cells(whole := filled(sinogram))):
                 offsets = _own_offsets(whole, cells, self.contrast)
-                if abs(offsets.mean()) <= _SAME_AIR * self.contrast:
+                if abs(offsets.mean()) <= _SAME_AIR * self.contrast and not is_covered(whole, cells, self.contrast):
                     sinogram -= offsets.astype(np.float32)[:, None]
         return block._replace(views=block.views[self.kept], values=values)
 

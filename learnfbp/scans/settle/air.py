@@ -6,10 +6,10 @@ A wide object can look much the same, but its shadow deepens towards the middle.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.ndimage
+import scipy  # It loads each of its parts on first use.
 
 from learnfbp.scans.noise import CLEARLY, robust_size
-from learnfbp.scans.resampling import binned
+from learnfbp.scans.resampling import binned, spread_over
 
 _MARGINS = (4, 8, 16, 32)  # The outer quarter is tried first, and then narrower margins.
 _LEAST_CELLS = 4
@@ -24,6 +24,11 @@ _STANDARD_ERRORS, _RISE_OF_LEVEL, _RISE_OF_CONTRAST = 3, (0.05, 0.08), (0.02, 0.
 _FALL = 0.25  # Air may fall inwards by this share of the contrast, if the flats do not quite match. No solid does.
 _EDGE = 6  # At an edge, the slope grows by this many standard errors.
 _ABOVE_LOWEST = 0.1  # Air lies at most this share of the contrast above the lowest part of the shadow.
+_MOST_DRIFT = np.log(3 / 2)  # The line integral of a beam that has lost a third since its flats.
+# If the shadow is that of inclusions, their sample is taken as so many detectors wide, times level / contrast.
+_WIDTH_A_CONTRAST = 2
+_MUCH_FREE = 0.4  # Of the cells. A shadow that leaves less free is that of a whole sample, which was made to fit.
+_FITTED_CELLS = 512  # Of a margin. The fit of its bow compares all pairs of them.
 
 
 class Shadow(NamedTuple):
@@ -91,3 +96,43 @@ def air_cells(sinogram: np.ndarray) -> np.ndarray:
                 found.append(cells)
                 break
     return np.concatenate(found)
+
+
+def _bow(profile: np.ndarray, cells: np.ndarray) -> tuple[float, float]:
+    """Fit a - b x^2 to each margin in `cells`, where x is -1 and 1 at the ends. Return the mean of b, and its error."""
+    places = np.linspace(-1, 1, len(profile))
+    bows, weights, rests = [], [], []
+    for margin in (cells[places[cells] < 0], cells[places[cells] > 0]):
+        if len(margin):
+            fitted = margin[spread_over(len(margin), _FITTED_CELLS)]
+            squares, values = places[fitted] ** 2, profile[fitted]
+            slope = scipy.stats.theilslopes(values, squares).slope  # Stripes and the tip of a shadow do not move it.
+            rest = values - slope * squares
+            bows.append(-slope)
+            weights.append(len(squares) * squares.var())
+            rests.append(rest - np.median(rest))
+    # A narrow margin has too few cells to show its own scatter, so the whole profile's counts too.
+    scatter = max(robust_size(np.concatenate(rests)), robust_size(np.diff(profile, 2)) / np.sqrt(6))
+    error = scatter / np.sqrt(sum(weights))
+    return float(np.average(bows, weights=weights)), float(error)
+
+
+def is_covered(sinogram: np.ndarray, cells: np.ndarray, contrast: float) -> bool:
+    """Tell whether the `air_cells` of some line integrals lie behind a wide, smooth sample, and not in a weak beam.
+
+    A weak beam adds the same level to all cells. A cylinder that is w detectors wide adds a bow as well:
+    its shadow is deeper in the middle than at the ends, by level / (2 w^2).
+    """
+    level = float(binned(np.median(sinogram[:, cells], axis=1), _SEGMENTS, 0).min())
+    if level <= _ABOVE_LOWEST * contrast:
+        return False
+    profile = sinogram.mean(0, dtype=np.float64)
+    bow, error = _bow(profile, cells)
+    if bow > CLEARLY * error + _FAINT * contrast:
+        return True
+    is_free = profile <= (1 + _RISE_OF_LEVEL[0]) * level + _ABOVE_LOWEST * contrast
+    if level <= _MOST_DRIFT or is_free.mean() < _MUCH_FREE:
+        return False
+    # Noise may hide the bow. So a level that no drift explains is air only if the bow is clearly too small for it.
+    expected_bow = contrast**2 / (2 * _WIDTH_A_CONTRAST**2 * level)
+    return bow + _STANDARD_ERRORS * error >= expected_bow

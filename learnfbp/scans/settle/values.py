@@ -10,7 +10,7 @@ from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.scans.mismatch import sum_variation
 from learnfbp.scans.noise import NOISE_DOUBT
 from learnfbp.scans.resampling import FINE_BINS, binned, filled, spread_over
-from learnfbp.scans.settle.air import air_cells, shadow_of
+from learnfbp.scans.settle.air import air_cells, is_covered, shadow_of
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.logarithm import open_beam
 from learnfbp.scans.settle.scan import Scan
@@ -85,8 +85,14 @@ def _levels_off(sample: np.ndarray) -> bool:
 
 
 def _air_level(sample: np.ndarray) -> float | None:
-    """Return the value of the air beside a shadow, if some slice has any."""
-    levels = [np.median(one[:, cells]) for one in sample if len(cells := air_cells(-one)) and shadow_of(one).contrast]
+    """Return the value of the air beside a shadow, if some slice of fractions of the open beam has any."""
+    levels = []
+    for fractions in sample:
+        cells = air_cells(-fractions)
+        lines = -np.log(np.maximum(fractions, _LEAST_TRANSMISSION))
+        contrast = shadow_of(lines).contrast
+        if len(cells) and contrast and not is_covered(lines, cells, contrast):
+            levels.append(np.median(fractions[:, cells]))
     return float(np.median(levels)) if levels else None
 
 
