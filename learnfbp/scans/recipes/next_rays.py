@@ -97,11 +97,10 @@ def _has_moved(recipe: Recipe, kept: Settled, found: Decision[Settled], scan: Sc
         return False
     if calibration and kept.calibration and calibration.is_explained and not kept.calibration.is_explained:
         return True
-    is_reversed = not scan.is_circular and (rays.cone.pitch, rays.cone.lean) != (
-        kept.rays.cone.pitch,
-        kept.rays.cone.lean,
-    )  # type: ignore[union-attr]
-    return is_reversed or not _is_as_before(recipe, rays.axis, scan)
+    own, old = rays.cone, kept.rays.cone
+    if own and old and not scan.is_circular and (own.pitch, own.lean) != (old.pitch, old.lean):
+        return True
+    return not _is_as_before(recipe, rays.axis, scan)
 
 
 def settle_next(recipe: Recipe, scan: Scan) -> tuple[Chain, Decision[Settled]]:

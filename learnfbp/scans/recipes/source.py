@@ -53,8 +53,8 @@ def _are_the_same(stored: np.ndarray, others: np.ndarray | None) -> bool:
     """Compare a file's angles with others, which are in the same unit or in radians."""
     if others is None or others.shape != stored.shape:
         return False
-    pairs = (stored, others), (stored, np.degrees(others))
-    return any(np.allclose(*pair, rtol=0, atol=_SAME_ANGLES * np.ptp(stored)) for pair in pairs)
+    tolerance = _SAME_ANGLES * np.ptp(stored)
+    return any(np.allclose(stored, angles, rtol=0, atol=tolerance) for angles in (others, np.degrees(others)))
 
 
 class Source(NamedTuple):
@@ -99,7 +99,8 @@ class Source(NamedTuple):
             arguments["path"] = path
         scan = read_scan(**arguments | own)
         outdated = self._outdated_flags(scan, set(own)) if path else []
-        return read_scan(**arguments | dict.fromkeys(outdated) | own) if outdated else scan
+        arguments.update(dict.fromkeys(outdated))
+        return read_scan(**arguments | own) if outdated else scan
 
     def _outdated_flags(self, scan: Scan, given_anew: set[str]) -> list[str]:
         """Return the flags that only filled a gap in this scan's file, which the file of another `scan` does not have.

@@ -114,7 +114,7 @@ def _wider_encoding(work: Unfinished) -> Encoding | None:
     if needed is None:
         return None
     wider = volume.encoding.widened(*needed)
-    if work.store.is_shared and len(volume.numbers) < volume.count:
+    if work.store.is_shared and len(volume.numbers) < volume.total:
         assert wider.window
         flag = f"--window {wider.window[0]:.6g} {wider.window[1]:.6g}"
         raise InputError(

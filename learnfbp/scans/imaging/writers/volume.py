@@ -31,7 +31,7 @@ class Volume(NamedTuple):
         origin: x and y of the middle of each image, and z of the slice with number 0.
         identity: A checksum of the scan and of all that was decided for it.
         command: A checksum of the scan's files and of the flags, if the command line makes the images.
-        count: The number of slices in the whole volume.
+        total: The number of slices in the whole volume.
     """
 
     shape: tuple[int, ...]
@@ -44,7 +44,7 @@ class Volume(NamedTuple):
     origin: tuple[float, float, float] = (0.0, 0.0, 0.0)
     identity: str = ""
     command: str = ""
-    count: int = 0
+    total: int = 0
 
     def particulars(self) -> dict[str, Any]:
         """Return what sets the images apart from plain attenuation around the axis."""
@@ -53,7 +53,7 @@ class Volume(NamedTuple):
     def label(self) -> dict[str, Any]:
         """Return which slices these are, and of which reconstruction. Every format keeps that much of the record."""
         numbers = [self.numbers.start, self.numbers.stop]
-        return {"slices": numbers, "slice_count": self.count, "identity": self.identity, "command": self.command}
+        return {"slices": numbers, "slice_count": self.total, "identity": self.identity, "command": self.command}
 
     def is_made_like(self, record: dict[str, Any]) -> bool:
         """Tell whether the slices with another record belong to the same reconstruction.
