@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 from unittest import mock
@@ -83,6 +84,15 @@ def public(config: DictConfig) -> dict[str, Any]:
             group = group[key]
         group[one.keys[-1]] = one.expression
     return values
+
+
+def concealed(lines: list[str], config: DictConfig) -> list[str]:
+    """Return lines of prose with `${oc.env:NAME}` for the text of each variable that the configuration reads."""
+    for name in sorted(set(re.findall(r"oc\.env:\s*(\w+)", OmegaConf.to_yaml(config)))):
+        text = os.environ.get(name, "").rstrip("/")
+        if any(map(str.isalpha, text)):  # A number would be mistaken for any other.
+            lines = [re.sub(rf"(?<!\w){re.escape(text)}(?!\w)", f"${{oc.env:{name}}}", line) for line in lines]
+    return lines
 
 
 def fingerprints(config: DictConfig) -> dict[str, str]:

@@ -14,7 +14,7 @@ from omegaconf import DictConfig, ListConfig, OmegaConf
 from yaml import YAMLError
 
 from learnfbp.checks import InputError, printable
-from learnfbp.cli.environment import fingerprints, private_settings, public, resolved
+from learnfbp.cli.environment import concealed, fingerprints, private_settings, public, resolved
 from learnfbp.cli.main import say
 from learnfbp.cli.processes import processes
 from learnfbp.evaluation import (
@@ -94,6 +94,9 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
     names = _names(command, config, fitter)
     saved = load(str(config.filter), fitter.data.geometry, fitter.model.network) if command == "evaluate" else None
     text = _as_text(public(config) | fingerprints(config))
+    if any(one.keys[0] == "data" for one in private_settings(config)):  # The data's notes may name its files.
+        notes = fitter.data.source.notes
+        fitter.data.source.notes = lambda: concealed(notes(), config)  # type: ignore[method-assign]
     if OmegaConf.is_interpolation(config, "output_dir") and output_dir == Path(str(config.output_dir)):
         output_dir = requeued_folder(output_dir.parent, text) or output_dir
     claim = run_folder(output_dir, _as_text(resolved(config)) if _was_begun_with_values(output_dir, config) else text)

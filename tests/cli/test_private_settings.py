@@ -45,6 +45,14 @@ class Stop(lightning.Callback):
         if trainer.current_epoch == 1 and not trainer.ckpt_path:
             raise KeyboardInterrupt
 
+class Noted(lf.data.Ellipses):
+    def __init__(self, place, **sizes):
+        super().__init__(**sizes)
+        self.place = place
+
+    def notes(self):
+        return [f"Read {self.place}/0.npy."]
+
 @dataclass(frozen=True)
 class Noise(lf.data.GaussianNoise):
     source: str = ""
@@ -82,12 +90,14 @@ def mse(folder, method):
 def test_no_file_holds_a_value_from_the_environment(cli, monkeypatch):
     words = [*TINY, *NET, "logger._target_=with_arguments.Logger", "logger.key=${oc.env:KEY}"]
     words += ["+model.token=['Bearer ${logger.key}']", "noise._target_=with_arguments.Noise"]
-    words += ["+noise.source='https://${oc.env:KEY}@example.invalid'"]
+    words += ["+noise.source='https://${oc.env:KEY}@example.invalid'", "noise.level=0.01"]
+    words += ["data._target_=with_arguments.Noted", "+data.place=${oc.env:KEY}/scans"]
     cli("train", "--multirun", *words, "output_dir=${oc.env:KEY}")
     Path(SECRET).rename("sweep")
     cli("evaluate", "filter=sweep/0/filter.npz", *words, "output_dir=again")
     assert holders("sweep") == holders("again") == []
     assert mse("again", "filter") == pytest.approx(mse("sweep/0", "adam"))
+    assert "Read ${oc.env:KEY}/scans/0.npy." in Path("again/report.html").read_text()
     cli("compare", "sweep", "-o", "table")
 
     network = lf.load("sweep/0/filter.npz", model=network_of("sweep/0/config.yaml"))
