@@ -80,7 +80,7 @@ def _geometry(values: dict[str, Any]) -> "Geometry":
 
     arguments = {key: value for key, value in values.items() if key not in ("arc", "attenuation")}
     geometry, is_list = check_geometry(_target("geometry", arguments)), isinstance(values.get("angles"), list)
-    if is_list:
+    if is_list and not geometry.is_rising:
         _warn_about_degrees(geometry.angles)
     if values.get("arc") is None:
         return geometry
@@ -141,7 +141,7 @@ def _usual_strength(key: str, data: "DataModule", of_the_geometry: float | None)
 
 def _data(values: dict[str, Any], shown: dict[str, Any]) -> "DataModule":
     from learnfbp.cli.discreet import DiscreetData
-    from learnfbp.data import USUAL_SLICES, Variety, lodopab_geometry
+    from learnfbp.data import USUAL_SLICES, GaussianNoise, Variety, lodopab_geometry
 
     geometry, data = _geometry(values["geometry"]), values["data"]
     if data.get("observations", False) is None:
@@ -150,6 +150,8 @@ def _data(values: dict[str, Any], shown: dict[str, Any]) -> "DataModule":
         data["slices"] = USUAL_SLICES
     test_seed, left_open = values.get("test_seed", 0), _open_strengths(values["noise"])
     source = _target("data", data, geometry=geometry, test_seed=test_seed)
+    if values["noise"].get("level", False) is None and "level" not in left_open:  # A user's class in place of ours.
+        values["noise"]["level"] = shown["noise"]["level"] = GaussianNoise().level
     noise = _target("noise", {key: value for key, value in values["noise"].items() if key not in left_open})
     whole_number("geometry.image_size", geometry.image_size, least=7)  # The window of SSIM.
     sizes = values["batch_size"], values["seed"], values["simulation_size"]
