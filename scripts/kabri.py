@@ -33,6 +33,7 @@ PRESETS = {
     "quick": (["data.train_size=512", "data.test_size=128", "trainer.max_epochs=8"], 128, [16, 32, 64], 64),
     "paper": (["experiment=kabri"], 512, [32, 64, 128], 256),
 }
+PROTOCOL = ["model.interpolation=exact", "fit.exact_tolerance=1e-4"]
 APPROACHES = {"svd/analytic": "i", "svd/adam": "ii", "analytic-clean-ramp": "iii", "adam": "iv"}
 OTHERS = ["exact", "analytic", "analytic-fov", "ram-lak", "svd/tikhonov", "svd/truncated-svd"]
 
@@ -48,14 +49,14 @@ def table_1(page: Page, overrides: list[str], levels: list[float]) -> list[dict[
     clean_ramp, rows, losses, pictures = None, [], [], []
     for noise, level in [("gaussian", 0.0), *((noise, level) for noise in ("gaussian", "uniform") for level in levels)]:
         print(f"Table 1: {noise} noise {level:g}", flush=True)
-        fitter = configured_fitter(["fit.exact_tolerance=1e-4", *overrides, f"noise={noise}", f"noise.level={level}"])
+        fitter = configured_fitter([*PROTOCOL, *overrides, f"noise={noise}", f"noise.level={level}"])
         given = {}
         if clean_ramp is None:  # It serves all noise levels, so it is fitted once.
             given["exact"] = fitter.fit_as("exact", lf.FBP)
             clean_ramp = given["exact"].filter
         analytic = fitter.fit_as("analytic", lf.FBP).filter
         combined = replace(analytic, window=analytic.window * clean_ramp.window)
-        given["analytic-clean-ramp"] = lf.FBP(fitter.data.geometry, combined, fitter.data.interpolation)
+        given["analytic-clean-ramp"] = lf.FBP(fitter.data.geometry, combined, fitter.interpolation)
         result = compare(fitter, [*APPROACHES, *OTHERS], given)
         for name in [*APPROACHES, *OTHERS]:
             mse, psnr, ssim, _ = result.scores[name]
@@ -166,7 +167,7 @@ def main(parser: argparse.ArgumentParser) -> None:
     if arguments.sizes:
         sizes, large = arguments.sizes, arguments.sizes[-1]
     small = [f"data.train_size={count}", "data.test_size=64", "data.validation_size=32", "trainer.max_epochs=16"]
-    small += ["fit.exact_tolerance=1e-4", *arguments.overrides, "noise.level=0.005"]
+    small += [*PROTOCOL, *arguments.overrides, "noise.level=0.005"]
     root = arguments.images or arguments.lodopab
     chest = [f"data={'images' if arguments.images else 'lodopab'}", f"data.root='{root}'"]
     if root:

@@ -5,6 +5,8 @@ data:
   validation_size: 5120
   test_size: 6400
 batch_size: 32
+model:
+  interpolation: exact  # The paper's FBP is the transpose of its projector.
 fit:
   learning_rate: 0.1
   plain: true

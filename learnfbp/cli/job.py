@@ -89,6 +89,15 @@ def _was_begun_with_values(folder: Path, config: DictConfig) -> bool:
         return False
 
 
+def _keep_interpolation(fitter: Fitter, folder: Path) -> None:
+    """A checkpoint holds for the interpolation that it was trained under. Without the mark, that is the projector's."""
+    mark = folder / ".linear-by-default"
+    if not (folder / "checkpoints").exists():
+        mark.touch()
+    elif not mark.exists():
+        fitter.use_interpolation(fitter.projector)
+
+
 def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, command_line: list[str]) -> None:
     """Fit or load the main model, compare it with the others, and write the run's folder from the first process."""
     names = _names(command, config, fitter)
@@ -102,6 +111,7 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
     claim = run_folder(output_dir, _as_text(resolved(config)) if _was_begun_with_values(output_dir, config) else text)
     with processes(fitter.trainer, claim, command_line) as (folder, is_first):
         fitter.trainer = replace(fitter.trainer, folder=folder)
+        _keep_interpolation(fitter, folder)
         if is_first:
             with written_whole(folder / "config.yaml") as partial:
                 partial.write_text(text, "utf-8")

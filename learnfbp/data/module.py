@@ -154,9 +154,9 @@ class DataModule(lightning.LightningDataModule):
 
     @property
     def interpolation(self) -> str:
-        """The interpolation that suits this data: `exact` if it comes from the image's own pixels, else `linear`.
+        """That of the `Radon` that suits this data: `exact` if it comes from the image's own pixels, else `linear`.
 
-        A cone always gets `linear`, since FDK ripples under `exact`.
+        A cone always gets `linear`.
         """
         return "exact" if self.is_inverse_crime and not self.geometry.couples_slices else "linear"
 

@@ -22,7 +22,7 @@ class ModelSettings:
 
     Attributes:
         kind: `fbp`, `svd`, `bank`, `loop`, or `module` for a `network`.
-        interpolation: By default the one that suits the data: see `DataModule.interpolation`.
+        interpolation: By default `linear` for every FBP, and `DataModule.interpolation` for the SVD and `tv`.
         per_angle: Give an FBP one window for each view.
         angular_interpolation: Use MFBA in every FBP.
         filters: The number of filters in a bank. This and the next two are by default what suits the way to fit.

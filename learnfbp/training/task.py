@@ -37,12 +37,18 @@ class Task:
     ) -> None:
         self.data, self.model = data, model or ModelSettings()
         self.settings, self.trainer = fit or FitSettings(), trainer or TrainerSettings()
-        self.interpolation = self.model.interpolation or data.interpolation
-        self.plan = make_plan(data.geometry, self.interpolation, self.model.angular_interpolation, self.model.pad_edges)
+        self.projector = self.model.interpolation or data.interpolation  # For the methods that invert `Radon` itself.
+        # Under `exact`, a view at 45 degrees weighs more on the pixels of the diagonal, so an FBP draws a line there.
+        self.use_interpolation(self.model.interpolation or "linear")
         if self.model.across_slices and not data.has_volumes:
             raise InputError("model.across_slices needs volumes. Use data=volumes, or give data.slices.")
         if self.model.across_slices and self.model.per_angle:
             raise InputError("A window across slices is the same for all views. Leave out model.per_angle.")
+
+    def use_interpolation(self, name: str) -> None:
+        """Set the interpolation of every FBP, before anything is fitted."""
+        self.interpolation = name
+        self.plan = make_plan(self.data.geometry, name, self.model.angular_interpolation, self.model.pad_edges)
 
     @cached_property
     def view_powers(self) -> Powers:
@@ -58,7 +64,7 @@ class Task:
     @cached_property
     def spectral_powers(self) -> Powers:
         """The terms of equation (9) of Kabri et al. for each singular value, on the scale of the image."""
-        return statistics.spectral_powers(Spectral(self.data.geometry, self.interpolation), self.data.examples("train"))
+        return statistics.spectral_powers(Spectral(self.data.geometry, self.projector), self.data.examples("train"))
 
     @cached_property
     def noise_level(self) -> float:

@@ -167,6 +167,7 @@ def test_a_checkpoint_of_version_1_still_resumes(cli):
     assert "Resuming" in cli("train", *SMALL, "compare=[exact]", "trainer.max_epochs=80", "output_dir=run")
     assert methods("run")["adam"]["psnr"] == pytest.approx(methods("run")["exact"]["psnr"], abs=0.05)
     assert EventAccumulator("run/tensorboard/fbp").Reload().Scalars("loss/train")[0].step > 10
+    assert lf.load("run/filter.npz").plan.interpolation == "exact"  # That of its checkpoint.
 
 
 def test_two_processes_equal_one(cli):
@@ -219,6 +220,7 @@ def test_a_bank_that_never_saw_the_truth_stands_beside_one_that_did(cli):
 
 def test_every_fit_of_a_filter_works_on_the_clinical_fan(cli):
     sizes = ["geometry.image_size=24", "geometry.angles=60", "geometry.detectors=36", "trainer.max_epochs=30"]
+    sizes.append("model.interpolation=exact")  # Under `linear`, Ram-Lak is nearly the best filter here.
     cli("train", *SMALL[2:], "geometry=fan", *sizes, "noise=poisson", "noise.photons=30", "output_dir=run")
     psnr = {name: scores["psnr"] for name, scores in methods("run").items()}
     assert psnr["adam"] == pytest.approx(psnr["exact"], abs=0.1) and psnr["exact"] > psnr["ram-lak"] + 0.5

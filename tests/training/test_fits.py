@@ -83,7 +83,8 @@ def test_analytic_is_equation_17(small_data):
 def test_the_table_of_optima_at_full_size():
     data = DataModule(Ellipses(128, 32, 64), lf.ParallelGeometry(64, 256), GaussianNoise(0.015))
     names = ["ram-lak", "analytic", "tuned-window", "analytic-fov", "exact"]
-    psnr = {name: one.psnr for name, one in compare(Fitter(data), names).scores.items()}
+    fitter = Fitter(data, ModelSettings(interpolation="exact"))  # The figures are those of Kabri et al.'s protocol.
+    psnr = {name: one.psnr for name, one in compare(fitter, names).scores.items()}
     assert sorted(names, key=psnr.get) == names
     assert psnr["exact"] - psnr["ram-lak"] == pytest.approx(2, abs=0.3)
     assert psnr["exact"] - psnr["analytic-fov"] < 0.15

@@ -18,7 +18,7 @@ def check(task: Task) -> None:
 
 
 def _svd(task: Task, factors: Tensor | None = None, learnable: bool = False) -> Spectral:
-    model = Spectral(task.data.geometry, task.interpolation, learnable)
+    model = Spectral(task.data.geometry, task.projector, learnable)
     if factors is not None:
         model.factors.data.copy_(factors)
     return model

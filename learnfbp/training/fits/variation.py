@@ -33,8 +33,8 @@ def tuned(task: Task) -> Result:
     # The penalty must balance the noise that back-projection brings to a pixel.
     guess = noise * geometry.pixel_size * math.sqrt(geometry.views)
     # Data that was not projected from the image's own pixels suits any interpolation, so the fastest serves.
-    is_free = task.model.interpolation is None and task.interpolation == "linear"
-    interpolation = faster_interpolation(geometry, count) if is_free else task.interpolation
+    is_free = task.model.interpolation is None and task.projector == "linear"
+    interpolation = faster_interpolation(geometry, count) if is_free else task.projector
     is_positive, is_across = bool(truths.min() >= 0), task.model.across_slices
     model = TotalVariation(geometry, guess, interpolation, nonnegative=is_positive, across_slices=is_across)
 
