@@ -14,7 +14,7 @@ import learnfbp
 project, release = "learnfbp", learnfbp.__version__
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "docs/*.md", "docs/site/*.rst", "notebooks/*", "scripts/README.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/site/*.rst", "notebooks/*", "scripts/README.md"]
 exclude_patterns = [".*", "build", "runs"]
 
 html_theme, html_title = "furo", f"learnfbp {release}"

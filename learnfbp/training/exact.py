@@ -6,6 +6,7 @@ one pass over the data for each step.
 
 import warnings
 from collections.abc import Callable, Iterable
+from itertools import islice
 
 import torch
 from torch import Tensor
@@ -14,6 +15,7 @@ from learnfbp.checks import LearnFBPWarning
 from learnfbp.data import Examples
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.progress import track
+from learnfbp.solvers import conjugate_gradients
 from learnfbp.training.distributed import mean_over
 
 Reconstruct = Callable[[Tensor, Tensor], Tensor]  # From sinograms and a window to images.
@@ -61,26 +63,22 @@ def exact_window(
         tolerance: Stop when the last few steps together lowered the loss by less than this fraction.
         steps: The most steps to take.
     """
-    window = start.double()
-    loss, gradient = _pass(reconstruct, batches, window, truth=True)
-    direction = -precondition(gradient)
-    alignment = -float((gradient * direction).sum())
-    gains, floor = [], 1e-10 * loss
-    for _ in track(iter(range(steps)), "Steps of the exact fit"):
-        curvature, product = _pass(
-            reconstruct, batches, direction / direction.abs().max().clamp(min=1e-300), truth=False
-        )
-        if not curvature > 0:
-            return window
-        size = float(direction.abs().max())
-        length = alignment / (curvature * size**2)
-        window, gradient = window + length * direction, gradient + length * size * product
-        gains.append(length * alignment)
+    start = start.double()
+    loss, gradient = _pass(reconstruct, batches, start, truth=True)
+
+    def normal_matrix(direction: Tensor) -> Tensor:
+        size = direction.abs().max().clamp(min=1e-300)  # The pass is in float32, which needs values of order one.
+        return size * _pass(reconstruct, batches, direction / size, truth=False)[1]
+
+    window, gains, floor = start, [], 1e-10 * loss
+    iterates = islice(conjugate_gradients(normal_matrix, -gradient, precondition), steps)
+    for change, _, gain in track(iterates, "Steps of the exact fit"):
+        window = start + change
+        gains.append(float(gain))
         loss -= gains[-1]
-        if len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) <= tolerance * max(loss, floor):
+        has_settled = len(gains) >= _PATIENCE and sum(gains[-_PATIENCE:]) <= tolerance * max(loss, floor)
+        if has_settled or not gains[-1] > 0:
             return window
-        previous, alignment = alignment, float((gradient * (descent := precondition(gradient))).sum())
-        direction = alignment / previous * direction - descent
     warnings.warn(
         f"The exact fit stopped at its limit of {steps} steps, the last of which lowered the loss by "
         f"{gains[-1] / max(loss, floor):.1e} of itself. Raise fit.exact_steps to go on.",

@@ -15,6 +15,7 @@ from learnfbp.models.loop.pooling import pooled
 from learnfbp.models.loop.rounds import Round, State, Steps, first_state
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import Radon
+from learnfbp.solvers import largest_eigenvalue
 
 _ROUNDS = {"dense": 6, "sparse": 16, "limited": 16}  # At most.
 _ROUNDS_BY_SPARSITY = 2  # The further apart the views, the more rounds it takes to fill the gaps.
@@ -47,9 +48,11 @@ def _largest_factor(geometry: Geometry, options: tuple[tuple[str, Any], ...], ga
     plan, window = make_plan(geometry, **dict(options)), torch.tensor([gains], dtype=torch.float64)
     radon = Radon(geometry, plan.options["interpolation"])
     error = torch.randn(geometry.image_shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
-    for _ in range(_POWER_ITERATIONS):
-        error = plan.with_constant(radon(error / (float(error.norm()) or 1)), window)
-    return float(error.norm())
+
+    def step(image: Tensor, scale: float) -> Tensor:
+        return plan.with_constant(radon(scale * image), window)
+
+    return largest_eigenvalue(step, lambda image: float(image.norm()), error, _POWER_ITERATIONS)
 
 
 def _between(space: Workspace, first: Stack, last: Stack, share: float) -> Stack:

@@ -1,6 +1,7 @@
 """Judge a path by how well any coarse volume can explain its binned views. That holds for every path."""
 
 import math
+from itertools import islice
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from learnfbp.operators import BackProjection, Radon
 from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.frames import rough_projections
 from learnfbp.scans.settle.scan import Scan
+from learnfbp.solvers import conjugate_gradients
 
 _BINS, _FEWEST_BINS, _MOST_VIEWS = 32, 6, 120
 _PASSAGES = 2  # Of a path that rises, the views that count are so many times those that see one voxel.
@@ -50,13 +52,8 @@ class CoarseViews:
     def misfit(self, path: VectorGeometry) -> float:
         """Return the share of the views' power that conjugate gradients leave unexplained."""
         binned = self._binned(path)
-        radon, back, rest = Radon(binned), BackProjection(binned), self._values.clone()
-        direction, before = torch.zeros(binned.image_shape), math.inf
-        for _ in range(_ITERATIONS):
-            gradient = back(rest) / binned.pixel_size
-            if not (power := float(gradient.square().sum())):
-                break
-            direction, before = gradient + direction * (power / before), power
-            change = radon(direction) / binned.pixel_size
-            rest -= change * (power / float(change.square().sum()))
+        radon, back, voxel = Radon(binned), BackProjection(binned), binned.pixel_size
+        iterates = conjugate_gradients(lambda volume: back(radon(volume)) / voxel**2, back(self._values) / voxel)
+        volume = next(islice(iterates, _ITERATIONS - 1, None)).solution
+        rest = self._values - radon(volume) / voxel
         return float(rest.square().sum() / (self._values.square().sum() or 1))

@@ -5,8 +5,11 @@ can tell those from a sample that stands still, so they are left out.
 """
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.motion.smoothing import NEGLIGIBLE_SHIFT, denoised, without_swing
@@ -24,8 +27,9 @@ from learnfbp.scans.mismatch import (
 )
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, noise_variance
 from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS, richest_slices, shifted, shifted_views
+from learnfbp.solvers import conjugate_gradients
 
-_MOST_ITERATIONS = 50  # Of conjugate gradients, in each round.
+_MOST_ITERATIONS, _TOLERANCE = 50, 1e-3  # Of conjugate gradients, in each round.
 
 
 class _Fit:
@@ -52,15 +56,16 @@ class _Fit:
 
     def improved(self, shifts: np.ndarray, likely: float) -> np.ndarray:
         """Add to the `shifts` that the views have had already. Where they say little, the size `likely` holds."""
-        import scipy.sparse.linalg  # Few scans get this far, and it is slow to import.
 
-        def normal(step: np.ndarray) -> np.ndarray:
-            rest = self._conditions.unexplained(self._shifting.forward(step))
-            return self._shifting.transposed(rest * self._weights) + step / likely**2
+        def normal_matrix(step: Tensor) -> Tensor:
+            rest = self._conditions.unexplained(self._shifting.forward(step.numpy()))
+            return torch.from_numpy(self._shifting.transposed(rest * self._weights)) + step / likely**2
 
-        operator = scipy.sparse.linalg.LinearOperator((len(shifts),) * 2, normal, dtype=np.float64)
-        step, _ = scipy.sparse.linalg.cg(operator, self._pull - shifts / likely**2, rtol=1e-3, maxiter=_MOST_ITERATIONS)
-        return shifts + step
+        right_side = torch.from_numpy(self._pull - shifts / likely**2)
+        for last in islice(conjugate_gradients(normal_matrix, right_side), _MOST_ITERATIONS):
+            if last.residual.norm() <= _TOLERANCE * right_side.norm():
+                break
+        return shifts + last.solution.numpy()
 
 
 def _edges_wander(fit: _Fit, width: int) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from learnfbp.geometry import VectorGeometry
 from learnfbp.operators import BackProjection, Radon
 from learnfbp.scans.settle.calibration.overview import Overview
 from learnfbp.scans.settle.calibration.panel import Panel
+from learnfbp.solvers import conjugate_gradients
 
 _SMOOTHING = 1.0  # In bins. Finer detail is aliased, in the bins and in the voxels alike.
 _FADE = 3  # Bins over which the weight falls at the panel's edges.
@@ -52,10 +54,6 @@ def _even(values: Tensor) -> Tensor:
 
 def _moving(values: Tensor) -> Tensor:
     return values - values.mean(2, keepdim=True)
-
-
-def _power(values: Tensor) -> Tensor:
-    return values.square().sum((1, 2, 3), keepdim=True) + torch.finfo(torch.float32).tiny
 
 
 class Residual:
@@ -100,15 +98,16 @@ class Residual:
         """Return the volumes that conjugate gradients fit to a batch of weighted data, and what they leave."""
         radon, back = Radon(geometry), BackProjection(geometry)
         inside = torch.from_numpy(np.hypot(*geometry.pixel_positions()) <= geometry.width / 2)
-        volume = direction = torch.zeros(len(data), *geometry.image_shape)
-        before = torch.ones(())
-        for _ in range(iterations):
-            gradient = back(self._transposed(data)) * inside
-            direction, before = gradient + direction * (_power(gradient) / before), _power(gradient)
-            change = self._weighted(radon(direction))
-            step = before / _power(change)
-            volume, data = volume + step * direction, data - step * change
-        return volume, data
+
+        def transposed(views: Tensor) -> Tensor:
+            return back(self._transposed(views)) * inside
+
+        def normal_matrix(volumes: Tensor) -> Tensor:
+            return transposed(self._weighted(radon(volumes)))
+
+        iterates = conjugate_gradients(normal_matrix, transposed(data), is_batch=True)
+        volume = next(islice(iterates, iterations - 1, None)).solution
+        return volume, data - self._weighted(radon(volume))
 
     def misfit(self, panel: Panel) -> float:
         """Return the share of what moves in the views that a first, rough volume leaves."""
