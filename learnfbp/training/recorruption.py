@@ -1,8 +1,4 @@
-"""Examples from noisy sinograms alone: Recorrupted-to-Recorrupted (Pang et al. 2021), on the sinogram.
-
-With n drawn like the noise of the scan y, the noises of y + a n and y - n / a are uncorrelated. So a network that is
-trained to turn the bands of the first into the image of the second learns to predict the image of the clean scan.
-"""
+"""The training set of a bank that learns from a noisy scan: the band images of pairs with added noise."""
 
 import math
 from collections.abc import Iterator
@@ -12,14 +8,12 @@ import torch
 from torch import Tensor
 
 from learnfbp.data import Examples
-from learnfbp.estimation import NoiseModel
 from learnfbp.filters import clean_window
 from learnfbp.models import FilterBank, Mixer
 from learnfbp.training import patches
+from learnfbp.validation import AddedNoise, held_out
 
-ADDED = 0.6  # The a above. Less makes the targets noisier, and more trains the network for more noise than it will see.
 BANDS = 4
-HELD_SIDE, _HELD_ONE_IN = 12, 7
 _UPPER_FROM = 0.6  # The upper band is whole from this share of the frequency at which `auto` is a half.
 _ANY_PATCHES = 2
 _BLOCK = 192  # The side of the parts that are kept of a large image.
@@ -55,7 +49,7 @@ def slices_to_use(size: int) -> int:
 
 
 def budget(slices: int, size: int, bands: int) -> Budget:
-    """Share out the time and the cache. One draw for each slice is kept for the verdict."""
+    """Share out the time and the cache. One draw for each slice is kept for validation."""
     affordable = max(2, _WORK // (slices * size**2) - 1)
     draws = min(_MOST_DRAWS, affordable, 2 + math.ceil(_ENOUGH_DRAWS / slices))
     return Budget(draws, _CACHED_VALUES / (slices * size**2 * (draws + 1) * (bands + 1)))
@@ -80,19 +74,19 @@ def recorrupted(
     bank: FilterBank,
     target: Tensor,
     sinogram: Tensor,
-    noise: NoiseModel,
+    noise: AddedNoise,
     allowed: Budget,
     generator: torch.Generator,
 ) -> list[Recorrupted]:
     """Reconstruct one scan and some draws of noise. Of a large image, keep some parts."""
     draws, share = allowed
     windows = torch.cat([bank.windows, target[None].float()])
-    factors = torch.tensor([ADDED] * BANDS + [-1 / ADDED])
+    factors = noise.factors_for(BANDS)
 
     def images(views: Tensor) -> Tensor:
         return bank.plan.plane.under_each(views, windows).movedim(0, -1)
 
-    whole = Recorrupted(images(sinogram), torch.stack([images(noise.draw(generator)) * factors for _ in range(draws)]))
+    whole = Recorrupted(images(sinogram), torch.stack([images(noise.draw()[0]) * factors for _ in range(draws)]))
     return [
         Recorrupted(whole.scan[down, across].clone(), whole.noises[:, down, across].clone())
         for down, across in kept_parts(len(whole.scan), share, generator)
@@ -105,12 +99,6 @@ def kept_parts(size: int, share: float, generator: torch.Generator) -> list[tupl
         return [(slice(None), slice(None))]
     corners = (torch.rand(math.ceil(share * (size / _BLOCK) ** 2), 2, generator=generator) * (size - _BLOCK)).long()
     return [(slice(top, top + _BLOCK), slice(left, left + _BLOCK)) for top, left in corners.tolist()]
-
-
-def held_out(size: int) -> Tensor:
-    """Return the pixels that are kept for the verdict: squares that are spread evenly over the image."""
-    squares = torch.arange(size) // HELD_SIDE
-    return (squares[:, None] + 3 * squares) % _HELD_ONE_IN == 0
 
 
 def packed_with_draws(mixer: Mixer, image: Recorrupted) -> Tensor:

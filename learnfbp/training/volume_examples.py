@@ -4,18 +4,16 @@ import math
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.estimation import NoiseModel, noise_model, row_correlations, slice_variances
+from learnfbp.estimation import slice_variances
 from learnfbp.filters import Analysed, Mixed, analyse, mirrored_spectra, mix_slices, reach_across
-from learnfbp.geometry import Geometry
 from learnfbp.models import BANDS_A_SLICE, OFFSETS, VolumeBank, neighbours
-from learnfbp.training.recorruption import ADDED, EMPTY, Budget, Recorrupted, kept_parts, slices_to_use
+from learnfbp.training.recorruption import EMPTY, Budget, Recorrupted, kept_parts, slices_to_use
+from learnfbp.validation import AddedNoise
 
 _MOST_RUNS, _SHORTEST_RUN = 4, 4  # Each run costs the slices around it too.
-_NOISE_BANDS = 64  # In each of these, the noise of the rows correlates alike.
 _CONE_MARGIN = 0.25  # A run of a cone takes this share more rows at each end.
 _WHOLE_PIXELS = 2**20  # A volume with no more pixels than this is used whole.
 
@@ -66,32 +64,6 @@ def _widened(run: range, reach: int, count: int) -> range:
     return range(max(0, run.start - reach), min(count, run.stop + reach))
 
 
-def _noise_factors(slices: list[Analysed]) -> Tensor:
-    """Return (bands, slices, slices), which turn independent noises into those that correlate as the scan's own do."""
-    frequencies = slices[0].power.frequencies
-    middles = np.array([band.mean() for band in np.array_split(frequencies, min(_NOISE_BANDS, len(frequencies)))])
-    factors = np.linalg.cholesky(row_correlations([one.noise for one in slices], middles))
-    return torch.from_numpy(factors / np.linalg.norm(factors, axis=-1, keepdims=True)).to(torch.complex64)
-
-
-def _drawn(models: Mapping[int, NoiseModel], factors: Tensor, generator: torch.Generator) -> dict[int, Tensor]:
-    """Return a sinogram of noise for each slice."""
-    white = torch.stack([model.white(generator) for model in models.values()])
-    for factor, band in zip(factors, white.tensor_split(len(factors), dim=-1), strict=True):
-        band.copy_(torch.tensordot(factor, band, 1))
-    return {number: model.shaped(one) for (number, model), one in zip(models.items(), white, strict=True)}
-
-
-def noise_like(rows: Tensor, geometry: Geometry, generator: torch.Generator) -> Callable[[], Tensor]:
-    """Return a function that draws noise like that of some neighbouring rows."""
-    slices = [analyse(row, geometry) for row in rows]
-    models = {number: noise_model(one.sinogram, geometry.angles, one.power) for number, one in enumerate(slices)}
-    if len(rows) == 1:
-        return lambda: models[0].draw(generator)[None]
-    factors = _noise_factors(slices)
-    return lambda: torch.stack(list(_drawn(models, factors, generator).values()))
-
-
 def _mixed_alike(mixed: list[Mixed], noise: Mapping[int, Tensor]) -> list[Mixed]:
     """Pass noise through the filter that the scan has got."""
     spectra = {number: mirrored_spectra(one) for number, one in noise.items()}
@@ -120,8 +92,7 @@ def recorrupted_run(
         for number, sinogram in zip(needed, stack.read(needed.start, needed.stop), strict=True)
     }
     mixed = mix_slices(slices, imaged, bank.plan)
-    models = {number: noise_model(one.sinogram, geometry.angles, one.power) for number, one in slices.items()}
-    mixing = _noise_factors(list(slices.values()))
+    added = AddedNoise.of_analysed(list(slices.values()), geometry, generator)
     parts = kept_parts(geometry.image_size, allowed.share, generator)
 
     def cut(mixes: list[Mixed]) -> Tensor:
@@ -130,9 +101,9 @@ def recorrupted_run(
 
     scans = cut(mixed)
     slices.clear()
-    draws = (_drawn(models, mixing, generator) for _ in range(allowed.draws))
+    draws = (dict(zip(needed, added.draw(), strict=True)) for _ in range(allowed.draws))
     noises = torch.stack([cut(_mixed_alike(mixed, noise)) for noise in draws], dim=1)
-    factors = torch.tensor([ADDED] * (BANDS_A_SLICE * len(OFFSETS)) + [-1 / ADDED])
+    factors = added.factors_for(BANDS_A_SLICE * len(OFFSETS))
     count = scans.shape[1]
     first = max(0, (count - len(run)) // 2) if is_cone else run.start - imaged.start
     seen = [neighbours(index, range(count)) for index in range(count)[first : first + len(run)]]
