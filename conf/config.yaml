@@ -13,7 +13,7 @@ defaults:
   - override hydra/hydra_logging: none
 
 compare: null  # Method names. By default, the usual baselines of the model.
-filter: null  # The file that `evaluate` scores.
+filter: null  # The file, or the name such as tv:0.3, that `evaluate` scores.
 seed: 0  # Of the training. The test split does not depend on it.
 test_seed: 0  # Of the test split's noise, and of its generated images.
 batch_size: null  # By default 32, and fewer for large geometries.

@@ -14,7 +14,6 @@ from learnfbp.geometry import Geometry, geometry_from
 
 FORMAT_VERSION = 6
 MAX_BYTES = 2**30
-_FIRST_MODELS = ("fbp", "svd", "bank")  # Those that the versions up to 4 know.
 _STRAY = "allow_pickle"  # Files that were written under numpy 2.0 or 2.1 may hold this argument as an array.
 
 
@@ -56,27 +55,11 @@ class FilterFile:
     options: dict[str, Any]
     arrays: dict[str, np.ndarray] = field(repr=False)
 
-    def _least_version(self) -> int:
-        """Return the oldest format that can hold this, so that older releases read what they can compute."""
-        if self.model == "module" and {"trained_on", "needed"} & set(self.options):
-            return 6
-        geometry = self.geometry
-        is_newest_path = geometry.couples_slices and (not geometry.is_circular or "curved" in geometry.to_dict())
-        if self.model not in _FIRST_MODELS or is_newest_path:
-            return 5
-        if geometry.couples_slices:
-            return 4
-        if self.options.get("across_slices"):
-            return 4 if self.arrays else 3
-        is_newer_bank = self.model == "bank" and bool({"layers", "pad_edges"} & set(self.options))
-        is_newer_rays = self.options.get("interpolation") == "fourier" or geometry.has_source
-        return 2 if is_newer_bank or is_newer_rays else 1
-
     def metadata(self) -> dict[str, Any]:
         """Return all but the arrays, ready for JSON."""
         if not all(np.isfinite(array).all() for array in self.arrays.values()):
             raise InputError("The model has NaN or infinite values, so it was not saved. Lower the learning rate.")
-        metadata = {"format_version": self._least_version(), "library_version": learnfbp.__version__}
+        metadata = {"format_version": FORMAT_VERSION, "library_version": learnfbp.__version__}
         metadata |= {name: getattr(self, name) for name in ("model", "method", "noise", "options")}
         return metadata | {"geometry_kind": self.geometry.kind, "geometry": self.geometry.to_dict()}
 

@@ -171,13 +171,13 @@ def _model(model: DictConfig, values: dict[str, Any], overrides: Sequence[str]) 
 
 
 def _fit(values: dict[str, Any], kind: str) -> "FitSettings":
-    from learnfbp.training import NETWORKS, FitSettings
+    from learnfbp.training import FitSettings, is_network
 
     fit = {key: value for key, value in values["fit"].items() if key not in ("method", "learning_rate")}
     optimizer, scheduler = dict(values["optimizer"] or {}), dict(values["scheduler"] or {})
     rate = values["fit"]["learning_rate"] if optimizer.get(TARGET) else optimizer.pop("lr", None)
     if (rate := values["fit"]["learning_rate"] if rate is None else rate) is not None:
-        fit["network_rate" if kind in NETWORKS else "learning_rate"] = rate
+        fit["network_rate" if is_network(kind) else "learning_rate"] = rate
     fit["scheduler_interval"], fit["loss"] = scheduler.pop("interval", "step"), loss_of(values["loss"]) or fit["loss"]
     fit["optimizer"], fit["scheduler"] = optional_maker("optimizer", optimizer), optional_maker("scheduler", scheduler)
     return called("fit", FitSettings, **fit)
@@ -209,15 +209,21 @@ def opened(overrides: Sequence[str]) -> list[str]:
     return [f"++{word}" if word.startswith(_OPEN_GROUPS) else word for word in overrides]
 
 
-def offer_fits(overrides: Sequence[str]) -> None:
-    """Make every way to fit a choice of `fit=`, also one without a file in conf/fit. That import takes seconds."""
-    chosen = [choice for word in overrides if word.startswith("fit=") for choice in word[4:].split(",")]
-    if not all((CONFIG_FOLDER / "fit" / f"{choice}.yaml").exists() for choice in chosen):
-        from learnfbp.training import METHODS
+def _lacks_files(group: str, overrides: Sequence[str]) -> bool:
+    chosen = [one for word in overrides if word.startswith(f"{group}=") for one in word.partition("=")[2].split(",")]
+    return not all((CONFIG_FOLDER / group / f"{choice}.yaml").exists() for choice in chosen)
 
-        for name in {name for methods in METHODS.values() for name in methods}:
-            if not (CONFIG_FOLDER / "fit" / f"{name}.yaml").exists():
-                ConfigStore.instance().store(name, {"method": name}, group="fit")
+
+def offer_choices(overrides: Sequence[str]) -> None:
+    """Make every way to fit and every kind of model a choice, also without a file in conf/. Importing takes seconds."""
+    if _lacks_files("fit", overrides) or _lacks_files("model", overrides):
+        from learnfbp.models import MODELS
+        from learnfbp.training import FITS
+
+        choices = [("fit", "method", name) for fits in FITS.values() for name in fits]
+        for group, key, name in [*choices, *(("model", "kind", kind) for kind in MODELS)]:
+            if not (CONFIG_FOLDER / group / f"{name}.yaml").exists():
+                ConfigStore.instance().store(name, {key: name}, group=group)
 
 
 def _one_line(error: Exception) -> str:
@@ -247,5 +253,5 @@ def plain_errors() -> Iterator[None]:
 def compose(overrides: Sequence[str]) -> DictConfig:
     """Return the configuration with these overrides."""
     with plain_errors(), hydra.initialize_config_dir(str(CONFIG_FOLDER), version_base="1.3"):
-        offer_fits(overrides)
+        offer_choices(overrides)
         return hydra.compose("config", opened(overrides))

@@ -16,7 +16,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig
 
 from learnfbp.checks import InputError
-from learnfbp.cli.config import CONFIG_FOLDER, make_fitter, offer_fits, opened, plain_errors
+from learnfbp.cli.config import CONFIG_FOLDER, make_fitter, offer_choices, opened, plain_errors
 from learnfbp.cli.main import plain_warnings
 
 _FLAGS_WITH_A_VALUE = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn", "--package", "-p")
@@ -86,7 +86,7 @@ def run(name: str, arguments: Sequence[str]) -> None:
         job(config)
 
     with plain_errors(), _for_hydra([f"learnfbp {name}", *arguments]):
-        offer_fits(arguments)
+        offer_choices(arguments)
         try:
             learnfbp()
         except SystemExit as stop:  # The one exception that Hydra passes on without a word.

@@ -27,7 +27,7 @@ from learnfbp.evaluation import (
     write_report,
 )
 from learnfbp.files import written_whole
-from learnfbp.models import load
+from learnfbp.models import Reconstructor, resolve
 from learnfbp.training import Fitter, expected_seconds
 
 _LONG_MINUTES = 1.5  # Twice the time of the default run on two cores.
@@ -36,7 +36,9 @@ _LONG_MINUTES = 1.5  # Twice the time of the default run on two cores.
 def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
     """Return the methods to fit, having checked them and the data that they need."""
     if (command == "evaluate") != (config.filter is not None):
-        raise InputError("filter=FILE names the filter for `learnfbp evaluate`, which needs it. `train` takes none.")
+        raise InputError(
+            "filter=NAME_OR_FILE names the model for `learnfbp evaluate`, which needs it. `train` takes none."
+        )
     if config.compare is None:
         names = baselines(fitter, brief=command == "evaluate")
         if command == "train" and config.fit.method == "self-supervised" and fitter.data.source.has_truth:
@@ -101,7 +103,7 @@ def _keep_interpolation(fitter: Fitter, folder: Path) -> None:
 def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, command_line: list[str]) -> None:
     """Fit or load the main model, compare it with the others, and write the run's folder from the first process."""
     names = _names(command, config, fitter)
-    saved = load(str(config.filter), fitter.data.geometry, fitter.model.network) if command == "evaluate" else None
+    saved = resolve(str(config.filter), fitter.data.geometry, fitter.model.network) if command == "evaluate" else None
     text = _as_text(public(config) | fingerprints(config))
     if any(one.keys[0] == "data" for one in private_settings(config)):  # The data's notes may name its files.
         notes = fitter.data.source.notes
@@ -119,9 +121,9 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
             say(f"{verb} in {folder}", fitter.data, *fitter.data.source.notes())
             _announce_duration(fitter, names)
 
-        def keep(name: str, model: Any) -> None:
+        def keep(name: str, model: Reconstructor) -> None:
             # Saved at once, so that a failure in a baseline cannot lose it.
-            if is_first and name == ("filter" if saved else names[0]) and hasattr(model, "save"):
+            if is_first and name == ("filter" if saved else names[0]):
                 model.save(folder / "filter.npz")
 
         images = folder / "images" if config.save_images else None

@@ -18,6 +18,7 @@ from learnfbp.evaluation.fingerprint import Fingerprint
 from learnfbp.evaluation.page import write_csv
 from learnfbp.evaluation.scores import Score, score_each
 from learnfbp.files import PathLike, written_whole
+from learnfbp.models import Reconstructor, as_model
 from learnfbp.training import Fitter, mean_loss
 
 CLOSED_FORMS = ("analytic", "analytic-clean-ramp", "analytic-expected", "analytic-fov", "exact")
@@ -48,7 +49,7 @@ class Comparison:
     """
 
     fitter: Fitter
-    models: dict[str, nn.Module]
+    models: dict[str, Reconstructor]
     scores: dict[str, Score]
     fit_seconds: dict[str, float]
     validation_losses: dict[str, float]
@@ -75,7 +76,7 @@ class Comparison:
             return [{"method": name, "fit (s)": f"{self.fit_seconds.get(name, 0):.1f}"} for name in self.models]
         rows = []
         for name, (mse, psnr, ssim, seconds) in self.scores.items():
-            label = f"{name} ({getattr(self.models[name], 'method', 'given')})" if name == "tuned-window" else name
+            label = f"{name} ({self.models[name].method})" if name == "tuned-window" else name
             label = f"{self.fitter.model.name} ({name})" if name in ("adam", "self-supervised") else label
             row = {"method": label, "PSNR (dB)": f"{psnr:.2f}", "SSIM": f"{ssim:.3f}", "MSE": f"{mse:.3e}"}
             rows.append(row | {"fit (s)": f"{self.fit_seconds.get(name, 0):.1f}", "test (s)": f"{seconds:.2f}"})
@@ -96,8 +97,7 @@ class Comparison:
         """Write the scores and their circumstances as JSON."""
         data = self.fitter.data
         methods: dict[str, Any] = {
-            name: one._asdict()
-            | {"fit_seconds": self.fit_seconds.get(name, 0), "method": getattr(self.models[name], "method", name)}
+            name: one._asdict() | {"fit_seconds": self.fit_seconds.get(name, 0), "method": self.models[name].method}
             for name, one in self.scores.items()
         }
         contents = {
@@ -146,7 +146,7 @@ def compare(
     fitter: Fitter,
     names: Sequence[str],
     given: Mapping[str, nn.Module] | None = None,
-    on_model: Callable[[str, nn.Module], None] | None = None,
+    on_model: Callable[[str, Reconstructor], None] | None = None,
     images_folder: PathLike | None = None,
 ) -> Comparison:
     """Fit the named methods, and score them on the test split.
@@ -161,7 +161,8 @@ def compare(
     Returns:
         The models with their scores, for `write_report`.
     """
-    data, models, seconds = fitter.data, dict(given or {}), {}
+    data, seconds = fitter.data, {}
+    models = {name: as_model(model, data.geometry) for name, model in (given or {}).items()}
     for name in names:  # Fail now, not after an hour of training.
         fitter.resolve(name)
     data.source.count("test")

@@ -7,16 +7,15 @@ from pathlib import Path
 
 import numpy as np
 import tifffile
-from torch import nn
 
 from learnfbp.checks import require_memory
 from learnfbp.data import DataModule, middle_slice
 from learnfbp.evaluation.scores import reconstruction
 from learnfbp.files import PathLike, reading, write_arrays, written_whole
-from learnfbp.models import filters_in
+from learnfbp.models import Reconstructor
 
 FILE, COUNT, TRUTH = "examples.npz", 3, "truth"
-_WITHOUT_A_FILTER = ("tv", "total-variation")  # These only start from an FBP.
+_WITHOUT_A_FILTER = ("tv", "total-variation")  # Runs of version 0.2.0 store the filter from which these start.
 
 
 def folder_name(method: str) -> str:
@@ -24,12 +23,7 @@ def folder_name(method: str) -> str:
     return re.sub(r"[^\w.-]|^\.", "_", method)
 
 
-def has_filter(method: str) -> bool:
-    """Tell whether the filters inside a method's model shape its images, and so belong in a figure."""
-    return method.rpartition("/")[2] not in _WITHOUT_A_FILTER
-
-
-def write_examples(models: Mapping[str, nn.Module], data: DataModule, folder: PathLike) -> None:
+def write_examples(models: Mapping[str, Reconstructor], data: DataModule, folder: PathLike) -> None:
     """Of a volume, the middle slice is kept. A filter is kept as its frequencies, followed by a row for each curve."""
     arrays: dict[str, np.ndarray] = {}
     for index in range(min(COUNT, data.source.count("test"))):
@@ -37,7 +31,7 @@ def write_examples(models: Mapping[str, nn.Module], data: DataModule, folder: Pa
         images = {name: reconstruction(model, batch) for name, model in models.items()} | {TRUTH: batch.image}
         arrays |= {f"{index}/{name}": middle_slice(one[0]).float().numpy(force=True) for name, one in images.items()}
         for name, model in models.items() if index == 0 else ():
-            if filters := list(filters_in(model, middle_slice(batch.noisy[0]), middle_slice(batch.clean[0])).values()):
+            if filters := list(model.filters_for(middle_slice(batch.noisy[0]), middle_slice(batch.clean[0])).values()):
                 curves = [one.curves.mean(0) * one.frequencies for one in filters]
                 arrays[f"filters/{name}"] = np.stack(
                     [one.numpy(force=True) for one in (filters[0].frequencies, *curves)]
@@ -59,7 +53,7 @@ def _array(folder: Path, name: str) -> np.ndarray | None:
 
 def stored_filters(folder: Path, method: str) -> np.ndarray | None:
     """Return the frequencies and the curves of a method in a run, if it has any."""
-    return _array(folder, f"filters/{method}") if has_filter(method) else None
+    return None if method.rpartition("/")[2] in _WITHOUT_A_FILTER else _array(folder, f"filters/{method}")
 
 
 def stored_image(folder: Path, method: str, index: int) -> np.ndarray | None:

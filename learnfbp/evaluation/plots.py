@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from learnfbp.filters import Filter
-from learnfbp.models import Spectral
+from learnfbp.models import Reconstructor
 
 _COLOURS = {
     "adam": "#d62728",
@@ -112,7 +112,7 @@ def plot_window(design: Filter, name: str) -> Figure:
     return figure
 
 
-def plot_coefficients(models: Mapping[str, Spectral], title: str = "") -> Figure:
+def plot_coefficients(models: Mapping[str, Reconstructor], title: str = "") -> Figure:
     """Plot g(sigma) on the scale of the continuous transform, which all resolutions share.
 
     Args:
@@ -125,10 +125,8 @@ def plot_coefficients(models: Mapping[str, Spectral], title: str = "") -> Figure
     labels = "singular value (square root of length)", "coefficient g (per square root of length)"
     figure, axes = new_axes(*labels, title, xscale="log")
     for name, model in models.items():
-        values = model.continuous_singular_values
-        axes.plot(
-            values, model.factors.detach() / values, ".", ms=2, alpha=0.5, color=line_style(name)["color"], label=name
-        )
+        if spectrum := model.spectrum():
+            axes.plot(*spectrum, ".", ms=2, alpha=0.5, color=line_style(name)["color"], label=name)
     axes.legend(fontsize=8, markerscale=4)
     return figure
 

@@ -1,19 +1,16 @@
 """The report of a run."""
 
 from collections import defaultdict
-from typing import Any
 
 from matplotlib.figure import Figure
 
 from learnfbp.data import Batch, middle_slice
 from learnfbp.evaluation.comparison import Comparison
-from learnfbp.evaluation.examples import has_filter
 from learnfbp.evaluation.page import Page
 from learnfbp.evaluation.plots import line_style, new_axes, plot_coefficients, plot_filters, plot_images, plot_window
 from learnfbp.evaluation.scores import reconstruction
 from learnfbp.files import PathLike
 from learnfbp.filters import Filter
-from learnfbp.models import Reconstructor, filters_in
 
 
 def plot_losses(comparison: Comparison, title: str = "") -> Figure:
@@ -45,12 +42,12 @@ def _filter_figures(comparison: Comparison, example: Batch) -> list[Figure]:
     noisy, clean = (middle_slice(part[0]) for part in (example.noisy, example.clean))
     titled: dict[str, dict[str, Filter]] = defaultdict(dict)
     for name, model in comparison.models.items():
-        for label, one in filters_in(model, noisy, clean).items() if has_filter(name) else ():
-            titled[getattr(model, "title", Reconstructor.title).format(name=name)][label or name] = one
+        for label, one in model.filters_for(noisy, clean).items():
+            titled[model.title.format(name=name)][label or name] = one
     figures = [plot_filters(filters, title) for title, filters in titled.items()]
     across = {name: one for filters in titled.values() for name, one in filters.items() if one.across_slices}
     figures += [plot_window(one, name) for name, one in across.items()]
-    spectral: dict[str, Any] = {name: one for name, one in comparison.models.items() if hasattr(one, "coefficients")}
+    spectral = {name: one for name, one in comparison.models.items() if one.spectrum()}
     return [*figures, plot_coefficients(spectral, "SVD coefficients")] if spectral else figures
 
 

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from learnfbp.data import Batch, DataModule, Examples, as_examples
 from learnfbp.evaluation.fingerprint import Fingerprint
+from learnfbp.models import Reconstructor, as_model
 from learnfbp.progress import track
 from learnfbp.training import as_images, evaluating, gathered, measures, pooled
 
@@ -30,16 +31,12 @@ class Score(NamedTuple):
     seconds: float
 
 
-def _may_read_clean(model: nn.Module) -> bool:
-    return getattr(model, "reads_clean", False)
-
-
-def reconstruction(model: nn.Module, batch: Batch | Examples) -> Tensor:
+def reconstruction(model: Reconstructor, batch: Batch | Examples) -> Tensor:
     """Reconstruct a batch, in evaluation mode. An FBP is shown the clean data too, which only the oracle reads."""
     inputs, truth = as_examples(batch)
     with evaluating(model):
-        if _may_read_clean(model) and isinstance(batch, Batch):
-            return model(batch.noisy, batch.clean)
+        if model.reads_clean and isinstance(batch, Batch):
+            return model(batch.noisy, clean=batch.clean)
         return as_images(model(inputs), truth)
 
 
@@ -57,7 +54,7 @@ def _fingerprints(indices: range, examples: Examples, data: DataModule) -> list[
 
 
 def score_each(
-    models: Mapping[str, nn.Module], data: DataModule, split: str = "test", keep: Keep | None = None
+    models: Mapping[str, Reconstructor], data: DataModule, split: str = "test", keep: Keep | None = None
 ) -> tuple[dict[str, Score], Tensor, Fingerprint]:
     """Return what `score` does, the MSE, PSNR and SSIM of each sample, and the fingerprint of the split.
 
@@ -66,7 +63,7 @@ def score_each(
     """
     data_range, seconds, found = data.source.data_range, dict.fromkeys(models, 0.0), []
     fingerprints = []
-    batches: Any = data.batches(split) if any(map(_may_read_clean, models.values())) else data.examples(split)
+    batches: Any = data.batches(split) if any(model.reads_clean for model in models.values()) else data.examples(split)
     for indices, batch in zip(batches.indices(), track(batches, "Scoring"), strict=True):
         columns, truth = [], as_examples(batch).targets
         for name, model in models.items():
@@ -103,4 +100,5 @@ def score(models: Mapping[str, nn.Module], data: DataModule, split: str = "test"
     Returns:
         The score of each model, under its name.
     """
-    return score_each(models, data, split)[0] if models else {}
+    wrapped = {name: as_model(model, data.geometry) for name, model in models.items()}
+    return score_each(wrapped, data, split)[0] if models else {}

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from learnfbp.checks import InputError
 from learnfbp.files import PathLike, reading
@@ -62,13 +62,13 @@ def stored_filter(file: FilterFile) -> FixedFilter | ScanFilter:
     return Filter(window, geometry.axis_spacing, geometry.angles if window.ndim == 2 else None)
 
 
-def filter_path(text: str | PathLike) -> Path:
+def _filter_path(text: str | PathLike) -> Path:
     """Return `text` as the path of a filter file. If it looks like a mistyped name, list the names."""
     path = Path(text)
     if isinstance(text, str) and not path.exists() and path.suffix.lower() != ".npz" and len(path.parts) < 2:
         raise InputError(
             f"Unknown filter {text!r}. Give a filter file, or choose from: {', '.join(FILTERS)}. "
-            "`learnfbp reconstruct` also takes learn, learn:STRENGTH, loop and tv."
+            "`learnfbp.models.resolve` also takes the names of other models, such as loop and tv."
         )
     return path
 
@@ -80,8 +80,8 @@ def as_filter(value: FilterLike) -> FixedFilter | ScanFilter:
     if is_filter_name(value):
         return _from_name(str(value))
     if isinstance(value, str | os.PathLike):
-        with reading(path := filter_path(value), "a filter file"):
+        with reading(path := _filter_path(value), "a filter file"):
             return stored_filter(FilterFile.read(path))
-    if callable(value) and not hasattr(value, "geometry"):  # With one, it is a whole model.
+    if callable(value) and not isinstance(value, nn.Module):  # A module is a whole model.
         return CustomWindow(value)
     raise InputError(f"A filter is a name, a file, a Filter or a window function, not a {type(value).__name__}.")

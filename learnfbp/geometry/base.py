@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -19,8 +20,19 @@ SAME_ANGLE = 2e-6
 _WEDGE_OVER_NEXT, _LEAST_WEDGE = 8, math.radians(15)
 _SAME_LENGTH, _SAME_AXIS = 1e-5, 1e-3  # A relative difference, and one in cells, that rounding explains.
 _FEW_VIEWS = 0.5  # Directions in a half circle, for each cell. Full sampling takes 1.6.
-_SAME_VIEWS = 0.02  # Scans sample alike with this share more or fewer views, as when some were dropped.
-_COUNTS_AND_PLACES = ("image_size", "angles", "detectors", "axis", "rows", "slices", "middle_row", "roll")
+_COUNTS_AND_PLACES = (
+    "image_size",
+    "angles",
+    "detectors",
+    "axis",
+    "rows",
+    "slices",
+    "middle_row",
+    "roll",
+    "level_angle",
+)
+
+ViewIndices = slice | Sequence[int] | np.ndarray
 
 
 class Directions(NamedTuple):
@@ -206,6 +218,37 @@ class Geometry(ABC):
         """The same for the rows of a cone, if they are lower than `height` at the axis. Also return their factor."""
         return self, 1.0
 
+    def take_views(self, indices: ViewIndices) -> Self:
+        """Return the geometry of some of the views. Its sinogram is `sinogram[..., indices, :]`.
+
+        Args:
+            indices: A slice, the numbers of the views in any order, or a mask with one value for each view.
+
+        Example:
+            >>> from learnfbp import ParallelGeometry
+            >>> ParallelGeometry(64, 90).take_views(slice(None, None, 3)).views
+            30
+        """
+        return self.replace(angles=np.array(self.angles)[self._view_numbers(indices)])
+
+    def find_views(self, other: "Geometry") -> list[int] | None:
+        """The reverse of `take_views`: return the numbers of another geometry's views, if all are among these."""
+        numbers = {view: number for number, view in enumerate(self._view_keys())}
+        found = [numbers[view] for view in other._view_keys() if view in numbers]
+        return found if len(found) == other.views else None
+
+    def _view_keys(self) -> Sequence[Hashable]:
+        return self.angles
+
+    def _view_numbers(self, indices: ViewIndices) -> np.ndarray:
+        try:
+            numbers = np.arange(self.views)[indices if isinstance(indices, slice) else np.asarray(indices)]
+        except (IndexError, TypeError):
+            numbers = np.arange(0)
+        if numbers.ndim != 1 or not len(numbers):
+            raise InputError(f"Take one or more of the views 0:{self.views}, as a slice, a list of numbers or a mask.")
+        return numbers
+
     def turned(self, angle: float) -> Self:
         """Return the geometry with all views turned about the axis, in radians."""
         return self.replace(angles=np.array(self.angles) + angle)
@@ -270,13 +313,9 @@ class Geometry(ABC):
             and np.allclose(self.angles, other.angles, rtol=0, atol=_SAME_LENGTH)
         )
 
-    def samples_as(self, other: "Geometry") -> bool:
-        """Tell whether `other` gives an image the same resolution, noise and streaks."""
-        return (
-            self.has_beam_of(other)
-            and math.isclose(self.views, other.views, rel_tol=_SAME_VIEWS)
-            and math.isclose(self.view_weights().sum(), other.view_weights().sum(), rel_tol=_SAME_VIEWS)
-        )
+    def differs_only_in_views(self, other: "Geometry") -> bool:
+        """Tell whether `other` has the same image and the same detector, seen from any angles."""
+        return type(self) is type(other) and self.matches(other.replace(angles=self.angles))
 
     def has_beam_of(self, other: "Geometry") -> bool:
         """Tell whether `other` has the same kind of beam, pixels and cells, however many and wherever."""

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from learnfbp.checks import InputError, real_number, whole_number
-from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, length
+from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, ViewIndices, length
 from learnfbp.geometry.fan import FanGeometry, refuse_curved
 from learnfbp.geometry.vectors import VectorGeometry
 
@@ -27,7 +27,7 @@ class ConeGeometry(Geometry):
     It is a `FanGeometry` with a height. z points up, and row 0 and slice 0 are at the top. Data are
     (rows, views, cells), and volumes (slices, N, N). The volume is centred on the height that the detector's middle
     shows on the axis. So where a voxel is one row high on the axis, slice k is what row k shows there.
-    On a helix, that holds for the view halfway between the lowest angle and the highest.
+    On a helix, that holds for the view at `level_angle`.
 
     Args:
         image_size: N, the voxels along each side of a slice.
@@ -47,6 +47,8 @@ class ConeGeometry(Geometry):
         pitch: How far the source and the detector rise in one turn of rising angles, in the unit of the distances.
             The angles of a helix count on beyond a turn.
         curved: Whether each row is an arc about the source, as in clinical scanners.
+        level_angle: The angle at which the source of a helix passes the volume's middle. By default it lies halfway
+            between the lowest angle and the highest.
 
     Example:
         >>> cone = ConeGeometry(64, 180, 80, rows=48, source_axis=2.0, source_detector=4.0)
@@ -66,6 +68,7 @@ class ConeGeometry(Geometry):
     roll: float
     pitch: float
     curved: bool
+    level_angle: float | None
 
     def __init__(
         self,
@@ -84,6 +87,7 @@ class ConeGeometry(Geometry):
         roll: float = 0.0,
         pitch: float = 0.0,
         curved: bool = False,
+        level_angle: float | None = None,
     ) -> None:
         fan = FanGeometry(
             image_size, angles, detectors, source_axis, source_detector, pixel_size, detector_spacing, axis, curved
@@ -108,7 +112,8 @@ class ConeGeometry(Geometry):
             )
         flat = fan.image_size, fan.angles, fan.detectors, fan.pixel_size, fan.detector_spacing, fan.axis
         heights = slices, middle_row, row_spacing, float(roll), float(pitch), curved
-        self._set(*flat, rows, fan.source_axis, fan.source_detector, *heights)
+        level_angle = None if level_angle is None else real_number("level_angle", level_angle)
+        self._set(*flat, rows, fan.source_axis, fan.source_detector, *heights, level_angle)
         object.__setattr__(self, "_plane", fan.replace(detector_spacing=fan.detector_spacing * math.cos(roll)))
 
     @property
@@ -176,7 +181,7 @@ class ConeGeometry(Geometry):
         distances = self.source_axis + np.array([[-0.5], [0.5]]) * self.width
         heights = self.row_positions()[[0, -1]] * distances / self.source_detector
         needed = np.abs(heights - self.slice_positions().mean()).max() / self.pixel_size - (self.slices - 1) / 2
-        needed += self.rises().max() / self.pixel_size
+        needed += np.abs(self.rises()).max() / self.pixel_size
         margin = min(max(0, math.ceil(needed)), (MAX_IMAGE_SIZE - self.slices) // 2)
         return self.replace(slices=self.slices + 2 * margin)
 
@@ -197,7 +202,8 @@ class ConeGeometry(Geometry):
 
     def spanning_slices(self) -> int:
         """Return how many slices the detector shows on the axis, in all views together."""
-        return max(1, round(self.height_at_axis / self.pixel_size)) + 2 * round(self.rises().max() / self.pixel_size)
+        furthest = np.abs(self.rises()).max()
+        return max(1, round(self.height_at_axis / self.pixel_size)) + 2 * round(furthest / self.pixel_size)
 
     def row_positions(self) -> np.ndarray:
         """Return each row's height above the source's plane, on the detector."""
@@ -208,9 +214,31 @@ class ConeGeometry(Geometry):
         middle = self.row_positions().mean() * self.source_axis / self.source_detector
         return middle + ((self.slices - 1) / 2 - np.arange(self.slices)) * self.pixel_size
 
+    @property
+    def middle_angle(self) -> float:
+        """The `level_angle`, or its default."""
+        return (min(self.angles) + max(self.angles)) / 2 if self.level_angle is None else self.level_angle
+
+    def take_views(self, indices: ViewIndices) -> Self:
+        """On a helix, each view stays at its own height in the volume."""
+        some = super().take_views(indices)
+        return (
+            some.replace(level_angle=self.middle_angle)
+            if self.pitch and some.middle_angle != self.middle_angle
+            else some
+        )
+
+    def differs_only_in_views(self, other: Geometry) -> bool:
+        own = {"angles": self.angles, "level_angle": self.level_angle}
+        return isinstance(other, ConeGeometry) and self.matches(other.replace(**own))
+
+    def turned(self, angle: float) -> Self:
+        level_angle = None if self.level_angle is None else self.level_angle + angle
+        return super().turned(angle).replace(level_angle=level_angle)
+
     def rises(self) -> np.ndarray:
         """Return how far the source's plane lies above its middle height in each view."""
-        return self.pitch * (np.array(self.angles) - (min(self.angles) + max(self.angles)) / 2) / self.period
+        return self.pitch * (np.array(self.angles) - self.middle_angle) / self.period
 
     def vectors(self) -> np.ndarray:
         refuse_curved(self.curved, "A table of vectors")
@@ -283,15 +311,12 @@ class ConeGeometry(Geometry):
         radius = self._seen_radius()
         distances = self.source_axis + np.array([[-radius], [radius]])
         needed = abs(self.pitch) * (math.pi + 2 * math.asin(radius / self.source_axis)) / self.period
-        spare, steps = self.rises().max() - needed, self.source_detector / distances / self.row_spacing
-        is_below_top = self.middle_row - (self.slice_positions() - spare) * steps > -_SAME_ROW
-        is_above_bottom = self.middle_row - (self.slice_positions() + spare) * steps < self.rows - 1 + _SAME_ROW
+        highest, lowest = self.rises().max() - needed, self.rises().min() + needed
+        steps = self.source_detector / distances / self.row_spacing
+        is_below_top = self.middle_row - (self.slice_positions() - highest) * steps > -_SAME_ROW
+        is_above_bottom = self.middle_row - (self.slice_positions() - lowest) * steps < self.rows - 1 + _SAME_ROW
         seen = np.flatnonzero((is_below_top & is_above_bottom).all(axis=0))
         return range(seen[0], seen[-1] + 1) if len(seen) else range(0)
-
-    def to_dict(self) -> dict[str, Any]:
-        """A circle with a flat detector leaves out `pitch` and `curved`, so that older releases can read it."""
-        return {name: value for name, value in super().to_dict().items() if value or name not in ("pitch", "curved")}
 
     def matches(self, other: Geometry) -> bool:
         return (
@@ -299,6 +324,7 @@ class ConeGeometry(Geometry):
             and super().matches(other)
             and abs(self.middle_row - other.middle_row) < _SAME_ROW
             and abs(self.roll - other.roll) < _SAME_ROLL
+            and np.allclose(self.rises(), other.rises(), rtol=0, atol=_SAME_ROW * self.pixel_size)
         )
 
     def __str__(self) -> str:

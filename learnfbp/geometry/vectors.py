@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from learnfbp.checks import InputError, flag, whole_number
-from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS, Geometry, check_width, length
+from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS, Geometry, ViewIndices, check_width, length
 from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.orbit import Orbit, fit_orbit, unit
 
@@ -17,6 +17,7 @@ _FLAT = 1e-6  # Three directions lie in one plane below this volume of their uni
 _FAR = 1e6  # A source this many widths away gives parallel rays.
 _CLEAR = 0.76  # Of the width of the image. Any nearer, the source of a fan would graze its corners.
 _WITHIN = 0.9  # A volume may reach this share of the way to a source.
+_SAME_MEDIAN = 0.1  # A relative difference.
 _SAME_PLACE = 1e-3  # Of a voxel.
 _RISING = 0.25  # A path rises if the middle of the volume moves by this share of the detector's height.
 
@@ -268,6 +269,15 @@ class VectorGeometry(Geometry):
         vectors = self.vectors() * np.repeat([1, 1, 1, factor], 3)
         return self.replace(vectors=vectors, rows=round(self.rows / factor)), factor
 
+    def take_views(self, indices: ViewIndices) -> Self:
+        return self.replace(vectors=self.vectors()[self._view_numbers(indices)])
+
+    def _view_keys(self) -> list[bytes]:
+        return [view.tobytes() for view in self.vectors()]
+
+    def differs_only_in_views(self, other: Geometry) -> bool:
+        return self.has_beam_of(other) and self.take_views([0]).matches(other.replace(vectors=self.vectors()[:1]))
+
     def turned(self, angle: float) -> Self:
         axis, parts = self.orbit.axis, self._parts.swapaxes(0, 1)
         kept = axis * (parts @ axis)[..., None]
@@ -292,10 +302,13 @@ class VectorGeometry(Geometry):
         )
 
     def has_beam_of(self, other: Geometry) -> bool:
+        """The lengths of a path are medians over its views, so they differ a little between two sets of those."""
         return (
             isinstance(other, VectorGeometry)
             and self.parallel == other.parallel
-            and self.plane.has_beam_of(other.plane)
+            and math.isclose(self.pixel_size, other.pixel_size, rel_tol=_SAME_PLACE)
+            and math.isclose(self.axis_spacing, other.axis_spacing, rel_tol=_SAME_MEDIAN)
+            and math.isclose(self.largest_width, other.largest_width, rel_tol=_SAME_MEDIAN)
         )
 
     def _astra_projections(self) -> dict[str, Any]:

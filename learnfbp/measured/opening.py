@@ -11,6 +11,7 @@ from learnfbp.checks import InputError
 from learnfbp.files import PathLike, natural_order
 from learnfbp.geometry import Geometry
 from learnfbp.models import takes
+from learnfbp.scans import Options as ScanOptions
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.storage import FilterFile
 
@@ -40,9 +41,7 @@ def opened(path: Path, options: Options, **fixed: Any) -> Reconstruction:
         key.replace("-", "_"): tuple(value) if isinstance(value, list) else value
         for key, value in (options or {}).items()
     }
-    if unknown := [
-        key for key in given if not (takes(read_scan, key) or takes(Reconstruction, key)) or key == "filter"
-    ]:
+    if unknown := [key for key in given if not (takes(read_scan, key) or takes(ScanOptions, key)) or key == "filter"]:
         raise InputError(
             f"Unknown option {unknown[0]!r} for a scan. Give flags of `learnfbp reconstruct`, such as axis."
         )

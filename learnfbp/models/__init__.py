@@ -3,13 +3,13 @@
 from learnfbp.models.arguments import Configured as Configured
 from learnfbp.models.arguments import Maker as Maker
 from learnfbp.models.arguments import name_of as name_of
-from learnfbp.models.asking import filters_in as filters_in
-from learnfbp.models.asking import takes as takes
+from learnfbp.models.arguments import takes as takes
 from learnfbp.models.bank import LEARN as LEARN
 from learnfbp.models.bank import MAX_FILTERS as MAX_FILTERS
 from learnfbp.models.bank import MAX_HIDDEN as MAX_HIDDEN
 from learnfbp.models.bank import FilterBank
 from learnfbp.models.bank import check_layers as check_layers
+from learnfbp.models.base import Number as Number
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import check_svd_size as check_svd_size
 from learnfbp.models.fbp import FBP
@@ -17,11 +17,6 @@ from learnfbp.models.iteration import Facts as Facts
 from learnfbp.models.iteration import Iterative as Iterative
 from learnfbp.models.iteration import Solver as Solver
 from learnfbp.models.iteration import measure as measure
-from learnfbp.models.loading import MODELS as MODELS
-from learnfbp.models.loading import built as built
-from learnfbp.models.loading import kind_of as kind_of
-from learnfbp.models.loading import load
-from learnfbp.models.loading import rebuilt as rebuilt
 from learnfbp.models.loop.course import Course as Course
 from learnfbp.models.loop.doubts import Doubts as Doubts
 from learnfbp.models.loop.model import MAX_ROUNDS as MAX_ROUNDS
@@ -29,12 +24,20 @@ from learnfbp.models.loop.model import FilterLoop
 from learnfbp.models.loop.rounds import State as State
 from learnfbp.models.mixers import Mixer as Mixer
 from learnfbp.models.network import Network
+from learnfbp.models.plain import as_model as as_model
+from learnfbp.models.plain import filters_in as filters_in
 from learnfbp.models.primal_dual import PrimalDual
-from learnfbp.models.scan_variation import ScanVariation
 from learnfbp.models.spectral import Discrepancy, Spectral
 from learnfbp.models.stages import Stages as Stages
 from learnfbp.models.stages import WindowAcross as WindowAcross
 from learnfbp.models.stages import rows_of as rows_of
+from learnfbp.models.table import MODELS as MODELS
+from learnfbp.models.table import Method as Method
+from learnfbp.models.table import is_method as is_method
+from learnfbp.models.table import kind_of as kind_of
+from learnfbp.models.table import load, resolve
+from learnfbp.models.table import method_names as method_names
+from learnfbp.models.trained_views import ViewRange as ViewRange
 from learnfbp.models.unet import UNet
 from learnfbp.models.variation import TotalVariation
 from learnfbp.models.volume_bank import BANDS_A_SLICE as BANDS_A_SLICE
@@ -43,6 +46,8 @@ from learnfbp.models.volume_bank import VolumeBank
 from learnfbp.models.volume_bank import neighbours as neighbours
 from learnfbp.models.workspace import InMemory as InMemory
 from learnfbp.models.workspace import Work as Work
+
+ScanVariation = TotalVariation
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = [
@@ -59,4 +64,5 @@ __all__ = [
     "UNet",
     "VolumeBank",
     "load",
+    "resolve",
 ]

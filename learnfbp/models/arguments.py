@@ -28,6 +28,15 @@ class Configured(partial[Any]):
     typed: Collection[str] = ()
 
 
+def takes(function: Any, argument: str, in_keywords: bool = False) -> bool:
+    """Tell whether a function or a class names an argument. With `in_keywords`, one that takes any keyword counts."""
+    try:
+        parameters = inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return False
+    return argument in parameters or (in_keywords and any(one.kind is one.VAR_KEYWORD for one in parameters.values()))
+
+
 def name_of(maker: Any) -> str:
     """Return the full name of a class or a function, or of the one behind a `partial`."""
     maker = getattr(maker, "func", maker)

@@ -13,10 +13,12 @@ from learnfbp.estimation import estimate_noise
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters import Filter, QuietAuto
 from learnfbp.geometry import Geometry
+from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.fbp import FBP
 from learnfbp.models.mixers import ConvolutionalMixer, Mixer, PixelMixer
 from learnfbp.models.stages import Stages, rows_of
+from learnfbp.models.trained_views import ViewRange, check_sampling, stored_ranges
 from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
 from learnfbp.storage import FilterFile
@@ -28,6 +30,7 @@ _NEGLIGIBLE_NOISE = 1e-3  # Of the values.
 _HARMLESS_NOISE = 0.05  # Of the values. So much noise never holds a gain back, even after training without noise.
 _MOST_GAIN = 1e12  # That of a scan of zeros.
 _PIXELS_AT_ONCE = 2**18
+_NO_ARGUMENTS = ("trained_on", "trained_views", "across_slices")  # Options of a file that the class does not take.
 _CROWDING = 1.6  # The power that crowds the bands towards low frequencies, where most of the signal is.
 
 
@@ -56,10 +59,10 @@ class FilterBank(Reconstructor):
     Attributes:
         windows: W of each filter at `frequencies`, with shape (filters, F).
         trained_on: The ranges of a view's peak (`values`) and of the noise level (`noise`) in the training data.
-        warns: Whether each call compares its sinograms with those ranges, to scale them and to warn.
     """
 
     kind = "bank"
+    needs_training = True
     title = "The filters of the bank ({name})"
 
     def __init__(
@@ -79,7 +82,8 @@ class FilterBank(Reconstructor):
         self.dilated = flag("dilated", dilated) and layers > 0
         self.windows, self.mixer = self._untrained(whole_number("filters", filters, 2, MAX_FILTERS))
         self.trained_on: dict[str, list[float]] = {}
-        self.warns = True
+        self._trained_views = [ViewRange.of(geometry)]
+        self._judges_each_call = True
 
     def _untrained(self, bands: int) -> tuple[nn.Parameter, Mixer]:
         windows = nn.Parameter(band_windows(bands, len(self.frequencies)).float())
@@ -87,10 +91,15 @@ class FilterBank(Reconstructor):
             return windows, PixelMixer(bands, self.hidden)
         return windows, ConvolutionalMixer(bands, self.hidden, self.layers, self.dilated)
 
-    @property
-    def pipeline(self) -> FBPPlan:
-        """Another name for `plan`."""
-        return self.plan
+    def record_training(self, ranges: dict[str, list[float]]) -> None:
+        """Keep the ranges of the training data, in the terms of `describe`."""
+        self.trained_on = ranges
+
+    def _with_views(self, geometry: Geometry) -> Self:
+        check_sampling("A filter bank", geometry, self.geometry, self._trained_views)
+        other = self._shallow_copy()
+        other.geometry, other.plan = geometry, make_plan(geometry, **self.plan.options)
+        return other
 
     @property
     def frequencies(self) -> Tensor:
@@ -109,8 +118,10 @@ class FilterBank(Reconstructor):
         return {"values": peaks, "noise": estimate_noise(sinogram, self.geometry)}
 
     @full_precision
-    def forward(self, sinogram: Tensor) -> Tensor:
-        """Reconstruct (..., views, cells) to (..., N, N)."""
+    def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
+        """Reconstruct (..., views, cells) to (..., N, N). `geometry` gives other views, such as a sixth fewer."""
+        if (other := self.with_views(geometry)) is not self:
+            return other.forward(sinogram)
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         item = self.geometry.sinogram_shape
         scans, shape = sinogram.reshape(-1, *item), (*sinogram.shape[: -len(item)], *self.geometry.image_shape)
@@ -118,7 +129,7 @@ class FilterBank(Reconstructor):
             return self.mixer(self.bands(scans).flatten(0, -4)).reshape(shape)
         if len(scans) == 0:
             return sinogram.new_zeros(shape)
-        if not (self.warns and self.trained_on) or sinogram.is_meta:
+        if not (self._judges_each_call and self.trained_on) or sinogram.is_meta:
             return self._images(scans).reshape(shape)
         gains = self._judge(scans).to(scans).reshape(-1, *[1] * len(item))
         return (self._images(scans * gains) / gains).reshape(shape)
@@ -148,7 +159,7 @@ class FilterBank(Reconstructor):
         self.stop_warning()
 
     def stop_warning(self) -> None:
-        self.warns = False
+        self._judges_each_call = False
 
     @classmethod
     def options_for_scan(cls, file: FilterFile, found: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -190,29 +201,24 @@ class FilterBank(Reconstructor):
                 stacklevel=3,
             )
 
+    def _options(self) -> dict[str, Any]:
+        options = {"filters": len(self.windows), "hidden": self.hidden, "layers": self.layers, "dilated": self.dilated}
+        return options | {"interpolation": self.plan.interpolation, "pad_edges": self.plan.pad_edges}
+
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        options = {"filters": len(self.windows), "hidden": self.hidden, "interpolation": self.plan.interpolation}
-        newer = {"layers": self.layers, "pad_edges": self.plan.pad_edges, "dilated": self.dilated}
-        options |= {name: value for name, value in newer.items() if value}
-        arrays = {name: values.numpy(force=True) for name, values in self.state_dict().items()}
-        return options | {"trained_on": self.trained_on}, arrays
+        options, arrays = super()._contents()
+        return options | {"trained_on": self.trained_on, "trained_views": self._trained_views}, arrays
 
     @classmethod
-    def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
-        if not geometry.samples_as(file.geometry):
-            raise InputError(
-                f"A filter bank is not linear, and holds only for the spacings and views of its own geometry: "
-                f"{file.geometry}. Here there are {geometry}. Train a bank for this geometry, or use `auto`."
-            )
-        options = dict(file.options)
-        trained_on = options.pop("trained_on")
-        options.pop("across_slices", None)  # It has chosen the class.
-        bank = cls(geometry, **options)
+    def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
+        ranges = stored_ranges(file.options, file.geometry)
+        check_sampling("A filter bank", geometry, file.geometry, ranges)
+        bank = cls(geometry, **{name: value for name, value in file.options.items() if name not in _NO_ARGUMENTS})
         state = {name: torch.from_numpy(values) for name, values in file.arrays.items()}
         # Another axis or image size gives another length of the FFT.
         windows = [Filter(window, geometry.axis_spacing).sample(bank.plan) for window in state["windows"]]
         bank.load_state_dict(state | {"windows": torch.cat(windows)})
-        bank.trained_on = trained_on
+        bank.trained_on, bank._trained_views = file.options["trained_on"], ranges
         return bank
 
 

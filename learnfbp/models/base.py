@@ -1,41 +1,156 @@
-"""What all reconstructors share."""
+"""The contract that every model keeps."""
 
+import copy
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
+from learnfbp.checks import InputError
+from learnfbp.devices import seeded
 from learnfbp.files import PathLike
 from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry, check_geometry
+from learnfbp.models.arguments import Maker, takes
 from learnfbp.models.stages import Stages
 from learnfbp.storage import FilterFile
 
+if TYPE_CHECKING:
+    from learnfbp.models.iteration import Facts, Solver
+    from learnfbp.models.loop.doubts import Doubts
+
+
+class Number(NamedTuple):
+    """The number that may follow a model's name after a colon, as in `tv:0.3`."""
+
+    label: str
+    read: Callable[[str], float]
+    least: float
+    most: float
+
+    def of(self, text: str) -> float | None:
+        """Return the number in `name:number`, or None for the bare name."""
+        name, colon, word = text.partition(":")
+        try:
+            if not colon or self.least <= self.read(word) <= self.most:
+                return self.read(word) if colon else None
+        except ValueError:
+            pass
+        kind = "whole number" if self.read is int else "number"
+        limits = f"from {self.least:g} to {self.most:g}" if self.most < 1e300 else f"of at least {self.least:g}"
+        raise InputError(
+            f"Cannot read the filter {text!r}. Write it as {name}, or as {name}:{self.label}, with a {kind} {limits}."
+        )
+
+
+def share_state(source: nn.Module, target: nn.Module) -> None:
+    """Let `target` use the very parameters and buffers of `source`, which has the same parts."""
+    for name, part in target.named_modules():
+        own = source.get_submodule(name)
+        for key, values in part.named_parameters(recurse=False):
+            if not is_lazy(values) and values.shape != own.get_parameter(key).shape:
+                raise InputError(f"The model's {key} has a shape that depends on the views, so it takes no others.")
+        part._parameters, part._buffers, part.training = own._parameters, own._buffers, own.training
+
 
 class Reconstructor(nn.Module, ABC):
-    """A module from sinograms (..., views, cells) to images (..., N, N), which can be saved.
+    """A model: `model(sinogram, geometry=None)` maps sinograms (..., views, cells) to images (..., N, N).
+
+    A subclass needs only a `kind`, a constructor that takes the geometry first, and `forward`. All else has a default.
+    With a row in `MODELS`, it can then be trained, saved, scored, and given to `reconstruct`.
 
     Attributes:
+        kind: Its name in `MODELS`, in a filter file, and on the command line.
+        needs_training: If not, its name alone gives a model that works.
+        number: What may follow that name. The constructor gets it as its second argument.
         geometry: The rays.
-        method: How its numbers came about. It is stored in the file.
-        noise: A description of the noise for which they were made, if known. It is stored too.
+        method: How its parameters came about. The file stores it.
+        noise: A description of the noise for which they were made, if known. The file stores it too.
         across_slices: Whether it takes the last leading dimension as the slices of a volume, and reads across them.
-        reads_clean: Whether it takes the noise-free sinogram as a second argument, as an oracle does.
+        reads_clean: Whether `forward` also takes the noise-free sinogram as `clean`, as an oracle does.
         is_linear_filter: Whether it is one convolution of the views, which other programs can apply.
+        iterates: Whether it goes back and forth between the image and the scan. It then has a `solver`.
+        estimates_error: Whether it has `doubts`.
         title: What a figure of its filters is called. Models with the same title share the figure.
     """
 
     kind: ClassVar[str]
+    needs_training: ClassVar[bool] = False
+    number: ClassVar[Number | None] = None
+    iterates: ClassVar[bool] = False
+    estimates_error: ClassVar[bool] = False
     across_slices = False
     reads_clean = False
     is_linear_filter = False
     title = "The filters of {name}"
 
-    def __init__(self, geometry: Geometry, method: str) -> None:
+    def __init__(self, geometry: Geometry, method: str | None = None) -> None:
         super().__init__()
-        self.geometry, self.method = check_geometry(geometry), method
+        self.geometry, self.method = check_geometry(geometry), method or self.kind
         self.noise: dict[str, Any] | None = None
+
+    @abstractmethod
+    def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
+        """Reconstruct. `geometry` gives other views for this call, for which `with_views` returns the model."""
+
+    # Other views, and other geometries.
+
+    def with_views(self, geometry: Geometry | None) -> Self:
+        """Return this model for other views of the same image and cells. Gradients reach this model's parameters."""
+        if geometry is None or geometry == self.geometry:
+            return self
+        self._check_views(geometry)
+        return self._with_views(geometry)
+
+    def _check_views(self, geometry: Geometry) -> None:
+        if not self.geometry.differs_only_in_views(check_geometry(geometry)):
+            raise InputError(f"Only the views may differ from the model's own geometry, {self.geometry}.")
+
+    def _with_views(self, geometry: Geometry) -> Self:
+        share_state(self, other := self.on(geometry))
+        return other
+
+    def _shallow_copy(self) -> Self:
+        """Return a model that has the same parameters and parts, and attributes of its own."""
+        other = copy.copy(self)
+        other._modules = dict(self._modules)
+        return other
+
+    def on(self, geometry: Geometry) -> Self:
+        """Return a frozen copy for any other geometry, as `load` would carry it there."""
+        return self.from_file(self.as_file(), geometry)
+
+    # Names and files.
+
+    @classmethod
+    def names(cls) -> list[str]:
+        """Return the names that give a model of this kind, with no training and no file."""
+        return [] if cls.needs_training else [cls.kind]
+
+    @classmethod
+    def check_name(cls, text: str) -> None:
+        """Refuse what follows one of the `names`, if the model cannot take it."""
+        if cls.number:
+            cls.number.of(text)
+        elif text != cls.kind:
+            raise InputError(f"Cannot read the filter {text!r}. Write it as {cls.kind}.")
+
+    @classmethod
+    def named(cls, text: str, geometry: Geometry, **options: Any) -> Self:
+        """Return the model for one of its `names`. It gets those `options` that its constructor takes."""
+        number = cls.number.of(text) if cls.number else None
+        build: Any = cls
+        taken = {name: value for name, value in options.items() if takes(cls, name)}
+        return build(geometry, *([] if number is None else [number]), **taken)
+
+    def labelled(self, method: str, noise: dict[str, Any] | None = None) -> Self:
+        """Record how the parameters came about, and for which noise. Return the model."""
+        self.method, self.noise = method, noise
+        return self
 
     def as_file(self) -> FilterFile:
         """Return what `save` writes."""
@@ -45,45 +160,82 @@ class Reconstructor(nn.Module, ABC):
         """Write a filter file, which `load` opens."""
         self.as_file().write(path)
 
-    def stages(self) -> Stages | None:
-        """Return the steps through which a volume is streamed. Without any, the model is called on some slices."""
-        return None
+    @classmethod
+    def from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None = None) -> Self:
+        """Return the frozen model that a file holds, on any geometry. `maker` is the class of a user's network."""
+        with seeded(0):  # Building draws first weights, and the caller's random numbers must stay as they are.
+            model = cls._from_file(file, geometry, maker)
+        return model.labelled(file.method, file.noise).requires_grad_(False).eval()
 
-    def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
-        """Return the filters that one sinogram (views, cells) gets, for a plot. A single filter has no name."""
+    def _options(self) -> dict[str, Any]:
+        """Return the constructor's arguments beside the geometry, as plain values."""
         return {}
 
-    def under_auto(self) -> "Reconstructor | None":
-        """Return the FBP beside which a scan's report shows this model. A linear filter needs none."""
-        return None
+    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """Return the options and the arrays to store."""
+        return self._options(), {name: values.numpy(force=True).copy() for name, values in self.state_dict().items()}
 
-    def judge_once(self, sinogram: Tensor) -> None:
-        """Warn if the model does not suit a volume, given its fullest slice, and do not warn again for each slice."""
-
-    def stop_warning(self) -> None:
-        """Give no warnings about single slices, since the volume has been judged as a whole."""
-
-    def on(self, geometry: Geometry) -> Self:
-        """Return a frozen copy for another geometry, as `load` would carry it there."""
-        return self._from_file(self.as_file(), geometry).requires_grad_(False).eval()
+    @classmethod
+    def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
+        model = cls(geometry, **file.options)
+        model.load_state_dict({name: torch.from_numpy(values) for name, values in file.arrays.items()})
+        return model
 
     def for_export(self) -> "Reconstructor":
         """Return this model in a form that `torch.export` can trace, or refuse."""
         return self
+
+    # Measured scans.
 
     @classmethod
     def options_for_scan(cls, file: FilterFile, found: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
         """Return the options of a stored model for a scan, from those `found` in the scan and `given` as flags."""
         return file.options
 
+    @property
+    def facts(self) -> "Facts | None":
+        """The statistics that hold for all slices of a scan, if the model has been given them."""
+        return None
+
+    def for_scan(self, facts: "Facts | None") -> Self:
+        """Return a model that takes these statistics for all slices, and does not measure each anew."""
+        return self
+
+    def judge_once(self, sinogram: Tensor) -> None:
+        """Compare a volume's fullest slice with what the model was made for, and do not do so for each slice."""
+
+    def stop_warning(self) -> None:
+        """Give no warnings about single slices, since the volume has been judged as a whole."""
+
+    def stages(self) -> Stages | None:
+        """Return the steps through which a volume is streamed. Without any, the model is called on some slices."""
+        return None
+
+    def solver(self) -> "Solver":
+        """Return the iteration of a model that `iterates`."""
+        raise InputError(f"The {self.kind} model does not iterate.")
+
+    def in_words(self) -> str:
+        """Return a note on what the model will do with a scan, if there is more to say than its name."""
+        return ""
+
+    # Reports.
+
+    def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
+        """Return the filters that one sinogram (views, cells) gets, for a plot. A single filter has no name."""
+        return {}
+
+    def spectrum(self) -> tuple[Tensor, Tensor] | None:
+        """Return singular values and the coefficient of each, on the scale of the continuous transform, for a plot."""
+        return None
+
+    def under_auto(self) -> "Reconstructor | None":
+        """Return the FBP beside which a scan's report shows this model. A linear filter needs none."""
+        return None
+
+    def doubts(self, sinogram: Tensor, seed: int = 0) -> "Doubts":
+        """Return the image of a model that `estimates_error`, with that estimate."""
+        raise InputError(f"The {self.kind} model does not estimate its error.")
+
     def extra_repr(self) -> str:
         return f"{self.geometry}, {self.method}"
-
-    @abstractmethod
-    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        """Return the options and the arrays to store."""
-
-    @classmethod
-    @abstractmethod
-    def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
-        """Rebuild the stored model, on its own geometry or another."""

@@ -1,6 +1,5 @@
 """Filtered back projection as a module."""
 
-import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
@@ -13,6 +12,7 @@ from learnfbp.checks import InputError, LearnFBPWarning, flag
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, check_finite, slice_variances
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters import (
+    FILTERS,
     WINDOW_ROWS,
     Auto,
     Filter,
@@ -23,6 +23,7 @@ from learnfbp.filters import (
     stored_filter,
 )
 from learnfbp.geometry import Geometry
+from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.stages import AutoAcross, Stages, WindowAcross, by_view, rows_of
 from learnfbp.operators import check_tensor
@@ -123,10 +124,17 @@ class FBP(Reconstructor):
         if isinstance(design, Filter) and design.noise_level is not None:
             self.noise = {"level": design.noise_level}
 
-    @property
-    def pipeline(self) -> FBPPlan:
-        """Another name for `plan`."""
-        return self.plan
+    @classmethod
+    def names(cls) -> list[str]:
+        return list(FILTERS)
+
+    @classmethod
+    def check_name(cls, text: str) -> None:
+        as_filter(text)
+
+    @classmethod
+    def named(cls, text: FilterLike, geometry: Geometry, **options: Any) -> Self:
+        return cls(geometry, text, **options)
 
     @property
     def frequencies(self) -> Tensor:
@@ -187,14 +195,14 @@ class FBP(Reconstructor):
         return _EachRowAlone(self)
 
     @full_precision
-    def forward(self, sinogram: Tensor, clean: Tensor | None = None, geometry: Geometry | None = None) -> Tensor:
+    def forward(self, sinogram: Tensor, geometry: Geometry | None = None, *, clean: Tensor | None = None) -> Tensor:
         """Reconstruct. `clean` is the noise-free sinogram, which only `optimized-oracle` reads.
 
         A filter that depends on the scan is computed for each sinogram, and gradients treat it as a constant.
         `geometry` gives other views for this call, of the same image and cells.
         """
-        if geometry is not None and geometry != self.geometry:
-            return self._with_views_of(geometry).forward(sinogram, clean)
+        if (other := self.with_views(geometry)) is not self:
+            return other.forward(sinogram, clean=clean)
         self._check(sinogram, clean, self.geometry)
         if not self.across_slices or sinogram.ndim == 2 or sinogram.numel() == 0:
             return self._alone(by_view(sinogram, self.view_weights), self.plan, clean)
@@ -214,16 +222,17 @@ class FBP(Reconstructor):
         is_constant = self._is_constant and self.window.dtype == torch.float64 and not self.window.requires_grad
         return (plan.with_constant if is_constant else plan)(sinogram, self.window)
 
-    def _with_views_of(self, geometry: Geometry) -> "FBP":
-        """Return this very filter on other views."""
+    def _with_views(self, geometry: Geometry) -> Self:
         if self.window is not None and len(self.window) > 1 and not self.across_slices:
             raise InputError("A window for each view holds only for its own views. Leave out per_angle.")
-        if self.view_weights is not None:
-            raise InputError("The weights on the views of this path hold only for its own views. Leave out `vary`.")
-        if not self.geometry.replace(angles=geometry.angles).matches(geometry):
-            raise InputError(f"Only the views may differ from the model's own geometry, {self.geometry}.")
-        other = copy.copy(self)
+        other = self._shallow_copy()
         other.geometry, other.plan = geometry, make_plan(geometry, **self.plan.options)
+        if self.view_weights is not None:
+            numbers = self.geometry.find_views(geometry)
+            if numbers is None:
+                raise InputError("The weights on the views of this path hold only for its own views. Leave out `vary`.")
+            other._parameters = {"window": self._parameters["window"]} if "window" in self._parameters else {}
+            other.view_weights = self.view_weights[numbers]
         return other
 
     def windows_for(self, sinograms: Tensor, clean: Tensor | None = None) -> Tensor:
@@ -255,7 +264,7 @@ class FBP(Reconstructor):
         return options, {}
 
     @classmethod
-    def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
+    def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
         return cls(geometry, stored_filter(file), **file.options).with_view_weights_of(file)
 
     @classmethod

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, NoReturn
+from typing import Any, NamedTuple, NoReturn, Self
 
 import numpy as np
 import scipy.ndimage
@@ -34,7 +34,7 @@ from learnfbp.storage import FilterFile
 
 _WIDER = 1.5  # An object that is wider than the detector is worked on over this multiple of the detector's width.
 _BROAD = 1 / 24  # Of the cells. What is broader than this in such a scan is left as FBP has it.
-_OUTSIDE, _DEVIATIONS = 0.02, 4  # A ray meets something above this share of the highest, plus so much of its noise.
+OUTSIDE, _DEVIATIONS = 0.02, 4  # A ray meets something above this share of the highest, plus so much of its noise.
 _SMOOTHED_CELLS = 5
 _LARGEST_VALUE = 1e15  # Of a line integral. The iterations work with squares, which float32 must hold.
 
@@ -77,7 +77,7 @@ def measure(rows: Tensor, geometry: Geometry, blur: float | None = None, growth:
     deviations = variances(fullest, noise_law(fullest, geometry, blur, growth)).sqrt()
     smooth = _smoothed(fullest)
     highest, (angles, offsets) = float(smooth.abs().max()), plane.lines()
-    meets = smooth.abs() > _OUTSIDE * highest + _DEVIATIONS * deviations / math.sqrt(_SMOOTHED_CELLS)
+    meets = smooth.abs() > OUTSIDE * highest + _DEVIATIONS * deviations / math.sqrt(_SMOOTHED_CELLS)
     half_shadows = (plane.width / 2) * (np.abs(np.cos(angles)) + np.abs(np.sin(angles)))
     misses = torch.from_numpy(np.abs(offsets) > half_shadows + _SMOOTHED_CELLS * plane.axis_spacing)
     is_wide, shadow = is_truncated(fullest), float(meets.sum(-1).float().mean()) * plane.axis_spacing
@@ -90,6 +90,13 @@ def measure(rows: Tensor, geometry: Geometry, blur: float | None = None, growth:
         value=highest / (shadow or plane.width),
         is_positive=not is_wide and not bool((meets & (smooth < 0)).any()),
     )
+
+
+def depths_and_heights(rows: Tensor, variances: Tensor) -> list[Tensor]:
+    """Return how far each row falls below zero in most of its views, beyond its noise, and its largest magnitude."""
+    smooth = torch.stack([_smoothed(row) for row in rows.detach()])
+    beyond_noise = -smooth - _DEVIATIONS * (variances / _SMOOTHED_CELLS).sqrt()
+    return [beyond_noise.amax(2).median(1).values[:, None, None], smooth.abs().amax((1, 2), keepdim=True)]
 
 
 def working_geometry(geometry: Geometry, facts: Facts) -> Geometry:
@@ -151,25 +158,6 @@ class Solver(ABC):
 
         return space.each(without_broad, cleaned, self.residual(space, cleaned, start))[0]
 
-    def _depths_and_heights(self, rows: Tensor) -> list[Tensor]:
-        """Return how far each row falls below zero in most of its views, beyond its noise, and its largest size."""
-        smooth = torch.stack([_smoothed(row) for row in rows.detach()])
-        beyond_noise = -smooth - _DEVIATIONS * (self.variances(rows) / _SMOOTHED_CELLS).sqrt()
-        return [beyond_noise.amax(2).median(1).values[:, None, None], smooth.abs().amax((1, 2), keepdim=True)]
-
-    def positive_slices(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
-        """Return (slices, 1, 1), with 1 for each slice whose values are to stay above zero, and else 0.
-
-        The facts are those of one row, and any other may have negative line integrals. One row decides for a cone.
-        """
-        if not self.facts.is_positive:
-            return space.each(lambda images: [images.new_zeros(len(images), 1, 1)], start)[0]
-        depths, heights = space.each(self._depths_and_heights, rows)
-        if not self.geometry.couples_slices:
-            return space.each(lambda depth, height: [(depth <= _OUTSIDE * height).to(depth)], depths, heights)[0]
-        is_positive = space.largest(depths) <= _OUTSIDE * space.largest(heights)
-        return space.each(lambda images: [images.new_full((len(images), 1, 1), is_positive)], start)[0]
-
     @abstractmethod
     def iterate(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
         """Return the images of the measured `rows`. `start` has those of the FBP."""
@@ -197,11 +185,9 @@ def auto_for(geometry: Geometry, interpolation: str, pad_edges: bool, across_sli
 
 
 class Iterative(Reconstructor):
-    """A model that measures a scan, and then iterates on it.
+    """A model that measures a scan, and then iterates on it."""
 
-    Attributes:
-        facts: If they are set, they hold for all scans, and are not measured anew.
-    """
+    iterates = True
 
     def __init__(
         self, geometry: Geometry, method: str, across_slices: bool, interpolation: str | None, pad_edges: bool | None
@@ -209,7 +195,7 @@ class Iterative(Reconstructor):
         super().__init__(geometry, method)
         self.across_slices = flag("across_slices", across_slices)
         self.interpolation, self.pad_edges = interpolation, None if pad_edges is None else flag("pad_edges", pad_edges)
-        self.facts: Facts | None = None
+        self._facts: Facts | None = None
         self.under_auto()  # This checks the interpolation.
 
     def _interpolation_on(self, geometry: Geometry) -> str:
@@ -218,12 +204,25 @@ class Iterative(Reconstructor):
     @abstractmethod
     def _new_solver(self, geometry: Geometry, facts: Facts, interpolation: str) -> Solver: ...
 
-    @abstractmethod
-    def in_words(self) -> str:
-        """Say what the model will do with a scan whose `facts` are set."""
+    @property
+    def facts(self) -> Facts | None:
+        return self._facts
+
+    def for_scan(self, facts: Facts | None) -> Self:
+        other = self._shallow_copy()
+        other._facts = facts
+        return other
+
+    def _with_views(self, geometry: Geometry) -> Self:
+        other = self._shallow_copy()
+        other.geometry = geometry
+        return other
+
+    def on(self, geometry: Geometry) -> Self:
+        return super().on(geometry).for_scan(self._facts)
 
     def solver(self, facts: Facts | None = None) -> Solver:
-        """Return the iteration for a scan with these facts, or with those that are set."""
+        """Return the iteration for a scan with these facts, or with the model's own."""
         facts = facts or self.facts or Facts()
         if self.pad_edges is not None:
             facts = facts._replace(is_wide=self.pad_edges, leaves_image=facts.leaves_image or self.pad_edges)
@@ -235,8 +234,10 @@ class Iterative(Reconstructor):
         return auto_for(self.geometry, self._interpolation_on(self.geometry), is_wide, self.across_slices)
 
     @full_precision
-    def forward(self, sinogram: Tensor) -> Tensor:
+    def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N), or a cone's (..., rows, views, cells) to its slices."""
+        if (other := self.with_views(geometry)) is not self:
+            return other.forward(sinogram)
         geometry = self.geometry
         check_tensor(sinogram, geometry.sinogram_shape, "sinogram")
         shape = (*sinogram.shape[: -len(geometry.sinogram_shape)], *geometry.image_shape)

@@ -1,6 +1,7 @@
 """A user's own module as a model that can be saved and streamed."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,15 +10,17 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from learnfbp.checks import InputError, whole_number
+from learnfbp.devices import seeded
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters import Filter, QuietAuto
 from learnfbp.geometry import Geometry
-from learnfbp.models.arguments import Maker, check_arguments, name_of, stored_arguments
-from learnfbp.models.asking import filters_in, takes
-from learnfbp.models.base import Reconstructor
+from learnfbp.models.arguments import Maker, check_arguments, name_of, stored_arguments, takes
+from learnfbp.models.base import Reconstructor, share_state
 from learnfbp.models.fbp import FBP
+from learnfbp.models.plain import filters_in
 from learnfbp.models.primal_dual import PrimalDual
 from learnfbp.models.stages import Stages, rows_of, run_around
+from learnfbp.models.trained_views import ViewRange, check_sampling, stored_ranges
 from learnfbp.models.unet import UNet
 from learnfbp.models.value_range import Gauge, ValueRange
 from learnfbp.operators import check_tensor
@@ -43,6 +46,7 @@ class Network(Reconstructor):
         geometry: The rays.
         arguments: Its other arguments.
         across_slices: Whether the module takes volumes, (batch, slices, views, cells), and reads across their slices.
+        views: The range in which the views of its training will vary. Those that it meets in training count too.
 
     Attributes:
         module: The module.
@@ -50,21 +54,32 @@ class Network(Reconstructor):
     """
 
     kind = "module"
+    needs_training = True
 
     def __init__(
-        self, maker: Maker, geometry: Geometry, arguments: Mapping[str, Any] | None = None, across_slices: bool = False
+        self,
+        maker: Maker,
+        geometry: Geometry,
+        arguments: Mapping[str, Any] | None = None,
+        across_slices: bool = False,
+        views: ViewRange | None = None,
     ) -> None:
         super().__init__(geometry, "learned")
         self.name, self.across_slices = name_of(maker), across_slices
         self.arguments = getattr(maker, "keywords", {}) | dict(arguments or {})
         self._stored_arguments = stored_arguments(maker, self.arguments)
+        self._maker, self._trained_views = maker, [ViewRange.of(geometry), *([views] if views else [])]
+        self.module, self.gauge = self._built(geometry), Gauge(geometry)
+
+    def _built(self, geometry: Geometry) -> nn.Module:
+        rays = {"geometry": geometry} if takes(self._maker, "geometry", in_keywords=True) else {}
         try:
-            module = maker(**self.arguments, **({"geometry": geometry} if takes(maker, "geometry", True) else {}))
+            module = self._maker(**self.arguments, **rays)
         except TypeError as error:
             raise InputError(f"Cannot build {self.name}: {error}. Check its arguments.") from error
         if not isinstance(module, nn.Module):
             raise InputError(f"{self.name} gives a {type(module).__name__}, and a model must be a torch.nn.Module.")
-        self.module, self.gauge = module, Gauge(geometry)
+        return module
 
     @property
     def reach(self) -> int:
@@ -76,19 +91,19 @@ class Network(Reconstructor):
         return self.across_slices and not self.geometry.couples_slices
 
     def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
-        """Reconstruct, with any leading dimensions. `geometry` gives other views, if the module's call takes that."""
-        own = self.geometry if geometry is None else geometry
+        """Reconstruct, with any leading dimensions. `geometry` gives other views, like those of the training."""
+        geometry = None if geometry == self.geometry else geometry
+        own, is_learning = geometry or self.geometry, self.training and torch.is_grad_enabled()
+        if geometry is not None:
+            self._check_views(geometry)
+            if is_learning and not any(one.holds(geometry) for one in self._trained_views):
+                self._trained_views[-1] = self._trained_views[-1].including(geometry)
+            check_sampling("A network", geometry, self.geometry, self._trained_views)
         check_tensor(sinogram, own.sinogram_shape, "sinogram")
         item = own.sinogram_shape
         if self._takes_stacks:
             item = (sinogram.shape[-3] if sinogram.ndim > 2 else 1, *item)
         batch = sinogram.reshape(-1, *item)
-        if geometry is not None and not takes(self.module.forward, "geometry"):
-            raise InputError(
-                f"{self.name} holds for one set of views. Leave out vary.views and vary.arc, or let its forward "
-                "take the argument `geometry`."
-            )
-        is_learning = self.training and torch.is_grad_enabled()
         if is_learning:
             self.gauge.observe(batch, geometry)
         if is_learning or self.gauge.trained_on is None:
@@ -120,7 +135,14 @@ class Network(Reconstructor):
 
     def _images(self, batch: Tensor, geometry: Geometry | None) -> Tensor:
         """Call the module, and check the shape that it returns."""
-        images = self.module(batch) if geometry is None else self.module(batch, geometry=geometry)
+        if geometry is None:
+            images = self.module(batch)
+        elif takes(self.module.forward, "geometry"):
+            images = self.module(batch, geometry=geometry)
+        else:  # The module is built once more for these views, around the same parameters.
+            with seeded(0):
+                share_state(self.module, twin := self._built(geometry))
+            images = twin(batch)
         shape = (*(batch.shape[1:2] if self._takes_stacks else ()), *(geometry or self.geometry).image_shape)
         wanted = (batch.shape[0], *shape)
         if not isinstance(images, Tensor) or images.shape not in (wanted, (wanted[0], 1, *shape)):
@@ -130,6 +152,9 @@ class Network(Reconstructor):
                 f"{wanted}, or that with one channel after the batch."
             )
         return images.reshape(wanted)
+
+    def on(self, geometry: Geometry) -> Self:
+        return self.from_file(self.as_file(), geometry, partial(self._maker, **self.arguments))
 
     def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
         return filters_in(self.module, sinogram, clean)
@@ -147,27 +172,26 @@ class Network(Reconstructor):
             for name, values in state.items()
         }
         options = {"class": self.name, **self._stored_arguments, "across_slices": self.across_slices}
+        options["trained_views"] = self._trained_views
         trained_on = self.gauge.trained_on
         return options | ({"trained_on": trained_on._asdict()} if trained_on else {}), arrays
 
     @classmethod
-    def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None = None) -> Self:
+    def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
         name = str(file.options["class"])
         if (maker := maker or _OUR_OWN.get(name)) is None:
             raise InputError(
                 f"This file holds the weights of {name}, and a file's code is never run. Give that class again: "
                 "with model=... to `evaluate`, with --model to `export` and `reconstruct`, or as `model` to `load`."
             )
-        if not geometry.samples_as(file.geometry):
-            raise InputError(
-                f"A network holds only for the spacings and views of its own geometry: {file.geometry}. "
-                f"Here there are {geometry}. Train one for this geometry, or use `auto`."
-            )
+        ranges = stored_ranges(file.options, file.geometry)
+        check_sampling("A network", geometry, file.geometry, ranges)
         check_arguments(maker, file.options)
         arguments = file.options["arguments"] | getattr(maker, "keywords", {})
         network = cls(maker, geometry, arguments, bool(file.options["across_slices"]))
+        network._trained_views = ranges
         if "trained_on" in file.options:
-            network.gauge.trained_on = ValueRange.from_file(file.options["trained_on"])
+            network.gauge.adopt(ValueRange.from_file(file.options["trained_on"]))
         state = {key.removeprefix(_PREFIX): torch.from_numpy(values) for key, values in file.arrays.items()}
         for part_name, part in network.module.named_modules():
             # Another axis or image size gives a filter another length.

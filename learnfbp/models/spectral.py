@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from learnfbp.checks import InputError, LearnFBPWarning, flag, one_of, real_number
 from learnfbp.geometry import Geometry, refuse_cone
+from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import decompose
 from learnfbp.operators import BackProjection
@@ -40,6 +41,7 @@ class Spectral(Reconstructor):
     """
 
     kind = "svd"
+    needs_training = True
 
     def __init__(self, geometry: Geometry, interpolation: str = "exact", learnable: bool = False) -> None:
         super().__init__(geometry, "learned" if flag("learnable", learnable) else "pseudo-inverse")
@@ -96,9 +98,19 @@ class Spectral(Reconstructor):
         return values[..., self._basis.groups.to(values.device)]
 
     @full_precision
-    def forward(self, sinogram: Tensor) -> Tensor:
-        """Reconstruct (..., views, cells) to (..., N, N)."""
+    def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
+        """Reconstruct (..., views, cells) to (..., N, N). Other views get the coefficients as `load` would."""
+        if (other := self.with_views(geometry)) is not self:
+            return other.forward(sinogram)
         return self.synthesise(self.invert(sinogram) * self.spread(self.factors).to(sinogram))
+
+    def _with_views(self, geometry: Geometry) -> Self:
+        if self.factors.requires_grad and torch.is_grad_enabled():
+            raise InputError("Other views have other singular vectors, so the SVD can be trained only on its own.")
+        return self.on(geometry)
+
+    def spectrum(self) -> tuple[Tensor, Tensor]:
+        return self.continuous_singular_values, self.factors.detach().cpu() / self.continuous_singular_values
 
     def _matrices(self, like: Tensor) -> list[Tensor]:
         key = (like.dtype, like.device)
@@ -112,7 +124,7 @@ class Spectral(Reconstructor):
         return {"interpolation": self.back.interpolation}, arrays
 
     @classmethod
-    def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
+    def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
         model = cls(geometry, **file.options)
         known = file.arrays["singular_values"] * _continuous_scale(file.geometry)
         wanted, factors = model.continuous_singular_values.numpy(), file.arrays["factors"]
@@ -139,7 +151,7 @@ def _carried(factors: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.n
     return np.interp(wanted, centres, trend) * np.minimum(wanted / centres[0], 1) ** 2
 
 
-class Discrepancy(nn.Module):
+class Discrepancy(Reconstructor):
     """Tikhonov or truncated SVD, with the strength chosen for each sinogram by the discrepancy principle.
 
     The strength is the largest for which |A x - f|^2 is at most noise_level^2 times the number of samples.
@@ -150,22 +162,27 @@ class Discrepancy(nn.Module):
         noise_level: The noise's standard deviation in one sample.
     """
 
+    kind = "discrepancy"
+    needs_training = True
+
     def __init__(self, spectral: Spectral, method: str, noise_level: float) -> None:
-        super().__init__()
         if not isinstance(spectral, Spectral):
             raise InputError(f"Discrepancy needs a Spectral model, not a {type(spectral).__name__}.")
-        self.spectral, self.method = spectral, one_of("method", method, ("tikhonov", "truncated-svd"))
+        super().__init__(spectral.geometry, one_of("method", method, ("tikhonov", "truncated-svd")))
+        self.spectral, self._truncates = spectral, method == "truncated-svd"
         self.noise_level = real_number("noise_level", noise_level, least=0)
 
     @full_precision
-    def forward(self, sinogram: Tensor) -> Tensor:
+    def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
+        if (other := self.with_views(geometry)) is not self:
+            return other.forward(sinogram)
         model, data = self.spectral, widened(sinogram)
         components, squares = model.invert(data), model.singular_values.to(data) ** 2
         energy = model.pool(components**2) * squares
         out_of_range = data.square().sum((-2, -1)) - energy.sum(-1)
         allowed = (self.noise_level**2 * data.shape[-2] * data.shape[-1] - out_of_range)[..., None]
-        if self.method == "truncated-svd":
+        if self._truncates:
             factors = (energy.flip(-1).cumsum(-1).flip(-1) > allowed).to(data)
         else:  # The residual grows with the strength, so bisection on its logarithm finds it.
             logarithm, step = squares[0].log() - 10 + torch.zeros_like(allowed), 15.0
@@ -174,3 +191,15 @@ class Discrepancy(nn.Module):
                 residual = ((1 - factors) ** 2 * energy).sum(-1, keepdim=True)
                 logarithm, step = logarithm + torch.where(residual > allowed, -step, step), step / 2
         return model.synthesise(components * model.spread(factors)).to(sinogram)
+
+    def _with_views(self, geometry: Geometry) -> Self:
+        return self.on(geometry)
+
+    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        options = {"interpolation": self.spectral.back.interpolation, "noise_level": self.noise_level}
+        return options | {"method": "truncated-svd" if self._truncates else "tikhonov"}, {}
+
+    @classmethod
+    def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
+        spectral = Spectral(geometry, file.options["interpolation"])
+        return cls(spectral, file.options["method"], file.options["noise_level"])

@@ -87,8 +87,8 @@ class Gauge:
             self._trained_on = ValueRange.of(np.array(self._seen))
         return self._trained_on
 
-    @trained_on.setter
-    def trained_on(self, values: ValueRange | None) -> None:
+    def adopt(self, values: ValueRange | None) -> None:
+        """Take the range from a file, or from another process."""
         self._trained_on = values
 
     @full_precision

@@ -1,128 +1,145 @@
-"""Total variation: an iterative reconstruction, as a baseline for the filters."""
+"""Total variation: an iterative reconstruction that learns nothing, as a baseline for the others."""
 
-import itertools
 import math
-from collections.abc import Sequence
+import sys
+from typing import Any, Self
 
 import torch
-from torch import Tensor, nn
-from torch.nn import functional
+from torch import Tensor
 
 from learnfbp.checks import flag, real_number, whole_number
 from learnfbp.geometry import Geometry
+from learnfbp.models.arguments import Maker
+from learnfbp.models.base import Number
+from learnfbp.models.chambolle_pock import ChambollePock
 from learnfbp.models.fbp import FBP
+from learnfbp.models.iteration import OUTSIDE, Facts, Iterative, Solver, depths_and_heights
 from learnfbp.models.workspace import InMemory, Stack, Workspace
-from learnfbp.operators import BackProjection, Radon, check_tensor
+from learnfbp.operators import check_tensor
 from learnfbp.precision import full_precision
+from learnfbp.storage import FilterFile
 
-_POWER_ITERATIONS, _NORM_MARGIN = 8, 1.1
-_NORM_ROWS, _CONE_MARGIN = 8, 1.3  # The norm of a cone is taken on so few rows, and is larger on all of them.
-# The steps suit the frequency, in cycles per cell, at which the data stops to matter and the penalty takes over.
-_TURNING_FREQUENCY = 0.06
-
-
-def _differences(images: Tensor, depth: int) -> Tensor:
-    """Map (slices, N, N) to (slices, directions, N, N). Each `depth` slices are a volume, if that is more than one."""
-    parts = [functional.pad(images.diff(dim=-2), (0, 0, 0, 1)), functional.pad(images.diff(dim=-1), (0, 1))]
-    if depth > 1:
-        parts.append(functional.pad(images.unflatten(0, (-1, depth)).diff(dim=1), (0, 0, 0, 0, 0, 1)).flatten(0, 1))
-    return torch.stack(parts, dim=1)
+# The weight is a multiple of the noise that back-projection brings to a pixel. Without noise, there are still streaks
+# to remove, so the noise counts as at least that which the share `_LEAST_NOISE` of a value adds over one pixel.
+_WEIGHT, _WEIGHT_ACROSS, _LEAST_NOISE = 1.2, 0.7, 0.3
+_ITERATIONS = {"dense": 40, "sparse": 80, "limited": 150}
+_PLAIN_ITERATIONS = 50
 
 
-def _differences_transposed(field: Tensor, depth: int) -> Tensor:
-    total = -functional.pad(field[:, 0], (0, 0, 1, 0)).diff(dim=-2) - functional.pad(field[:, 1], (1, 0)).diff(dim=-1)
-    if depth > 1:
-        total -= functional.pad(field[:, 2].unflatten(0, (-1, depth)), (0, 0, 0, 0, 1, 0)).diff(dim=1).flatten(0, 1)
-    return total
+def weight_for(geometry: Geometry, facts: Facts, across_slices: bool) -> float:
+    """Return the weight of the penalty."""
+    noise = math.hypot(facts.noise, _LEAST_NOISE * facts.value * geometry.pixel_size)
+    rays = geometry.at_a_voxel.views * geometry.pixel_size / geometry.axis_spacing  # Those that cross one pixel.
+    if geometry.couples_slices:
+        rays *= geometry.pixel_size / geometry.axis_spacing
+    return (_WEIGHT_ACROSS if across_slices else _WEIGHT) * noise * geometry.pixel_size * math.sqrt(rays)
 
 
-class TotalVariation(nn.Module):
+class _Minimiser(Solver):
+    def __init__(self, method: ChambollePock, facts: Facts, weight: float, nonnegative: bool | None) -> None:
+        super().__init__(method.geometry, facts, method.radon.interpolation, method.across_slices)
+        self._method, self._weight, self._nonnegative = method, weight, nonnegative
+        self.reach = method.iterations * method.across_slices
+
+    def _positive_slices(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
+        """Return (slices, 1, 1), with 1 for each slice whose values are to stay above zero, and else 0.
+
+        The scan's statistics are those of one row, and any other row may have negative line integrals.
+        In a cone, one such row frees all slices.
+        """
+        is_positive = self.facts.is_positive if self._nonnegative is None else self._nonnegative
+        if is_positive and self._nonnegative is None:
+            depths, heights = space.each(lambda some: depths_and_heights(some, self.variances(some)), rows)
+            if not self.geometry.couples_slices:
+                return space.each(lambda depth, height: [(depth <= OUTSIDE * height).to(depth)], depths, heights)[0]
+            is_positive = space.largest(depths) <= OUTSIDE * space.largest(heights)
+        return space.each(lambda images: [images.new_full((len(images), 1, 1), is_positive)], start)[0]
+
+    @torch.no_grad()
+    def iterate(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
+        targets, positives = self.targets(space, rows, start), self._positive_slices(space, rows, start)
+        return self._method.iterate(space, targets, start, torch.tensor(self._weight), positives)
+
+
+class TotalVariation(Iterative):
     """The image x that minimises |A x - g|^2 / 2 + weight * sum over the pixels of |differences of x|.
 
-    It runs the primal-dual method of Chambolle and Pock from an FBP. The dual steps are filtered by a ramp, which
-    leaves the minimiser as it is, and takes tens of iterations in place of thousands. No gradient passes through.
+    It runs the primal-dual method of Chambolle and Pock from an FBP. No gradient passes through.
+
+    Without a weight, it adapts to each scan. It takes the weight from the scan's noise, undoes the detector's blur,
+    widens the grid for an object that leaves the image, and keeps values above zero if the line integrals are.
+    With a weight, it solves the problem above as it stands, unless `adapts` is true.
 
     Args:
         geometry: The rays.
         weight: Of the penalty.
-        interpolation: That of `Radon`.
-        iterations: The number of steps.
-        nonnegative: Allow no value below zero.
+        interpolation: That of `Radon`. By default `exact`, or the faster of `linear` and `fourier` if it adapts.
+        iterations: By default 50. If it adapts, they are 40, 80 with few views, and 150 with a wedge.
+        nonnegative: Whether values are kept above zero. By default they are not, unless it adapts.
         across_slices: Take the last leading dimension as the slices of a volume, or a cone's rows, and penalise the
             differences between slices too.
+        adapts: Measure each scan even though the weight is given, as the name `tv:WEIGHT` does.
+        pad_edges: If it adapts, whether the object is wider than the detector. By default that is measured too.
     """
+
+    kind = "tv"
+    number = Number("WEIGHT", float, 0, sys.float_info.max)
 
     def __init__(
         self,
         geometry: Geometry,
-        weight: float,
-        interpolation: str = "exact",
-        iterations: int = 50,
-        nonnegative: bool = False,
+        weight: float | None = None,
+        interpolation: str | None = None,
+        iterations: int | None = None,
+        nonnegative: bool | None = None,
         across_slices: bool = False,
+        *,
+        adapts: bool = False,
+        pad_edges: bool | None = None,
     ) -> None:
-        super().__init__()
-        self.across_slices = flag("across_slices", across_slices)
-        self.geometry, self.weight = geometry, real_number("weight", weight, least=0)
-        self.iterations, self.nonnegative = whole_number("iterations", iterations), flag("nonnegative", nonnegative)
-        self.radon, self.back = Radon(geometry, interpolation), BackProjection(geometry, interpolation)
-        self.start = FBP(geometry, "hann", interpolation)
-
-        # A^T A falls like 1 / v, until the views are too sparse to overlap.
-        spacing, step = geometry.axis_spacing, float(geometry.at_a_voxel.directions().gaps.mean())
-        lowest, highest = spacing / geometry.width / 2, max(spacing / (geometry.width * step), spacing / geometry.width)
-        self._ramp = torch.fft.rfftfreq(geometry.detectors).clamp(lowest, highest)
-        self._turning = min(max(_TURNING_FREQUENCY, lowest), highest)
-        self._norm = self._norm_of_some_rows() if geometry.is_circular else None
-
-    @property
-    def method(self) -> str:
-        """Its name, with the weight."""
-        return f"tv, weight {self.weight:.3g}"
-
-    def _filtered(self, views: Tensor, gains: Tensor) -> Tensor:
-        return torch.fft.irfft(torch.fft.rfft(views) * gains, self.geometry.detectors)
-
-    def _norm_of_all(self, space: Workspace, images: Stack) -> float:
-        """Return the largest eigenvalue of A^T ramp A, from the whole of a path on which no few rows tell it."""
-        numbers, squares = itertools.count(), [1.0]
-
-        def random(some: Tensor) -> list[Tensor]:
-            generators = (torch.Generator().manual_seed(next(numbers) % self.geometry.image_shape[0]) for _ in some)
-            return [torch.stack([torch.randn(some.shape[1:], generator=one) + 1 for one in generators]).to(some)]
-
-        def measured(some: Tensor) -> list[Tensor]:
-            squares.append(float(some.double().square().sum()))
-            return [some]
-
-        (images,) = space.each(random, images)
-        for _ in range(_POWER_ITERATIONS):
-            gains = self._ramp / (math.sqrt(sum(squares)) or 1) / self.geometry.pixel_size**2
-            (views,) = space.each(
-                lambda some, gains=gains: [self._filtered(some, gains.to(some))], space.project(self.radon, images)
+        adapts = flag("adapts", adapts) or weight is None
+        if not adapts:
+            interpolation, iterations = (
+                interpolation or "exact",
+                _PLAIN_ITERATIONS if iterations is None else iterations,
             )
-            squares.clear()
-            (images,) = space.each(measured, space.spread(self.back, views))
-        return (math.sqrt(sum(squares)) or 1) * self.geometry.pixel_size**2
+            nonnegative = False if nonnegative is None else nonnegative
+        weight = None if weight is None else real_number("weight", weight, least=0)
+        method = "tv" if adapts else f"tv, weight {weight:.3g}"
+        super().__init__(geometry, method, across_slices, interpolation, pad_edges)
+        self.weight, self.adapts = weight, adapts
+        self.iterations = None if iterations is None else whole_number("iterations", iterations)
+        self.nonnegative = None if nonnegative is None else flag("nonnegative", nonnegative)
+        self._last_method: ChambollePock | None = None
 
-    def _norm_of_some_rows(self) -> float:
-        """The same for a circle."""
-        thin, _ = self.geometry.thin_part(_NORM_ROWS, 0, _NORM_ROWS)
-        radon, back = Radon(thin, self.radon.interpolation), BackProjection(thin, self.radon.interpolation)
-        image, norm = torch.randn(thin.image_shape, generator=torch.Generator().manual_seed(0)) + 1, 1.0
-        for _ in range(_POWER_ITERATIONS):
-            image = back(self._filtered(radon(image / image.norm()), self._ramp)) / thin.pixel_size**2
-            norm = float(image.norm())
-        return norm * thin.pixel_size**2 * (_CONE_MARGIN if thin.couples_slices else 1)
+    @classmethod
+    def named(cls, text: str, geometry: Geometry, **options: Any) -> Self:
+        return super().named(text, geometry, **options, adapts=True)
 
-    def forward(self, sinogram: Tensor) -> Tensor:
+    def _method_on(self, geometry: Geometry, interpolation: str) -> ChambollePock:
+        """Finding the size of the steps takes some projections, so the slices of a stack share one method."""
+        last = self._last_method
+        if last is None or last.geometry != geometry:
+            iterations = self.iterations or _ITERATIONS[geometry.sampling]
+            self._last_method = last = ChambollePock(geometry, interpolation, iterations, self.across_slices)
+        return last
+
+    def _weight_for(self, facts: Facts) -> float:
+        return weight_for(self.geometry, facts, self.across_slices) if self.weight is None else self.weight
+
+    def _new_solver(self, geometry: Geometry, facts: Facts, interpolation: str) -> Solver:
+        return _Minimiser(self._method_on(geometry, interpolation), facts, self._weight_for(facts), self.nonnegative)
+
+    def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
-        return self.solve(sinogram, torch.tensor(self.weight))
+        if self.adapts or self.facts:
+            return super().forward(sinogram, geometry)
+        return self.with_views(geometry).solve(sinogram, torch.tensor(self.weight))
 
     @full_precision
     @torch.no_grad()
     def solve(self, sinogram: Tensor, weights: Tensor) -> Tensor:
-        """Reconstruct with other `weights`, whose shape broadcasts against the batch's."""
+        """Solve the problem as it stands, for several `weights` at once. Their shape broadcasts against the batch's."""
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         geometry, items = self.geometry, len(self.geometry.sinogram_shape)
         batch = torch.broadcast_shapes(sinogram.shape[:-items], weights.shape)
@@ -130,46 +147,23 @@ class TotalVariation(nn.Module):
         if scans.numel() == 0:
             return sinogram.new_zeros(*batch, *geometry.image_shape)
         is_volume = scans.ndim > 2 and (self.across_slices or geometry.couples_slices)
-        rows = scans.shape[-3] if is_volume else 1
-        start = self.start(sinogram).expand(*batch, *geometry.image_shape)
+        rows, interpolation = scans.shape[-3] if is_volume else 1, self._interpolation_on(geometry)
+        start = FBP(geometry, "hann", interpolation)(sinogram).expand(*batch, *geometry.image_shape)
         each = weights.to(sinogram).reshape(*weights.shape, *[1] * items).expand(*start.shape[:-2], 1, 1)
-        space = InMemory(rows, geometry.slices_from(rows))
-        positives = torch.full_like(each, self.nonnegative)
+        positives = torch.full_like(each, bool(self.nonnegative))
         stacks = (one.reshape(-1, *one.shape[-2:]) for one in (scans, start, each, positives))
-        return self.iterate(space, *stacks).reshape(start.shape)
+        space = InMemory(rows, geometry.slices_from(rows))
+        return self._method_on(geometry, interpolation).iterate(space, *stacks).reshape(start.shape)
 
-    def iterate(self, space: Workspace, rows: Stack, start: Stack, weights: Tensor, positives: Stack) -> Stack:
-        """Minimise from `start`. There is one weight, or in memory one for each slice, with shape (slices, 1, 1).
+    def in_words(self) -> str:
+        weight = self._weight_for(self.facts or Facts())
+        return f"Total variation: the weight is {weight:.3g}. A higher one, as in tv:{2 * weight:.3g}, smooths more."
 
-        `positives` has that shape too, with 1 for each slice that is kept above zero.
-        """
-        self._norm = self._norm or self._norm_of_all(space, start)
-        scale = 1 / (_NORM_MARGIN * self._norm)
-        step = scale * self._turning
-        # Half of what convergence allows goes to the data, and half to the differences, with a norm of 4 a direction.
-        data_steps, penalty_step = self._ramp * scale / (2 * step), 1 / (8 * (2 + self.across_slices) * step)
+    def _options(self) -> dict[str, Any]:
+        own = {"weight": self.weight, "iterations": self.iterations, "nonnegative": self.nonnegative}
+        return super()._options() | own | {"adapts": self.adapts}
 
-        def dual_step(measured: Tensor, made: Tensor, *before: Tensor) -> list[Tensor]:
-            steps = data_steps.to(made)
-            spectra = steps * torch.fft.rfft(made - measured) + (torch.view_as_complex(before[0]) if before else 0)
-            spectra = spectra / (1 + steps)
-            return [torch.view_as_real(spectra), torch.fft.irfft(spectra, self.geometry.detectors)]
-
-        def primal_step(
-            depth: int, own: slice, push: Tensor, positive: Tensor, image: Tensor, ahead: Tensor, *before: Tensor
-        ) -> list[Tensor]:
-            depth = depth if self.across_slices else 1
-            field = _differences(ahead, depth).mul_(penalty_step).add_(before[0] if before else 0)
-            sizes = field.square().sum(1).sqrt_().clamp_(min=torch.finfo(field.dtype).tiny)
-            field *= (weights.to(field) / sizes).clamp_(max=1)[:, None]
-            moved = image - step * (push + _differences_transposed(field, depth))
-            moved = moved.clamp_(min=torch.where(positive > 0, 0, -torch.inf).to(moved))
-            return [moved[own], (2 * moved - image)[own], field[own]]
-
-        duals: Sequence[Stack] = ()
-        image, *others = start, start
-        for _ in space.counted(self.iterations):
-            duals = space.each(dual_step, rows, space.project(self.radon, others[0]), *duals[:1])
-            push = space.spread(self.back, duals[1])
-            image, *others = space.with_neighbours(primal_step, push, positives, image, *others)
-        return image
+    @classmethod
+    def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
+        options: dict[str, Any] = {"adapts": True} | file.options  # In format 5, all of them adapt.
+        return cls(geometry, **options)

@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -60,7 +59,6 @@ class VolumeBank(FilterBank):
         super().__init__(geometry, BANDS_A_SLICE * len(OFFSETS), hidden, interpolation, layers, pad_edges, dilated=True)
 
     def _untrained(self, bands: int) -> tuple[nn.Parameter, Mixer]:
-        super()._untrained(BANDS_A_SLICE)  # This draws random numbers, and a seed must keep giving the same bank.
         mixer = ConvolutionalMixer(bands, self.hidden, self.layers, dilated=True)
         mixer.mix.data[1:] = 0
         return nn.Parameter(torch.ones(1, len(self.frequencies)), requires_grad=False), mixer
@@ -81,8 +79,10 @@ class VolumeBank(FilterBank):
         return torch.stack([torch.stack([_seen(pairs, number) for number in pairs]) for pairs in volumes])
 
     @full_precision
-    def forward(self, sinogram: Tensor) -> Tensor:
-        """Reconstruct (..., slices, views, cells) to (..., slices, N, N)."""
+    def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
+        """Reconstruct (..., slices, views, cells) to (..., slices, N, N). `geometry` gives other views."""
+        if (other := self.with_views(geometry)) is not self:
+            return other.forward(sinogram)
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         if sinogram.ndim < 3 or sinogram.shape[-3] < 2 or sinogram.numel() == 0:
             _warn_about_one_slice()
@@ -92,15 +92,15 @@ class VolumeBank(FilterBank):
 
     def _volume(self, volume: Tensor) -> Tensor:
         check_finite(volume)
-        if not (self.warns and self.trained_on):
+        if not (self._judges_each_call and self.trained_on):
             return self.stages().whole(volume)
         gain = float(self._judge(volume[slice_variances(volume).argmax()][None]))
         return self.stages().whole(volume * gain) / gain
 
-    def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        options, arrays = super()._contents()
+    def _options(self) -> dict[str, Any]:
+        options = super()._options()
         del options["filters"], options["dilated"]
-        return options | {"across_slices": True}, arrays
+        return options | {"across_slices": True}
 
 
 def _seen(pairs: Mapping[int, Tensor], number: int) -> Tensor:

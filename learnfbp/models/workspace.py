@@ -29,6 +29,9 @@ class Workspace(Protocol):
     def largest(self, stack: Stack) -> float:
         """Return the largest value in a stack."""
 
+    def norm(self, stack: Stack) -> float:
+        """Return the root of the sum of all squares in a stack."""
+
     def project(self, radon: Radon, images: Stack) -> Stack:
         """Return the line integrals."""
 
@@ -59,6 +62,9 @@ class InMemory:
 
     def largest(self, stack: Tensor) -> float:
         return float(stack.max())
+
+    def norm(self, stack: Tensor) -> float:
+        return float(stack.double().norm())
 
     def project(self, radon: Radon, images: Tensor) -> Tensor:
         return radon(images.unflatten(0, (-1, self._depth))).flatten(0, 1)

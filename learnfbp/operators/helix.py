@@ -99,7 +99,7 @@ def fading_rows(rows: int) -> Tensor:
 def helix_rays(geometry: ConeGeometry, first_angle: float, directions: int, views: int, cells: range) -> HelixRays:
     """Tabulate parallel `views` from `first_angle` on, with so many `directions` in half a turn."""
     voxel, angles = geometry.pixel_size, first_angle + np.arange(directions) * np.pi / directions
-    a_radian, middle = geometry.pitch / voxel / math.tau, (min(geometry.angles) + max(geometry.angles)) / 2
+    a_radian, middle = geometry.pitch / voxel / math.tau, geometry.middle_angle
     table = np.stack([np.cos(angles), np.sin(angles), (angles - middle) * a_radian], axis=1)
     sines = (np.array(cells) - geometry.axis) * geometry.axis_spacing / geometry.source_axis
     fan = np.arcsin(np.clip(sines, -_WIDEST_SINE, _WIDEST_SINE))

@@ -7,10 +7,11 @@ from learnfbp.scans.imaging.writers import Encoding as Encoding
 from learnfbp.scans.imaging.writers import format_of as format_of
 from learnfbp.scans.imaging.writers import holds_already as holds_already
 from learnfbp.scans.imaging.writers import image_output as image_output
+from learnfbp.scans.options import Options
 from learnfbp.scans.readers import open_images as open_images
 from learnfbp.scans.readers import read_angles
 from learnfbp.scans.recipes.cluster import connected as connected
-from learnfbp.scans.recipes.deciding import Options, decide
+from learnfbp.scans.recipes.deciding import decide
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import run
 from learnfbp.scans.recipes.source import Source as Source

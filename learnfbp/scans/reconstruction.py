@@ -2,24 +2,25 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Self
+from typing import Any, Self
 from warnings import warn
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.devices import CPU, as_device
 from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike
 from learnfbp.geometry import Geometry
-from learnfbp.models import Maker, Reconstructor
+from learnfbp.models import Maker, Reconstructor, as_model
 from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.writers import Encoding, format_of, image_output
+from learnfbp.scans.options import Options
 from learnfbp.scans.recipes.adjusting import with_encoding, with_one_filter
 from learnfbp.scans.recipes.carrying import carried
-from learnfbp.scans.recipes.deciding import Options, decide
+from learnfbp.scans.recipes.deciding import decide
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.reporting import write_report_of
 from learnfbp.scans.recipes.running import Runner
@@ -35,57 +36,17 @@ class Reconstruction:
 
     Args:
         scan: From `read_scan`.
-        filter: As for `FBP`, or the file of any model, or `learn[:STRENGTH]`, `loop[:ROUNDS]` or `tv[:WEIGHT]`.
-        axis: The cell of the rotation axis, in the middle slice. By default it is searched for.
-        size: The pixels along each side. By default as many as span the detector.
-        pixel_size: By default the detector spacing at the axis, which is 1 if nothing gives it.
-        pad_edges: By default, views are padded if the object is wider than the detector.
-        skip: Corrections to leave out: `all`, or some of `flats`, `beam`, `dead`, `zingers`, `rings`, `motion`,
-            `tilt`, `opening` and `hardening`.
-        interpolation: By default that of a filter file, or else the faster of `linear` and `fourier`.
-        seed: For `learn`. The same seed gives the same images.
-        hardening: The coefficient a, with which each line integral q becomes q + a q^2. By default it is searched for.
-        slice_by_slice: Let `auto` filter each slice of a stack alone, and not across its neighbours too.
-        paganin: Delta over beta of the sample's material. With it, the phase is retrieved after the corrections.
-        energy: For that, the beam's in keV. By default it is the file's.
-        distance: For that, from the sample to the detector in mm. By default it is the file's.
-        device: Where to filter, back-project and learn: `cpu`, `cuda`, `cuda:1`, `mps`, or `auto` for a GPU if there is
-            one. The model and all results stay on the CPU.
-        network: The class of your own network, if `filter` is the file of its weights.
-        views: Reconstruct from only these views, counted as in the file. The corrections and the axis use all.
-        centre: x and y of the middle of the images, from the axis, in the unit of the lengths. It is rounded to pixels.
-        average_cells: Average the cells to the size of the pixels, if those are at least 1.5 times as wide.
+        filter: The first of the `Options`.
+        **options: Any others, such as `axis`, `size` or `skip`.
 
     Attributes:
         scan: The scan.
         recipe: All that was decided, as a value that can be saved.
     """
 
-    def __init__(
-        self,
-        scan: Scan,
-        filter: FilterLike = "auto",
-        *,
-        axis: float | None = None,
-        size: int | None = None,
-        pixel_size: float | None = None,
-        pad_edges: bool | None = None,
-        skip: str | Iterable[str] = (),
-        interpolation: str | None = None,
-        seed: int = 0,
-        hardening: float | None = None,
-        slice_by_slice: bool = False,
-        paganin: float | None = None,
-        energy: float | None = None,
-        distance: float | None = None,
-        device: str | torch.device = "cpu",
-        network: Maker | None = None,
-        views: slice = slice(None),
-        centre: tuple[float, float] | None = None,
-        average_cells: bool = True,
-    ) -> None:
-        arguments = {name: value for name, value in locals().items() if name not in ("self", "scan")}
-        self._open(decide(scan, Options(**arguments)), scan, device, network)
+    def __init__(self, scan: Scan, filter: FilterLike = "auto", **options: Any) -> None:
+        chosen = Options(filter, **options)
+        self._open(decide(scan, chosen), scan, chosen.device, chosen.network)
 
     @classmethod
     def from_recipe(
@@ -140,8 +101,8 @@ class Reconstruction:
         return self.recipe.model
 
     @model.setter
-    def model(self, model: Reconstructor) -> None:
-        self.recipe = replace(self.recipe, model=model)
+    def model(self, model: nn.Module) -> None:
+        self.recipe = replace(self.recipe, model=as_model(model, self.geometry))
 
     @property
     def unit(self) -> str | None:

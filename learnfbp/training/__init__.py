@@ -6,15 +6,15 @@ from learnfbp.training.calling import as_images as as_images
 from learnfbp.training.calling import evaluating as evaluating
 from learnfbp.training.calling import measures as measures
 from learnfbp.training.calling import pooled as pooled
-from learnfbp.training.contest import learn_best as learn_best
 from learnfbp.training.distributed import gathered as gathered
 from learnfbp.training.distributed import mean_loss
 from learnfbp.training.distributed import mean_over as mean_over
 from learnfbp.training.duration import expected_seconds as expected_seconds
-from learnfbp.training.fits import METHODS as METHODS
-from learnfbp.training.fits import NETWORKS as NETWORKS
+from learnfbp.training.fits import FITS as FITS
+from learnfbp.training.fits import is_network as is_network
 from learnfbp.training.fitter import Fitter
 from learnfbp.training.recorruption import slices_to_use as slices_to_use
+from learnfbp.training.selection import learn_best as learn_best
 from learnfbp.training.self_supervised import learn_bank
 from learnfbp.training.settings import FitSettings, ModelSettings, TrainerSettings
 from learnfbp.training.volume_examples import Stack as Stack

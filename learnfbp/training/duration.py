@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import torch
 
 from learnfbp.training.adam import Stage
-from learnfbp.training.fits import NETWORKS
+from learnfbp.training.fits import is_network
 from learnfbp.training.fitter import Fitter
 
 # What is usual where the count depends on the data. A training step, forward and backward, is the unit.
@@ -43,7 +43,7 @@ def expected_seconds(fitter: Fitter, names: Iterable[str]) -> float:
 
     total = batches("test") * (making + len(methods) * step)
     for kind, method in methods:
-        if kind in NETWORKS:
+        if is_network(kind):
             continue
         if kind == "bank":
             total += fitter.settings.pixel_steps * _PATCH_SECONDS
@@ -54,7 +54,7 @@ def expected_seconds(fitter: Fitter, names: Iterable[str]) -> float:
             total += _EXACT_PASSES * batches("train") * (making + step)
         elif method.startswith("analytic"):
             total += batches("train") * making
-        elif method == "tuned-window" or kind == "iterative":
-            passes = _SEARCH_PASSES * (_ITERATIVE_STEPS if kind == "iterative" else 1)
+        elif method == "tuned-window":
+            passes = _SEARCH_PASSES
             total += passes * min(batches("validation"), data.quick_count / data.batch_size) * step
     return total

@@ -6,9 +6,9 @@ from typing import TypeVar
 from torch import nn
 
 from learnfbp.checks import InputError
-from learnfbp.filters import FILTERS, as_filter, is_filter_name
-from learnfbp.training.fits import CHECKS, METHODS
-from learnfbp.training.fits.fbp import named_filter
+from learnfbp.models import Method, Reconstructor, is_method, method_names
+from learnfbp.training.fits import CHECKS, FITS, fits_of
+from learnfbp.training.fits.named import ready
 from learnfbp.training.monitor import History
 from learnfbp.training.task import Task
 
@@ -18,8 +18,9 @@ Model = TypeVar("Model", bound=nn.Module)
 class Fitter(Task):
     """Makes any method's model for one data set. Methods share the passes over the data that they have in common.
 
-    A name is one of `METHODS`, or any filter name of `FBP`. It means the method for `model.kind` if there is one, and
-    else that of the first kind which has it. A prefix, as in `svd/analytic`, chooses another kind.
+    A name is a way to fit, such as `adam` or `exact`. It means the fit for `model.kind` if there is one, and else that
+    of the first kind which has it. A prefix, as in `svd/analytic`, chooses another kind. Any other name or file is
+    looked up as `learnfbp.models.resolve` does, and is not fitted.
 
     Args:
         data: The images, the geometry and the noise.
@@ -39,36 +40,38 @@ class Fitter(Task):
         """The loss curves of the methods that Adam fitted, by name."""
         return {}
 
+    def _fit_for(self, name: str) -> tuple[str, str] | None:
+        """Return the kind of model and the way to fit, if `name` is such a way."""
+        prefix, _, method = name.rpartition("/")
+        kinds = [prefix] if prefix else [self.model.kind, *FITS]
+        return next(((kind, method) for kind in kinds if method in fits_of(kind)), None)
+
     def resolve(self, name: str) -> tuple[str, str]:
         """Return the kind of model and the method that `name` stands for, without fitting anything."""
-        prefix, _, method = str(name).rpartition("/")
-        if not prefix and is_filter_name(method):
-            as_filter(method)
-            return "fbp", method
-        if prefix == "module" and self.model.network is None:
+        found = self._fit_for(name := str(name))
+        if found is None and is_method(name):
+            return Method.of(name).kind.kind, name
+        if found is None:
+            fits = dict.fromkeys(method for methods in FITS.values() for method in methods)
+            raise InputError(f"Unknown method {name!r}. Choose from: {', '.join(fits | method_names())}.")
+        kind, method = found
+        if kind == "module" and self.model.network is None:
             raise InputError(f"{name} needs a network. Give model=unet, or a model with a _target_.")
-        kinds = [prefix] if prefix else [self.model.kind, *METHODS]
-        kind = next((kind for kind in kinds if method in METHODS.get(kind, ())), None)
-        if kind is None:
-            fits = dict.fromkeys(method for methods in METHODS.values() for method in methods)
-            raise InputError(f"Unknown method {name!r}. Choose from: {', '.join([*fits, *FILTERS])}.")
         if not self.data.source.has_truth and method != "self-supervised":
             raise InputError(f"{name} needs ground truth, and this data has none. Use model=bank fit=self-supervised.")
         if kind in CHECKS:
             CHECKS[kind](self)
-        return kind, method
+        return found
 
-    def fit(self, name: str) -> nn.Module:
-        """Return the module of a method, fitted to the training split if it needs that."""
+    def fit(self, name: str) -> Reconstructor:
+        """Return the model of a method, fitted to the training split if it needs that."""
         kind, method = self.resolve(name)
-        if is_filter_name(method):
-            return named_filter(self, method)
-        model, history, label = METHODS[kind][method](self)
-        if hasattr(model, "save"):  # Its file records how it was made.
-            model.method, model.noise = label or method, self.data.describe_noise()  # type: ignore[assignment]
+        if self._fit_for(str(name)) is None:
+            return ready(self, method).model.requires_grad_(False).eval()
+        model, history, label = fits_of(kind)[method](self)
         if history:
             self.histories[name] = history
-        return model.requires_grad_(False).eval()
+        return model.labelled(label or method, self.data.describe_noise()).requires_grad_(False).eval()
 
     def fit_as(self, name: str, kind: type[Model]) -> Model:
         """Return `fit(name)`, for a caller that needs a model of one class."""

@@ -13,7 +13,6 @@ from torch import nn
 
 from learnfbp.checks import InputError
 from learnfbp.data import DataModule, Examples, middle_slice
-from learnfbp.models import filters_in
 from learnfbp.progress import Progress
 from learnfbp.training.calling import as_images, evaluating, measures, pooled
 from learnfbp.training.distributed import mean_over
@@ -146,10 +145,10 @@ class Monitor(lightning.Callback):
         if not self._is_due(step, _FILTER_PLOTS):
             return
         axes = Figure(figsize=(5, 3)).add_axes((0.15, 0.17, 0.8, 0.78))
-        if hasattr(model, "coefficients"):
-            axes.semilogx(model.singular_values, model.coefficients, ".", markersize=1)
+        if spectrum := model.spectrum():
+            axes.semilogx(*spectrum, ".", markersize=1)
             axes.set(xlabel="singular value", ylabel="coefficient")
-        for one in filters_in(model, middle_slice(batch.inputs[0])).values():
+        for one in model.filters_for(middle_slice(batch.inputs[0])).values():
             axes.plot(one.frequencies, one.curves.mean(0) * one.frequencies)
             axes.set(xlabel="frequency (cycles per unit length)", ylabel="filter (per unit length)")
         if axes.has_data():

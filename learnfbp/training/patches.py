@@ -12,7 +12,7 @@ from learnfbp.data import Examples, rank_and_world
 from learnfbp.models import Mixer
 
 PATCH = 48  # Pixels along a side: some three times what the network sees.
-PATCHES_A_STEP = 8
+PATCHES_A_STEP, PIXELS_A_STEP = 8, 4096
 CACHED_VALUES = 2**27  # In half precision, so the cache takes 256 MiB whatever the size of the data.
 _LEAST_VARIANCE = 1e-8  # Of the largest. Whitening must not blow up a direction that holds only rounding.
 _HALF_RANGE = 6e4
@@ -99,3 +99,15 @@ class Patches:
         )
         patch = image[top : top + side, left : left + side].flip([axis for axis in (0, 1) if turns[axis] < 0.5])
         return patch.transpose(0, 1) if turns[2] < 0.5 else patch
+
+
+class Pixels(Patches):
+    """Random batches of single pixels, for a network that sees no neighbours. It has one image, (pixels, channels)."""
+
+    def __iter__(self) -> Iterator[Examples]:
+        generator, (rows,) = torch.Generator().manual_seed(self._seed + rank_and_world()[0]), self._images
+        for step in range(self._steps):
+            chosen = torch.randint(len(rows), (PIXELS_A_STEP,), generator=generator)
+            if step >= self._done:
+                pixels, self._done = rows[chosen.to(rows.device)], (step + 1) % self._steps
+                yield Examples(pixels[:, :-1], pixels[:, -1])

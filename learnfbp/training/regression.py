@@ -80,8 +80,8 @@ class Regression(lightning.LightningModule):
         return batch._replace(inputs=batch.inputs.to(device), targets=batch.targets.to(device))
 
     def training_step(self, batch: Examples | Varied) -> dict[str, Tensor]:
-        views = {"geometry": batch.geometry} if isinstance(batch, Varied) else {}
-        images = as_images(self.model(batch.inputs, **views), batch.targets)
+        views = [batch.geometry] if isinstance(batch, Varied) else []
+        images = as_images(self.model(batch.inputs, *views), batch.targets)
         return {
             "loss": self.loss_of(images, batch.targets),
             "mse": nn.functional.mse_loss(images.detach(), batch.targets),

@@ -21,14 +21,13 @@ from learnfbp.estimation import (
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import auto_window, clean_window
 from learnfbp.geometry import Geometry
-from learnfbp.models import FBP, OFFSETS, FilterBank, Reconstructor, VolumeBank
+from learnfbp.models import FBP, LEARN, OFFSETS, FilterBank, Reconstructor, VolumeBank
 from learnfbp.operators import check_tensor
 from learnfbp.progress import track
 from learnfbp.training import patches
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.monitor import History
 from learnfbp.training.recorruption import (
-    ADDED,
     BANDS,
     EMPTY,
     MaskedCorrection,
@@ -42,8 +41,8 @@ from learnfbp.training.recorruption import (
     target_window,
 )
 from learnfbp.training.settings import FitSettings, TrainerSettings
-from learnfbp.training.verdict import beats_auto
 from learnfbp.training.volume_examples import Stack, chosen_runs, recorrupted_run, upended_channels
+from learnfbp.validation import ADDED, AddedNoise, held_out_errors, is_clear_gain
 
 STEPS, LAYERS, HIDDEN, RATE = 1800, 5, 16, 5e-3
 _JUDGED = 16  # The most images on which the bank is compared with `auto`.
@@ -120,7 +119,8 @@ def _from_slices(
     allowed = budget(len(scans), geometry.image_size, BANDS)
 
     def parts_of(sinogram: Tensor, scan: ScanPower) -> list[Recorrupted]:
-        return recorrupted(bank, target, sinogram, noise_model(sinogram, geometry.angles, scan), allowed, generator)
+        added = AddedNoise([noise_model(sinogram, geometry.angles, scan)], generator)
+        return recorrupted(bank, target, sinogram, added, allowed, generator)
 
     pairs = track(list(zip(sinograms, scans, strict=True)), "Adding noise")
     images = [part for pair in pairs for part in parts_of(*pair)]
@@ -157,6 +157,18 @@ def _start(bank: FilterBank, images: list[Recorrupted]) -> Tensor | None:
     return torch.block_diag(torch.linalg.solve(whitening, whitening[order]), torch.eye(len(moments) - count)).float()
 
 
+@torch.no_grad()
+def _beats_auto(bank: FilterBank, images: list[Recorrupted]) -> bool:
+    """Compare the bank with its first band, which is `auto`, on a draw of noise that training has not seen."""
+    of_bank, of_auto, noises = [], [], []
+    for one in images:
+        values = one.scan + torch.cat([one.noises, -one.noises])
+        of_bank.append(held_out_errors(bank.mixer.in_parts(values[..., :-1]), values[..., -1]))
+        of_auto.append(held_out_errors(values[..., 0], values[..., -1]))
+        noises.append(float(one.noises[..., 0].double().square().mean()) * (1 + ADDED**-2))
+    return is_clear_gain(torch.cat(of_bank), torch.cat(of_auto), sum(noises) / len(noises))
+
+
 def _trained(lesson: _Lesson, seed: int, recipe: Recipe, trainer: TrainerSettings) -> History | str:
     """Train the bank. Return its losses, or the reason why it is of no use."""
     bank, images, mixer = lesson.bank, lesson.images, lesson.bank.mixer
@@ -173,7 +185,7 @@ def _trained(lesson: _Lesson, seed: int, recipe: Recipe, trainer: TrainerSetting
     batches = RecorruptedPatches(packed, scale, steps, seed)
     batches.upending = upending
     history = train(MaskedCorrection(mixer), stage, batches, trainer, scale**2)
-    return history if beats_auto(bank, unseen) else "the bank was not clearly better than auto"
+    return history if _beats_auto(bank, unseen) else "the bank was not clearly better than auto"
 
 
 def learn(
@@ -212,10 +224,9 @@ def learn(
         return instead(history)
 
     bank.mixer.weaken(strength)
-    bank.trained_on = {
-        name: [float(values.min()), float(values.max())] for name, values in bank.describe(sinograms).items()
-    }
-    bank.method, bank.noise = "learn", {"level": float(np.median([scan.noise_level for scan in scans]))}
+    measured = bank.describe(sinograms)
+    bank.record_training({name: [float(values.min()), float(values.max())] for name, values in measured.items()})
+    bank.labelled(LEARN, {"level": float(np.median([scan.noise_level for scan in scans]))})
     kind = f"that sees {len(OFFSETS)} slices at once" if stack else f"of {BANDS} filters"
     slices = f"{lesson.slices} slices" if lesson.slices > 1 else "1 slice"
     weakened = f" Its strength is {strength:g}." if strength < 1 else ""

@@ -21,7 +21,7 @@ class ModelSettings:
     """The class of models in which to look.
 
     Attributes:
-        kind: `fbp`, `svd`, `bank`, `loop`, or `module` for a `network`.
+        kind: `fbp`, `svd`, `bank`, `loop` or any other row of `MODELS`, or `module` for a `network`.
         interpolation: By default `linear` for every FBP, and `DataModule.interpolation` for the SVD and `tv`.
         per_angle: Give an FBP one window for each view.
         angular_interpolation: Use MFBA in every FBP.

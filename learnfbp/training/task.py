@@ -4,13 +4,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import torch
-from torch import nn
 
 from learnfbp.checks import InputError
 from learnfbp.data import DataModule
 from learnfbp.fbp_plans import make_plan
 from learnfbp.filters import WaveSums
-from learnfbp.models import Spectral
+from learnfbp.models import Reconstructor, Spectral
 from learnfbp.training import statistics
 from learnfbp.training.monitor import History
 from learnfbp.training.settings import FitSettings, ModelSettings, TrainerSettings
@@ -20,7 +19,7 @@ from learnfbp.training.statistics import Powers
 class Result(NamedTuple):
     """A fitted model, the loss curves if Adam fitted it, and its label if that is not the method's name."""
 
-    model: nn.Module
+    model: Reconstructor
     history: History | None = None
     label: str | None = None
 

@@ -12,7 +12,7 @@ from torch import Tensor
 import learnfbp as lf
 from learnfbp.cli import printed
 from learnfbp.evaluation import write_csv
-from learnfbp.models import ScanVariation
+from learnfbp.models import TotalVariation
 from learnfbp.progress import track
 
 _CONE = lf.ConeGeometry(96, 240, 112, 96, 200, 400, 1.0, 2.0, slices=64)
@@ -102,7 +102,7 @@ def _rows(arguments: argparse.Namespace) -> Iterator[dict[str, Any]]:
         if make is board and arguments.iterate:
             models |= {
                 "loop": lf.FilterLoop(geometry, across_slices=True),
-                "tv": ScanVariation(geometry, across_slices=True),
+                "tv": TotalVariation(geometry, across_slices=True),
             }
         for seed in arguments.seeds:
             data, truth = integrals(make(seed), geometry), volume(make(seed), geometry)

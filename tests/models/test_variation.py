@@ -40,6 +40,6 @@ def test_each_slice_of_a_volume_is_kept_above_zero_only_if_its_own_views_are():
     geometry = lf.ParallelGeometry(32, 20)
     disc = lf.data.Phantom([lf.data.Ellipse(1, (0.3, 0.3), (0, 0))]).sinogram(geometry)
     scan = torch.stack([-0.7 * disc, 0 * disc, disc]) + 0.005 * torch.randn(3, *disc.shape)
-    images = lf.models.ScanVariation(geometry, across_slices=True)(scan)
+    images = lf.models.TotalVariation(geometry, across_slices=True)(scan)
     assert images[:, 12:20, 12:20].mean((1, 2)).tolist() == pytest.approx([-0.7, 0, 1], abs=0.05)
     assert images[1:].min() == 0

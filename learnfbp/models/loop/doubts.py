@@ -40,7 +40,6 @@ def doubts_about(solver: Solver, scan: Tensor, solver_on: Callable[[Geometry], S
     step, squares = float(geometry.at_a_voxel.directions().gaps.mean()), torch.zeros_like(image)
     for share, far in zip(_TURNS, _FAR_TURNS, strict=True):
         other = solver_on(geometry.turned((round(far / step) + share) * step))
-        other.facts = other.facts._replace(blur=0.0)
         clean = space.project(other.radon, image)
         noise = torch.randn(clean.shape, generator=generator).to(clean) * solver.variances(scan, clean).sqrt()
         squares += (other.in_memory(clean + noise) - image).square() / len(_TURNS)

@@ -12,6 +12,8 @@ from learnfbp.checks import flag, real_number, whole_number
 from learnfbp.devices import seeded
 from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
+from learnfbp.models.arguments import Maker
+from learnfbp.models.base import Number
 from learnfbp.models.iteration import Facts, Iterative, measure
 from learnfbp.models.loop.course import Course, usual_rounds
 from learnfbp.models.loop.doubts import Doubts, doubts_about
@@ -61,6 +63,8 @@ class FilterLoop(Iterative):
     """
 
     kind = "loop"
+    number = Number("ROUNDS", int, 1, MAX_ROUNDS)
+    estimates_error = True
 
     def __init__(
         self,
@@ -88,6 +92,12 @@ class FilterLoop(Iterative):
         neutral = {name: 0 * self.weights.get_parameter(name) for name in ("positivity", "corrector.adaptation")}
         self.weights.load_state_dict(neutral | {name: torch.from_numpy(values) for name, values in arrays.items()})
 
+    def with_rounds(self, rounds: int | None, strength: float) -> Self:
+        """Return a loop with the same weights, and with other `rounds` and another `strength`."""
+        other = self._shallow_copy()
+        other.rounds, other.strength = rounds, strength
+        return other
+
     def _new_solver(self, geometry: Geometry, facts: Facts, interpolation: str) -> Course:
         rounds = self.rounds or usual_rounds(self.geometry)
         return Course(geometry, facts, interpolation, self.across_slices, self.weights, rounds, self.strength)
@@ -113,9 +123,8 @@ class FilterLoop(Iterative):
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         scan = sinogram.reshape(-1, *sinogram.shape[-2:])
         solver = self.solver(self.facts or measure(scan, self.geometry))
-        found = doubts_about(
-            solver, scan, lambda rays: self._new_solver(rays, solver.facts, solver.radon.interpolation), seed
-        )
+        sharp = solver.facts._replace(blur=0.0)  # The scans of the bootstrap are not blurred.
+        found = doubts_about(solver, scan, lambda rays: self._new_solver(rays, sharp, solver.radon.interpolation), seed)
         first, count = solver.first_slice(self.geometry), self.geometry.slices_from(len(scan))
         shape = (*sinogram.shape[: -len(self.geometry.sinogram_shape)], *self.geometry.image_shape)
         image, error = (solver.cropped(one[first : first + count], self.geometry).reshape(shape) for one in found[:2])
@@ -126,8 +135,7 @@ class FilterLoop(Iterative):
         return self._options() | {"rounds": self.rounds, "strength": self.strength}, arrays
 
     @classmethod
-    def _from_file(cls, file: FilterFile, geometry: Geometry) -> Self:
-        with seeded(0):
-            loop = cls(geometry, pretrained=False, **file.options)
+    def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
+        loop = cls(geometry, pretrained=False, **file.options)
         loop._take(file.arrays)
         return loop

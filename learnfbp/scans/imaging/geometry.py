@@ -8,33 +8,33 @@ from torch import Tensor
 
 from learnfbp.checks import InputError, require_memory
 from learnfbp.geometry import MAX_IMAGE_SIZE, FanGeometry, Geometry, ParallelGeometry
+from learnfbp.scans.imaging.lengths import Lengths
 from learnfbp.scans.imaging.rebinning import rebinned_cells
+from learnfbp.scans.options import BYTES_A_PIXEL, Options
 from learnfbp.scans.resampling import FEWEST_VIEWS
 from learnfbp.scans.settle.beam import path_of
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.orbit import is_full_circle
 from learnfbp.scans.settle.rays import Rays
 from learnfbp.scans.settle.scan import Scan
-from learnfbp.scans.settle.wishes import Wishes
 
 Image = TypeVar("Image", np.ndarray, Tensor)
 MAX_VOXELS = 4096**3
-_BYTES_A_PIXEL = 24
 _BURST = 8  # The step between two bursts is at least this multiple of those within one.
 
 
-def measured_rays(scan: Scan, views: np.ndarray, rays: Rays, wishes: Wishes) -> Geometry:
+def measured_rays(scan: Scan, views: np.ndarray, rays: Rays, options: Options, lengths: Lengths) -> Geometry:
     """Return the rays of some `views`, with an image of one pixel. A fan for rebinning comes as parallel rays."""
     angles, axis = rays.angles, rays.axis.cell
     if rays.cone:
         return path_of(scan, rays.cone, views, angles, axis)
-    stored = wishes.file.geometry if wishes.file else None
+    stored = options.method.file.geometry if options.method.file else None
     # Rebinning blends neighbouring views, which an iteration would take for the truth.
-    may_iterate = wishes.iterates or (wishes.strength is not None and len(angles) < scan.shape[2])
+    may_iterate = options.method.kind.iterates or (options.strength is not None and len(angles) < scan.shape[2])
     if scan.fan and ((stored and stored.kind == "fan") or may_iterate or not is_full_circle(angles)):
-        pixel, curved = (wishes.spacing or 1) * scan.fan[0] / scan.fan[1], getattr(stored, "curved", False)
-        return FanGeometry(1, angles, scan.shape[2], *scan.fan, pixel, wishes.spacing, axis, curved)
-    return ParallelGeometry(1, angles, scan.shape[2], wishes.spacing or 1.0, axis=axis)
+        pixel, curved = (lengths.spacing or 1) * scan.fan[0] / scan.fan[1], getattr(stored, "curved", False)
+        return FanGeometry(1, angles, scan.shape[2], *scan.fan, pixel, lengths.spacing, axis, curved)
+    return ParallelGeometry(1, angles, scan.shape[2], lengths.spacing or 1.0, axis=axis)
 
 
 class Region(NamedTuple):
@@ -60,12 +60,12 @@ def _seen_width(rays: Any) -> float:
     return min(width, rays.largest_width - rays.pixel_size)  # The corners must stay clear of the source.
 
 
-def choose_image(rays: Geometry, wishes: Wishes, centre: tuple[float, float] | None) -> tuple[Geometry, Region]:
+def choose_image(rays: Geometry, lengths: Lengths, centre: tuple[float, float] | None) -> tuple[Geometry, Region]:
     """Give rays their image. By default it spans the detector, with pixels as wide as the cells are at the axis.
 
     An image is centred on the axis. So for another `centre` it is made larger, and the region is cut out of it.
     """
-    rays = rays.replace(image_size=1, pixel_size=wishes.pixel_size or rays.axis_spacing)
+    rays = rays.replace(image_size=1, pixel_size=lengths.pixel_size or rays.axis_spacing)
     width = _seen_width(rays)
     x, y = centre or (0, 0)
     if math.hypot(x, y) > (seen := np.abs(rays.lines()[1]).max()):
@@ -73,21 +73,21 @@ def choose_image(rays: Geometry, wishes: Wishes, centre: tuple[float, float] | N
             f"--centre lies outside the field of view, which reaches {seen:.4g} from the axis. Check its unit."
         )
     spanning = max(1, round(width / rays.pixel_size))
-    region = Region(wishes.size or spanning, round(x / rays.pixel_size), round(y / rays.pixel_size))
+    region = Region(lengths.size or spanning, round(x / rays.pixel_size), round(y / rays.pixel_size))
     size = region.size + 2 * max(abs(region.right), abs(region.up))
     if size > region.size and (size > MAX_IMAGE_SIZE or size * rays.pixel_size > rays.largest_width):
         raise InputError(
             "The region around --centre reaches too far from the axis. Lower --size, or raise --pixel-size."
         )
-    require_memory(_BYTES_A_PIXEL * size**2, "The image from the axis to this region", "Raise --pixel-size.")
+    require_memory(BYTES_A_PIXEL * size**2, "The image from the axis to this region", "Raise --pixel-size.")
     geometry = rays.replace(image_size=size)
     return geometry.replace(slices=_spanning_slices(geometry)) if geometry.couples_slices else geometry, region
 
 
-def image_in_words(geometry: Geometry, region: Region, wishes: Wishes) -> str:
+def image_in_words(geometry: Geometry, region: Region, lengths: Lengths) -> str:
     """Return the notes on the geometry."""
-    unit = f" Lengths are in {wishes.unit}, and values per {wishes.unit}." if wishes.unit else ""
-    lines = [f"Geometry: {geometry}.{unit if wishes.spacing else ' No spacing was given, so values are per cell.'}"]
+    unit = f" Lengths are in {lengths.unit}, and values per {lengths.unit}." if lengths.unit else ""
+    lines = [f"Geometry: {geometry}.{unit if lengths.spacing else ' No spacing was given, so values are per cell.'}"]
     if region.right or region.up:
         x, y = region.right * geometry.pixel_size, region.up * geometry.pixel_size
         lines.append(f"Region: {region.size} x {region.size} pixels of that are kept, around x = {x:g} and y = {y:g}.")
@@ -105,7 +105,7 @@ def _spanning_slices(cone: Any) -> int:
 
 
 def _unseen_in_words(cone: Any) -> str:
-    if not hasattr(cone, "seen_slices"):
+    if cone.kind == "vectors":
         return "Parts of the volume that leave the detector in some views come out too faint."
     seen = cone.seen_slices()
     parts = [f"{start}:{stop}" for start, stop in ((0, seen.start), (seen.stop, cone.slices)) if start < stop]

@@ -78,6 +78,9 @@ class OnDisk:
     def largest(self, stack: FileStack) -> float:
         return max(float(stack.read(number, number + 1).max()) for number in range(stack.count))
 
+    def norm(self, stack: FileStack) -> float:
+        return math.hypot(*(float(stack.read(number, number + 1).double().norm()) for number in range(stack.count)))
+
     def _parts(self, operator: Radon | BackProjection) -> Iterator[tuple[range, list[Piece]]]:
         """Yield each slab of a cone, and the pieces of the scan that it touches."""
         (slices, size, _), rays = operator.geometry.image_shape, make_table(operator.geometry, operator.interpolation)

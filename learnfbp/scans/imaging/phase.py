@@ -5,18 +5,18 @@ frequency in its plane. That undoes the fringes of a short propagation, and leav
 """
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, positive_number
+from learnfbp.checks import InputError
 from learnfbp.operators import run_jobs
 from learnfbp.scans.imaging.row_bands import Band, RowBands, cut
 from learnfbp.scans.imaging.rows import Read
 from learnfbp.scans.imaging.streaming import stream
+from learnfbp.scans.options import Options
 from learnfbp.scans.readers.units import MICROMETRES
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
@@ -29,28 +29,12 @@ _VALUES_AT_ONCE = 2**21
 _DARKEST = 1e-6  # Of the open beam. Rounding may leave less behind an opaque part, and that has no logarithm.
 
 
-class PhaseOptions(NamedTuple):
-    """The arguments of `Reconstruction`: delta over beta, the energy in keV, and the distance in mm."""
-
-    ratio: float | None
-    energy: float | None
-    distance: float | None
-
-    def check(self) -> None:
-        """Refuse wrong ones before any work is done."""
-        for name, value in zip(("--paganin", "--energy", "--distance"), self, strict=True):
-            if value is not None:
-                positive_number(name, value)
-        if self.ratio is None and (self.energy or self.distance):
-            raise InputError("--energy and --distance are for phase retrieval. Pass --paganin DELTA_OVER_BETA too.")
-
-
-def choose_width(scan: Scan, options: PhaseOptions, pixel_size: float | None) -> Decision[float | None]:
+def choose_width(scan: Scan, options: Options) -> Decision[float | None]:
     """Return the width of the filter in cells: the distance over which its kernel falls by a factor of e."""
-    if options.ratio is None:
+    if options.paganin is None:
         return Decision(None)
     millimetres = MICROMETRES[scan.unit or "mm"] / MICROMETRES["mm"]
-    energy, spacing = options.energy or scan.energy, scan.detector_spacing or pixel_size
+    energy, spacing = options.energy or scan.energy, scan.detector_spacing or options.pixel_size
     behind = (scan.fan[1] - scan.fan[0]) * millimetres if scan.fan else None
     distance = options.distance or scan.distance or behind
     if not (energy and distance and spacing):
@@ -60,8 +44,8 @@ def choose_width(scan: Scan, options: PhaseOptions, pixel_size: float | None) ->
     # A beam that spreads acts as a parallel one, with both the distance and the cells divided by its magnification.
     magnification = scan.fan[1] / scan.fan[0] if scan.fan else 1.0
     cell = spacing * millimetres / magnification
-    width = math.sqrt(_KEV_MM / energy * distance / magnification * options.ratio / (4 * math.pi)) / cell
-    setting = f"delta / beta {options.ratio:g}, {energy:g} keV, {distance:g} mm and cells of {1e3 * cell:.4g} um"
+    width = math.sqrt(_KEV_MM / energy * distance / magnification * options.paganin / (4 * math.pi)) / cell
+    setting = f"delta / beta {options.paganin:g}, {energy:g} keV, {distance:g} mm and cells of {1e3 * cell:.4g} um"
     units = "Check the units: the distance and --detector-spacing are in mm."
     if width > scan.shape[2]:
         raise InputError(f"For {setting}, Paganin's filter is wider than the detector. {units}")

@@ -5,14 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from torch import Tensor, nn
+from torch import Tensor
 
 from learnfbp.estimation import scan_power
 from learnfbp.evaluation import Page, new_axes
 from learnfbp.files import PathLike
 from learnfbp.filters import Mixed
 from learnfbp.geometry import Geometry
-from learnfbp.models import Doubts, filters_in
+from learnfbp.models import Doubts, Reconstructor, filters_in
 from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.preview import display_range
 from learnfbp.scans.imaging.rows import ACROSS, ALONG
@@ -61,7 +61,7 @@ class Report(NamedTuple):
     shifts: Mapping[str, np.ndarray]
     sinogram: Tensor
     geometry: Geometry
-    model: nn.Module
+    model: Reconstructor
     mixed: Mixed | None
     auto: np.ndarray | None
     doubts: tuple[str, Doubts] | None
@@ -150,7 +150,7 @@ def _against_auto(auto: np.ndarray, image: np.ndarray, name: str) -> list[Figure
     return [_picture(auto, "auto", limits), _picture(image, name, limits), _difference(auto - image, "difference")]
 
 
-def _filter(model: nn.Module, sinogram: Tensor, geometry: Geometry) -> Figure:
+def _filter(model: Reconstructor, sinogram: Tensor, geometry: Geometry) -> Figure:
     scan = scan_power(sinogram, geometry)
     figure, axes = new_axes("frequency (cycles per cell)", "power", yscale="log" if scan.total.any() else "linear")
     signal = np.where(scan.total > scan.noise, scan.total - scan.noise, np.nan)
@@ -223,7 +223,7 @@ def write_report(report: Report, path: PathLike) -> None:
         )
 
     if report.auto is not None:
-        name = "total variation" if getattr(report.model, "method", "") == "tv" else "learned"
+        name = "total variation" if report.model.kind == "tv" else "learned"
         page.heading(f"{name.capitalize()} against auto")
         caption = f"Slice {shown}. The difference should be noise, streaks, and the outlines of sharpened edges."
         page.figures(_against_auto(report.auto, report.images[shown], name), caption)

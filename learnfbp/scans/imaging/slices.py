@@ -7,12 +7,12 @@ from functools import cache, partial
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from learnfbp.checks import require_memory
 from learnfbp.devices import CPU
 from learnfbp.geometry import Geometry
-from learnfbp.models import FBP, Stages
+from learnfbp.models import FBP, Reconstructor, Stages
 from learnfbp.progress import track
 from learnfbp.scans.imaging.passes import PassStream
 from learnfbp.scans.imaging.rows import ExaminedRows, Read, each_or_its_error, readable
@@ -40,7 +40,7 @@ def _through(stages: Stages, rows: ExaminedRows, count: int) -> Read:
     return images
 
 
-def _whole_cone(model: nn.Module, geometry: Geometry, read: Read) -> Tensor:
+def _whole_cone(model: Reconstructor, geometry: Geometry, read: Read) -> Tensor:
     """A module that has no stages needs all of a cone's rows at once."""
     values = math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape)
     require_memory(_BYTES_A_VALUE * values, "A network on a whole cone", "Lower --size, or use a filter or a bank.")
@@ -60,7 +60,7 @@ class Slices:
     """
 
     def __init__(
-        self, model: nn.Module, geometry: Geometry, on_cpu: Read, shape: tuple[int, ...], device: torch.device
+        self, model: Reconstructor, geometry: Geometry, on_cpu: Read, shape: tuple[int, ...], device: torch.device
     ) -> None:
         def read(start: int, stop: int) -> Tensor:
             return on_cpu(start, stop).to(device)
@@ -68,20 +68,20 @@ class Slices:
         self.model, self._values, rows = model, math.prod(shape[1:]) + geometry.image_size**2, shape[0]
         self._device, model = device, model if device == CPU else copy.deepcopy(model).to(device)
         self.count = geometry.slices_from(rows)
-        stages: Stages | None = model.stages() if hasattr(model, "stages") and rows > 1 else None  # type: ignore[operator]
+        stages: Stages | None = model.stages() if rows > 1 else None
         self._wants_batches = stages is not None and stages.plan.interpolation != "fourier"
         self.rows = ExaminedRows(stages, read, rows, device) if stages else None
-        self._values *= _ITERATION_COST if hasattr(model, "solver") else 1
+        self._values *= _ITERATION_COST if model.iterates else 1
         self._images: Read = lambda start, stop: model(read(start, stop))
         self._in_order: Callable[[range], Iterable[np.ndarray]] | None = None  # Of a stream that uses all cores itself.
         self.slab, self.is_one_piece = _SLAB, False
-        is_volume = geometry.couples_slices or (getattr(model, "across_slices", False) and rows > 1)
-        if hasattr(model, "solver") and is_volume:
+        is_volume = geometry.couples_slices or (model.across_slices and rows > 1)
+        if model.iterates and is_volume:
 
             def streamer(fbp: FBP, own: Read, count: int) -> Slices:
                 return Slices(fbp, fbp.geometry, own, (count, *shape[1:]), device)
 
-            self._in_order = PassStream(model.solver(), geometry, on_cpu, rows, streamer, device).each  # type: ignore[operator]
+            self._in_order = PassStream(model.solver(), geometry, on_cpu, rows, streamer, device).each
             self.slab, self.is_one_piece = _ITERATED_SLAB, geometry.couples_slices
         elif stages and self.rows and geometry.couples_slices:
             slabs = SlabStream(stages, self.rows, device)

@@ -2,14 +2,13 @@
 
 from dataclasses import replace
 from itertools import dropwhile
-from typing import Any
 
 import threadpoolctl
 import torch
 
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import Geometry
-from learnfbp.models import Maker, Reconstructor, built, kind_of
+from learnfbp.models import Maker, Reconstructor
 from learnfbp.scans.corrections.chain import TRIAL_SLICES
 from learnfbp.scans.imaging.geometry import choose_views
 from learnfbp.scans.imaging.iterating import facts_of
@@ -39,10 +38,10 @@ def _model_for(
     sample = torch.cat([sinograms(row, row + 1) for row in rows])
     file, given = recipe.model.as_file(), recipe.given.pad_edges
     found, flags = {"pad_edges": is_truncated(sample)}, {} if given is None else {"pad_edges": given}
-    options = kind_of(file).options_for_scan(file, found, flags)
-    model: Any = built(replace(file, options=options), geometry, network)
-    if facts := getattr(recipe.model, "facts", None):
-        model.facts = facts_of(scan, sample, geometry, bool(recipe.preparation.phase_width), facts.blur)
+    options = recipe.model.options_for_scan(file, found, flags)
+    model = recipe.model.from_file(replace(file, options=options), geometry, network)
+    if facts := recipe.model.facts:
+        model = model.for_scan(facts_of(scan, sample, geometry, bool(recipe.preparation.phase_width), facts.blur))
     model.judge_once(richest(sample))
     model.stop_warning()
     return Decision(model, PADDED if options.get("pad_edges") else "")

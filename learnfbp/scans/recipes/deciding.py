@@ -1,7 +1,7 @@
 """Make all guesses and choices for a scan."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TypeVar
 from warnings import warn
 
@@ -9,22 +9,23 @@ import threadpoolctl
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, LearnFBPWarning, flag, real_number
-from learnfbp.devices import as_device
+from learnfbp.checks import LearnFBPWarning, real_number
 from learnfbp.estimation import ScanPower, warn_about_views
-from learnfbp.filters import Filter, FilterLike
+from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
-from learnfbp.models import Maker
+from learnfbp.models import Method
 from learnfbp.scans.corrections import skipped
 from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
 from learnfbp.scans.corrections.settling import Settled, settle
 from learnfbp.scans.imaging.averaging import averaging_factor
 from learnfbp.scans.imaging.geometry import about_bursts, choose_image, choose_views, image_in_words, measured_rays
-from learnfbp.scans.imaging.model import ModelOptions, Sample, choose_model, measure_richest
-from learnfbp.scans.imaging.phase import PhaseOptions, choose_width
+from learnfbp.scans.imaging.lengths import merge_lengths, with_stored_fan
+from learnfbp.scans.imaging.model import Sample, choose_model, measure_richest
+from learnfbp.scans.imaging.phase import choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.rows import widths_in_words
+from learnfbp.scans.options import Options
 from learnfbp.scans.recipes.given import Given
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
@@ -34,46 +35,9 @@ from learnfbp.scans.resampling import spread_over
 from learnfbp.scans.settle.axis import SAME_AXIS, estimate_axis, is_sure
 from learnfbp.scans.settle.decision import Decision
 from learnfbp.scans.settle.scan import Scan
-from learnfbp.scans.settle.wishes import Wishes, merge_wishes, read_filter_file, with_stored_fan
 
 Value = TypeVar("Value")
 _SAME_CELLS = 0.01  # A stored filter is for cells whose spacing is within this share of its own.
-
-
-@dataclass(frozen=True)
-class Options:
-    """The user's choices. They are the arguments of `Reconstruction`, which describes them."""
-
-    filter: FilterLike = "auto"
-    axis: float | None = None
-    size: int | None = None
-    pixel_size: float | None = None
-    pad_edges: bool | None = None
-    skip: str | Iterable[str] = ()
-    interpolation: str | None = None
-    seed: int = 0
-    hardening: float | None = None
-    slice_by_slice: bool = False
-    paganin: float | None = None
-    energy: float | None = None
-    distance: float | None = None
-    device: str | torch.device = "cpu"
-    network: Maker | None = None
-    views: slice | None = None
-    centre: tuple[float, float] | None = None
-    average_cells: bool = True
-
-    def checked(self) -> tuple[ModelOptions, PhaseOptions]:
-        """Refuse wrong ones before any work is done. Return those of the model and of the phase retrieval."""
-        own = self.pad_edges, self.interpolation, self.seed, flag("slice_by_slice", self.slice_by_slice)
-        model = ModelOptions(*own, as_device(self.device), self.network, self.paganin is not None)
-        model.check()
-        (phase := PhaseOptions(self.paganin, self.energy, self.distance)).check()
-        if self.hardening is not None:
-            real_number("--hardening", self.hardening)
-        if self.centre is not None and len([real_number("--centre", value) for value in self.centre]) != 2:
-            raise InputError("--centre takes two numbers, X and Y.")
-        return model, phase
 
 
 class Log:
@@ -105,11 +69,11 @@ class Log:
         warn_about_views(geometry, power)
 
 
-def _averaging(fine: Geometry, wishes: Wishes) -> Decision[float]:
+def _averaging(fine: Geometry, method: Method) -> Decision[float]:
     """A stored filter was made for cells of its own, and gets those."""
     factor = averaging_factor(fine)
-    own = wishes.filter.detector_spacing if isinstance(wishes.filter, Filter) else None
-    own = wishes.file.geometry.axis_spacing if wishes.file else own
+    own = method.given.detector_spacing if isinstance(method.given, Filter) else None
+    own = method.file.geometry.axis_spacing if method.file else own
     if factor == 1 or (own and abs(own / (factor * fine.axis_spacing) - 1) > _SAME_CELLS):
         return Decision(1.0)
     return Decision(factor, f"The pixels are coarse, so {factor:.3g} cells are averaged to one.")
@@ -152,12 +116,11 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
         The recipe, which `run` turns into images.
     """
     options = options or Options()
-    model_options, phase = options.checked()
-    path, file = read_filter_file(options.filter)
-    as_read, scan = scan, with_stored_fan(scan, file)
+    options.check()
+    as_read, scan = scan, with_stored_fan(scan, options.method.file)
     log = Log(scan.notes)
-    wishes = log(merge_wishes(scan, options.filter, path, file, options.size, options.pixel_size))
-    width = choose_width(scan, phase, options.pixel_size)
+    lengths = log(merge_lengths(scan, options))
+    width = choose_width(scan, options)
     # The logarithm of fringes is no line integral, and would pass for a hardened beam.
     skip = skipped(options.skip) | ({"hardening"} if options.paganin else set())
     axis = None if options.axis is None else scan.from_file(real_number("axis", options.axis))
@@ -165,15 +128,17 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
     # Deciding is many small products of matrices, which several threads only slow down.
     with threadpoolctl.threadpool_limits(1, "blas"):
         chain = Chain(scan, skip, options.hardening)
-        settled = log(settle(chain, axis, wishes.like))
+        settled = log(settle(chain, axis, lengths.like))
     if scan.binning > 1 and not (scan.cone and scan.cone.vectors is not None):
         found = settled.calibration.panel.axis if settled.calibration else settled.rays.axis.cell
         log.notes.append(f"In the file's own cells, which --axis counts, the axis is at {scan.in_file(found):.2f}.")
-    if scan.fan and wishes.spacing and chain.scan.detector_spacing != scan.detector_spacing:
-        wishes = wishes._replace(pixel_size=wishes.pixel_size or wishes.spacing * scan.fan[0] / scan.fan[1])
+    if scan.fan and lengths.spacing and chain.scan.detector_spacing != scan.detector_spacing:
+        lengths = lengths._replace(pixel_size=lengths.pixel_size or lengths.spacing * scan.fan[0] / scan.fan[1])
     kept, wanted = chain.sample.views, options.views or slice(None)
     taken = log(choose_views(kept, wanted, scan.shape[1]))
-    measured = measured_rays(chain.scan, kept[taken], settled.rays._replace(angles=settled.rays.angles[taken]), wishes)
+    measured = measured_rays(
+        chain.scan, kept[taken], settled.rays._replace(angles=settled.rays.angles[taken]), options, lengths
+    )
     steps = Preparation(tuple(chain.operations), tuple(sorted(skip)), kept, wanted, measured, log(width))
 
     sinograms = Sinograms(scan, steps)
@@ -182,12 +147,12 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
         sample if steps.phase_width and len(kept) == len(sinograms.views) else torch.from_numpy(chain.sample.values)
     )
     rebinning = log(choose_rebinning(measured, scan.fan, sample))
-    fine, region = choose_image(rebinning.geometry if rebinning else measured, wishes, options.centre)
-    factor = log(_averaging(fine, wishes)) if flag("average_cells", options.average_cells) else 1.0
+    fine, region = choose_image(rebinning.geometry if rebinning else measured, lengths, options.centre)
+    factor = log(_averaging(fine, options.method)) if options.average_cells else 1.0
     steps = steps._replace(is_rebinned=bool(rebinning), fan=scan.fan if rebinning else None, averaging=factor)
     sinograms = sinograms.with_steps(steps)
     geometry = sinograms.rays.like(fine)
-    log.notes += image_in_words(geometry, region, wishes).splitlines()
+    log.notes += image_in_words(geometry, region, lengths).splitlines()
 
     if sinograms.rows == scan.shape[0]:
         sample = sinograms.rays.narrowed(sinograms.rays.rebinned(sample))
@@ -197,12 +162,10 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
     trial = Sample(sample, numbers, measure_richest(sample, geometry), sinograms, sinograms.rows)
     log.judge(chain, settled, judged, geometry, trial.measured.power if trial.measured else None)
     # The flats show the blur of the fine cells, which averaging hides.
-    model = log(
-        choose_model(scan if factor == 1 else replace(scan, flats=None), geometry, wishes, model_options, trial)
-    )
+    model = log(choose_model(scan if factor == 1 else replace(scan, flats=None), geometry, lengths, options, trial))
 
-    beam, image = (scan.fan, scan.detector_spacing, scan.cone), (geometry, region, fine.slice_spacing, wishes.unit)
+    beam, image = (scan.fan, scan.detector_spacing, scan.cone), (geometry, region, fine.slice_spacing, lengths.unit)
     recipe = Recipe(Source.of(as_read), beam, settled, chain.shifts, steps, *image, model, log.notes, log.warnings)
     recipe = replace(recipe, given=_given(options, scan, chain, settled))
-    mixed = Runner(recipe, scan, model_options.device, sinograms).mixed(trial.richest_first())
+    mixed = Runner(recipe, scan, options.hardware, sinograms).mixed(trial.richest_first())
     return replace(recipe, filter_note=widths_in_words(mixed)) if mixed else recipe

@@ -11,7 +11,7 @@ import learnfbp
 from learnfbp.checks import InputError
 from learnfbp.files import PathLike, reading
 from learnfbp.geometry import Geometry
-from learnfbp.models import Maker, Reconstructor, built
+from learnfbp.models import Maker, Reconstructor, kind_of
 from learnfbp.scans.corrections.settling import Settled
 from learnfbp.scans.imaging.geometry import Region
 from learnfbp.scans.imaging.writers import Encoding
@@ -82,11 +82,9 @@ class Recipe:
         return dataclasses.replace(scan, fan=fan, detector_spacing=spacing, cone=cone)
 
     def _contents(self, without: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        if not hasattr(self.model, "as_file"):
-            raise InputError("A recipe cannot hold a plain module. Wrap it in `learnfbp.models.Network`.")
         file, arrays = self.model.as_file(), dict[str, np.ndarray]()
         names = [field.name for field in dataclasses.fields(self) if field.name not in ("model", *without)]
-        values = {name: getattr(self, name) for name in names} | {"facts": getattr(self.model, "facts", None)}
+        values = {name: getattr(self, name) for name in names} | {"facts": self.model.facts}
         metadata = {"recipe_version": RECIPE_VERSION, "library_version": learnfbp.__version__}
         metadata |= {"recipe": to_plain(values, arrays), "model": file.metadata()}
         return metadata, arrays | {_OF_THE_MODEL + name: array for name, array in file.arrays.items()}
@@ -119,13 +117,11 @@ class Recipe:
             own = {
                 name.removeprefix(_OF_THE_MODEL): one for name, one in arrays.items() if name.startswith(_OF_THE_MODEL)
             }
-            model: Any = built(FilterFile.of(path, metadata["model"], own), None, network)
+            file, values = FilterFile.of(path, metadata["model"], own), from_plain(metadata["recipe"], arrays)
+            model = kind_of(file).from_file(file, file.geometry, network).for_scan(values.pop("facts"))
             model.stop_warning()
-            values = from_plain(metadata["recipe"], arrays)
-            if facts := values.pop("facts"):
-                model.facts = facts
             if "given" not in values:
-                values["given"] = Given.guessed(model.as_file().options, values["settled"].rays, values["preparation"])
+                values["given"] = Given.guessed(file.options, values["settled"].rays, values["preparation"])
             recipe = validated(cls, values | {"model": model})
             check_consistent(recipe)
             return recipe

@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Iterable
-from typing import Any
 from warnings import catch_warnings
 
 import numpy as np
@@ -43,14 +42,14 @@ def showing_the_object(runner: Runner, numbers: range) -> list[int]:
 
 def _under_auto(runner: Runner, number: int) -> np.ndarray | None:
     """Return a slice as it would be under `auto`, if the model is not linear."""
-    auto = runner.recipe.model.under_auto() if hasattr(runner.recipe.model, "under_auto") else None
+    auto = runner.recipe.model.under_auto()
     return runner.recipe.region.of(runner.slices_of(auto).images(number, number + 1))[0].numpy() if auto else None
 
 
 def _doubts(runner: Runner, row: int) -> tuple[str, Doubts] | None:
     """Return where the model's image can be trusted, if it can tell, and words for the slice that this is of."""
-    model: Any = runner.recipe.model
-    if not hasattr(model, "doubts"):
+    model = runner.recipe.model
+    if not model.estimates_error:
         return None
     is_cone, region = runner.recipe.geometry.couples_slices, runner.recipe.region
     wanted = _DOUBTED_CONE_ROWS if is_cone else _DOUBTED_ROWS if model.across_slices else 1
@@ -60,9 +59,7 @@ def _doubts(runner: Runner, row: int) -> tuple[str, Doubts] | None:
         and math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape) > _MOST_DOUBTED
     ):
         return None
-    part = model.on(geometry)
-    part.facts = model.facts
-    image, error, misfit = part.doubts(runner.sinograms(rows.start, rows.stop))
+    image, error, misfit = model.on(geometry).doubts(runner.sinograms(rows.start, rows.stop))
     place, where = row - rows.start, f"slice {row}"
     if is_cone:
         place, where = (
@@ -78,7 +75,7 @@ def _vertical_cuts(runner: Runner, numbers: range, shown: int, taken: Cuts | Non
     count = min(len(numbers), _MOST_CUT_SLICES, max(2, _MOST_CUT_PIXELS // geometry.image_size**2))
     if count < 2:
         return None
-    if (geometry.couples_slices or hasattr(runner.recipe.model, "solver")) and taken and taken.are_whole(numbers):
+    if (geometry.couples_slices or runner.recipe.model.iterates) and taken and taken.are_whole(numbers):
         return taken
     first, image = min(max(shown - count // 2, numbers.start), numbers.stop - count), runner.images(shown, shown + 1)[0]
     cuts = Cuts(range(first, first + count), int(image.var(dim=1).argmax()), int(image.var(dim=0).argmax()))

@@ -6,11 +6,12 @@ from contextlib import closing
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from learnfbp.checks import InputError
 from learnfbp.devices import CPU, as_device
 from learnfbp.filters import Mixed
+from learnfbp.models import Reconstructor
 from learnfbp.scans.imaging.slices import Slices
 from learnfbp.scans.imaging.writers import Volume
 from learnfbp.scans.recipes.recipe import Recipe
@@ -37,7 +38,7 @@ class Runner:
         self._slices = self.slices_of(recipe.model)
         self.count, self.slab, self.is_one_piece = self._slices.count, self._slices.slab, self._slices.is_one_piece
 
-    def slices_of(self, model: nn.Module) -> Slices:
+    def slices_of(self, model: Reconstructor) -> Slices:
         """Return the whole images of any model on the recipe's sinograms."""
         shape = (self.sinograms.rows, *self.scan.shape[1:])
         return Slices(model, self.recipe.geometry, self.sinograms, shape, self.device)

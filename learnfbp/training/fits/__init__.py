@@ -1,12 +1,14 @@
 """The ways to fit. Each is a function from a `Task` to a `Result`, and each kind of model has its file of them."""
 
 from collections.abc import Callable
+from functools import partial
 
-from learnfbp.training.fits import bank, fbp, loop, network, svd, variation
+from learnfbp.models import MODELS
+from learnfbp.training.fits import bank, fbp, loop, named, network, svd, variation
 from learnfbp.training.task import Result, Task
 
-# The methods that look at the data, for each kind of model. `FILTERS` has those that do not.
-METHODS: dict[str, dict[str, Callable[[Task], Result]]] = {
+# The ways to fit each kind of model in `MODELS`. A kind without a row here is trained by Adam as a whole.
+FITS: dict[str, dict[str, Callable[[Task], Result]]] = {
     "fbp": {
         "adam": fbp.adam,
         "exact": fbp.exact,
@@ -24,10 +26,20 @@ METHODS: dict[str, dict[str, Callable[[Task], Result]]] = {
         "truncated-svd": svd.truncated,
     },
     "bank": {"adam": bank.adam, "self-supervised": bank.self_supervised},
-    "loop": {"adam": loop.adam, "loop": loop.shipped},
+    "loop": {"adam": loop.adam},
     "module": {"adam": network.adam},
-    "iterative": {"tv": variation.tuned, "total-variation": variation.tuned},
+    "tv": {"tv": variation.tuned},
 }
-NETWORKS = ("module", "loop")  # The kinds that train at `network_rate`.
+_WITH_FILTER_RATE = ("fbp", "svd", "bank")  # All other kinds train at `network_rate`.
 # For the kinds that cannot do every task: refuses one before any work is done.
 CHECKS: dict[str, Callable[[Task], None]] = {"svd": svd.check}
+
+
+def fits_of(kind: str) -> dict[str, Callable[[Task], Result]]:
+    """Return the ways to fit a kind of model."""
+    return FITS.get(kind) or ({"adam": partial(named.adam, kind=kind)} if kind in MODELS else {})
+
+
+def is_network(kind: str) -> bool:
+    """Tell whether a kind of model trains at `network_rate`."""
+    return kind not in _WITH_FILTER_RATE

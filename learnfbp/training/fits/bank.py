@@ -2,23 +2,23 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from learnfbp.checks import InputError, LearnFBPWarning
-from learnfbp.data import DataModule, rank_and_world
+from learnfbp.data import DataModule, Examples, rank_and_world
 from learnfbp.devices import seeded
 from learnfbp.filters import clean_window
 from learnfbp.models import FBP, FilterBank, VolumeBank
 from learnfbp.progress import track
 from learnfbp.training import patches
 from learnfbp.training.adam import Stage, train
-from learnfbp.training.fits.linear_mix import final_steps, fit_linear_mix, on_cached
-from learnfbp.training.fits.pixel_bank import PIXEL_STAGE, train_on_pixels
-from learnfbp.training.monitor import History
+from learnfbp.training.distributed import gathered, mean_over
 from learnfbp.training.recorruption import BANDS, slices_to_use
 from learnfbp.training.self_supervised import STEPS, Recipe, learn
 from learnfbp.training.settings import FitSettings
@@ -26,17 +26,13 @@ from learnfbp.training.task import Result, Task
 from learnfbp.training.volume_examples import Stack
 
 _PIXELS_TO_START = 2**22  # The linear mix has a handful of numbers, so images with this many pixels fix it.
+_USUAL = (0.02, 0.98)  # The quantiles of the training data that count as its range.
 _MOST_IMAGES, _DRAWS_OF_A_VOLUME = 4096, 4
-# The learning rates, as shares of `fit.learning_rate`. At the end the network has settled, and whitening magnifies
-# any change of the windows, so those steps are small.
-_NETWORK_RATE, _FINAL_NETWORK_RATE, _WINDOW_RATE = 1 / 20, 1 / 2000, 1 / 100
-_FINAL_STEPS = 10
+# A network on single pixels caches so many values. They come from images with so many pixels, and from so many images.
+_CACHED_OF_PIXELS, _PIXELS_READ, _FEWEST_IMAGES = 2**25, 2**24, 32
 _HIDDEN_ACROSS = 16  # Its layers work on whole pixels, and so cost four times as much.
 _UNSUPERVISED_STEPS = STEPS / FitSettings.pixel_steps  # As a share of `fit.pixel_steps`.
-
-
-def _has_pixel_checkpoint(task: Task) -> bool:
-    return bool(task.trainer.folder and (task.trainer.folder / "checkpoints" / f"{PIXEL_STAGE}.ckpt").exists())
+Cached = tuple[nn.Module, patches.Patches]  # The part of a bank that trains on a cache, and the batches from that.
 
 
 def new_bank(task: Task, layers: int, filters: int, hidden: int) -> FilterBank:
@@ -73,11 +69,32 @@ def drawn(data: DataModule, count: int) -> Iterator[tuple[list[int], int]]:
     yield from batches[rank::world] or batches[:1]  # Every process needs some.
 
 
-def _start(bank: FilterBank, data: DataModule) -> dict[str, list[float]]:
-    """Set the bank to its best linear mix, and return a description of the data."""
+@torch.no_grad()
+def _fit_linear_mix(bank: FilterBank, data: DataModule) -> dict[str, list[float]]:
+    """Set the bank to the best linear mix of its bands. Return the ranges of the data, as in `trained_on`."""
     wanted = min(math.ceil(_PIXELS_TO_START / math.prod(data.image_shape)), data.quick_count * 4)
-    chosen = drawn(data, min(data.source.count("train"), wanted))
-    return fit_linear_mix(bank, (data.example_batch("train", *some) for some in chosen))
+    batches = (data.example_batch("train", *some) for some in drawn(data, min(data.source.count("train"), wanted)))
+    descriptions = []
+
+    def products(batch: Examples) -> Tensor:
+        descriptions.append(bank.describe(batch.inputs))
+        return patches.moments(bank.bands(batch.inputs), batch.targets)
+
+    patches.start_linear(bank.mixer, mean_over(batches, products, "Fitting the linear mix"))
+    pooled = [one for some in gathered(descriptions) for one in some]
+    return {
+        name: torch.cat([one[name].flatten() for one in pooled]).quantile(torch.tensor(_USUAL)).tolist()
+        for name in pooled[0]
+    }
+
+
+def _band_images(bank: FilterBank, data: DataModule, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield batches of band images with their truths."""
+    if data.source.geometry:  # Measured scans have only one draw of the noise.
+        count = min(count, data.source.count("train"))
+    for some in track(list(drawn(data, count)), "Caching band images"):
+        sinograms, truths = data.example_batch("train", *some)
+        yield bank.bands(sinograms), truths
 
 
 def images_to_cache(bank: FilterBank, data: DataModule, steps: int) -> int:
@@ -90,47 +107,78 @@ def images_to_cache(bank: FilterBank, data: DataModule, steps: int) -> int:
 
 
 @torch.no_grad()
-def _cache(bank: FilterBank, data: DataModule, steps: int) -> list[Tensor]:
-    count = images_to_cache(bank, data, steps)
+def _cached_patches(bank: FilterBank, data: DataModule, steps: int) -> Cached:
     images: list[Tensor] = []
-    if data.source.geometry:  # Measured scans have only one draw of the noise.
-        count = min(count, data.source.count("train"))
-    for some in track(list(drawn(data, count)), "Caching band images"):
-        sinograms, truths = data.example_batch("train", *some)
-        images += patches.packed(bank.mixer, bank.bands(sinograms), truths).flatten(0, -4).unbind()
-    return images
+    for bands, truths in _band_images(bank, data, images_to_cache(bank, data, steps)):
+        images += patches.packed(bank.mixer, bands, truths).flatten(0, -4).unbind()
+    return patches.Correction(bank.mixer), patches.Patches(images, float(bank.mixer.scale), steps, data.seed)
 
 
-def train_on_patches(task: Task, bank: FilterBank, images: list[Tensor], name: str) -> History:
-    """Train the network alone."""
-    fit, scale = task.settings, float(bank.mixer.scale)
-    rates = [(fit.learning_rate * _NETWORK_RATE, [*bank.mixer.network.parameters()])]
-    stage = Stage(name, rates, fit.pixel_steps, fit=on_cached(fit), warm_up=0.03)
-    batches = patches.Patches(images, scale, fit.pixel_steps, task.data.seed)
-    return train(patches.Correction(bank.mixer), stage, batches, task.trainer, scale**2)
+@torch.no_grad()
+def _cached_pixels(bank: FilterBank, data: DataModule, steps: int) -> Cached:
+    pixels, generator, cache = math.prod(data.image_shape), torch.Generator().manual_seed(data.seed), []
+    count = min(data.source.count("train"), max(_FEWEST_IMAGES, _PIXELS_READ // pixels))
+    share = _CACHED_OF_PIXELS / (count * pixels * (len(bank.windows) + 1))
+    for bands, truths in _band_images(bank, data, count):
+        rows = torch.cat([bands, truths[..., None]], -1).flatten(0, -2)
+        cache.append(rows[torch.rand(len(rows), generator=generator) < share])
+    return bank.mixer, patches.Pixels([torch.cat(cache)], 1.0, steps, data.seed)
+
+
+class _Design(NamedTuple):
+    """The default sizes of one kind of bank, and how it is trained. The rates are shares of `fit.learning_rate`.
+
+    At the end the network has settled, and whitening magnifies any change of the windows. So the final rates are small.
+    """
+
+    layers: int
+    filters: int
+    hidden: int
+    cached_stage: str
+    cache: Callable[[FilterBank, DataModule, int], Cached]
+    network_rate: float
+    final_network_rate: float
+    window_rate: float
+    final_steps: int
+    warm_ups: tuple[float, float]
+
+
+_CONVOLUTIONS = _Design(7, 4, 32, "bank-patches", _cached_patches, 1 / 20, 1 / 2000, 1 / 100, 10, (0.03, 0.2))
+_PERCEPTRON = _Design(0, 8, 48, "bank-pixels", _cached_pixels, 1 / 10, 1 / 200, 1 / 25, 40, (0.0, 0.0))
+
+
+def _design(task: Task) -> _Design:
+    """A run that names no layers, and has the checkpoint of a perceptron, goes on with that."""
+    folder = task.trainer.folder
+    was_begun = folder is not None and (folder / "checkpoints" / f"{_PERCEPTRON.cached_stage}.ckpt").exists()
+    return _PERCEPTRON if task.model.layers == 0 or (task.model.layers is None and was_begun) else _CONVOLUTIONS
 
 
 def adam(task: Task) -> Result:
     """Train a bank against the truth, and return it with the losses of both stages."""
-    data, fit = task.data, task.settings
+    data, fit, design = task.data, task.settings, _design(task)
     if data.vary.changes_views:
-        raise InputError("A bank holds for one set of views. Leave out vary.views and vary.arc.")
-    if task.model.layers == 0 or (task.model.layers is None and _has_pixel_checkpoint(task)):
-        return train_on_pixels(task, new_bank(task, layers=0, filters=8, hidden=48))
-    bank = new_bank(task, layers=7, filters=4, hidden=32)
-    trained_on = _start(bank, data)
-    first = train_on_patches(task, bank, _cache(bank, data, fit.pixel_steps), "bank-patches")
-    if not (bank.windows.requires_grad or callable(fit.loss)):  # Nothing is left to train.
-        bank.trained_on = trained_on
-        return Result(bank, first)
-    rates = [(fit.learning_rate * _FINAL_NETWORK_RATE, [*bank.mixer.network.parameters()])]
-    if bank.windows.requires_grad:
-        rates.append((fit.learning_rate * _WINDOW_RATE, [bank.windows]))
-    steps, usual = final_steps(fit, _FINAL_STEPS), fit.learning_rate * _NETWORK_RATE
-    whole = Stage("bank", rates, steps, validations=2, fit=fit, warm_up=0.2, usual_rate=usual)
-    second = train(bank, whole, data, task.trainer, float(bank.mixer.scale**2))
-    bank.trained_on = trained_on
-    return Result(bank, first.followed_by(second, fit.pixel_steps))
+        raise InputError("A bank is trained on one set of views. Leave out vary.views and vary.arc.")
+    bank = new_bank(task, design.layers, design.filters, design.hidden)
+    ranges = _fit_linear_mix(bank, data)
+    network, unit = [*bank.mixer.network.parameters()], float(bank.mixer.scale**2)
+    rate, has_own_loss = fit.learning_rate * design.network_rate, callable(fit.loss)
+
+    # The cache has no whole images, so a user's loss acts only in the last stage, which then takes more steps.
+    on_cache = replace(fit, loss="mse") if has_own_loss else fit
+    stage = Stage(design.cached_stage, [(rate, network)], fit.pixel_steps, fit=on_cache, warm_up=design.warm_ups[0])
+    part, batches = design.cache(bank, data, fit.pixel_steps)
+    history = train(part, stage, batches, task.trainer, unit)
+    del batches
+    if bank.windows.requires_grad or has_own_loss:
+        rates: list[tuple[float, list[Tensor]]] = [(fit.learning_rate * design.final_network_rate, [*network])]
+        if bank.windows.requires_grad:
+            rates.append((fit.learning_rate * design.window_rate, [bank.windows]))
+        steps = fit.steps or (Stage.steps if has_own_loss else design.final_steps)
+        stage = Stage("bank", rates, steps, validations=2, fit=fit, warm_up=design.warm_ups[1], usual_rate=rate)
+        history = history.followed_by(train(bank, stage, data, task.trainer, unit), fit.pixel_steps)
+    bank.record_training(ranges)
+    return Result(bank, history)
 
 
 def self_supervised(task: Task) -> Result:

@@ -23,7 +23,7 @@ def _fbp(task: Task, design: FilterLike | Tensor = "ram-lak", learnable: bool = 
         spacing = task.data.geometry.axis_spacing
         design = Filter(design, spacing, across_slices=True) if model.across_slices else Filter.on(task.plan, design)
     is_across = model.across_slices and (
-        learnable or isinstance(design, Auto) or getattr(design, "across_slices", False)
+        learnable or isinstance(design, Auto) or (isinstance(design, Filter) and design.across_slices)
     )
     per_angle = learnable and model.per_angle
     return FBP(
@@ -41,9 +41,7 @@ def named_filter(task: Task, name: str) -> FBP:
     design, data = as_filter(name), task.data
     if isinstance(design, Optimized) and design.noise is None and "level" in data.describe_noise():
         design = replace(design, noise=partial(data.noise.power, geometry=data.geometry))  # type: ignore[arg-type]
-    model = _fbp(task, design)
-    model.method = name
-    return model
+    return _fbp(task, design).labelled(name)
 
 
 def adam(task: Task) -> Result:

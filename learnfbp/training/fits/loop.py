@@ -77,13 +77,13 @@ class _Problems:
         growth = data.describe_noise().get("attenuation") if random.random() < _KNOWN_GROWTH else None
         # The truth covers just the image, so the grid is never widened.
         is_across, is_wide = self._loop.across_slices and data.has_volumes, bool(self._loop.pad_edges)
-        course = Course(geometry, Facts(is_wide=is_wide), "linear", is_across, self._loop.weights)
         space, parts = InMemory(scans.shape[1], math.prod(data.image_shape[:-2])), []
         is_positive = random.random() > _UNKNOWN_SIGN
         for scan in scans:
             facts = measure(scan, geometry, growth=growth)
             is_positive &= facts.is_positive
-            course.facts = Facts(facts.blur, growth, is_wide, is_positive=is_positive)
+            own = Facts(facts.blur, growth, is_wide, is_positive=is_positive)
+            course = Course(geometry, own, "linear", is_across, self._loop.weights)
             start = course.start(course.cleaned(scan))
             targets, variances = course.prepared(space, scan, start)
             parts.append((targets, start, math.exp(2 * random.normal(0, _NOISE_DOUBT)) * variances))
@@ -130,12 +130,6 @@ class _Rounds(Regression):
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
         self.clip_gradients(optimizer, gradient_clip_val or _MOST_GRADIENT, gradient_clip_algorithm)
-
-
-def shipped(task: Task) -> Result:
-    """The loop with the weights in the package."""
-    model = task.model
-    return Result(FilterLoop(task.data.geometry, model.rounds, model.across_slices, pad_edges=model.pad_edges or None))
 
 
 def adam(task: Task) -> Result:

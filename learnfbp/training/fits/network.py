@@ -4,7 +4,7 @@ import math
 
 from learnfbp.checks import InputError
 from learnfbp.devices import seeded
-from learnfbp.models import Network, takes
+from learnfbp.models import Network, ViewRange, takes
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.calling import evaluating
 from learnfbp.training.distributed import gathered
@@ -25,7 +25,9 @@ def untrained(task: Task) -> Network:
     chosen = flags | {"interpolation": settings.interpolation}
     arguments |= {name: value for name, value in chosen.items() if value and takes(maker, name, in_keywords=True)}
     is_across = settings.across_slices and getattr(getattr(maker, "func", maker), "takes_volumes", True)
-    return Network(maker, task.data.geometry, arguments | getattr(maker, "keywords", {}), is_across)
+    geometry, vary = task.data.geometry, task.data.vary
+    views = ViewRange.of(geometry, vary.views, vary.arc) if vary.changes_views else None
+    return Network(maker, geometry, arguments | getattr(maker, "keywords", {}), is_across, views)
 
 
 def adam(task: Task) -> Result:
@@ -49,5 +51,5 @@ def adam(task: Task) -> Result:
         for index in range(0, available, math.ceil(available / data.quick_count)):
             network.gauge.observe(data.example_batch("train", [index]).inputs)
         history = train(network, stage, data, task.trainer, task.image_power)
-        network.gauge.trained_on = gathered(network.gauge.trained_on)[0]  # All processes score the model that is saved.
+        network.gauge.adopt(gathered(network.gauge.trained_on)[0])  # All processes score the model that is saved.
         return Result(network, history)

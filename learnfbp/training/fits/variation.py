@@ -36,7 +36,8 @@ def tuned(task: Task) -> Result:
     is_free = task.model.interpolation is None and task.projector == "linear"
     interpolation = faster_interpolation(geometry, count) if is_free else task.projector
     is_positive, is_across = bool(truths.min() >= 0), task.model.across_slices
-    model = TotalVariation(geometry, guess, interpolation, nonnegative=is_positive, across_slices=is_across)
+    options = {"interpolation": interpolation, "nonnegative": is_positive, "across_slices": is_across}
+    model, weight = TotalVariation(geometry, guess, **options), guess  # type: ignore[arg-type]
 
     losses: dict[int, float] = {}
     powers = [-3, -2, -1, 0]
@@ -50,8 +51,9 @@ def tuned(task: Task) -> Result:
         best = min(losses, key=losses.__getitem__)
         if best - 1 in losses and best + 1 in losses:
             below, here, above = (losses[best + offset] for offset in (-1, 0, 1))
-            model.weight = guess * _FACTOR ** (best + (below - above) / (2 * (below - 2 * here + above) or 1))
+            weight = guess * _FACTOR ** (best + (below - above) / (2 * (below - 2 * here + above) or 1))
             break
-        model.weight = guess * _FACTOR**best
+        weight = guess * _FACTOR**best
         powers = [best + offset * (1 if best - 1 in losses else -1) for offset in (1, 2)]
-    return Result(model)
+    best_model = TotalVariation(geometry, weight, **options)  # type: ignore[arg-type]
+    return Result(best_model, label=best_model.method)

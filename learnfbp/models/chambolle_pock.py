@@ -1,0 +1,121 @@
+"""The primal-dual method of Chambolle and Pock (2011), for total variation."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from learnfbp.geometry import Geometry
+from learnfbp.models.workspace import InMemory, Stack, Workspace
+from learnfbp.operators import BackProjection, Radon
+from learnfbp.solvers import largest_eigenvalue
+
+_POWER_ITERATIONS, _NORM_MARGIN = 8, 1.1
+_NORM_ROWS, _CONE_MARGIN = 8, 1.3  # The norm of a cone is taken on so few rows, and is larger on all of them.
+# The steps suit the frequency, in cycles per cell, at which the data stops to matter and the penalty takes over.
+_TURNING_FREQUENCY = 0.06
+
+
+def _differences(images: Tensor, depth: int) -> Tensor:
+    """Map (slices, N, N) to (slices, directions, N, N). Each `depth` slices are a volume, if that is more than one."""
+    parts = [functional.pad(images.diff(dim=-2), (0, 0, 0, 1)), functional.pad(images.diff(dim=-1), (0, 1))]
+    if depth > 1:
+        parts.append(functional.pad(images.unflatten(0, (-1, depth)).diff(dim=1), (0, 0, 0, 0, 0, 1)).flatten(0, 1))
+    return torch.stack(parts, dim=1)
+
+
+def _differences_transposed(field: Tensor, depth: int) -> Tensor:
+    total = -functional.pad(field[:, 0], (0, 0, 1, 0)).diff(dim=-2) - functional.pad(field[:, 1], (1, 0)).diff(dim=-1)
+    if depth > 1:
+        total -= functional.pad(field[:, 2].unflatten(0, (-1, depth)), (0, 0, 0, 0, 1, 0)).diff(dim=1).flatten(0, 1)
+    return total
+
+
+class ChambollePock:
+    """Finds the image x that minimises |A x - g|^2 / 2 + weight * sum over the pixels of |differences of x|.
+
+    The dual steps are filtered by a ramp, which leaves the minimiser as it is, and takes tens of iterations in place
+    of thousands.
+    """
+
+    def __init__(self, geometry: Geometry, interpolation: str, iterations: int, across_slices: bool) -> None:
+        self.geometry, self.iterations, self.across_slices = geometry, iterations, across_slices
+        self.radon, self.back = Radon(geometry, interpolation), BackProjection(geometry, interpolation)
+
+        # A^T A falls like 1 / v, until the views are too sparse to overlap.
+        spacing, step = geometry.axis_spacing, float(geometry.at_a_voxel.directions().gaps.mean())
+        lowest, highest = spacing / geometry.width / 2, max(spacing / (geometry.width * step), spacing / geometry.width)
+        self._ramp = torch.fft.rfftfreq(geometry.detectors).clamp(lowest, highest)
+        self._turning = min(max(_TURNING_FREQUENCY, lowest), highest)
+        self._norm = self._norm_of_some_rows() if geometry.is_circular else None
+
+    def _filtered(self, views: Tensor, gains: Tensor) -> Tensor:
+        return torch.fft.irfft(torch.fft.rfft(views) * gains, self.geometry.detectors)
+
+    def _largest_eigenvalue(self, space: Workspace, radon: Radon, back: BackProjection, start: Stack) -> float:
+        """Return that of A^T ramp A."""
+        area = self.geometry.pixel_size**2  # Dividing by it keeps the values within the range of float32.
+
+        def product(images: Stack, scale: float) -> Stack:
+            gains = self._ramp * scale / area
+            (views,) = space.each(lambda some: [self._filtered(some, gains.to(some))], space.project(radon, images))
+            return space.spread(back, views)
+
+        return area * (largest_eigenvalue(product, space.norm, start, _POWER_ITERATIONS) or 1)
+
+    def _norm_of_all(self, space: Workspace, images: Stack) -> float:
+        """Off a circle, no few rows tell the norm, so the whole path is taken."""
+        numbers = itertools.count()
+
+        def random(some: Tensor) -> list[Tensor]:
+            generators = (torch.Generator().manual_seed(next(numbers) % self.geometry.image_shape[0]) for _ in some)
+            return [torch.stack([torch.randn(some.shape[1:], generator=one) + 1 for one in generators]).to(some)]
+
+        return self._largest_eigenvalue(space, self.radon, self.back, space.each(random, images)[0])
+
+    def _norm_of_some_rows(self) -> float:
+        thin, _ = self.geometry.thin_part(_NORM_ROWS, 0, _NORM_ROWS)
+        radon, back = Radon(thin, self.radon.interpolation), BackProjection(thin, self.radon.interpolation)
+        images = torch.randn(thin.image_shape, generator=torch.Generator().manual_seed(0)) + 1
+        images = images.reshape(-1, *images.shape[-2:])
+        space = InMemory(math.prod(thin.sinogram_shape[:-2]), len(images))
+        return self._largest_eigenvalue(space, radon, back, images) * (_CONE_MARGIN if thin.couples_slices else 1)
+
+    def iterate(self, space: Workspace, rows: Stack, start: Stack, weights: Tensor, positives: Stack) -> Stack:
+        """Minimise from `start`. There is one weight, or in memory one for each slice, with shape (slices, 1, 1).
+
+        `positives` has that shape too, with 1 for each slice that is kept above zero.
+        """
+        self._norm = self._norm or self._norm_of_all(space, start)
+        scale = 1 / (_NORM_MARGIN * self._norm)
+        step = scale * self._turning
+        # Half of what convergence allows goes to the data, and half to the differences, with a norm of 4 a direction.
+        data_steps, penalty_step = self._ramp * scale / (2 * step), 1 / (8 * (2 + self.across_slices) * step)
+
+        def dual_step(measured: Tensor, made: Tensor, *before: Tensor) -> list[Tensor]:
+            steps = data_steps.to(made)
+            spectra = steps * torch.fft.rfft(made - measured) + (torch.view_as_complex(before[0]) if before else 0)
+            spectra = spectra / (1 + steps)
+            return [torch.view_as_real(spectra), torch.fft.irfft(spectra, self.geometry.detectors)]
+
+        def primal_step(
+            depth: int, own: slice, push: Tensor, positive: Tensor, image: Tensor, ahead: Tensor, *before: Tensor
+        ) -> list[Tensor]:
+            depth = depth if self.across_slices else 1
+            field = _differences(ahead, depth).mul_(penalty_step).add_(before[0] if before else 0)
+            sizes = field.square().sum(1).sqrt_().clamp_(min=torch.finfo(field.dtype).tiny)
+            field *= (weights.to(field) / sizes).clamp_(max=1)[:, None]
+            moved = image - step * (push + _differences_transposed(field, depth))
+            moved = moved.clamp_(min=torch.where(positive > 0, 0, -torch.inf).to(moved))
+            return [moved[own], (2 * moved - image)[own], field[own]]
+
+        duals: Sequence[Stack] = ()
+        image, *others = start, start
+        for _ in space.counted(self.iterations):
+            duals = space.each(dual_step, rows, space.project(self.radon, others[0]), *duals[:1])
+            push = space.spread(self.back, duals[1])
+            image, *others = space.with_neighbours(primal_step, push, positives, image, *others)
+        return image
