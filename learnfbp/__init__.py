@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from learnfbp.checks import InputError, LearnFBPWarning
     from learnfbp.filters import Filter, Window, estimate_noise
     from learnfbp.geometry import ConeGeometry, FanGeometry, ParallelGeometry, VectorGeometry
     from learnfbp.models import FBP, FilterBank, FilterLoop, Spectral, load
     from learnfbp.operators import BackProjection, Radon
+    from learnfbp.system.checks import InputError, LearnFBPWarning
 
 __all__ = [
     "FBP",
@@ -34,8 +34,8 @@ __all__ = [
     "load",
 ]
 
-_CORE = ("checks", "geometry", "operators", "filters", "models")
-_PACKAGES = (*_CORE, "data", "metrics", "training", "evaluation", "scans", "measured", "export")
+_CORE = ("system.checks", "geometry", "operators", "filters", "models")
+_PACKAGES = (*_CORE[1:], "data", "metrics", "training", "evaluation", "scans", "measured", "export")
 
 
 def __getattr__(name: str) -> Any:

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import torch
 
-from learnfbp.checks import InputError
-from learnfbp.memory import spare_memory
+from learnfbp.system.checks import InputError
+from learnfbp.system.memory import spare_memory
 
 CPU = torch.device("cpu")
 

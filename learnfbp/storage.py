@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 import learnfbp
-from learnfbp.checks import InputError
-from learnfbp.files import PathLike, reading, write_arrays, written_whole
 from learnfbp.geometry import Geometry, geometry_from
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike, reading, write_arrays, written_whole
 
 FORMAT_VERSION = 6
 MAX_BYTES = 2**30

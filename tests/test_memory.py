@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 import learnfbp as lf
-from learnfbp import memory
+from learnfbp.system import memory
 
 
 @pytest.mark.parametrize(
@@ -51,7 +51,7 @@ def test_the_room_of_freed_small_arrays_goes_back_to_the_system():
 def test_freed_slices_are_reused_without_being_cleared_anew():
     code = """
 import resource, sys, numpy
-from learnfbp.memory import keep_freed_memory
+from learnfbp.system.memory import keep_freed_memory
 if sys.argv[1] == "keep":
     keep_freed_memory()
 before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt

@@ -10,9 +10,9 @@ from typing import Any
 import hydra
 from omegaconf import DictConfig, OmegaConf
 
-from learnfbp.checks import InputError
 from learnfbp.cli.environment import FINGERPRINT, private_settings
-from learnfbp.files import reading
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import reading
 
 TARGET = "_target_"
 SHARED_KEYS = ("interpolation", "per_angle", "angular_interpolation", "across_slices", "pad_edges")  # Of all models.

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import learnfbp
-from learnfbp.checks import InputError
 from learnfbp.cli.main import Parser
+from learnfbp.system.checks import InputError
 
 
 def _version(package: str) -> str:

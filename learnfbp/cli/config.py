@@ -16,7 +16,6 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 from yaml import YAMLError
 
-from learnfbp.checks import InputError, LearnFBPWarning, flag, positive_number, printable, real_number, whole_number
 from learnfbp.cli.building import (
     SHARED_KEYS,
     TARGET,
@@ -28,6 +27,15 @@ from learnfbp.cli.building import (
     optional_maker,
 )
 from learnfbp.cli.environment import public, resolved
+from learnfbp.system.checks import (
+    InputError,
+    LearnFBPWarning,
+    flag,
+    positive_number,
+    printable,
+    real_number,
+    whole_number,
+)
 
 if TYPE_CHECKING:
     from learnfbp.data import DataModule

@@ -15,9 +15,9 @@ from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig
 
-from learnfbp.checks import InputError
 from learnfbp.cli.config import CONFIG_FOLDER, make_fitter, offer_choices, opened, plain_errors
 from learnfbp.cli.main import plain_warnings
+from learnfbp.system.checks import InputError
 
 _FLAGS_WITH_A_VALUE = ("--config-dir", "-cd", "--config-path", "-cp", "--config-name", "-cn", "--package", "-p")
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from learnfbp.cli.main import Parser, say
-from learnfbp.files import check_distinct
+from learnfbp.system.files import check_distinct
 
 
 def run(name: str, words: Sequence[str]) -> None:

@@ -13,7 +13,6 @@ import rich.text
 from omegaconf import DictConfig, ListConfig, OmegaConf
 from yaml import YAMLError
 
-from learnfbp.checks import InputError, printable
 from learnfbp.cli.environment import concealed, fingerprints, private_settings, public, resolved
 from learnfbp.cli.main import say
 from learnfbp.cli.processes import processes
@@ -26,8 +25,9 @@ from learnfbp.evaluation import (
     write_examples,
     write_report,
 )
-from learnfbp.files import written_whole
 from learnfbp.models import Reconstructor, resolve
+from learnfbp.system.checks import InputError, printable
+from learnfbp.system.files import written_whole
 from learnfbp.training import Fitter, expected_seconds
 
 _LONG_MINUTES = 1.5  # Twice the time of the default run on two cores.

@@ -13,8 +13,8 @@ from contextlib import contextmanager, nullcontext
 from typing import Any, NoReturn, TextIO
 
 import learnfbp
-from learnfbp.checks import InputError, LearnFBPWarning, printable
-from learnfbp.signals import requeue_on_signal, stop_on_signals
+from learnfbp.system.checks import InputError, LearnFBPWarning, printable
+from learnfbp.system.signals import requeue_on_signal, stop_on_signals
 
 # The module with each subcommand's `run(name, arguments)`, and its line in the help.
 COMMANDS = {

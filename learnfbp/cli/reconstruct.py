@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import learnfbp
-from learnfbp.checks import InputError
-from learnfbp.claims import EVERYTHING, claimed
 from learnfbp.cli.main import EXPECTED, plain_warnings, say, say_error
 from learnfbp.cli.reconstruct_flags import choices, parsed, reading_arguments
-from learnfbp.files import check_distinct, check_not_open, check_output
-from learnfbp.memory import keep_freed_memory
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import check_distinct, check_not_open, check_output
+from learnfbp.system.leases import EVERYTHING, claimed
+from learnfbp.system.memory import keep_freed_memory
 
 _NAME = "{scan}"  # In the name of an output, it stands for that of each scan.
 

@@ -8,8 +8,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from learnfbp.checks import InputError
 from learnfbp.cli.main import Parser
+from learnfbp.system.checks import InputError
 
 # The arguments of `read_scan`. Those of the first kind may differ between the scans of a series.
 _OF_EACH_SCAN = ("dataset", "values", "flats", "darks", "angles", "angle_range", "angle_unit")

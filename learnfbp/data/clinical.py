@@ -2,9 +2,9 @@
 
 import math
 
-from learnfbp.checks import positive_number, whole_number
 from learnfbp.data.lodopab import WIDTH
 from learnfbp.geometry import FanGeometry
+from learnfbp.system.checks import positive_number, whole_number
 
 _FIELD_OF_VIEW = 0.5  # Metres across, which the fan just covers.
 _WIDEST_SINE = 0.9  # Of half the fan, for a source that is moved close.

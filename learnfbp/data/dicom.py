@@ -10,7 +10,7 @@ import pydicom
 import pydicom.encaps
 from pydicom import uid
 
-from learnfbp.checks import InputError
+from learnfbp.system.checks import InputError
 
 _CT_CLASSES = (uid.CTImageStorage, uid.EnhancedCTImageStorage, uid.LegacyConvertedEnhancedCTImageStorage)
 # Words in ImageType that mark a picture as something else than a slice through the patient.

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import whole_number
 from learnfbp.data.source import SPLITS, Source
 from learnfbp.operators import kernel
+from learnfbp.system.checks import whole_number
 
 
 @kernel

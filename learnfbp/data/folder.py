@@ -10,12 +10,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.data import dicom, image_files
 from learnfbp.data.source import SPLITS, Source, resized
 from learnfbp.data.splitting import USUAL_SHARES, checked_shares, divide
-from learnfbp.files import PathLike, natural_order
-from learnfbp.progress import track
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike, natural_order
+from learnfbp.system.progress import track
 
 
 class Slice(NamedTuple):

@@ -12,10 +12,10 @@ import pydicom
 import pydicom.misc
 import tifffile
 
-from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.data import dicom, nifti
 from learnfbp.data.lodopab import MU_MAX, SIZE, from_lodopab_axes
-from learnfbp.files import reading
+from learnfbp.system.checks import InputError, LearnFBPWarning
+from learnfbp.system.files import reading
 
 MAX_PIXELS = 2**28  # In one image.
 _FEWEST_PIXELS = 5

@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, LearnFBPWarning, flag, whole_number
 from learnfbp.data.source import Source, resized
-from learnfbp.files import PathLike, reading
 from learnfbp.geometry import MAX_VIEWS, ParallelGeometry
+from learnfbp.system.checks import InputError, LearnFBPWarning, flag, whole_number
+from learnfbp.system.files import PathLike, reading
 
 MU_MAX = 81.35858  # The attenuation, per metre, that a value of one stands for.
 SIZE, WIDTH, VIEWS, CELLS = 362, 0.26, 1000, 513

@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from learnfbp.checks import InputError, needs, one_of, require_memory, whole_number
 from learnfbp.data.noise import Noise
 from learnfbp.data.source import SPLITS, Source, sample_seed
 from learnfbp.data.variety import Variety
 from learnfbp.geometry import MAX_IMAGE_SIZE, Geometry, check_geometry
 from learnfbp.operators import Radon, run_jobs
+from learnfbp.system.checks import InputError, needs, one_of, require_memory, whole_number
 
 _CACHE_BYTES = 384 * 2**20
 _MOST_VOLUMES, _WORK_OF_VOLUMES = 8, 2**25  # In a batch by default: volumes, and voxels times views.

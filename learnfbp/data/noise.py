@@ -9,8 +9,8 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, positive_number, real_number
 from learnfbp.geometry import Geometry
+from learnfbp.system.checks import InputError, positive_number, real_number
 
 
 def blurred(values: Tensor, cells: float) -> Tensor:

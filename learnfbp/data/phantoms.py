@@ -10,8 +10,8 @@ import scipy.special
 import torch
 from torch import Tensor
 
-from learnfbp.checks import positive_number, real_number, whole_number
 from learnfbp.geometry import Geometry, ParallelGeometry, refuse_cone
+from learnfbp.system.checks import positive_number, real_number, whole_number
 
 
 @dataclass(frozen=True)

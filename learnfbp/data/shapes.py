@@ -7,9 +7,9 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
-from learnfbp.checks import whole_number
 from learnfbp.data.source import SPLITS, Source
 from learnfbp.data.structures import Block, cells, distance_from_level, field, paint_bodies
+from learnfbp.system.checks import whole_number
 
 # The numbers in this file define the distribution. Lengths are in pixels of twice the resolution of the truth.
 _LEAST_CONTRAST = 0.03  # A sample whose values have a smaller standard deviation is drawn again.

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, whole_number
 from learnfbp.geometry import Geometry
+from learnfbp.system.checks import InputError, whole_number
 
 SPLITS = ("train", "validation", "test")
 

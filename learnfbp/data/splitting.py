@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from learnfbp.checks import InputError, real_number
+from learnfbp.system.checks import InputError, real_number
 
 USUAL_SHARES = (0.64, 0.16, 0.2)
 

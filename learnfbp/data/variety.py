@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learnfbp.checks import InputError, real_number
 from learnfbp.geometry import MAX_VIEWS, Geometry
+from learnfbp.system.checks import InputError, real_number
 
 Range = Sequence[float] | None
 _LIMITS = {"dose": (1e-9, 1e9), "blur": (0, 16), "views": (1, MAX_VIEWS), "arc": (1, 360)}

@@ -10,13 +10,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.data import image_files, nifti
 from learnfbp.data.folder import Slice, checked_folder, files_under, in_anatomical_order
 from learnfbp.data.source import SPLITS, Source
 from learnfbp.data.splitting import USUAL_SHARES, checked_shares, divide
-from learnfbp.files import PathLike
-from learnfbp.progress import track
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike
+from learnfbp.system.progress import track
 
 USUAL_SLICES = 16
 _KEPT_BYTES = 2**27  # Of the slices that were read last, from which the next blocks are likely to be cut.

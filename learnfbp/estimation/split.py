@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.estimation.harmonics import NoiseSpectrum, harmonic_noise
 from learnfbp.estimation.neighbours import NoiseBound, flat_share, noise_bound
 from learnfbp.estimation.spectra import power, tapered_spectra
 from learnfbp.estimation.truncation import is_truncated, object_depth
 from learnfbp.geometry import Geometry
 from learnfbp.operators import check_tensor
-from learnfbp.precision import full_precision
+from learnfbp.operators.precision import full_precision
+from learnfbp.system.checks import InputError, LearnFBPWarning
 
 LEAST_VIEWS, LEAST_CELLS = 12, 16
 _TAPERED_SHARE = 0.1  # Of the cells of a truncated view, whose ends would otherwise be steps.

@@ -12,13 +12,13 @@ import tifffile
 from torch import Tensor, nn
 
 import learnfbp
-from learnfbp.checks import InputError
 from learnfbp.evaluation.examples import folder_name
 from learnfbp.evaluation.fingerprint import Fingerprint
 from learnfbp.evaluation.page import write_csv
 from learnfbp.evaluation.scores import Score, score_each
-from learnfbp.files import PathLike, written_whole
 from learnfbp.models import Reconstructor, as_model
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike, written_whole
 from learnfbp.training import Fitter, mean_loss
 
 CLOSED_FORMS = ("analytic", "analytic-clean-ramp", "analytic-expected", "analytic-fov", "exact")

@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from learnfbp.checks import require_memory
 from learnfbp.data import DataModule, middle_slice
 from learnfbp.evaluation.scores import reconstruction
-from learnfbp.files import PathLike, reading, write_arrays, written_whole
 from learnfbp.models import Reconstructor
+from learnfbp.system.checks import require_memory
+from learnfbp.system.files import PathLike, reading, write_arrays, written_whole
 
 FILE, COUNT, TRUTH = "examples.npz", 3, "truth"
 _WITHOUT_A_FILTER = ("tv", "total-variation")  # Runs of version 0.2.0 store the filter from which these start.

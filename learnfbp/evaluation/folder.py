@@ -8,10 +8,10 @@ from pathlib import Path
 import yaml
 from filelock import FileLock, Timeout
 
-from learnfbp.checks import InputError
 from learnfbp.evaluation.origin import write_origin
 from learnfbp.evaluation.settings import flat, with_later_keys
-from learnfbp.files import PathLike, written_whole
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike, written_whole
 
 _JOB_FILE = ".slurm-job"
 

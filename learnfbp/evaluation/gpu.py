@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learnfbp.checks import LearnFBPWarning
 from learnfbp.devices import CPU
 from learnfbp.geometry import ConeGeometry, FanGeometry, Geometry, ParallelGeometry
 from learnfbp.models import FBP
 from learnfbp.operators import FOOTPRINTS, BackProjection, Radon, portable_call, triton_call
+from learnfbp.system.checks import LearnFBPWarning
 
 # Odd sizes, offset axes, and angles on the axes and the diagonals.
 _ANGLES = (0.0, math.pi / 4, math.pi / 2, 3 * math.pi / 4, 2.9, 4.1)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from learnfbp.evaluation.settings import model_of, read_configuration, seeds_of, settings_of
-from learnfbp.files import reading, written_whole
+from learnfbp.system.files import reading, written_whole
 
 _FILE = "origin.json"
 

@@ -9,8 +9,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from learnfbp.checks import printable
-from learnfbp.files import PathLike, written_whole
+from learnfbp.system.checks import printable
+from learnfbp.system.files import PathLike, written_whole
 
 Rows = Sequence[Mapping[str, Any]]
 

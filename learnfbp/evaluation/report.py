@@ -9,8 +9,8 @@ from learnfbp.evaluation.comparison import Comparison
 from learnfbp.evaluation.page import Page
 from learnfbp.evaluation.plots import line_style, new_axes, plot_coefficients, plot_filters, plot_images, plot_window
 from learnfbp.evaluation.scores import reconstruction
-from learnfbp.files import PathLike
 from learnfbp.filters import Filter
+from learnfbp.system.files import PathLike
 
 
 def plot_losses(comparison: Comparison, title: str = "") -> Figure:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from learnfbp.data import Batch, DataModule, Examples, as_examples
 from learnfbp.evaluation.fingerprint import Fingerprint
 from learnfbp.models import Reconstructor, as_model
-from learnfbp.progress import track
+from learnfbp.system.progress import track
 from learnfbp.training import as_images, evaluating, gathered, measures, pooled
 
 

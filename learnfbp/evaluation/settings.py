@@ -6,7 +6,7 @@ from typing import Any
 import yaml
 
 from learnfbp.data import USUAL_SLICES
-from learnfbp.files import reading
+from learnfbp.system.files import reading
 
 TEST_DATA = "test_data"  # Numbers the test data of runs whose configurations do not tell them apart.
 _OF_THE_TEST = ("data.", "geometry.", "noise.", "simulation_size", "test_seed", TEST_DATA)

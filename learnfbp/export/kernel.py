@@ -8,8 +8,8 @@ import scipy.io
 
 from learnfbp.export import volumes
 from learnfbp.export.linear import is_plain, size_in_cells, spatial_kernels
-from learnfbp.files import written_whole
 from learnfbp.models import Reconstructor
+from learnfbp.system.files import written_whole
 
 SUFFIXES = (".npy", ".csv", ".mat")
 

@@ -5,10 +5,10 @@ from typing import cast
 
 import numpy as np
 
-from learnfbp.checks import InputError, needs
-from learnfbp.files import written_whole
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, Reconstructor
+from learnfbp.system.checks import InputError, needs
+from learnfbp.system.files import written_whole
 
 
 def as_fbp(model: Reconstructor) -> FBP:

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.export.program import item_shape, traced
-from learnfbp.files import written_whole
 from learnfbp.models import Reconstructor
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import written_whole
 
 SUFFIXES = (".onnx",)
 

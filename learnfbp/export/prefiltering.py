@@ -4,10 +4,10 @@ import numpy as np
 import scipy.fft
 from numpy.typing import ArrayLike
 
-from learnfbp.checks import InputError
 from learnfbp.export.linear import is_plain, spatial_kernels
 from learnfbp.export.volumes import prefiltered
 from learnfbp.models import Reconstructor
+from learnfbp.system.checks import InputError
 
 
 def _for_a_plain_fdk(values: np.ndarray, model: Reconstructor) -> np.ndarray:

@@ -7,9 +7,9 @@ from pathlib import Path
 import torch
 from torch.export import Dim, ExportedProgram
 
-from learnfbp.checks import InputError
-from learnfbp.files import written_whole
 from learnfbp.models import Reconstructor
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import written_whole
 
 SUFFIXES = (".pt2",)
 _EXAMPLE_SLICES = 16

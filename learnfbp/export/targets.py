@@ -2,11 +2,11 @@
 
 from pathlib import Path
 
-from learnfbp.checks import InputError, needs, one_of
-from learnfbp.claims import claimed
 from learnfbp.export import algotom, astra, kernel, onnx, program, tomopy
-from learnfbp.files import PathLike, check_not_open, check_output
 from learnfbp.models import Reconstructor
+from learnfbp.system.checks import InputError, needs, one_of
+from learnfbp.system.files import PathLike, check_not_open, check_output
+from learnfbp.system.leases import claimed
 
 TARGETS = {"astra": astra, "algotom": algotom, "tomopy": tomopy, "kernel": kernel, "torch": program, "onnx": onnx}
 

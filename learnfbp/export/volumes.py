@@ -11,13 +11,13 @@ import scipy.io
 import scipy.linalg
 import scipy.signal
 
-from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.export.linear import as_fbp
 from learnfbp.fbp_plans import ram_lak_kernel
-from learnfbp.files import written_whole
 from learnfbp.filters import kernel_across
 from learnfbp.geometry import Geometry
 from learnfbp.models import Reconstructor
+from learnfbp.system.checks import InputError, LearnFBPWarning
+from learnfbp.system.files import written_whole
 
 
 def _kernels(model: Reconstructor) -> np.ndarray:

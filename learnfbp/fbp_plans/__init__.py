@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-from learnfbp.checks import one_of
 from learnfbp.fbp_plans.cone import ConePlan
 from learnfbp.fbp_plans.direct import DirectPlan
 from learnfbp.fbp_plans.fan import FanPlan
@@ -16,6 +15,7 @@ from learnfbp.fbp_plans.vectors import vector_plan
 from learnfbp.fbp_plans.volume import VolumePlan as VolumePlan
 from learnfbp.geometry import Geometry
 from learnfbp.operators import INTERPOLATIONS
+from learnfbp.system.checks import one_of
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = ["FBPPlan", "make_plan"]

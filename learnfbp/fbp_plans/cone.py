@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learnfbp.checks import LearnFBPWarning
 from learnfbp.fbp_plans.plan import FBPPlan
 from learnfbp.fbp_plans.volume import VolumePlan, tilt_cosines
 from learnfbp.geometry import ConeGeometry
 from learnfbp.operators import Piece, TiledSlab, cone_rays, roll_of
+from learnfbp.system.checks import LearnFBPWarning
 
 
 class ConePlan(VolumePlan):

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from learnfbp.checks import require_memory
 from learnfbp.fbp_plans.angular import AngularQuadrature
 from learnfbp.fbp_plans.plan import FBPPlan
 from learnfbp.geometry import Geometry
 from learnfbp.operators import apply_operator, weighted_footprints
+from learnfbp.system.checks import require_memory
 
 
 class DirectPlan(FBPPlan):

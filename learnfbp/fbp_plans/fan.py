@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, require_memory
 from learnfbp.fbp_plans.plan import FBPPlan, ram_lak_kernel
 from learnfbp.fbp_plans.redundancy import ray_weights
 from learnfbp.geometry import FanGeometry
 from learnfbp.operators import apply_operator, fan_rays
+from learnfbp.system.checks import InputError, require_memory
 
 _WIDEST_LAG = math.radians(150)  # No two rays lie further apart. The factor below would be infinite at 180.
 

@@ -11,10 +11,10 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, require_memory
 from learnfbp.fbp_plans.plan import FBPPlan
 from learnfbp.geometry import MAX_IMAGE_SIZE, Geometry
 from learnfbp.operators import apply_operator, fourier_rays
+from learnfbp.system.checks import InputError, require_memory
 
 # A bank's windows are applied to an image with this margin, in pixels and as a share of its side, for their kernels.
 _LEAST_MARGIN, _MARGIN_SHARE = 32, 1 / 16

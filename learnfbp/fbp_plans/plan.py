@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from learnfbp.checks import flag
 from learnfbp.geometry import Geometry
-from learnfbp.precision import rounds_products
+from learnfbp.operators.precision import rounds_products
+from learnfbp.system.checks import flag
 
 _MATRIX_CELLS = 640  # Up to this many cells, one matrix product filters a batch faster than FFTs do.
 _FFT_CHUNK = 2**20  # Samples in one call of the FFT, so that its temporaries stay in the cache.

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learnfbp.checks import LearnFBPWarning
 from learnfbp.geometry import FanGeometry
+from learnfbp.system.checks import LearnFBPWarning
 
 _FADE_RANGE = (math.radians(10), math.radians(30))  # Over which the trust falls at each end of a short scan.
 _LEAST_BLEND = 16  # Cells over which it falls at each end of the detector.

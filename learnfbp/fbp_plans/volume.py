@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.fbp_plans.fan import FanPlan
 from learnfbp.fbp_plans.plan import FBPPlan
 from learnfbp.geometry import ConeGeometry, Geometry
 from learnfbp.operators import Piece, apply_operator
+from learnfbp.system.checks import InputError
 
 
 def tilt_cosines(cone: ConeGeometry) -> Tensor:

@@ -11,12 +11,12 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, real_number, whole_number
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters.value import Filter, FixedFilter, ScanFilter
 from learnfbp.geometry import Geometry, ParallelGeometry
 from learnfbp.operators import BackProjection, Radon
-from learnfbp.progress import track
+from learnfbp.system.checks import InputError, real_number, whole_number
+from learnfbp.system.progress import track
 
 
 def _parallel(plan: FBPPlan, name: str) -> Geometry:

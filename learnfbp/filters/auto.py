@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import LearnFBPWarning
 from learnfbp.estimation import LEAST_CELLS, ScanPower, is_truncated, scan_power, warn_about_views
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters.closed_forms import image_window
 from learnfbp.filters.value import Filter, ScanFilter
 from learnfbp.geometry import Geometry
+from learnfbp.system.checks import LearnFBPWarning
 
 _KNOTS = 64
 _RELATIVE_WIDTH = 0.08  # The signal's power is smoothed over this share of its frequency.

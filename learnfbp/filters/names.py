@@ -9,14 +9,14 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError
-from learnfbp.files import PathLike, reading
 from learnfbp.filters.algebraic import MinimumResidual, Sirt
 from learnfbp.filters.auto import Auto
 from learnfbp.filters.optimized import Optimized
 from learnfbp.filters.value import Filter, FixedFilter, ScanFilter
 from learnfbp.filters.windows import WINDOWS, CustomWindow, Window
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike, reading
 
 FilterLike = str | PathLike | FixedFilter | ScanFilter | Callable[[Tensor], Tensor]
 

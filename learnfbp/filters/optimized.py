@@ -7,11 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, one_of, real_number, whole_number
 from learnfbp.estimation import power, scan_power, view_spectra
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters.closed_forms import plane_window
 from learnfbp.filters.value import Filter, ScanFilter
+from learnfbp.system.checks import InputError, one_of, real_number, whole_number
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, LearnFBPWarning, flag, positive_number
 from learnfbp.fbp_plans import FBPPlan
+from learnfbp.system.checks import InputError, LearnFBPWarning, flag, positive_number
 
 _MOST_ROWS = 65  # Of a window across slices, which then reads 64 slices on each side.
 

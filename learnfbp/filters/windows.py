@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, one_of, positive_number, real_number
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters.value import FixedFilter
+from learnfbp.system.checks import InputError, one_of, positive_number, real_number
 
 # W as a function of the frequency over the cut-off, from 0 to 1, and of Hamming's beta.
 WINDOWS: dict[str, Callable[[Tensor, float], Tensor]] = {

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from learnfbp.checks import one_of, real_number
 from learnfbp.geometry.astra import from_astra
 from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS, SAME_ANGLE, Geometry
 from learnfbp.geometry.base import check_geometry as check_geometry
@@ -18,6 +17,7 @@ from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.fan import checked_distances as checked_distances
 from learnfbp.geometry.parallel import ParallelGeometry
 from learnfbp.geometry.vectors import VectorGeometry
+from learnfbp.system.checks import one_of, real_number
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = [

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.checks import InputError, one_of
 from learnfbp.geometry.base import Geometry
 from learnfbp.geometry.cone import ConeGeometry
 from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.parallel import ParallelGeometry
 from learnfbp.geometry.vectors import VectorGeometry
+from learnfbp.system.checks import InputError, one_of
 
 _SAME = 1e-5  # Of a length. ASTRA rounds to float32.
 Values = Mapping[str, Any]

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from learnfbp.checks import InputError, needs, positive_number, real_number, whole_number
+from learnfbp.system.checks import InputError, needs, positive_number, real_number, whole_number
 
 MAX_IMAGE_SIZE = 16_384
 MAX_DETECTORS = 65_536

@@ -8,10 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from learnfbp.checks import InputError, real_number, whole_number
 from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, ViewIndices, length
 from learnfbp.geometry.fan import FanGeometry, refuse_curved
 from learnfbp.geometry.vectors import VectorGeometry
+from learnfbp.system.checks import InputError, real_number, whole_number
 
 MAX_ROLL = math.radians(30)
 MAX_LEAN = math.radians(85)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.checks import LearnFBPWarning, whole_number
 from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, check_width, length
+from learnfbp.system.checks import LearnFBPWarning, whole_number
 
 # Default pixels this many times finer than the cells, in an image as many times narrower than the detector, are a slip.
 _FINE, _FEW_CELLS = 4, 64

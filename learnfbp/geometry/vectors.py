@@ -7,10 +7,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from learnfbp.checks import InputError, flag, whole_number
 from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS, Geometry, ViewIndices, check_width, length
 from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.orbit import Orbit, fit_orbit, unit
+from learnfbp.system.checks import InputError, flag, whole_number
 
 _FURTHEST = 1e12  # Voxels from the origin to a source or a detector.
 _FLAT = 1e-6  # Three directions lie in one plane below this volume of their unit vectors.

@@ -7,13 +7,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from learnfbp.checks import InputError
-from learnfbp.files import PathLike, natural_order
 from learnfbp.geometry import Geometry
 from learnfbp.models import takes
 from learnfbp.scans import Options as ScanOptions
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike, natural_order
 
 Paths = PathLike | Sequence[PathLike]
 Options = Mapping[str, Any] | None

@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.cache import ScratchFile
-from learnfbp.checks import InputError, require_memory, whole_number
 from learnfbp.data import SPLITS, USUAL_SHARES, Source, checked_shares, divide
 from learnfbp.estimation import slice_variances
 from learnfbp.filters import Filter, clean_window
@@ -18,8 +16,10 @@ from learnfbp.geometry import Geometry
 from learnfbp.measured.matching import mismatch
 from learnfbp.measured.opening import Options, Paths, expanded, opened
 from learnfbp.models import FBP
-from learnfbp.progress import track
 from learnfbp.scans import Reconstruction, open_images, shifted
+from learnfbp.system.cache import ScratchFile
+from learnfbp.system.checks import InputError, require_memory, whole_number
+from learnfbp.system.progress import track
 
 Read = Callable[[int, int], Tensor]
 _TRIED_SLICES = 5  # Of these, the one that shows the most tells whether a pair matches.

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import nn
 
-from learnfbp.checks import InputError
+from learnfbp.system.checks import InputError
 
 Maker = Callable[..., nn.Module]
 Outline = dict[str, Any]  # The class and the plain settings of each part of a value, under the part's path.

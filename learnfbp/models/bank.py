@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError, LearnFBPWarning, flag, whole_number
 from learnfbp.estimation import estimate_noise
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters import Filter, QuietAuto
@@ -20,8 +19,9 @@ from learnfbp.models.mixers import ConvolutionalMixer, Mixer, PixelMixer
 from learnfbp.models.stages import Stages, rows_of
 from learnfbp.models.trained_views import ViewRange, check_sampling, stored_ranges
 from learnfbp.operators import check_tensor
-from learnfbp.precision import full_precision
+from learnfbp.operators.precision import full_precision
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import InputError, LearnFBPWarning, flag, whole_number
 
 LEARN = "learn"  # The name of the filter that a scan trains for itself.
 MAX_FILTERS, MAX_HIDDEN, MAX_LAYERS = 64, 1024, 32

@@ -10,14 +10,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from learnfbp.checks import InputError
 from learnfbp.devices import seeded
-from learnfbp.files import PathLike
 from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry, check_geometry
 from learnfbp.models.arguments import Maker, takes
 from learnfbp.models.stages import Stages
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike
 
 if TYPE_CHECKING:
     from learnfbp.models.iteration import Facts, Solver

@@ -17,12 +17,12 @@ import torch
 from filelock import FileLock
 from torch import Tensor
 
-from learnfbp.cache import cache_folder
-from learnfbp.checks import require_memory
-from learnfbp.files import write_arrays, written_whole
 from learnfbp.geometry import Geometry
 from learnfbp.operators import BackProjection, Radon
-from learnfbp.progress import track
+from learnfbp.system.cache import cache_folder
+from learnfbp.system.checks import require_memory
+from learnfbp.system.files import write_arrays, written_whole
+from learnfbp.system.progress import track
 
 _CACHE_VERSION = 1
 

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError, LearnFBPWarning, flag
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, check_finite, slice_variances
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters import (
@@ -27,8 +26,9 @@ from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.stages import AutoAcross, Stages, WindowAcross, by_view, rows_of
 from learnfbp.operators import check_tensor
-from learnfbp.precision import full_precision
+from learnfbp.operators.precision import full_precision
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import InputError, LearnFBPWarning, flag
 
 
 def _check_across_slices(design: object, across_slices: bool, learnable: bool, per_angle: bool) -> None:

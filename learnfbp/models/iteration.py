@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from learnfbp.checks import InputError, flag
 from learnfbp.estimation import (
     LEAST_CELLS,
     LEAST_VIEWS,
@@ -29,8 +28,9 @@ from learnfbp.models.base import Reconstructor
 from learnfbp.models.fbp import FBP
 from learnfbp.models.workspace import InMemory, Stack, Workspace
 from learnfbp.operators import Radon, check_tensor
-from learnfbp.precision import full_precision
+from learnfbp.operators.precision import full_precision
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import InputError, flag
 
 _WIDER = 1.5  # An object that is wider than the detector is worked on over this multiple of the detector's width.
 _BROAD = 1 / 24  # Of the cells. What is broader than this in such a scan is left as FBP has it.

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from learnfbp.checks import InputError, whole_number
 from learnfbp.devices import seeded
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters import Filter, QuietAuto
@@ -25,6 +24,7 @@ from learnfbp.models.unet import UNet
 from learnfbp.models.value_range import Gauge, ValueRange
 from learnfbp.operators import check_tensor
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import InputError, whole_number
 
 _PREFIX = "module."  # Of the names of its arrays in a file.
 _USUAL_REACH = 8  # Slices on each side that a module across slices is shown, unless it has a `reach` of its own.

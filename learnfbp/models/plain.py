@@ -4,11 +4,11 @@ from typing import NoReturn
 
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError
 from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
 from learnfbp.models.arguments import takes
 from learnfbp.models.base import Reconstructor
+from learnfbp.system.checks import InputError
 
 
 def filters_in(module: nn.Module, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:

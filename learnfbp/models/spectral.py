@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError, LearnFBPWarning, flag, one_of, real_number
 from learnfbp.geometry import Geometry, refuse_cone
 from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import decompose
 from learnfbp.operators import BackProjection
-from learnfbp.precision import full_precision, product, widened
+from learnfbp.operators.precision import full_precision, product, widened
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import InputError, LearnFBPWarning, flag, one_of, real_number
 
 
 def _continuous_scale(geometry: Geometry) -> float:

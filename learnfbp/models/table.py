@@ -5,8 +5,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from learnfbp.checks import InputError, one_of
-from learnfbp.files import PathLike, reading
 from learnfbp.filters import FilterLike, as_filter
 from learnfbp.geometry import Geometry
 from learnfbp.models.arguments import Maker
@@ -19,6 +17,8 @@ from learnfbp.models.spectral import Discrepancy, Spectral
 from learnfbp.models.variation import TotalVariation
 from learnfbp.models.volume_bank import VolumeBank
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import InputError, one_of
+from learnfbp.system.files import PathLike, reading
 
 MODELS: dict[str, type[Reconstructor]] = {
     "fbp": FBP,

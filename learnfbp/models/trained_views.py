@@ -4,8 +4,8 @@ import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from learnfbp.checks import InputError, real_number
 from learnfbp.geometry import Geometry
+from learnfbp.system.checks import InputError, real_number
 
 _LEAST_SHARE = 5 / 6  # Of the views, and of a limited arc. So some views can be held out.
 _MOST_SHARE = 1.02  # The training's own scan may have lost a few views.

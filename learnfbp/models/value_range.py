@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import real_number
 from learnfbp.geometry import Geometry
 from learnfbp.models.fbp import FBP
-from learnfbp.precision import full_precision
+from learnfbp.operators.precision import full_precision
+from learnfbp.system.checks import real_number
 
 _REMEMBERED = 4096  # The range is that of the last so many slices of the training.
 _SMOOTH_FILTER = "hann:0.5"  # Under it, an image's peak is that of the object, and hardly that of the noise.

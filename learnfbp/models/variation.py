@@ -7,7 +7,6 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from learnfbp.checks import flag, real_number, whole_number
 from learnfbp.geometry import Geometry
 from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Number
@@ -16,8 +15,9 @@ from learnfbp.models.fbp import FBP
 from learnfbp.models.iteration import OUTSIDE, Facts, Iterative, Solver, depths_and_heights
 from learnfbp.models.workspace import InMemory, Stack, Workspace
 from learnfbp.operators import check_tensor
-from learnfbp.precision import full_precision
+from learnfbp.operators.precision import full_precision
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import flag, real_number, whole_number
 
 # The weight is a multiple of the noise that back-projection brings to a pixel. Without noise, there are still streaks
 # to remove, so the noise counts as at least that which the share `_LEAST_NOISE` of a value adds over one pixel.

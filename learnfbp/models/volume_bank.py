@@ -7,7 +7,6 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.estimation import check_finite, slice_variances
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import Mixed
@@ -16,7 +15,8 @@ from learnfbp.models.bank import FilterBank
 from learnfbp.models.mixers import ConvolutionalMixer, Mixer
 from learnfbp.models.stages import AutoAcross, run_around
 from learnfbp.operators import check_tensor
-from learnfbp.precision import full_precision
+from learnfbp.operators.precision import full_precision
+from learnfbp.system.checks import InputError, LearnFBPWarning
 
 OFFSETS = (0, -1, 1, -2, 2)  # Of the slices that the network sees, in the order of its input.
 BANDS_A_SLICE = 2

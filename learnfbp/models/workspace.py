@@ -8,7 +8,7 @@ from torch import Tensor
 
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.operators import BackProjection, Radon
-from learnfbp.precision import full_precision
+from learnfbp.operators.precision import full_precision
 
 Stack = Any  # Rows or slices, as a workspace keeps them.
 Work = Callable[..., Sequence[Tensor]]

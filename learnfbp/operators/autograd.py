@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from learnfbp.checks import InputError, require_memory
 from learnfbp.operators.backends import METHODS, Table, compute
+from learnfbp.system.checks import InputError, require_memory
 
 _SCHEMA_TYPES = {Tensor: "Tensor", int: "int", float: "float", bool: "bool"}
 _MOST_COPIES = 32  # Of a result, which the kernels hold in their own layout.

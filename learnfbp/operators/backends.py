@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, cast
 
 from torch import Tensor
 
-from learnfbp.checks import one_of
 from learnfbp.geometry import ConeGeometry, Geometry
 from learnfbp.operators.cone import ConeRays, cone_rays
 from learnfbp.operators.fan import FanRays, fan_rays
@@ -29,6 +28,7 @@ from learnfbp.operators.roll import roll_of
 from learnfbp.operators.triton.guard import guarded
 from learnfbp.operators.triton.layout import Direct
 from learnfbp.operators.vectors import VectorRays, vector_rays
+from learnfbp.system.checks import one_of
 
 Table = Footprints | FourierRays | FanRays | ConeRays | HelixRays | VectorRays
 

@@ -18,10 +18,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.geometry import ConeGeometry
 from learnfbp.operators.fan import FanRays, fan_rays
 from learnfbp.operators.pieces import Piece, groups, hull
+from learnfbp.system.checks import InputError
 
 _MOST_STEP = 64  # Rows for a slice, or slices for a row.
 

@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.geometry import FanGeometry
 from learnfbp.operators.footprints import FOOTPRINTS
+from learnfbp.system.checks import InputError
 
 EXACT, NEAREST, LINEAR, CUBIC = range(len(FOOTPRINTS))
 SUPPORTS = (math.sqrt(2), 1.0, 2.0, 4.0)  # The widest that each footprint is, in pixels or in cells.

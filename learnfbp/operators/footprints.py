@@ -18,8 +18,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from learnfbp.checks import InputError, one_of
 from learnfbp.geometry import Geometry
+from learnfbp.system.checks import InputError, one_of
 
 FOOTPRINTS = ("exact", "nearest", "linear", "cubic")
 INTERPOLATIONS = (*FOOTPRINTS, "fourier")  # The last has no footprint.

@@ -7,14 +7,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError
 from learnfbp.geometry import Geometry, VectorGeometry, check_geometry
 from learnfbp.operators.autograd import apply_operator, check_tensor
 from learnfbp.operators.backends import Table, compute, make_table
 from learnfbp.operators.path_gradient import with_path_gradient
+from learnfbp.operators.precision import full_precision
 from learnfbp.operators.roll import roll_of
 from learnfbp.operators.vectors import ray_table, vector_rays
-from learnfbp.precision import full_precision
+from learnfbp.system.checks import InputError
 
 
 class _Operator(nn.Module):

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.geometry import ConeGeometry
 from learnfbp.operators.footprints import keys
+from learnfbp.system.checks import InputError
 
 _ROWS, _CELLS = -3, -1
 _TAPS = range(-1, 3)

@@ -14,9 +14,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.geometry import VectorGeometry
 from learnfbp.operators.pieces import Piece, groups, hull
+from learnfbp.system.checks import InputError
 
 # A ray's direction is compared with these factors, so that no round angle lies where two axes tie.
 PREFERENCES = (1.0, 1.0007, 1.0003)

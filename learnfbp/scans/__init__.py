@@ -1,5 +1,6 @@
 """Measured scans, in four stages: read them, settle what is open, correct their faults, and make the images."""
 
+from learnfbp.scans.alignment.axis import find_axis
 from learnfbp.scans.corrections import skipped as skipped
 from learnfbp.scans.imaging.preview import write_preview as write_preview
 from learnfbp.scans.imaging.rebinning import Rebinning
@@ -7,6 +8,8 @@ from learnfbp.scans.imaging.writers import Encoding as Encoding
 from learnfbp.scans.imaging.writers import format_of as format_of
 from learnfbp.scans.imaging.writers import holds_already as holds_already
 from learnfbp.scans.imaging.writers import image_output as image_output
+from learnfbp.scans.opening.read_scan import read_scan
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.scans.readers import open_images as open_images
 from learnfbp.scans.readers import read_angles
@@ -20,9 +23,6 @@ from learnfbp.scans.recipes.source import stamps as stamps
 from learnfbp.scans.recipes.writing import recipe_left_by as recipe_left_by
 from learnfbp.scans.reconstruction import Reconstruction
 from learnfbp.scans.resampling import shifted as shifted
-from learnfbp.scans.settle.axis import find_axis
-from learnfbp.scans.settle.read_scan import read_scan
-from learnfbp.scans.settle.scan import Scan
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = [

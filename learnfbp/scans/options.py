@@ -7,12 +7,12 @@ from typing import Any
 
 import torch
 
-from learnfbp.checks import InputError, flag, one_of, positive_number, real_number, require_memory, whole_number
 from learnfbp.devices import as_device
 from learnfbp.filters import FilterLike
 from learnfbp.geometry import MAX_IMAGE_SIZE, length
 from learnfbp.models import LEARN, Maker, Method, Number
 from learnfbp.operators import INTERPOLATIONS
+from learnfbp.system.checks import InputError, flag, one_of, positive_number, real_number, require_memory, whole_number
 
 BYTES_A_PIXEL = 24  # While one slice is reconstructed.
 _STRENGTH = Number("STRENGTH", float, 0, 1)

@@ -9,14 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.devices import CPU, as_device
-from learnfbp.files import PathLike
 from learnfbp.filters import FilterLike
 from learnfbp.geometry import Geometry
 from learnfbp.models import Maker, Reconstructor, as_model
 from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.writers import Encoding, format_of, image_output
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.scans.recipes.adjusting import with_encoding, with_one_filter
 from learnfbp.scans.recipes.carrying import carried
@@ -26,7 +25,8 @@ from learnfbp.scans.recipes.reporting import write_report_of
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.sinograms import Sinograms
 from learnfbp.scans.recipes.writing import Order, asked_for, write
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.system.checks import InputError, LearnFBPWarning
+from learnfbp.system.files import PathLike
 
 
 class Reconstruction:

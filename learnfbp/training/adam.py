@@ -19,10 +19,10 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from learnfbp.checks import InputError
 from learnfbp.data import DataModule
-from learnfbp.files import reading, written_whole
-from learnfbp.signals import before_requeuing
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import reading, written_whole
+from learnfbp.system.signals import before_requeuing
 from learnfbp.training.distributed import gathered
 from learnfbp.training.logs import WITHOUT_FOLDER, FlushedLogs, keep_earlier_rows, logger_of
 from learnfbp.training.monitor import History, Monitor, Validation, ends_epoch

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor, nn
 
 from learnfbp import metrics
-from learnfbp.checks import InputError
 from learnfbp.metrics import without_channel
+from learnfbp.system.checks import InputError
 
 _PERFECT_PSNR = 300.0  # A perfect image has no finite PSNR, and JSON has no infinity.
 

@@ -6,10 +6,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.data import Batch, Examples, as_examples, rank_and_world
-from learnfbp.precision import widened
-from learnfbp.progress import track
+from learnfbp.operators.precision import widened
+from learnfbp.system.checks import InputError
+from learnfbp.system.progress import track
 from learnfbp.training.calling import as_images, evaluating
 
 Item = TypeVar("Item", bound=Batch | Examples)

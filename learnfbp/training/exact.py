@@ -11,11 +11,11 @@ from itertools import islice
 import torch
 from torch import Tensor
 
-from learnfbp.checks import LearnFBPWarning
 from learnfbp.data import Examples
 from learnfbp.fbp_plans import FBPPlan
-from learnfbp.progress import track
 from learnfbp.solvers import conjugate_gradients
+from learnfbp.system.checks import LearnFBPWarning
+from learnfbp.system.progress import track
 from learnfbp.training.distributed import mean_over
 
 Reconstruct = Callable[[Tensor, Tensor], Tensor]  # From sinograms and a window to images.

@@ -5,8 +5,8 @@ from typing import TypeVar
 
 from torch import nn
 
-from learnfbp.checks import InputError
 from learnfbp.models import Method, Reconstructor, is_method, method_names
+from learnfbp.system.checks import InputError
 from learnfbp.training.fits import CHECKS, FITS, fits_of
 from learnfbp.training.fits.named import ready
 from learnfbp.training.monitor import History

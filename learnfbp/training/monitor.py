@@ -11,9 +11,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from matplotlib.figure import Figure
 from torch import nn
 
-from learnfbp.checks import InputError
 from learnfbp.data import DataModule, Examples, middle_slice
-from learnfbp.progress import Progress
+from learnfbp.system.checks import InputError
+from learnfbp.system.progress import Progress
 from learnfbp.training.calling import as_images, evaluating, measures, pooled
 from learnfbp.training.distributed import mean_over
 from learnfbp.training.regression import Stage

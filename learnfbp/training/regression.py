@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
-from learnfbp.checks import InputError
 from learnfbp.data import Examples, Varied
 from learnfbp.models import takes
+from learnfbp.system.checks import InputError
 from learnfbp.training.calling import as_images
 from learnfbp.training.settings import FitSettings
 

@@ -13,7 +13,7 @@ from learnfbp.data import Examples
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, deblurred, scan_power
 from learnfbp.filters import Filter, clean_window
 from learnfbp.models import FBP, LEARN, FilterLoop, Reconstructor
-from learnfbp.progress import track
+from learnfbp.system.progress import track
 from learnfbp.training import self_supervised
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.settings import TrainerSettings

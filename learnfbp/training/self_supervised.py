@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, real_number, whole_number
 from learnfbp.devices import seeded
 from learnfbp.estimation import (
     LEAST_CELLS,
@@ -23,7 +22,8 @@ from learnfbp.filters import auto_window, clean_window
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, LEARN, OFFSETS, FilterBank, Reconstructor, VolumeBank
 from learnfbp.operators import check_tensor
-from learnfbp.progress import track
+from learnfbp.system.checks import InputError, real_number, whole_number
+from learnfbp.system.progress import track
 from learnfbp.training import patches
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.monitor import History

@@ -9,9 +9,9 @@ import lightning
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from learnfbp.checks import InputError, flag, one_of, positive_number, whole_number
 from learnfbp.models import MAX_FILTERS, MAX_HIDDEN, MAX_ROUNDS, MODELS, Maker, Network, check_layers, name_of, takes
 from learnfbp.operators import INTERPOLATIONS
+from learnfbp.system.checks import InputError, flag, one_of, positive_number, whole_number
 
 Loss = str | Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 

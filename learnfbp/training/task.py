@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import torch
 
-from learnfbp.checks import InputError
 from learnfbp.data import DataModule
 from learnfbp.fbp_plans import make_plan
 from learnfbp.filters import WaveSums
 from learnfbp.models import Reconstructor, Spectral
+from learnfbp.system.checks import InputError
 from learnfbp.training import statistics
 from learnfbp.training.monitor import History
 from learnfbp.training.settings import FitSettings, ModelSettings, TrainerSettings

@@ -12,7 +12,7 @@ from learnfbp.data import Examples
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import WINDOW_ROWS, WINDOWS, Window, filtered_across
 from learnfbp.models import WindowAcross
-from learnfbp.progress import track
+from learnfbp.system.progress import track
 from learnfbp.training.distributed import mean_loss
 
 _WIDTHS = (0, 3)  # Of the blur across slices, in slices.

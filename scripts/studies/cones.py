@@ -20,8 +20,8 @@ from torch import Tensor
 import learnfbp as lf
 from learnfbp.cli import printed
 from learnfbp.evaluation import write_csv
-from learnfbp.progress import track
 from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.system.progress import track
 from studies.paths import Balls, integrals, volume
 from studies.survey import FLATS, HARM, MENDED
 

@@ -13,7 +13,7 @@ import learnfbp as lf
 from learnfbp.cli import printed
 from learnfbp.evaluation import write_csv
 from learnfbp.models import TotalVariation
-from learnfbp.progress import track
+from learnfbp.system.progress import track
 
 _CONE = lf.ConeGeometry(96, 240, 112, 96, 200, 400, 1.0, 2.0, slices=64)
 _BOARDS, _FIRST_BOARD, _RATE = 16, 100, 0.05  # Of the training.

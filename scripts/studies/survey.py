@@ -20,8 +20,8 @@ import learnfbp as lf
 from learnfbp.cli import printed
 from learnfbp.data import Ellipse, Phantom, Rectangle, shepp_logan
 from learnfbp.evaluation import write_csv
-from learnfbp.progress import track
 from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.system.progress import track
 
 Random = np.random.Generator
 # In dB. A sound scan may lose the first. A faulty one may lose the second, or a third of what its faults cost.

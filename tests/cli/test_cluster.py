@@ -96,7 +96,7 @@ def test_the_signal_to_requeue_is_answered_outside_adam(cli, slurm, monkeypatch)
 def test_a_kill_that_meets_a_callback_from_c_is_not_lost():
     code = """
 import ctypes, signal, time
-from learnfbp.signals import stop_on_signals
+from learnfbp.system.signals import stop_on_signals
 stop_on_signals()
 try:
     ctypes.CFUNCTYPE(None)(lambda: (signal.raise_signal(signal.SIGTERM), time.sleep(0))[1])()

@@ -7,15 +7,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from learnfbp.scans.alignment.axis import Axis
 from learnfbp.scans.corrections import operation, waiting
 from learnfbp.scans.corrections.chain import reader
 from learnfbp.scans.corrections.motion.along_axis import RowShifts
 from learnfbp.scans.corrections.motion.recorded import RecordedShifts
 from learnfbp.scans.corrections.tilt import Levelling
 from learnfbp.scans.corrections.upright import Upright
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.readers.stored import in_memory
-from learnfbp.scans.settle.axis import Axis
-from learnfbp.scans.settle.scan import Scan
 
 ROWS, VIEWS, CELLS = 30, 8, 40
 SHIFTS = np.random.default_rng(0).uniform(-3, 3, (VIEWS, 2))

@@ -188,7 +188,7 @@ def test_a_tiny_file_that_declares_huge_angles_or_flats(scanner, name, shape, wo
 
 def test_a_compressed_mat_file_counts_with_its_unpacked_size(tmp_path, monkeypatch):
     scipy.io.savemat(tmp_path / "a.mat", {"a": np.ones(3), "sinogram": np.zeros((500, 500))}, do_compression=True)
-    monkeypatch.setattr("learnfbp.checks.memory_limit", lambda: (10**6, "this test"))
+    monkeypatch.setattr("learnfbp.system.checks.memory_limit", lambda: (10**6, "this test"))
     with pytest.raises(lf.InputError, match=r"Save it with -v7\.3"):
         read_scan(tmp_path / "a.mat")
 

@@ -10,10 +10,10 @@ import scipy.ndimage
 import torch
 
 import learnfbp as lf
-from learnfbp import progress
 from learnfbp.models import scan_variation
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging import on_disk, passes, row_bands
+from learnfbp.system import progress
 
 CONE = lf.ConeGeometry(32, 15, 36, 30, 60.0, 120.0, 1.0, 2.0)
 PARALLEL = lf.ParallelGeometry(32, 14, 36, 1.0)

@@ -13,12 +13,12 @@ import skimage.measure
 import tifffile
 
 import learnfbp as lf
-from learnfbp.claims import EVERYTHING
-from learnfbp.files import written_whole
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging.slices import Slices
 from learnfbp.scans.imaging.writers import Unfinished, Volume, deliver, format_of, outdated_entries, tiff
 from learnfbp.scans.recipes.reporting import showing_the_object
+from learnfbp.system.files import written_whole
+from learnfbp.system.leases import EVERYTHING
 
 
 @pytest.fixture
@@ -95,7 +95,7 @@ def test_a_folder_that_exists_is_filled_in_place(scan, tmp_path, monkeypatch):
 
 
 def test_what_a_killed_run_left_is_removed_and_what_a_running_one_writes_is_not(tmp_path):
-    code = "import os, sys\nfrom learnfbp.files import written_whole\n"
+    code = "import os, sys\nfrom learnfbp.system.files import written_whole\n"
     code += "with written_whole(sys.argv[1]) as partial:\n    partial.touch()\n    os._exit(1)"
     subprocess.run([sys.executable, "-c", code, tmp_path / "a.tif"])
     (killed,) = tmp_path.iterdir()

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import learnfbp as lf
 from learnfbp.data import Ellipse, GaussianNoise, Phantom, shepp_logan
 from learnfbp.scans import Reconstruction, read_scan
-from learnfbp.scans.settle.turn import guess_angles
+from learnfbp.scans.alignment.turn import guess_angles
 
 
 def guessed(sinogram):

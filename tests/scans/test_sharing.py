@@ -12,9 +12,9 @@ import pytest
 import tifffile
 
 import learnfbp as lf
-from learnfbp import claims
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging.slices import Slices
+from learnfbp.system import leases as claims
 
 QUICK = ("--skip", "all", "--filter", "hann")
 
@@ -133,7 +133,7 @@ def test_a_second_run_that_cannot_share_stops(scan, tmp_path, meanwhile, name, p
 
 
 def test_the_command_stops_before_it_reads_the_scan(cli):
-    code = "from learnfbp.claims import claimed\nwith claimed('a.zarr'), claimed('b.html'): print(flush=True), input()"
+    code = "from learnfbp.system.leases import claimed\nwith claimed('a.zarr'), claimed('b.html'): print(flush=True), input()"
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
         other.stdout.readline()
         cli("reconstruct", "absent.h5", "-o", "a.zarr", fails="Another run")

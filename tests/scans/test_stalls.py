@@ -5,7 +5,7 @@ import pytest
 
 import learnfbp as lf
 from learnfbp.data import Ellipse, Phantom, Rectangle
-from learnfbp.scans.settle.stalls import stalled_views
+from learnfbp.scans.alignment.stalls import stalled_views
 
 
 def stalls_in(phantom, degrees, cells, random, stated=None):

@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import NullLocator
 
-from learnfbp.checks import InputError, printable
 from learnfbp.evaluation.examples import TRUTH, stored_filters, stored_image
 from learnfbp.evaluation.plots import new_axes
 from learnfbp.evaluation.sweeps.entries import Entry
 from learnfbp.evaluation.sweeps.reading import MEASURES
+from learnfbp.system.checks import InputError, printable
 
 _TITLES = {"psnr": "PSNR (dB)", "ssim": "SSIM"}
 _MARKERS = "osD^vP<X>*"

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from learnfbp.checks import printable
 from learnfbp.evaluation.settings import is_of_the_test
 from learnfbp.evaluation.sweeps.entries import Entry, on_the_same_test
 from learnfbp.evaluation.sweeps.statistics import DIGITS, visible_error
+from learnfbp.system.checks import printable
 
 _COMMANDS = {
     "\\": "textbackslash",

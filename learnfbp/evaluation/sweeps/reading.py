@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.evaluation.origin import Origin, read_origin
 from learnfbp.evaluation.settings import TEST_DATA, is_of_the_test, model_of, read_configuration, seeds_of, settings_of
 from learnfbp.evaluation.sweeps.seen import Seen, seen_by
-from learnfbp.files import PathLike, natural_order, reading
+from learnfbp.system.checks import InputError, LearnFBPWarning
+from learnfbp.system.files import PathLike, natural_order, reading
 
 MEASURES = ("psnr", "ssim", "mse")
 MAX_RUNS = 10_000

@@ -10,7 +10,6 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-from learnfbp.checks import InputError, whole_number
 from learnfbp.evaluation.comparison import INVERSE_CRIME
 from learnfbp.evaluation.examples import COUNT
 from learnfbp.evaluation.page import Page, write_csv
@@ -19,8 +18,9 @@ from learnfbp.evaluation.sweeps import figures, latex
 from learnfbp.evaluation.sweeps.entries import Entry, counted_once, entries_of, on_the_same_test, swept_keys
 from learnfbp.evaluation.sweeps.reading import MEASURES, Run, read_runs
 from learnfbp.evaluation.sweeps.statistics import DIGITS, Pairing, pairings_of, visible_error
-from learnfbp.files import PathLike, name_folder
-from learnfbp.progress import track
+from learnfbp.system.checks import InputError, whole_number
+from learnfbp.system.files import PathLike, name_folder
+from learnfbp.system.progress import track
 
 _TITLE = "learnfbp comparison"
 _ABOUT_THE_TESTS = (

@@ -13,15 +13,15 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError, one_of
 from learnfbp.estimation import check_finite, power, view_spectra
 from learnfbp.fbp_plans import FBPPlan, make_plan
 from learnfbp.filters.closed_forms import noise_share, sharpening, streak_window
 from learnfbp.filters.value import Filter
 from learnfbp.geometry import Geometry
 from learnfbp.operators import check_tensor
-from learnfbp.precision import product
-from learnfbp.progress import track
+from learnfbp.operators.precision import product
+from learnfbp.system.checks import InputError, one_of
+from learnfbp.system.progress import track
 
 WINDOW_ROWS = 9  # Of a window that is learned or computed here.
 _RIDGE = 1e-9  # Of the power at one frequency. It keeps a window at one where the volumes say nothing.

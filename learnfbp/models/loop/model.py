@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import flag, real_number, whole_number
 from learnfbp.devices import seeded
 from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
@@ -20,6 +19,7 @@ from learnfbp.models.loop.doubts import Doubts, doubts_about
 from learnfbp.models.loop.rounds import Round, Steps
 from learnfbp.operators import check_tensor
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import flag, real_number, whole_number
 
 MAX_ROUNDS = 200
 WEIGHTS = Path(__file__).with_name("weights.npz")  # The filter file of `learnfbp train experiment=loop`.

@@ -12,7 +12,7 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.extending import register_jitable
 
-from learnfbp.cache import cache_folder
+from learnfbp.system.cache import cache_folder
 
 # Numba notices a change to a kernel's own file, but not to the files of the functions that it calls.
 _SOURCES = f"{zlib.crc32(b''.join(path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob('*.py')))):08x}"

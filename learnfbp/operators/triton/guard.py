@@ -8,11 +8,11 @@ from collections.abc import Callable, Hashable
 import torch
 from torch import Tensor
 
-from learnfbp.checks import LearnFBPWarning
 from learnfbp.operators.cone import ConeRays
 from learnfbp.operators.fan import FanRays
 from learnfbp.operators.triton import launch
 from learnfbp.operators.triton.layout import Direct, variant_for
+from learnfbp.system.checks import LearnFBPWarning
 
 SWITCH = "LEARNFBP_TRITON"
 _SIZE, _VIEWS, _CELLS, _ROWS, _COUNT = 13, 5, 27, 6, 5  # Of the small case. Each leaves a block that is not full.

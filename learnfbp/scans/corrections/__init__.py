@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable
 from enum import Enum, auto
 from typing import NamedTuple
 
-from learnfbp.checks import one_of
 from learnfbp.scans.corrections import beam, dead, dead_rows, flats, hardening, rings, stalls, tilt, zingers
 from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.opening.scan import Scan
+from learnfbp.system.checks import one_of
 
 
 class Needs(Enum):

@@ -12,8 +12,8 @@ from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import Support, support
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, robust_size
+from learnfbp.scans.opening.air import air_cells, is_covered, shadow_of
 from learnfbp.scans.resampling import BINS, binned, filled
-from learnfbp.scans.settle.air import air_cells, is_covered, shadow_of
 
 _STRETCHES = 4
 _BLOCKED = np.log(10)  # A view is blocked if its brightest part has a tenth of the usual beam,

@@ -4,17 +4,17 @@ from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from learnfbp.checks import InputError
+from learnfbp.scans.alignment.cone import rows_near_the_plane
+from learnfbp.scans.alignment.rays import Rays
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections import CORRECTIONS, NAMES, Needs, skipped
 from learnfbp.scans.corrections.operation import Logarithm, Operation, Reader, read_each
 from learnfbp.scans.corrections.step import Step, Trial
+from learnfbp.scans.decision import Decision
+from learnfbp.scans.opening.saturation import saturation_warning
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.resampling import spread_over
-from learnfbp.scans.settle.cone import rows_near_the_plane
-from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.rays import Rays
-from learnfbp.scans.settle.saturation import saturation_warning
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.system.checks import InputError
 
 TRIAL_SLICES = 9  # Enough to fit a tilt, if some show only air.
 

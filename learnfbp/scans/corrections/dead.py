@@ -12,8 +12,8 @@ from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.noise import TRIED_VIEWS, median
+from learnfbp.scans.opening.scan import warn_about_filling
 from learnfbp.scans.resampling import FEWEST_VIEWS, filled, spread_over
-from learnfbp.scans.settle.scan import warn_about_filling
 
 _NEIGHBOURS = 11  # Their median is that of working cells, with up to five dead ones side by side.
 # From view to view, a stuck cell changes by less than this share of what its neighbours do, and a wild one by more

@@ -7,9 +7,9 @@ import numpy as np
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.operation import Operation, Reader, read_each
 from learnfbp.scans.corrections.step import Step, Trial
+from learnfbp.scans.opening.frames import rough_frames
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.resampling import FEWEST_VIEWS, filled, spread_over
-from learnfbp.scans.settle.frames import rough_frames
-from learnfbp.scans.settle.scan import Scan
 
 _MOST = 0.5  # A row is dead if more than this share of its samples is.
 _WIDE_SEAM = 3  # Across more rows than this, what is filled in shows.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from learnfbp.scans.alignment.calibration import Calibration
 from learnfbp.scans.mismatch import (
     EDGE_ORDERS,
     MOST_ORDERS,
@@ -12,8 +13,7 @@ from learnfbp.scans.mismatch import (
     polished_axis,
 )
 from learnfbp.scans.noise import CLEARLY
-from learnfbp.scans.settle.calibration import Calibration
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.opening.scan import Scan
 
 _VISIBLE = 0.02  # A mismatch with this share of the views' power shows in the image.
 _INCONSISTENT = "The views are inconsistent: they differ by more than their noise from those of any still object."

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from learnfbp.checks import InputError
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.noise import OUTLIER, robust_size
 from learnfbp.scans.resampling import BINS, binned, filled
+from learnfbp.system.checks import InputError
 
 # Shares of the beam. A dark is lit if it lies this far above the darkest, or above the median of the rest.
 _LIT, _FAINTLY_LIT = 0.1, 0.005

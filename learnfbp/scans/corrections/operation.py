@@ -9,7 +9,7 @@ import numpy as np
 from learnfbp.scans.block import Block, joined
 from learnfbp.scans.corrections.waiting import Around, InMemory, OnDisk, SliceFile, Waiting
 from learnfbp.scans.neighbourhoods import Neighbourhoods
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.opening.scan import Scan
 
 Reader = Callable[[int, int], Block]
 _MOST_BYTES = 2**30  # Of the slices from which one slice is blended. More wait in a temporary file.

@@ -10,19 +10,19 @@ import torch
 
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import Geometry
+from learnfbp.scans.alignment.axis import Axis
+from learnfbp.scans.alignment.calibration import Calibration, calibrate, with_own_drift
+from learnfbp.scans.alignment.calibration.orbit import settle_orbit
+from learnfbp.scans.alignment.calibration.witness import refutes_shifts
+from learnfbp.scans.alignment.paths import settle_path
+from learnfbp.scans.alignment.rays import Rays, cell_pitch, settle_angles, settle_rays
 from learnfbp.scans.corrections import Needs
 from learnfbp.scans.corrections.chain import Chain
 from learnfbp.scans.corrections.motion.recorded import DIRECTIONS
 from learnfbp.scans.corrections.step import Step
 from learnfbp.scans.corrections.upright import step_for
-from learnfbp.scans.settle.axis import Axis
-from learnfbp.scans.settle.calibration import Calibration, calibrate, with_own_drift
-from learnfbp.scans.settle.calibration.orbit import settle_orbit
-from learnfbp.scans.settle.calibration.witness import refutes_shifts
-from learnfbp.scans.settle.decision import Decision, together
-from learnfbp.scans.settle.paths import settle_path
-from learnfbp.scans.settle.rays import Rays, cell_pitch, settle_angles, settle_rays
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.decision import Decision, together
+from learnfbp.scans.opening.scan import Scan
 
 
 class Settled(NamedTuple):

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from learnfbp.scans.alignment.stalls import stalled_views
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.settle.stalls import stalled_views
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from learnfbp.scans.alignment.rays import Rays
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.operation import Operation, Reader
-from learnfbp.scans.settle.rays import Rays
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.opening.scan import Scan
 
 
 class Trial(NamedTuple):

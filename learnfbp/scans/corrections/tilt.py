@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from learnfbp.scans.alignment.axis import Axis
 from learnfbp.scans.corrections.operation import Blending, Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import mismatch_of
 from learnfbp.scans.noise import CLEARLY
 from learnfbp.scans.resampling import shifted
-from learnfbp.scans.settle.axis import Axis
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
+from learnfbp.scans.alignment.calibration.panel import Panel
 from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.step import Step
 from learnfbp.scans.resampling import cubic_weights
-from learnfbp.scans.settle.calibration.panel import Panel
 
 _TAPS = range(-1, 3)
 

@@ -7,7 +7,7 @@ from typing import Protocol
 
 import numpy as np
 
-from learnfbp.cache import ScratchFile
+from learnfbp.system.cache import ScratchFile
 
 
 class Waiting(Protocol):

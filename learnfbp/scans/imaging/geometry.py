@@ -6,17 +6,17 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from learnfbp.checks import InputError, require_memory
 from learnfbp.geometry import MAX_IMAGE_SIZE, FanGeometry, Geometry, ParallelGeometry
+from learnfbp.scans.alignment.orbit import is_full_circle
+from learnfbp.scans.alignment.rays import Rays
+from learnfbp.scans.decision import Decision
 from learnfbp.scans.imaging.lengths import Lengths
 from learnfbp.scans.imaging.rebinning import rebinned_cells
+from learnfbp.scans.opening.beam import path_of
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import BYTES_A_PIXEL, Options
 from learnfbp.scans.resampling import FEWEST_VIEWS
-from learnfbp.scans.settle.beam import path_of
-from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.orbit import is_full_circle
-from learnfbp.scans.settle.rays import Rays
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.system.checks import InputError, require_memory
 
 Image = TypeVar("Image", np.ndarray, Tensor)
 MAX_VOXELS = 4096**3

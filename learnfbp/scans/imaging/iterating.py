@@ -6,7 +6,7 @@ from torch import Tensor
 from learnfbp.estimation import blur_of_frames, detector_blur
 from learnfbp.geometry import Geometry
 from learnfbp.models import Facts, measure
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.opening.scan import Scan
 
 _FEW_VIEWS = "With {what}, `--filter loop` is likely to give a much better image. It takes longer."
 

@@ -4,15 +4,15 @@ import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from learnfbp.checks import InputError
 from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
+from learnfbp.scans.decision import Decision
+from learnfbp.scans.opening.beam import take_vectors
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.scans.readers import Cone
-from learnfbp.scans.settle.beam import take_vectors
-from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.scan import Scan
 from learnfbp.storage import FilterFile
+from learnfbp.system.checks import InputError
 
 
 class Lengths(NamedTuple):

@@ -6,21 +6,21 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.devices import CPU
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, is_truncated, scan_power, slice_variances
 from learnfbp.fbp_plans import faster_interpolation
 from learnfbp.filters import Auto, Filter, Measured, QuietAuto, as_filter, stored_filter
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, FilterLoop, Reconstructor
-from learnfbp.progress import track
+from learnfbp.scans.decision import Decision
 from learnfbp.scans.imaging.iterating import facts_of, note_on_few_views
 from learnfbp.scans.imaging.lengths import Lengths
 from learnfbp.scans.imaging.rows import ExaminedRows, Read
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.scans.resampling import spread_over
-from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.system.checks import InputError
+from learnfbp.system.progress import track
 
 Model = TypeVar("Model", bound=Reconstructor)
 PADDED = "The views are padded, for an object wider than the detector."

@@ -11,9 +11,9 @@ from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import Filter
 from learnfbp.models import FBP, Work
 from learnfbp.operators import BackProjection, Piece, Radon, apply_operator, make_table
-from learnfbp.progress import track
 from learnfbp.scans.imaging.row_bands import Band, cut
 from learnfbp.scans.imaging.rows import Read
+from learnfbp.system.progress import track
 
 _VALUES_AT_ONCE = 2**24  # Of the largest stack.
 _SLAB_VOXELS, _SLAB_STEP = 2**26, 16  # The kernels of a cone take so many slices at once.

@@ -15,10 +15,10 @@ from torch import Tensor
 from learnfbp.devices import spare_memory_on
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, InMemory, Solver
-from learnfbp.progress import Progress, track
 from learnfbp.scans.imaging.on_disk import FileStack, OnDisk
 from learnfbp.scans.imaging.rows import Read
 from learnfbp.scans.imaging.streaming import stream
+from learnfbp.system.progress import Progress, track
 
 _MOST_BYTES = 2**31  # Work that takes more goes to temporary files.
 _MARGINS_A_SEGMENT = 16  # A segment is so many times as long as one margin, unless more slices fit in the memory.

@@ -11,15 +11,15 @@ import scipy.fft
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.operators import run_jobs
+from learnfbp.scans.decision import Decision
 from learnfbp.scans.imaging.row_bands import Band, RowBands, cut
 from learnfbp.scans.imaging.rows import Read
 from learnfbp.scans.imaging.streaming import stream
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.scans.readers.units import MICROMETRES
-from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.system.checks import InputError
 
 _KEV_MM = 1.239842e-6  # Planck's constant times the speed of light: an energy in keV times its wavelength in mm.
 _REACH = 8  # In widths of the filter. Its kernel falls by a factor of e with each.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from learnfbp.files import PathLike, written_whole
+from learnfbp.system.files import PathLike, written_whole
 
 
 def display_range(image: np.ndarray) -> tuple[float, float]:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from learnfbp.estimation import scan_power
 from learnfbp.evaluation import Page, new_axes
-from learnfbp.files import PathLike
 from learnfbp.filters import Mixed
 from learnfbp.geometry import Geometry
 from learnfbp.models import Doubts, Reconstructor, filters_in
@@ -17,6 +16,7 @@ from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.preview import display_range
 from learnfbp.scans.imaging.rows import ACROSS, ALONG
 from learnfbp.scans.mismatch import Conditions, Setup, coarsened, mismatch_of
+from learnfbp.system.files import PathLike
 
 _DECADES_BELOW_NOISE = 2
 _GOOD_FIT = 1.5  # Times the noise.

@@ -11,9 +11,9 @@ from functools import partial
 import numpy as np
 import torch
 
-from learnfbp.cache import ScratchFile
 from learnfbp.scans.imaging.streaming import on_own_threads
 from learnfbp.scans.neighbourhoods import Neighbourhoods
+from learnfbp.system.cache import ScratchFile
 
 _IN_MEMORY = 2**25  # Bytes of one band.
 _VALUE = np.dtype(np.float32)

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.devices import CPU, most_threads_on
 from learnfbp.filters import Mixed
 from learnfbp.models import Stages
 from learnfbp.scans.imaging.streaming import on_own_threads
 from learnfbp.scans.neighbourhoods import Neighbourhoods
+from learnfbp.system.checks import InputError
 
 Item = TypeVar("Item")
 Read = Callable[[int, int], Tensor]

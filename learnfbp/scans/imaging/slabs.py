@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import require_memory
 from learnfbp.devices import spare_memory_on
 from learnfbp.fbp_plans import VolumePlan
-from learnfbp.memory import return_freed_memory
 from learnfbp.models import Stages, rows_of
 from learnfbp.operators import Piece
-from learnfbp.progress import Progress
 from learnfbp.scans.imaging.row_bands import Band, RowBands, cut
 from learnfbp.scans.imaging.rows import ExaminedRows
 from learnfbp.scans.imaging.streaming import stream
+from learnfbp.system.checks import require_memory
+from learnfbp.system.memory import return_freed_memory
+from learnfbp.system.progress import Progress
 
 _BAND = 32  # Rows.
 _SLAB_VOXELS = 2**28  # Over all filters, and all copies that the back-projection holds.

@@ -9,16 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import require_memory
 from learnfbp.devices import CPU
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, Reconstructor, Stages
-from learnfbp.progress import track
 from learnfbp.scans.imaging.passes import PassStream
 from learnfbp.scans.imaging.rows import ExaminedRows, Read, each_or_its_error, readable
 from learnfbp.scans.imaging.slabs import SlabStream
 from learnfbp.scans.imaging.streaming import stream
 from learnfbp.scans.neighbourhoods import Neighbourhoods
+from learnfbp.system.checks import require_memory
+from learnfbp.system.progress import track
 
 _BYTES_A_VALUE = 256  # A guess for a network of unknown size: some dozens of channels.
 _SLAB, _ITERATED_SLAB = 64, 128  # Slices. Each slab reads its margins again, and those of an iteration are wide.

@@ -4,14 +4,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from learnfbp.checks import InputError
-from learnfbp.files import reading
 from learnfbp.scans.readers import folder, hdf5, matlab, mrc, npy, scanners, twodetect, zarr_store, zeiss
 from learnfbp.scans.readers.angle_files import read_angles, take_angles_beside
 from learnfbp.scans.readers.contents import Angles, Cone, Contents, Request
 from learnfbp.scans.readers.frames import FRAME_FORMATS
 from learnfbp.scans.readers.stored import Stored
 from learnfbp.scans.readers.vector_files import read_vectors as read_vectors
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import reading
 
 __all__ = ["FORMATS", "Angles", "Cone", "Contents", "Request", "open_images", "read_angles", "read_contents"]
 

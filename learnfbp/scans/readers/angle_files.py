@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError
-from learnfbp.files import PathLike, reading
 from learnfbp.scans.readers.contents import Angles, Contents
 from learnfbp.scans.readers.series import words_of
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike, reading
 
 MAX_BYTES = 2**24
 _TILT_SUFFIXES = (".tlt", ".rawtlt")  # The angles after alignment, and those that the microscope recorded.

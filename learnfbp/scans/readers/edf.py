@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.files import reading
 from learnfbp.scans.readers.stored import Key, Stored, logged_errors_raised
+from learnfbp.system.files import reading
 
 
 @contextmanager

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Angles, Contents
 from learnfbp.scans.readers.frames import open_frames, open_series
 from learnfbp.scans.readers.series import places
 from learnfbp.scans.readers.settings import Settings
+from learnfbp.system.checks import InputError
 
 # The means that the beamline has made come before the raw frames. A flat's number is that of the next view.
 _FLATS = (re.compile(r"refhst(?P<view>[0-9]+)"), re.compile(r"ref[0-9]+_(?P<view>[0-9]+)"))

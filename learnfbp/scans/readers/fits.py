@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.checks import InputError
-from learnfbp.files import reading
 from learnfbp.scans.readers.stored import Key, Stored
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import reading
 
 
 @contextmanager

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError
-from learnfbp.files import natural_order
 from learnfbp.scans.readers import esrf
 from learnfbp.scans.readers.angle_files import take_angles_beside
 from learnfbp.scans.readers.contents import Angles, Contents, Request
 from learnfbp.scans.readers.frames import FRAME_FORMATS, open_frames, open_series
 from learnfbp.scans.readers.series import Series, arrange, pattern_of, places, role_of, words_of
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import natural_order
 
 _RIVAL_SHARE = 0.25  # Another series with this share of the main one's files could be the scan too. Fewer are strays.
 _PROJECTION_WORDS = {"tomo", "proj", "projs", "projection", "projections", "radios", "raw", "data"}

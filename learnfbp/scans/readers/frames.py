@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers import edf, fits, pictures, tiff
 from learnfbp.scans.readers.stored import Key, Stored
+from learnfbp.system.checks import InputError
 
 
 class FrameFormat(NamedTuple):

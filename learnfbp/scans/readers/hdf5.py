@@ -4,12 +4,12 @@ from pathlib import Path
 
 import h5py
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers import exchange, nexus
 from learnfbp.scans.readers.beamline import take_beamline
 from learnfbp.scans.readers.contents import Contents, Request
 from learnfbp.scans.readers.hdf5_arrays import named_arrays, open_file, survey
 from learnfbp.scans.readers.named import find_name, gather, last_part, take_spacing
+from learnfbp.system.checks import InputError
 
 is_hdf5 = h5py.is_hdf5
 

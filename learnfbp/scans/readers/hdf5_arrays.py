@@ -10,11 +10,11 @@ import h5py
 import hdf5plugin  # noqa: F401  # Importing it registers Blosc, bitshuffle, LZ4, Zstandard and others.
 import numpy as np
 
-from learnfbp.cache import blaming_the_cache, cache_folder
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.named import NamedArrays
 from learnfbp.scans.readers.slabs import Slabs
 from learnfbp.scans.readers.stored import Key, Stored
+from learnfbp.system.cache import blaming_the_cache, cache_folder
+from learnfbp.system.checks import InputError
 
 _DEEPEST = 8  # Virtual data sets that are nested more deeply than this must be a loop.
 _TALL_CHUNK = 8  # A compressed chunk of more rows than this makes slabs too large to keep.

@@ -9,11 +9,11 @@ import h5py
 import numpy as np
 import scipy  # It loads each of its parts on first use.
 
-from learnfbp.checks import require_memory
 from learnfbp.scans.readers import hdf5_arrays
 from learnfbp.scans.readers.contents import Cone, Contents, Request
 from learnfbp.scans.readers.named import NamedArrays, find_name, gather, last_part
 from learnfbp.scans.readers.stored import Stored, in_memory
+from learnfbp.system.checks import require_memory
 
 # How the scans of the University of Helsinki describe their beam, in mm.
 _DISTANCES = ("distancesourceorigin", "distancesourcedetector")

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Angles, Contents, Request
 from learnfbp.scans.readers.stored import mapped
+from learnfbp.system.checks import InputError
 
 _HEADER_BYTES = 1024
 _IMOD_STAMP = 1146047817

@@ -8,11 +8,11 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.angle_files import unit_in
 from learnfbp.scans.readers.contents import Angles, Contents, Request
 from learnfbp.scans.readers.stored import Stored
 from learnfbp.scans.readers.units import length_unit
+from learnfbp.system.checks import InputError
 
 _ROLES = {
     "data": ("sinogram", "sinograms", "sino", "projections", "observation", "data"),

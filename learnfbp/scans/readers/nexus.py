@@ -5,10 +5,10 @@ from collections.abc import Iterator
 import h5py
 import numpy as np
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Contents
 from learnfbp.scans.readers.hdf5_arrays import text_of
 from learnfbp.scans.readers.named import NamedArrays, last_part, nearest_first, take_angles
+from learnfbp.system.checks import InputError
 
 _PROJECTION, _FLAT, _DARK = 0, 1, 2
 _KEYS = ("image_key_control", "image_key")  # The first also marks the frames for alignment, with -1.

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError, LearnFBPWarning, require_memory
-from learnfbp.files import reading
 from learnfbp.scans.readers.stored import Key, Stored
 from learnfbp.scans.resampling import spread_over
+from learnfbp.system.checks import InputError, LearnFBPWarning, require_memory
+from learnfbp.system.files import reading
 
 _SCALE_COLOURS = 256  # A colour scale has at most so many. A camera's noise gives far more.
 _CURVED = 0.05  # A scale's colours stray from a straight line by more than this share of its length. A tint's do not.

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learnfbp.files import natural_order
+from learnfbp.system.files import natural_order
 
 _NUMBER = re.compile(r"(?P<minus>-?)(?P<digits>[0-9]+(?:[.p][0-9]+)?)(?P<degrees>_?(?:deg|°))?")
 _WHEN = "(before|after|pre|post|start|end|initial|final)?"

@@ -5,8 +5,8 @@ import re
 import unicodedata
 from pathlib import Path
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.angle_files import MAX_BYTES, decoded
+from learnfbp.system.checks import InputError
 
 _NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.cache import ScratchFile
-from learnfbp.checks import InputError
-from learnfbp.files import reading
-from learnfbp.progress import track
+from learnfbp.system.cache import ScratchFile
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import reading
+from learnfbp.system.progress import track
 
 Key = tuple[slice, ...]
 _MAPPED_BYTES = 2**27  # The system may count all pages near those that are read as memory in use.

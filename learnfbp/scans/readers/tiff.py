@@ -10,9 +10,9 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
-from learnfbp.checks import InputError
-from learnfbp.files import reading
 from learnfbp.scans.readers.stored import Key, Stored, logged_errors_raised, mapped
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import reading
 
 
 @contextmanager

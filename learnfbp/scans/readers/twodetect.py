@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Angles, Contents, Request
 from learnfbp.scans.readers.stored import in_memory
 from learnfbp.scans.readers.tiff import open_array
+from learnfbp.system.checks import InputError
 
 FAN = (431.019989, 529.000488)  # From the source to the axis and to the detector, in mm.
 BINNED_CELL = 0.1496

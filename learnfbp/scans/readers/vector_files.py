@@ -9,11 +9,11 @@ from typing import IO
 
 import numpy as np
 
-from learnfbp.checks import InputError
-from learnfbp.files import PathLike, reading
 from learnfbp.scans.readers.angle_files import MISSING, NUMBER, cells_of, decoded, lines_of, number_in
 from learnfbp.scans.readers.npy import header_of
 from learnfbp.scans.readers.vector_headings import column_order, places_in, words_in
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike, reading
 
 MAX_BYTES = 2**26
 _COLUMNS = 12

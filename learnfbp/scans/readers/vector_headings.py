@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError
+from learnfbp.system.checks import InputError
 
 _PARTS = ("s|src|source|ray", "d|det|detector|centre|center", "u", "v")
 _UNIT = r"(\s*[(\[/].*|[\W_]+[a-zµμ]?m)?"

@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.checks import InputError
-from learnfbp.progress import track
+from learnfbp.system.checks import InputError
+from learnfbp.system.progress import track
 
 _LEAST_STORED = 1e-3  # Of an array's chunks. With fewer, it is not mostly air, but its header claims a wrong size.
 # Data breaks off if its jump to the fill value is this many times its last step. A round edge reaches 2.4.

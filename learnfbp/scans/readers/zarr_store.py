@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers import exchange, nexus
 from learnfbp.scans.readers.contents import Contents, Request
 from learnfbp.scans.readers.named import NamedArrays, find_name, gather, take_spacing
 from learnfbp.scans.readers.stored import Key, Stored
 from learnfbp.scans.readers.units import length_unit
 from learnfbp.scans.readers.zarr_chunks import refuse_lost_chunks
+from learnfbp.system.checks import InputError
 
 _MARKS = (".zgroup", ".zarray", "zarr.json")
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import olefile
 
-from learnfbp.checks import InputError, require_memory
 from learnfbp.scans.readers.contents import Angles, Cone, Contents, Request
 from learnfbp.scans.readers.stored import Key, Stored
+from learnfbp.system.checks import InputError, require_memory
 
 SIGNATURE = olefile.MAGIC
 _TYPES: dict[int, np.dtype] = {5: np.dtype("<u2"), 10: np.dtype("<f4")}

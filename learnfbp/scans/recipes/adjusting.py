@@ -7,13 +7,13 @@ import scipy.ndimage
 import torch
 
 from learnfbp.models import FBP
-from learnfbp.progress import track
 from learnfbp.scans.corrections.chain import TRIAL_SLICES
 from learnfbp.scans.imaging.writers import Encoding
+from learnfbp.scans.opening.frames import rough_projections
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.resampling import FEWEST_VIEWS, spread_over
-from learnfbp.scans.settle.frames import rough_projections
+from learnfbp.system.progress import track
 
 _SHARED = "All slices share one filter, and each is filtered alone, so that it can be saved."
 _WINDOW_SLICES = 5

@@ -9,11 +9,15 @@ import torch
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import Geometry
 from learnfbp.models import Maker, Reconstructor
+from learnfbp.scans.alignment.rays import angles_in_words
 from learnfbp.scans.corrections.chain import TRIAL_SLICES
+from learnfbp.scans.decision import Decision
 from learnfbp.scans.imaging.geometry import choose_views
 from learnfbp.scans.imaging.iterating import facts_of
 from learnfbp.scans.imaging.model import PADDED, richest
 from learnfbp.scans.imaging.rebinning import choose_rebinning
+from learnfbp.scans.opening.beam import path_of
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.recipes.deciding import Log
 from learnfbp.scans.recipes.next_rays import settle_next
 from learnfbp.scans.recipes.recipe import Recipe
@@ -21,10 +25,6 @@ from learnfbp.scans.recipes.series import check_series
 from learnfbp.scans.recipes.sinograms import Sinograms
 from learnfbp.scans.recipes.source import Source
 from learnfbp.scans.resampling import spread_over
-from learnfbp.scans.settle.beam import path_of
-from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.rays import angles_in_words
-from learnfbp.scans.settle.scan import Scan
 
 _KEPT = "Kept from the recipe: the distances, the pixels, the hardening, the filter and the output's type."
 _MEASURED = "Measured on this scan: the flats, the beam, dead cells, zingers, rings, motion and the sample's width."

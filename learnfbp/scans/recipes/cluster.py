@@ -16,16 +16,16 @@ from typing import Any, NamedTuple
 import torch
 
 import learnfbp
-from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.devices import as_device
 from learnfbp.models import Maker
-from learnfbp.progress import Progress
 from learnfbp.scans.imaging.writers import Unfinished, Volume
 from learnfbp.scans.imaging.writers.volume import Format
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.scheduler import Scheduler, connected
 from learnfbp.scans.recipes.source import Source
+from learnfbp.system.checks import InputError, LearnFBPWarning
+from learnfbp.system.progress import Progress
 
 _LOOK_SECONDS = 0.1
 _PAUSE_SECONDS = 20  # If paused workers hold up all the work for so long, the run stops.

@@ -9,15 +9,16 @@ import threadpoolctl
 import torch
 from torch import Tensor
 
-from learnfbp.checks import LearnFBPWarning, real_number
 from learnfbp.estimation import ScanPower, warn_about_views
 from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
 from learnfbp.models import Method
+from learnfbp.scans.alignment.axis import SAME_AXIS, estimate_axis, is_sure
 from learnfbp.scans.corrections import skipped
 from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
 from learnfbp.scans.corrections.settling import Settled, settle
+from learnfbp.scans.decision import Decision
 from learnfbp.scans.imaging.averaging import averaging_factor
 from learnfbp.scans.imaging.geometry import about_bursts, choose_image, choose_views, image_in_words, measured_rays
 from learnfbp.scans.imaging.lengths import merge_lengths, with_stored_fan
@@ -25,6 +26,7 @@ from learnfbp.scans.imaging.model import Sample, choose_model, measure_richest
 from learnfbp.scans.imaging.phase import choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.rows import widths_in_words
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.scans.recipes.given import Given
 from learnfbp.scans.recipes.recipe import Recipe
@@ -32,9 +34,7 @@ from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.sinograms import Preparation, Sinograms
 from learnfbp.scans.recipes.source import Source
 from learnfbp.scans.resampling import spread_over
-from learnfbp.scans.settle.axis import SAME_AXIS, estimate_axis, is_sure
-from learnfbp.scans.settle.decision import Decision
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.system.checks import LearnFBPWarning, real_number
 
 Value = TypeVar("Value")
 _SAME_CELLS = 0.01  # A stored filter is for cells whose spacing is within this share of its own.

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from learnfbp.scans.alignment.rays import Rays
 from learnfbp.scans.recipes.sinograms import Preparation
-from learnfbp.scans.settle.rays import Rays
 
 
 @dataclass(frozen=True)

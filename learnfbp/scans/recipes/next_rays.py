@@ -4,15 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from learnfbp.checks import InputError
+from learnfbp.scans.alignment.axis import FAILURE, SAME_AXIS, Axis
+from learnfbp.scans.alignment.rays import settle_angles, settle_rays
 from learnfbp.scans.corrections.chain import Chain
 from learnfbp.scans.corrections.hardening import Hardening
 from learnfbp.scans.corrections.settling import Settled, settle, settle_as
+from learnfbp.scans.decision import Decision, together
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.recipes.recipe import Recipe
-from learnfbp.scans.settle.axis import FAILURE, SAME_AXIS, Axis
-from learnfbp.scans.settle.decision import Decision, together
-from learnfbp.scans.settle.rays import settle_angles, settle_rays
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.system.checks import InputError
 
 
 def _recipes_angles(recipe: Recipe, views: int) -> np.ndarray:

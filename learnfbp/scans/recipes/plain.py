@@ -7,9 +7,12 @@ from typing import Any, TypeVar, get_type_hints
 import numpy as np
 import typeguard
 
-from learnfbp.checks import InputError
 from learnfbp.geometry import Geometry, geometry_from
 from learnfbp.models import Facts
+from learnfbp.scans.alignment.axis import Axis
+from learnfbp.scans.alignment.calibration import Calibration
+from learnfbp.scans.alignment.calibration.panel import Panel
+from learnfbp.scans.alignment.rays import Rays
 from learnfbp.scans.corrections import beam, dead, dead_rows, flats, hardening, rings, stalls, tilt, upright, zingers
 from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
 from learnfbp.scans.corrections.operation import Logarithm
@@ -17,15 +20,12 @@ from learnfbp.scans.corrections.settling import Settled
 from learnfbp.scans.imaging.geometry import Region
 from learnfbp.scans.imaging.writers import Encoding
 from learnfbp.scans.mismatch import Setup
+from learnfbp.scans.opening.stated import Stated
 from learnfbp.scans.readers import Cone
 from learnfbp.scans.recipes.given import Given
 from learnfbp.scans.recipes.sinograms import Preparation
 from learnfbp.scans.recipes.source import Source
-from learnfbp.scans.settle.axis import Axis
-from learnfbp.scans.settle.calibration import Calibration
-from learnfbp.scans.settle.calibration.panel import Panel
-from learnfbp.scans.settle.rays import Rays
-from learnfbp.scans.settle.stated import Stated
+from learnfbp.system.checks import InputError
 
 Kind = TypeVar("Kind")
 

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 import learnfbp
-from learnfbp.checks import InputError
-from learnfbp.files import PathLike, reading
 from learnfbp.geometry import Geometry
 from learnfbp.models import Maker, Reconstructor, kind_of
 from learnfbp.scans.corrections.settling import Settled
 from learnfbp.scans.imaging.geometry import Region
 from learnfbp.scans.imaging.writers import Encoding
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.readers import Cone
 from learnfbp.scans.recipes.consistency import check_consistent
 from learnfbp.scans.recipes.given import Given
 from learnfbp.scans.recipes.plain import from_plain, to_plain, validated
 from learnfbp.scans.recipes.sinograms import Preparation
 from learnfbp.scans.recipes.source import Source, digest
-from learnfbp.scans.settle.scan import Scan
 from learnfbp.storage import FilterFile, read_archive, write_archive
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike, reading
 
 RECIPE_VERSION = 2
 _OF_THE_MODEL = "model/"

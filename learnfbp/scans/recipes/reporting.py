@@ -8,15 +8,15 @@ from warnings import catch_warnings
 import numpy as np
 import torch
 
-from learnfbp.checks import LearnFBPWarning
 from learnfbp.estimation import slice_variances
-from learnfbp.files import PathLike
 from learnfbp.models import Doubts
 from learnfbp.scans.corrections.chain import TRIAL_SLICES
 from learnfbp.scans.imaging.axis_series import at_several_axes
 from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.resampling import filled, spread_over
+from learnfbp.system.checks import LearnFBPWarning
+from learnfbp.system.files import PathLike
 
 _MOST_CUT_SLICES, _MOST_CUT_PIXELS = 256, 2**27  # The report reconstructs so much again, for its vertical cut.
 _DOUBTED_ROWS, _DOUBTED_CONE_ROWS = 5, 16  # Of a volume, which the report solves again to estimate the error.

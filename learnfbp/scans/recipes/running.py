@@ -8,16 +8,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.devices import CPU, as_device
 from learnfbp.filters import Mixed
 from learnfbp.models import Reconstructor
 from learnfbp.scans.imaging.slices import Slices
 from learnfbp.scans.imaging.writers import Volume
+from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.sinograms import Sinograms
 from learnfbp.scans.recipes.source import Source
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.system.checks import InputError
 
 
 class Runner:

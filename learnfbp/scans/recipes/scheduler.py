@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from learnfbp.checks import InputError
+from learnfbp.system.checks import InputError
 
 _CONNECT_SECONDS = 10
 _ANSWER_SECONDS = 60

@@ -2,12 +2,12 @@
 
 import math
 
-from learnfbp.checks import InputError
+from learnfbp.scans.opening.scan import Scan
+from learnfbp.scans.opening.stated import scanner_numbers
 from learnfbp.scans.readers.units import MICROMETRES
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.source import Source
-from learnfbp.scans.settle.scan import Scan
-from learnfbp.scans.settle.stated import scanner_numbers
+from learnfbp.system.checks import InputError
 
 _ANEW = "Make a recipe for it, with --save-recipe in place of --recipe."
 _SAME_SHARE = 1e-3  # A stage returns to its place within this share of its distance.

@@ -13,7 +13,7 @@ from learnfbp.scans.imaging.averaging import Averaging
 from learnfbp.scans.imaging.phase import Retrieval
 from learnfbp.scans.imaging.rebinning import Rebinning
 from learnfbp.scans.imaging.rows import Read
-from learnfbp.scans.settle.scan import Scan
+from learnfbp.scans.opening.scan import Scan
 
 
 class Preparation(NamedTuple):

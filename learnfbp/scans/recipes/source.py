@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learnfbp.checks import InputError
-from learnfbp.files import PathLike
+from learnfbp.scans.opening.read_scan import read_scan
+from learnfbp.scans.opening.scan import Scan
+from learnfbp.scans.opening.stated import Stated
 from learnfbp.scans.resampling import FEW_SLICES, spread_over
-from learnfbp.scans.settle.read_scan import read_scan
-from learnfbp.scans.settle.scan import Scan
-from learnfbp.scans.settle.stated import Stated
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike
 
 _SAME_ANGLES = 3e-4  # A motor's readings of one angle differ by no more than this share of the whole arc.
 

@@ -11,9 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from learnfbp.checks import InputError, LearnFBPWarning
-from learnfbp.claims import EVERYTHING
-from learnfbp.files import ExplainedError, PathLike, cannot_write, remove_abandoned
 from learnfbp.models import Maker
 from learnfbp.scans.imaging.writers import (
     Encoding,
@@ -29,6 +26,9 @@ from learnfbp.scans.recipes.cluster import Job, share_out
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.source import digest, stamps
+from learnfbp.system.checks import InputError, LearnFBPWarning
+from learnfbp.system.files import ExplainedError, PathLike, cannot_write, remove_abandoned
+from learnfbp.system.leases import EVERYTHING
 
 _RECIPE, _COMMAND = "recipe.npz", "command"
 _WORTH_KEEPING = 10  # Seconds. If bad input ends a new run sooner, nothing is left behind.

@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.data import DataModule, Examples, rank_and_world
 from learnfbp.devices import seeded
 from learnfbp.filters import clean_window
 from learnfbp.models import FBP, FilterBank, VolumeBank
-from learnfbp.progress import track
+from learnfbp.system.checks import InputError, LearnFBPWarning
+from learnfbp.system.progress import track
 from learnfbp.training import patches
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.distributed import gathered, mean_over

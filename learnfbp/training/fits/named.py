@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from learnfbp.checks import InputError
 from learnfbp.devices import seeded
 from learnfbp.models import FBP, MODELS, Method
+from learnfbp.system.checks import InputError
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.fits.fbp import named_filter
 from learnfbp.training.task import Result, Task

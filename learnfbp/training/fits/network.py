@@ -2,9 +2,9 @@
 
 import math
 
-from learnfbp.checks import InputError
 from learnfbp.devices import seeded
 from learnfbp.models import Network, ViewRange, takes
+from learnfbp.system.checks import InputError
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.calling import evaluating
 from learnfbp.training.distributed import gathered

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from learnfbp.checks import InputError
 from learnfbp.filters import plane_window
 from learnfbp.models import Discrepancy, Spectral, check_svd_size
+from learnfbp.system.checks import InputError
 from learnfbp.training.fits.linear import train_parameter
 from learnfbp.training.task import Result, Task
 

@@ -8,7 +8,7 @@ import torch
 from learnfbp.estimation import estimate_noise
 from learnfbp.fbp_plans import faster_interpolation
 from learnfbp.models import TotalVariation
-from learnfbp.progress import track
+from learnfbp.system.progress import track
 from learnfbp.training.task import Result, Task
 
 _FEWEST_IMAGES, _MOST_IMAGES = 8, 16

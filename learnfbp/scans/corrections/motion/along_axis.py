@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.progress import track
 from learnfbp.scans.corrections.motion.smoothing import NEGLIGIBLE_SHIFT, denoised, without_swing
 from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import MOST_ORDERS, ROUNDS
 from learnfbp.scans.noise import NOISE_DOUBT, noise_variance
 from learnfbp.scans.resampling import FEWEST_SLICES, FEWEST_VIEWS, cubic_weights
+from learnfbp.system.progress import track
 
 # A first look reads this many values of neighbouring slices, and at least this many rows.
 _FIRST_VALUES, _FIRST_ROWS = 2**25, 32

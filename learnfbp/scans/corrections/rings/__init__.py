@@ -10,13 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
+from learnfbp.scans.alignment.axis import Axis
 from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.rings.removal import GROUPS, Remover
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import Setup
 from learnfbp.scans.noise import noise_variance
 from learnfbp.scans.resampling import FEWEST_CELLS
-from learnfbp.scans.settle.axis import Axis
 
 _LEAST_ARC = np.radians(90)  # Over less, too much of the object stands still.
 # Stripes of this size get a warning, unless they are below this share of the noise, which then hides their traces.

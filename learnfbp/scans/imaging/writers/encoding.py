@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from learnfbp.checks import InputError, one_of, positive_number, real_number
+from learnfbp.system.checks import InputError, one_of, positive_number, real_number
 
 TYPES = ("float32", "uint8", "uint16")
 # A window that is found from some slices is widened by this share at each end, for what the others may hold.

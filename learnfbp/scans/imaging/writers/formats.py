@@ -2,14 +2,14 @@
 
 from pathlib import Path
 
-from learnfbp.checks import InputError
-from learnfbp.files import PathLike
 from learnfbp.scans.imaging.writers.arrays import Hdf5, Npy
 from learnfbp.scans.imaging.writers.dicom import DicomSeries
 from learnfbp.scans.imaging.writers.nifti import Nifti, PackedNifti
 from learnfbp.scans.imaging.writers.ome_zarr import OmeZarr
 from learnfbp.scans.imaging.writers.tiff import TiffSlices, TiffStack
 from learnfbp.scans.imaging.writers.volume import Format
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike
 
 FORMATS: dict[str, type[Format]] = {
     ".tif": TiffStack,

@@ -5,8 +5,8 @@ import json
 from pathlib import Path
 from typing import Any
 
-from learnfbp.progress import track
 from learnfbp.scans.imaging.writers.flat_file import FlatFile, SparseFile
+from learnfbp.system.progress import track
 
 _PIECE = 2**24  # Bytes that are compressed at once.
 

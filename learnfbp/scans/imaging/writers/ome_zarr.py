@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.progress import track
 from learnfbp.scans.imaging.writers.volume import Format, Volume
+from learnfbp.system.progress import track
 
 _UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
 _SIDE = 256  # Of a chunk, and the most for the smallest level.

@@ -10,12 +10,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from learnfbp.checks import InputError
-from learnfbp.claims import EVERYTHING, claimed, exchange_lines
-from learnfbp.files import PathLike, check_not_open, check_output, name_file, name_folder, reading, written_whole
 from learnfbp.scans.imaging.writers.formats import format_of
 from learnfbp.scans.imaging.writers.unfinished import folders_of, undo_delivery
 from learnfbp.scans.imaging.writers.volume import Format, Volume
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import PathLike, check_not_open, check_output, name_file, name_folder, reading, written_whole
+from learnfbp.system.leases import EVERYTHING, claimed, exchange_lines
 
 _OF_THE_SYSTEM = re.compile(r"\..*|lost\+found|thumbs\.db|desktop\.ini", re.IGNORECASE)
 

@@ -18,10 +18,10 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError
-from learnfbp.claims import overlap
-from learnfbp.files import RESUMABLE, hidden_stem, take_back
 from learnfbp.scans.imaging.writers.volume import Format, Volume
+from learnfbp.system.checks import InputError
+from learnfbp.system.files import RESUMABLE, hidden_stem, take_back
+from learnfbp.system.leases import overlap
 
 _NAME = re.compile(rf"([0-9]+)-([0-9]+)\.[0-9a-f]+{re.escape(RESUMABLE)}")
 _STORE = "volume"

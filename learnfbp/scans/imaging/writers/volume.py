@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 import learnfbp
-from learnfbp.checks import LearnFBPWarning
 from learnfbp.geometry import Geometry, geometry_from
 from learnfbp.scans.imaging.writers.encoding import Encoding
 from learnfbp.scans.readers.units import MICROMETRES
+from learnfbp.system.checks import LearnFBPWarning
 
 _PARTICULARS = ("type", "window", "water", "centre")
 

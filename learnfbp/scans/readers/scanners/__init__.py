@@ -4,12 +4,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Contents, Request
 from learnfbp.scans.readers.scanners import bruker, nikon, waygate
 from learnfbp.scans.readers.scanners.views import PartsError as PartsError
 from learnfbp.scans.readers.scanners.views import parts_error
 from learnfbp.scans.readers.settings import Settings
+from learnfbp.system.checks import InputError
 
 
 class Maker(NamedTuple):

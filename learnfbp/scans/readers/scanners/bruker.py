@@ -3,11 +3,11 @@
 import glob
 from pathlib import Path
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.angle_files import MAX_BYTES, decoded
 from learnfbp.scans.readers.contents import Cone, Contents
 from learnfbp.scans.readers.scanners.views import Plan, open_views, parts_error
 from learnfbp.scans.readers.settings import Settings
+from learnfbp.system.checks import InputError
 
 _START = "[system]"
 _SECTION = "Acquisition"

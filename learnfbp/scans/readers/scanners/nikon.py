@@ -2,11 +2,11 @@
 
 import math
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Cone, Contents
 from learnfbp.scans.readers.scanners.nikon_logs import take_logged_angles
 from learnfbp.scans.readers.scanners.views import Plan, open_views
 from learnfbp.scans.readers.settings import Settings
+from learnfbp.system.checks import InputError
 
 _CIRCLE, _HELIX = "XTekCT", "XTekHelixCT"
 

@@ -6,11 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.angle_files import lines_of, number_in, text_in
 from learnfbp.scans.readers.contents import Angles, Contents
 from learnfbp.scans.readers.scanners.views import Plan
 from learnfbp.scans.readers.settings import Settings
+from learnfbp.system.checks import InputError
 
 _HEADING = re.compile("angle|proj", re.IGNORECASE)
 _SAME_ANGLE = 0.25  # Of a step. A log that strays less from the even steps confirms them.

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.checks import InputError, LearnFBPWarning
 from learnfbp.scans.readers.contents import Angles, Contents
 from learnfbp.scans.readers.frames import FRAME_FORMATS, open_series
 from learnfbp.scans.readers.settings import Settings
 from learnfbp.scans.readers.stored import in_memory
+from learnfbp.system.checks import InputError, LearnFBPWarning
 
 _AIR_QUANTILE, _AIR_SMOOTHING = 0.99, 5  # Air is the brightest part of a frame that is smoothed over so many cells.
 

@@ -1,9 +1,9 @@
 """Waygate and phoenix: a `.pca` file. Lengths are in mm."""
 
-from learnfbp.checks import InputError
 from learnfbp.scans.readers.contents import Cone, Contents
 from learnfbp.scans.readers.scanners.views import Plan, open_views
 from learnfbp.scans.readers.settings import Settings
+from learnfbp.system.checks import InputError
 
 _GEOMETRY = "Geometry"
 _SLIGHT_TILT = 1.0  # In degrees, presumably. Up to that, it is a misalignment and no other kind of scan.

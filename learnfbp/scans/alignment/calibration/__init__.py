@@ -1,0 +1,171 @@
+"""Fit the geometry of a cone-beam scanner, as a whole, to some binned projections.
+
+The measure is what no coarse volume can explain of them. Unlike the mismatch of single rows, it holds in all rows, on
+any arc, and for offset panels. docs/cones.md has the method and its limits.
+"""
+
+import math
+from collections.abc import Collection
+from typing import NamedTuple
+
+import numpy as np
+
+from learnfbp.scans.alignment.axis import SAME_AXIS
+from learnfbp.scans.alignment.calibration.fit import VISIBLE, Fit, fit_panel
+from learnfbp.scans.alignment.calibration.overview import is_too_small, overview_of
+from learnfbp.scans.alignment.calibration.panel import Panel
+from learnfbp.scans.alignment.rays import Rays
+from learnfbp.scans.block import Block
+from learnfbp.scans.decision import Decision
+from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT
+from learnfbp.scans.opening.scan import Scan
+
+# The numbers that each name in `--skip` leaves alone.
+SKIPS = {"tilt": ("middle_row", "roll", "yaw"), "opening": ("distance",), "motion": ("slide", "sway", "sink", "sag")}
+_UNEXPLAINED = 0.05  # A scan is in doubt if this share of what moves in it fits no volume.
+_HOPELESS = 0.5  # With more than this left, the fit has not come near the geometry, and its numbers mean nothing.
+_LEAST_OVERLAP = 0.5  # If less of the panel is seen from both sides, a yaw is kept only as the sole fault.
+_NO_YAW = "Yaw: none found, but a panel that is offset so far hardly shows one. Give --yaw if you know it."
+_FAR_OFF = "the axis, the angles or the source's plane are far off. Try --axis, --angle-range, --middle-row or --lean"
+_CAUSES = {
+    "middle_row": "the source's plane lies elsewhere, or the axis leans. Try --middle-row or --lean",
+    "roll": "the panel is rolled. Try --roll",
+    "yaw": "the panel is yawed. Try --yaw",
+    "distance": "the spacing or a distance is wrong. Check --detector-spacing and --cone",
+}
+_REALIGNED = "the scanner has changed since the recipe was made. Leave out --recipe"
+_MOVED = "the source or the sample moved. Check that it is held firmly"
+
+
+class Calibration(NamedTuple):
+    """How a cone's panel lies.
+
+    Attributes:
+        panel: All numbers, whether they were given, read or fitted.
+        turn: What is added to the angles, for a sample that was moved aside.
+        has_axis: Whether the axis is from this fit, and not from the rows near the source's plane.
+        cause: The likeliest cause of anything that is left, with its flag.
+        misfit: The share of what moves in the views that no volume explains. It is NaN if nothing was fitted.
+    """
+
+    panel: Panel
+    turn: float = 0.0
+    has_axis: bool = False
+    cause: str = _MOVED
+    misfit: float = math.nan
+
+    @property
+    def is_explained(self) -> bool:
+        """Whether a volume explains the views, as far as that was tried."""
+        return not self.misfit >= _UNEXPLAINED
+
+    def numbers(self, angles: np.ndarray) -> dict[str, str]:
+        """Return the panel's numbers under their names, for a table."""
+        panel, (sideways, upwards) = self.panel, np.ptp(self.panel.drift(angles), axis=0)
+        return {
+            "the axis, in cells": f"{panel.axis:.2f}",
+            "the source's plane, in rows": f"{panel.middle_row:.1f}",
+            "the source's distance, in cells": f"{panel.distance:.1f}",
+            **{f"{name}, in degrees": f"{math.degrees(getattr(panel, name)):.2f}" for name in ("roll", "yaw", "lean")},
+            "drift, in cells and rows": f"{sideways:.1f}, {upwards:.1f}",
+            "the unexplained share of the views": "not measured" if math.isnan(self.misfit) else f"{self.misfit:.2%}",
+        }
+
+
+def as_stated(scan: Scan, rays: Rays) -> Calibration:
+    """Return the panel of the file and the flags.
+
+    A sample that is moved aside leaves the panel square to another ray than that through the axis. That is a yaw.
+    """
+    assert scan.cone is not None
+    cone, half = scan.cone, scan.shape[2] / 2
+    aside = (
+        0.0 if cone.centre is None or "yaw" in cone.given else math.atan((rays.axis.cell - cone.centre) * rays.pitch)
+    )
+    aside = aside if abs(aside) * half**2 * rays.pitch >= VISIBLE else 0.0
+    distance = 1 / rays.pitch / math.cos(aside)
+    return Calibration(
+        Panel(distance, cone.row_spacing, rays.axis.cell, scan.middle_row, cone.roll, cone.yaw + aside), -aside
+    )
+
+
+def _about_the_plane(panel: Panel, nominal: Panel, scan: Scan) -> Decision[Panel]:
+    """An upright panel with the plane off its middle gives the same views as a leaning axis, of a distorted object."""
+    rows, _, cells = scan.shape
+    leaning, row = panel.leaning(rows), f"{panel.middle_row:.1f}"
+    lean = f"{math.degrees(leaning.lean):.1f}"
+    differs = abs(math.tan(leaning.lean)) * rows * panel.aspect * cells / 4 / panel.distance >= VISIBLE
+    same = "The views cannot tell the two apart, and the outer slices differ in scale."
+    if 0 <= panel.middle_row <= rows - 1:
+        others = f"--middle-row gives another. If the axis leans instead, pass --lean {lean}."
+        warning = f"The source's plane is taken at row {row}. {others} {same}"
+        note = f"Source's plane: found at row {row}, and not at {nominal.middle_row:g}. --middle-row overrules that."
+        return Decision(panel, note, warning if differs else "")
+    flag = f"{scan.in_file(panel.middle_row):.1f}"
+    warning = f"The axis is taken to lean by {lean} degrees. If the panel is upright, pass --middle-row {flag}. {same}"
+    note = f"Lean: {lean} degrees, since the source's plane misses the panel. --lean overrules that."
+    return Decision(leaning, note, warning if differs else "")
+
+
+def _in_words(fit: Fit, nominal: Panel, scan: Scan) -> Decision[Panel]:
+    panel, notes, warnings = fit.panel, [], []
+    if "distance" in fit.changed:
+        assert scan.detector_spacing
+        factor = nominal.distance / panel.distance
+        spacing = factor * scan.detector_spacing / scan.binning
+        warnings.append(
+            f"The cone opens {factor:.3g} times as wide as the spacing and the distances say, and that is used. "
+            "The views cannot tell which is wrong, so check the voxels' size. If it is the spacing, as after another "
+            f"binning, pass --detector-spacing {spacing:.3g}. --skip opening overrules it."
+        )
+    if "middle_row" in fit.changed:
+        panel, note, warning = _about_the_plane(panel, nominal, scan)
+        notes, warnings = [note], [*warnings, warning]
+    return Decision(panel, "\n".join(notes), "\n".join(filter(None, warnings)))
+
+
+def with_own_drift(
+    known: Calibration,
+    scan: Scan,
+    sample: Block,
+    angles: np.ndarray,
+    skipped: Collection[str],
+    shifts: np.ndarray | None,
+) -> Calibration:
+    """Return the calibration of an earlier scan, with the drift of this one."""
+    still = known._replace(panel=known.panel._replace(**dict.fromkeys(SKIPS["motion"], 0.0)), misfit=math.nan)
+    if "motion" in skipped or is_too_small(scan, angles):
+        return still
+    overview = overview_of(scan, sample, angles, still.panel.axis, shifts)
+    fit = fit_panel(overview, still.panel, SKIPS["motion"])
+    return still._replace(panel=fit.panel, cause=_REALIGNED, misfit=fit.misfit)
+
+
+def calibrate(
+    scan: Scan, sample: Block, rays: Rays, keeps_axis: bool, skipped: Collection[str], shifts: np.ndarray | None
+) -> Decision[Calibration]:
+    """Fit all numbers that are neither given nor `skipped`. `shifts` are those that the file records, once judged."""
+    assert scan.cone is not None
+    nominal = as_stated(scan, rays)
+    names = [name for step, own in SKIPS.items() if step not in skipped for name in own if name not in scan.cone.given]
+    if not names or is_too_small(scan, rays.angles):
+        return Decision(nominal)
+    cells = scan.shape[2]
+    hides_yaw = "yaw" in names and 2 * min(rays.axis.cell, cells - 1 - rays.axis.cell) < _LEAST_OVERLAP * cells
+    names = names if keeps_axis else ["axis", *names]
+    overview = overview_of(scan, sample, rays.angles, rays.axis.cell, shifts)
+    fit = fit_panel(overview, nominal.panel, names)
+    if hides_yaw and fit.changed > {"yaw"}:  # It may only make up for what the other numbers leave.
+        fit = fit_panel(overview, nominal.panel, [name for name in names if name != "yaw"])
+    if fit.misfit > _HOPELESS:
+        return Decision(nominal._replace(cause=_FAR_OFF, misfit=fit.misfit))
+    is_explained, moved = fit.misfit < _UNEXPLAINED, abs(fit.panel.axis - rays.axis.cell)
+    is_clear = moved > max(VISIBLE, CLEARLY * NOISE_DOUBT * fit.axis_error, overview.bin[0] / 20)
+    is_found = is_explained and CLEARLY * fit.axis_error < max(SAME_AXIS, overview.bin[0] / 10)
+    has_axis = not keeps_axis and (bool(fit.changed) or (is_found and (is_clear or not rays.is_sure)))
+    panel, note, warning = _in_words(fit, nominal.panel, scan)
+    note = f"{note}\n{_NO_YAW}".strip() if hides_yaw and "yaw" not in fit.changed else note
+    panel = panel._replace(axis=round(panel.axis, 2) if has_axis else rays.axis.cell)
+    return Decision(
+        Calibration(panel, nominal.turn, has_axis, _CAUSES.get(fit.suspect, _MOVED), fit.misfit), note, warning
+    )

@@ -1,0 +1,61 @@
+"""Settle the angles of a cone on a circle. The trial rows propose them, and whole projections have the last word."""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from learnfbp.geometry import Geometry
+from learnfbp.scans.alignment.calibration import SKIPS, Calibration, as_stated, calibrate
+from learnfbp.scans.alignment.calibration.witness import is_clearly_less, may_turn_the_other_way
+from learnfbp.scans.alignment.rays import Rays, angles_in_words, settle_angles, settle_rays
+from learnfbp.scans.alignment.turn import NoWholeArcError
+from learnfbp.scans.block import Block
+from learnfbp.scans.decision import Decision
+from learnfbp.scans.opening.scan import Scan
+
+_FULL_CIRCLE = "Whole projections show a full circle; --angles or --angle-range gives others."
+_DIRECTION = "Whole projections show that the scan turns this way."
+
+
+def _fits(found: Calibration) -> bool:
+    return found.is_explained and bool(np.isfinite(found.misfit))
+
+
+def settle_orbit(
+    scan: Scan, sample: Block, axis: float | None, like: Geometry | None, stalled: np.ndarray, skipped: Collection[str]
+) -> tuple[Decision[np.ndarray], Decision[Rays]]:
+    """Return the angles, and the rays with a first axis. The arguments are those of `settle_angles` and `calibrate`."""
+
+    def rays_for(angles: np.ndarray) -> Decision[Rays]:
+        return settle_rays(scan, sample, angles, axis, like)
+
+    def fitted(rays: Decision[Rays]) -> Calibration:
+        return calibrate(scan, sample, rays.value, axis is not None, skipped, None).value
+
+    def chosen(rays: Decision[Rays], origin: str, warning: str = "") -> tuple[Decision[np.ndarray], Decision[Rays]]:
+        return Decision(rays.value.angles, angles_in_words(rays.value.angles, origin), warning), rays
+
+    def full_circle() -> tuple[Calibration, Decision[Rays]]:
+        places = np.arange(scan.shape[1]) if scan.numbers is None else scan.numbers
+        both_ways = [rays_for(sign * 2 * np.pi * places[sample.views] / (places[-1] + 1)) for sign in (1, -1)]
+        return min(((fitted(rays), rays) for rays in both_ways), key=lambda pair: pair[0].misfit)
+
+    try:
+        angles = settle_angles(scan, sample, like, stalled)
+    except NoWholeArcError as error:  # The rows fit no circle if the source's plane lies far from them.
+        found, rays = full_circle()
+        if not _fits(found):
+            raise error from None
+        return chosen(rays, _FULL_CIRCLE)
+    rays = rays_for(angles.value)
+    if scan.angles is None and like is None and angles.warning:  # The rows suggest a short scan.
+        found, other = full_circle()
+        if _fits(found) and not is_clearly_less(fitted(rays).misfit, found.misfit):
+            return chosen(other, _FULL_CIRCLE)
+    if SKIPS.keys() - set(skipped) and may_turn_the_other_way(
+        scan, sample, angles.value, as_stated(scan, rays.value).panel
+    ):
+        other = rays_for(-angles.value)
+        if is_clearly_less((found := fitted(other)).misfit, fitted(rays).misfit) and _fits(found):
+            return chosen(other, _DIRECTION, angles.warning)
+    return angles, rays

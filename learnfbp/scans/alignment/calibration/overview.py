@@ -1,0 +1,78 @@
+"""Some whole projections of a scan, in bins."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.ndimage
+import torch
+
+from learnfbp.estimation import is_truncated
+from learnfbp.scans.block import Block
+from learnfbp.scans.opening.frames import rough_projections
+from learnfbp.scans.opening.scan import Scan
+from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_SLICES, FEWEST_VIEWS
+from learnfbp.system.progress import track
+
+_BINS, _FINEST = (48, 64), 4  # Across the field of view. It takes the more of them if bins still have so many cells.
+_ROW_BINS = (12, 48)
+_VIEWS_A_BIN = 4 / 3
+_MOST_VALUES = 2**27  # Of the frames that are read.
+
+
+class Overview(NamedTuple):
+    """The bins.
+
+    Attributes:
+        values: Line integrals (rows, views, cells). Each view is the mean of some frames that follow each other.
+        bin: The cells and the rows in one.
+        middle: The panel's cell and row in the middle of all bins.
+        angles: Of all views of the scan.
+        frames: (views, frames): which of those each view here is the mean of.
+        is_wide: Whether the object reaches beyond the field of view.
+    """
+
+    values: np.ndarray
+    bin: np.ndarray
+    middle: np.ndarray
+    angles: np.ndarray
+    frames: np.ndarray
+    is_wide: bool
+
+
+def is_too_small(scan: Scan, angles: np.ndarray) -> bool:
+    """Tell whether a scan has too few rows, views or cells for an overview."""
+    return scan.shape[0] < FEWEST_SLICES or len(angles) < FEWEST_VIEWS or scan.shape[2] < FEWEST_CELLS
+
+
+def _groups(angles: np.ndarray, count: int, frame_size: int) -> np.ndarray:
+    """A mean over neighbouring angles is the view of an object that is blurred about its axis, so it is consistent."""
+    count, step = min(count, len(angles)), float(np.abs(np.diff(angles)).max())
+    size = min(len(angles) // count, _MOST_VALUES // (count * frame_size), int(2 * np.pi / count / (step or np.inf)))
+    size = max(1, size)
+    return np.linspace(0, len(angles) - size, count).round().astype(int)[:, None] + np.arange(size)
+
+
+def overview_of(scan: Scan, sample: Block, angles: np.ndarray, axis: float, shifts: np.ndarray | None) -> Overview:
+    """The corrected `sample` tells the beam of each view. Any `shifts`, in cells and rows, are undone."""
+    assert scan.cone is not None
+    rows, _, cells = scan.shape
+    width = 2 * max(axis + 0.5, cells - 0.5 - axis)
+    bins = int(np.clip(cells // _FINEST, *_BINS))
+    across = math.ceil(width / bins)
+    down = max(1, min(round(across / scan.cone.row_spacing), rows // _ROW_BINS[0]), math.ceil(rows / _ROW_BINS[1]))
+    (height, top), (count, left) = (
+        (whole // size, whole % size // 2) for whole, size in ((rows, down), (cells, across))
+    )
+    frames, views = _groups(angles, round(_VIEWS_A_BIN * bins), rows * cells), []
+    for group in track(frames, "Calibrating"):
+        read = rough_projections(scan, sample.views[group])
+        read -= np.median(read[:, sample.slices] - sample.values[:, group].swapaxes(0, 1), (1, 2), keepdims=True)
+        for frame, shift in zip(read, shifts[group], strict=True) if shifts is not None else ():
+            frame[:] = scipy.ndimage.shift(frame, -shift[::-1], order=1, mode="nearest")
+        whole = read.mean(0)[top : top + height * down, left : left + count * across]
+        views.append(whole.reshape(height, down, count, across).mean((1, 3)))
+    far_end = sample.values if 2 * axis < cells else sample.values[..., ::-1]
+    is_wide = is_truncated(torch.from_numpy(np.concatenate([far_end[..., ::-1], far_end], axis=-1)), deeply=True)
+    middle = np.array([left + (count * across - 1) / 2, top + (height * down - 1) / 2])
+    return Overview(np.stack(views, axis=1), np.array([across, down]), middle, angles, frames, is_wide)

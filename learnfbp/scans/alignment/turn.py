@@ -1,0 +1,170 @@
+"""Tell how far and which way a scan has turned, and check the angles of a file. The least mismatch wins."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from learnfbp.scans.alignment.arcs import Guess, Judge
+from learnfbp.scans.mismatch import MOST_ORDERS
+from learnfbp.scans.noise import CLEARLY, robust_size
+from learnfbp.scans.resampling import FEWEST_VIEWS, binned
+from learnfbp.system.checks import InputError
+
+_MOST_HALF_TURNS = 8
+_LEAST_ARC = math.radians(60)  # Over less, any views could be those of some object.
+_DISORDER = 30  # Views are out of order if neighbours differ by this multiple of their noise, and far ones no more.
+_HARDLY_MORE = 1.2  # One power is no more than another, up to this factor.
+_OTHER_WAY = ", in which the fan turns the other way"
+_FIX = "Give the angles with --angles FILE or --angle-range FIRST LAST."
+
+
+class NoWholeArcError(InputError):
+    """There are no angles, and the trial slices fit no whole number of half turns."""
+
+
+class Verdict(NamedTuple):
+    """The angle of each view, a sentence on how the data led to them, and a warning if there is reason for one."""
+
+    angles: np.ndarray
+    note: str = ""
+    warning: str = ""
+
+
+class _Series(NamedTuple):
+    """The place of each view in an evenly spaced series of some `length`."""
+
+    places: np.ndarray
+    length: int
+
+    def angles(self, half_turns: int, includes_end: bool) -> np.ndarray:
+        return self.places * half_turns * np.pi / (self.length - includes_end)
+
+    @property
+    def likely_has_end(self) -> bool:
+        """People take a round number of steps. The count is one more if they take a view after the last step too."""
+        return self.length % 10 == 1
+
+
+def _arc_name(half_turns: int) -> str:
+    return {1: "a half circle", 2: "a full circle"}.get(abs(half_turns), f"{abs(half_turns) / 2:g} turns")
+
+
+def _whole_arcs(judge: Judge, series: _Series, is_fan: bool) -> dict[int, Guess]:
+    """Judge each number of half turns. A fan needs a full circle at least, and may turn either way."""
+    most = min(_MOST_HALF_TURNS, max(2, 2 * series.length // FEWEST_VIEWS))
+    counts = [sign * count for count in range(2, most + 1) for sign in (1, -1)] if is_fan else range(1, most + 1)
+    return {count: judge(series.angles(count, series.likely_has_end), is_thorough=abs(count) <= 2) for count in counts}
+
+
+def _is_full_circle(judge: Judge, guesses: dict[int, Guess]) -> bool:
+    """A half circle asks so little of a wide or a moving sample that any views may fit. So a full one may win."""
+    if 1 not in guesses or not judge.mirrors(guesses[2]):
+        return False
+    has_moved = guesses[2].views is not judge.views and guesses[1].mismatch.lead(guesses[2].mismatch) < CLEARLY
+    return guesses[2].setup.is_wide or has_moved
+
+
+def _winner(guesses: dict[int, Guess]) -> int:
+    """The first two guesses are the usual ones, and the second wins by any lead. A rarer one needs a clear lead."""
+    first, second, *_ = guesses
+    usual = second if guesses[second].mismatch.lead(guesses[first].mismatch) > 1 else first
+    best = min(guesses, key=lambda count: guesses[count].mismatch.level())
+    return best if guesses[best].mismatch.lead(guesses[usual].mismatch) > CLEARLY else usual
+
+
+def _includes_end(judge: Judge, series: _Series, half_turns: int, guess: Guess) -> bool:
+    assumed = series.likely_has_end
+    share, error = judge.towards(guess, series.angles(half_turns, not assumed))
+    # A share far beyond both answers shows that some other fault is at work.
+    lead = (min(share, 1) - 1 / 2) / max(error, share - 1, np.finfo(float).tiny)
+    count_tells = assumed or series.length % 2 == 0
+    return assumed != (lead > (CLEARLY if count_tells else 0))
+
+
+def _is_out_of_order(sample: np.ndarray) -> bool:
+    coarse = binned(sample, MOST_ORDERS // 4, 2).astype(np.float64)
+    coarse -= coarse.mean(-1, keepdims=True)
+    near, far = (np.mean((coarse[:, lag:] - coarse[:, :-lag]) ** 2) for lag in (1, coarse.shape[1] // FEWEST_VIEWS))
+    noise = robust_size(np.diff(np.diff(sample, axis=1), 2)) ** 2 / 6 * coarse.shape[-1] / sample.shape[-1]
+    is_changing = near > max(_DISORDER * noise, np.finfo(np.float32).eps * coarse.var())
+    return coarse.shape[1] >= 4 * FEWEST_VIEWS and is_changing and far < _HARDLY_MORE * near
+
+
+def _other_arc(judge: Judge, series: _Series, pitch: float, whole: Guess) -> float | None:
+    """Return the angle of the last view, if an arc that is no whole number of half turns fits clearly better."""
+    if whole.mismatch.level() < math.log(_HARDLY_MORE * whole.mismatch.noise or math.ulp(0)):
+        return None
+    shares, most = series.places / (series.length - 1), _MOST_HALF_TURNS * np.pi
+    found = [
+        judge.best_span(shares, sign * _LEAST_ARC, sign * most, whole.setup.axis)
+        for sign in ((1, -1) if pitch else (1,))
+    ]
+    span, guess = min(found, key=lambda one: one[1].mismatch.level())
+    is_other = np.abs(guess.setup.angles - whole.setup.angles).max() > 2 * abs(span) / series.length
+    return span if is_other and guess.mismatch.lead(whole.mismatch) > CLEARLY else None
+
+
+def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: float) -> Verdict:
+    """Find the angles of (slices, views, cells), which have `places` in an evenly spaced series of `count`."""
+    series, cells = _Series(places, count), sample.shape[-1]
+    if min(len(places), cells) < FEWEST_VIEWS:
+        return Verdict(series.angles(2 if pitch else 1, False), "That is assumed, since the data does not tell")
+    judge = Judge(sample, pitch)
+    guesses = _whole_arcs(judge, series, bool(pitch))
+    is_mirrored = _is_full_circle(judge, guesses)
+    half_turns = 2 if is_mirrored else _winner(guesses)
+    guess = guesses.pop(half_turns)
+    is_clear = is_mirrored or all(guess.mismatch.lead(one.mismatch) > CLEARLY for one in guesses.values())
+    if _is_out_of_order(judge.views) and _is_out_of_order(judge.steadied):
+        raise InputError(f"There are no angles, and the views are not in the order of a turn. {_FIX}")
+
+    # A short arc fits any views of a wide sample, so it cannot overrule a fan whose opposite rays agree.
+    is_closed = is_mirrored or (abs(half_turns) == 2 and guess.setup.is_wide and judge.mirrors(guess))
+    span = None if is_closed else _other_arc(judge, series, pitch, guess)
+    if span is not None:
+        found = f"about {math.degrees(span):.1f} degrees"
+        if pitch and abs(span) >= np.pi + math.atan(pitch * cells / 2):
+            warning = f"There are no angles. The views fit a short scan to {found} best, which is used. {_FIX}"
+            note = "The views show a short scan" + (_OTHER_WAY if span < 0 else "")
+            return Verdict(span * places / (count - 1), note, warning)
+        kind = "a full circle" if pitch else "a half or a full circle"
+        raise NoWholeArcError(f"There are no angles, and the views are not {kind}: they fit 0 to {found} best. {_FIX}")
+
+    angles = series.angles(half_turns, _includes_end(judge, series, half_turns, guess))
+    arc = _arc_name(half_turns) + (_OTHER_WAY if half_turns < 0 else "")
+    note = f"The views show {arc}"
+    if not is_clear:
+        note = f"That is assumed, since the views fit {arc} but do not rule out other angles"
+    return Verdict(angles, note)
+
+
+def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float) -> Verdict:
+    """Reverse the angles of a fan that clearly turns the other way, and warn about any that the views contradict."""
+    if min(sample.shape[1:]) < FEWEST_VIEWS:
+        return Verdict(angles)
+    judge = Judge(sample, pitch)
+    given, note = judge(angles, is_thorough=True), ""
+    if pitch and (reverse := judge(-angles, is_thorough=True)).mismatch.lead(given.mismatch) > CLEARLY:
+        angles, given = -angles, reverse
+        note = "They are reversed, since the views show that the fan turns the other way"
+    steps = np.diff(angles)
+    if not ((steps > 0).all() or (steps < 0).all()):
+        return Verdict(angles, note)
+
+    places = np.abs(angles - angles[0]) / np.median(np.abs(steps))
+    guesses = _whole_arcs(judge, _Series(places, round(places[-1]) + 1), bool(pitch))
+    is_mirrored = given.setup.is_wide and _is_full_circle(judge, guesses)
+    half_turns = 2 if is_mirrored else _winner(guesses)
+    is_other = abs(abs(half_turns) * np.pi - np.ptp(angles)) > 2 * np.abs(steps).max()
+    if given.setup.is_wide and abs(half_turns) == 1:  # Any views of a wide sample may fit that.
+        return Verdict(angles, note)
+    is_clear = is_mirrored or guesses[half_turns].mismatch.lead(given.mismatch) > CLEARLY
+    if not (is_other and is_clear):
+        return Verdict(angles, note)
+    last = np.degrees(guesses[half_turns].setup.angles[-1])
+    warning = (
+        f"The views look like {_arc_name(half_turns)}, but their angles span {np.degrees(np.ptp(angles)):.0f} degrees. "
+        f"Those are used. If they are wrong, pass --angle-range 0 {last:.6g}."
+    )
+    return Verdict(angles, note, warning)

@@ -1,0 +1,148 @@
+"""Merge the flags for a cone and its path with what the file says, and build the geometry of that path."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from learnfbp.geometry import MAX_LEAN, MAX_ROLL, ConeGeometry, Geometry, VectorGeometry
+from learnfbp.scans.opening.scan import Scan
+from learnfbp.scans.readers import Cone, Contents, Request, read_vectors
+from learnfbp.system.checks import InputError, LearnFBPWarning, flag, real_number
+from learnfbp.system.files import PathLike
+
+_WIDE_CONE = 0.02  # Half the opening of a cone, in radians, above which its outer slices are visibly distorted.
+_LEAST_CLIMB = 0.25  # Rows, at the detector's end. A lean that moves the object by less is left out.
+_TINY = 1e-9  # Of the largest length in a table. No source lies within a voxel of that size.
+_WRAP = 1.5 * np.pi  # A step in the angles of a helix that is wider than this is the motor's count starting anew.
+
+
+class PathFlags(NamedTuple):
+    """The arguments of `read_scan` that concern a cone."""
+
+    middle_row: float | None
+    pitch: float | None
+    curved: bool
+    lean: float | None
+    vectors: PathLike | Sequence[Sequence[float]] | np.ndarray | None
+    parallel: bool
+    roll: float | None = None
+    yaw: float | None = None
+    row_spacing: float | None = None
+
+    def table(self, others: dict[str, object]) -> np.ndarray | None:
+        """Return the vectors, if there are any. They rule out some `others`, which are given by their flags."""
+        if self.vectors is None:
+            if flag("parallel", self.parallel):
+                raise InputError("--parallel says that --vectors has directions. Leave it out for a plain scan.")
+            return None
+        own = {
+            "--middle-row": self.middle_row,
+            "--pitch": self.pitch,
+            "--curved": self.curved or None,
+            "--lean": self.lean,
+            "--roll": self.roll,
+            "--yaw": self.yaw,
+        }
+        if given := [name for name, value in (others | own).items() if value is not None]:
+            raise InputError(f"--vectors gives the whole geometry. Leave out {given[0]}.")
+        table = read_vectors(self.vectors) if isinstance(self.vectors, str | os.PathLike) else self.vectors
+        return _any_volume(table, 1, 1, self.parallel).vectors()
+
+
+def _any_volume(table: object, rows: int, cells: int, parallel: bool) -> VectorGeometry:
+    """Return the path with a volume of one voxel, which is as wide as the cells are at the origin."""
+    tiny = VectorGeometry(
+        1, table, cells, rows, 1, _TINY * float(np.abs(np.nan_to_num(_numbers(table))).max() or 1), parallel
+    )
+    return tiny.replace(pixel_size=tiny.axis_spacing)
+
+
+def _numbers(table: object) -> np.ndarray:
+    try:
+        return np.append(np.asarray(table, dtype=np.float64), 0)
+    except (TypeError, ValueError):  # `VectorGeometry` says what is wrong.
+        return np.ones(1)
+
+
+def angles_of(table: np.ndarray, parallel: bool) -> np.ndarray:
+    """Return the angles of a path's views about its own axis."""
+    return np.array(_any_volume(table, 1, 1, parallel).angles)
+
+
+def take_vectors(scan: Scan, table: np.ndarray, parallel: bool) -> None:
+    """Give a scan its path. The table may have rows for the frames that are missing from a series too."""
+    if scan.numbers is not None and len(table) == scan.numbers[-1] + 1:
+        table = table[scan.numbers]
+    if len(table) != scan.shape[1]:
+        raise InputError(
+            f"There are {len(table)} vectors for {scan.shape[1]} views. Give one for each, or check --layout."
+        )
+    path = _any_volume(table, scan.shape[0], scan.shape[2], parallel)
+    scan.cone, scan.fan, scan.unit = Cone(vectors=table, parallel=parallel), None, None
+    scan.angles, scan.angle_source, scan.detector_spacing = np.array(path.angles), "the vectors", path.detector_spacing
+
+
+def settle_beam(scan: Scan, contents: Contents, request: Request, flags: PathFlags) -> None:
+    """The flags come before the file. A cone of one row on a circle is a fan."""
+    if contents.unmodelled and flags.pitch is None and flags.lean is None and flags.vectors is None:
+        raise InputError(f"{contents.unmodelled} Give the path with --pitch, --lean or --vectors.")
+    given = {
+        name: value
+        for name in ("middle_row", "pitch", "lean", "roll", "yaw")
+        if (value := getattr(flags, name)) is not None
+    }
+    changes: dict[str, Any] = {name: real_number(f"--{name.replace('_', '-')}", value) for name, value in given.items()}
+    if max(abs(changes.get(name, 0)) for name in ("roll", "yaw")) > MAX_ROLL:
+        raise InputError(
+            f"A roll or a yaw may be at most {np.degrees(MAX_ROLL):.0f} degrees. Give a steeper panel as --vectors."
+        )
+    changes |= {"curved": True} if flag("curved", flags.curved) else {}
+    if (
+        request.beam == "cone"
+        or (contents.cone and request.beam is None)
+        or (flags.curved and request.beam == "fan" and scan.shape[0] == 1)
+    ):
+        cone = (contents.cone or Cone())._replace(**changes, given=(*given, *["middle_row"] * ("lean" in given)))
+        if flags.row_spacing and scan.detector_spacing:
+            cone = cone._replace(row_spacing=flags.row_spacing / scan.detector_spacing)
+        scan.cone = cone if scan.shape[0] > 1 or not cone.is_circular else None
+    if flags.row_spacing and not scan.cone and flags.row_spacing != scan.detector_spacing:
+        raise InputError("A second spacing, of the rows, is for a cone beam. Pass --cone too, or give one spacing.")
+    if (flags.roll or flags.yaw) and not scan.is_circular:
+        raise InputError("--roll and --yaw are for a flat panel on a circle. Give any other with --vectors.")
+    if changes and not scan.cone:
+        raise InputError(
+            f"--{next(iter(changes)).replace('_', '-')} is for a cone beam. Pass --cone too, or leave it out."
+        )
+    if scan.cone:
+        if abs(scan.cone.lean) > MAX_LEAN:
+            raise InputError(
+                f"The lean is {np.degrees(scan.cone.lean):g} degrees, and the limit is {np.degrees(MAX_LEAN):g}."
+            )
+        if abs(scan.cone.lean) * scan.shape[2] / 2 < _LEAST_CLIMB:
+            scan.cone = scan.cone._replace(lean=0.0)
+    elif (
+        scan.fan and scan.detector_spacing and scan.shape[0] * scan.detector_spacing / 2 > _WIDE_CONE * scan.fan[1] > 0
+    ):
+        message = "This is a cone beam. --fan takes each row alone, which is right only near the middle. Pass --cone."
+        warnings.warn(message, LearnFBPWarning, stacklevel=3)
+
+
+def counted_on(angles: np.ndarray) -> np.ndarray:
+    """Return the angles of a helix, of which a motor's log may give only the part within one turn."""
+    return np.unwrap(angles, _WRAP) if np.ptp(angles) <= 2 * np.pi else angles
+
+
+def path_of(scan: Scan, cone: Cone, views: np.ndarray, angles: np.ndarray, axis: float) -> Geometry:
+    """Return the rays of some `views` of a cone, at their `angles`, with a volume of one voxel."""
+    rows, _, cells = scan.shape
+    if cone.vectors is not None:
+        return _any_volume(cone.vectors[views], rows, cells, cone.parallel)
+    assert scan.fan and scan.detector_spacing
+    lengths = *scan.fan, scan.detector_spacing * scan.fan[0] / scan.fan[1], scan.detector_spacing
+    heights = 1, scan.middle_row, scan.detector_spacing * cone.row_spacing
+    upright = ConeGeometry(1, angles, cells, rows, *lengths, axis, *heights, pitch=cone.pitch, curved=cone.curved)
+    return upright.leaned(cone.lean) if cone.lean else upright

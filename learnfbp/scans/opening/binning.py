@@ -1,0 +1,69 @@
+"""Average the pixels of each projection, as a detector with larger ones would."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from learnfbp.scans.opening.scan import Scan
+from learnfbp.scans.readers import Cone
+from learnfbp.scans.readers.stored import Key, Stored
+from learnfbp.scans.resampling import FEWEST_CELLS
+from learnfbp.system.checks import InputError
+
+
+def _means(frames: Stored, down: int, across: int, stand_ins: np.ndarray | None) -> Stored:
+    """Rows and cells that fill no bin, at the end, are left out. So are samples that are not finite."""
+    rows, views, cells = frames.shape[0] // down, frames.shape[1], frames.shape[2] // across
+
+    def mean(row: int, some: slice) -> np.ndarray:
+        values = frames.read(slice(row * down, (row + 1) * down), some)
+        values = (values if stand_ins is None else values[..., stand_ins])[..., : cells * across]
+        if (is_known := np.isfinite(values)).all():
+            return values.mean(0).reshape(-1, cells, across).mean(-1)
+        sums, counts = (
+            one.sum(0).reshape(-1, cells, across).sum(-1) for one in (np.where(is_known, values, 0), is_known)
+        )
+        return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+
+    def fetch(key: Key) -> np.ndarray:
+        means = np.empty((len(range(rows)[key[0]]), len(range(views)[key[1]]), cells), np.float32)
+        for place, row in zip(means, range(rows)[key[0]], strict=True):
+            place[:] = mean(row, key[1])
+        return means[..., key[2]]
+
+    return replace(frames, shape=(rows, views, cells), dtype=np.dtype(np.float32), fetch=fetch)
+
+
+def _binned_cone(cone: Cone, whole: Scan, binned: Scan) -> Cone:
+    size = binned.binning
+    if cone.vectors is not None:
+        parts = cone.vectors.reshape(-1, 4, 3).copy()
+        parts[:, 1] -= (parts[:, 2] * (whole.shape[2] % size) + parts[:, 3] * (whole.shape[0] % size)) / 2
+        parts[:, 2:] *= size
+        return cone._replace(vectors=parts.reshape(-1, 12))
+    axis, centre = (None if cell is None else binned.from_file(cell) for cell in (cone.axis, cone.centre))
+    return cone._replace(middle_row=binned.from_file(whole.middle_row), axis=axis, centre=centre)
+
+
+def binned_scan(scan: Scan, size: int) -> Scan:
+    """Average `size` x `size` pixels. A stack of fewer slices becomes one slice."""
+    rows, _, cells = scan.shape
+    most = max(1, min(cells // (FEWEST_CELLS // 2), rows // 2 if scan.cone else cells))
+    if size > most:
+        raise InputError(f"--bin {size} leaves too little of {rows} x {cells} pixels. Give at most {most}.")
+    down = min(size, rows)
+    data, darks = (frames and _means(frames, down, size, scan.stand_ins) for frames in (scan.data, scan.darks))
+    assert data is not None
+    note = f"Binned {down} x {size} pixels, to {data.shape[0]} x {data.shape[2]}. The notes below count those bins."
+    binned = replace(
+        scan,
+        data=data,
+        flats=scan.flats and _means(scan.flats, down, size, None),
+        darks=darks,
+        stand_ins=None,
+        detector_spacing=scan.detector_spacing and scan.detector_spacing * size,
+        shifts=None if scan.shifts is None else scan.shifts / size,
+        binning=size,
+        notes=[*scan.notes, note],
+    )
+    return replace(binned, cone=scan.cone and _binned_cone(scan.cone, scan, binned))
