@@ -185,4 +185,6 @@ def unchecked_triton(fresh_triton, monkeypatch):
 
 @pytest.fixture
 def brief_learning(monkeypatch):
-    monkeypatch.setattr(self_supervised, "Recipe", partial(self_supervised.Recipe, steps=150, layers=3, hidden=12))
+    monkeypatch.setattr(
+        self_supervised, "BankSettings", partial(self_supervised.BankSettings, steps=150, layers=3, hidden=12)
+    )

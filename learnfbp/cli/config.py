@@ -88,7 +88,7 @@ def _geometry(values: dict[str, Any]) -> "Geometry":
 
     arguments = {key: value for key, value in values.items() if key not in ("arc", "attenuation")}
     geometry, is_list = check_geometry(_target("geometry", arguments)), isinstance(values.get("angles"), list)
-    if is_list and not geometry.is_rising:
+    if is_list and not geometry.is_helical:
         _warn_about_degrees(geometry.angles)
     if values.get("arc") is None:
         return geometry

@@ -12,7 +12,7 @@ from learnfbp.cli.main import EXPECTED, plain_warnings, say, say_error
 from learnfbp.cli.reconstruct_flags import choices, parsed, reading_arguments
 from learnfbp.system.checks import InputError
 from learnfbp.system.files import check_distinct, check_not_open, check_output
-from learnfbp.system.leases import EVERYTHING, claimed
+from learnfbp.system.leases import EVERYTHING, leased
 from learnfbp.system.memory import keep_freed_memory
 
 _NAME = "{scan}"  # In the name of an output, it stands for that of each scan.
@@ -129,7 +129,7 @@ def _one_scan(given: argparse.Namespace, path: Path, outputs: _Outputs) -> None:
         if outputs.images:
             held.enter_context(image_output(outputs.images, given.overwrite, EVERYTHING[given.slices]))
         for other in filter(None, outputs[1:]):
-            held.enter_context(claimed(other))
+            held.enter_context(leased(other))
         plan, command = _decided(given, path, outputs)
         say(*plan.notes)
         if outputs.images:

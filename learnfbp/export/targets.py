@@ -6,7 +6,7 @@ from learnfbp.export import algotom, astra, kernel, onnx, program, tomopy
 from learnfbp.models import Reconstructor
 from learnfbp.system.checks import InputError, needs, one_of
 from learnfbp.system.files import PathLike, check_not_open, check_output
-from learnfbp.system.leases import claimed
+from learnfbp.system.leases import leased
 
 TARGETS = {"astra": astra, "algotom": algotom, "tomopy": tomopy, "kernel": kernel, "torch": program, "onnx": onnx}
 
@@ -33,5 +33,5 @@ def export_filter(model: Reconstructor, target: str, path: PathLike, overwrite: 
         "one of learnfbp's, or your own module in a learnfbp.models.Network",
     )
     check_not_open(target_file := check_output(path, overwrite))
-    with claimed(target_file):
+    with leased(target_file):
         return module.write(model, target_file)

@@ -45,7 +45,7 @@ class VectorPlan(VolumePlan):
         self._shares = torch.from_numpy(ray_weights(geometry.plane))
         self._motions, self._parts = map(torch.from_numpy, (geometry.motions_on_the_detector(), geometry.vectors()))
         self._views = slice(None)
-        self._fading = fading_rows(geometry.rows)[:, None, None] if geometry.is_rising else None
+        self._fading = fading_rows(geometry.rows)[:, None, None] if geometry.is_helical else None
 
     def _weights(self, like: Tensor) -> Tensor:
         """Return (rows, views, cells): each ray's share, times the speed of the source across it, over its length."""

@@ -174,7 +174,7 @@ class Geometry(ABC):
         return self.sparsity > 1 / _FEW_VIEWS
 
     @property
-    def is_rising(self) -> bool:
+    def is_helical(self) -> bool:
         """Whether the detector moves along the axis, so that a voxel is seen by only some of the views."""
         return False
 

@@ -129,7 +129,7 @@ class ConeGeometry(Geometry):
         return self.plane.largest_width
 
     @property
-    def is_rising(self) -> bool:
+    def is_helical(self) -> bool:
         return bool(self.pitch)
 
     @property

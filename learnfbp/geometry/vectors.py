@@ -175,13 +175,13 @@ class VectorGeometry(Geometry):
         return FanGeometry(self.image_size, self.angles, self.detectors, *lengths, self.axis)
 
     @cached_property
-    def is_rising(self) -> bool:  # type: ignore[override]
+    def is_helical(self) -> bool:  # type: ignore[override]
         return bool(np.ptp(self.shadows(np.zeros(3))[:, 1]) > _RISING * self.rows)
 
     @cached_property
     def at_a_voxel(self) -> Geometry:  # type: ignore[override]
         is_seen = np.abs(self.shadows(np.zeros(3))[:, 1] - (self.rows - 1) / 2) <= self.rows / 2
-        is_partly_seen = self.is_rising and is_seen.any()
+        is_partly_seen = self.is_helical and is_seen.any()
         return self.plane.replace(angles=np.array(self.angles)[is_seen]) if is_partly_seen else self.plane
 
     @property
@@ -196,7 +196,7 @@ class VectorGeometry(Geometry):
 
     @property
     def widest_missing_cone(self) -> float:
-        if self.parallel or self.is_rising:
+        if self.parallel or self.is_helical:
             return self.missing_cone
         sources, centres, _, row_steps = self._parts
         outer_rays = centres - sources + np.array([-1, 1])[:, None, None] * (self.rows - 1) / 2 * row_steps

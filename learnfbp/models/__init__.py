@@ -13,15 +13,15 @@ from learnfbp.models.base import Number as Number
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.decomposition import check_svd_size as check_svd_size
 from learnfbp.models.fbp import FBP
-from learnfbp.models.iteration import Facts as Facts
 from learnfbp.models.iteration import Iterative as Iterative
+from learnfbp.models.iteration import ScanStatistics as ScanStatistics
 from learnfbp.models.iteration import Solver as Solver
 from learnfbp.models.iteration import measure as measure
-from learnfbp.models.loop.course import Course as Course
-from learnfbp.models.loop.doubts import Doubts as Doubts
+from learnfbp.models.loop.bootstrap import Uncertainty as Uncertainty
 from learnfbp.models.loop.model import MAX_ROUNDS as MAX_ROUNDS
 from learnfbp.models.loop.model import FilterLoop
 from learnfbp.models.loop.rounds import State as State
+from learnfbp.models.loop.unrolled import UnrolledSolver as UnrolledSolver
 from learnfbp.models.mixers import Mixer as Mixer
 from learnfbp.models.network import Network
 from learnfbp.models.plain import as_model as as_model

@@ -20,8 +20,8 @@ from learnfbp.system.checks import InputError
 from learnfbp.system.files import PathLike
 
 if TYPE_CHECKING:
-    from learnfbp.models.iteration import Facts, Solver
-    from learnfbp.models.loop.doubts import Doubts
+    from learnfbp.models.iteration import ScanStatistics, Solver
+    from learnfbp.models.loop.bootstrap import Uncertainty
 
 
 class Number(NamedTuple):
@@ -193,11 +193,11 @@ class Reconstructor(nn.Module, ABC):
         return file.options
 
     @property
-    def facts(self) -> "Facts | None":
+    def statistics(self) -> "ScanStatistics | None":
         """The statistics that hold for all slices of a scan, if the model has been given them."""
         return None
 
-    def for_scan(self, facts: "Facts | None") -> Self:
+    def for_scan(self, statistics: "ScanStatistics | None") -> Self:
         """Return a model that takes these statistics for all slices, and does not measure each anew."""
         return self
 
@@ -233,7 +233,7 @@ class Reconstructor(nn.Module, ABC):
         """Return the FBP beside which a scan's report shows this model. A linear filter needs none."""
         return None
 
-    def doubts(self, sinogram: Tensor, seed: int = 0) -> "Doubts":
+    def doubts(self, sinogram: Tensor, seed: int = 0) -> "Uncertainty":
         """Return the image of a model that `estimates_error`, with that estimate."""
         raise InputError(f"The {self.kind} model does not estimate its error.")
 

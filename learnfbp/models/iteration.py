@@ -39,7 +39,7 @@ _SMOOTHED_CELLS = 5
 _LARGEST_VALUE = 1e15  # Of a line integral. The iterations work with squares, which float32 must hold.
 
 
-class Facts(NamedTuple):
+class ScanStatistics(NamedTuple):
     """What is measured once for a whole scan.
 
     Attributes:
@@ -65,7 +65,7 @@ def _smoothed(rows: Tensor) -> Tensor:
     return functional.avg_pool1d(rows, _SMOOTHED_CELLS, 1, _SMOOTHED_CELLS // 2, count_include_pad=False)
 
 
-def measure(rows: Tensor, geometry: Geometry, blur: float | None = None, growth: float | None = None) -> Facts:
+def measure(rows: Tensor, geometry: Geometry, blur: float | None = None, growth: float | None = None) -> ScanStatistics:
     """Return the facts of some rows of a scan. Its `blur` and the `growth` of its noise may be known."""
     rows, plane = rows.detach().cpu(), geometry.plane
     if (largest := float(rows.abs().max())) > _LARGEST_VALUE:
@@ -81,7 +81,7 @@ def measure(rows: Tensor, geometry: Geometry, blur: float | None = None, growth:
     half_shadows = (plane.width / 2) * (np.abs(np.cos(angles)) + np.abs(np.sin(angles)))
     misses = torch.from_numpy(np.abs(offsets) > half_shadows + _SMOOTHED_CELLS * plane.axis_spacing)
     is_wide, shadow = is_truncated(fullest), float(meets.sum(-1).float().mean()) * plane.axis_spacing
-    return Facts(
+    return ScanStatistics(
         blur,
         growth,
         is_wide,
@@ -99,11 +99,11 @@ def depths_and_heights(rows: Tensor, variances: Tensor) -> list[Tensor]:
     return [beyond_noise.amax(2).median(1).values[:, None, None], smooth.abs().amax((1, 2), keepdim=True)]
 
 
-def working_geometry(geometry: Geometry, facts: Facts) -> Geometry:
+def working_geometry(geometry: Geometry, statistics: ScanStatistics) -> Geometry:
     """Return a grid about the image that holds all that the rays meet. Else that would be pressed into the image."""
     size = geometry.image_size
-    if facts.leaves_image:
-        seen = 2 * float(np.abs(geometry.lines()[1]).max()) * (_WIDER if facts.is_wide else 1)
+    if statistics.leaves_image:
+        seen = 2 * float(np.abs(geometry.lines()[1]).max()) * (_WIDER if statistics.is_wide else 1)
         # The corners must stay well clear of a source.
         width = min(seen, geometry.largest_width / math.sqrt(2))
         margin = min(math.ceil((width / geometry.pixel_size - size) / 2), (MAX_IMAGE_SIZE - size) // 2)
@@ -124,18 +124,18 @@ class Solver(ABC):
     reach = 0
     bytes_a_pixel = 96
 
-    def __init__(self, geometry: Geometry, facts: Facts, interpolation: str, across_slices: bool) -> None:
-        self.geometry, self.facts, self.across_slices = geometry, facts, across_slices
-        self.start = auto_for(geometry, interpolation, facts.is_wide, across_slices)
+    def __init__(self, geometry: Geometry, statistics: ScanStatistics, interpolation: str, across_slices: bool) -> None:
+        self.geometry, self.statistics, self.across_slices = geometry, statistics, across_slices
+        self.start = auto_for(geometry, interpolation, statistics.is_wide, across_slices)
         self.radon = Radon(geometry, interpolation)
 
     def cleaned(self, rows: Tensor) -> Tensor:
         """Return rows without the detector's blur."""
-        return deblurred(rows, self.facts.blur)
+        return deblurred(rows, self.statistics.blur)
 
     def variances(self, rows: Tensor, others: Tensor | None = None) -> Tensor:
         """Return the variance of each sample of the measured rows once they are `cleaned`, or of `others` like them."""
-        laws = [noise_law(row, self.geometry, self.facts.blur, self.facts.growth) for row in rows]
+        laws = [noise_law(row, self.geometry, self.statistics.blur, self.statistics.growth) for row in rows]
         return torch.stack(list(map(variances, rows if others is None else others, laws)))
 
     def residual(self, space: Workspace, rows: Stack, images: Stack) -> Stack:
@@ -148,7 +148,7 @@ class Solver(ABC):
         What lies outside the grid adds broad features that no image on it can. Those are taken out.
         """
         (cleaned,) = space.each(lambda some: [self.cleaned(some)], rows)
-        if not self.facts.is_wide:
+        if not self.statistics.is_wide:
             return cleaned
 
         def without_broad(some: Tensor, left: Tensor) -> list[Tensor]:
@@ -195,22 +195,22 @@ class Iterative(Reconstructor):
         super().__init__(geometry, method)
         self.across_slices = flag("across_slices", across_slices)
         self.interpolation, self.pad_edges = interpolation, None if pad_edges is None else flag("pad_edges", pad_edges)
-        self._facts: Facts | None = None
+        self._statistics: ScanStatistics | None = None
         self.under_auto()  # This checks the interpolation.
 
     def _interpolation_on(self, geometry: Geometry) -> str:
         return self.interpolation or faster_interpolation(geometry, 1)
 
     @abstractmethod
-    def _new_solver(self, geometry: Geometry, facts: Facts, interpolation: str) -> Solver: ...
+    def _new_solver(self, geometry: Geometry, statistics: ScanStatistics, interpolation: str) -> Solver: ...
 
     @property
-    def facts(self) -> Facts | None:
-        return self._facts
+    def statistics(self) -> ScanStatistics | None:
+        return self._statistics
 
-    def for_scan(self, facts: Facts | None) -> Self:
+    def for_scan(self, statistics: ScanStatistics | None) -> Self:
         other = self._shallow_copy()
-        other._facts = facts
+        other._statistics = statistics
         return other
 
     def _with_views(self, geometry: Geometry) -> Self:
@@ -219,18 +219,20 @@ class Iterative(Reconstructor):
         return other
 
     def on(self, geometry: Geometry) -> Self:
-        return super().on(geometry).for_scan(self._facts)
+        return super().on(geometry).for_scan(self._statistics)
 
-    def solver(self, facts: Facts | None = None) -> Solver:
+    def solver(self, statistics: ScanStatistics | None = None) -> Solver:
         """Return the iteration for a scan with these facts, or with the model's own."""
-        facts = facts or self.facts or Facts()
+        statistics = statistics or self.statistics or ScanStatistics()
         if self.pad_edges is not None:
-            facts = facts._replace(is_wide=self.pad_edges, leaves_image=facts.leaves_image or self.pad_edges)
-        geometry = working_geometry(self.geometry, facts)
-        return self._new_solver(geometry, facts, self._interpolation_on(geometry))
+            statistics = statistics._replace(
+                is_wide=self.pad_edges, leaves_image=statistics.leaves_image or self.pad_edges
+            )
+        geometry = working_geometry(self.geometry, statistics)
+        return self._new_solver(geometry, statistics, self._interpolation_on(geometry))
 
     def under_auto(self) -> FBP:
-        is_wide = self.facts.is_wide if self.pad_edges is None and self.facts else bool(self.pad_edges)
+        is_wide = self.statistics.is_wide if self.pad_edges is None and self.statistics else bool(self.pad_edges)
         return auto_for(self.geometry, self._interpolation_on(self.geometry), is_wide, self.across_slices)
 
     @full_precision
@@ -251,7 +253,7 @@ class Iterative(Reconstructor):
             return torch.stack([self._one(scan) for scan in scans]).reshape(shape)
 
     def _one(self, scan: Tensor) -> Tensor:
-        solver = self.solver(self.facts or measure(scan, self.geometry))
+        solver = self.solver(self.statistics or measure(scan, self.geometry))
         first, count = solver.first_slice(self.geometry), self.geometry.slices_from(len(scan))
         return solver.cropped(solver.in_memory(scan)[first : first + count], self.geometry)
 

@@ -12,7 +12,7 @@ from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Number
 from learnfbp.models.chambolle_pock import ChambollePock
 from learnfbp.models.fbp import FBP
-from learnfbp.models.iteration import OUTSIDE, Facts, Iterative, Solver, depths_and_heights
+from learnfbp.models.iteration import OUTSIDE, Iterative, ScanStatistics, Solver, depths_and_heights
 from learnfbp.models.workspace import InMemory, Stack, Workspace
 from learnfbp.operators import check_tensor
 from learnfbp.operators.precision import full_precision
@@ -26,9 +26,9 @@ _ITERATIONS = {"dense": 40, "sparse": 80, "limited": 150}
 _PLAIN_ITERATIONS = 50
 
 
-def weight_for(geometry: Geometry, facts: Facts, across_slices: bool) -> float:
+def weight_for(geometry: Geometry, statistics: ScanStatistics, across_slices: bool) -> float:
     """Return the weight of the penalty."""
-    noise = math.hypot(facts.noise, _LEAST_NOISE * facts.value * geometry.pixel_size)
+    noise = math.hypot(statistics.noise, _LEAST_NOISE * statistics.value * geometry.pixel_size)
     rays = geometry.at_a_voxel.views * geometry.pixel_size / geometry.axis_spacing  # Those that cross one pixel.
     if geometry.couples_slices:
         rays *= geometry.pixel_size / geometry.axis_spacing
@@ -36,8 +36,10 @@ def weight_for(geometry: Geometry, facts: Facts, across_slices: bool) -> float:
 
 
 class _Minimiser(Solver):
-    def __init__(self, method: ChambollePock, facts: Facts, weight: float, nonnegative: bool | None) -> None:
-        super().__init__(method.geometry, facts, method.radon.interpolation, method.across_slices)
+    def __init__(
+        self, method: ChambollePock, statistics: ScanStatistics, weight: float, nonnegative: bool | None
+    ) -> None:
+        super().__init__(method.geometry, statistics, method.radon.interpolation, method.across_slices)
         self._method, self._weight, self._nonnegative = method, weight, nonnegative
         self.reach = method.iterations * method.across_slices
 
@@ -47,7 +49,7 @@ class _Minimiser(Solver):
         The scan's statistics are those of one row, and any other row may have negative line integrals.
         In a cone, one such row frees all slices.
         """
-        is_positive = self.facts.is_positive if self._nonnegative is None else self._nonnegative
+        is_positive = self.statistics.is_positive if self._nonnegative is None else self._nonnegative
         if is_positive and self._nonnegative is None:
             depths, heights = space.each(lambda some: depths_and_heights(some, self.variances(some)), rows)
             if not self.geometry.couples_slices:
@@ -124,15 +126,17 @@ class TotalVariation(Iterative):
             self._last_method = last = ChambollePock(geometry, interpolation, iterations, self.across_slices)
         return last
 
-    def _weight_for(self, facts: Facts) -> float:
-        return weight_for(self.geometry, facts, self.across_slices) if self.weight is None else self.weight
+    def _weight_for(self, statistics: ScanStatistics) -> float:
+        return weight_for(self.geometry, statistics, self.across_slices) if self.weight is None else self.weight
 
-    def _new_solver(self, geometry: Geometry, facts: Facts, interpolation: str) -> Solver:
-        return _Minimiser(self._method_on(geometry, interpolation), facts, self._weight_for(facts), self.nonnegative)
+    def _new_solver(self, geometry: Geometry, statistics: ScanStatistics, interpolation: str) -> Solver:
+        return _Minimiser(
+            self._method_on(geometry, interpolation), statistics, self._weight_for(statistics), self.nonnegative
+        )
 
     def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
-        if self.adapts or self.facts:
+        if self.adapts or self.statistics:
             return super().forward(sinogram, geometry)
         return self.with_views(geometry).solve(sinogram, torch.tensor(self.weight))
 
@@ -156,7 +160,7 @@ class TotalVariation(Iterative):
         return self._method_on(geometry, interpolation).iterate(space, *stacks).reshape(start.shape)
 
     def in_words(self) -> str:
-        weight = self._weight_for(self.facts or Facts())
+        weight = self._weight_for(self.statistics or ScanStatistics())
         return f"Total variation: the weight is {weight:.3g}. A higher one, as in tv:{2 * weight:.3g}, smooths more."
 
     def _options(self) -> dict[str, Any]:

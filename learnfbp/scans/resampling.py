@@ -28,7 +28,7 @@ def spread_over(count: int, most: int) -> np.ndarray:
     return np.unique(((np.arange(most) + 0.5) * count / most).astype(int))
 
 
-def richest_slices(sinograms: np.ndarray) -> np.ndarray:
+def slices_of_most_variance(sinograms: np.ndarray) -> np.ndarray:
     """Return the few of (slices, views, cells) that show the most, in their own order."""
     variances = sinograms[:, spread_over(sinograms.shape[1], FEWEST_VIEWS)].var(axis=(1, 2), dtype=np.float64)
     return sinograms[np.sort(np.argsort(variances)[-FEW_SLICES:])]

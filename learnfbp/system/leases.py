@@ -27,7 +27,7 @@ def _is_given_up(claim: Path) -> bool:
 
 def _other_claims(own: Path, output: Path) -> dict[Path, range]:
     """Return the claims of other live runs. A folder's claims lie in it, or beside it if it was new."""
-    pattern, claims = f"{glob.escape(hidden_stem(output.name))}*.claim", {}
+    pattern, leases = f"{glob.escape(hidden_stem(output.name))}*.claim", {}
     name = re.compile(re.escape(hidden_stem(output.name)[:-1]) + _NUMBERS.pattern)
     for claim in (*output.parent.glob(pattern), *output.glob(pattern)):
         if claim == own or not (found := name.match(claim.name)):
@@ -36,8 +36,8 @@ def _other_claims(own: Path, output: Path) -> dict[Path, range]:
             if _is_given_up(claim):
                 claim.unlink()
             else:
-                claims[claim] = range(int(found[1]), int(found[2]))
-    return claims
+                leases[claim] = range(int(found[1]), int(found[2]))
+    return leases
 
 
 def overlap(first: range, second: range) -> bool:
@@ -63,7 +63,7 @@ def _stake(own: Path, output: Path, numbers: range) -> None:
 
 
 @contextmanager
-def claimed(output: PathLike, numbers: range = EVERYTHING) -> Iterator[None]:
+def leased(output: PathLike, numbers: range = EVERYTHING) -> Iterator[None]:
     """Hold an output, or some numbered parts of it. Refuse at once if another run does, or if it cannot be written.
 
     Within a claim, a second one to the same output has no effect.

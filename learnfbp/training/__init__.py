@@ -17,7 +17,7 @@ from learnfbp.training.recorruption import slices_to_use as slices_to_use
 from learnfbp.training.selection import learn_best as learn_best
 from learnfbp.training.self_supervised import learn_bank
 from learnfbp.training.settings import FitSettings, ModelSettings, TrainerSettings
-from learnfbp.training.volume_examples import Stack as Stack
+from learnfbp.training.volume_examples import VolumeReader as VolumeReader
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = ["FitSettings", "Fitter", "ModelSettings", "TrainerSettings", "learn_bank", "mean_loss"]

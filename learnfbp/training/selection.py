@@ -17,7 +17,7 @@ from learnfbp.system.progress import track
 from learnfbp.training import self_supervised
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.settings import TrainerSettings
-from learnfbp.training.volume_examples import Stack
+from learnfbp.training.volume_examples import VolumeReader
 from learnfbp.validation import AddedNoise, held_out, held_out_errors
 
 _ROWS, _CONE_ROWS = 5, 12  # Of a volume, on which the models are judged.
@@ -30,7 +30,7 @@ _TUNING_ROUNDS, _TUNING_RATE, _WARM_UP = 3, 2.5e-4, 0.2
 class _Pairs:
     """Some rows of the scan with added noise, and the images that they should give."""
 
-    def __init__(self, stack: Stack, auto: FBP, is_volume: bool, blur: float, seed: int) -> None:
+    def __init__(self, stack: VolumeReader, auto: FBP, is_volume: bool, blur: float, seed: int) -> None:
         wanted = _CONE_ROWS if auto.geometry.couples_slices else _ROWS if is_volume else 1
         fullest = max(stack.variances, key=stack.variances.__getitem__)
         self.geometry, rows = auto.geometry.thin_part(wanted, fullest, stack.slices)
@@ -86,10 +86,16 @@ def _tuned(loop: FilterLoop, pairs: _Pairs, draws: int) -> FilterLoop:
 
 
 def learn_best(
-    sinograms: Tensor, stack: Stack, auto: FBP, loop: FilterLoop, seed: int, trainer: TrainerSettings, strength: float
+    sinograms: Tensor,
+    stack: VolumeReader,
+    auto: FBP,
+    loop: FilterLoop,
+    seed: int,
+    trainer: TrainerSettings,
+    strength: float,
 ) -> tuple[Reconstructor, str]:
     """Return the best model for a scan, and a note. `sinograms` are some of the `stack`, and `loop` has its facts."""
-    geometry, recipe = auto.geometry, self_supervised.Recipe()
+    geometry, recipe = auto.geometry, self_supervised.BankSettings()
 
     def as_chosen(model: FilterLoop, note: str) -> tuple[Reconstructor, str]:
         weakened = model.with_rounds(model.rounds, strength).labelled(LEARN)
@@ -104,7 +110,7 @@ def learn_best(
     bank, note, history = self_supervised.learn(sinograms, auto, seed, recipe, trainer, volume, float(strength > 0))
     if not strength:
         return bank, note
-    pairs = _Pairs(stack, auto, loop.across_slices, loop.facts.blur if loop.facts else 0.0, seed)
+    pairs = _Pairs(stack, auto, loop.across_slices, loop.statistics.blur if loop.statistics else 0.0, seed)
     power = scan_power(pairs.scan[len(pairs.scan) // 2], geometry)
     if not power.is_consistent:
         return bank, note

@@ -41,7 +41,7 @@ from learnfbp.training.recorruption import (
     target_window,
 )
 from learnfbp.training.settings import FitSettings, TrainerSettings
-from learnfbp.training.volume_examples import Stack, chosen_runs, recorrupted_run, upended_channels
+from learnfbp.training.volume_examples import VolumeReader, chosen_runs, recorrupted_run, upended_channels
 from learnfbp.validation import ADDED, AddedNoise, held_out_errors, is_clear_gain
 
 STEPS, LAYERS, HIDDEN, RATE = 1800, 5, 16, 5e-3
@@ -59,7 +59,7 @@ class Learned(NamedTuple):
     history: History | None = None
 
 
-class Recipe(NamedTuple):
+class BankSettings(NamedTuple):
     """The size of the network, and how it is trained."""
 
     steps: int = STEPS
@@ -98,7 +98,7 @@ def _moments(images: list[Recorrupted]) -> Tensor:
     return torch.stack(products).mean(0)
 
 
-class _Lesson(NamedTuple):
+class _TrainingSet(NamedTuple):
     """An untrained bank with its examples, and the sinograms that they come from."""
 
     bank: FilterBank
@@ -108,8 +108,8 @@ class _Lesson(NamedTuple):
 
 
 def _from_slices(
-    sinograms: Tensor, air: Tensor, scans: list[ScanPower], plan: FBPPlan, recipe: Recipe, seed: int
-) -> _Lesson:
+    sinograms: Tensor, air: Tensor, scans: list[ScanPower], plan: FBPPlan, recipe: BankSettings, seed: int
+) -> _TrainingSet:
     geometry, generator = plan.geometry, torch.Generator().manual_seed(seed)
     with seeded(seed):
         bank = FilterBank(geometry, BANDS, recipe.hidden, plan.interpolation, recipe.layers, plan.pad_edges, True)
@@ -125,10 +125,12 @@ def _from_slices(
     pairs = track(list(zip(sinograms, scans, strict=True)), "Adding noise")
     images = [part for pair in pairs for part in parts_of(*pair)]
     empty = [part for sinogram in air for part in parts_of(sinogram, scan_power(sinogram, geometry))]
-    return _Lesson(bank, images, empty, len(scans))
+    return _TrainingSet(bank, images, empty, len(scans))
 
 
-def _from_volume(stack: Stack, scans: list[ScanPower], plan: FBPPlan, recipe: Recipe, seed: int) -> _Lesson:
+def _from_volume(
+    stack: VolumeReader, scans: list[ScanPower], plan: FBPPlan, recipe: BankSettings, seed: int
+) -> _TrainingSet:
     geometry, generator = plan.geometry, torch.Generator().manual_seed(seed)
     with seeded(seed):
         bank = VolumeBank(geometry, recipe.hidden, recipe.layers, plan.interpolation, plan.pad_edges)
@@ -137,7 +139,7 @@ def _from_volume(stack: Stack, scans: list[ScanPower], plan: FBPPlan, recipe: Re
     slices = sum(map(len, runs))
     allowed = budget(slices, geometry.image_size, len(bank.mixer.mix))
     parts = [recorrupted_run(bank, stack, run, allowed, generator) for run in track(runs, "Adding noise")]
-    return _Lesson(bank, [part for some in parts for part in some], [], slices)
+    return _TrainingSet(bank, [part for some in parts for part in some], [], slices)
 
 
 def _depth(scans: list[ScanPower], geometry: Geometry) -> float:
@@ -169,14 +171,14 @@ def _beats_auto(bank: FilterBank, images: list[Recorrupted]) -> bool:
     return is_clear_gain(torch.cat(of_bank), torch.cat(of_auto), sum(noises) / len(noises))
 
 
-def _trained(lesson: _Lesson, seed: int, recipe: Recipe, trainer: TrainerSettings) -> History | str:
+def _trained(training_set: _TrainingSet, seed: int, recipe: BankSettings, trainer: TrainerSettings) -> History | str:
     """Train the bank. Return its losses, or the reason why it is of no use."""
-    bank, images, mixer = lesson.bank, lesson.images, lesson.bank.mixer
+    bank, images, mixer = training_set.bank, training_set.images, training_set.bank.mixer
     unseen = [one._replace(noises=one.noises[:1].clone()) for one in images[:: math.ceil(len(images) / _JUDGED)]]
     noise, spread = (sum(float(part[..., 0].std()) for part in parts) for parts in zip(*unseen, strict=True))
     if noise / ADDED <= _LEAST_NOISE * spread:
         return "there is hardly any noise"
-    images += lesson.air
+    images += training_set.air
     upending = _start(bank, images)
     steps = min(recipe.steps, sum(len(one.scan) ** 2 for one in images) // _PIXELS_A_STEP)
     rates = [(recipe.rate, [*mixer.network.parameters()])]
@@ -192,16 +194,16 @@ def learn(
     sinograms: Tensor,
     fallback: FBP,
     seed: int,
-    recipe: Recipe | None = None,
+    recipe: BankSettings | None = None,
     trainer: TrainerSettings | None = None,
-    stack: Stack | None = None,
+    stack: VolumeReader | None = None,
     strength: float = 1.0,
 ) -> Learned:
     """Train on (slices, views, cells). `fallback` is `auto`, and gives the geometry and the interpolation.
 
     With a `stack`, the bank sees across its slices, and `sinograms` are only some of them that tell its noise.
     """
-    recipe, trainer = recipe or Recipe(), trainer or TrainerSettings()
+    recipe, trainer = recipe or BankSettings(), trainer or TrainerSettings()
     geometry, plan = fallback.geometry, fallback.plan
 
     def instead(reason: str) -> Learned:
@@ -216,10 +218,10 @@ def learn(
     if reason := _why_not(scans, (stack.slices if stack else len(scans)) * geometry.image_size**2):
         return instead(reason)
     if stack:
-        lesson = _from_volume(stack, scans, plan, recipe, seed)
+        training_set = _from_volume(stack, scans, plan, recipe, seed)
     else:
-        lesson = _from_slices(sinograms, air, scans, plan, recipe, seed)
-    history, bank = _trained(lesson, seed, recipe, trainer), lesson.bank
+        training_set = _from_slices(sinograms, air, scans, plan, recipe, seed)
+    history, bank = _trained(training_set, seed, recipe, trainer), training_set.bank
     if isinstance(history, str):
         return instead(history)
 
@@ -228,7 +230,7 @@ def learn(
     bank.record_training({name: [float(values.min()), float(values.max())] for name, values in measured.items()})
     bank.labelled(LEARN, {"level": float(np.median([scan.noise_level for scan in scans]))})
     kind = f"that sees {len(OFFSETS)} slices at once" if stack else f"of {BANDS} filters"
-    slices = f"{lesson.slices} slices" if lesson.slices > 1 else "1 slice"
+    slices = f"{training_set.slices} slices" if training_set.slices > 1 else "1 slice"
     weakened = f" Its strength is {strength:g}." if strength < 1 else ""
     note = f"Learned a bank {kind} from {slices} of the scan.{weakened}"
     return Learned(bank.requires_grad_(False).eval(), note, history)
@@ -268,6 +270,6 @@ def learn_bank(
         raise InputError("With across_slices, pass one volume, with the shape (slices, views, cells).")
     check_finite(sinograms)
     scans = sinograms.detach().cpu().reshape(-1, *geometry.plane.sinogram_shape)
-    stack = Stack.of(scans) if across_slices and len(scans) > 1 else None
+    stack = VolumeReader.of(scans) if across_slices and len(scans) > 1 else None
     seed, strength = whole_number("seed", seed, 0, 2**32 - 1), real_number("strength", strength, 0, 1)
     return learn(scans, fallback, seed, stack=stack, strength=strength)

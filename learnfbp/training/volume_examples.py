@@ -18,7 +18,7 @@ _CONE_MARGIN = 0.25  # A run of a cone takes this share more rows at each end.
 _WHOLE_PIXELS = 2**20  # A volume with no more pixels than this is used whole.
 
 
-class Stack(NamedTuple):
+class VolumeReader(NamedTuple):
     """A volume that is read on demand.
 
     Attributes:
@@ -32,7 +32,7 @@ class Stack(NamedTuple):
     variances: Mapping[int, float]
 
     @classmethod
-    def of(cls, sinograms: Tensor) -> "Stack":
+    def of(cls, sinograms: Tensor) -> "VolumeReader":
         """Wrap (slices, views, cells)."""
         variances = dict(enumerate(slice_variances(sinograms).tolist()))
         return cls(lambda start, stop: sinograms[start:stop], len(sinograms), variances)
@@ -43,7 +43,7 @@ class Stack(NamedTuple):
         return [number for number, variance in self.variances.items() if variance >= EMPTY * most]
 
 
-def chosen_runs(stack: Stack, size: int) -> list[range]:
+def chosen_runs(stack: VolumeReader, size: int) -> list[range]:
     """Return runs of slices that show the object, and one slice of air, so that the network knows air too."""
     wanted, rich = slices_to_use(size), stack.rich()
     if stack.slices <= wanted or stack.slices * size**2 <= _WHOLE_PIXELS:
@@ -79,7 +79,7 @@ def _with_target(pairs: Tensor, seen: list[int]) -> Tensor:
 
 @torch.no_grad()
 def recorrupted_run(
-    bank: VolumeBank, stack: Stack, run: range, allowed: Budget, generator: torch.Generator
+    bank: VolumeBank, stack: VolumeReader, run: range, allowed: Budget, generator: torch.Generator
 ) -> list[Recorrupted]:
     """Reconstruct a run of slices and some draws of noise. Of large images, keep some parts."""
     geometry = bank.geometry

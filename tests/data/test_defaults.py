@@ -55,7 +55,7 @@ def test_the_default_noise_suits_any_unit_of_values_and_lengths(tmp_path, kind, 
     assert 25 < min(scores) < max(scores) < min(scores) + 1 < 45
 
 
-class Steps(Source):
+class Preconditioner(Source):
     def available(self, split):
         return 3
 
@@ -64,7 +64,7 @@ class Steps(Source):
 
 
 def test_the_default_level_of_a_users_source(monkeypatch):
-    monkeypatch.setattr("learnfbp.data.Steps", Steps, raising=False)
+    monkeypatch.setattr("learnfbp.data.Steps", Preconditioner, raising=False)
     data = data_of("~data.seed", "data._target_=learnfbp.data.Steps")
     assert data.noise.level == 0.03 * 100
 

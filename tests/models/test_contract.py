@@ -64,7 +64,7 @@ MAKERS = {
     "plain tv": lambda: TotalVariation(PARALLEL, 0.001, "linear", 10),
     "svd": lambda: lf.Spectral(PARALLEL),
     "tikhonov": lambda: Discrepancy(lf.Spectral(PARALLEL), "tikhonov", 0.01),
-    "unet": lambda: Network(UNet, PARALLEL, {"channels": 2, "levels": 1}).eval(),
+    "unet": lambda: Network(UNet, PARALLEL, {"channels": 2, "levels": 1, "learnable": True}).eval(),
     "own": lambda: Network(FixedViews, PARALLEL).eval(),
 }
 

@@ -14,7 +14,7 @@ import tifffile
 import learnfbp as lf
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging.slices import Slices
-from learnfbp.system import leases as claims
+from learnfbp.system import leases
 
 QUICK = ("--skip", "all", "--filter", "hann")
 
@@ -133,7 +133,9 @@ def test_a_second_run_that_cannot_share_stops(scan, tmp_path, meanwhile, name, p
 
 
 def test_the_command_stops_before_it_reads_the_scan(cli):
-    code = "from learnfbp.system.leases import claimed\nwith claimed('a.zarr'), claimed('b.html'): print(flush=True), input()"
+    code = (
+        "from learnfbp.system.leases import leased\nwith leased('a.zarr'), leased('b.html'): print(flush=True), input()"
+    )
     with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE, stdout=subprocess.PIPE) as other:
         other.stdout.readline()
         cli("reconstruct", "absent.h5", "-o", "a.zarr", fails="Another run")
@@ -144,10 +146,10 @@ def test_the_command_stops_before_it_reads_the_scan(cli):
 
 def test_a_claim_from_another_machine_lasts_while_it_is_touched(tmp_path):
     (claim := tmp_path / ".a.tif.0-9.00000000-1-0000000a.claim").touch()
-    with pytest.raises(lf.InputError, match="Another run"), claims.claimed(tmp_path / "a.tif"):
+    with pytest.raises(lf.InputError, match="Another run"), leases.leased(tmp_path / "a.tif"):
         pass
     os.utime(claim, (0, 0))
-    with claims.claimed(tmp_path / "a.tif"):
+    with leases.leased(tmp_path / "a.tif"):
         assert not claim.exists()
 
 

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 MEMORY = 9  # Channels that it keeps from round to round, with one value for each square of 2 x 2 pixels.
-CIRCUMSTANCES = 6  # Numbers that tell it about the scan and the round.
+CONDITIONS = 6  # Numbers that tell it about the scan and the round.
 SIDE_STEP = 8  # The side of an image must be a multiple of this.
 _INPUTS, _OUTPUTS = 32, 16  # The vectors of a CPU hold eight channels, so both are filled up to a multiple of that.
 _WIDTHS = (32, 48, 64)  # At a half, a quarter and an eighth of the resolution.
@@ -55,10 +55,10 @@ class Corrector(nn.Module):
         self.last, self.direct = _Convolution(fine, _OUTPUTS, gain=0.05), _Convolution(_INPUTS, _OUTPUTS, 1, gain=0.05)
         self._layers = [layer for layer in self.modules() if isinstance(layer, _Convolution)]
         self._channels = [layer.in_channels for layer in self._layers]
-        self.adaptation = nn.Parameter(torch.zeros(sum(self._channels), CIRCUMSTANCES))
+        self.adaptation = nn.Parameter(torch.zeros(sum(self._channels), CONDITIONS))
 
-    def _through(self, inputs: Tensor, circumstances: Tensor) -> Tensor:
-        all_factors = 1 + _ADAPTATION_GAIN * (self.adaptation * circumstances.to(self.adaptation)).sum(1)
+    def _through(self, inputs: Tensor, conditioning: Tensor) -> Tensor:
+        all_factors = 1 + _ADAPTATION_GAIN * (self.adaptation * conditioning.to(self.adaptation)).sum(1)
         factors = dict(zip(self._layers, all_factors.split(self._channels), strict=True))
 
         def adapted(layer: _Convolution) -> Tensor:
@@ -84,7 +84,7 @@ class Corrector(nn.Module):
         return convolve(self.last, fine).add_(convolve(self.direct, inputs))
 
     def _whole(
-        self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor, circumstances: Tensor
+        self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor, conditioning: Tensor
     ) -> Tensor:
         image, step, start, above, below = map(_in_squares, images)
         mean, noise = image.mean(1, keepdim=True), noise[:, None]
@@ -94,11 +94,11 @@ class Corrector(nn.Module):
         inputs[:, : sum(one.shape[1] for one in details)] *= _DETAIL_GAIN
         # With the channels last, layers are faster, and gradients slower.
         layout = torch.contiguous_format if torch.is_grad_enabled() else torch.channels_last
-        outputs = self._through(inputs.to(self.first.weight.dtype, memory_format=layout), circumstances)
+        outputs = self._through(inputs.to(self.first.weight.dtype, memory_format=layout), conditioning)
         return outputs.permute(0, 2, 3, 1)[..., : 4 + MEMORY].to(image.dtype)
 
     def forward(
-        self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor, circumstances: Tensor
+        self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor, conditioning: Tensor
     ) -> tuple[Tensor, Tensor]:
         """Return the correction (batch, N, N) and the new memory.
 
@@ -108,7 +108,7 @@ class Corrector(nn.Module):
             noise: (batch, N / 2, N / 2): the standard deviation of the rays through each square.
             gains: What that noise is multiplied by in the step, and in a Ram-Lak image.
             memory: (batch, N / 2, N / 2, MEMORY).
-            circumstances: (CIRCUMSTANCES,), each from 0 to about 1.
+            conditioning: (CIRCUMSTANCES,), each from 0 to about 1.
         """
 
         def tile(top: int, left: int) -> Tensor:
@@ -116,12 +116,12 @@ class Corrector(nn.Module):
             rows, columns = (top - up, top + _TILE + _REACH), (left - before, left + _TILE + _REACH)
             full = slice(None), slice(*rows), slice(*columns)
             half = slice(None), slice(rows[0] // 2, rows[1] // 2), slice(columns[0] // 2, columns[1] // 2)
-            outputs = self._whole([one[full] for one in images], noise[half], gains, memory[half], circumstances)
+            outputs = self._whole([one[full] for one in images], noise[half], gains, memory[half], conditioning)
             return outputs[:, up // 2 : (up + _TILE) // 2, before // 2 : (before + _TILE) // 2]
 
         starts = range(0, images[0].shape[-1], _TILE)
         if len(starts) == 1 or torch.is_grad_enabled():
-            outputs = self._whole(images, noise, gains, memory, circumstances)
+            outputs = self._whole(images, noise, gains, memory, conditioning)
         else:
             outputs = torch.cat([torch.cat([tile(top, left) for left in starts], 2) for top in starts], 1)
         return _from_squares(outputs[..., :4].permute(0, 3, 1, 2)), outputs[..., 4:]

@@ -13,10 +13,10 @@ from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
 from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Number
-from learnfbp.models.iteration import Facts, Iterative, measure
-from learnfbp.models.loop.course import Course, usual_rounds
-from learnfbp.models.loop.doubts import Doubts, doubts_about
-from learnfbp.models.loop.rounds import Round, Steps
+from learnfbp.models.iteration import Iterative, ScanStatistics, measure
+from learnfbp.models.loop.bootstrap import Uncertainty, bootstrap
+from learnfbp.models.loop.rounds import Preconditioner, Round
+from learnfbp.models.loop.unrolled import UnrolledSolver, usual_rounds
 from learnfbp.operators import check_tensor
 from learnfbp.storage import FilterFile
 from learnfbp.system.checks import flag, real_number, whole_number
@@ -98,22 +98,24 @@ class FilterLoop(Iterative):
         other.rounds, other.strength = rounds, strength
         return other
 
-    def _new_solver(self, geometry: Geometry, facts: Facts, interpolation: str) -> Course:
+    def _new_solver(self, geometry: Geometry, statistics: ScanStatistics, interpolation: str) -> UnrolledSolver:
         rounds = self.rounds or usual_rounds(self.geometry)
-        return Course(geometry, facts, interpolation, self.across_slices, self.weights, rounds, self.strength)
+        return UnrolledSolver(
+            geometry, statistics, interpolation, self.across_slices, self.weights, rounds, self.strength
+        )
 
     def in_words(self) -> str:
         return f"Loop: {self.rounds or usual_rounds(self.geometry)} rounds."
 
     def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
-        steps = Steps(self.under_auto().plan)
+        steps = Preconditioner(self.under_auto().plan)
         return {
             name: steps.filter(self.weights.gains_of(number))
             for number, name in enumerate(("first round", "later rounds"))
         }
 
     @torch.no_grad()
-    def doubts(self, sinogram: Tensor, seed: int = 0) -> Doubts:
+    def doubts(self, sinogram: Tensor, seed: int = 0) -> Uncertainty:
         """Reconstruct one scan, and say how far the image can be trusted. That takes three times as long.
 
         Returns:
@@ -122,13 +124,13 @@ class FilterLoop(Iterative):
         """
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         scan = sinogram.reshape(-1, *sinogram.shape[-2:])
-        solver = self.solver(self.facts or measure(scan, self.geometry))
-        sharp = solver.facts._replace(blur=0.0)  # The scans of the bootstrap are not blurred.
-        found = doubts_about(solver, scan, lambda rays: self._new_solver(rays, sharp, solver.radon.interpolation), seed)
+        solver = self.solver(self.statistics or measure(scan, self.geometry))
+        sharp = solver.statistics._replace(blur=0.0)  # The scans of the bootstrap are not blurred.
+        found = bootstrap(solver, scan, lambda rays: self._new_solver(rays, sharp, solver.radon.interpolation), seed)
         first, count = solver.first_slice(self.geometry), self.geometry.slices_from(len(scan))
         shape = (*sinogram.shape[: -len(self.geometry.sinogram_shape)], *self.geometry.image_shape)
         image, error = (solver.cropped(one[first : first + count], self.geometry).reshape(shape) for one in found[:2])
-        return Doubts(image, error, found.misfit)
+        return Uncertainty(image, error, found.misfit)
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {name: values.numpy(force=True).copy() for name, values in self.weights.state_dict().items()}

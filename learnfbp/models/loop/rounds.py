@@ -43,10 +43,10 @@ def _filled_up(images: Tensor) -> Tensor:
     return functional.pad(images, (0, spare, 0, spare), mode="replicate") if spare else images
 
 
-class Steps:
+class Preconditioner:
     """What a round needs to know of the rays. The filter of a step is the ramp, held level where the views are sparse.
 
-    `caution` lowers that level by a factor.
+    `damping` lowers that level by a factor.
 
     Attributes:
         unfiltered: The window that undoes the ramp, and makes the back-projection a mean over the views.
@@ -55,11 +55,11 @@ class Steps:
         wedge: The missing angle, from 0 to 1 for a right angle or more.
     """
 
-    def __init__(self, plan: FBPPlan, caution: float = 1.0) -> None:
+    def __init__(self, plan: FBPPlan, damping: float = 1.0) -> None:
         geometry, weights = plan.at_a_voxel, plan.at_a_voxel.view_weights()
         gaps = geometry.directions().gaps
         shares, usual = (gaps + np.roll(gaps, 1)) / 2, (gaps**2).sum() / gaps.sum()
-        level = streak_window(plan, caution * geometry.width * max(1.0, shares.max() / usual / _UNEVEN))
+        level = streak_window(plan, damping * geometry.width * max(1.0, shares.max() / usual / _UNEVEN))
         # What the pixels cannot hold would come back as aliases.
         self._window = level * (plan.frequencies * geometry.pixel_size <= math.sqrt(0.5))
         places = (2 * plan.frequencies * max(geometry.pixel_size, geometry.axis_spacing)).clamp(max=1) * (KNOTS - 1)
@@ -121,12 +121,12 @@ class Round(nn.Module):
         """Return the gains of the round `number`, counted from 0."""
         return self.gains[min(number, 1)].clamp(0, _UNEVEN)
 
-    def window(self, steps: Steps, number: int) -> Tensor:
+    def window(self, steps: Preconditioner, number: int) -> Tensor:
         """Return the window for the residual of the round `number`, counted from 0."""
         return steps.window(self.gains_of(number))
 
     def forward(
-        self, state: State, step: Tensor, steps: Steps, depth: int, own: slice, number: int, is_positive: bool
+        self, state: State, step: Tensor, steps: Preconditioner, depth: int, own: slice, number: int, is_positive: bool
     ) -> tuple[Tensor, Tensor]:
         """Take a step, and correct the image. Each `depth` slices are one volume.
 
@@ -137,12 +137,12 @@ class Round(nn.Module):
         images = [one[own] for one in (image, step, state.start)]
         images += _from_each_side(image, depth, own, _MOST_DIFFERENCE * steps.noise_gains[1] * noise)
         count = len(noise) if torch.is_grad_enabled() else max(1, _PIXELS_AT_ONCE // size**2)
-        circumstances = torch.tensor(
+        conditioning = torch.tensor(
             [number == 0, 1 / (1 + number / _EARLY_ROUNDS), steps.sparsity, steps.wedge, depth > 1, not is_positive]
         )
         parts = [
             self.corrector(
-                [_filled_up(one[some]) for one in images], noise[some], steps.noise_gains, memory[some], circumstances
+                [_filled_up(one[some]) for one in images], noise[some], steps.noise_gains, memory[some], conditioning
             )
             for some in (slice(first, first + count) for first in range(0, len(noise), count))
         ]

@@ -23,7 +23,7 @@ from learnfbp.scans.mismatch import (
     support,
 )
 from learnfbp.scans.noise import CLEARLY, noise_variance
-from learnfbp.scans.resampling import richest_slices, shifted_views
+from learnfbp.scans.resampling import shifted_views, slices_of_most_variance
 
 _MIRRORED = 0.2  # Opposite views leave less than this share of what moves unexplained, and unrelated ones a half.
 _SAMPLING = 1e-3  # This share of the power of a wide sample may be mismatch from how its edges are sampled.
@@ -51,7 +51,9 @@ class Judge:
     """Judges angles for some (slices, views, cells). `pitch` is that of a fan, or zero."""
 
     def __init__(self, sample: np.ndarray, pitch: float) -> None:
-        self.views, setup, _ = coarsened(richest_slices(sample), Setup(np.empty(0), 0.0, pitch), 2 * MOST_ORDERS)
+        self.views, setup, _ = coarsened(
+            slices_of_most_variance(sample), Setup(np.empty(0), 0.0, pitch), 2 * MOST_ORDERS
+        )
         self._pitch, self._cells = setup.pitch, self.views.shape[-1]
         self._is_wide = is_truncated(torch.from_numpy(self.views))
         self.noise = noise_variance(self.views)

@@ -5,7 +5,7 @@ import numpy as np
 from learnfbp.scans.alignment.mirror import EXACT, FAILED, Estimate
 from learnfbp.scans.mismatch import EDGE_ORDERS, MOST_ORDERS, Conditions, Setup, coarsened, mismatch, polished_axis
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT
-from learnfbp.scans.resampling import richest_slices
+from learnfbp.scans.resampling import slices_of_most_variance
 
 
 def _searched(sinograms: np.ndarray, setup: Setup) -> float | None:
@@ -22,7 +22,7 @@ def refined_axis(sinograms: np.ndarray, setup: Setup, found: Estimate, ignores_s
     """Improve on the axis that was `found` for (slices, views, cells), which may have failed."""
     if found.error <= EXACT * max(1, sinograms.shape[-1] / MOST_ORDERS / 2):  # The orders resolve no more.
         return found
-    coarse, setup, width = coarsened(richest_slices(sinograms), setup._replace(axis=found.axis))
+    coarse, setup, width = coarsened(slices_of_most_variance(sinograms), setup._replace(axis=found.axis))
     start = setup.axis if np.isfinite(found.error) else _searched(coarse, setup)
     if start is None:
         return FAILED

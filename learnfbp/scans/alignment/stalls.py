@@ -4,7 +4,7 @@ import numpy as np
 
 from learnfbp.scans.alignment.arcs import Judge
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, noise_variance, robust_size
-from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS, FINE_BINS, binned, richest_slices
+from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS, FINE_BINS, binned, slices_of_most_variance
 
 _LAG = 2  # The views so far before and after a step show which way the shadows move in it.
 _NEAR = 2 * _LAG  # So many steps on each side of a stall must show a steady turn.
@@ -79,6 +79,6 @@ def angles_after_stalls(
     lagging, reached = angles[kept - np.searchsorted(stalled, kept)], angles[-1 - len(stalled)]
     stretched = angles[0] + (lagging - angles[0]) * (angles[-1] - angles[0]) / ((reached - angles[0]) or 1)
     guesses = {"then caught up": angles[kept], "never caught up": lagging, "still made its whole turn": stretched}
-    judge = Judge(richest_slices(sample), pitch)
+    judge = Judge(slices_of_most_variance(sample), pitch)
     words = min(guesses, key=lambda one: min(judge(sign * guesses[one]).mismatch.level() for sign in (1, -1)))
     return guesses[words], words

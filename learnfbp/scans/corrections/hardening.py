@@ -14,7 +14,7 @@ from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import EDGE_ORDERS, Conditions, Setup, mismatch, support
 from learnfbp.scans.noise import CLEARLY
-from learnfbp.scans.resampling import richest_slices
+from learnfbp.scans.resampling import slices_of_most_variance
 
 # Of the largest line integral. Less is as small as the sampling of edges, and more is no hardening but starvation.
 _LEAST_CHANGE, _MOST_CHANGE = 0.02, 1.0
@@ -22,7 +22,7 @@ _LEAST_CHANGE, _MOST_CHANGE = 0.02, 1.0
 
 def find_coefficient(sinograms: np.ndarray, setup: Setup, order: np.ndarray | slice) -> float | None:
     """Return the coefficient, or None unless the data clearly asks for one. `order` sorts the views by their angles."""
-    sinograms, setup = richest_slices(sinograms)[:, order], setup._replace(angles=setup.angles[order])
+    sinograms, setup = slices_of_most_variance(sinograms)[:, order], setup._replace(angles=setup.angles[order])
     conditions = Conditions(setup, sinograms.shape[-1], ignores_still=True, orders=4 * EDGE_ORDERS)
     thickest = float(np.quantile(sinograms.max(-1), 0.9))
     if not thickest > 0:

@@ -5,13 +5,15 @@ from torch import Tensor
 
 from learnfbp.estimation import blur_of_frames, detector_blur
 from learnfbp.geometry import Geometry
-from learnfbp.models import Facts, measure
+from learnfbp.models import ScanStatistics, measure
 from learnfbp.scans.opening.scan import Scan
 
 _FEW_VIEWS = "With {what}, `--filter loop` is likely to give a much better image. It takes longer."
 
 
-def facts_of(scan: Scan, sample: Tensor, geometry: Geometry, has_phase: bool, blur: float | None = None) -> Facts:
+def statistics_of(
+    scan: Scan, sample: Tensor, geometry: Geometry, has_phase: bool, blur: float | None = None
+) -> ScanStatistics:
     """Measure some rows of a scan, with the help of its counts and flats. The detector's `blur` may be known.
 
     Paganin's filter blurs on purpose, so that is not undone. Slices that were not tried may reach beyond the image.
@@ -23,8 +25,8 @@ def facts_of(scan: Scan, sample: Tensor, geometry: Geometry, has_phase: bool, bl
         middle = scan.shape[0] // 2
         of_flats = blur_of_frames(np.nan_to_num(scan.flats.read(slice(middle, middle + 1))))
     blur = detector_blur(sample, geometry, of_flats) if blur is None else blur
-    facts = measure(sample, geometry, blur, growth=1.0 if scan.is_counts else None)
-    return facts._replace(leaves_image=facts.leaves_image or scan.shape[0] > 1)
+    statistics = measure(sample, geometry, blur, growth=1.0 if scan.is_counts else None)
+    return statistics._replace(leaves_image=statistics.leaves_image or scan.shape[0] > 1)
 
 
 def note_on_few_views(geometry: Geometry) -> list[str]:

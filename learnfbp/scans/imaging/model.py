@@ -13,7 +13,7 @@ from learnfbp.filters import Auto, Filter, Measured, QuietAuto, as_filter, store
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, FilterLoop, Reconstructor
 from learnfbp.scans.decision import Decision
-from learnfbp.scans.imaging.iterating import facts_of, note_on_few_views
+from learnfbp.scans.imaging.iterating import note_on_few_views, statistics_of
 from learnfbp.scans.imaging.lengths import Lengths
 from learnfbp.scans.imaging.rows import ExaminedRows, Read
 from learnfbp.scans.opening.scan import Scan
@@ -27,22 +27,22 @@ PADDED = "The views are padded, for an object wider than the detector."
 _TRIED = 2  # Slices that tell whether a stack is a volume.
 
 
-def richest(sample: Tensor) -> Tensor:
+def of_most_variance(sample: Tensor) -> Tensor:
     """Return the sinogram that shows the most."""
     return sample[slice_variances(sample).argmax()]
 
 
 def _checked_once(model: Reconstructor, sample: Tensor) -> Reconstructor:
     """A model judges a volume as a whole, since its slices of air would give false alarms."""
-    model.judge_once(richest(sample))
+    model.judge_once(of_most_variance(sample))
     return model
 
 
-def measure_richest(sample: Tensor, geometry: Geometry) -> Measured | None:
+def measure_most_varied(sample: Tensor, geometry: Geometry) -> Measured | None:
     """Measure the power of the sinogram that shows the most, if it is large enough for that."""
     if geometry.views < LEAST_VIEWS or geometry.detectors < LEAST_CELLS:
         return None
-    sinogram = richest(sample)
+    sinogram = of_most_variance(sample)
     return Measured(sinogram, scan_power(sinogram, geometry))
 
 
@@ -55,7 +55,7 @@ class Sample(NamedTuple):
     read: Read
     rows: int
 
-    def richest_first(self) -> list[int]:
+    def by_falling_variance(self) -> list[int]:
         """Return the numbers, by how much their slices show."""
         return [self.numbers[index] for index in slice_variances(self.sinograms).argsort(descending=True, stable=True)]
 
@@ -67,16 +67,16 @@ def _is_volume(geometry: Geometry, trial: Sample, options: Options) -> bool:
     if trial.measured is None:  # Too few views to tell.
         return True
     stages = FBP(geometry, "auto", across_slices=True).stages()
-    return ExaminedRows(stages, trial.read, trial.rows).are_related(trial.richest_first()[:_TRIED])
+    return ExaminedRows(stages, trial.read, trial.rows).are_related(trial.by_falling_variance()[:_TRIED])
 
 
 def _measured_for(model: Model, scan: Scan, trial: Sample, options: Options) -> tuple[Model, list[str]]:
     """Measure the scan for an iterative model. Return the model for that scan, and the notes."""
-    facts = facts_of(scan, trial.sinograms, model.geometry, options.paganin is not None)
-    model = model.for_scan(facts)
-    blur = f"The detector's blur of {facts.blur:.2f} cells is undone." if facts.blur else "No blur was found."
+    statistics = statistics_of(scan, trial.sinograms, model.geometry, options.paganin is not None)
+    model = model.for_scan(statistics)
+    blur = f"The detector's blur of {statistics.blur:.2f} cells is undone." if statistics.blur else "No blur was found."
     across = " It reads across the slices." if model.across_slices else ""
-    noise = f"Noise level: {facts.noise:.3g}, in the slice that shows the most. {blur}"
+    noise = f"Noise level: {statistics.noise:.3g}, in the slice that shows the most. {blur}"
     return model, [noise, model.in_words() + across]
 
 
@@ -84,10 +84,15 @@ def _learned(
     auto: FBP, scan: Scan, trial: Sample, options: Options, strength: float
 ) -> tuple[Reconstructor, list[str]]:
     """Train a bank, and set it against the loop. Both see across the slices if those are related."""
-    from learnfbp.training import Stack, TrainerSettings, learn_best, slices_to_use  # Lightning takes long to import.
+    from learnfbp.training import (  # Lightning takes long to import.
+        TrainerSettings,
+        VolumeReader,
+        learn_best,
+        slices_to_use,
+    )
 
     sinograms, slices, geometry = trial.sinograms, trial.rows, auto.geometry
-    stack = Stack(trial.read, slices, dict(zip(trial.numbers, slice_variances(sinograms).tolist(), strict=True)))
+    stack = VolumeReader(trial.read, slices, dict(zip(trial.numbers, slice_variances(sinograms).tolist(), strict=True)))
     is_volume, count = _is_volume(geometry, trial, options), min(slices, slices_to_use(geometry.image_size))
     if not is_volume and count > len(sinograms):
         numbers = track(spread_over(slices, count), "Reading slices")
@@ -148,7 +153,7 @@ def choose_model(
     if fbp.plan.pad_edges:
         notes.append(PADDED)
     notes.append(f"Interpolation: {fbp.plan.interpolation}.")
-    if (level := fbp.filter_for(richest(sample)).noise_level) is not None:
+    if (level := fbp.filter_for(of_most_variance(sample)).noise_level) is not None:
         notes.append(f"Noise level: {level:.3g}, in the slice that shows the most.")
 
     model: Reconstructor = fbp

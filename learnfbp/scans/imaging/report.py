@@ -11,7 +11,7 @@ from learnfbp.estimation import scan_power
 from learnfbp.evaluation import Page, new_axes
 from learnfbp.filters import Mixed
 from learnfbp.geometry import Geometry
-from learnfbp.models import Doubts, Reconstructor, filters_in
+from learnfbp.models import Reconstructor, Uncertainty, filters_in
 from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.preview import display_range
 from learnfbp.scans.imaging.rows import ACROSS, ALONG
@@ -64,7 +64,7 @@ class Report(NamedTuple):
     model: Reconstructor
     mixed: Mixed | None
     auto: np.ndarray | None
-    doubts: tuple[str, Doubts] | None
+    doubts: tuple[str, Uncertainty] | None
     cuts: Cuts | None
     projection: np.ndarray | None
     panel: Mapping[str, str]
@@ -130,7 +130,7 @@ def _shifts(shifts: Mapping[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _add_doubts(page: Page, where: str, doubts: Doubts, has_wedge: bool) -> None:
+def _add_doubts(page: Page, where: str, doubts: Uncertainty, has_wedge: bool) -> None:
     image, error = doubts.image.numpy(), doubts.error.numpy()
     page.heading("Where it guesses")
     fit = "It explains the views." if doubts.misfit < _GOOD_FIT else _POOR_FIT

@@ -13,8 +13,8 @@ from learnfbp.scans.alignment.rays import angles_in_words
 from learnfbp.scans.corrections.chain import TRIAL_SLICES
 from learnfbp.scans.decision import Decision
 from learnfbp.scans.imaging.geometry import choose_views
-from learnfbp.scans.imaging.iterating import facts_of
-from learnfbp.scans.imaging.model import PADDED, richest
+from learnfbp.scans.imaging.iterating import statistics_of
+from learnfbp.scans.imaging.model import PADDED, of_most_variance
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.opening.beam import path_of
 from learnfbp.scans.opening.scan import Scan
@@ -40,9 +40,11 @@ def _model_for(
     found, flags = {"pad_edges": is_truncated(sample)}, {} if given is None else {"pad_edges": given}
     options = recipe.model.options_for_scan(file, found, flags)
     model = recipe.model.from_file(replace(file, options=options), geometry, network)
-    if facts := recipe.model.facts:
-        model = model.for_scan(facts_of(scan, sample, geometry, bool(recipe.preparation.phase_width), facts.blur))
-    model.judge_once(richest(sample))
+    if statistics := recipe.model.statistics:
+        model = model.for_scan(
+            statistics_of(scan, sample, geometry, bool(recipe.preparation.phase_width), statistics.blur)
+        )
+    model.judge_once(of_most_variance(sample))
     model.stop_warning()
     return Decision(model, PADDED if options.get("pad_edges") else "")
 

@@ -22,7 +22,7 @@ from learnfbp.scans.decision import Decision
 from learnfbp.scans.imaging.averaging import averaging_factor
 from learnfbp.scans.imaging.geometry import about_bursts, choose_image, choose_views, image_in_words, measured_rays
 from learnfbp.scans.imaging.lengths import merge_lengths, with_stored_fan
-from learnfbp.scans.imaging.model import Sample, choose_model, measure_richest
+from learnfbp.scans.imaging.model import Sample, choose_model, measure_most_varied
 from learnfbp.scans.imaging.phase import choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.rows import widths_in_words
@@ -159,7 +159,7 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
     else:
         numbers = sorted({number * sinograms.rows // scan.shape[0] for number in numbers})
         sample = torch.cat([sinograms(number, number + 1) for number in numbers])
-    trial = Sample(sample, numbers, measure_richest(sample, geometry), sinograms, sinograms.rows)
+    trial = Sample(sample, numbers, measure_most_varied(sample, geometry), sinograms, sinograms.rows)
     log.judge(chain, settled, judged, geometry, trial.measured.power if trial.measured else None)
     # The flats show the blur of the fine cells, which averaging hides.
     model = log(choose_model(scan if factor == 1 else replace(scan, flats=None), geometry, lengths, options, trial))
@@ -167,5 +167,5 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
     beam, image = (scan.fan, scan.detector_spacing, scan.cone), (geometry, region, fine.slice_spacing, lengths.unit)
     recipe = Recipe(Source.of(as_read), beam, settled, chain.shifts, steps, *image, model, log.notes, log.warnings)
     recipe = replace(recipe, given=_given(options, scan, chain, settled))
-    mixed = Runner(recipe, scan, options.hardware, sinograms).mixed(trial.richest_first())
+    mixed = Runner(recipe, scan, options.hardware, sinograms).mixed(trial.by_falling_variance())
     return replace(recipe, filter_note=widths_in_words(mixed)) if mixed else recipe

@@ -8,7 +8,7 @@ import numpy as np
 import typeguard
 
 from learnfbp.geometry import Geometry, geometry_from
-from learnfbp.models import Facts
+from learnfbp.models import ScanStatistics
 from learnfbp.scans.alignment.axis import Axis
 from learnfbp.scans.alignment.calibration import Calibration
 from learnfbp.scans.alignment.calibration.panel import Panel
@@ -44,7 +44,7 @@ CLASSES: dict[str, Any] = {
     "panel": Panel,
     "region": Region,
     "encoding": Encoding,
-    "facts": Facts,
+    "facts": ScanStatistics,
     "flats": flats.ChosenFields,
     "logarithm": Logarithm,
     "dead rows": dead_rows.DeadRows,

@@ -84,7 +84,7 @@ class Recipe:
     def _contents(self, without: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         file, arrays = self.model.as_file(), dict[str, np.ndarray]()
         names = [field.name for field in dataclasses.fields(self) if field.name not in ("model", *without)]
-        values = {name: getattr(self, name) for name in names} | {"facts": self.model.facts}
+        values = {name: getattr(self, name) for name in names} | {"facts": self.model.statistics}
         metadata = {"recipe_version": RECIPE_VERSION, "library_version": learnfbp.__version__}
         metadata |= {"recipe": to_plain(values, arrays), "model": file.metadata()}
         return metadata, arrays | {_OF_THE_MODEL + name: array for name, array in file.arrays.items()}

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from learnfbp.estimation import slice_variances
-from learnfbp.models import Doubts
+from learnfbp.models import Uncertainty
 from learnfbp.scans.corrections.chain import TRIAL_SLICES
 from learnfbp.scans.imaging.axis_series import at_several_axes
 from learnfbp.scans.imaging.cuts import Cuts
@@ -46,7 +46,7 @@ def _under_auto(runner: Runner, number: int) -> np.ndarray | None:
     return runner.recipe.region.of(runner.slices_of(auto).images(number, number + 1))[0].numpy() if auto else None
 
 
-def _doubts(runner: Runner, row: int) -> tuple[str, Doubts] | None:
+def _doubts(runner: Runner, row: int) -> tuple[str, Uncertainty] | None:
     """Return where the model's image can be trusted, if it can tell, and words for the slice that this is of."""
     model = runner.recipe.model
     if not model.estimates_error:
@@ -66,7 +66,7 @@ def _doubts(runner: Runner, row: int) -> tuple[str, Doubts] | None:
             len(image) // 2,
             "the slice in the source's plane" if geometry.is_circular else "the middle slice",
         )
-    return where, Doubts(region.of(image[place]), region.of(error[place]), misfit)
+    return where, Uncertainty(region.of(image[place]), region.of(error[place]), misfit)
 
 
 def _vertical_cuts(runner: Runner, numbers: range, shown: int, taken: Cuts | None) -> Cuts | None:

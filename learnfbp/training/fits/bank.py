@@ -20,10 +20,10 @@ from learnfbp.training import patches
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.distributed import gathered, mean_over
 from learnfbp.training.recorruption import BANDS, slices_to_use
-from learnfbp.training.self_supervised import STEPS, Recipe, learn
+from learnfbp.training.self_supervised import STEPS, BankSettings, learn
 from learnfbp.training.settings import FitSettings
 from learnfbp.training.task import Result, Task
-from learnfbp.training.volume_examples import Stack
+from learnfbp.training.volume_examples import VolumeReader
 
 _PIXELS_TO_START = 2**22  # The linear mix has a handful of numbers, so images with this many pixels fix it.
 _USUAL = (0.02, 0.98)  # The quantiles of the training data that count as its range.
@@ -194,9 +194,9 @@ def self_supervised(task: Task) -> Result:
     count = min(available, math.ceil(slices_to_use(data.geometry.image_size) / slices))
     samples = torch.cat([data.example_batch("train", [index * available // count]).inputs for index in range(count)])
     # A bank across slices learns from the sample that shows the most.
-    stack = Stack.of(max(samples, key=torch.var)) if model.across_slices else None
+    stack = VolumeReader.of(max(samples, key=torch.var)) if model.across_slices else None
     sizes = {name: value for name in ("layers", "hidden") if (value := getattr(model, name))}
-    recipe = Recipe(max(1, round(fit.pixel_steps * _UNSUPERVISED_STEPS)), fit=fit, **sizes)
+    recipe = BankSettings(max(1, round(fit.pixel_steps * _UNSUPERVISED_STEPS)), fit=fit, **sizes)
     recipe = recipe._replace(rate=recipe.rate * fit.learning_rate / FitSettings.learning_rate)
     auto = FBP(data.geometry, "auto", task.interpolation, pad_edges=model.pad_edges, across_slices=model.across_slices)
     fitted, note, history = learn(samples.flatten(0, -3), auto, data.seed, recipe, task.trainer, stack)

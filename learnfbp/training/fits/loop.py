@@ -14,7 +14,7 @@ from torch import Tensor
 
 from learnfbp.data import DataModule, rank_and_world
 from learnfbp.devices import seeded
-from learnfbp.models import Course, Facts, FilterLoop, InMemory, State, measure
+from learnfbp.models import FilterLoop, InMemory, ScanStatistics, State, UnrolledSolver, measure
 from learnfbp.training.adam import train
 from learnfbp.training.monitor import Validation
 from learnfbp.training.regression import Regression, Stage
@@ -37,7 +37,7 @@ _WARM_UP, _MOST_GRADIENT = 0.02, 1.0
 class _Problem:
     """Some scans with their truth, and how far the loop has come on them."""
 
-    course: Course
+    unrolled: UnrolledSolver
     space: InMemory
     rows: Tensor
     truths: Tensor
@@ -80,15 +80,15 @@ class _Problems:
         space, parts = InMemory(scans.shape[1], math.prod(data.image_shape[:-2])), []
         is_positive = random.random() > _UNKNOWN_SIGN
         for scan in scans:
-            facts = measure(scan, geometry, growth=growth)
-            is_positive &= facts.is_positive
-            own = Facts(facts.blur, growth, is_wide, is_positive=is_positive)
-            course = Course(geometry, own, "linear", is_across, self._loop.weights)
-            start = course.start(course.cleaned(scan))
-            targets, variances = course.prepared(space, scan, start)
+            statistics = measure(scan, geometry, growth=growth)
+            is_positive &= statistics.is_positive
+            own = ScanStatistics(statistics.blur, growth, is_wide, is_positive=is_positive)
+            unrolled = UnrolledSolver(geometry, own, "linear", is_across, self._loop.weights)
+            start = unrolled.start(unrolled.cleaned(scan))
+            targets, variances = unrolled.prepared(space, scan, start)
             parts.append((targets, start, math.exp(2 * random.normal(0, _NOISE_DOUBT)) * variances))
         targets, starts, variances = map(torch.cat, zip(*parts, strict=True))
-        return _Problem(course, space, targets, truths, course.begin(space, starts, variances))
+        return _Problem(unrolled, space, targets, truths, unrolled.begin(space, starts, variances))
 
     def __iter__(self) -> Iterator[_Problem]:
         random = np.random.default_rng((self._data.seed, self._done, rank_and_world()[0]))
@@ -112,7 +112,7 @@ class _Rounds(Regression):
     def training_step(self, batch: Any) -> dict[str, Tensor]:
         state, truths, loss = batch.state, batch.truths, torch.zeros((), device=self.device)
         for weight in _ROUND_WEIGHTS:
-            state = batch.course.advance(batch.space, batch.rows, state, batch.rounds)
+            state = batch.unrolled.advance(batch.space, batch.rows, state, batch.rounds)
             images, batch.rounds = state.image.reshape(truths.shape), batch.rounds + 1
             loss = loss + weight * self.loss_of(images, truths)
         batch.state = State(*(part.detach() for part in state))

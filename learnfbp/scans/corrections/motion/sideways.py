@@ -26,7 +26,7 @@ from learnfbp.scans.mismatch import (
     polished_axis,
 )
 from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, noise_variance
-from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS, richest_slices, shifted, shifted_views
+from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS, shifted, shifted_views, slices_of_most_variance
 from learnfbp.solvers import conjugate_gradients
 
 _MOST_ITERATIONS, _TOLERANCE = 50, 1e-3  # Of conjugate gradients, in each round.
@@ -79,7 +79,7 @@ def find_shifts(sinograms: np.ndarray, setup: Setup) -> np.ndarray | None:
     sinograms, setup, width = coarsened(sinograms, setup)
     noise, cells = noise_variance(sinograms), sinograms.shape[-1]
     # The shifts must do better than the best axis alone. What is left of the stripes must not pass for motion.
-    axis = polished_axis(richest_slices(sinograms), setup, 4 * EDGE_ORDERS, ignores_still=True).share
+    axis = polished_axis(slices_of_most_variance(sinograms), setup, 4 * EDGE_ORDERS, ignores_still=True).share
     setup = setup._replace(axis=axis)
     stages = [Conditions(setup, cells, True, orders) for orders in (EDGE_ORDERS, 4 * EDGE_ORDERS, MOST_ORDERS)]
     before = mismatch(sinograms, stages[-1], noise)

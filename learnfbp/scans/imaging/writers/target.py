@@ -15,7 +15,7 @@ from learnfbp.scans.imaging.writers.unfinished import folders_of, undo_delivery
 from learnfbp.scans.imaging.writers.volume import Format, Volume
 from learnfbp.system.checks import InputError
 from learnfbp.system.files import PathLike, check_not_open, check_output, name_file, name_folder, reading, written_whole
-from learnfbp.system.leases import EVERYTHING, claimed, exchange_lines
+from learnfbp.system.leases import EVERYTHING, exchange_lines, leased
 
 _OF_THE_SYSTEM = re.compile(r"\..*|lost\+found|thumbs\.db|desktop\.ini", re.IGNORECASE)
 
@@ -103,7 +103,7 @@ def image_output(path: PathLike, overwrite: bool, asked: range) -> Iterator[None
     target = Path(path).resolve()
     if not folders_of(target, asked):  # An unfinished run may have moved some slices in, which are taken back below.
         check_image_output(path, overwrite, asked)
-    with claimed(path, asked if format_of(path).is_shared else EVERYTHING):
+    with leased(path, asked if format_of(path).is_shared else EVERYTHING):
         for folder in folders_of(target, asked):
             undo_delivery(folder, target)
         check_image_output(path, overwrite, asked)  # Another run may have ended just before the claim.

@@ -22,7 +22,7 @@ _SMOOTHING = 2.0  # Pixels over which the squared differences are averaged.
 _LEFT_OUT = 1.4  # On generated samples, the true error is about this multiple of the differences.
 
 
-class Doubts(NamedTuple):
+class Uncertainty(NamedTuple):
     """An image, the estimated standard deviation of its error, and its residual over the scan's noise."""
 
     image: Tensor
@@ -30,7 +30,7 @@ class Doubts(NamedTuple):
     misfit: float
 
 
-def doubts_about(solver: Solver, scan: Tensor, solver_on: Callable[[Geometry], Solver], seed: int) -> Doubts:
+def bootstrap(solver: Solver, scan: Tensor, solver_on: Callable[[Geometry], Solver], seed: int) -> Uncertainty:
     """Return the doubts about (rows, views, cells), on the solver's grid. `solver_on` gives one for other views."""
     geometry, generator = solver.geometry, torch.Generator().manual_seed(seed)
     space, start = InMemory(len(scan), geometry.slices_from(len(scan))), solver.start(solver.cleaned(scan))
@@ -44,4 +44,4 @@ def doubts_about(solver: Solver, scan: Tensor, solver_on: Callable[[Geometry], S
         noise = torch.randn(clean.shape, generator=generator).to(clean) * solver.variances(scan, clean).sqrt()
         squares += (other.in_memory(clean + noise) - image).square() / len(_TURNS)
     smooth = scipy.ndimage.gaussian_filter(squares.numpy(force=True), (0, _SMOOTHING, _SMOOTHING))
-    return Doubts(image, _LEFT_OUT * torch.from_numpy(smooth).to(image).sqrt(), misfit)
+    return Uncertainty(image, _LEFT_OUT * torch.from_numpy(smooth).to(image).sqrt(), misfit)

@@ -13,7 +13,7 @@ from learnfbp.fbp_plans import FBPPlan
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import BackProjection
 
-CAUTION = 2.0  # A voxel far from the axis may be seen by so many times fewer views than one on it.
+DAMPING = 2.0  # A voxel far from the axis may be seen by so many times fewer views than one on it.
 
 
 def transposed_step(space: Workspace, plan: FBPPlan, residual: Stack, window: Tensor) -> Stack:

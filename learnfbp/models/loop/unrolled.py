@@ -9,10 +9,10 @@ from torch import Tensor
 
 from learnfbp.fbp_plans import make_plan
 from learnfbp.geometry import Geometry
-from learnfbp.models.iteration import Facts, Solver
-from learnfbp.models.loop import missing_cone, rising
+from learnfbp.models.iteration import ScanStatistics, Solver
+from learnfbp.models.loop import helical, missing_cone
 from learnfbp.models.loop.pooling import pooled
-from learnfbp.models.loop.rounds import Round, State, Steps, first_state
+from learnfbp.models.loop.rounds import Preconditioner, Round, State, first_state
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import Radon
 from learnfbp.solvers import largest_eigenvalue
@@ -59,24 +59,24 @@ def _between(space: Workspace, first: Stack, last: Stack, share: float) -> Stack
     return space.each(lambda start, end: [torch.lerp(start, end, share)], first, last)[0]
 
 
-class Course(Solver):
+class UnrolledSolver(Solver):
     """Makes so many `rounds` with the `weights`. Of what they change in the start, the share `strength` is kept."""
 
     def __init__(
         self,
         geometry: Geometry,
-        facts: Facts,
+        statistics: ScanStatistics,
         interpolation: str,
         across_slices: bool,
         weights: Round,
         rounds: int = 0,
         strength: float = 1.0,
     ) -> None:
-        super().__init__(geometry, facts, interpolation, across_slices)
+        super().__init__(geometry, statistics, interpolation, across_slices)
         self.reach = (rounds + 1) * across_slices
         self._weights, self._rounds, self._strength = weights, rounds, strength
 
-    def _overshoot(self, steps: Steps) -> float:
+    def _overshoot(self, steps: Preconditioner) -> float:
         """Return the most that a later step multiplies an error by, in one plane."""
         own = self.start.plan
         plane = own.plane.geometry if own.geometry.is_circular else own.at_a_voxel
@@ -84,12 +84,12 @@ class Course(Solver):
         return _largest_factor(plane, tuple(own.options.items()), tuple(window))
 
     @cached_property
-    def steps(self) -> Steps:
+    def steps(self) -> Preconditioner:
         """Where sparse rays bunch, as opposite views of a fan do, a full step would overshoot more in each round."""
-        full = Steps(self.start.plan)
-        caution = self._overshoot(full) / _MOST_OVERSHOOT if self.geometry.has_few_views else 1.0
-        caution = max(1.0, caution) * (rising.CAUTION if self.geometry.is_rising else 1)
-        return Steps(self.start.plan, caution) if caution > 1 else full
+        full = Preconditioner(self.start.plan)
+        damping = self._overshoot(full) / _MOST_OVERSHOOT if self.geometry.has_few_views else 1.0
+        damping = max(1.0, damping) * (helical.DAMPING if self.geometry.is_helical else 1)
+        return Preconditioner(self.start.plan, damping) if damping > 1 else full
 
     def prepared(self, space: Workspace, rows: Stack, start: Stack) -> tuple[Stack, Stack]:
         """Return the rows that the image is to explain, and the variances of their samples."""
@@ -110,16 +110,16 @@ class Course(Solver):
             # With its neighbours in view, the network sharpens along the axis, and counts on the next step to hold it
             # back. Rays that pass through several slices cannot do that.
             depth = depth if self.across_slices and not self.geometry.couples_slices else 1
-            return self._weights(State(*parts), step, self.steps, depth, own, number, self.facts.is_positive)
+            return self._weights(State(*parts), step, self.steps, depth, own, number, self.statistics.is_positive)
 
-        if number and self.facts.is_positive:
+        if number and self.statistics.is_positive:
             state = state._replace(image=space.each(self._weights.without_negatives, state.image)[0])
         if number and self.across_slices and (opening := self.geometry.widest_missing_cone):
             evened = partial(missing_cone.evened, opening, self.steps.noise_gains[1])
             (image,) = space.with_neighbours(evened, state.image, state.noise, reach=missing_cone.EVENING_STEPS)
             state = state._replace(image=image)
         window = self._weights.window(self.steps, number)
-        filter_back = partial(rising.transposed_step, space) if self.geometry.is_rising else space.filter_back
+        filter_back = partial(helical.transposed_step, space) if self.geometry.is_helical else space.filter_back
         step = filter_back(self.start.plan, self.residual(space, targets, state.image), window)
         image, memory = space.with_neighbours(corrected, step, *state)
         return state._replace(image=image, memory=memory)
