@@ -79,7 +79,7 @@ def settle_angles(scan: Scan, sample: Block, like: Geometry | None, stalled: np.
                 sample.values, np.asarray(known), sample.views, stalled, cell_pitch(scan)
             )
             origin += f" The views show that the stage {words}."
-        angles, note, warning = check_angles(sample.values, angles, cell_pitch(scan))
+        angles, note, warning = check_angles(sample.values, angles, cell_pitch(scan), scan.has_the_files_angles)
         origin += f" {note}." if note else ""
     else:
         numbers = np.arange(scan.shape[1]) if scan.numbers is None else scan.numbers

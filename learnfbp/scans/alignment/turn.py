@@ -139,8 +139,11 @@ def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: floa
     return Verdict(angles, note)
 
 
-def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float) -> Verdict:
-    """Reverse the angles of a fan that clearly turns the other way, and warn about any that the views contradict."""
+def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float, are_the_files: bool) -> Verdict:
+    """Reverse the angles of a fan that clearly turns the other way.
+
+    Angles that the views contradict are refused if they `are_the_files`. Those that the user gave get a warning.
+    """
     if min(sample.shape[1:]) < FEWEST_VIEWS:
         return Verdict(angles)
     judge = Judge(sample, pitch)
@@ -163,8 +166,8 @@ def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float) -> Verdic
     if not (is_other and is_clear):
         return Verdict(angles, note)
     last = np.degrees(guesses[half_turns].setup.angles[-1])
-    warning = (
-        f"The views look like {_arc_name(half_turns)}, but their angles span {np.degrees(np.ptp(angles)):.0f} degrees. "
-        f"Those are used. If they are wrong, pass --angle-range 0 {last:.6g}."
-    )
-    return Verdict(angles, note, warning)
+    span, flag = np.degrees(np.ptp(angles)), f"--angle-range 0 {last:.6g}"
+    conflict = f"The views look like {_arc_name(half_turns)}, but their angles span {span:.0f} degrees."
+    if are_the_files:
+        raise InputError(f"{conflict} Pass {flag}. If the file is right, give its angles with that flag or --angles.")
+    return Verdict(angles, note, f"{conflict} Those are used. If they are wrong, pass {flag}.")

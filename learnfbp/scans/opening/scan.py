@@ -86,6 +86,12 @@ class Scan:
         """The row in the plane of a cone's source."""
         return self.cone.middle_row if self.cone and self.cone.middle_row is not None else (self.shape[0] - 1) / 2
 
+    @property
+    def has_the_files_angles(self) -> bool:
+        """Whether the angles are those that the file states, and no flag has given them."""
+        is_given = any(self.arguments.get(name) is not None for name in ("angles", "angle_range"))
+        return self.stated is not None and self.stated.angles is not None and not is_given
+
     def in_file(self, cell: float) -> float:
         """Return the file's own number of a binned cell or row. Flags count so."""
         return cell if self.binning == 1 else (cell + 0.5) * self.binning - 0.5
