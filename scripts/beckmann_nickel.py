@@ -127,7 +127,7 @@ def main(parser: argparse.ArgumentParser) -> None:
         for (series, (phantom, excess)), (cell, (models, level)) in itertools.product(SERIES.items(), grid.items()):
             data = scan(phantom, models["auto"].geometry, excess * level, draw)
             for method, model in models.items():
-                image = model(*data)
+                image = model(data[0], clean=data[1])
                 # Plain floats: thousands of tiny tensors between large temporaries would fragment the heap.
                 scores = [float(measure(image, truths[series])) for measure in (metrics.mse, metrics.ssim)]
                 results[series, *cell, method].append(scores)
@@ -150,7 +150,9 @@ def main(parser: argparse.ArgumentParser) -> None:
         curves(page, rows, series)
         models, level = grid[shown]
         data = scan(phantom, models["auto"].geometry, excess * level, 0)
-        cards = plot_images({method: model(*data) for method, model in models.items()}, truths[series], errors=False)
+        cards = plot_images(
+            {method: model(data[0], clean=data[1]) for method, model in models.items()}, truths[series], errors=False
+        )
         page.figures(cards, f"Reconstructions from {shown[0]} views with noise {shown[1]:g}.")
     page.heading("Filters")
     figures = []

@@ -11,7 +11,7 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import learnfbp as lf
-from learnfbp.training import METHODS
+from learnfbp.training import FITS
 from learnfbp.training.task import Result
 
 SMALL = [
@@ -190,7 +190,7 @@ def test_two_processes_equal_one(cli):
 
 
 def test_a_new_way_to_fit_is_one_function_and_one_row(cli, monkeypatch):
-    monkeypatch.setitem(METHODS["fbp"], "smooth", lambda task: Result(lf.FBP(task.data.geometry, "hann")))
+    monkeypatch.setitem(FITS["fbp"], "smooth", lambda task: Result(lf.FBP(task.data.geometry, "hann")))
     cli("train", *SMALL, "fit=smooth", "compare=[hann]", "output_dir=run")
     assert methods("run")["smooth"]["mse"] > 0 and lf.load("run/filter.npz").method == "smooth"
 

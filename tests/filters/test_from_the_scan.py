@@ -37,7 +37,7 @@ def test_every_name_works_on_batches_with_one_filter_for_each_sinogram(name, lop
     geometry = lf.ParallelGeometry(32, 40)
     clean = lopsided.sinogram(geometry).expand(2, -1, -1)
     noisy, fbp = clean + torch.tensor([0.002, 0.03])[:, None, None] * torch.randn(clean.shape), lf.FBP(geometry, name)
-    images = fbp(noisy, clean)
+    images = fbp(noisy, clean=clean)
     for image, scan in zip(images, noisy, strict=True):
         torch.testing.assert_close(image, lf.FBP(geometry, fbp.filter_for(scan, clean[0]))(scan), atol=1e-4, rtol=0)
     assert metrics.relative_l2_error(images[0], lopsided.image(geometry, 3)) < 0.35
@@ -57,15 +57,17 @@ def test_the_oracle_is_definition_4_5(lopsided):
 @pytest.mark.parametrize("name", ["optimized-oracle", "optimized-noisy:0", "optimized-denoised:5:0"])
 def test_without_noise_the_optimized_filters_are_ram_lak(name, lopsided):
     clean = lopsided.sinogram(GEOMETRY)
-    torch.testing.assert_close(lf.FBP(GEOMETRY, name)(clean, clean), lf.FBP(GEOMETRY)(clean), atol=1e-5, rtol=0)
+    torch.testing.assert_close(lf.FBP(GEOMETRY, name)(clean, clean=clean), lf.FBP(GEOMETRY)(clean), atol=1e-5, rtol=0)
 
 
 def test_a_perfect_denoiser_gives_the_oracle_and_a_spectrum_beats_a_level(lopsided):
     clean, noise, truth = lopsided.sinogram(GEOMETRY), CorrelatedNoise(0.02, 4), lopsided.image(GEOMETRY, 3)
     noisy, spectrum = noise(clean), lambda frequencies: noise.power(frequencies, GEOMETRY)
-    oracle = lf.FBP(GEOMETRY, Optimized("oracle", spectrum))(noisy, clean)
+    oracle = lf.FBP(GEOMETRY, Optimized("oracle", spectrum))(noisy, clean=clean)
     torch.testing.assert_close(lf.FBP(GEOMETRY, Optimized("denoised", spectrum, lambda _: clean))(noisy), oracle)
-    assert metrics.mse(oracle, truth) < metrics.mse(lf.FBP(GEOMETRY, Optimized("oracle", 0.02))(noisy, clean), truth)
+    assert metrics.mse(oracle, truth) < metrics.mse(
+        lf.FBP(GEOMETRY, Optimized("oracle", 0.02))(noisy, clean=clean), truth
+    )
 
 
 def test_sirt_fbp_imitates_landweber():
@@ -131,7 +133,7 @@ def test_auto_beats_the_oracle_and_the_windows(phantom, share):
     clean, truth = phantom.sinogram(geometry), phantom.image(geometry)
     noisy = GaussianNoise(share * float(clean.mean()))(clean)
     names = ["auto", "optimized-oracle", "ram-lak", "shepp-logan", "cosine", "hamming"]
-    assert min(names, key=lambda name: metrics.mse(lf.FBP(geometry, name)(noisy, clean), truth)) == "auto"
+    assert min(names, key=lambda name: metrics.mse(lf.FBP(geometry, name)(noisy, clean=clean), truth)) == "auto"
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from learnfbp.data import DataModule, GaussianNoise, PoissonNoise, Shapes
 from learnfbp.estimation import blur_of_frames, detector_blur, noise_law, variances
 from learnfbp.evaluation import compare
 from learnfbp.metrics import psnr
-from learnfbp.models import ScanVariation, TotalVariation
+from learnfbp.models import TotalVariation
 from learnfbp.models.loop import corrector
 from learnfbp.models.loop.model import WEIGHTS
 from learnfbp.models.loop.pooling import pooled
@@ -41,7 +41,7 @@ def gain(image, sinogram, truth, geometry):
 
 
 @pytest.mark.parametrize("rays", RAYS)
-@pytest.mark.parametrize("kind", [frozen, ScanVariation])
+@pytest.mark.parametrize("kind", [frozen, TotalVariation])
 def test_it_beats_auto_on_any_rays_and_keeps_the_values(lopsided, rays, kind):
     geometry = RAYS[rays]
     sinogram, truth = GaussianNoise(0.003)(lopsided.sinogram(geometry)), lopsided.image(geometry, 3)
@@ -54,7 +54,7 @@ def test_it_beats_auto_on_any_rays_and_keeps_the_values(lopsided, rays, kind):
 def test_on_a_cone_it_gains_more_across_the_slices_where_noise_matters(balls, noise, lead):
     cone = lf.ConeGeometry(48, 15, 56, 52, 150.0, 300.0, 1.0, 2.0, slices=48)
     data, truth = balls.integrals(cone) + noise * torch.randn(cone.sinogram_shape), balls.volume(cone)
-    models = [lf.FBP(cone, "auto"), frozen(cone, 6), frozen(cone, 6, True), ScanVariation(cone, across_slices=True)]
+    models = [lf.FBP(cone, "auto"), frozen(cone, 6), frozen(cone, 6, True), TotalVariation(cone, across_slices=True)]
     auto, alone, across, variation = (float(psnr(model(data), truth, dimensions=3)) for model in models)
     assert across > alone + lead and min(alone, variation) > auto + 5
 

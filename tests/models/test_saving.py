@@ -34,7 +34,7 @@ def test_a_model_comes_back_from_its_file(name, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["filter.npz"]
     torch.testing.assert_close(lf.load(tmp_path / "filter.npz")(sinogram), model(sinogram))
     with np.load(tmp_path / "filter.npz", allow_pickle=False) as contents:
-        assert json.loads(str(contents["metadata"]))["format_version"] == 1
+        assert json.loads(str(contents["metadata"]))["format_version"] == 6
 
 
 @pytest.mark.parametrize("name", ["fbp", "fbp-per-angle", "auto", "svd", "bank"])
@@ -56,11 +56,10 @@ def test_the_files_of_format_version_2_still_open(name):
 
 
 @pytest.mark.filterwarnings("error")
-def test_the_file_of_format_version_3_still_opens_and_is_written_alike(tmp_path):
+def test_the_file_of_format_version_3_still_opens_and_can_be_saved_anew(tmp_path):
     """So is this. The bound leaves room for a better `auto`, but not for one that takes each slice alone."""
     expected, model = np.load(STORED / "v3-images.npz"), lf.load(STORED / "v3-across.npz")
     model.save(tmp_path / "again.npz")
-    assert json.loads(str(np.load(tmp_path / "again.npz")["metadata"]))["format_version"] == 3
     sinograms, images = torch.from_numpy(expected["sinogram"]), torch.from_numpy(expected["across"])
     alone = lf.FBP(model.geometry, "auto")(sinograms)
     for opened in (model, lf.load(tmp_path / "again.npz")):
@@ -68,11 +67,10 @@ def test_the_file_of_format_version_3_still_opens_and_is_written_alike(tmp_path)
 
 
 @pytest.mark.parametrize("name", ["window", "bank"])
-def test_the_files_of_format_version_4_still_open_and_are_written_alike(name, tmp_path):
+def test_the_files_of_format_version_4_still_open_and_can_be_saved_anew(name, tmp_path):
     """And these. The bank's image builds on `auto`, which may improve."""
     expected = np.load(STORED / "v4-images.npz")
     lf.load(STORED / f"v4-{name}.npz").save(tmp_path / "again.npz")
-    assert json.loads(str(np.load(tmp_path / "again.npz")["metadata"]))["format_version"] == 4
     images = lf.load(tmp_path / "again.npz")(torch.from_numpy(expected["sinogram"]))
     np.testing.assert_allclose(images, expected[name], atol=0.02 if name == "bank" else 1e-3)
 
@@ -99,7 +97,7 @@ def test_bad_files_are_refused(tmp_path):
     path = tmp_path / "f.npz"
     MODELS["shared"]().save(path)
     whole, contents = path.read_bytes(), dict(np.load(path))
-    newer = str(contents["metadata"]).replace('"format_version": 1', '"format_version": 99')
+    newer = str(contents["metadata"]).replace('"format_version": 6', '"format_version": 99')
     for change, words in (
         ({"metadata": np.array(newer)}, "Upgrade"),
         ({"window": np.array([print], dtype=object)}, "pickle"),
@@ -149,11 +147,10 @@ def test_numpy_2_0_stores_no_stray_array_and_its_old_files_open(tmp_path, monkey
 
 
 @pytest.mark.parametrize("name", ["loop", "tv", "module"])
-def test_the_files_of_format_version_5_still_open_and_are_written_alike(name, tmp_path):
+def test_the_files_of_format_version_5_still_open_and_can_be_saved_anew(name, tmp_path):
     """These are a promise too. The first two start from `auto` and measure the noise, and both of those may improve."""
     expected = np.load(STORED / "v5-images.npz")
     lf.load(STORED / f"v5-{name}.npz").save(tmp_path / "again.npz")
-    assert json.loads(str(np.load(tmp_path / "again.npz")["metadata"]))["format_version"] == 5
     image = lf.load(tmp_path / "again.npz")(torch.from_numpy(expected["sinogram"])).detach()
     np.testing.assert_allclose(image, expected[name], atol=1e-3 if name == "module" else 0.02)
 
@@ -164,3 +161,10 @@ def test_the_stored_filters_of_other_paths_still_open(name):
     image = model(torch.from_numpy(expected[f"{name}_data"])).detach()
     assert model.geometry.kind == name
     np.testing.assert_allclose(image, expected[name], atol=1e-4 * np.abs(expected[name]).max())
+
+
+@pytest.mark.parametrize("name", ["bank", "tv", "discrepancy", "helix"])
+def test_the_files_of_format_version_6_still_open(name):
+    expected, model = np.load(STORED / "v6-models.npz"), lf.load(STORED / f"v6-{name}.npz")
+    image = model(torch.from_numpy(expected[f"{name}_data"]))
+    np.testing.assert_allclose(image, expected[name], atol=1e-3 * np.abs(expected[name]).max())

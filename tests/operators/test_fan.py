@@ -6,7 +6,7 @@ import astra
 import numpy as np
 import pytest
 import torch
-from hypothesis import example, given
+from hypothesis import assume, example, given
 from hypothesis import strategies as st
 
 import learnfbp as lf
@@ -181,6 +181,7 @@ def test_a_tiny_curved_fan_near_the_source(interpolation, size, nearness, spacin
     geometry = lf.FanGeometry(
         size, 0.1 + np.arange(24) / 4, 3, 9 * nearness, 18 * nearness, 9 / size, spacing, curved=True
     )
+    compared = 0
     for cells in (3, 2 * int(1.2 * geometry.source_detector / spacing) + 1):
         try:
             radon = lf.Radon(geometry.replace(detectors=cells, axis=None), interpolation)
@@ -188,6 +189,8 @@ def test_a_tiny_curved_fan_near_the_source(interpolation, size, nearness, spacin
             continue
         image = torch.ones(size, size)
         assert (radon(image) - portable_call(radon, image)).abs().max() < 1e-3 * 9
+        compared += 1
+    assume(compared)  # Hypothesis then draws another case, and fails if most are refused.
 
 
 def test_tables_that_were_first_copied_under_inference_mode_serve_a_gradient():

@@ -45,9 +45,9 @@ def test_with_nothing_to_learn_it_says_so_and_uses_auto(lopsided):
 
 def test_it_does_not_learn_a_texture_and_its_noise_by_heart(monkeypatch):
     monkeypatch.undo()  # The full training.
-    judged, beats_auto = [], self_supervised.beats_auto
+    judged, beats_auto = [], self_supervised._beats_auto
     monkeypatch.setattr(
-        self_supervised, "beats_auto", lambda bank, images: judged.append(bank) or beats_auto(bank, images)
+        self_supervised, "_beats_auto", lambda bank, images: judged.append(bank) or beats_auto(bank, images)
     )
     geometry = lf.ParallelGeometry(128, 30, 128)
     texture = torch.from_numpy(scipy.ndimage.gaussian_filter(np.random.default_rng(1).normal(size=(128, 128)), 0.8))
