@@ -1,14 +1,15 @@
 """Build what a `_target_` in the user's configuration names."""
 
 import inspect
-import logging
 from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import hydra
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
 
 from learnfbp.cli.environment import FINGERPRINT, private_settings
 from learnfbp.system.checks import InputError
@@ -27,45 +28,20 @@ def called(group: str, maker: Callable[..., Any], /, **values: Any) -> Any:
         raise InputError(f"Cannot use the settings of {group}: {error}. `--cfg job` lists the keys.") from error
 
 
-def _imported(group: str, name: Any) -> Callable[..., Any]:
-    logging.getLogger("hydra.utils").disabled = True  # It logs a failed import, and raises it too.
+def built(group: str, values: dict[str, Any]) -> Any:
+    """Return what Hydra's `instantiate` makes of the settings of `group`, with plain lists and dicts as arguments."""
+    conversion = {"_convert_": "all"} if values.get("_recursive_", True) else {}
     try:
-        found = hydra.utils.get_object(name)
-    except (ImportError, AttributeError, TypeError, ValueError) as error:
-        cause = str(error.__cause__ or error).splitlines()[0]
-        raise InputError(
-            f"{group} needs a _target_ that Python can import, and {name!r} is none ({cause}). "
-            "Check the name, and put its folder on PYTHONPATH."
-        ) from error
-    if not callable(found):
-        raise InputError(f"The _target_ of {group}, {name}, is not a class or a function. Add the class's name.")
-    return found
-
-
-def built(group: str, value: Any) -> Any:
-    """Return a value, with an object in place of each part that has a `_target_`."""
-    if isinstance(value, list):
-        return [built(group, one) for one in value]
-    if not isinstance(value, dict):
-        return value
-    if TARGET not in value:
-        return {key: built(f"{group}.{key}", one) for key, one in value.items()}
-    return maker_of(group, value) if value.get("_partial_") else called(group, maker_of(group, value))
+        return instantiate(values | conversion)
+    except (InstantiationException, OmegaConfBaseException) as error:
+        cause = " ".join(str(error.__cause__ or error).splitlines()[:2]).rstrip(".")
+        fix = "Check each _target_ and its arguments, and put your module's folder on PYTHONPATH."
+        raise InputError(f"Cannot use the settings of {group}: {cause}. {fix}") from error
 
 
 def maker_of(group: str, values: dict[str, Any]) -> partial[Any]:
-    """Return the class or the function of some settings, with its arguments."""
-    given = {key: one for key, one in values.items() if not _is_hydras(key)}
-    positional = values.get("_args_", [])
-    if values.get("_recursive_", True):
-        given, positional = built(group, given), built(group, positional)
-    elif values.get("_convert_", "none") == "none":  # Hydra passes its own containers on.
-        given, positional = dict(OmegaConf.create(given)), list(OmegaConf.create(positional))  # type: ignore[arg-type]
-    return partial(_imported(group, values.get(TARGET)), *positional, **given)
-
-
-def _is_hydras(key: str) -> bool:
-    return key in (TARGET, "_partial_", "_args_", "_convert_", "_recursive_")
+    """Return the class or the function that `_target_` names, with the other settings bound as its arguments."""
+    return built(group, {TARGET: None} | values | {"_partial_": True})
 
 
 def optional_maker(group: str, values: dict[str, Any] | None) -> partial[Any] | None:
@@ -107,7 +83,8 @@ def configured_network(group: str, model: DictConfig, typed: Collection[str] = (
 
     values: Any = OmegaConf.to_container(model, resolve=True)
     own = {key: value for key, value in values.items() if key not in SHARED_KEYS}
-    if own.get("kind") in (_USUAL_KIND, Network.kind) and not takes(_imported(group, own.get(TARGET)), "kind"):
+    takes_kind = takes(maker_of(group, {TARGET: own.get(TARGET)}), "kind")
+    if own.get("kind") in (_USUAL_KIND, Network.kind) and not takes_kind:
         del own["kind"]
     if own.get("kind") == _USUAL_KIND:
         raise InputError(

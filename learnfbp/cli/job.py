@@ -28,9 +28,7 @@ from learnfbp.evaluation import (
 from learnfbp.models import Reconstructor, resolve
 from learnfbp.system.checks import InputError, printable
 from learnfbp.system.files import written_whole
-from learnfbp.training import Fitter, expected_seconds
-
-_LONG_MINUTES = 1.5  # Twice the time of the default run on two cores.
+from learnfbp.training import Fitter
 
 
 def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
@@ -54,16 +52,6 @@ def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
         fitter.resolve(name)
     fitter.data.source.count("test")
     return names
-
-
-def _announce_duration(fitter: Fitter, names: list[str]) -> None:
-    """Say so at the start if a run will be long. Its time is known only for one process on the CPU."""
-    if fitter.trainer.hardware["strategy"] == "ddp" or fitter.trainer.hardware["accelerator"] != "cpu":
-        return
-    minutes = expected_seconds(fitter, names) / 60
-    if minutes > _LONG_MINUTES:
-        fix = "For a first look, lower data.train_size and data.test_size, or pass fit=analytic-fov compare=[ram-lak]."
-        print(f"This will take roughly {minutes:.0f} minutes here. {fix}", flush=True)
 
 
 def _print_table(comparison: Comparison) -> None:
@@ -119,7 +107,6 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
                 partial.write_text(text, "utf-8")
             verb = "Resuming" if (folder / "checkpoints").exists() else "Running"
             say(f"{verb} in {folder}", fitter.data, *fitter.data.source.notes())
-            _announce_duration(fitter, names)
 
         def keep(name: str, model: Reconstructor) -> None:
             # Saved at once, so that a failure in a baseline cannot lose it.

@@ -44,7 +44,7 @@ class Noise:
 
     def apply(self, clean: Tensor, seed: int) -> Tensor:
         """Return a noisy copy of one sample's sinogram or stack of sinograms. The seed must decide it."""
-        return self._apply(clean, seed)
+        raise InputError(f"{type(self).__name__} adds no noise. Give it a method apply(self, clean, seed).")
 
     def varied(self, clean: Tensor, seed: int, dose: float, blur: float) -> Tensor:
         """Return a noisy copy at `dose` times the dose, through a detector that blurs by `blur` cells."""
@@ -60,10 +60,6 @@ class Noise:
     def to_dict(self) -> dict[str, Any]:
         """Return the kind and the settings as plain values."""
         return {"kind": self.kind or type(self).__name__, **asdict(self)}
-
-    def _apply(self, clean: Tensor, seed: int) -> Tensor:
-        """Subclasses that were written before `apply` define this."""
-        raise InputError(f"{type(self).__name__} adds no noise. Give it a method apply(self, clean, seed).")
 
 
 @dataclass(frozen=True)
@@ -83,7 +79,7 @@ class GaussianNoise(Noise):
     def power(self, frequencies: Tensor, geometry: Geometry) -> Tensor:
         return torch.full_like(frequencies, self.level**2)
 
-    def _apply(self, clean: Tensor, seed: int) -> Tensor:
+    def apply(self, clean: Tensor, seed: int) -> Tensor:
         if self.level == 0:
             return clean.clone()
         return self._standard(clean, torch.Generator().manual_seed(seed)).mul_(self.level).add_(clean)
@@ -154,7 +150,7 @@ class PoissonNoise(Noise):
         real_number("noise.photons", self.photons, 1, 1e12)
         positive_number("noise.attenuation", self.attenuation)
 
-    def _apply(self, clean: Tensor, seed: int) -> Tensor:
+    def apply(self, clean: Tensor, seed: int) -> Tensor:
         return self.varied(clean, seed, 1.0, 0.0)
 
     def varied(self, clean: Tensor, seed: int, dose: float, blur: float) -> Tensor:

@@ -2,49 +2,41 @@
 
 import os
 import sys
-import time
-from collections.abc import Iterable, Iterator, Sized
-from typing import TypeVar
+import threading
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
+
+from tqdm import tqdm
 
 Item = TypeVar("Item")
+_ON_TERMINAL = {"delay": 1, "mininterval": 0.2}  # In seconds: before the first report, and between reports.
+_IN_LOG = {"delay": 10, "mininterval": 10, "ascii": True}
+_LAYOUT = {"leave": False, "ncols": 80, "nrows": 20, "miniters": 0, "smoothing": 0}
 
 
-class Progress:
+class Progress(tqdm):
     """A bar on a terminal, and an occasional line in a log. `LEARNFBP_QUIET=1` silences both."""
 
-    def __init__(self, label: str, total: int | None) -> None:
-        self._label, self._total, self._drawn = label, total, False
-        self._quiet = os.environ.get("LEARNFBP_QUIET", "0") != "0" or os.environ.get("LOCAL_RANK", "0") != "0"
+    monitor_interval = 0  # Start no thread.
+    _lock = threading.RLock()  # tqdm's own lock is a semaphore, which a killed run would leave behind.
+
+    def __init__(self, label: str, total: int | None = None, items: Iterable[Any] | None = None) -> None:
+        is_quiet = os.environ.get("LEARNFBP_QUIET", "0") != "0" or os.environ.get("LOCAL_RANK", "0") != "0"
         self._on_terminal = sys.stderr.isatty()
-        self._start = time.monotonic()
-        self._due = self._start + (1 if self._on_terminal else 10)
+        pace = _ON_TERMINAL if self._on_terminal else _IN_LOG
+        super().__init__(items, label, total, disable=is_quiet, **pace, **_LAYOUT)
 
-    def update(self, done: int) -> None:
+    def advance_to(self, done: int) -> None:
         """Report that `done` of the items are finished."""
-        now = time.monotonic()
-        if self._quiet or now < self._due:
-            return
-        self._due = now + (0.2 if self._on_terminal else 20)
-        text = f"{self._label}: {done}"
-        if self._total:
-            filled = 20 * done // self._total
-            left = f", {(now - self._start) * (self._total - done) / done:.0f} s left" if done else ""
-            text = f"{self._label} [{'#' * filled:-<20}] {done}/{self._total}{left}"
-        self._drawn = self._on_terminal
-        print(f"\r\033[K{text}" if self._on_terminal else f"{text}\n", end="", file=sys.stderr, flush=True)
+        self.update(done - self.n)
 
-    def close(self) -> None:
-        """Take the bar off the screen."""
-        if self._drawn:
-            print("\r\033[K", end="", file=sys.stderr, flush=True)
+    def display(self, msg: str | None = None, pos: int | None = None) -> Any:
+        if self._on_terminal:
+            return super().display(msg, pos)
+        if msg is None:  # A log gets whole lines, and nothing is erased.
+            print(self, file=sys.stderr, flush=True)
 
 
 def track(items: Iterable[Item], label: str) -> Iterator[Item]:
     """Yield the items, and show how far the loop has come."""
-    progress = Progress(label, len(items) if isinstance(items, Sized) else None)
-    try:
-        for done, item in enumerate(items, 1):
-            yield item
-            progress.update(done)
-    finally:
-        progress.close()
+    yield from Progress(label, items=items)

@@ -101,7 +101,7 @@ class Monitor(lightning.Callback):
         self._recent.append(float(outputs["mse"]))
         if (batch_idx + 1) % trainer.accumulate_grad_batches and not ends_epoch(trainer, batch_idx):
             return
-        self._progress.update(step)
+        self._progress.advance_to(step)
         if self._is_due(step, _TRAINING_LOSSES):
             self.history.train.append([step, sum(self._recent) / len(self._recent)])
             self._record(trainer, {"loss/train": self.history.train[-1][1]})

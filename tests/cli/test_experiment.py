@@ -228,17 +228,6 @@ def test_every_fit_of_a_filter_works_on_the_clinical_fan(cli):
     assert lf.load("run/filter.npz").geometry.curved
 
 
-def test_a_long_run_says_so_at_its_start(cli, monkeypatch):
-    def stop(*_, **__):
-        raise KeyboardInterrupt
-
-    monkeypatch.setattr("learnfbp.cli.job.compare", stop)
-    monkeypatch.setattr("learnfbp.training.duration._batch_seconds", lambda _: (0.5, 1.0))
-    words = ["train", "geometry.image_size=8", "compare=[]", "data.train_size=64", "data.test_size=32"]
-    assert "roughly 8 minutes" in cli(*words, fails="interrupted")  # 300 steps of 1.5 s.
-    assert "minutes" not in cli(*words, "trainer.max_epochs=1", fails="interrupted")
-
-
 def test_a_wedge_is_given_in_degrees(cli):
     words = ["train", *SMALL[2:], "geometry.image_size=12", "fit=analytic-fov", "compare=[]"]
     printed = cli(*words, "geometry.angles=18", "geometry.arc=90", "output_dir=arc")

@@ -128,7 +128,7 @@ def test_a_run_resumes_only_with_the_same_settings_from_the_environment(cli, mon
     stored["fit"]["loss"], stored["logger"]["key"] = "l1", SECRET
     Path("run/config.yaml").write_text(yaml.safe_dump(stored))
     with monkeypatch.context() as patch:
-        patch.setattr("learnfbp.cli.job._announce_duration", lambda *_: exec("raise KeyboardInterrupt"))
+        patch.setattr("learnfbp.cli.job.compare", lambda *_: exec("raise KeyboardInterrupt"))
         cli(*words, fails="interrupted")
     assert holders("run") == []
 

@@ -13,7 +13,6 @@ import learnfbp as lf
 from learnfbp.models import scan_variation
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging import on_disk, passes, row_bands
-from learnfbp.system import progress
 
 CONE = lf.ConeGeometry(32, 15, 36, 30, 60.0, 120.0, 1.0, 2.0)
 PARALLEL = lf.ParallelGeometry(32, 14, 36, 1.0)
@@ -121,7 +120,7 @@ def test_the_time_left_counts_a_solved_segment_once(tmp_path, monkeypatch, capsy
         return solved
 
     monkeypatch.delenv("LEARNFBP_QUIET", raising=False)
-    monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.seconds))
+    monkeypatch.setattr("tqdm.std.time", lambda: clock.seconds)
     monkeypatch.setattr(passes.PassStream, "_solve", slow_solve)
     plan.images()
-    assert re.findall(r"Slices .* (\d)/3, (\d+) s left", capsys.readouterr().err) == [("3", "0")]
+    assert re.findall(r"Slices: .* (\d)/3 .*<([\d:]+),", capsys.readouterr().err) == [("3", "00:00")]

@@ -165,9 +165,9 @@ def test_2detect_slices_are_prepared_as_published(detect_root, number):
 
 def test_the_2detect_script(detect_root, tmp_path, monkeypatch):
     words = [str(detect_root), "--tune", "1", "--slices", "3000", "-o", str(tmp_path / "out")]
-    monkeypatch.setattr(sys, "argv", ["detect.py", *words])
+    monkeypatch.setattr(sys, "argv", ["twodetect.py", *words])
     with pytest.raises(SystemExit, match="0"):
-        runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "detect.py"), run_name="__main__")
+        runpy.run_path(str(Path(__file__).parents[2] / "scripts" / "twodetect.py"), run_name="__main__")
     errors = np.genfromtxt(tmp_path / "out" / "scores.csv", delimiter=",", names=True)["mse"]
     assert len(errors) == 10 and errors.max() < 0.15**2 * (0.2 * 0.1138) ** 2
 

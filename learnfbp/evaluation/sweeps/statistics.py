@@ -60,11 +60,13 @@ def _paired(first: Entry, second: Entry) -> Pairing | str:
     are_the_same_images = all(one.run.seen.has_the_images_of(scored[0].run.seen) for one in scored)
     differences = differences.mean(0) if are_the_same_images else differences.ravel()
     seeds = min(sum(len(side[draw]) for draw in draws) for side in (ours, theirs))
-    count, lead = len(differences), abs(float(differences.mean()))
-    error, law = float(differences.std(ddof=1)) / math.sqrt(count), scipy.stats.t(count - 1)
-    p = 2 * float(law.sf(lead / error)) if error else float(not lead)
     ordered = (first, second) if differences.mean() >= 0 else (second, first)
-    return Pairing(*ordered, count, seeds, lead, error * float(law.ppf((1 + _CONFIDENCE) / 2)), p)
+    lead = abs(float(differences.mean()))
+    if not np.ptp(differences):  # With no spread, the t statistic is undefined.
+        return Pairing(*ordered, len(differences), seeds, lead, 0.0, float(not lead))
+    test = scipy.stats.ttest_1samp(differences, 0)
+    low, high = test.confidence_interval(_CONFIDENCE)
+    return Pairing(*ordered, len(differences), seeds, lead, float(high - low) / 2, float(test.pvalue))
 
 
 def _with_holm(pairings: list[Pairing]) -> Iterator[Pairing]:

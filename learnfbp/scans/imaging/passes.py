@@ -22,7 +22,7 @@ from learnfbp.system.progress import Progress, track
 
 _MOST_BYTES = 2**31  # Work that takes more goes to temporary files.
 _MARGINS_A_SEGMENT = 16  # A segment is so many times as long as one margin, unless more slices fit in the memory.
-Streamer = Callable[[FBP, Read, int], Any]  # Gives the `Slices` of an FBP, on so many rows.
+Streamer = Callable[[FBP, Read, int], Any]  # (fbp, read, number of rows) to `Slices`.
 
 
 class _WithProgress(InMemory):
@@ -44,7 +44,7 @@ class PassStream:
         self._solved: tuple[range, range, Read] | None = None
 
     def _solve(self, rows: range, slices: range) -> Read:
-        """Return a function from a start and a stop among `slices` to their images."""
+        """Solve `slices` from `rows`. Return read(start, stop) of their images, counted from the first of `slices`."""
         sinograms = stream(self._read, rows, self._values, False)
         starts = self._starts.each(slices)
         if max(len(rows), len(slices)) > self._fitting:
@@ -55,7 +55,7 @@ class PassStream:
         return lambda start, stop: images[start:stop]
 
     def _segment(self, numbers: range) -> tuple[range, range, Read]:
-        """Solve for as many of some slices as go at once. Return those, all that were solved, and their images."""
+        """Solve one segment from the start of `numbers`. Return the valid slices, all solved slices, and a reader."""
         solver, reach = self._solver, self._solver.reach
         if self._geometry.couples_slices:
             first, solved = solver.first_slice(self._geometry), range(solver.geometry.image_shape[0])
@@ -72,7 +72,7 @@ class PassStream:
 
     @torch.no_grad()
     def _image(self, numbers: range) -> Tensor:
-        """Return the first of some slices. The others are likely to be asked for next."""
+        """Return the first slice of `numbers`. A new segment is solved for as many of the others as fit."""
         if self._solved is None or not self._is_solved(numbers.start):
             self._solved = None  # Its memory is needed now.
             self._solved = self._segment(numbers)
@@ -87,6 +87,6 @@ class PassStream:
             for done in range(len(numbers)):
                 yield self._image(numbers[done:]).numpy()
                 if not self._is_solved(numbers[done] + 1) or done + 1 == len(numbers):
-                    progress.update(done + 1)  # Only whole segments tell the pace.
+                    progress.advance_to(done + 1)  # Only whole segments tell the pace.
         finally:
             progress.close()

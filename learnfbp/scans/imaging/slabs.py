@@ -53,7 +53,7 @@ class SlabStream:
         self._rows = RowBands(self._band, self._cone.sinogram_shape[0], _BAND)
 
     def _band(self, rows: range) -> Band:
-        """The views under each filter follow each other."""
+        """Filter some rows. In each row of the band, the views under the model's filters are concatenated."""
 
         def filtered(start: int, stop: int) -> Tensor:
             some = range(start, stop)
@@ -102,7 +102,7 @@ class SlabStream:
         progress = Progress("Reconstructing", len(numbers))
 
         def advance(slab: range, share: float) -> None:
-            progress.update(slab.start - numbers.start + int(share * len(slab)))
+            progress.advance_to(slab.start - numbers.start + int(share * len(slab)))
 
         try:
             for first in numbers[:: self.height]:

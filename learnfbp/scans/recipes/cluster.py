@@ -39,7 +39,7 @@ _opened: dict[tuple[Path, int], Runner] = {}
 
 
 class Job(NamedTuple):
-    """What a worker must know: the output's hidden folder, the recipe's file, and how to make and store the slices."""
+    """A worker's instructions: the output's hidden folder, the recipe's file, and how to make and store slices."""
 
     folder: Path
     recipe: Path
@@ -114,7 +114,7 @@ def _task() -> Callable[[bytes, range, str], list[str]]:
 
 
 def _slabs(missing: list[range], most: int, workers: int, depth: int) -> deque[range]:
-    """A model that solves the whole volume at once has one slab. No slab divides a piece that is `depth` deep."""
+    """Split the missing slices into slabs of about `most` at most, whose height is a multiple of `depth`."""
     count = sum(map(len, missing))
     height = max(_LEAST_SLAB, math.ceil(count / max(math.ceil(count / most / workers), _SLABS_A_WORKER) / workers))
     height = math.ceil(height / depth) * depth
@@ -136,7 +136,7 @@ def _result(scheduler: Scheduler, future: Any, slab: range) -> list[str]:
 
 
 class _Watch:
-    """Says why a run waits, and stops a run that paused workers hold up."""
+    """Watches the workers: warns if there are none, and stops a run that paused workers hold up."""
 
     def __init__(self, scheduler: Scheduler) -> None:
         self._scheduler = scheduler
@@ -161,14 +161,14 @@ class _Watch:
         return sorted(workers.ready - {worker for worker, _ in running.values()})
 
     def note_work(self) -> None:
-        """Count a finished slab as work. A quick one is never seen while it is made."""
+        """Record that a slab has finished. A quick slab may never be seen running."""
         self._last_work = time.monotonic()
 
 
 def share_out(address: str, job: Job, work: Unfinished, slab: int, is_one_piece: bool) -> None:
-    """Have the missing slices made. Each worker gets its next slab when it is free, and workers may come and go.
+    """Have the workers make the missing slices. Each gets its next slab when it is free, and may come and go.
 
-    If one dies, the scheduler gives its slab to another.
+    If a worker dies, the scheduler gives its slab to another.
     """
     with connected(address) as client, closing(Progress("Reconstructing", len(job.volume.numbers))) as progress:
         import cloudpickle
@@ -187,7 +187,7 @@ def share_out(address: str, job: Job, work: Unfinished, slab: int, is_one_piece:
                 for message in _result(scheduler, future, running.pop(future)[1]):
                     warnings.warn(message, LearnFBPWarning, stacklevel=2)
                 watch.note_work()
-            progress.update(work.done())
+            progress.advance_to(work.done())
         scheduler.try_on_all(_forget)
     if work.missing():
         raise InputError(f"The workers' slices have not arrived in {job.folder}. {_SHARE}")
