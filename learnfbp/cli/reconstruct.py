@@ -34,10 +34,8 @@ def _names(scans: list[Path]) -> list[str]:
     whole = [Path(os.path.abspath(scan)) for scan in scans]  # noqa: PTH100
     for depth in range(max(len(path.parts) for path in whole)):
         for names in ([path.stem if path.is_file() else path.name for path in whole], [path.name for path in whole]):
-            names = [
-                "-".join([*path.parent.parts[1:][::-1][:depth][::-1], name])
-                for path, name in zip(whole, names, strict=True)
-            ]
+            folders = [path.parent.parts[1:][::-1][:depth][::-1] for path in whole]
+            names = ["-".join([*parts, name]) for parts, name in zip(folders, names, strict=True)]
             if len({name.casefold() for name in names}) == len(names):
                 return names
     raise InputError("A scan is given twice. Give each once.")
@@ -84,13 +82,13 @@ def _network(text: str | None) -> Any:
 
 
 def _command(given: argparse.Namespace, scan: Any) -> str:
-    """Return a name that changes with any flag or file on which the images depend."""
-    from learnfbp.scans import Source, digest, stamps
+    """Return a checksum of all flags and files on which the images depend."""
+    from learnfbp.scans import ScanRecord, digest, stamps
 
     files = [given.filter, given.model, given.recipe, given.vectors, given.angles]
     files = [path for path in files if path and os.path.isfile(path)]  # noqa: PTH113
     flags = reading_arguments(given), choices(given), given.type, given.window, given.water, bool(given.save_filter)
-    return digest(learnfbp.__version__, flags, given.model, Source.of(scan).fingerprint, stamps(scan, *files))
+    return digest(learnfbp.__version__, flags, given.model, ScanRecord.of(scan).fingerprint, stamps(scan, *files))
 
 
 def _opened(given: argparse.Namespace, path: Path) -> tuple[Any, Any]:
@@ -102,7 +100,7 @@ def _opened(given: argparse.Namespace, path: Path) -> tuple[Any, Any]:
 
 
 def _decided(given: argparse.Namespace, path: Path, outputs: _Outputs) -> tuple[Any, str]:
-    """Return the `Reconstruction` of one scan, and the name of this command."""
+    """Return the `Reconstruction` of one scan, and the checksum of this command."""
     from learnfbp.scans import Reconstruction, format_of, recipe_left_by
 
     how = {"device": given.device, "network": _network(given.model)}
@@ -148,7 +146,7 @@ def _one_scan(given: argparse.Namespace, path: Path, outputs: _Outputs) -> None:
 
 
 def _check_early(given: argparse.Namespace) -> None:
-    """Refuse what would fail for every scan, or only after long work."""
+    """Refuse flags that would fail for every scan, or only after long work."""
     from learnfbp.scans import Encoding, Recipe, connected, format_of, skipped
 
     skipped(",".join(given.skip))
@@ -176,7 +174,7 @@ def _still_missing(given: argparse.Namespace, path: Path, outputs: _Outputs) -> 
 
 
 def _series(given: argparse.Namespace) -> None:
-    """A scan that fails does not stop the others."""
+    """Reconstruct several scans. A scan that fails does not stop the others."""
     if given.output and _NAME not in given.output:
         if Path(given.output).suffix and not given.output.endswith("/") and not Path(given.output).is_dir():
             raise InputError(f"Several scans go to a folder. Give -o folder/, or a name such as 'folder/{_NAME}.h5'.")

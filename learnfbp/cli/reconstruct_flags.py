@@ -1,6 +1,7 @@
 """The flags of `learnfbp reconstruct`."""
 
 import argparse
+import dataclasses
 import math
 import re
 from collections.abc import Sequence
@@ -17,11 +18,8 @@ _OF_THE_SCANNER = (
     "layout", "transpose", "detector_spacing", "fan", "cone", "middle_row", "roll", "yaw", "pitch", "curved", "lean",
     "vectors", "parallel", "bin", "unit",
 )  # fmt: skip
-# The arguments of `Reconstruction` that a recipe has decided.
-_CHOICES = (
-    "filter", "axis", "size", "pixel_size", "centre", "pad_edges", "interpolation", "seed", "skip", "hardening",
-    "slice_by_slice", "paganin", "energy", "distance", "views",
-)  # fmt: skip
+# The fields of `Options` that a recipe does not fix, and the one that has no flag.
+_NOT_IN_A_RECIPE = ("device", "network", "average_cells")
 _IN_DEGREES = ("lean", "roll", "yaw")
 _ROW_SPACING = "--second-spacing"
 
@@ -57,13 +55,8 @@ def _views(text: str) -> slice:
 
 def _parser() -> Parser:
     parser = Parser(prog="learnfbp reconstruct", description="Turn a measured scan into images.")
-    parser.add_argument(
-        "scans",
-        nargs="+",
-        type=Path,
-        metavar="SCAN",
-        help="HDF5, TIFF, MRC, .npy, .npz, .mat, .zarr, .txrm, or a folder",
-    )
+    formats = "HDF5, TIFF, MRC, .npy, .npz, .mat, .zarr, .txrm, or a folder"
+    parser.add_argument("scans", nargs="+", type=Path, metavar="SCAN", help=formats)
     add = parser.add_argument_group(
         "output", "Several scans go to one folder, as TIFF stacks. For another format, write -o 'folder/{scan}.h5'."
     ).add_argument
@@ -74,13 +67,7 @@ def _parser() -> Parser:
     add("--save-filter", type=Path, metavar="FILE", help="keep the filter; all slices then share one")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--type", choices=("float32", "uint8", "uint16"), help="of the values (default: float32, and uint16 for .dcm)")
-    add(
-        "--window",
-        type=float,
-        nargs=2,
-        metavar=("LOW", "HIGH"),
-        help="for 8 and 16 bits (default: found from the data)",
-    )
+    add("--window", type=float, nargs=2, metavar=("LOW", "HIGH"), help="for 8 and 16 bits (default: from the data)")
     add("--water", type=float, metavar="VALUE", help="the attenuation of water, to store Hounsfield units")
     add = parser.add_argument_group("recipes and clusters").add_argument
     add("--save-recipe", type=Path, metavar="FILE", help="keep all that was decided, with the model")
@@ -133,6 +120,13 @@ def _parser() -> Parser:
     return parser
 
 
+def _choice_names() -> list[str]:
+    """Return the fields of `Options` that decide the images. Each has a flag of the same name."""
+    from learnfbp.scans import Options  # Torch takes long to import, and --help does not need it.
+
+    return [field.name for field in dataclasses.fields(Options) if field.name not in _NOT_IN_A_RECIPE]
+
+
 def parsed(words: Sequence[str]) -> argparse.Namespace:
     """Read the command, and refuse flags that do not go together."""
     parser = _parser()
@@ -143,7 +137,7 @@ def parsed(words: Sequence[str]) -> argparse.Namespace:
         parser.error("give an output with -o OUT, or only --preview for a quick look")
     if given.cluster is not None and not given.output:
         raise InputError("--cluster shares out the slices of an output. Give -o OUT too.")
-    for name in (*_OF_THE_SCANNER, *_CHOICES) if given.recipe else ():
+    for name in (*_OF_THE_SCANNER, *_choice_names()) if given.recipe else ():
         if getattr(given, name) != parser.get_default(name):
             flag = f"--{name.replace('_', '-')}"
             raise InputError(f"The recipe has decided {flag}. Leave that out, or make a new recipe with --save-recipe.")
@@ -165,4 +159,4 @@ def reading_arguments(given: argparse.Namespace) -> dict[str, Any]:
 
 def choices(given: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of `Reconstruction` that decide the images."""
-    return _values(given, _CHOICES) | {"skip": ",".join(given.skip)}
+    return _values(given, _choice_names()) | {"skip": ",".join(given.skip)}

@@ -1,4 +1,4 @@
-"""Measured scans, in four stages: read them, settle what is open, correct their faults, and make the images."""
+"""Measured scans, in four stages: read them, estimate their geometry, correct their faults, and make the images."""
 
 from learnfbp.scans.alignment.axis import find_axis
 from learnfbp.scans.corrections import skipped as skipped
@@ -17,7 +17,7 @@ from learnfbp.scans.recipes.cluster import connected as connected
 from learnfbp.scans.recipes.deciding import decide
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import run
-from learnfbp.scans.recipes.source import Source as Source
+from learnfbp.scans.recipes.source import ScanRecord as ScanRecord
 from learnfbp.scans.recipes.source import digest as digest
 from learnfbp.scans.recipes.source import stamps as stamps
 from learnfbp.scans.recipes.writing import recipe_left_by as recipe_left_by

@@ -7,15 +7,15 @@ import numpy as np
 
 
 class Block(NamedTuple):
-    """Some slices.
+    """Some slices of a scan, with their flats and darks.
 
     Attributes:
         slices: The number of each slice in the scan.
         views: The number of each view in the scan. Corrections may drop some.
         values: float32 (slices, views, cells).
         flats: (slices, frames, cells), until the logarithm is taken.
-        darks: The same for the darks.
-        flat_shares: (views, frames): what each flat adds to the beam of each view. By default, all add the same.
+        darks: (slices, frames, cells), until the logarithm is taken.
+        flat_shares: (views, frames): the weight of each flat in each view. By default, all weigh the same.
     """
 
     slices: np.ndarray

@@ -1,4 +1,4 @@
-"""What every decision returns."""
+"""The result of an automatic choice: a value, with words for the user."""
 
 from typing import Any, Generic, NamedTuple, TypeVar
 
@@ -6,7 +6,7 @@ Value = TypeVar("Value")
 
 
 class Decision(NamedTuple, Generic[Value]):
-    """What was decided, a sentence for the user, and a warning. Both are empty if there is nothing to say."""
+    """A chosen value, with a note and a warning for the user. Either text may be empty."""
 
     value: Value
     note: str = ""

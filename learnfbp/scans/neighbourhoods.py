@@ -13,8 +13,8 @@ Item = TypeVar("Item")
 class Neighbourhoods(Generic[Item]):
     """Returns the slices from a start to a stop, with `reach` more on each side. Several threads may call it at once.
 
-    A thread reads those of its slices that no other has begun, and only then waits for the others. Slices are kept
-    until a call begins that, like all that are running, does not need them.
+    A thread first reads the slices that no other thread has begun, and then waits for the rest. Each call drops the
+    cached slices that no running call needs.
 
     Args:
         read: Returns one item for each slice from a start to a stop.
@@ -53,7 +53,7 @@ class Neighbourhoods(Generic[Item]):
             for run in np.split(numbers, np.flatnonzero(np.diff(numbers) > 1) + 1) if futures else ():
                 for number, item in zip(run, self._read(int(run[0]), int(run[-1]) + 1), strict=True):
                     futures[number].set_result(item)
-        except BaseException as error:  # Those who wait must not do so for ever, and a later call must try again.
+        except BaseException as error:  # Release the waiting threads, and let a later call try again.
             with self._lock:
                 for number, future in futures.items():
                     if not future.done():

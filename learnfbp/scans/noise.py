@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 from learnfbp.scans.resampling import binned, spread_over
 
 _NORMAL_MEDIAN = 0.6745  # The median of the magnitude of a standard normal variable.
-BLURRED_CELLS = 4  # A scintillator ties together the noise of up to about this many cells.
-CLEARLY = 4  # Evidence counts from this many standard errors. Chance reaches that once in 30,000 trials.
-OUTLIER = 6  # A single sample is no noise from this many standard deviations, which that reaches once in 500 million.
-NOISE_DOUBT = 2  # An estimate of the noise's power may be too low by this factor, for blurred or uneven noise.
+BLURRED_CELLS = 4  # A scintillator correlates the noise of up to about this many cells.
+SIGMAS = 4  # A result is significant from this many standard errors. Chance reaches that once in 30,000.
+OUTLIER = 6  # A sample is an outlier from this many standard deviations. Noise reaches that once in 500 million.
+NOISE_MARGIN = 2  # An estimate of the noise's power may be too low by this factor, for blurred or uneven noise.
 TRIED_VIEWS = 64  # Enough for a median, on a scan of any length.
 
 
@@ -33,10 +33,10 @@ def robust_size(values: np.ndarray, axis: int | tuple[int, ...] | None = None) -
 
 
 def noise_variance(sinograms: np.ndarray) -> float:
-    """Return the variance of the white noise that would disturb wide features as the noise of these views does.
+    """Return the variance of white noise that has the same low-frequency power as the noise of these views.
 
-    It is read off second differences along both the views and the cells of (slices, views, cells). They leave little
-    of the object, and nothing of stripes or of a flickering beam.
+    It is estimated from second differences along both the views and the binned cells of (slices, views, cells). Those
+    remove most of the object, and all of any stripes or flicker of the beam.
     """
     _, views, cells = sinograms.shape
     bins = cells // BLURRED_CELLS
@@ -45,7 +45,6 @@ def noise_variance(sinograms: np.ndarray) -> float:
     first = spread_over(views - 2, TRIED_VIEWS)
     bends = sinograms[:, first] - 2 * sinograms[:, first + 1].astype(np.float64) + sinograms[:, first + 2]
     sizes = robust_size(np.diff(binned(bends, bins, 2), 2), axis=1)
-    powers = np.minimum(
-        sizes**2, NOISE_DOUBT**2 * np.median(sizes**2)
-    )  # The edges of a sample that shakes are no noise.
+    # Cap the outliers, which are the edges of a sample that shakes.
+    powers = np.minimum(sizes**2, NOISE_MARGIN**2 * np.median(sizes**2))
     return float(powers.mean()) * (cells / bins) / 6**2  # Each second difference has six times the variance.

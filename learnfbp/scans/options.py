@@ -1,4 +1,4 @@
-"""The one list of a user's choices for a scan. Each has a flag of the same name on the command line."""
+"""The one list of a user's choices for a scan. The command line takes its list of flags from it."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ _LARGEST_SEED = 2**32 - 1
 
 @dataclass(frozen=True)
 class Options:
-    """Whatever should not be left to the data.
+    """The user's choices for a reconstruction. The defaults leave each choice to the data.
 
     Attributes:
         filter: As for `FBP`, or the file of any model, or `learn[:STRENGTH]`, `loop[:ROUNDS]` or `tv[:WEIGHT]`.
@@ -36,8 +36,8 @@ class Options:
         hardening: The coefficient a, with which each line integral q becomes q + a q^2. By default it is searched for.
         slice_by_slice: Let `auto` filter each slice of a stack alone, and not across its neighbours too.
         paganin: Delta over beta of the sample's material. With it, the phase is retrieved after the corrections.
-        energy: For that, the beam's in keV. By default it is the file's.
-        distance: For that, from the sample to the detector in mm. By default it is the file's.
+        energy: For `paganin`, the beam's energy in keV. By default it is the file's.
+        distance: For `paganin`, from the sample to the detector in mm. By default it is the file's.
         device: Where to filter, back-project and learn: `cpu`, `cuda`, `cuda:1`, `mps`, or `auto` for a GPU if there is
             one. The model and all results stay on the CPU.
         network: The class of your own network, if `filter` is the file of its weights.

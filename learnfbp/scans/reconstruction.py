@@ -18,13 +18,13 @@ from learnfbp.scans.imaging.writers import Encoding, format_of, image_output
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.scans.recipes.adjusting import with_encoding, with_one_filter
-from learnfbp.scans.recipes.carrying import carried
 from learnfbp.scans.recipes.deciding import decide
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.reporting import write_report_of
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.sinograms import Sinograms
-from learnfbp.scans.recipes.writing import Order, asked_for, write
+from learnfbp.scans.recipes.transfer import transfer_recipe
+from learnfbp.scans.recipes.writing import WriteRequest, asked_for, write
 from learnfbp.system.checks import InputError, LearnFBPWarning
 from learnfbp.system.files import PathLike
 
@@ -41,7 +41,7 @@ class Reconstruction:
 
     Attributes:
         scan: The scan.
-        recipe: All that was decided, as a value that can be saved.
+        recipe: All decisions, as a value that can be saved.
     """
 
     def __init__(self, scan: Scan, filter: FilterLike = "auto", **options: Any) -> None:
@@ -61,7 +61,7 @@ class Reconstruction:
             device: Where to filter and back-project.
             network: The class of your own network, if the recipe holds its weights.
         """
-        own, reconstruction = carried(recipe, scan, network), cls.__new__(cls)
+        own, reconstruction = transfer_recipe(recipe, scan, network), cls.__new__(cls)
         for warning in own.warnings if own.source.fingerprint == recipe.source.fingerprint else ():
             warn(warning, LearnFBPWarning, stacklevel=2)
         reconstruction._open(own, scan, device, network)
@@ -120,7 +120,7 @@ class Reconstruction:
 
     @property
     def notes(self) -> list[str]:
-        """What was read, guessed and chosen, in words."""
+        """The notes on how the scan was read, corrected and reconstructed."""
         later = self._about_device, self.recipe.filter_note, self.recipe.encoding.in_words()
         return [*self.recipe.notes, *filter(None, later)]
 
@@ -139,9 +139,8 @@ class Reconstruction:
             water: The attenuation of water, in the images' own unit. With it, the file holds Hounsfield units.
         """
         old = self.recipe.encoding
-        new = Encoding(
-            type or old.type, window and (window[0], window[1]), old.water if water is None else water, bool(window)
-        )
+        water = old.water if water is None else water
+        new = Encoding(type or old.type, window and (window[0], window[1]), water, bool(window))
         if not window and (new.type, new.water) == (old.type, old.water):
             new = old
         self.recipe = with_encoding(self._runner, new)
@@ -198,7 +197,7 @@ class Reconstruction:
         def attempt() -> Encoding | None:
             self._cuts = Cuts(numbers, middle, middle)
             how = overwrite, cluster, self._network, command, tell, self._cuts.taken_from
-            return write(runner, Order(path, slices, self.notes, *how))
+            return write(runner, WriteRequest(path, slices, self.notes, *how))
 
         runner = self._runner
         with image_output(path, overwrite, asked_for(slices, numbers)):

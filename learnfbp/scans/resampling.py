@@ -1,4 +1,4 @@
-"""Put values on other samples: fewer of them, missing ones, mirrored or shifted ones."""
+"""Resample arrays: bin them, fill in missing samples, mirror them, and shift them."""
 
 import numpy as np
 import scipy.ndimage
@@ -29,7 +29,7 @@ def spread_over(count: int, most: int) -> np.ndarray:
 
 
 def slices_of_most_variance(sinograms: np.ndarray) -> np.ndarray:
-    """Return the few of (slices, views, cells) that show the most, in their own order."""
+    """Return the few slices of (slices, views, cells) with the largest variance, in their own order."""
     variances = sinograms[:, spread_over(sinograms.shape[1], FEWEST_VIEWS)].var(axis=(1, 2), dtype=np.float64)
     return sinograms[np.sort(np.argsort(variances)[-FEW_SLICES:])]
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 import learnfbp as lf
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.corrections.motion.sideways import find_shifts
-from learnfbp.scans.mismatch import Setup
+from learnfbp.scans.mismatch import RowGeometry
 from learnfbp.scans.resampling import shifted, shifted_views
 
 CELLS, AXIS, HALF = 112, 56.3, np.arange(150) * np.pi / 150
@@ -46,7 +46,7 @@ MOTIONS = {
 def test_sideways_shifts_are_found_to_a_fraction_of_a_cell(motion, half_turns, pitch):
     angles = HALF * half_turns
     shifts = seen(MOTIONS[motion](np.random.default_rng(1), np.linspace(0, 1, len(angles))), angles)
-    found = find_shifts(balls(angles, (-8, 0, 8), shifts, pitch=pitch), Setup(angles, AXIS + 1, pitch))
+    found = find_shifts(balls(angles, (-8, 0, 8), shifts, pitch=pitch), RowGeometry(angles, AXIS + 1, pitch))
     assert np.std(found - shifts) < 0.1
 
 
@@ -56,7 +56,7 @@ def test_an_uneven_beam_and_hardening_are_no_motion(seed, noise, half_turns):
     lines = balls(angles, noise=0)
     ramps = random.normal(0, 0.01, (len(angles), 1)) * np.linspace(-1, 1, CELLS)
     lines = lines - random.uniform(0, 0.1) * lines**2 + ramps + random.normal(0, noise, lines.shape)
-    assert find_shifts(lines.astype(np.float32), Setup(angles, AXIS)) is None
+    assert find_shifts(lines.astype(np.float32), RowGeometry(angles, AXIS)) is None
 
 
 def plan(folder, lines, angles=HALF, **options):

@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
 @pytest.fixture
 def no_search(monkeypatch):
     def forbid():
-        for name in ("settle", "choose_model"):
+        for name in ("estimate_geometry", "choose_model"):
             monkeypatch.setattr(deciding, name, lambda *_: pytest.fail("It decided again."))
 
     return forbid

@@ -64,7 +64,7 @@ def test_a_resumed_run_decides_nothing_and_gives_the_plain_images(cli, scan_of, 
     cli(*words, "plain.npy")
     ending(KeyboardInterrupt())
     cli(*words, "a.npy", fails="interrupted")
-    monkeypatch.setattr(deciding, "settle", lambda *_: pytest.fail("It decided again."))
+    monkeypatch.setattr(deciding, "estimate_geometry", lambda *_: pytest.fail("It decided again."))
     assert "resumes" in cli(*words, "a.npy")
     np.testing.assert_allclose(np.load("a.npy"), np.load("plain.npy"), atol=1e-7, rtol=0)
 

@@ -13,7 +13,7 @@ from learnfbp.data import Ellipse, Phantom
 from learnfbp.scans import Recipe
 from learnfbp.scans.readers import Cone
 from learnfbp.scans.recipes.series import check_series
-from learnfbp.scans.recipes.source import Source
+from learnfbp.scans.recipes.source import ScanRecord
 
 SPACING = "measurement/instrument/detector/actual_pixel_size_x"
 HANN = ("--filter", "hann")
@@ -99,10 +99,10 @@ def test_a_file_that_states_another_scanner_is_refused(changes):
     recipe = Recipe.load(stored / "recipe2-cone.npz")
     recipe = replace(recipe, beam=(*recipe.beam[:2], Cone(middle_row=9.0)))
     scan = recipe.read(stored / "recipe1-cone-scan.npz")
-    check_series(recipe, scan, Source.of(scan))
+    check_series(recipe, scan, ScanRecord.of(scan))
     scan.stated = scan.stated._replace(numbers=changes)
     with pytest.raises(ValueError, match=f"The {next(iter(changes))} of"):
-        check_series(recipe, scan, Source.of(scan))
+        check_series(recipe, scan, ScanRecord.of(scan))
 
 
 def test_a_phase_filter_holds_only_for_its_energy(cli, scanner):

@@ -12,7 +12,7 @@ from learnfbp.scans.alignment.turn import guess_angles
 
 
 def guessed(sinogram):
-    return guess_angles(sinogram.numpy()[None], np.arange(len(sinogram)), len(sinogram), 0.0).angles
+    return guess_angles(sinogram.numpy()[None], np.arange(len(sinogram)), len(sinogram), 0.0).value
 
 
 @pytest.mark.parametrize("span", [np.pi, 2 * np.pi], ids=["half", "full"])

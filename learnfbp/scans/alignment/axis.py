@@ -1,7 +1,8 @@
 """Find the rotation axis, and how it moves from slice to slice.
 
 Opposite views mirror each other about the axis. A full circle has many such pairs. A half circle has one, at its seam,
-which must be extrapolated; there the centre of mass helps, which swings about the axis if the object stays in view.
+which must be extrapolated. There the centre of mass helps: if the object stays in view, it lies at axis + a cos(angle)
++ b sin(angle).
 """
 
 from typing import NamedTuple
@@ -15,18 +16,18 @@ from learnfbp.estimation import is_truncated
 from learnfbp.geometry import ParallelGeometry
 from learnfbp.scans.alignment.mirror import EXACT, FAILED, Estimate, mirror_axis
 from learnfbp.scans.alignment.orbit import is_full_circle
-from learnfbp.scans.noise import CLEARLY, TRIED_VIEWS, robust_size
+from learnfbp.scans.noise import SIGMAS, TRIED_VIEWS, robust_size
 from learnfbp.scans.resampling import GAP
 from learnfbp.system.checks import InputError
 
 _FEWEST_VIEWS, _FEWEST_CELLS = 4, 16
-_EXTRAPOLATION_ERROR = 0.02  # Of the distance that the object's rim moves meanwhile.
+_EXTRAPOLATION_ERROR = 0.02  # As a share of the distance that the object's rim moves over the extrapolated angle.
 _AIR_CELLS = 5  # At each end, for the level of air.
 _SHADOW = 0.02  # The object's shadow is where the mean view is above this share of its peak.
-_STEADY_MASS = 3  # The centre of mass needs a mass of this many times its own scatter.
-# Beam hardening and uneven air move the centre of mass by this much, which its scatter does not show.
+_STEADY_MASS = 3  # The centre of mass is used only if the mass is this many times its own standard deviation.
+# In cells. Beam hardening and uneven air bias the centre of mass by about this much.
 _MASS_ERROR = 0.2
-_WIDEST_STRIPE = 0.1  # Of the detector.
+_WIDEST_STRIPE = 0.1  # As a share of the detector's width.
 SAME_AXIS = 0.5  # Axes within this many cells give much the same image. A smaller error or tilt does not count.
 _MOST_ERROR_SHARE = 1e-3  # On a large detector, an axis is found if it is known to this share of all cells.
 _LEAST_SLICES = 3
@@ -36,7 +37,7 @@ _SHARED_SLOPE = 0.6  # Without any one slice, this share of the slope remains.
 class Axis(NamedTuple):
     """The rotation axis on the detector: at `cell` in the slice `middle`, and `slope` cells further in each next.
 
-    If the detector `is_turned`, its rows also climb through the slices, by the same slope.
+    If the detector `is_turned` (rolled in its plane), its rows also cross the slices, with the same slope.
     """
 
     cell: float
@@ -50,7 +51,7 @@ class Axis(NamedTuple):
 
 
 class Opposites(NamedTuple):
-    """Views (pairs, cells), their opposites, and the angle over which those had to be extrapolated."""
+    """Views (pairs, cells), their opposite views, and the angle over which the pairs were extrapolated."""
 
     first: np.ndarray
     second: np.ndarray
@@ -92,11 +93,12 @@ def opposite_views(sinograms: np.ndarray, angles: np.ndarray) -> Opposites | Non
 
 
 def _centre_of_mass(sinogram: np.ndarray, angles: np.ndarray) -> Estimate:
+    """Fit axis + a cos(angle) + b sin(angle) to the centres of mass of (views, cells)."""
     if len(angles) < _FEWEST_VIEWS or is_truncated(torch.from_numpy(sinogram)):
         return FAILED
     cells = np.arange(sinogram.shape[1])
     profile = scipy.ndimage.gaussian_filter1d(sinogram.mean(0), 1)
-    # Air has a long lever, so its offset is removed, and its noise is cut off with a wide margin.
+    # Cells far from the axis weigh heavily, so subtract the level of air, and use only cells near the shadow.
     air = min(np.median(profile[:_AIR_CELLS]), np.median(profile[-_AIR_CELLS:]), key=abs)
     shadow = np.flatnonzero(np.abs(profile - air) >= _SHADOW * np.abs(profile - air).max())
     margin = 2 + (shadow[-1] - shadow[0]) // 8
@@ -122,7 +124,7 @@ def _from_opposites(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
 def _mirrored(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
     estimates = [_from_opposites(sinograms, angles)]
     if estimates[0].error > EXACT:
-        # Stripes do not mirror each other. Taking them out also takes the object's round parts, so both are tried.
+        # Stripes do not mirror each other. Removing them also removes the object's round parts, so try both.
         means = sinograms.mean(1, keepdims=True)
         stripes = means - scipy.ndimage.gaussian_filter1d(means, _WIDEST_STRIPE * means.shape[-1], mode="nearest")
         estimates.append(_from_opposites(sinograms - stripes, angles))
@@ -137,10 +139,10 @@ def _parallel_axis(sinograms: np.ndarray, angles: np.ndarray) -> Estimate:
 
 
 def _short_fan_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float) -> Estimate:
-    """Sort the rays into parallel views, each in its own cell. Opposite ones then mirror each other.
+    """Find the axis of a fan's short scan, by rebinning to parallel views whose opposites mirror each other.
 
-    An arc of 180 degrees plus 2 g has them for the cells within g of the axis. A wrong guess of the axis only turns
-    all those views alike, so a second round is enough.
+    An arc of 180 degrees + 2 g has opposite rays for the fan angles within g. A wrong starting axis only adds a
+    constant to all parallel angles, so two rounds are enough.
     """
     (turned, order), cells = _arc(angles), np.arange(sinograms.shape[-1])
     found = Estimate(cells.mean(), np.inf)
@@ -162,9 +164,9 @@ def _short_fan_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float) -> 
 
 
 def _fan_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float) -> Estimate:
-    """Opposite views of a fan do not mirror each other, but the mean over the circle mirrors itself.
+    """Find the axis of a fan's full circle, from the symmetry of the mean view and from the rays measured twice.
 
-    A mean shows little, and may seem to mirror itself elsewhere too. The rays that are measured twice overrule that.
+    The mean view has little detail and may be symmetric about another cell too. So the rays win if the two disagree.
     """
     means = ParallelGeometry(1, angles / 2).view_weights() @ sinograms
     by_mean, (turned, order), cells = mirror_axis(means, means), _arc(angles), np.arange(sinograms.shape[-1])
@@ -177,7 +179,7 @@ def _fan_axis(sinograms: np.ndarray, angles: np.ndarray, pitch: float) -> Estima
         halves = np.split(views - views.mean(1, keepdims=True), 2, axis=1)
         if not np.isfinite((by_rays := mirror_axis(*map(np.concatenate, halves))).error):
             return by_mean
-    is_same = abs(by_mean.axis - by_rays.axis) <= max(SAME_AXIS, CLEARLY * by_rays.error)
+    is_same = abs(by_mean.axis - by_rays.axis) <= max(SAME_AXIS, SIGMAS * by_rays.error)
     return min(by_mean, by_rays, key=lambda one: one.error) if is_same else by_rays
 
 
@@ -198,7 +200,7 @@ def is_sure(found: Estimate, cells: int) -> bool:
 def tilted_axis(numbers: np.ndarray, estimates: list[Estimate], middle: float) -> Axis | None:
     """Fit a line through the axes of the slices `numbers`. Return None unless it clearly slopes."""
     cells, errors = np.array(estimates).T
-    is_good = np.isfinite(errors) & (errors <= max(_MASS_ERROR, CLEARLY * errors.min()))
+    is_good = np.isfinite(errors) & (errors <= max(_MASS_ERROR, SIGMAS * errors.min()))
     numbers, cells, errors = (values[is_good] for values in (numbers, cells, errors))
     if len(numbers) < _LEAST_SLICES:
         return None
@@ -207,15 +209,15 @@ def tilted_axis(numbers: np.ndarray, estimates: list[Estimate], middle: float) -
     residuals = cells - numbers * np.median((cells[second] - cells[first]) / (numbers[second] - numbers[first]))
     residuals -= np.median(residuals)
     scatter = max(float(robust_size(residuals)), float(np.median(errors)), 1e-3)
-    numbers, cells = (values[np.abs(residuals) <= CLEARLY * scatter] for values in (numbers, cells))
+    numbers, cells = (values[np.abs(residuals) <= SIGMAS * scatter] for values in (numbers, cells))
     if len(numbers) < _LEAST_SLICES:
         return None
     slope, cell = np.polyfit(numbers - middle, cells, 1)
     error = scatter / np.linalg.norm(numbers - numbers.mean())
-    # No single slice may make the slope.
+    # The slope must not rest on a single slice.
     others = [np.delete([numbers, cells], index, axis=1) for index in range(len(numbers))]
     is_shared = all(np.polyfit(some[0], some[1], 1)[0] / slope > _SHARED_SLOPE for some in others) if slope else False
-    is_clear = is_shared and abs(slope) * np.ptp(numbers) >= SAME_AXIS and abs(slope) >= CLEARLY * error
+    is_clear = is_shared and abs(slope) * np.ptp(numbers) >= SAME_AXIS and abs(slope) >= SIGMAS * error
     return Axis(round(float(cell), 2), middle, float(slope)) if is_clear else None
 
 
@@ -227,7 +229,7 @@ def find_axis(sinograms: Tensor, angles: np.ndarray | tuple[float, ...]) -> floa
 
     Args:
         sinograms: Line integrals. All of them share one axis.
-        angles: That of each view, in radians.
+        The angle of each view, in radians.
 
     Returns:
         The cell, counted from 0 at the middle of the first, to two decimals.

@@ -1,4 +1,4 @@
-"""Judge a path by how well any coarse volume can explain its binned views. That holds for every path."""
+"""Score any source path by the residual of a coarse volume that is fitted to the binned views."""
 
 import math
 from itertools import islice
@@ -14,13 +14,13 @@ from learnfbp.scans.resampling import spread_over
 from learnfbp.solvers import conjugate_gradients
 
 _BINS, _FEWEST_BINS, _MOST_VIEWS = 32, 6, 120
-_PASSAGES = 2  # Of a path that rises, the views that count are so many times those that see one voxel.
+_PASSAGES = 2  # On a helical path, use this many times the views that see one voxel.
 _WIDER = 1.5  # The volume is this multiple of what the detector shows, since the object may be wider.
 _ITERATIONS = 25
 
 
 class CoarseViews:
-    """Some whole projections of a scan, in bins. `views` are those of the scan that `path` has."""
+    """Some binned projections of a scan. `views` are the scan's numbers of the views in `path`."""
 
     def __init__(self, scan: Scan, views: np.ndarray, path: VectorGeometry) -> None:
         rows, _, cells = scan.shape
@@ -35,14 +35,10 @@ class CoarseViews:
         self._values = torch.from_numpy(values / (np.abs(values).max() or 1)).float()
 
     def _binned(self, path: VectorGeometry) -> VectorGeometry:
-        (down, across), (height, width), parts = (
-            self._sizes,
-            self._shape,
-            path.vectors()[self._chosen].reshape(-1, 4, 3),
-        )
-        parts[:, 1] += (
-            parts[:, 2] * (width * across - path.detectors) / 2 + parts[:, 3] * (height * down - path.rows) / 2
-        )
+        (down, across), (height, width) = self._sizes, self._shape
+        parts = path.vectors()[self._chosen].reshape(-1, 4, 3)
+        extra_cells, extra_rows = width * across - path.detectors, height * down - path.rows
+        parts[:, 1] += parts[:, 2] * extra_cells / 2 + parts[:, 3] * extra_rows / 2
         parts[:, 2:] *= np.array([[across], [down]])
         voxel = path.axis_spacing * max(across, down)
         size = min(_WIDER * path.axis_spacing * max(path.detectors, path.rows), path.largest_width) / voxel

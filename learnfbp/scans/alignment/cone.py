@@ -1,4 +1,4 @@
-"""Choose the rows on which a cone is judged. Only near the source's plane is a row the sinogram of a fan."""
+"""Choose the trial rows of a cone beam. Only near the source's plane is a row the sinogram of a fan."""
 
 import math
 
@@ -8,18 +8,18 @@ from learnfbp.scans.mismatch import MOST_ORDERS
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.resampling import BINS, binned, filled, spread_over
 
-_FAINT = 0.05  # A row shows too little if it changes by this share of what the liveliest row does.
+_FAINT = 0.05  # A row is too faint if its variance over the views is below this share of the largest.
 _LEVEL = math.radians(1)  # Rows within this angle of the source's plane are about as good fans as those in it.
 
 
 def _outline(scan: Scan, row: int) -> np.ndarray:
-    """Return the coarse (views, cells) of a row, which have little of its noise."""
+    """Return a row's line integrals (views, cells), binned along both axes to lower the noise."""
     values = filled(scan.logarithm(scan.block(row, row + 1)).values[0])
     return binned(binned(values, BINS, 1), BINS, 0)
 
 
-def _liveliness(outline: np.ndarray) -> float:
-    """Return how much of a row changes from view to view."""
+def _view_variance(outline: np.ndarray) -> float:
+    """Return a row's mean variance over the views, without the changes of brightness."""
     return float((outline - outline.mean(1, keepdims=True)).var(axis=0).mean())
 
 
@@ -38,19 +38,19 @@ def _steadiest(scan: Scan, first: int, span: int) -> int:
     def change(start: int) -> float:
         top, middle, bottom = (_outline(scan, row) for row in (start, start + span // 2, start + span))
         along = (top - middle).var(axis=0).mean() + (bottom - middle).var(axis=0).mean()
-        return float(along) / max(_liveliness(middle), np.finfo(float).tiny) or np.inf
+        return float(along) / max(_view_variance(middle), np.finfo(float).tiny) or np.inf
 
     return min(firsts, key=change)
 
 
 def rows_near_the_plane(scan: Scan, count: int) -> np.ndarray:
-    """Return some neighbouring rows, as near to the source's plane as the object shows."""
+    """Return up to `count` close rows that show the object, as near to the source's plane as possible."""
     rows, _, cells = scan.shape
     tried = np.append(np.clip(round(scan.middle_row), 0, rows - 1), spread_over(rows, count))
-    liveliness = np.array([_liveliness(_outline(scan, row)) for row in tried])
-    lively = tried[liveliness >= _FAINT * liveliness.max()]
+    variances = np.array([_view_variance(_outline(scan, row)) for row in tried])
+    showing = tried[variances >= _FAINT * variances.max()]
     apart = max(1, min(cells // (4 * MOST_ORDERS), rows // count))  # The mismatch resolves no more.
     span = min(rows - 1, (count - 1) * apart)
-    nearest = np.clip(lively[np.abs(lively - scan.middle_row).argmin()] - span // 2, 0, rows - 1 - span)
+    nearest = np.clip(showing[np.abs(showing - scan.middle_row).argmin()] - span // 2, 0, rows - 1 - span)
     first = _steadiest(scan, int(nearest), span)
     return np.arange(first, first + span + 1, apart)

@@ -16,11 +16,11 @@ from learnfbp.scans.resampling import mirrored
 _ROWS = 5  # On each side of the source's plane. The lines fall between these.
 _MOST_PAIRS = 512
 _SEARCHES = 3  # Each starts from the last one's axis, on which the pairs depend a little.
-_SMOOTHING = 1 / 100  # Of the cells, so that noise does not hide the mismatch.
+_SMOOTHING = 1 / 100  # As a share of the cells, so that noise does not hide the mismatch.
 
 
-class Fit(NamedTuple):
-    """The axis under one pitch, and the mean square of what the two measurements of a line differ by."""
+class HelixFit(NamedTuple):
+    """The axis under one helical pitch, and the mean squared difference of the lines that are measured twice."""
 
     axis: Estimate
     mismatch: float
@@ -43,30 +43,27 @@ def rows_seen_twice(helix: ConeGeometry) -> np.ndarray:
 
 
 def _pairs(helix: ConeGeometry, rows: np.ndarray, values: np.ndarray) -> list[np.ndarray]:
-    """Return parallel views, and those of half a turn later, which should be their mirror images."""
+    """Return parallel views and the views half a turn later, which should mirror them."""
     (angles, order), fan = np.unique(helix.angles, return_index=True), helix.plane.fan_angles()
     first, last = angles[0] - fan[0], angles[-1] - fan[-1] - np.pi
     parallel = np.linspace(first, last, min(_MOST_PAIRS, len(angles)) if last > first else 0)[:, None]
     ordered = values[:, order]
 
     def views(side: int, turn: float) -> np.ndarray:
-        places = (
-            np.interp(_rows_of_the_lines(helix, side), rows, np.arange(len(rows))),
-            np.interp(parallel + turn + fan, angles, np.arange(len(angles))),
-        )
-        return scipy.ndimage.map_coordinates(
-            ordered, np.broadcast_arrays(*places, np.arange(len(fan))), order=1, mode="nearest"
-        )
+        row = np.interp(_rows_of_the_lines(helix, side), rows, np.arange(len(rows)))
+        view = np.interp(parallel + turn + fan, angles, np.arange(len(angles)))
+        places = np.broadcast_arrays(row, view, np.arange(len(fan)))
+        return scipy.ndimage.map_coordinates(ordered, places, order=1, mode="nearest")
 
     return [views(1, 0), views(-1, np.pi)]
 
 
-def fit_of(helix: ConeGeometry, rows: np.ndarray, values: np.ndarray, keeps_axis: bool) -> Fit:
-    """Judge a helix by the line integrals (rows, views, cells) of `rows_seen_twice`."""
+def fit_helix(helix: ConeGeometry, rows: np.ndarray, values: np.ndarray, keeps_axis: bool) -> HelixFit:
+    """Fit the axis, unless it is kept, to the line integrals `values` (rows, views, cells) of `rows_seen_twice`."""
     found = Estimate(helix.axis, 0) if keeps_axis else FAILED
     first, second = _pairs(helix, rows, values)
     if not len(first):
-        return Fit(found, np.nan)
+        return HelixFit(found, np.nan)
     for _ in range(0 if keeps_axis else _SEARCHES):
         if not np.isfinite((found := mirror_axis(first, second)).error):
             break
@@ -74,4 +71,4 @@ def fit_of(helix: ConeGeometry, rows: np.ndarray, values: np.ndarray, keeps_axis
         first, second = _pairs(helix, rows, values)
     opposite, is_shared = mirrored(second, helix.axis)
     rest = scipy.ndimage.gaussian_filter1d((first - opposite)[:, is_shared], max(1, _SMOOTHING * helix.detectors))
-    return Fit(found, float(np.mean(rest**2)))
+    return HelixFit(found, float(np.mean(rest**2)))

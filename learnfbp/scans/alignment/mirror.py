@@ -8,10 +8,10 @@ import scipy.ndimage
 
 _CELLS_PER_SMOOTHING = 400  # Larger detectors are smoothed more, since their noise and their motion are larger.
 _LEAST_OVERLAP, _LEAST_OVERLAP_SHARE = 8, 1 / 20
-_LEAST_CONTRAST = 1e-4  # Air mirrors air about any cell, so an overlap must hold this share of the object.
-_MOST_MISMATCH = 0.3  # Of the contrast in the overlap. Unrelated views have 1.
+_LEAST_CONTRAST = 1e-4  # Air mirrors air about any cell, so an overlap needs this share of the largest contrast.
+_MOST_MISMATCH = 0.3  # As a share of the contrast in the overlap. Unrelated views have 1.
 EXACT = 0.03  # An axis with this error, in cells, needs no second try.
-_VALLEY = 6  # The valley of the mismatch ends at this many of its standard errors.
+_VALLEY = 6  # The minimum of the mismatch is fitted up to this many standard errors above its floor.
 
 
 class Estimate(NamedTuple):
@@ -37,7 +37,7 @@ def mirror_axis(first: np.ndarray, second: np.ndarray) -> Estimate:
         return FAILED
     cost = (mismatch + _LEAST_CONTRAST * contrast.max()) / np.maximum(contrast, 1e-30 * contrast.max())
     is_short = counts < max(_LEAST_OVERLAP, cells * _LEAST_OVERLAP_SHARE)
-    independent = counts * len(first) / (4 * smoothing)  # Smoothing ties that many cells together.
+    independent = counts * len(first) / (4 * smoothing)  # Smoothing correlates 4 * smoothing cells.
     # A short overlap can match by chance.
     best = int(np.where(is_short, np.inf, cost * (1 + _VALLEY / np.sqrt(independent))).argmin())
     if cost[best] > _MOST_MISMATCH or is_short[best - 1 : best + 2].any():
@@ -53,18 +53,18 @@ def _convolved(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _overlap(rows: np.ndarray) -> np.ndarray:
-    """Entry n sums the cells j that have a partner n - j."""
+    """Return the sums over the overlap for each axis: entry n sums the cells j for which n - j is a cell too."""
     return _convolved(rows, np.ones((1, rows.shape[1])))
 
 
 def _mismatch(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the squared difference of the partners for an axis at each half cell, and the sum of their squares."""
+    """For each axis n / 2, return sum_j (first[j] - second[n - j])^2, and sum_j first[j]^2 + second[n - j]^2."""
     squares = _overlap((first**2 + second**2).sum(0, keepdims=True))[0]
     return squares - 2 * _convolved(first, second).sum(0), squares
 
 
 def _minimum(mismatch: np.ndarray, best: int, independent: float) -> Estimate:
-    """Fit a parabola to as much of the valley as noise makes uncertain. Its curvature gives the error."""
+    """Fit a parabola around the minimum at `best`. Its vertex gives the axis, and its curvature the error."""
     floor, reach = max(mismatch[best], 0), 1
     rim = floor * (1 + _VALLEY / np.sqrt(independent))
     while min(mismatch[best - reach], mismatch[best + reach]) < rim:

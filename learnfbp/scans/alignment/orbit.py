@@ -31,7 +31,7 @@ def is_full_circle(angles: Sequence[float] | np.ndarray) -> bool:
 
 
 def half_fan(fan: tuple[float, float], reach: float) -> float:
-    """Return the angle to a place `reach` from the axis on the detector, if the distances can be those of a fan."""
+    """Return the fan angle of a point `reach` from the axis on the detector. Refuse impossible distances."""
     _, to_detector = checked_distances(*fan)
     if (widest := math.atan(reach / to_detector)) > _WIDEST_HALF_FAN:
         raise InputError("The fan would be wider than 120 degrees. Give its distances and spacing in one unit.")

@@ -1,4 +1,4 @@
-"""Settle the axis of a path that is no plain circle, and check its signs against the data."""
+"""Estimate the axis of a helix, a laminography or a table of vectors, and check the path's signs against the data."""
 
 import math
 from collections.abc import Callable
@@ -12,10 +12,10 @@ from learnfbp.estimation import is_truncated
 from learnfbp.geometry import Geometry, ParallelGeometry, VectorGeometry
 from learnfbp.scans.alignment.axis import Axis, is_sure
 from learnfbp.scans.alignment.coarse_fit import CoarseViews
-from learnfbp.scans.alignment.helix import fit_of, rows_seen_twice
+from learnfbp.scans.alignment.helix import fit_helix, rows_seen_twice
 from learnfbp.scans.alignment.mirror import FAILED, Estimate, mirror_axis
 from learnfbp.scans.alignment.orbit import is_full_circle
-from learnfbp.scans.alignment.rays import Rays, cell_pitch, doubtful_axis, fallback_axis
+from learnfbp.scans.alignment.rays import Rays, cell_pitch, fallback_axis, uncertain_axis
 from learnfbp.scans.block import Block
 from learnfbp.scans.decision import Decision, together
 from learnfbp.scans.opening.beam import path_of
@@ -23,10 +23,10 @@ from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.readers import Cone
 from learnfbp.system.checks import InputError
 
-_BETTER = 2  # The data clearly asks for a path that leaves this many times less unexplained than another.
+_BETTER = 2  # One path is clearly better than another if its misfit is this many times smaller.
 _POOR_FIT = 0.02  # A path that leaves this share of the views' power unexplained is likely wrong.
-# What is easily the wrong way round in a table of vectors, and how to turn it.
-_SLIPS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+# Common mistakes in a table of vectors, and the function that undoes each.
+_MISTAKES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "the step to the next row negated": lambda table: table * np.repeat([1, 1, 1, -1], 3),
     "the step to the next cell negated": lambda table: table * np.repeat([1, 1, -1, 1], 3),
     "both steps negated": lambda table: table * np.repeat([1, 1, -1, -1], 3),
@@ -36,19 +36,19 @@ _SLIPS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 
 
 def _signed(name: str, value: float, unit: str, own: float, opposite: float) -> Decision[int]:
-    """Return the factor on a number, given what is left unexplained with it and with its negative."""
+    """Return the sign, 1 or -1, for a parameter, from the misfit with its `own` value and with the `opposite`."""
     if opposite * _BETTER < own:
-        doubt = "If the angles should turn the other way instead, the images are mirrored."
-        warning = f"The views fit a {name} of {-value:g}{unit}, and not {value:g}, so that is used. {doubt}"
+        caveat = "If the angles should turn the other way instead, the images are mirrored."
+        warning = f"The views fit a {name} of {-value:g}{unit}, and not {value:g}, so that is used. {caveat}"
         return Decision(-1, f"{name.capitalize()}: {-value:g}{unit}, with the sign that the views ask for.", warning)
-    verdict = "confirm" if own * _BETTER < opposite else "cannot tell"
-    return Decision(1, f"{name.capitalize()}: {value:g}{unit}. The views {verdict} its sign.")
+    answer = "confirm" if own * _BETTER < opposite else "cannot tell"
+    return Decision(1, f"{name.capitalize()}: {value:g}{unit}. The views {answer} its sign.")
 
 
 def _of_a_helix(helix: Any, read: Callable[[int, int], Block], is_given: bool) -> tuple[Estimate, Decision[int]]:
     rows = rows_seen_twice(helix)
     values = np.concatenate([read(row, row + 1).values for row in rows])
-    own, opposite = (fit_of(helix.replace(pitch=sign * helix.pitch), rows, values, is_given) for sign in (1, -1))
+    own, opposite = (fit_helix(helix.replace(pitch=sign * helix.pitch), rows, values, is_given) for sign in (1, -1))
     sign = _signed("pitch", helix.pitch, "", own.mismatch, opposite.mismatch)
     best = own if sign.value > 0 else opposite
     if best.mismatch > _POOR_FIT * values.var():
@@ -60,7 +60,7 @@ def _of_a_helix(helix: Any, read: Callable[[int, int], Block], is_given: bool) -
 
 
 def _middle_of_the_mean(sample: Block, angles: np.ndarray) -> Estimate:
-    """Over a full turn each point draws a ring about the axis, however that leans. So the mean view is symmetric."""
+    """Find the axis from the mean view of a full turn, which is symmetric about the axis even if that leans."""
     if not is_full_circle(angles):
         return FAILED
     means = ParallelGeometry(1, angles / 2).view_weights() @ sample.values
@@ -68,9 +68,9 @@ def _middle_of_the_mean(sample: Block, angles: np.ndarray) -> Estimate:
 
 
 def _about_vectors(views: CoarseViews, path: VectorGeometry) -> Decision[None]:
-    """The table is left as it is. A mistake in it has several mends, which give mirror images of each other."""
+    """Warn if the vectors do not fit the views. They are not mended, since the possible mends mirror each other."""
     own, others = views.misfit(path), {}
-    for words, turned in _SLIPS.items():
+    for words, turned in _MISTAKES.items():
         with suppress(InputError):
             others[words] = views.misfit(path.replace(vectors=turned(path.vectors())))
     if others and others[best := min(others, key=others.__getitem__)] * _BETTER < own:
@@ -80,7 +80,7 @@ def _about_vectors(views: CoarseViews, path: VectorGeometry) -> Decision[None]:
     return Decision(None, "Vectors: a coarse volume explains the views along them.")
 
 
-def settle_path(
+def estimate_path(
     scan: Scan,
     sample: Block,
     read: Callable[[int, int], Block],
@@ -88,7 +88,7 @@ def settle_path(
     given: float | None,
     like: Geometry | None,
 ) -> Decision[Rays]:
-    """Add the axis and the checked cone to the angles. `read` returns some rows as line integrals."""
+    """Return the rays of a path: its axis, and its cone with checked signs. `read` gives rows as line integrals."""
     assert scan.cone is not None
     cone, is_wide, cells = scan.cone, is_truncated(torch.from_numpy(sample.values)), scan.shape[2]
 
@@ -104,9 +104,8 @@ def settle_path(
 
     fallback, decisions = fallback_axis(scan, given, like), list[Decision[Any]]()
     if cone.pitch:
-        found, sign = _of_a_helix(
-            path(cone._replace(lean=0.0), fallback if given is None else given), read, given is not None
-        )
+        helix = path(cone._replace(lean=0.0), fallback if given is None else given)
+        found, sign = _of_a_helix(helix, read, given is not None)
         cone, decisions = cone._replace(pitch=cone.pitch * sign.value), [sign]
     else:
         found = _middle_of_the_mean(sample, angles)
@@ -115,7 +114,7 @@ def settle_path(
     elif is_sure(found, cells):
         axis = Decision(Axis(round(float(found.axis), 2)), f"Axis: found at cell {found.axis:.2f}.")
     else:
-        axis = doubtful_axis(found, fallback, cells)
+        axis = uncertain_axis(found, fallback, cells)
     if cone.lean:
         own, opposite = (path(cone._replace(lean=sign * cone.lean), axis.value.cell) for sign in (1, -1))
         views = CoarseViews(scan, sample.views, own)

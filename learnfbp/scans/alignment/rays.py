@@ -1,4 +1,4 @@
-"""Settle the angles and the axis: from the flags, the file, a filter file or the data, in that order."""
+"""Take the angles and the axis from the flags, the file, a filter file or the data, in that order."""
 
 from typing import NamedTuple
 
@@ -11,12 +11,12 @@ from learnfbp.scans.alignment.axis import FAILURE, SAME_AXIS, Axis, estimate_axi
 from learnfbp.scans.alignment.mirror import Estimate
 from learnfbp.scans.alignment.orbit import half_fan
 from learnfbp.scans.alignment.refined_axis import refined_axis
+from learnfbp.scans.alignment.roll import rolled_axis
 from learnfbp.scans.alignment.stalls import angles_after_stalls
 from learnfbp.scans.alignment.turn import check_angles, guess_angles
-from learnfbp.scans.alignment.turned import turned_axis
 from learnfbp.scans.block import Block
 from learnfbp.scans.decision import Decision
-from learnfbp.scans.mismatch import Setup
+from learnfbp.scans.mismatch import RowGeometry
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.readers import Cone
 from learnfbp.system.checks import InputError, real_number
@@ -25,7 +25,7 @@ _ROUGHLY = 0.02  # An axis that is known to this share of the detector is still 
 
 
 class Rays(NamedTuple):
-    """The angle of each view that is kept, the axis, and any cone. `pitch` and `is_wide` are those of a `Setup`.
+    """The angle of each kept view, the axis, and any cone. `pitch` and `is_wide` are as in `RowGeometry`.
 
     Unless the axis `is_sure`, no correction may build on it.
     """
@@ -38,13 +38,13 @@ class Rays(NamedTuple):
     is_sure: bool = True
 
     @property
-    def setup(self) -> Setup:
+    def setup(self) -> RowGeometry:
         """The rays of the middle slice, for the mismatch."""
-        return Setup(self.angles, self.axis.cell, self.pitch, self.is_wide)
+        return RowGeometry(self.angles, self.axis.cell, self.pitch, self.is_wide)
 
 
 def cell_pitch(scan: Scan) -> float:
-    """Return the spacing of the cells over their distance from the source, or zero without one."""
+    """Return the angle between a fan's central rays (cell spacing / distance from the source), or zero if parallel."""
     if not (scan.fan and scan.detector_spacing):
         return 0.0
     half_fan(scan.fan, (scan.shape[2] - 1) / 2 * scan.detector_spacing)  # Refuses wrong distances before any search.
@@ -52,7 +52,7 @@ def cell_pitch(scan: Scan) -> float:
 
 
 def _angles_of_a_path(scan: Scan, known: np.ndarray | None) -> np.ndarray:
-    """Off a circle, the data cannot tell them."""
+    """Return the known angles or a full turn. Off a circle, the angles cannot be estimated from the data."""
     if known is not None:
         return np.asarray(known)
     if scan.cone and scan.cone.pitch:
@@ -61,7 +61,7 @@ def _angles_of_a_path(scan: Scan, known: np.ndarray | None) -> np.ndarray:
     return 2 * np.pi * numbers / (numbers[-1] + 1)
 
 
-def settle_angles(scan: Scan, sample: Block, like: Geometry | None, stalled: np.ndarray) -> Decision[np.ndarray]:
+def estimate_angles(scan: Scan, sample: Block, like: Geometry | None, stalled: np.ndarray) -> Decision[np.ndarray]:
     """Return the angles of the sample's views.
 
     `like` is the geometry of a filter file for scans of this shape. In the views `stalled`, the stage stood still.
@@ -90,23 +90,24 @@ def settle_angles(scan: Scan, sample: Block, like: Geometry | None, stalled: np.
 
 
 def angles_in_words(angles: np.ndarray, origin: str) -> str:
-    """Return the note on some angles, which ends with a sentence on their `origin`."""
+    """Return the note on the range of the angles, which ends with a sentence on their `origin`."""
     ends = (angles[0], angles[-1]) if len(set(np.sign(np.diff(angles))) - {0}) < 2 else (angles.min(), angles.max())
     first, last = np.degrees(ends).round(3) + 0.0  # Adding zero takes the sign off a negative zero.
     return f"Angles: {first:g} to {last:g} degrees. {origin}"
 
 
-def _shared_axis(sample: Block, setup: Setup, each: list[Estimate]) -> Estimate:
+def _shared_axis(sample: Block, setup: RowGeometry, each: list[Estimate]) -> Estimate:
+    """Estimate one axis for all trial slices. `each` has the estimates of the single slices."""
     found = estimate_axis(sample.values, setup.angles, setup.pitch)
     if not is_sure(found, sample.values.shape[-1]):  # Slices of air may drown the others.
         found = min([found, *each], key=lambda one: one.error)
-    if setup.is_wide and is_sure(found, sample.values.shape[-1]):  # Its conditions are too loose to do better.
+    if setup.is_wide and is_sure(found, sample.values.shape[-1]):  # The mismatch of a wide sample would do no better.
         return found
     return refined_axis(sample.values, setup, found, ignores_still=setup.is_wide)
 
 
 def _given_axis(given: float, tilted: Axis | None, slices: int) -> Decision[Axis]:
-    """The user's axis is that of the middle slice, unless it was clearly read off another."""
+    """Combine the user's axis with a measured tilt, if the axis agrees with that of the middle slice."""
     if tilted is None:
         return Decision(Axis(given))
     if abs(tilted.cell - given) <= 2 * SAME_AXIS:
@@ -118,24 +119,24 @@ def _given_axis(given: float, tilted: Axis | None, slices: int) -> Decision[Axis
     return Decision(Axis(given), warning=warning)
 
 
-def doubtful_axis(found: Estimate, fallback: float, cells: int) -> Decision[Axis]:
-    """Take an axis that was not found surely only if it clearly differs from the `fallback`, and warn."""
+def uncertain_axis(found: Estimate, fallback: float, cells: int) -> Decision[Axis]:
+    """Warn that the search failed. Use the uncertain axis only if it clearly differs from the `fallback`."""
     is_elsewhere = found.error < _ROUGHLY * cells and abs(found.axis - fallback) > 2 * found.error
     cell = round(float(found.axis), 2) if is_elsewhere else fallback
-    doubt = f", and may be off by {found.error:.1f}" if is_elsewhere else ""
-    return Decision(Axis(cell), warning=f"{FAILURE} Cell {cell:g} is used{doubt}.")
+    caveat = f", and may be off by {found.error:.1f}" if is_elsewhere else ""
+    return Decision(Axis(cell), warning=f"{FAILURE} Cell {cell:g} is used{caveat}.")
 
 
 def fallback_axis(scan: Scan, given: float | None, like: Geometry | None) -> float:
-    """Check an axis that is given. Return the one to take if the data tells none: the file's, or the middle."""
+    """Check a `given` axis. Return the axis to use if the search fails: a file's, or the detector's middle."""
     last, stored = scan.shape[2] - 1, scan.cone.axis if scan.cone else None
     if given is not None and not 0 <= real_number("axis", given) <= last:
         raise InputError(f"The axis must lie on the detector, from 0 to {last}, not at {given:g}.")
     return stored if stored is not None and 0 <= stored <= last else like.axis if like else last / 2
 
 
-def _settle_axis(
-    scan: Scan, sample: Block, setup: Setup, given: float | None, like: Geometry | None, has_moved: bool
+def _choose_axis(
+    scan: Scan, sample: Block, setup: RowGeometry, given: float | None, like: Geometry | None, has_moved: bool
 ) -> Decision[Axis]:
     (slices, _, cells), angles, pitch = scan.shape, setup.angles, setup.pitch
     fallback = fallback_axis(scan, given, like)
@@ -143,28 +144,28 @@ def _settle_axis(
     tilted = tilted_axis(sample.slices, each, (slices - 1) / 2) if each and not scan.cone else None
     found = _shared_axis(sample, setup, each) if given is None else Estimate(given, 0)
     if not scan.fan and not has_moved and (tilted or np.isfinite(found.error)):
-        tilted = turned_axis(scan, sample.views, angles, tilted or Axis(found.axis)) or tilted
+        tilted = rolled_axis(scan, sample.views, angles, tilted or Axis(found.axis)) or tilted
 
     if given is not None:
         return _given_axis(given, tilted, slices)
     if tilted:
         return Decision(tilted, f"Axis: found at cell {tilted.cell:.2f}, in the middle slice.")
     if not is_sure(found, cells):
-        return doubtful_axis(found, fallback, cells)
+        return uncertain_axis(found, fallback, cells)
     cell = round(float(found.axis), 2)
     is_the_files = like is not None and abs(cell - fallback) <= SAME_AXIS
     return Decision(Axis(fallback if is_the_files else cell), f"Axis: found at cell {cell:.2f}.")
 
 
-def settle_rays(
+def estimate_rays(
     scan: Scan, sample: Block, angles: np.ndarray, given: float | None, like: Geometry | None, has_moved: bool = False
 ) -> Decision[Rays]:
     """Add the axis to the angles. It is measured in each slice of the sample, and in one pair of whole projections.
 
-    Those are read from the file as they are, so they do not count if the sample `has_moved`.
+    The projections are read uncorrected, so they are not used if the sample `has_moved`.
     """
-    setup = Setup(angles, np.nan, cell_pitch(scan), is_truncated(torch.from_numpy(sample.values)))
-    axis, note, warning = _settle_axis(scan, sample, setup, given, like, has_moved)
-    # Motion makes a search fail too, and is found with a rough axis. An offset panel leaves no rough one.
+    setup = RowGeometry(angles, np.nan, cell_pitch(scan), is_truncated(torch.from_numpy(sample.values)))
+    axis, note, warning = _choose_axis(scan, sample, setup, given, like, has_moved)
+    # After a failed search, a rough axis still serves to find motion. An offset panel has not even a rough axis.
     is_known = not (scan.cone and setup.is_wide and warning)
     return Decision(Rays(angles, axis, setup.pitch, setup.is_wide, scan.cone, is_known), note, warning)

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from learnfbp.scans.alignment.arcs import Judge
-from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, noise_variance, robust_size
+from learnfbp.scans.alignment.arcs import AngleScorer
+from learnfbp.scans.noise import NOISE_MARGIN, SIGMAS, noise_variance, robust_size
 from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS, FINE_BINS, binned, slices_of_most_variance
 
-_LAG = 2  # The views so far before and after a step show which way the shadows move in it.
+_LAG = 2  # The views this far before and after a step give the direction of the projections' change.
 _NEAR = 2 * _LAG  # So many steps on each side of a stall must show a steady turn.
 
 
 def _advances(coarse: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Return how far each of the `steps` goes the way that the views around it do. That shows far below the noise."""
+    """Project each step between views onto the direction of change around it. The projection averages out noise."""
     views = np.arange(steps.shape[1])
     earlier, later = np.maximum(views - _LAG, 0), np.minimum(views + 1 + _LAG, views[-1] + 1)
     earlier[0], later[-1] = 2, views[-1] - 1  # A view of the step itself would add its noise to both.
@@ -20,10 +20,10 @@ def _advances(coarse: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return np.einsum("svc,svc->v", steps, ways) / np.maximum(sizes, np.finfo(np.float32).tiny)
 
 
-def _turns_round(sample: np.ndarray, coarse: np.ndarray, still: np.ndarray) -> bool:
-    """Tell whether the shadows may turn round in the steps `still`, as a box's do where the beam runs along its faces.
+def _may_reverse(sample: np.ndarray, coarse: np.ndarray, still: np.ndarray) -> bool:
+    """Tell whether the projections may reverse their motion in the steps `still`, which would look like a stall.
 
-    They then go back the way that they came. After a stall, they go on.
+    A box does so where the beam runs along its faces. After a true stall, the projections move on as before.
     """
     first, last, final = still[0], still[-1] + 1, coarse.shape[1] - 1
     if first > 0 and last < final:
@@ -31,7 +31,7 @@ def _turns_round(sample: np.ndarray, coarse: np.ndarray, still: np.ndarray) -> b
             return True
         before, after = coarse[:, first] - coarse[:, first - _LAG], coarse[:, last + _LAG] - coarse[:, last]
         return bool(np.vdot(before, after) <= 0)
-    # An end of the scan hides one side. But edges that turn round soon move by a cell, though not yet by a bin.
+    # At an end of the scan one side is missing. Unbinned cells still show the small motion near a reversal.
     start = max(first - _NEAR, 0)
     fine = sample[:, start : last + _NEAR + 1].astype(np.float64)
     fine -= fine.mean((0, 2), keepdims=True)
@@ -42,7 +42,7 @@ def _turns_round(sample: np.ndarray, coarse: np.ndarray, still: np.ndarray) -> b
 def stalled_views(sample: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
     """Tell for each view of (slices, views, cells) whether it repeats the one before, though it should have turned.
 
-    It then differs from that by noise alone, while the views on both sides of the stall clearly advance.
+    A stalled view differs from the one before by noise alone, while the views on both sides clearly advance.
     """
     _, views, cells = sample.shape
     is_stalled = np.zeros(views, bool)
@@ -52,8 +52,8 @@ def stalled_views(sample: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
     coarse -= coarse.mean((0, 2), keepdims=True)
     steps, noise = np.diff(coarse, axis=1), 2 * noise_variance(sample) * coarse.shape[-1] / cells
     advances = _advances(coarse, steps)
-    doubt = CLEARLY * max(np.sqrt(noise), robust_size(np.diff(advances)) / np.sqrt(2))
-    is_quiet = (np.square(steps).mean((0, 2)) <= NOISE_DOUBT * noise) & (advances <= np.median(advances) / 2)
+    threshold = SIGMAS * max(np.sqrt(noise), robust_size(np.diff(advances)) / np.sqrt(2))
+    is_quiet = (np.square(steps).mean((0, 2)) <= NOISE_MARGIN * noise) & (advances <= np.median(advances) / 2)
     if angles is not None:
         is_quiet &= np.abs(np.diff(angles)) > np.median(np.abs(np.diff(angles))) / 2
     quiet = np.flatnonzero(is_quiet)
@@ -64,21 +64,21 @@ def stalled_views(sample: np.ndarray, angles: np.ndarray | None) -> np.ndarray:
         if near.min() < np.median(near) / 2:  # Sharp edges that jump from cell to cell pause again and again.
             continue
         if len(still := run[advances[run] < beside / 2]):
-            # A stage stops at once. Shadows that turn round slow down gradually, and still advance at the run's ends.
+            # A stage stops abruptly. Projections that reverse slow down gradually, and still move at the run's ends.
             at_ends = advances[np.union1d(run[:_LAG], run[-_LAG:])]
-            is_abrupt = len(run) - len(still) <= 1 and beside > CLEARLY * abs(np.median(at_ends))
-            is_clear = beside > NOISE_DOUBT * doubt / np.sqrt(min(len(still), 2 * _LAG))
-            is_stalled[still + 1] = is_abrupt and is_clear and not _turns_round(sample, coarse, still)
+            is_abrupt = len(run) - len(still) <= 1 and beside > SIGMAS * abs(np.median(at_ends))
+            is_clear = beside > NOISE_MARGIN * threshold / np.sqrt(min(len(still), 2 * _LAG))
+            is_stalled[still + 1] = is_abrupt and is_clear and not _may_reverse(sample, coarse, still)
     return is_stalled
 
 
 def angles_after_stalls(
     sample: np.ndarray, angles: np.ndarray, kept: np.ndarray, stalled: np.ndarray, pitch: float
 ) -> tuple[np.ndarray, str]:
-    """Return the angles of the views that are `kept`, of all `angles`, and words for what the stage did."""
+    """Return the angles of the `kept` views under the likeliest behaviour of a stalled stage, and words for it."""
     lagging, reached = angles[kept - np.searchsorted(stalled, kept)], angles[-1 - len(stalled)]
     stretched = angles[0] + (lagging - angles[0]) * (angles[-1] - angles[0]) / ((reached - angles[0]) or 1)
     guesses = {"then caught up": angles[kept], "never caught up": lagging, "still made its whole turn": stretched}
-    judge = Judge(slices_of_most_variance(sample), pitch)
-    words = min(guesses, key=lambda one: min(judge(sign * guesses[one]).mismatch.level() for sign in (1, -1)))
+    scorer = AngleScorer(slices_of_most_variance(sample), pitch)
+    words = min(guesses, key=lambda one: min(scorer(sign * guesses[one]).mismatch.level() for sign in (1, -1)))
     return guesses[words], words

@@ -1,19 +1,20 @@
-"""Tell how far and which way a scan has turned, and check the angles of a file. The least mismatch wins."""
+"""Estimate the arc and the direction of a scan, and check a file's angles. The least mismatch wins."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from learnfbp.scans.alignment.arcs import Guess, Judge
+from learnfbp.scans.alignment.arcs import AngleScorer, Candidate
+from learnfbp.scans.decision import Decision
 from learnfbp.scans.mismatch import MOST_ORDERS
-from learnfbp.scans.noise import CLEARLY, robust_size
+from learnfbp.scans.noise import SIGMAS, robust_size
 from learnfbp.scans.resampling import FEWEST_VIEWS, binned
 from learnfbp.system.checks import InputError
 
 _MOST_HALF_TURNS = 8
 _LEAST_ARC = math.radians(60)  # Over less, any views could be those of some object.
-_DISORDER = 30  # Views are out of order if neighbours differ by this multiple of their noise, and far ones no more.
+_DISORDER = 30  # Shuffled views differ from their neighbours by this multiple of the noise, and as much as from others.
 _HARDLY_MORE = 1.2  # One power is no more than another, up to this factor.
 _OTHER_WAY = ", in which the fan turns the other way"
 _FIX = "Give the angles with --angles FILE or --angle-range FIRST LAST."
@@ -21,14 +22,6 @@ _FIX = "Give the angles with --angles FILE or --angle-range FIRST LAST."
 
 class NoWholeArcError(InputError):
     """There are no angles, and the trial slices fit no whole number of half turns."""
-
-
-class Verdict(NamedTuple):
-    """The angle of each view, a sentence on how the data led to them, and a warning if there is reason for one."""
-
-    angles: np.ndarray
-    note: str = ""
-    warning: str = ""
 
 
 class _Series(NamedTuple):
@@ -42,7 +35,7 @@ class _Series(NamedTuple):
 
     @property
     def likely_has_end(self) -> bool:
-        """People take a round number of steps. The count is one more if they take a view after the last step too."""
+        """Whether the last view likely closes the arc: a round number of steps then gives a count that ends in 1."""
         return self.length % 10 == 1
 
 
@@ -50,36 +43,37 @@ def _arc_name(half_turns: int) -> str:
     return {1: "a half circle", 2: "a full circle"}.get(abs(half_turns), f"{abs(half_turns) / 2:g} turns")
 
 
-def _whole_arcs(judge: Judge, series: _Series, is_fan: bool) -> dict[int, Guess]:
-    """Judge each number of half turns. A fan needs a full circle at least, and may turn either way."""
+def _whole_arcs(scorer: AngleScorer, series: _Series, is_fan: bool) -> dict[int, Candidate]:
+    """Score each number of half turns. A fan needs a full circle at least, and may turn either way."""
     most = min(_MOST_HALF_TURNS, max(2, 2 * series.length // FEWEST_VIEWS))
     counts = [sign * count for count in range(2, most + 1) for sign in (1, -1)] if is_fan else range(1, most + 1)
-    return {count: judge(series.angles(count, series.likely_has_end), is_thorough=abs(count) <= 2) for count in counts}
+    return {count: scorer(series.angles(count, series.likely_has_end), is_thorough=abs(count) <= 2) for count in counts}
 
 
-def _is_full_circle(judge: Judge, guesses: dict[int, Guess]) -> bool:
-    """A half circle asks so little of a wide or a moving sample that any views may fit. So a full one may win."""
-    if 1 not in guesses or not judge.mirrors(guesses[2]):
+def _is_full_circle(scorer: AngleScorer, guesses: dict[int, Candidate]) -> bool:
+    """Tell whether to prefer a full circle for a wide or moving sample, of which any views may fit a half circle."""
+    if 1 not in guesses or not scorer.mirrors(guesses[2]):
         return False
-    has_moved = guesses[2].views is not judge.views and guesses[1].mismatch.lead(guesses[2].mismatch) < CLEARLY
+    has_moved = guesses[2].views is not scorer.views and guesses[1].mismatch.lead(guesses[2].mismatch) < SIGMAS
     return guesses[2].setup.is_wide or has_moved
 
 
-def _winner(guesses: dict[int, Guess]) -> int:
-    """The first two guesses are the usual ones, and the second wins by any lead. A rarer one needs a clear lead."""
+def _best_arc(guesses: dict[int, Candidate]) -> int:
+    """Return the best number of half turns. The first two are common, and any other needs a significant lead."""
     first, second, *_ = guesses
     usual = second if guesses[second].mismatch.lead(guesses[first].mismatch) > 1 else first
     best = min(guesses, key=lambda count: guesses[count].mismatch.level())
-    return best if guesses[best].mismatch.lead(guesses[usual].mismatch) > CLEARLY else usual
+    return best if guesses[best].mismatch.lead(guesses[usual].mismatch) > SIGMAS else usual
 
 
-def _includes_end(judge: Judge, series: _Series, half_turns: int, guess: Guess) -> bool:
+def _includes_end(scorer: AngleScorer, series: _Series, half_turns: int, guess: Candidate) -> bool:
+    """Tell whether the last view lies at the end of the arc, and not one step before it."""
     assumed = series.likely_has_end
-    share, error = judge.towards(guess, series.angles(half_turns, not assumed))
-    # A share far beyond both answers shows that some other fault is at work.
+    share, error = scorer.towards(guess, series.angles(half_turns, not assumed))
+    # A coefficient far above 1 fits neither answer, and points to another fault.
     lead = (min(share, 1) - 1 / 2) / max(error, share - 1, np.finfo(float).tiny)
     count_tells = assumed or series.length % 2 == 0
-    return assumed != (lead > (CLEARLY if count_tells else 0))
+    return assumed != (lead > (SIGMAS if count_tells else 0))
 
 
 def _is_out_of_order(sample: np.ndarray) -> bool:
@@ -91,83 +85,81 @@ def _is_out_of_order(sample: np.ndarray) -> bool:
     return coarse.shape[1] >= 4 * FEWEST_VIEWS and is_changing and far < _HARDLY_MORE * near
 
 
-def _other_arc(judge: Judge, series: _Series, pitch: float, whole: Guess) -> float | None:
+def _other_arc(scorer: AngleScorer, series: _Series, pitch: float, whole: Candidate) -> float | None:
     """Return the angle of the last view, if an arc that is no whole number of half turns fits clearly better."""
     if whole.mismatch.level() < math.log(_HARDLY_MORE * whole.mismatch.noise or math.ulp(0)):
         return None
     shares, most = series.places / (series.length - 1), _MOST_HALF_TURNS * np.pi
-    found = [
-        judge.best_span(shares, sign * _LEAST_ARC, sign * most, whole.setup.axis)
-        for sign in ((1, -1) if pitch else (1,))
-    ]
+    signs = (1, -1) if pitch else (1,)
+    found = [scorer.best_span(shares, sign * _LEAST_ARC, sign * most, whole.setup.axis) for sign in signs]
     span, guess = min(found, key=lambda one: one[1].mismatch.level())
     is_other = np.abs(guess.setup.angles - whole.setup.angles).max() > 2 * abs(span) / series.length
-    return span if is_other and guess.mismatch.lead(whole.mismatch) > CLEARLY else None
+    return span if is_other and guess.mismatch.lead(whole.mismatch) > SIGMAS else None
 
 
-def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: float) -> Verdict:
+def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: float) -> Decision[np.ndarray]:
     """Find the angles of (slices, views, cells), which have `places` in an evenly spaced series of `count`."""
     series, cells = _Series(places, count), sample.shape[-1]
     if min(len(places), cells) < FEWEST_VIEWS:
-        return Verdict(series.angles(2 if pitch else 1, False), "That is assumed, since the data does not tell")
-    judge = Judge(sample, pitch)
-    guesses = _whole_arcs(judge, series, bool(pitch))
-    is_mirrored = _is_full_circle(judge, guesses)
-    half_turns = 2 if is_mirrored else _winner(guesses)
+        return Decision(series.angles(2 if pitch else 1, False), "That is assumed, since the data does not tell")
+    scorer = AngleScorer(sample, pitch)
+    guesses = _whole_arcs(scorer, series, bool(pitch))
+    is_mirrored = _is_full_circle(scorer, guesses)
+    half_turns = 2 if is_mirrored else _best_arc(guesses)
     guess = guesses.pop(half_turns)
-    is_clear = is_mirrored or all(guess.mismatch.lead(one.mismatch) > CLEARLY for one in guesses.values())
-    if _is_out_of_order(judge.views) and _is_out_of_order(judge.steadied):
+    is_clear = is_mirrored or all(guess.mismatch.lead(one.mismatch) > SIGMAS for one in guesses.values())
+    if _is_out_of_order(scorer.views) and _is_out_of_order(scorer.steadied):
         raise InputError(f"There are no angles, and the views are not in the order of a turn. {_FIX}")
 
     # A short arc fits any views of a wide sample, so it cannot overrule a fan whose opposite rays agree.
-    is_closed = is_mirrored or (abs(half_turns) == 2 and guess.setup.is_wide and judge.mirrors(guess))
-    span = None if is_closed else _other_arc(judge, series, pitch, guess)
+    is_closed = is_mirrored or (abs(half_turns) == 2 and guess.setup.is_wide and scorer.mirrors(guess))
+    span = None if is_closed else _other_arc(scorer, series, pitch, guess)
     if span is not None:
         found = f"about {math.degrees(span):.1f} degrees"
         if pitch and abs(span) >= np.pi + math.atan(pitch * cells / 2):
             warning = f"There are no angles. The views fit a short scan to {found} best, which is used. {_FIX}"
             note = "The views show a short scan" + (_OTHER_WAY if span < 0 else "")
-            return Verdict(span * places / (count - 1), note, warning)
+            return Decision(span * places / (count - 1), note, warning)
         kind = "a full circle" if pitch else "a half or a full circle"
         raise NoWholeArcError(f"There are no angles, and the views are not {kind}: they fit 0 to {found} best. {_FIX}")
 
-    angles = series.angles(half_turns, _includes_end(judge, series, half_turns, guess))
+    angles = series.angles(half_turns, _includes_end(scorer, series, half_turns, guess))
     arc = _arc_name(half_turns) + (_OTHER_WAY if half_turns < 0 else "")
     note = f"The views show {arc}"
     if not is_clear:
         note = f"That is assumed, since the views fit {arc} but do not rule out other angles"
-    return Verdict(angles, note)
+    return Decision(angles, note)
 
 
-def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float, are_the_files: bool) -> Verdict:
+def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float, are_the_files: bool) -> Decision[np.ndarray]:
     """Reverse the angles of a fan that clearly turns the other way.
 
     Angles that the views contradict are refused if they `are_the_files`. Those that the user gave get a warning.
     """
     if min(sample.shape[1:]) < FEWEST_VIEWS:
-        return Verdict(angles)
-    judge = Judge(sample, pitch)
-    given, note = judge(angles, is_thorough=True), ""
-    if pitch and (reverse := judge(-angles, is_thorough=True)).mismatch.lead(given.mismatch) > CLEARLY:
+        return Decision(angles)
+    scorer = AngleScorer(sample, pitch)
+    given, note = scorer(angles, is_thorough=True), ""
+    if pitch and (reverse := scorer(-angles, is_thorough=True)).mismatch.lead(given.mismatch) > SIGMAS:
         angles, given = -angles, reverse
         note = "They are reversed, since the views show that the fan turns the other way"
     steps = np.diff(angles)
     if not ((steps > 0).all() or (steps < 0).all()):
-        return Verdict(angles, note)
+        return Decision(angles, note)
 
     places = np.abs(angles - angles[0]) / np.median(np.abs(steps))
-    guesses = _whole_arcs(judge, _Series(places, round(places[-1]) + 1), bool(pitch))
-    is_mirrored = given.setup.is_wide and _is_full_circle(judge, guesses)
-    half_turns = 2 if is_mirrored else _winner(guesses)
+    guesses = _whole_arcs(scorer, _Series(places, round(places[-1]) + 1), bool(pitch))
+    is_mirrored = given.setup.is_wide and _is_full_circle(scorer, guesses)
+    half_turns = 2 if is_mirrored else _best_arc(guesses)
     is_other = abs(abs(half_turns) * np.pi - np.ptp(angles)) > 2 * np.abs(steps).max()
-    if given.setup.is_wide and abs(half_turns) == 1:  # Any views of a wide sample may fit that.
-        return Verdict(angles, note)
-    is_clear = is_mirrored or guesses[half_turns].mismatch.lead(given.mismatch) > CLEARLY
+    if given.setup.is_wide and abs(half_turns) == 1:  # Any views of a wide sample may fit a half circle.
+        return Decision(angles, note)
+    is_clear = is_mirrored or guesses[half_turns].mismatch.lead(given.mismatch) > SIGMAS
     if not (is_other and is_clear):
-        return Verdict(angles, note)
+        return Decision(angles, note)
     last = np.degrees(guesses[half_turns].setup.angles[-1])
     span, flag = np.degrees(np.ptp(angles)), f"--angle-range 0 {last:.6g}"
     conflict = f"The views look like {_arc_name(half_turns)}, but their angles span {span:.0f} degrees."
     if are_the_files:
         raise InputError(f"{conflict} Pass {flag}. If the file is right, give its angles with that flag or --angles.")
-    return Verdict(angles, note, f"{conflict} Those are used. If they are wrong, pass {flag}.")
+    return Decision(angles, note, f"{conflict} Those are used. If they are wrong, pass {flag}.")

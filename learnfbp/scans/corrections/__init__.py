@@ -12,7 +12,7 @@ from learnfbp.system.checks import one_of
 
 
 class Needs(Enum):
-    """What must be there before a correction can decide. Stripes and motion mislead the first search for the axis."""
+    """The stage at which a correction can decide. Stripes and motion mislead the first search for the axis."""
 
     COUNTS = auto()
     LINE_INTEGRALS = auto()
@@ -22,14 +22,14 @@ class Needs(Enum):
 
 
 class Correction(NamedTuple):
-    """A row of the table.
+    """A row of `CORRECTIONS`.
 
     Attributes:
         name: Its name in the notes and in `--skip`.
-        decide: Looks at the sample.
-        needs: When it can do so.
-        if_skipped: What must be done all the same.
-        holds: Whether it can be judged on a scan. Most need rows that are the sinograms of single slices.
+        decide: Examines the trial slices, and returns the step to take.
+        needs: The stage at which `decide` runs.
+        if_skipped: Runs in place of `decide` if the correction is skipped or does not hold.
+        holds: Whether the correction applies to a scan. Most need rows that are the sinograms of single slices.
     """
 
     name: str
@@ -47,7 +47,7 @@ def _about_a_fixed_axis(scan: Scan) -> bool:
     return scan.cone is None or scan.cone.vectors is None
 
 
-# In the order in which they are applied. Stripes stand still only until the views are shifted, so they come first.
+# In the order of application. Shifting the views would smear the stripes, so rings come before motion.
 CORRECTIONS = (
     Correction("flats", flats.decide, Needs.COUNTS),
     Correction("dead", dead_rows.decide, Needs.LINE_INTEGRALS),

@@ -10,14 +10,14 @@ from learnfbp.estimation import is_truncated
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.mismatch import Support, support
-from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, robust_size
+from learnfbp.scans.mismatch import Coefficient, fit_coefficient
+from learnfbp.scans.noise import NOISE_MARGIN, SIGMAS, robust_size
 from learnfbp.scans.opening.air import air_cells, is_covered, shadow_of
 from learnfbp.scans.resampling import BINS, binned, filled
 
 _STRETCHES = 4
 _BLOCKED = np.log(10)  # A view is blocked if its brightest part has a tenth of the usual beam,
-_ABRUPT = np.log(3)  # and a third of that of any view that is not. A plate that turns edge-on darkens gradually.
+_ABRUPT = np.log(3)  # and a third of that of every sound view. A plate that turns edge-on darkens gradually.
 _BLANK = 0.03  # A view is blank if it has this share of the usual contrast: it holds no object, or only zeros.
 _NEGLIGIBLE = 1e-3  # An offset below this share of the contrast is left alone.
 _SAME_AIR = 0.25  # The air of two slices differs by less than this share of the contrast. More is a wide object.
@@ -26,7 +26,7 @@ _BRIGHTER = 0.1  # A line integral this far below zero is more than the drift of
 
 
 class _Beam(NamedTuple):
-    """What the beam adds to the line integrals of each view, and whether each slice has an offset of its own too."""
+    """The beam's offset to each view's line integrals, and whether each slice has a further offset of its own."""
 
     shared: np.ndarray
     by_slice: bool
@@ -37,7 +37,7 @@ def _lost_views(missing: np.ndarray, sample: np.ndarray, is_counts: bool, may_be
     coarse = binned(sample, BINS, 2)
     brightest, contrasts = coarse.min(axis=(0, 2)), np.ptp(coarse, axis=2).max(0)
     usual, contrast = np.median(brightest), np.median(contrasts)
-    # Line integrals may have any unit, so there the object's own contrast is the measure.
+    # Line integrals may have any unit, so they are measured against the object's contrast.
     scale = 1.0 if is_counts else contrast / _BLOCKED
     above = np.sort(np.append(brightest[brightest > usual], usual))
     jumps = np.flatnonzero(np.diff(above) > max(_ABRUPT * scale, 8 * robust_size(brightest - usual), 1e-6 * abs(usual)))
@@ -55,18 +55,21 @@ def _air_of(sinogram: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, float]
     margin = margin - (stripes - stripes.mean())
     middle = np.median(margin, axis=1, keepdims=True)
     noise = float(robust_size(margin - middle))
-    margin = np.clip(margin, middle - CLEARLY * noise, middle + CLEARLY * noise)
+    margin = np.clip(margin, middle - SIGMAS * noise, middle + SIGMAS * noise)
     # The two halves of the margin share the beam and not their noise, even if a scintillator has blurred it.
     first, second = (half.mean(1) for half in np.array_split(margin, 2, axis=1))
     return margin.mean(1), float(np.var(first - second) / 4)
 
 
 def _offsets(air: np.ndarray, variance: float, stripes: float, contrast: float) -> np.ndarray:
-    """Keep of the air's mean and of its changes what stands out of the noise. `stripes` is the error of the mean."""
+    """Return each view's offset: the significant parts of the mean and of the flicker of the `air` level.
+
+    `variance` is the noise of one view's level, and `stripes` is the standard error that stripes give the mean.
+    """
     least = _NEGLIGIBLE * contrast
     mean, changes = air.mean(), air - air.mean()
-    is_off = abs(mean) > max(CLEARLY * np.hypot(stripes, np.sqrt(variance / len(air))), least)
-    flickers = changes.var() > max(NOISE_DOUBT * variance, least**2)
+    is_off = abs(mean) > max(SIGMAS * np.hypot(stripes, np.sqrt(variance / len(air))), least)
+    flickers = changes.var() > max(NOISE_MARGIN * variance, least**2)
     offsets = np.full_like(air, mean if is_off else 0)
     if flickers:
         offsets += changes * (1 - variance / changes.var())
@@ -82,6 +85,7 @@ def _own_offsets(sinogram: np.ndarray, cells: np.ndarray, contrast: float) -> np
 
 
 def _slices_with_air(sample: np.ndarray, contrast: float) -> dict[int, np.ndarray]:
+    """Return the cells that see air, under the index of each slice that has some."""
     if len(cells := air_cells(sample.mean(0))):  # The mean has the least noise.
         return {} if is_covered(sample.mean(0), cells, contrast) else dict.fromkeys(range(len(sample)), cells)
     found = {index: cells for index, sinogram in enumerate(sample) if len(cells := air_cells(sinogram))}
@@ -98,14 +102,14 @@ def _slices_with_air(sample: np.ndarray, contrast: float) -> dict[int, np.ndarra
     }
 
 
-def _support(offsets: np.ndarray, sample: np.ndarray) -> Support:
-    """Return how far the sums of the views, which are order 0 of the mismatch, share the changes of the air."""
+def _beam_coefficient(offsets: np.ndarray, sample: np.ndarray) -> Coefficient:
+    """Regress the views' means on the air's `offsets`. A true change of the beam gives a coefficient of 1."""
     changes, sums = offsets - offsets.mean(), sample.mean(axis=(0, 2), dtype=np.float64)
-    # Each stretch of the scan is a witness of its own, so that a slow change of the sums widens the error.
+    # Each stretch of the scan is one cluster, so that a slow change of the sums widens the standard error.
     stretches = min(_STRETCHES, len(changes))
     count = len(changes) // stretches
     violation, change = (one[: count * stretches].reshape(1, -1, count).mT for one in (sums - sums.mean(), -changes))
-    return support(violation, change, np.full(stretches, count))
+    return fit_coefficient(violation, change, np.full(stretches, count))
 
 
 def _shared_offsets(sample: np.ndarray, with_air: dict[int, np.ndarray], contrast: float) -> np.ndarray:
@@ -119,10 +123,10 @@ def _verified_beam(sample: np.ndarray, contrast: float, is_fan: bool) -> _Beam |
     if not (with_air := _slices_with_air(sample, contrast)):
         return None
     shared = _shared_offsets(sample, with_air, contrast)
-    found = _support(shared, sample)
+    found = _beam_coefficient(shared, sample)
     if is_truncated(torch.from_numpy(sample)):
-        # Its sums are not steady, so it takes clear evidence. But what changes by itself is the sample, and no air.
-        if found.share < min(1 / 2, 1 - CLEARLY * found.error):
+        # A wide sample's sums vary anyway. If they clearly do not follow the margin, the margin is sample and not air.
+        if found.value < min(1 / 2, 1 - SIGMAS * found.error):
             return None
     elif found.kept <= 1 / 2 and not is_fan:
         shared = np.full_like(shared, shared.mean())
@@ -137,7 +141,7 @@ def _range_of(values: np.ndarray) -> str:
 
 
 def _about_the_exposure(sample: np.ndarray) -> str:
-    """Without air, the only sign of flats with another exposure is a sample that seems to brighten the beam."""
+    """Warn if the views are brighter than the flats. Without air, nothing else shows a different exposure."""
     lowest = float(np.median(binned(sample, BINS, 2).min(axis=(0, 2))))
     if lowest > -_BRIGHTER:
         return ""
@@ -149,7 +153,7 @@ def _about_the_exposure(sample: np.ndarray) -> str:
 
 @dataclass(frozen=True, eq=False)
 class EvenBeam(Operation):
-    """Keeps some views, and subtracts what their air shows: `shared` by all slices, and `by_slice` too if asked."""
+    """Keeps the views `kept`, and subtracts the air's level: `shared` by all slices, and `by_slice` if set."""
 
     kept: np.ndarray
     shared: np.ndarray

@@ -29,7 +29,7 @@ def _refuse_missing(scan: Scan, block: Block) -> None:
 
 
 def reader(scan: Scan, operations: Iterable[Operation], refuses_missing: bool) -> Reader:
-    """Return a function from a start and a stop to corrected slices."""
+    """Return a function read(start, stop) of corrected slices."""
     read: Reader = scan.block
     for operation in operations:
         read = operation.after(read, scan)
@@ -42,17 +42,17 @@ def reader(scan: Scan, operations: Iterable[Operation], refuses_missing: bool) -
 
 
 class Chain:
-    """Decides on the corrections of one scan. Those that need the rays are added by `extend`.
+    """Decides on the corrections of one scan, in order. `extend` adds those that need the geometry.
 
     Attributes:
         scan: After a cone's calibration, it has the distances of the upright panel.
         sample: The trial slices, after the corrections so far.
-        operations: What has been decided, in order.
+        operations: The corrections that were decided, in order.
         notes: One line for each correction.
         warnings: The faults that were found and cannot be mended.
-        reservations: Those that are mended only in part.
+        caveats: Warnings on the faults that are mended only in part.
         shifts: How far the sample moved in each view, under the name of the direction.
-        refutes_shifts: That of a `Trial`. A cone's calibration sets it.
+        refutes_shifts: As in `Trial`. A cone's calibration sets it.
     """
 
     def __init__(self, scan: Scan, skip: str | Iterable[str], hardening: float | None = None) -> None:
@@ -63,7 +63,7 @@ class Chain:
         self.operations: list[Operation] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self.reservations: list[str] = []
+        self.caveats: list[str] = []
         self.shifts: dict[str, np.ndarray] = {}
         self.refutes_shifts: Callable[[np.ndarray], bool] | None = None
         self.sample = read_each(self.read, self._trial_slices())
@@ -89,7 +89,7 @@ class Chain:
         return Decision(None, "\n".join(self.notes), "\n".join(self.warnings))
 
     def extend(self, needs: Needs, rays: Rays | None = None) -> None:
-        """Decide on the corrections that have some need, unless that has been done."""
+        """Decide on the corrections of the stage `needs`, unless that stage is done."""
         for row in CORRECTIONS if needs not in self._done else ():
             decide = row.if_skipped if row.name in self.skipped or not row.holds(self.scan) else row.decide
             if row.needs is needs and decide:
@@ -104,10 +104,10 @@ class Chain:
                     self.notes.append(f"{words}: {', '.join(name for name in NAMES if name in names)}.")
 
     def add(self, name: str, step: Step) -> None:
-        """Take a step that has been decided."""
+        """Record a correction's step, and apply its operation."""
         self.notes += [f"{name.capitalize()}: {step.note}."] if step.note else []
         self.warnings += [step.warning] if step.warning else []
-        self.reservations += [step.reservation] if step.reservation else []
+        self.caveats += [step.caveat] if step.caveat else []
         self.shifts |= step.shifts
         if step.operation:
             self.add_operation(step.operation, step.sample)

@@ -1,6 +1,6 @@
 """Dead cells, NaN and infinity: fill them in from their neighbours in the view.
 
-A sample that no photon reached has no logarithm either. But it is known to be darker than all around it.
+A sample that no photon reached has no logarithm either. It gets the highest line integral around it.
 """
 
 from dataclasses import dataclass
@@ -15,11 +15,11 @@ from learnfbp.scans.noise import TRIED_VIEWS, median
 from learnfbp.scans.opening.scan import warn_about_filling
 from learnfbp.scans.resampling import FEWEST_VIEWS, filled, spread_over
 
-_NEIGHBOURS = 11  # Their median is that of working cells, with up to five dead ones side by side.
+_NEIGHBOURS = 11  # The median of so many cells withstands five dead cells side by side.
 # From view to view, a stuck cell changes by less than this share of what its neighbours do, and a wild one by more
 # than this multiple. Noise behind dense matter needs a step of 4 in the line integral for that.
 _STUCK, _WILD = 0.02, 8
-_ERRATIC = 1.3  # Noise changes no more over two views than over one. An edge that passes changes twice as much.
+_ERRATIC = 1.3  # Over two views, noise changes no more than over one, while a passing edge changes twice as much.
 _ROUNDING = 1e-5
 _OPAQUE = np.log(100)  # A gap is a shadow if it borders on samples with under a hundredth of the beam.
 
@@ -41,7 +41,7 @@ def _fill_shadows(sinogram: np.ndarray) -> int:
     """Give the samples behind an opaque part the highest line integral around them, and count them."""
     missing = ~np.isfinite(sinogram)
     is_deep = (sinogram > _OPAQUE) & ~missing
-    # A dead cell may pass behind a dense part too. It stays dead all the time, and is narrow.
+    # A dead cell may pass behind a dense part too, but it is missing in all views, and is narrow.
     always = missing.all(0)
     missing &= ~always | scipy.ndimage.binary_opening(missing.any(0), np.ones(_NEIGHBOURS // 2))
     labels, count = scipy.ndimage.label(missing)
@@ -68,7 +68,7 @@ def _fill(sinogram: np.ndarray, is_counts: bool) -> tuple[int, int]:
 
 @dataclass(frozen=True, eq=False)
 class DeadCells(Operation):
-    """Fills in missing samples and broken cells. It warns of them, unless a note has told of such."""
+    """Fills in missing samples and broken cells, with a warning unless the notes report them (`is_noted`)."""
 
     is_counts: bool
     is_noted: bool

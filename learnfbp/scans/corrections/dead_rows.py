@@ -12,7 +12,7 @@ from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.resampling import FEWEST_VIEWS, filled, spread_over
 
 _MOST = 0.5  # A row is dead if more than this share of its samples is.
-_WIDE_SEAM = 3  # Across more rows than this, what is filled in shows.
+_WIDE_SEAM = 3  # Interpolation across more rows than this is visible, and gets a warning.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,7 @@ def _dead(frames: np.ndarray, is_counts: bool) -> np.ndarray:
 
 
 def decide(trial: Trial) -> Step:
-    """Look at some whole frames."""
+    """Find the dead rows in a few whole frames."""
     scan = trial.scan
     if not scan.cone or scan.shape[1] < FEWEST_VIEWS:
         return Step("")
@@ -65,7 +65,6 @@ def decide(trial: Trial) -> Step:
     widest, warning = max(seams, key=len), ""
     if len(widest) > _WIDE_SEAM and widest[0] > 0 and widest[-1] < len(is_dead) - 1:
         warning = f"The rows {widest[0]} to {widest[-1]} are a seam with no data. Detail that passes it is smeared."
-    note = (
-        f"filled in {len(rows)} dead {'rows' if len(rows) > 1 else 'row'} from those beside, the first at row {rows[0]}"
-    )
+    noun = "rows" if len(rows) > 1 else "row"
+    note = f"filled in {len(rows)} dead {noun} from those beside, the first at row {rows[0]}"
     return Step(note, DeadRows(rows), warning=warning)

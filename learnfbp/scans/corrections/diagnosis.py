@@ -1,4 +1,4 @@
-"""The last check: name the likeliest cause of the mismatch that the corrections have left."""
+"""The last check: name the likeliest cause of the mismatch that remains after the corrections."""
 
 import numpy as np
 
@@ -7,12 +7,12 @@ from learnfbp.scans.mismatch import (
     EDGE_ORDERS,
     MOST_ORDERS,
     Mismatch,
-    Setup,
+    RowGeometry,
     coarsened,
+    fit_axis,
     mismatch_of,
-    polished_axis,
 )
-from learnfbp.scans.noise import CLEARLY
+from learnfbp.scans.noise import SIGMAS
 from learnfbp.scans.opening.scan import Scan
 
 _VISIBLE = 0.02  # A mismatch with this share of the views' power shows in the image.
@@ -23,24 +23,26 @@ def _is_visible(found: Mismatch) -> bool:
     return found.share() > _VISIBLE
 
 
-def _cause(scan: Scan, sinograms: np.ndarray, setup: Setup) -> str:
-    """Try what is easy to try. If that leaves no mismatch, it is the cause."""
+def _cause(scan: Scan, sinograms: np.ndarray, setup: RowGeometry) -> str:
+    """Name the cause: a better axis or ignoring static patterns may remove the mismatch, or order 0 may dominate."""
     coarse, coarse_setup, width = coarsened(sinograms, setup)
-    axis = (polished_axis(coarse, coarse_setup, MOST_ORDERS).share + 0.5) * width - 0.5
+    axis = (fit_axis(coarse, coarse_setup, MOST_ORDERS).value + 0.5) * width - 0.5
     if not _is_visible(mismatch_of(sinograms, setup._replace(axis=axis))):
         return f"The axis is likely wrong: they would fit cell {axis:.1f}. Pass --axis {scan.in_file(axis):.1f}."
     moving = mismatch_of(sinograms, setup, ignores_still=True)
     if not _is_visible(moving):
         return "Something stands still in them: likely stripes, or flats that do not fit. Check the flats."
-    if moving.excess[0] > CLEARLY * moving.excess[1:EDGE_ORDERS].max():
+    if moving.excess[0] > SIGMAS * moving.excess[1:EDGE_ORDERS].max():
         return "Their sums differ. Likely the beam or the sample changed, or the frames need --transpose."
     return "Likely the sample moved or changed its shape, or the angles or the geometry are wrong. Expect double edges."
 
 
-def diagnosis(scan: Scan, sinograms: np.ndarray, setup: Setup, calibration: Calibration | None, has_moved: bool) -> str:
+def diagnosis(
+    scan: Scan, sinograms: np.ndarray, setup: RowGeometry, calibration: Calibration | None, has_moved: bool
+) -> str:
     """Return a warning if the mismatch of (slices, views, cells) will show in their images, or else nothing.
 
-    A cone's calibration judges whole views, but saw them before any motion was undone.
+    A cone's calibration checks whole views, but ran before motion was undone. So it is ignored if `has_moved`.
     """
     if calibration and not calibration.is_explained and not has_moved:
         return f"{_INCONSISTENT} Likely {calibration.cause}."

@@ -24,19 +24,19 @@ def _levels(frames: np.ndarray) -> np.ndarray:
 
 
 def _true_darks(darks: np.ndarray, beam: float, views: np.ndarray) -> np.ndarray:
+    """Return the indices of the darks that were taken with a closed shutter."""
     levels = _levels(darks)
     if levels.min() > views.mean():  # No count can lie below its dark, so the shutter never closed.
         return np.empty(0, int)
     span = beam - levels.min()
     unlit = levels <= levels.min() + _LIT * span
     usual = np.median(levels[unlit])
-    return np.flatnonzero(
-        unlit & (np.abs(levels - usual) <= _FAINTLY_LIT * span + 5 * robust_size(levels[unlit] - usual))
-    )
+    tolerance = _FAINTLY_LIT * span + 5 * robust_size(levels[unlit] - usual)
+    return np.flatnonzero(unlit & (np.abs(levels - usual) <= tolerance))
 
 
 def _times(flats: np.ndarray, known: np.ndarray | None, views: int) -> np.ndarray:
-    """Return when each flat was taken. Formats that do not say so store the later set after the earlier."""
+    """Return the number of views before each flat. If unknown, two differing halves count as before and after."""
     count = flats.shape[1]
     if known is not None and len(known) == count and known.any():
         return known
@@ -70,7 +70,7 @@ def _mean_without_zingers(frames: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ChosenFields(Operation):
-    """Averages the good `darks`, and each of the `sets` of flats. `shares` is (views, sets)."""
+    """Averages the frames `darks`, and each of the `sets` of flats. `shares` (views, sets) weights the sets."""
 
     darks: np.ndarray
     sets: list[np.ndarray]
@@ -95,9 +95,8 @@ def decide(trial: Trial) -> Step:
     bright = float(np.quantile(counts, 0.9))
     darks, dark = np.empty(0, int), 0.0
     if sample.darks is not None:
-        darks = _true_darks(
-            sample.darks, bright if sample.flats is None else max(bright, _levels(sample.flats).max()), counts
-        )
+        beam = bright if sample.flats is None else max(bright, _levels(sample.flats).max())
+        darks = _true_darks(sample.darks, beam, counts)
         dark = _levels(sample.darks)[darks].mean() if len(darks) else 0.0
         if lit := sample.darks.shape[1] - len(darks):
             done.append(f"dropped {lit} darks that are not dark")

@@ -1,7 +1,7 @@
 """Beam hardening. A tube's soft photons are absorbed first, so a thick part attenuates less than its thickness says.
 
-A line integral q becomes q + a q^2, which keeps the value of a thin piece. The views of an object that is not round
-differ in how thick it is, so a wrong coefficient a leaves a mismatch. For a round object no coefficient does, and its
+A line integral q becomes q + a q^2, which keeps the value of a thin piece. An object that is not round has other
+thicknesses in each view, so a wrong coefficient a leaves a mismatch. For a round object every a is consistent, and
 cupping cannot be told from a dense rim.
 """
 
@@ -12,16 +12,16 @@ import numpy as np
 from learnfbp.scans.block import Block
 from learnfbp.scans.corrections.operation import Operation
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.mismatch import EDGE_ORDERS, Conditions, Setup, mismatch, support
-from learnfbp.scans.noise import CLEARLY
+from learnfbp.scans.mismatch import EDGE_ORDERS, Conditions, RowGeometry, fit_coefficient, mismatch
+from learnfbp.scans.noise import SIGMAS
 from learnfbp.scans.resampling import slices_of_most_variance
 
-# Of the largest line integral. Less is as small as the sampling of edges, and more is no hardening but starvation.
+# Bounds on a * (the largest q). Less is within the sampling error, and more is photon starvation.
 _LEAST_CHANGE, _MOST_CHANGE = 0.02, 1.0
 
 
-def find_coefficient(sinograms: np.ndarray, setup: Setup, order: np.ndarray | slice) -> float | None:
-    """Return the coefficient, or None unless the data clearly asks for one. `order` sorts the views by their angles."""
+def find_coefficient(sinograms: np.ndarray, setup: RowGeometry, order: np.ndarray | slice) -> float | None:
+    """Return the coefficient a, or None unless it is significant. `order` sorts the views by their angles."""
     sinograms, setup = slices_of_most_variance(sinograms)[:, order], setup._replace(angles=setup.angles[order])
     conditions = Conditions(setup, sinograms.shape[-1], ignores_still=True, orders=4 * EDGE_ORDERS)
     thickest = float(np.quantile(sinograms.max(-1), 0.9))
@@ -31,15 +31,15 @@ def find_coefficient(sinograms: np.ndarray, setup: Setup, order: np.ndarray | sl
     moments, squares = conditions.moments(lines), conditions.moments(lines**2)
     violation, change = conditions.unexplained(moments), conditions.unexplained(squares)
 
-    # A negative coefficient would shrink the noise, and win by that. So the views before and after are the witness.
-    found = support(violation[:, 1:-1], change[:, 1:-1], conditions.free, (change[:, :-2] + change[:, 2:]) / 2)
-    share = found.share
+    # A negative coefficient would win by shrinking the noise. So the neighbouring views serve as the instrument.
+    found = fit_coefficient(violation[:, 1:-1], change[:, 1:-1], conditions.free, (change[:, :-2] + change[:, 2:]) / 2)
+    share = found.value
     if not (found.is_clear and _LEAST_CHANGE <= share <= _MOST_CHANGE):
         return None
-    # The comparison is at the same contrast. It fails if the mismatch has mostly some other cause.
+    # Compare the mismatches at equal contrast. The test fails if the mismatch mostly has another cause.
     corrected = lines + np.float32(share) * lines**2
     corrected *= np.float32(np.sqrt(np.sum(moments**2) / np.sum((moments + share * squares) ** 2)))
-    is_better = mismatch(corrected, conditions).lead(mismatch(lines, conditions)) > CLEARLY
+    is_better = mismatch(corrected, conditions).lead(mismatch(lines, conditions)) > SIGMAS
     return share / thickest if is_better else None
 
 
@@ -65,7 +65,7 @@ def given_only(trial: Trial) -> Step:
 
 
 def decide(trial: Trial) -> Step:
-    """Fit one coefficient to the trial slices that show the most."""
+    """Fit one coefficient to the trial slices of most variance."""
     assert trial.rays is not None
     if trial.hardening is not None:
         return given_only(trial)

@@ -1,4 +1,4 @@
-"""What a correction does to the slices, once it has been decided. It is a plain value, so a recipe can store it."""
+"""A decided correction, as a plain value that a recipe can store and apply to any slices."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -12,12 +12,12 @@ from learnfbp.scans.neighbourhoods import Neighbourhoods
 from learnfbp.scans.opening.scan import Scan
 
 Reader = Callable[[int, int], Block]
-_MOST_BYTES = 2**30  # Of the slices from which one slice is blended. More wait in a temporary file.
+_MOST_BYTES = 2**30  # If the slices that one blend needs take more, they go to a temporary file.
 _PIECES = 16  # Slices on their way to that file are read in pieces, each this many times smaller than the limit.
 
 
 class Operation:
-    """A slice must come out of it the same in whichever block it lies. Subclasses are frozen dataclasses.
+    """A correction whose result for a slice does not depend on the block. Subclasses are frozen dataclasses.
 
     Attributes:
         holds_for_series: Whether it undoes a fault of the scanner, which the next scan has too.
@@ -41,25 +41,21 @@ class Operation:
 
     def after(self, read: Reader, scan: Scan) -> Reader:
         """Return a reader of corrected slices."""
-        return partial(_applied, read, self)
+        return lambda start, stop: self.apply(read(start, stop))
 
     def on_sample(self, sample: Block, read: Reader, scan: Scan) -> Block:
         """Return the corrected trial slices. `read` gives those before this correction."""
         return self.apply(sample)
 
 
-def _applied(read: Reader, operation: Operation, start: int, stop: int) -> Block:
-    return operation.apply(read(start, stop))
-
-
 @dataclass(frozen=True, eq=False)
 class Blending(Operation):
-    """After `apply`, it makes each slice anew from those within `reach` of it."""
+    """An operation that, after `apply`, computes each slice from the slices within `reach` of it."""
 
     reach: int
 
     def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
-        """Return one slice. It must not change those `around`."""
+        """Return slice `number`, without changing the slices `around` it."""
         raise NotImplementedError
 
     def after(self, read: Reader, scan: Scan) -> Reader:
@@ -96,7 +92,7 @@ def read_each(read: Reader, numbers: np.ndarray) -> Block:
 
 @dataclass(frozen=True, eq=False)
 class Logarithm(Operation):
-    """Turns counts into line integrals, in the way that was settled when the scan was read."""
+    """Turns counts into line integrals, as `read_scan` has chosen."""
 
     def after(self, read: Reader, scan: Scan) -> Reader:
         return lambda start, stop: scan.logarithm(read(start, stop))

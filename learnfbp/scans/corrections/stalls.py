@@ -12,7 +12,7 @@ from learnfbp.scans.corrections.step import Step, Trial
 
 @dataclass(frozen=True, eq=False)
 class MovingViews(Operation):
-    """Keeps some views. `stalled` are the numbers that the others have in the scan."""
+    """Drops the views whose numbers in the scan are in `stalled`."""
 
     stalled: np.ndarray
 

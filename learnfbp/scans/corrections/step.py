@@ -1,4 +1,4 @@
-"""The shape of a correction: it looks at a `Trial`, and returns a `Step`."""
+"""The interface of a correction: it examines a `Trial`, and returns a `Step`."""
 
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
@@ -12,14 +12,14 @@ from learnfbp.scans.opening.scan import Scan
 
 
 class Trial(NamedTuple):
-    """What a correction decides from.
+    """The input from which a correction decides.
 
     Attributes:
         scan: The scan.
-        sample: Some slices, spread over the volume, after all earlier corrections.
-        read: Returns any other slices, from a start to a stop, after the same corrections.
-        read_early: The same, but quicker, without the corrections that need the rays.
-        rays: The angles and the axis. They are settled after the corrections that do not need them.
+        sample: The trial slices, after all earlier corrections.
+        read: read(start, stop) returns any slices after the same corrections.
+        read_early: A quicker `read`, without the corrections that need the rays.
+        rays: The angles and the axis. They are None for the corrections that do not need them.
         hardening: The user's coefficient of beam hardening.
         refutes_shifts: For a cone, it tells whether whole projections speak against some sideways shifts.
     """
@@ -42,21 +42,21 @@ class Trial(NamedTuple):
         return np.argsort(angles, kind="stable")
 
     def where(self) -> str:
-        """Return words for the sample, to end a sentence with."""
+        """Return the end of a note, which says that its counts are of the trial slices only."""
         tried = len(self.sample.slices)
         return "" if tried == self.scan.shape[0] else f" in {tried} trial slices; each slice is checked"
 
 
 class Step(NamedTuple):
-    """What a correction has decided.
+    """The decision of one correction.
 
     Attributes:
-        note: What it does, in one line.
+        note: The action, in one line for the user.
         operation: None if there is nothing to do.
         sample: The trial slices after this step, if deciding has made them already.
         warning: A fault that was found and cannot be mended, with what to do about it.
         shifts: For a sample that moved: how far in each view, under the name of the direction.
-        reservation: A warning that it mends its fault only in part. What is left explains no mismatch.
+        caveat: A warning that a small part of the fault remains. Unlike `warning`, it lets the diagnosis run.
     """
 
     note: str
@@ -64,4 +64,4 @@ class Step(NamedTuple):
     sample: Block | None = None
     warning: str = ""
     shifts: Mapping[str, np.ndarray] = {}
-    reservation: str = ""
+    caveat: str = ""

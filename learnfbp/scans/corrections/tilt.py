@@ -1,6 +1,6 @@
 """A tilted axis: move each slice sideways onto one axis, and level it.
 
-A detector that is turned in its plane also has rows that climb through the slices. Two shears undo both.
+On a detector that is rolled in its plane, each slice also crosses several rows. Two shears undo both faults.
 """
 
 import math
@@ -13,7 +13,7 @@ from learnfbp.scans.alignment.axis import Axis
 from learnfbp.scans.corrections.operation import Blending, Operation
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import mismatch_of
-from learnfbp.scans.noise import CLEARLY
+from learnfbp.scans.noise import SIGMAS
 from learnfbp.scans.resampling import shifted
 
 
@@ -30,7 +30,7 @@ class Centring(Operation):
 
 @dataclass(frozen=True, eq=False)
 class Levelling(Blending):
-    """Makes each slice from the rows through which it climbs, and centres it. The outermost rows are repeated."""
+    """Interpolates each slice from the rows that it crosses, and centres it. The outermost rows are repeated."""
 
     axis: Axis
     holds_for_series = True
@@ -60,11 +60,11 @@ def _proposal(trial: Trial, axis: Axis) -> Step:
 def decide(trial: Trial) -> Step:
     """Take the slope that was measured with the axis, unless the mismatch rises by it."""
     assert trial.rays is not None
-    if trial.scan.cone:  # Its calibration has done that.
+    if trial.scan.cone:  # A cone's calibration has corrected the tilt.
         return Step("")
     if not trial.rays.axis.slope:
         return Step("none" if trial.scan.shape[0] > 2 else "")
     step = _proposal(trial, trial.rays.axis)
     assert step.sample is not None
     before, after = (mismatch_of(sample.values, trial.rays.setup) for sample in (trial.sample, step.sample))
-    return Step("none that the views confirm") if before.lead(after) > CLEARLY else step
+    return Step("none that the views confirm") if before.lead(after) > SIGMAS else step

@@ -24,7 +24,7 @@ class Upright(Blending):
 
     Attributes:
         homography: Takes (cell, row, 1) of the upright panel to the real one.
-        drift: (views, 2), or (1, 2) for none: the cells and rows that are added to that.
+        drift: The cells and rows that are added after the homography, as (views, 2), or (1, 2) zeros.
     """
 
     homography: np.ndarray
@@ -61,11 +61,8 @@ class Upright(Blending):
 
 
 def _in_words(panel: Panel, drift: np.ndarray) -> str:
-    done = [
-        f"a {name} of {math.degrees(angle):.2f} degrees"
-        for name, angle in (("roll", panel.roll), ("yaw", panel.yaw))
-        if angle
-    ]
+    turns = {"roll": panel.roll, "yaw": panel.yaw}
+    done = [f"a {name} of {math.degrees(angle):.2f} degrees" for name, angle in turns.items() if angle]
     done += ["the lean"] if panel.lean else []
     if drift.any():
         done.append("a drift of {:.1f} cells and {:.1f} rows".format(*np.ptp(drift, axis=0)))

@@ -1,4 +1,4 @@
-"""Slices that wait until their neighbours are blended: in memory, or in a temporary file if they are too large."""
+"""Hold the slices that a `Blending` still needs: in memory, or in a temporary file if they are too large."""
 
 import threading
 import weakref

@@ -1,7 +1,7 @@
 """Zingers: single samples far from their neighbours, where a stray photon has hit the sensor.
 
-A thin wire or a plate seen edge-on stands out too. But a wire is near by in the views before and after, and a plate
-only gathers what those views show spread out.
+A thin wire, or a plate seen edge-on, stands out too. But a wire also appears nearby in the neighbouring views, and a
+plate leaves the sum over the nearby cells unchanged.
 """
 
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.noise import OUTLIER, TRIED_VIEWS, median, robust_size
 from learnfbp.scans.resampling import FEWEST_VIEWS, spread_over
 
-_LEAST_HEIGHT = 0.03  # Of the sinogram's range, for data with little noise.
+_LEAST_HEIGHT = 0.03  # A share of the sinogram's range, for data with little noise.
 _PATCH_VIEWS, _PATCH_CELLS = 2, 4  # On each side, for the local noise.
 _WIRE = 0.3  # A wire has at least this share of its height in both neighbouring views.
 _ADDED = 0.5  # A zinger adds at least this share of its height to the sum of the cells around it.
@@ -37,14 +37,14 @@ class _Samples(NamedTuple):
     lag: int
 
     def row(self, offset: int, reach: int) -> np.ndarray:
-        """Return (samples, 2 * reach + 1) cells around each, `offset` lags on. The sinogram's edges mirror."""
+        """Return the (samples, 2 * reach + 1) cells around each sample, `offset` lags later. Edges are mirrored."""
         last_view, last_cell = (size - 1 for size in self.sinogram.shape)
         views = _reflected(self.views + offset * self.lag, last_view)
         cells = _reflected(self.cells[:, None] + np.arange(-reach, reach + 1), last_cell)
         return self.sinogram[views[:, None], cells]
 
     def bend(self, offset: int, reach: int) -> np.ndarray:
-        """Return how far `row` lies from the mean of the views before and after it."""
+        """Return `row` minus the mean of the views one lag before and after it."""
         return self.row(offset, reach) - (self.row(offset - 1, reach) + self.row(offset + 1, reach)) / 2
 
     def only(self, chosen: np.ndarray | slice) -> "_Samples":
@@ -56,7 +56,7 @@ def _candidates(sinogram: np.ndarray, lag: int) -> _Samples:
     views = 1 + spread_over(len(sinogram) - 2, TRIED_VIEWS)
     tried = sinogram[views]
     noise = robust_size(tried - (sinogram[views - 1] + sinogram[views + 1]) / 2, axis=0) / np.sqrt(1.5)
-    # A little less than in the end, since the noise of a cell varies from view to view.
+    # Use a lower threshold than the final test, since the noise of a cell varies from view to view.
     least = np.maximum((OUTLIER - 1) * noise, _LEAST_HEIGHT * np.ptp(np.quantile(tried, [0.01, 0.99])))
     least, last, found = least.astype(sinogram.dtype), len(sinogram) - 1, []
     for start in range(0, len(sinogram), TRIED_VIEWS):  # So many views stay in the cache.
@@ -70,11 +70,11 @@ def _candidates(sinogram: np.ndarray, lag: int) -> _Samples:
 
 
 def _are_zingers(samples: _Samples, reach: int) -> np.ndarray:
-    """`reach` is the most cells that anything moves from one view to the next."""
+    """Tell which candidates are zingers. `reach` is the most cells that a feature moves between two views."""
     height = samples.bend(0, 0)
     sign, height = np.sign(height), np.abs(height[:, 0])
     patch = np.concatenate([samples.bend(offset, _PATCH_CELLS) for offset in range(-_PATCH_VIEWS, _PATCH_VIEWS + 1)], 1)
-    noise = np.quantile(np.abs(patch), 0.7, axis=1)  # One standard deviation, and still below a zinger's own trace.
+    noise = np.quantile(np.abs(patch), 0.7, axis=1)  # About one standard deviation, and robust to the zinger itself.
     own = samples.row(0, _PATCH_CELLS) * sign
     is_narrow = own[:, _PATCH_CELLS] - median(own, axis=1) > height / 2
 

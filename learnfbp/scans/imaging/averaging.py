@@ -48,7 +48,7 @@ class Averaging:
         return torch.from_numpy(np.ascontiguousarray(values)).reshape(*sinograms.shape[:-1], self.geometry.detectors)
 
     def rows(self, read: Read, start: int, stop: int) -> Tensor:
-        """Return some of the new rows, given a function from a start and a stop to the old ones."""
+        """Return the averaged rows from `start` to `stop`. `read` returns the original rows."""
         if self._down is None:
             return self.narrowed(read(start, stop))
         rows = []

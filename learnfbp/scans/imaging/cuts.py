@@ -21,5 +21,5 @@ class Cuts:
             yield image
 
     def are_whole(self, numbers: range) -> bool:
-        """Tell whether they go through just these slices."""
+        """Tell whether the cuts hold exactly the slices `numbers`."""
         return self.numbers == numbers and len(self.rows) == len(numbers)

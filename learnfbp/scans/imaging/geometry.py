@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from learnfbp.geometry import MAX_IMAGE_SIZE, FanGeometry, Geometry, ParallelGeometry
+from learnfbp.geometry import MAX_IMAGE_SIZE, ConeGeometry, FanGeometry, Geometry, ParallelGeometry
 from learnfbp.scans.alignment.orbit import is_full_circle
 from learnfbp.scans.alignment.rays import Rays
 from learnfbp.scans.decision import Decision
@@ -29,16 +29,17 @@ def measured_rays(scan: Scan, views: np.ndarray, rays: Rays, options: Options, l
     if rays.cone:
         return path_of(scan, rays.cone, views, angles, axis)
     stored = options.method.file.geometry if options.method.file else None
-    # Rebinning blends neighbouring views, which an iteration would take for the truth.
+    # Rebinning interpolates between views, and an iterative model would fit that blur as data.
     may_iterate = options.method.kind.iterates or (options.strength is not None and len(angles) < scan.shape[2])
     if scan.fan and ((stored and stored.kind == "fan") or may_iterate or not is_full_circle(angles)):
-        pixel, curved = (lengths.spacing or 1) * scan.fan[0] / scan.fan[1], getattr(stored, "curved", False)
+        pixel = (lengths.spacing or 1) * scan.fan[0] / scan.fan[1]
+        curved = isinstance(stored, FanGeometry | ConeGeometry) and stored.curved
         return FanGeometry(1, angles, scan.shape[2], *scan.fan, pixel, lengths.spacing, axis, curved)
     return ParallelGeometry(1, angles, scan.shape[2], lengths.spacing or 1.0, axis=axis)
 
 
 class Region(NamedTuple):
-    """The part of the model's image that is wanted: its pixels a side, and the pixels by which it lies right and up."""
+    """The wanted part of the model's image: its side, and its offset to the right and up, all in pixels."""
 
     size: int
     right: int = 0
@@ -61,7 +62,7 @@ def _seen_width(rays: Any) -> float:
 
 
 def choose_image(rays: Geometry, lengths: Lengths, centre: tuple[float, float] | None) -> tuple[Geometry, Region]:
-    """Give rays their image. By default it spans the detector, with pixels as wide as the cells are at the axis.
+    """Return the rays with their image, and the region to keep. By default the image spans the detector.
 
     An image is centred on the axis. So for another `centre` it is made larger, and the region is cut out of it.
     """
@@ -128,7 +129,7 @@ def about_bursts(rays: Geometry) -> Decision[None]:
 
 
 def choose_views(kept: np.ndarray, wanted: slice, total: int) -> Decision[slice | np.ndarray]:
-    """Return where the `wanted` views lie among those that the corrections have `kept`."""
+    """Return the positions of the `wanted` views among the views that the corrections have `kept`."""
     if wanted == slice(None):
         return Decision(wanted)
     numbers = np.arange(total)[wanted] if wanted.step is None or wanted.step > 0 else np.arange(0)

@@ -16,12 +16,12 @@ from learnfbp.system.checks import InputError
 
 
 class Lengths(NamedTuple):
-    """What the three sources say together. What none of them says is None.
+    """The merged lengths. A length that no source gives is None.
 
     Attributes:
         like: The filter file's geometry, if that is for scans of this shape.
         spacing: The distance between cells.
-        unit: The unit of that, if it is known.
+        unit: The unit of the spacing, if it is known.
         size: The pixels along each side.
         pixel_size: The side of a pixel.
     """
@@ -39,7 +39,7 @@ def _cone_of(stored: Any) -> Cone:
 
 
 def with_stored_fan(scan: Scan, file: FilterFile | None) -> Scan:
-    """Give a scan the fan, the cone or the path of a filter file for scans of its shape, unless it has its own."""
+    """Give a scan that has no fan or cone the beam of a filter file, if the file is for scans of this shape."""
     stored: Any = file.geometry if file else None
     if scan.fan or scan.cone or not (stored and stored.has_source and _has_shape_of(stored, scan)):
         return scan
@@ -60,10 +60,8 @@ def merge_lengths(scan: Scan, options: Options) -> Decision[Lengths]:
     method, file, size, pixel_size = options.method, options.method.file, options.size, options.pixel_size
     if scan.fan and scan.detector_spacing is None:
         raise InputError("A fan or a cone needs --detector-spacing, in the unit of its distances.")
-    has_beam = file and (file.geometry.couples_slices, file.geometry.has_source) == (
-        bool(scan.cone),
-        bool(scan.cone or scan.fan),
-    )
+    beam = bool(scan.cone), bool(scan.cone or scan.fan)
+    has_beam = file and (file.geometry.couples_slices, file.geometry.has_source) == beam
     like = file.geometry if file and has_beam and _has_shape_of(file.geometry, scan) else None
 
     spacing, unit, note = scan.detector_spacing, scan.unit, ""

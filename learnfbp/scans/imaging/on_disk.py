@@ -15,13 +15,13 @@ from learnfbp.scans.imaging.row_bands import Band, cut
 from learnfbp.scans.imaging.rows import Read
 from learnfbp.system.progress import track
 
-_VALUES_AT_ONCE = 2**24  # Of the largest stack.
+_VALUES_AT_ONCE = 2**24  # Values of the largest stack that are in memory at once.
 _SLAB_VOXELS, _SLAB_STEP = 2**26, 16  # The kernels of a cone take so many slices at once.
-Reconstruct = Callable[[FBP, Read, int], Iterable[Any]]  # Yields the slices of an FBP, given so many rows.
+Reconstruct = Callable[[FBP, Read, int], Iterable[Any]]  # (fbp, read, number of rows) to slices.
 
 
 class FileStack:
-    """So many float32 items of one shape, in a temporary file."""
+    """`count` float32 arrays of one shape, in a temporary file."""
 
     def __init__(self, count: int, shape: tuple[int, ...]) -> None:
         self.count, self.shape = count, shape
@@ -29,7 +29,7 @@ class FileStack:
 
     @classmethod
     def of(cls, items: Iterable[Any], count: int) -> "FileStack":
-        """Keep some tensors or arrays as they come."""
+        """Store `count` tensors or arrays, one at a time."""
         stack = None
         for number, item in enumerate(items):
             stack = stack or cls(count, tuple(item.shape))
@@ -38,7 +38,7 @@ class FileStack:
         return stack
 
     def write(self, first: int, items: Tensor, view: int = 0) -> None:
-        """Store some items. Rows may begin at a later `view`."""
+        """Store `items` from number `first` on. Sinograms may be partial, and begin at `view`."""
         for number, item in enumerate(items.numpy(force=True), first):
             self._band.write(number, view, item.reshape(len(item), -1))
 
@@ -49,13 +49,14 @@ class FileStack:
         return torch.from_numpy(values).reshape(stop - start, len(views), *self.shape[1:])
 
 
-class OnDisk:
+class DiskWorkspace:
     """The workspace of one volume. Its parts are worked on by `device`."""
 
     def __init__(self, reconstruct: Reconstruct, device: torch.device) -> None:
         self._reconstruct, self._device = reconstruct, device
 
     def _through(self, work: Work, stacks: tuple[FileStack, ...], reach: int) -> list[FileStack]:
+        """Apply `work` to the stacks in chunks, each with `reach` neighbours on both sides."""
         count = stacks[0].count
         results: list[FileStack] = []
         step = max(1 + 2 * reach, _VALUES_AT_ONCE // max(math.prod(stack.shape) for stack in stacks))

@@ -15,7 +15,7 @@ from torch import Tensor
 from learnfbp.devices import spare_memory_on
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, InMemory, Solver
-from learnfbp.scans.imaging.on_disk import FileStack, OnDisk
+from learnfbp.scans.imaging.on_disk import DiskWorkspace, FileStack
 from learnfbp.scans.imaging.rows import Read
 from learnfbp.scans.imaging.streaming import stream
 from learnfbp.system.progress import Progress, track
@@ -38,7 +38,9 @@ class PassStream:
     ) -> None:
         self._solver, self._geometry, self._read, self._rows, self._device = solver, geometry, read, rows, device
         self._starts = streamer(solver.start, lambda start, stop: solver.cleaned(read(start, stop)), rows)
-        self._disk = OnDisk(lambda fbp, own, count: (made := streamer(fbp, own, count)).each(range(made.count)), device)
+        self._disk = DiskWorkspace(
+            lambda fbp, own, count: (made := streamer(fbp, own, count)).each(range(made.count)), device
+        )
         self._values = solver.geometry.image_size**2 + math.prod(geometry.plane.sinogram_shape)
         self._fitting = min(_MOST_BYTES, spare_memory_on(device) // 2) // (solver.bytes_a_pixel * self._values)
         self._solved: tuple[range, range, Read] | None = None
@@ -74,7 +76,7 @@ class PassStream:
     def _image(self, numbers: range) -> Tensor:
         """Return the first slice of `numbers`. A new segment is solved for as many of the others as fit."""
         if self._solved is None or not self._is_solved(numbers.start):
-            self._solved = None  # Its memory is needed now.
+            self._solved = None  # Free the old segment first.
             self._solved = self._segment(numbers)
         _, around, read = self._solved
         place = numbers.start - around.start

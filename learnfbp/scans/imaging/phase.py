@@ -1,7 +1,7 @@
 """Phase retrieval for an object of one material: Paganin, Mayo, Gureyev, Miller and Wilkins (2002).
 
-The transmission of each projection is divided by 1 + pi wavelength distance (delta / beta) |f|^2, where f is the
-frequency in its plane. That undoes the fringes of a short propagation, and leaves the attenuation.
+The transmission of each projection is divided by 1 + pi * wavelength * distance * (delta / beta) * |f|^2, where f is
+the spatial frequency. The filter undoes the fringes of a short propagation, and leaves the attenuation.
 """
 
 import math
@@ -26,7 +26,7 @@ _REACH = 8  # In widths of the filter. Its kernel falls by a factor of e with ea
 _LEAST_BAND = 32  # Rows.
 _NARROWEST = 0.05  # In cells. Such a filter changes no frequency by more than 5%.
 _VALUES_AT_ONCE = 2**21
-_DARKEST = 1e-6  # Of the open beam. Rounding may leave less behind an opaque part, and that has no logarithm.
+_DARKEST = 1e-6  # The least transmission. Behind an opaque part, rounding could give zero or less.
 
 
 def choose_width(scan: Scan, options: Options) -> Decision[float | None]:
@@ -63,7 +63,7 @@ def retrieved(line_integrals: np.ndarray, width: float) -> np.ndarray:
 
 
 class Retrieval:
-    """Returns any slices after the filter. `read` returns them before it, and `shape` is that of all."""
+    """Returns any slices after Paganin's filter. `read` returns them unfiltered, and `shape` is the whole scan's."""
 
     def __init__(self, read: Read, shape: tuple[int, int, int], width: float) -> None:
         self._read, self._shape, self._width = read, shape, width

@@ -15,7 +15,7 @@ from learnfbp.models import Reconstructor, Uncertainty, filters_in
 from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.preview import display_range
 from learnfbp.scans.imaging.rows import ACROSS, ALONG
-from learnfbp.scans.mismatch import Conditions, Setup, coarsened, mismatch_of
+from learnfbp.scans.mismatch import Conditions, RowGeometry, coarsened, mismatch_of
 from learnfbp.system.files import PathLike
 
 _DECADES_BELOW_NOISE = 2
@@ -24,26 +24,26 @@ _POOR_FIT = "So the views hold more than it shows: fine detail, or a fault such 
 
 
 class Report(NamedTuple):
-    """All that the page shows.
+    """The contents of the page.
 
     Attributes:
-        name: Of the scan.
-        warnings: What may be wrong.
-        notes: What was read, decided and corrected.
+        name: The scan's name.
+        warnings: The warnings of the run.
+        notes: The notes of the run.
         images: Some slices, by their numbers.
-        shown: The number of the one whose sinogram is shown.
-        row: The row of the detector that has its sinogram.
-        before: That sinogram as it was measured, in the views that are kept.
-        after: The same after the corrections.
-        setup: Its rays, if it is the sinogram of one slice.
+        shown: The number of the slice whose sinogram is shown.
+        row: The detector row of that sinogram.
+        before: The sinogram as it was measured, in the views that are kept.
+        after: The sinogram after the corrections.
+        setup: The sinogram's rays, if it is that of a single slice.
         shifts: How far the sample moved in each view, under the name of the direction.
         sinogram: The corrected sinogram as the model takes it.
-        geometry: Its rays and its image.
+        geometry: The model's geometry.
         model: The reconstructor.
         mixed: The filter of the slice that is shown, if it reaches across the slices.
-        auto: That slice under `auto`, if the model is not linear.
-        doubts: If the model can estimate its error, words for the slice in which it did, and that estimate.
-        cuts: Vertical ones, if there are several slices.
+        auto: The shown slice under `auto`, if the model is not linear.
+        uncertainty: Words that name a slice, and its estimated error, if the model can estimate one.
+        cuts: Vertical cuts, if there are several slices.
         projection: One frame as the file has it, if the scan has several rows.
         panel: The numbers of a cone's calibration, under their names.
         at_axes: One slice under several axes, by how many cells each lies from the one that is used.
@@ -57,14 +57,14 @@ class Report(NamedTuple):
     row: int
     before: np.ndarray
     after: np.ndarray
-    setup: Setup | None
+    setup: RowGeometry | None
     shifts: Mapping[str, np.ndarray]
     sinogram: Tensor
     geometry: Geometry
     model: Reconstructor
     mixed: Mixed | None
     auto: np.ndarray | None
-    doubts: tuple[str, Uncertainty] | None
+    uncertainty: tuple[str, Uncertainty] | None
     cuts: Cuts | None
     projection: np.ndarray | None
     panel: Mapping[str, str]
@@ -104,7 +104,7 @@ def _corrections(report: Report) -> list[Figure]:
     ]
 
 
-def _mismatch(report: Report, setup: Setup) -> list[Figure]:
+def _mismatch(report: Report, setup: RowGeometry) -> list[Figure]:
     sinograms = {"before": report.before[None], "after": report.after[None]}
     found = {name: mismatch_of(one, setup) for name, one in sinograms.items()}
     figure, axes = new_axes("order, from broad to fine features", "power", xscale="symlog", yscale="log")
@@ -130,17 +130,15 @@ def _shifts(shifts: Mapping[str, np.ndarray]) -> Figure:
     return figure
 
 
-def _add_doubts(page: Page, where: str, doubts: Uncertainty, has_wedge: bool) -> None:
-    image, error = doubts.image.numpy(), doubts.error.numpy()
+def _add_uncertainty(page: Page, where: str, uncertainty: Uncertainty, has_wedge: bool) -> None:
+    image, error = uncertainty.image.numpy(), uncertainty.error.numpy()
     page.heading("Where it guesses")
-    fit = "It explains the views." if doubts.misfit < _GOOD_FIT else _POOR_FIT
-    page.text(f"In {where}, the image misses the views by {doubts.misfit:.2f} times their noise. {fit}")
+    fit = "It explains the views." if uncertainty.misfit < _GOOD_FIT else _POOR_FIT
+    page.text(f"In {where}, the image misses the views by {uncertainty.misfit:.2f} times their noise. {fit}")
     limits = display_range(image)
     top = float(np.percentile(error, 99.9)) or 1.0
-    caption = (
-        f"The estimated error is {np.sqrt(np.mean(error**2)):.2g} on average. Detail that is fainter than the error "
-    )
-    caption += "around it may be invented, or be missing. Check it under auto."
+    caption = f"The estimated error is {np.sqrt(np.mean(error**2)):.2g} on average. "
+    caption += "Detail that is fainter than the error around it may be invented, or be missing. Check it under auto."
     caption += " With a missing wedge, the true error may be far larger." if has_wedge else ""
     page.figures([_picture(image, where, limits), _picture(error, "estimated error", (0, top), "magma")], caption)
 
@@ -181,9 +179,8 @@ def _across(mixed: Mixed) -> Figure:
 def _cut(lines: list[np.ndarray], along: str, numbers: range, limits: tuple[float, float]) -> Figure:
     (slices, width), (figure, axes) = np.shape(lines), new_axes(along, "slice")
     extent = (-0.5, width - 0.5, numbers.stop - 0.5, numbers.start - 0.5)
-    axes.imshow(
-        np.stack(lines), "gray", vmin=limits[0], vmax=limits[1], extent=extent, aspect=max(1, width / slices / 8)
-    )
+    aspect = max(1, width / slices / 8)
+    axes.imshow(np.stack(lines), "gray", vmin=limits[0], vmax=limits[1], extent=extent, aspect=aspect)
     axes.grid(False)
     return figure
 
@@ -218,17 +215,16 @@ def write_report(report: Report, path: PathLike) -> None:
     page.figures(pictures, "Slices that show the object, on one grey scale." if len(pictures) > 1 else "The image.")
     if cuts := report.cuts:
         pictures = [_cut(cuts.rows, "column", cuts.numbers, limits), _cut(cuts.columns, "row", cuts.numbers, limits)]
-        page.figures(
-            pictures, f"A vertical cut through row {cuts.row} of each slice, and one through column {cuts.column}."
-        )
+        caption = f"A vertical cut through row {cuts.row} of each slice, and one through column {cuts.column}."
+        page.figures(pictures, caption)
 
     if report.auto is not None:
         name = "total variation" if report.model.kind == "tv" else "learned"
         page.heading(f"{name.capitalize()} against auto")
         caption = f"Slice {shown}. The difference should be noise, streaks, and the outlines of sharpened edges."
         page.figures(_against_auto(report.auto, report.images[shown], name), caption)
-    if report.doubts:
-        _add_doubts(page, *report.doubts, has_wedge=report.geometry.sampling == "limited")
+    if report.uncertainty:
+        _add_uncertainty(page, *report.uncertainty, has_wedge=report.geometry.sampling == "limited")
 
     _add_geometry(page, report)
     page.heading("Corrections")

@@ -1,4 +1,4 @@
-"""Make the rows of a scan band by band, and read them back in any cut: some rows of some views.
+"""Compute the rows of a scan in bands, and read back any rows of any views.
 
 A filter on whole projections, and a cone's slab, need more rows at once than the memory may hold. So large bands lie
 in temporary files, and only those near the rows that are in use are kept.

@@ -1,4 +1,4 @@
-"""The rows of a scan as a model's stages examine them. Each is examined once, and comes with its neighbours."""
+"""Run a model's first stage, `examine`, once on each row of a scan, and hand out rows with their neighbours."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -24,7 +24,7 @@ ACROSS, ALONG = np.linspace(0, 0.5, 51), np.linspace(0, 0.5, 201)  # The frequen
 
 
 def each_or_its_error(read: Callable[[int, int], Sequence[Item]], start: int, stop: int) -> list[Item | InputError]:
-    """A slice that cannot be read is an error only where it is asked for, and not as a neighbour."""
+    """Read items, with its error in place of each unreadable one. A bad slice must not fail its neighbours."""
     try:
         return list(read(start, stop))
     except InputError as error:
@@ -42,7 +42,7 @@ def readable(around: Mapping[int, Item | InputError], start: int, stop: int) -> 
 
 
 class ExaminedRows:
-    """`read` returns some of the scan's `count` sinograms, on `device`."""
+    """The examined rows of a scan. `read` returns some of the scan's `count` sinograms, on `device`."""
 
     def __init__(self, stages: Stages, read: Read, count: int, device: torch.device = CPU) -> None:
         def examined(start: int, stop: int) -> Sequence[Any]:
@@ -57,11 +57,11 @@ class ExaminedRows:
         self._stages, self._around = stages, Neighbourhoods(on_all_threads, stages.row_reach, count)
 
     def around(self, start: int, stop: int) -> dict[int, Any]:
-        """Return some rows with their neighbours. Those end before one that cannot be read, as at the scan's end."""
+        """Return some rows with their neighbours. Unreadable neighbours are left out, like those beyond the scan."""
         return readable(self._around(start, stop), start, stop)
 
     def mixed(self, numbers: Sequence[int]) -> Mixed | None:
-        """Return the filter across the slices in the first of some rows that can be read, if the model has one."""
+        """Return the model's filter across the slices, if it has one, at the first readable row of `numbers`."""
         for number in numbers if self._stages.mixes else ():
             with suppress(InputError):
                 return self._stages.mixed(self.around(number, number + 1), range(number, number + 1))[0]
@@ -77,7 +77,7 @@ def _half_period(frequencies: np.ndarray, kept: np.ndarray) -> float:
 
 
 def widths_in_words(mixed: Mixed) -> str:
-    """Say how wide the filter of one slice is. Across the slices, that is taken halfway to its end along the cells."""
+    """Return a note on the filter's widths. The height is read at half the cut-off frequency along the cells."""
     kept = mixed.response(ACROSS, ALONG)
     along = _half_period(ALONG, kept[0])
     across = _half_period(ACROSS, kept[:, np.searchsorted(ALONG, 0.25 / along)] / kept[0].max())

@@ -23,7 +23,7 @@ _BAND = 32  # Rows.
 _SLAB_VOXELS = 2**28  # Over all filters, and all copies that the back-projection holds.
 _SLAB_STEP = 16  # The kernels take so many slices at once.
 _MOST_SLICES = 256  # In one slab.
-_VALUES_AT_ONCE = 2**26  # Of the filtered views that are in memory.
+_VALUES_AT_ONCE = 2**26  # The most filtered values in memory.
 _BYTES_A_VOXEL = 16
 
 
@@ -33,22 +33,13 @@ class SlabStream:
     def __init__(self, stages: Stages, rows: ExaminedRows, device: torch.device) -> None:
         assert isinstance(stages.plan, VolumePlan)
         later = None if stages.window is None else stages.plan.for_second_pass(stages.window)
-        self._stages, self._plan, self._cone, self._filters_later = (
-            stages,
-            later or stages.plan,
-            stages.plan.geometry,
-            bool(later),
-        )
+        self._stages, self._cone = stages, stages.plan.geometry
+        self._plan, self._filters_later = later or stages.plan, bool(later)
         self._examined, self._count, self._reach, self._device = rows, stages.bands, stages.slice_reach, device
         voxels = self._count * self._cone.image_size**2
         require_memory(_BYTES_A_VOXEL * _SLAB_STEP * voxels, "One slab of this volume", "Lower --size.")
-        fitting = (
-            min(_SLAB_VOXELS, spare_memory_on(device) // _BYTES_A_VOXEL)
-            // self._plan.slab_copies(device)
-            // voxels
-            // _SLAB_STEP
-            * _SLAB_STEP
-        )
+        most_voxels = min(_SLAB_VOXELS, spare_memory_on(device) // _BYTES_A_VOXEL) // self._plan.slab_copies(device)
+        fitting = most_voxels // voxels // _SLAB_STEP * _SLAB_STEP
         self.height = min(max(fitting, _SLAB_STEP), _MOST_SLICES) - 2 * self._reach
         self._rows = RowBands(self._band, self._cone.sinogram_shape[0], _BAND)
 
@@ -65,9 +56,8 @@ class SlabStream:
 
         views, cells = self._plan.filtered_shape
         band = Band(rows, self._count * views, cells)
-        for row, values in zip(
-            rows, stream(filtered, rows, 4 * band.views * band.cells, False, self._device), strict=True
-        ):
+        filtered_rows = stream(filtered, rows, 4 * band.views * band.cells, False, self._device)
+        for row, values in zip(rows, filtered_rows, strict=True):
             band.write(row, 0, values)
         return band
 

@@ -26,7 +26,7 @@ _ITERATION_COST = 4  # An iterative model holds this many times as much for each
 
 
 def _through(stages: Stages, rows: ExaminedRows, count: int) -> Read:
-    """Return a function from a start and a stop to slices, each of which is the image of its own row."""
+    """Return read(start, stop) of the slices, for a geometry in which each row is the sinogram of one slice."""
 
     def band_images(start: int, stop: int) -> Sequence[Tensor]:
         return stages.band_images(rows.around(start, stop), range(start, stop), stages.plan).unbind()
@@ -41,16 +41,16 @@ def _through(stages: Stages, rows: ExaminedRows, count: int) -> Read:
 
 
 def _whole_cone(model: Reconstructor, geometry: Geometry, read: Read) -> Tensor:
-    """A module that has no stages needs all of a cone's rows at once."""
+    """Reconstruct a whole cone in memory, for a model that has no stages and so cannot be streamed."""
     values = math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape)
     require_memory(_BYTES_A_VALUE * values, "A network on a whole cone", "Lower --size, or use a filter or a bank.")
     return model(read(0, geometry.sinogram_shape[0])[None])[0]
 
 
 class Slices:
-    """The images of one model on `geometry`. `on_cpu` returns some sinograms of a scan, which had `shape` in its file.
+    """The images of one model on `geometry`. `on_cpu(start, stop)` reads sinograms of a scan of `shape`.
 
-    They are filtered and back-projected on the `device`, by a copy of the model, and come back to the CPU.
+    A copy of the model reconstructs them on `device`, and the images come back to the CPU.
 
     Attributes:
         count: The number of all slices.
@@ -73,7 +73,7 @@ class Slices:
         self.rows = ExaminedRows(stages, read, rows, device) if stages else None
         self._values *= _ITERATION_COST if model.iterates else 1
         self._images: Read = lambda start, stop: model(read(start, stop))
-        self._in_order: Callable[[range], Iterable[np.ndarray]] | None = None  # Of a stream that uses all cores itself.
+        self._in_order: Callable[[range], Iterable[np.ndarray]] | None = None  # Set if a stream uses all cores itself.
         self.slab, self.is_one_piece = _SLAB, False
         is_volume = geometry.couples_slices or (model.across_slices and rows > 1)
         if model.iterates and is_volume:

@@ -1,4 +1,4 @@
-"""Keep all cores busy with a volume: each takes blocks of its own from the file to the image, while one writes."""
+"""Stream a volume on all cores: each worker takes its own blocks from the file to images, while the caller writes."""
 
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
@@ -15,7 +15,7 @@ from learnfbp.devices import CPU, most_threads_on, spare_memory_on
 Result = TypeVar("Result")
 _MOST_SLICES, _BLOCK_VALUES = 32, 2**24  # In one block, counting its sinograms and its images.
 _BATCH, _BATCH_VALUES = 16, 2**27  # The direct kernels want this many slices at once, if they take no more than this.
-# What a worker holds at its peak for each value of its block, with a margin. Up to 20 were measured.
+# A worker's peak memory for each value of its block, with a margin.
 _BYTES_PER_VALUE = 32
 
 
@@ -28,7 +28,7 @@ class Workers(NamedTuple):
 
 
 def plan_workers(slices: int, values: int, wants_batches: bool, threads: int, memory: int) -> Workers:
-    """Share out some slices of so many `values` each, among `threads`, within `memory` bytes.
+    """Divide `slices` slices of `values` values each among `threads`, within `memory` bytes.
 
     The blocks do not depend on the number of threads, so neither do the bits of the result.
     """
@@ -44,16 +44,17 @@ def plan_workers(slices: int, values: int, wants_batches: bool, threads: int, me
     return Workers(step, max(1, threads // each), each)
 
 
-def _use_threads(count: int) -> None:
+def use_threads(count: int) -> None:
+    """Set the number of torch threads of the calling thread."""
     torch.get_num_threads()  # A thread's first call would undo the next line.
     torch.set_num_threads(count)
 
 
 def on_own_threads(jobs: Sequence[Callable[[], Result]], threads: int) -> list[Result]:
-    """Do some jobs at once, each with so many threads for torch. That works from within a worker too."""
+    """Run `jobs` at once, each with `threads` torch threads. A worker may call this too."""
     own = torch.get_num_threads()
     try:
-        with ThreadPoolExecutor(len(jobs), initializer=_use_threads, initargs=(threads,)) as pool:
+        with ThreadPoolExecutor(len(jobs), initializer=use_threads, initargs=(threads,)) as pool:
             return [future.result() for future in [pool.submit(torch.no_grad()(job)) for job in jobs]]
     finally:
         torch.set_num_threads(own)
@@ -71,8 +72,8 @@ def stream(
     workers = plan_workers(len(numbers), values, wants_batches, threads, spare_memory_on(device))
     workers = workers._replace(at_once=min(workers.at_once, most_threads_on(device)))
     spans = [(start, min(start + workers.slices, numbers.stop)) for start in numbers[:: workers.slices]]
-    limits = threadpoolctl.threadpool_limits(1, "blas")  # Its idle threads would spin on the workers' cores.
-    pool = ThreadPoolExecutor(workers.at_once, initializer=_use_threads, initargs=(workers.threads,))
+    limits = threadpoolctl.threadpool_limits(1, "blas")  # BLAS's idle threads would spin on the workers' cores.
+    pool = ThreadPoolExecutor(workers.at_once, initializer=use_threads, initargs=(workers.threads,))
     running = deque[Future[Tensor]]()
     try:
         for span in spans:

@@ -1,6 +1,7 @@
-"""The one measure that judges every guess and correction: how far some views are from those of any still object."""
+"""The mismatch: how far views violate the Helgason-Ludwig consistency conditions. It scores geometries and fixes."""
 
-from learnfbp.scans.mismatch.conditions import MOST_ORDERS, Conditions, Setup, harmonic_basis
+from learnfbp.scans.mismatch.asymmetry import Asymmetry
+from learnfbp.scans.mismatch.conditions import MOST_ORDERS, Conditions, RowGeometry, harmonic_basis
 from learnfbp.scans.mismatch.measure import (
     EDGE_ORDERS,
     Mismatch,
@@ -9,23 +10,22 @@ from learnfbp.scans.mismatch.measure import (
     mismatch_of,
     sum_variation,
 )
-from learnfbp.scans.mismatch.still import Seam
-from learnfbp.scans.mismatch.support import ROUNDS, Support, polished_axis, support
+from learnfbp.scans.mismatch.regression import ROUNDS, Coefficient, fit_axis, fit_coefficient
 
 __all__ = [
     "EDGE_ORDERS",
     "MOST_ORDERS",
     "ROUNDS",
+    "Asymmetry",
+    "Coefficient",
     "Conditions",
     "Mismatch",
-    "Seam",
-    "Setup",
-    "Support",
+    "RowGeometry",
     "coarsened",
+    "fit_axis",
+    "fit_coefficient",
     "harmonic_basis",
     "mismatch",
     "mismatch_of",
-    "polished_axis",
     "sum_variation",
-    "support",
 ]

@@ -1,10 +1,9 @@
-"""The conditions that the views of every still object obey, whatever its shape.
+"""The Helgason-Ludwig consistency conditions, which the views p(angle, s) of every still object obey.
 
-Weight a parallel view with a polynomial of order n in the distance from the axis, and sum it. As a function of the
-angle, that moment has no harmonic above n, and only those that are even or odd as n is (Helgason and Ludwig). Order 0
-says that all views have the same sum, and order 1 that the centre of mass swings as a sine. Over all orders, this is
-the empty wedge of the sinogram's 2-D spectrum, together with the mirror symmetry of opposite views. Unlike the
-spectrum, it is exact at the lowest orders, and holds for any angles.
+The moment of order n is m_n(angle) = sum_s P_n(s) p(angle, s), where s is the distance from the axis and P_n is a
+polynomial of degree n. It has only the harmonics n, n - 2, n - 4, ... of the angle. Order 0 says that all views have
+the same sum, and order 1 that the centre of mass follows a sine. Unlike the empty wedge of the sinogram's 2-D spectrum,
+the conditions are exact at the lowest orders, and hold for any angles.
 """
 
 import math
@@ -17,21 +16,21 @@ import scipy.linalg
 import scipy.sparse
 
 from learnfbp.geometry import ParallelGeometry
-from learnfbp.scans.mismatch.sorting import parallel_sorting
+from learnfbp.scans.mismatch.rebinning import parallel_sorting
 
 MOST_ORDERS = 128  # Higher ones cost time, and add little: they see only the sharpest edges.
-# The polynomials span this multiple of the detector, since at their very ends they swing faster than the cells.
+# The polynomials span this multiple of the detector, since near their ends they oscillate faster than the cells.
 _SPAN = 1.02
-_WIDEST_SAMPLE = 3  # In detectors. The faster features of a wider sample count as mismatch, under every guess alike.
+_WIDEST_SAMPLE = 3  # In detector widths. The faster features of a wider sample count as mismatch, under any geometry.
 _TAPER_ORDERS = 3  # A taper makes a wave look this many orders higher.
 _STEP = 1e-6  # Of a numerical derivative, in cells.
 
 
-class Setup(NamedTuple):
-    """A guess about the rays.
+class RowGeometry(NamedTuple):
+    """The geometry of one detector row, as the consistency conditions need it.
 
     Attributes:
-        angles: Of the views, in radians.
+        angles: The angle of each view, in radians.
         axis: The cell of the rotation axis.
         pitch: For a fan on a flat detector, the width of a cell over its distance from the source. Otherwise zero.
         is_wide: Whether the object reaches beyond the detector.
@@ -57,7 +56,7 @@ def _polynomials(positions: np.ndarray, count: int, shift: float = 0.0) -> tuple
 
 
 def _tapered_waves(positions: np.ndarray, count: int, shift: float = 0.0) -> tuple[np.ndarray, np.ndarray]:
-    """The same for a wide object, which has no moments: waves that fade out before the nearer end of the detector."""
+    """Replace `_polynomials` for a truncated object, by cosines that taper to zero at the detector's nearer end."""
     radius = max(min(-positions[0], positions[-1]), np.diff(positions).max())
     phases = np.pi / 2 * np.clip((positions - shift) / radius, -1, 1)[:, None]
     orders = np.arange(count)
@@ -80,20 +79,20 @@ def harmonic_basis(angles: np.ndarray, count: int, is_odd: bool, with_constant: 
 
 
 class Conditions:
-    """Splits views into what some object explains and what none does. All its maps are linear.
+    """Splits the moments of views into a consistent part and a violation. All its maps are linear.
 
     Args:
         setup: The rays.
         cells: The cells in a view.
-        ignores_still: Also accept whatever stands still on the detector, as stripes and an uneven beam do.
+        ignores_still: Also accept static patterns on the detector, such as stripes and an uneven beam.
         orders: The most orders to use.
 
     Attributes:
-        angles: Those of the parallel views, into which a fan's rays are sorted.
-        free: For each order, how many independent numbers of one slice no object can explain. It may be zero.
+        angles: The angles of the parallel views, to which a fan's rays are rebinned.
+        free: For each order, the degrees of freedom of one slice's violation. They may be zero.
     """
 
-    def __init__(self, setup: Setup, cells: int, ignores_still: bool = False, orders: int = MOST_ORDERS) -> None:
+    def __init__(self, setup: RowGeometry, cells: int, ignores_still: bool = False, orders: int = MOST_ORDERS) -> None:
         positions, angles = np.arange(cells) - setup.axis, np.asarray(setup.angles, np.float64)
         self._sorting: scipy.sparse.csr_array | None = None
         if setup.pitch:
@@ -111,7 +110,7 @@ class Conditions:
         self._weights = (weights * scales).astype(np.float32)
         self._slopes = (family(positions, count, _STEP)[0] - weights) * scales / _STEP
 
-        # Opposite views are the same rays, so an object has only one number for both.
+        # Opposite views measure the same rays, so they count as one direction.
         directions = len(ParallelGeometry(1, angles).directions().angles) if len(angles) else 0
         allowed = np.minimum(highest + 1, min(directions, 4 * MOST_ORDERS))
         self._parts = []
@@ -133,7 +132,7 @@ class Conditions:
         return moments.reshape(slices, -1, len(self.free)).astype(np.float64)
 
     def unexplained(self, moments: np.ndarray) -> np.ndarray:
-        """Return the part of some moments that no object has."""
+        """Return the moments minus their projection onto the harmonics that each order allows."""
         rest = np.empty_like(moments)
         for parity, (basis, is_allowed) in enumerate(self._parts):
             some = np.ascontiguousarray(moments[..., parity::2])
@@ -142,7 +141,7 @@ class Conditions:
         return rest
 
     def violation(self, sinograms: np.ndarray) -> np.ndarray:
-        """Return the moments of some sinograms that no object has. They are zero for the views of any object."""
+        """Return the inconsistent part of the sinograms' moments. It is zero for the views of any still object."""
         return self.unexplained(self.moments(sinograms))
 
     def spread(self, moments: np.ndarray) -> np.ndarray:
@@ -159,20 +158,20 @@ class Conditions:
         return np.linalg.lstsq(self._weights.astype(np.float64), self._slopes, rcond=1e-6)[0]
 
     def slopes(self, moments: np.ndarray) -> np.ndarray:
-        """Return what moving the views by one cell towards cell 0 would add to their moments, to first order.
+        """Return the derivative of the moments by a shift of all views towards cell 0, per cell.
 
-        It is computed from the part of the moments that an object explains, which has little of their noise.
+        Only the consistent part of the moments is used, since it has little of their noise.
         """
         rest = self.unexplained(moments)
         explained = moments - rest
-        # Wiener's filter, for the noise that the allowed harmonics have their share of.
+        # A Wiener filter removes the noise that falls into the allowed harmonics.
         noise = np.square(rest).sum(axis=(0, 1)) * (moments.shape[1] - self.free) / np.maximum(self.free, 1)
         energy = np.square(explained).sum(axis=(0, 1))
         gains = np.maximum(1 - noise / np.maximum(energy, np.finfo(float).tiny), 0) * (self.free > 0)
         return (explained * gains) @ self._differentiation
 
     def shifting(self, sinograms: np.ndarray, moments: np.ndarray) -> ViewMap:
-        """Return the same for a distance of its own in each view, as a map from those distances."""
+        """Return the linear map from a shift of each view, as in `slopes`, to the change of the moments."""
         if self._sorting is None:
             own = self.slopes(moments)
             return ViewMap(lambda shifts: own * shifts[:, None], lambda some: np.einsum("svo,svo->v", own, some))

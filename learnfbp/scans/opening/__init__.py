@@ -1,1 +1,1 @@
-"""Open a scan: arrange what a reader has found into a `Scan`, with its layout, its values and its beam."""
+"""Open a scan: arrange a reader's `Contents` into a `Scan`, with its layout, its values and its beam."""

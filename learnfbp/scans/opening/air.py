@@ -1,4 +1,4 @@
-"""Where the detector sees air: at its ends, in cells that are the brightest, do not move, and lie level.
+"""Find the cells that see air: margins of the detector that are brightest, constant over the views, and flat.
 
 A wide object can look much the same, but its shadow deepens towards the middle.
 """
@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # It loads each of its parts on first use.
 
-from learnfbp.scans.noise import CLEARLY, robust_size
+from learnfbp.scans.noise import SIGMAS, robust_size
 from learnfbp.scans.resampling import binned, spread_over
 
 _MARGINS = (4, 8, 16, 32)  # The outer quarter is tried first, and then narrower margins.
@@ -17,18 +17,20 @@ _SEGMENTS = 16  # Views are averaged in this many groups, so that faint structur
 _BANDS, _SHORT_RUN = 4, 6
 _MOVING = 2.0  # Cells move if they change by this multiple of their noise,
 _FAINT = 0.005  # plus this share of the object's contrast.
-# A margin's rise is what its slope would add up to the middle. A cylinder three times as wide as the detector rises by
-# 12% of its level. Air may rise by its errors, and by the first of these shares of the level and of the contrast.
-# Unless an edge follows it, it must be known to rise by less than the second.
+# A margin's rise is its slope times half the detector's width. A cylinder three detectors wide rises by 12% of its
+# level. Air may rise by `_STANDARD_ERRORS` errors, or by the first share of each pair. Unless an edge follows the
+# margin, rise + error must also stay below the second share.
 _STANDARD_ERRORS, _RISE_OF_LEVEL, _RISE_OF_CONTRAST = 3, (0.05, 0.08), (0.02, 0.06)
 _FALL = 0.25  # Air may fall inwards by this share of the contrast, if the flats do not quite match. No solid does.
 _EDGE = 6  # At an edge, the slope grows by this many standard errors.
 _ABOVE_LOWEST = 0.1  # Air lies at most this share of the contrast above the lowest part of the shadow.
 _MOST_DRIFT = np.log(3 / 2)  # The line integral of a beam that has lost a third since its flats.
-# If the shadow is that of inclusions, their sample is taken as so many detectors wide, times level / contrast.
+# A sample with inclusions is assumed to be _WIDTH_A_CONTRAST * level / contrast detectors wide.
 _WIDTH_A_CONTRAST = 2
-_MUCH_FREE = 0.4  # Of the cells. A shadow that leaves less free is that of a whole sample, which was made to fit.
-_FITTED_CELLS = 512  # Of a margin. The fit of its bow compares all pairs of them.
+_MUCH_FREE = (
+    0.4  # A shadow that leaves a smaller share of the cells free is a whole sample, framed to fit the detector.
+)
+_FITTED_CELLS = 512  # The most cells of a margin that are fitted, since the fit compares all pairs.
 
 
 class Shadow(NamedTuple):
@@ -48,11 +50,11 @@ def shadow_of(sinogram: np.ndarray) -> Shadow:
 def _without_zingers(margin: np.ndarray) -> np.ndarray:
     """Replace the samples that stand out clearly from the views before and after."""
     between = scipy.ndimage.median_filter(margin, (3, 1), mode="mirror")
-    return np.where(np.abs(margin - between) > CLEARLY * robust_size(margin), between, margin)
+    return np.where(np.abs(margin - between) > SIGMAS * robust_size(margin), between, margin)
 
 
 def is_still(sinogram: np.ndarray, cells: np.ndarray, shadow: Shadow) -> bool:
-    """Tell whether some cells change from view to view only by noise, and by what all of them share."""
+    """Tell whether `cells` change over the views only by noise and by a common offset."""
     margin = sinogram[:, cells].astype(np.float64)
     margin = margin - np.median(margin, axis=1, keepdims=True)
     margin = _without_zingers(margin - np.median(margin, axis=0))
@@ -67,7 +69,7 @@ def is_still(sinogram: np.ndarray, cells: np.ndarray, shadow: Shadow) -> bool:
 
 
 def _is_level(cells: np.ndarray, shadow: Shadow) -> bool:
-    """`cells` run inwards."""
+    """Tell whether a margin is as flat and as low as air. `cells` run inwards from the detector's end."""
     profile = shadow.segments.mean(0)
     offsets = np.arange(len(cells)) - (len(cells) - 1) / 2
     inner = 2 * cells[-1] - cells[::-1]
@@ -128,7 +130,7 @@ def is_covered(sinogram: np.ndarray, cells: np.ndarray, contrast: float) -> bool
         return False
     profile = sinogram.mean(0, dtype=np.float64)
     bow, error = _bow(profile, cells)
-    if bow > CLEARLY * error + _FAINT * contrast:
+    if bow > SIGMAS * error + _FAINT * contrast:
         return True
     is_free = profile <= (1 + _RISE_OF_LEVEL[0]) * level + _ABOVE_LOWEST * contrast
     if level <= _MOST_DRIFT or is_free.mean() < _MUCH_FREE:

@@ -35,7 +35,7 @@ def in_radians(angles: Angles, unit: str | None, shape: tuple[int, ...], numbers
 
     Args:
         angles: As they are stored.
-        unit: The user's word on their unit.
+        unit: The unit that the user gave, if any.
         shape: (slices, views, cells).
         numbers: The place of each view in a longer series, for all of which there may be angles.
     """

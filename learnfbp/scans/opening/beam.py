@@ -1,4 +1,4 @@
-"""Merge the flags for a cone and its path with what the file says, and build the geometry of that path."""
+"""Merge the flags for a cone and its path with the file's values, and build the geometry of that path."""
 
 import os
 import warnings
@@ -15,8 +15,8 @@ from learnfbp.system.files import PathLike
 
 _WIDE_CONE = 0.02  # Half the opening of a cone, in radians, above which its outer slices are visibly distorted.
 _LEAST_CLIMB = 0.25  # Rows, at the detector's end. A lean that moves the object by less is left out.
-_TINY = 1e-9  # Of the largest length in a table. No source lies within a voxel of that size.
-_WRAP = 1.5 * np.pi  # A step in the angles of a helix that is wider than this is the motor's count starting anew.
+_TINY = 1e-9  # A voxel of this share of a table's largest length never contains the source.
+_WRAP = 1.5 * np.pi  # A wider step in the angles of a helix is the motor's count wrapping around.
 
 
 class PathFlags(NamedTuple):
@@ -33,7 +33,7 @@ class PathFlags(NamedTuple):
     row_spacing: float | None = None
 
     def table(self, others: dict[str, object]) -> np.ndarray | None:
-        """Return the vectors, if there are any. They rule out some `others`, which are given by their flags."""
+        """Return the vectors, if any are given. Refuse them together with any of the flags in `others`."""
         if self.vectors is None:
             if flag("parallel", self.parallel):
                 raise InputError("--parallel says that --vectors has directions. Leave it out for a plain scan.")
@@ -54,9 +54,8 @@ class PathFlags(NamedTuple):
 
 def _any_volume(table: object, rows: int, cells: int, parallel: bool) -> VectorGeometry:
     """Return the path with a volume of one voxel, which is as wide as the cells are at the origin."""
-    tiny = VectorGeometry(
-        1, table, cells, rows, 1, _TINY * float(np.abs(np.nan_to_num(_numbers(table))).max() or 1), parallel
-    )
+    largest = float(np.abs(np.nan_to_num(_numbers(table))).max() or 1)
+    tiny = VectorGeometry(1, table, cells, rows, 1, _TINY * largest, parallel)
     return tiny.replace(pixel_size=tiny.axis_spacing)
 
 
@@ -85,26 +84,20 @@ def take_vectors(scan: Scan, table: np.ndarray, parallel: bool) -> None:
     scan.angles, scan.angle_source, scan.detector_spacing = np.array(path.angles), "the vectors", path.detector_spacing
 
 
-def settle_beam(scan: Scan, contents: Contents, request: Request, flags: PathFlags) -> None:
-    """The flags come before the file. A cone of one row on a circle is a fan."""
+def set_beam(scan: Scan, contents: Contents, request: Request, flags: PathFlags) -> None:
+    """Set the scan's cone from the flags, or else from the file. A cone of one row on a circle stays a fan."""
     if contents.unmodelled and flags.pitch is None and flags.lean is None and flags.vectors is None:
         raise InputError(f"{contents.unmodelled} Give the path with --pitch, --lean or --vectors.")
-    given = {
-        name: value
-        for name in ("middle_row", "pitch", "lean", "roll", "yaw")
-        if (value := getattr(flags, name)) is not None
-    }
+    numbers = {name: getattr(flags, name) for name in ("middle_row", "pitch", "lean", "roll", "yaw")}
+    given = {name: value for name, value in numbers.items() if value is not None}
     changes: dict[str, Any] = {name: real_number(f"--{name.replace('_', '-')}", value) for name, value in given.items()}
     if max(abs(changes.get(name, 0)) for name in ("roll", "yaw")) > MAX_ROLL:
         raise InputError(
             f"A roll or a yaw may be at most {np.degrees(MAX_ROLL):.0f} degrees. Give a steeper panel as --vectors."
         )
     changes |= {"curved": True} if flag("curved", flags.curved) else {}
-    if (
-        request.beam == "cone"
-        or (contents.cone and request.beam is None)
-        or (flags.curved and request.beam == "fan" and scan.shape[0] == 1)
-    ):
+    is_curved_fan = flags.curved and request.beam == "fan" and scan.shape[0] == 1
+    if request.beam == "cone" or (contents.cone and request.beam is None) or is_curved_fan:
         cone = (contents.cone or Cone())._replace(**changes, given=(*given, *["middle_row"] * ("lean" in given)))
         if flags.row_spacing and scan.detector_spacing:
             cone = cone._replace(row_spacing=flags.row_spacing / scan.detector_spacing)
@@ -114,9 +107,8 @@ def settle_beam(scan: Scan, contents: Contents, request: Request, flags: PathFla
     if (flags.roll or flags.yaw) and not scan.is_circular:
         raise InputError("--roll and --yaw are for a flat panel on a circle. Give any other with --vectors.")
     if changes and not scan.cone:
-        raise InputError(
-            f"--{next(iter(changes)).replace('_', '-')} is for a cone beam. Pass --cone too, or leave it out."
-        )
+        name = next(iter(changes)).replace("_", "-")
+        raise InputError(f"--{name} is for a cone beam. Pass --cone too, or leave it out.")
     if scan.cone:
         if abs(scan.cone.lean) > MAX_LEAN:
             raise InputError(
@@ -132,7 +124,7 @@ def settle_beam(scan: Scan, contents: Contents, request: Request, flags: PathFla
 
 
 def counted_on(angles: np.ndarray) -> np.ndarray:
-    """Return the angles of a helix, of which a motor's log may give only the part within one turn."""
+    """Unwrap the angles of a helix, which a motor's log may give modulo one turn."""
     return np.unwrap(angles, _WRAP) if np.ptp(angles) <= 2 * np.pi else angles
 
 

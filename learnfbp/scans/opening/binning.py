@@ -12,7 +12,7 @@ from learnfbp.system.checks import InputError
 
 
 def _means(frames: Stored, down: int, across: int, stand_ins: np.ndarray | None) -> Stored:
-    """Rows and cells that fill no bin, at the end, are left out. So are samples that are not finite."""
+    """Return the means of `down` x `across` pixels, without incomplete bins and samples that are not finite."""
     rows, views, cells = frames.shape[0] // down, frames.shape[1], frames.shape[2] // across
 
     def mean(row: int, some: slice) -> np.ndarray:

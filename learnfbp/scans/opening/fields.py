@@ -19,7 +19,7 @@ _MOST_FIELDS = 0.5  # At most this share of a series is flats and darks.
 _DARK = 0.25  # A dark lies below this share of the brightest count everywhere, and below the mean of the projections.
 # A flat lies nowhere below this share of the projections, and where those see air it is at most this multiple of them.
 _BELOW_FLAT, _ABOVE_AIR = 0.9, 2
-_BYTES_A_VALUE = 64  # Of the flats of one row, while they are examined.
+_BYTES_A_VALUE = 64  # The memory for each value of one row of the flats, while they are examined.
 
 
 def fields_from(path: PathLike, role: str) -> Stored:
@@ -80,9 +80,8 @@ def sort_frames(sample: np.ndarray) -> Sorted | None:
         # Projections under a brighter beam are brighter by the same factor everywhere. Flats lack the shadow.
         shadow = 1 - passed.min() / max(passed.max(), 1e-30)
         is_steady = np.abs(frames[run] - frames[run].mean(0)).mean() <= jump
-        return bool(
-            passed.max() < 1 / _BELOW_FLAT and shadow > depth / 4 and is_steady and _covers(frames[run], brightest)
-        )
+        is_bright = passed.max() < 1 / _BELOW_FLAT and (frames[run] >= _BELOW_FLAT * brightest).all()
+        return bool(is_bright and shadow > depth / 4 and is_steady)
 
     darks, flats = (np.concatenate([[], *filter(test, runs)]).astype(int) for test in (is_dark, is_flat))
     if not len(flats) or len(flats) + len(darks) > _MOST_FIELDS * len(frames):
@@ -90,8 +89,3 @@ def sort_frames(sample: np.ndarray) -> Sorted | None:
     if not len(darks) and (frames[flats].mean(0) / np.maximum(brightest, 1e-30)).min() > _ABOVE_AIR:
         return None  # Line integrals whose beam was blocked.
     return Sorted(np.setdiff1d(np.arange(len(frames)), [*flats, *darks]), flats, darks)
-
-
-def _covers(run: np.ndarray, brightest: np.ndarray) -> bool:
-    """Tell whether each frame is everywhere about as bright as any projection is there."""
-    return bool((run >= _BELOW_FLAT * brightest).all())

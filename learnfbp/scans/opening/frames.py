@@ -22,5 +22,5 @@ def rough_frames(scan: Scan, views: np.ndarray) -> np.ndarray:
 
 
 def rough_projections(scan: Scan, views: np.ndarray) -> np.ndarray:
-    """Return the same with the missing samples filled in."""
+    """Return `rough_frames` with the missing samples filled in."""
     return filled(rough_frames(scan, views).copy())

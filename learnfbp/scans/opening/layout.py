@@ -1,7 +1,4 @@
-"""Which axis of an array holds the views, which the slices, and which the cells.
-
-The evidence is always the same: all views of one slice have the same sum.
-"""
+"""The test is order 0 of the consistency conditions: all views of one slice have the same sum."""
 
 import warnings
 from typing import NamedTuple
@@ -17,18 +14,18 @@ from learnfbp.scans.resampling import FEWEST_SLICES, FINE_BINS, binned, filled, 
 from learnfbp.system.checks import InputError, LearnFBPWarning, require_memory, whole_number
 
 LAYOUTS = ("projections", "sinograms")
-_CLEARLY = 2  # One layout wins if the sums vary this many times as much under the other.
-# Sums vary by about 1 for noise, and by much less in a sinogram. They are no views if they vary by more than
-# `_CLEARLY`, and by this many times less when the data is turned.
+_LAYOUT_RATIO = 2  # One layout wins if the sums vary this many times as much under the other.
+# `sum_variation` is about 1 for noise, and much less for a sinogram. Data looks transposed if it is above
+# `_LAYOUT_RATIO`, and this many times smaller after transposing.
 _TURNED = 4
 _FRAMES = 16  # Projections that are read to find the direction of the axis.
 _LONGEST_AXIS = 2**20
-_BYTES_A_VALUE = 64  # Of one sinogram, while it is examined.
+_BYTES_A_VALUE = 64  # The memory for each value of a sinogram, while it is examined.
 _TOO_LARGE = "Bin or crop the scan."
 
 
 def _readings(values: np.ndarray) -> list[np.ndarray]:
-    """Return the values as they are and, if they could be counts, their logarithm. It is not yet known which holds."""
+    """Return the values, and their logarithm too if they could be counts. Their kind is not yet known."""
     values = filled(values).astype(np.float64)
     could_be_counts = values.max() > 0 and np.quantile(values, 0.01) > 0
     return [values, np.log(np.maximum(values, 1e-6 * values.max()))] if could_be_counts else [values]
@@ -51,7 +48,7 @@ def _guess_layout(stack: Stored, views: int | None, likely: str) -> str:
     layout = likely
     if min(first, second) < FEWEST_SLICES <= max(first, second):
         layout = "sinograms" if first < second else "projections"
-    elif max(as_projections, as_sinograms) > _CLEARLY * min(as_projections, as_sinograms):
+    elif max(as_projections, as_sinograms) > _LAYOUT_RATIO * min(as_projections, as_sinograms):
         layout = "sinograms" if as_sinograms < as_projections else "projections"
     axes, other = ("views, slices", "sinograms") if layout == "projections" else ("slices, views", "projections")
     warnings.warn(
@@ -64,7 +61,7 @@ def _guess_layout(stack: Stored, views: int | None, likely: str) -> str:
 
 
 def _is_turned(as_given: float, turned: float) -> bool:
-    return turned < _CLEARLY < as_given and as_given > _TURNED * turned
+    return turned < _LAYOUT_RATIO < as_given and as_given > _TURNED * turned
 
 
 def _check_sinogram(sinogram: np.ndarray) -> None:
@@ -97,14 +94,14 @@ def _check_size(views: int, cells: int) -> None:
 
 
 class Arranged(NamedTuple):
-    """The data as (slices, views, cells), and the `layout` and `transpose` that give it so without a guess."""
+    """The data as (slices, views, cells), and the `layout` and `transpose` that reproduce it without a guess."""
 
     data: Stored
     layout: str
     transpose: bool
 
 
-def settle_layout(contents: Contents, layout: str | None, transpose: bool | None) -> Decision[Arranged]:
+def choose_layout(contents: Contents, layout: str | None, transpose: bool | None) -> Decision[Arranged]:
     """Return the data as (slices, views, cells), and refuse it if it clearly lies the other way."""
     data, note = contents.data, ""
     if data is None:

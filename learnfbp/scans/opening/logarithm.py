@@ -4,7 +4,7 @@ import numpy as np
 import scipy.ndimage
 
 from learnfbp.scans.block import Block
-from learnfbp.scans.noise import CLEARLY, robust_size
+from learnfbp.scans.noise import SIGMAS, robust_size
 from learnfbp.scans.opening.air import is_still, shadow_of
 from learnfbp.scans.resampling import filled
 
@@ -19,7 +19,7 @@ _LEAST_UNEVEN = 0.01  # A beam that varies by less than this share is even.
 def _brightest(counts: np.ndarray) -> float:
     profile, error = counts.mean(0), counts.std(0) / np.sqrt(len(counts))
     top = scipy.ndimage.median_filter(profile, 3).max()  # One hot pixel is not the beam.
-    return float(np.median(profile[profile >= top - CLEARLY * np.median(error[profile >= top])]))
+    return float(np.median(profile[profile >= top - SIGMAS * np.median(error[profile >= top])]))
 
 
 def _uneven_beam(counts: np.ndarray) -> np.ndarray | None:
@@ -27,11 +27,10 @@ def _uneven_beam(counts: np.ndarray) -> np.ndarray | None:
     profile, cells = counts.mean(0).astype(np.float64), np.arange(counts.shape[1])
     shadow = shadow_of(counts)
     for width in (len(cells) // share for share in _MARGINS):
-        if width < _LEAST_CELLS or not (
-            is_still(counts, cells[:width], shadow) and is_still(counts, cells[-width:], shadow)
-        ):
+        margins = cells[:width], cells[-width:]
+        if width < _LEAST_CELLS or not all(is_still(counts, margin, shadow) for margin in margins):
             continue
-        outer = np.concatenate([cells[:width], cells[-width:]])
+        outer = np.concatenate(margins)
         beam = np.polynomial.Polynomial.fit(outer, profile[outer], 2)(cells)
         roughness = robust_size(np.diff(profile[outer], 2)) / np.sqrt(6)
         allowed = _MISFIT * roughness + _MISFIT_SHARE * beam.max()

@@ -1,4 +1,4 @@
-"""Open a scan: read its file, merge that with the flags, and settle its layout and its values."""
+"""Open a scan: read its file, merge that with the flags, and choose its layout and its kind of values."""
 
 import os
 from collections.abc import Sequence
@@ -9,22 +9,18 @@ import numpy as np
 
 from learnfbp.geometry import checked_distances, length
 from learnfbp.scans.opening.angles import in_radians, warn_about_gaps
-from learnfbp.scans.opening.beam import PathFlags, angles_of, counted_on, settle_beam, take_vectors
+from learnfbp.scans.opening.beam import PathFlags, angles_of, counted_on, set_beam, take_vectors
 from learnfbp.scans.opening.binning import binned_scan
 from learnfbp.scans.opening.fields import as_fields, fields_from, sort_frames
-from learnfbp.scans.opening.layout import LAYOUTS, settle_layout
+from learnfbp.scans.opening.layout import LAYOUTS, choose_layout
+from learnfbp.scans.opening.metadata import FileMetadata
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.opening.signs import unwrap
-from learnfbp.scans.opening.stated import Stated
-from learnfbp.scans.opening.values import VALUES, settle_values
+from learnfbp.scans.opening.values import VALUES, choose_values
 from learnfbp.scans.readers import Angles, Contents, Request, read_angles, read_contents
 from learnfbp.scans.readers.units import MICROMETRES, length_unit
 from learnfbp.scans.resampling import FEW_SLICES, spread_over
-from learnfbp.system.checks import (
-    InputError,
-    one_of,
-    whole_number,
-)
+from learnfbp.system.checks import InputError, one_of, whole_number
 from learnfbp.system.files import PathLike
 
 ANGLE_UNITS = ("degrees", "radians")
@@ -71,7 +67,7 @@ def _convert(contents: Contents, unit: str) -> None:
 
 
 def _as_plain_values(arguments: dict[str, Any], scan: Scan, table: np.ndarray | None) -> dict[str, Any]:
-    """Tables are kept themselves, and files by their whole paths."""
+    """Return the arguments as a recipe stores them: angles and vectors as arrays, and files as absolute paths."""
     paths = {name: str(Path(path).absolute()) for name in ("path", "flats", "darks") if (path := arguments[name])}
     angles = {} if arguments["angles"] is None else {"angles": scan.angles, "angle_unit": None}
     return arguments | paths | angles | {"vectors": table}
@@ -145,18 +141,11 @@ def read_scan(
         raise InputError("A beam is a fan or a cone. Leave out --fan or --cone.")
     detector_spacing, row_spacing = _spacings(detector_spacing)
     flags = PathFlags(middle_row, pitch, curved, lean, vectors, parallel, roll, yaw, row_spacing)
-    table = flags.table(
-        {
-            "--fan": fan,
-            "--cone": cone,
-            "--angles": angles,
-            "--angle-range": angle_range,
-            "--detector-spacing": detector_spacing,
-        }
-    )
+    replaced = {"--fan": fan, "--cone": cone, "--angles": angles, "--angle-range": angle_range}
+    table = flags.table(replaced | {"--detector-spacing": detector_spacing})
     request = Request(dataset, beam="fan" if fan else "cone" if cone else None)
     contents = read_contents(Path(path), request)
-    stated = Stated.by(contents)
+    stated = FileMetadata.by(contents)
 
     if unit:
         _convert(contents, unit)
@@ -182,7 +171,7 @@ def read_scan(
     distances = checked_distances(*distances) if distances else None
     values = values or contents.values
 
-    arranged, layout_note, _ = settle_layout(contents, layout, transpose)
+    arranged, layout_note, _ = choose_layout(contents, layout, transpose)
     data = arranged.data
     slices, views, cells = data.shape
     scan = Scan(
@@ -202,7 +191,7 @@ def read_scan(
     )
     read = f"Read {path} ({contents.kind}): {slices} x {views} x {cells} slices, views and cells of {data.dtype.name}."
     scan.notes += filter(None, [read, *contents.notes, layout_note])
-    settle_beam(scan, contents, request, flags)
+    set_beam(scan, contents, request, flags)
 
     raw = _raw_sample(scan)
     if unwrap(scan, raw):
@@ -220,7 +209,7 @@ def read_scan(
         scan.angle_source = contents.angles.source
     if scan.numbers is not None:
         warn_about_gaps(scan.numbers)
-    (scan.is_counts, scan.open_beam, scan.stand_ins), values_note, _ = settle_values(scan, raw, values)
+    (scan.is_counts, scan.open_beam, scan.stand_ins), values_note, _ = choose_values(scan, raw, values)
     scan.notes.append(values_note)
     scan.unit, scan.has_given_unit = unit or scan.unit, bool(unit)
     arguments |= {"layout": arranged.layout, "transpose": arranged.transpose}

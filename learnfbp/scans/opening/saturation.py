@@ -1,4 +1,4 @@
-"""Notice a detector that was full. Its counts pile up at one value, where noise would scatter them."""
+"""Detect a saturated detector. Its counts pile up at one value, where noise would scatter them."""
 
 import numpy as np
 import scipy.ndimage
@@ -7,8 +7,8 @@ from learnfbp.scans.block import Block
 from learnfbp.scans.noise import BLURRED_CELLS, TRIED_VIEWS, robust_size
 from learnfbp.scans.resampling import spread_over
 
-_LEAST_SHARE = 0.005  # Of the samples. Fewer full ones do no visible harm.
-_LEAST_NOISE = 5e-4  # Of the highest count, which is the noise of four million photons. A simulation may have none.
+_LEAST_SHARE = 0.005  # A smaller share of saturated samples does no visible harm.
+_LEAST_NOISE = 5e-4  # The relative noise of four million photons. Data with less is taken for a simulation.
 
 
 def _full_share(frames: np.ndarray, top: float) -> float:
@@ -34,7 +34,7 @@ def saturation_warning(sample: Block) -> str:
     frames = {"views": runs} if sample.flats is None else {"views": runs, "flats": sample.flats}
     top = max(float(np.fmax.reduce(some, None)) for some in frames.values())
     shares = {name: _full_share(some, top) for name, some in frames.items()}
-    # A constant flat is as likely to be made up, unless its value is the last that some number of bits can hold.
+    # A constant flat may be synthetic, unless its value is 2^n - 1 and the views are noisy.
     is_last_value = top > 0 and np.log2(top + 1) % 1 == 0 and _is_noisy(runs, top)
     full = [name for name in frames if shares[name] > _LEAST_SHARE and (is_last_value or _is_noisy(frames[name], top))]
     if not full:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from learnfbp.scans.block import Block
 from learnfbp.scans.opening.logarithm import line_integrals
-from learnfbp.scans.opening.stated import Stated
+from learnfbp.scans.opening.metadata import FileMetadata
 from learnfbp.scans.readers import Cone
 from learnfbp.scans.readers.stored import Stored
 from learnfbp.scans.resampling import FEW_SLICES, filled, spread_over
@@ -19,7 +19,7 @@ from learnfbp.system.checks import InputError, LearnFBPWarning
 
 @dataclass
 class Scan:
-    """What `read_scan` returns.
+    """A measured scan, as `read_scan` returns it.
 
     Attributes:
         data: The values in the file, as (slices, views, cells).
@@ -39,12 +39,12 @@ class Scan:
         stand_ins: For counts between slits, the cell that is read for each. Air stands in for the shaded ones.
         energy: Of the beam, in keV.
         distance: From the sample to the detector, in mm.
-        cone: If the beam is a cone, what that has beyond `fan`. The slices of `data` are then the detector's rows.
+        cone: For a cone beam, its geometry beyond `fan`. The slices of `data` are then the detector's rows.
         shifts: (views, 2): the cells and the rows by which the file says that each frame should be moved.
         binning: How many of the file's cells, and rows, are averaged to one.
         has_given_unit: Whether `unit` is the user's, and so holds for all lengths that the user gives.
-        arguments: Those with which `read_scan` gives this scan again, with its `path`.
-        stated: What the file itself says, whatever the flags have made of that.
+        arguments: The arguments, with `path`, with which `read_scan` opens this scan again.
+        stated: The file's own metadata, before any flag overruled it.
     """
 
     data: Stored
@@ -69,7 +69,7 @@ class Scan:
     binning: int = 1
     has_given_unit: bool = False
     arguments: dict[str, Any] = field(default_factory=dict, repr=False)
-    stated: Stated | None = field(default=None, repr=False)
+    stated: FileMetadata | None = field(default=None, repr=False)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -78,7 +78,7 @@ class Scan:
 
     @property
     def is_circular(self) -> bool:
-        """Whether some rows are the sinograms of single slices, on which the views' consistency can be judged."""
+        """Whether the source moves on a circle, so that some rows are the sinograms of single slices."""
         return self.cone is None or self.cone.is_circular
 
     @property
@@ -93,7 +93,7 @@ class Scan:
         return self.stated is not None and self.stated.angles is not None and not is_given
 
     def in_file(self, cell: float) -> float:
-        """Return the file's own number of a binned cell or row. Flags count so."""
+        """Convert a binned cell or row to the file's own numbering, which the flags use."""
         return cell if self.binning == 1 else (cell + 0.5) * self.binning - 0.5
 
     def from_file(self, cell: float) -> float:
@@ -140,6 +140,6 @@ class Scan:
 
 
 def warn_about_filling() -> None:
-    """Say that samples were made up."""
+    """Warn that missing samples were interpolated."""
     message = "Dead cells, NaN or counts at the dark level were filled in from their neighbours."
     warnings.warn(message, LearnFBPWarning, stacklevel=3)

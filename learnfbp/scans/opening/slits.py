@@ -26,7 +26,7 @@ def _is_a_margin(air: np.ndarray, outermost: int) -> bool:
 
 
 def cells_for_slits(counts: np.ndarray) -> np.ndarray | None:
-    """Return for each cell the one that stands in for it, or None if (views, cells) show no slits.
+    """Return the index of the cell to read in place of each cell, or None if (views, cells) show no slits.
 
     There are slits if an end of the detector is dark, and air follows it. That air then stands in for the shaded cells.
     """

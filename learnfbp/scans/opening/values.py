@@ -8,7 +8,7 @@ import scipy.ndimage
 
 from learnfbp.scans.decision import Decision
 from learnfbp.scans.mismatch import sum_variation
-from learnfbp.scans.noise import NOISE_DOUBT
+from learnfbp.scans.noise import NOISE_MARGIN
 from learnfbp.scans.opening.air import air_cells, is_covered, shadow_of
 from learnfbp.scans.opening.logarithm import open_beam
 from learnfbp.scans.opening.scan import Scan
@@ -19,14 +19,14 @@ from learnfbp.system.checks import InputError, LearnFBPWarning
 VALUES = ("intensities", "line-integrals")
 _END = 20  # The outer twentieth of the cells is an end.
 _BRIGHTER = 1.001  # Above the rounding of a constant.
-_LEVEL = 0.02  # Of the range, in a fortieth of the cells. The shadow of a wide cylinder changes by 0.1.
+_LEVEL = 0.02  # An open beam's rise over a fortieth of the cells, over the range. A wide cylinder has 0.1.
 _UNEVEN = 0.15  # A beam that varies by this share has not been divided by its flats.
 _NEAR_ZERO = 0.25  # Line integrals start below this share of their peak. Counts under an uneven beam do not.
 _MOST_TRANSMISSION = 1.5  # Fractions of the open beam stay below this, even with noise.
 _LEAST_COUNT = 100
 _VIEWS, _REFITS = 7, 5
 _BACKGROUND = 0.55  # A small sample leaves at least this share of the cells free.
-# Its shadow is this multiple of the background's misfit and of any bright spot, and this share of the beam.
+# A shadow's depth must exceed these multiples of the background's misfit, of any bright spot, and of the beam.
 _ABOVE_MISFIT, _LOPSIDED, _LEAST_DEPTH = 12, 3, 0.02
 # A round pore takes at most the share of a wide sample's thickness that it takes of the detector's width.
 _DEEPER_THAN_A_PORE = 1.5
@@ -50,7 +50,7 @@ def _has_bright_end(sample: np.ndarray) -> bool:
 
 
 def _below_background(view: np.ndarray) -> tuple[np.ndarray, float]:
-    """Fit a parabola to the part of a view that suits one best. Return the relative rest, and its misfit."""
+    """Fit a parabola to a view's background by trimmed least squares. Return view / fit - 1, and the fit's RMS."""
     cells, count, fits = np.linspace(-1, 1, len(view)), int(_BACKGROUND * len(view)), []
     for ranks in (-np.abs(cells), -view):  # Start from the outer cells, and from the brightest.
         for _ in range(_REFITS):
@@ -101,7 +101,7 @@ def _are_whole_counts(sample: np.ndarray, raw: np.ndarray) -> bool:
 
 
 def _recognise(sample: np.ndarray, raw: np.ndarray) -> bool:
-    """Tell whether data without flats is counts. Stop if it may be."""
+    """Tell whether data without flats is counts. Raise an `InputError` if that is ambiguous."""
     has_bright_end, shadow = _has_bright_end(sample), max(map(_small_shadow, sample))
     if not (has_bright_end or shadow):
         return False
@@ -124,10 +124,9 @@ def _recognise(sample: np.ndarray, raw: np.ndarray) -> bool:
 
 
 def _between_slits(sample: np.ndarray, raw: np.ndarray, is_known: bool) -> np.ndarray | None:
-    """Return the cells that stand in for each, if the data is counts between slits. `is_known` if it is counts.
+    """If the data is counts between slits, return `cells_for_slits`. `is_known` says that it is counts.
 
-    Line integrals can look so too. But only the right reading gives all views the same sum, which is order 0 of the
-    mismatch, and needs no angles.
+    Line integrals can look the same. But only the right reading gives all views the same sum.
     """
     stand_ins = cells_for_slits(sample.mean(0))
     if stand_ins is None or is_known:
@@ -136,9 +135,9 @@ def _between_slits(sample: np.ndarray, raw: np.ndarray, is_known: bool) -> np.nd
     if not views.min() > 0 or sample.min() < 0:  # No count is negative.
         return None
     as_lines, as_counts = sum_variation(views), sum_variation(np.log(views))
-    if as_counts > NOISE_DOUBT * as_lines:
+    if as_counts > NOISE_MARGIN * as_lines:
         return None
-    if not (_are_whole_counts(sample, raw) or as_lines > NOISE_DOUBT * as_counts):
+    if not (_are_whole_counts(sample, raw) or as_lines > NOISE_MARGIN * as_counts):
         if not sample.min() > 0:  # Some photons get past any slit, and a simulation's air is zero.
             return None
         raise InputError(f"The data may be intensities between dark slits, or line integrals beside air. {_FIX}")
@@ -153,8 +152,8 @@ def _check_against_flats(sample: np.ndarray, flats: np.ndarray) -> None:
         )
 
 
-def settle_values(scan: Scan, raw: np.ndarray, given: str | None) -> Decision[Values]:
-    """Decide from `raw`, some slices as they are in the file, unless the file or the flags have `given` it."""
+def choose_values(scan: Scan, raw: np.ndarray, given: str | None) -> Decision[Values]:
+    """Tell counts from line integrals in `raw`, some slices of the file, unless the kind is `given`."""
     sample = filled(raw)
     if given is None and scan.flats:
         _check_against_flats(sample, scan.flats.read(slice(scan.shape[0] // 2, scan.shape[0] // 2 + 1)))

@@ -1,4 +1,4 @@
-"""The first stage: read the facts in a file. One module a format, and one row of `FORMATS` for each."""
+"""The first stage: read a file's arrays and metadata. Each format has one module, and one row in `FORMATS`."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +16,7 @@ from learnfbp.system.files import reading
 __all__ = ["FORMATS", "Angles", "Cone", "Contents", "Request", "open_images", "read_angles", "read_contents"]
 
 
-class Format(NamedTuple):
+class InputFormat(NamedTuple):
     """A kind of file: its extensions, the bytes with which it starts if those are fixed, and its reader."""
 
     suffixes: tuple[str, ...]
@@ -24,22 +24,22 @@ class Format(NamedTuple):
     read: Callable[[Path, Request], Contents]
 
 
-def _one_frame(name: str) -> Format:
+def _one_frame(name: str) -> InputFormat:
     suffixes, signatures, open_array = FRAME_FORMATS[name]
-    return Format(suffixes, signatures, lambda path, _: Contents(name, open_array(path)))
+    return InputFormat(suffixes, signatures, lambda path, _: Contents(name, open_array(path)))
 
 
 FORMATS = {
-    "HDF5": Format((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), (b"\x89HDF",), hdf5.read),
+    "HDF5": InputFormat((".h5", ".hdf5", ".hdf", ".nxs", ".nx"), (b"\x89HDF",), hdf5.read),
     **{name: _one_frame(name) for name in FRAME_FORMATS},
-    "MRC": Format((".mrc", ".mrcs", ".st", ".ali"), (), mrc.read),
-    "NumPy": Format((".npy",), (b"\x93NUMPY",), npy.read_npy),
-    "a NumPy archive": Format((".npz",), (b"PK",), npy.read_npz),
-    "MATLAB": Format((".mat",), (b"MATLAB",), matlab.read),
-    "a Zeiss scan": Format((".txrm", ".xrm"), (zeiss.SIGNATURE,), zeiss.read),
+    "MRC": InputFormat((".mrc", ".mrcs", ".st", ".ali"), (), mrc.read),
+    "NumPy": InputFormat((".npy",), (b"\x93NUMPY",), npy.read_npy),
+    "a NumPy archive": InputFormat((".npz",), (b"PK",), npy.read_npz),
+    "MATLAB": InputFormat((".mat",), (b"MATLAB",), matlab.read),
+    "a Zeiss scan": InputFormat((".txrm", ".xrm"), (zeiss.SIGNATURE,), zeiss.read),
 }
-# How files start that only have a scan's name, and what to do about each.
-_IMPOSTORS = {
+# The first bytes of files that are named like a scan but are none, and the advice for each.
+_NO_SCANS = {
     b"version https://git-lfs": "is a Git LFS pointer. Fetch the real file with `git lfs pull`",
     b"/annex/objects": "is a git-annex pointer. Fetch the real file with `git annex get`",
     b"<": "is a web page or XML. If it is a download, that failed: fetch the file itself",
@@ -49,7 +49,7 @@ _IMPOSTORS = {
 
 
 def _format_of(path: Path) -> str:
-    """Go by the first bytes where they tell, and else by the extension."""
+    """Tell the format from the first bytes if they are known, and else from the extension."""
     suffix = path.suffix.lower()
     with path.open("rb") as stream:
         start = stream.read(64)
@@ -60,7 +60,7 @@ def _format_of(path: Path) -> str:
         return named
     if signed := next((name for name, one in FORMATS.items() if start.startswith(one.signatures)), None):
         return signed
-    for signature, problem in _IMPOSTORS.items():
+    for signature, problem in _NO_SCANS.items():
         if start.startswith(signature):
             raise InputError(f"{path} {problem}.")
     if named is None:
@@ -73,7 +73,7 @@ def _format_of(path: Path) -> str:
 
 
 def _read_folder(path: Path, request: Request) -> Contents:
-    """A scanner's settings are left aside for a fan, and for a cone that is given if they cannot be used."""
+    """Read a folder. A scanner's settings are ignored with --fan, and with --cone if they cannot be used."""
     if zarr_store.recognises(path):
         return zarr_store.read(path, request)
     if twodetect.recognises(path):

@@ -1,6 +1,5 @@
 """Angle files, as people save them."""
 
-import codecs
 import csv
 import itertools
 import re
@@ -8,6 +7,7 @@ import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 
 from learnfbp.scans.readers.contents import Angles, Contents
@@ -17,6 +17,9 @@ from learnfbp.system.files import PathLike, reading
 
 MAX_BYTES = 2**24
 _TILT_SUFFIXES = (".tlt", ".rawtlt")  # The angles after alignment, and those that the microscope recorded.
+# With all encodings to choose from, a lone micro sign would be read as Chinese.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+_ANY_MESS = 10.0  # A table of numbers is no prose, so no reading is refused for looking unlike a language.
 NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|#[a-z/0]+[!?]|#n/a", re.IGNORECASE)
 Lines = list[tuple[int, str]]
@@ -24,16 +27,7 @@ Lines = list[tuple[int, str]]
 
 def decoded(raw: bytes) -> str:
     """Return the text of a file in any of the usual encodings."""
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return raw.decode("utf-32")
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16")
-    if raw.count(0) > len(raw) // 4:
-        return raw.decode("utf-16-le" if raw[1::2].count(0) > raw[::2].count(0) else "utf-16-be")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", errors="replace")  # Digits are the same in every code page.
+    return str(charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=_ANY_MESS).best() or "")
 
 
 def text_in(path: Path) -> str:

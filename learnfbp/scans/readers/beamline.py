@@ -1,4 +1,4 @@
-"""What phase retrieval needs of an HDF5 file: the beam's energy, and the distance from the sample to the detector."""
+"""Read from an HDF5 file the beam's energy and the distance from sample to detector, for phase retrieval."""
 
 import math
 from collections.abc import Callable

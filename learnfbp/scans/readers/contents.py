@@ -1,4 +1,4 @@
-"""What a reader returns: the facts in a file, and nothing guessed."""
+"""The result of a reader: the arrays and the metadata of a file, with nothing guessed."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -27,7 +27,7 @@ class Angles(NamedTuple):
 
 
 class Cone(NamedTuple):
-    """What a cone beam has beyond the distances of its fan. Whatever is not known is None.
+    """The geometry of a cone beam beyond the distances of its fan. An unknown value is None.
 
     Attributes:
         middle_row: Where the source's plane meets the detector.
@@ -36,9 +36,9 @@ class Cone(NamedTuple):
         centre: For a scanner that moves its sample aside, the cell at which the panel is square to the rays.
         pitch: With `curved`, as in `ConeGeometry`.
         lean: The angle in radians from which the source looks up at the object.
-        vectors: With `parallel`, as in `VectorGeometry`. They stand for all else, and for the distances too.
+        vectors: With `parallel`, as in `VectorGeometry`. They replace all other fields, and the distances.
         roll: With `yaw`, the angles in radians by which the panel is turned in its plane, and about the upright.
-        given: The names of the numbers that the user gave. They are not fitted.
+        given: The names of the parameters that the user gave. They are not fitted.
     """
 
     middle_row: float | None = None
@@ -56,19 +56,19 @@ class Cone(NamedTuple):
 
     @property
     def is_circular(self) -> bool:
-        """Whether the rows near the source's plane are fans, on which the views' consistency can be judged."""
+        """Whether the source moves on a circle, so that the rows near its plane are fans."""
         return not self.pitch and not self.curved and self.vectors is None and abs(self.lean) <= _SLIGHT_LEAN
 
 
 @dataclass
 class Contents:
-    """What a reader found. Whatever the file does not say stays None.
+    """The arrays and the metadata that a reader found. A value that the file does not give stays None.
 
     Attributes:
         kind: The format's name.
         data: One sinogram, or a stack. It is None in a file of only flats or darks.
         layout: Whether a stack holds `projections` (views, slices, cells) or `sinograms` (slices, views, cells).
-        likely_layout: What this format usually holds, if it does not say.
+        likely_layout: The usual layout of this format, for a file that does not say.
         flats: Frames without the object, in the order of the axes of projections.
         flat_times: For each flat, the number of projections that were taken before it.
         darks: Frames without the beam.
@@ -82,7 +82,7 @@ class Contents:
         cone: The rest of the geometry, if the beam is a cone.
         unmodelled: Why the source's path in the file cannot be modelled. It is an error unless flags give one.
         values: `intensities` or `line-integrals`.
-        notes: What was left out, in words.
+        notes: Notes for the user, such as on frames that were left out.
         energy: Of the beam, in keV.
         distance: From the sample to the detector, in mm.
         shifts: (views, 2): the cells and the rows by which the file says that each frame should be moved.
@@ -112,7 +112,7 @@ class Contents:
 
 
 class Request(NamedTuple):
-    """What the user asks of a reader.
+    """The user's options that a reader needs.
 
     Attributes:
         dataset: The name of an array, of a series in a folder, or of a mode of 2DeteCT.

@@ -12,7 +12,7 @@ from learnfbp.scans.readers.series import places
 from learnfbp.scans.readers.settings import Settings
 from learnfbp.system.checks import InputError
 
-# The means that the beamline has made come before the raw frames. A flat's number is that of the next view.
+# The beamline's averaged frames are preferred to the raw ones. A flat's number is that of the next view.
 _FLATS = (re.compile(r"refhst(?P<view>[0-9]+)"), re.compile(r"ref[0-9]+_(?P<view>[0-9]+)"))
 _DARKS = (re.compile(r"dark|darkhst[0-9]*"), re.compile(r"darkend[0-9]*"))
 

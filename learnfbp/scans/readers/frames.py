@@ -12,14 +12,14 @@ from learnfbp.system.checks import InputError
 
 
 class FrameFormat(NamedTuple):
-    """Its extensions, the bytes with which its files start if those are fixed, and what wraps one of them."""
+    """A format of single images: its extensions, its first bytes if those are fixed, and its opener."""
 
     suffixes: tuple[str, ...]
     signatures: tuple[bytes, ...]
     open: Callable[[Path], Stored]
 
 
-# Those that detectors write come first, since the others may be only previews of them.
+# The formats that detectors write come first, since files in the other formats may be only previews.
 FRAME_FORMATS = {
     "TIFF": FrameFormat((".tif", ".tiff"), (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), tiff.open_array),
     "FITS": FrameFormat((".fits", ".fit", ".fts"), (b"SIMPLE  =",), fits.open_array),

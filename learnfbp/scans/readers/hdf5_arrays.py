@@ -168,9 +168,8 @@ def _open_virtual(path: Path, item: h5py.Dataset) -> Stored:
 def _is_short(part: h5py.Dataset, source: Any, is_selected: bool) -> bool:
     try:
         if is_selected:
-            return any(
-                last >= size for last, size in zip(source.src_space.get_select_bounds()[1], part.shape, strict=True)
-            )
+            last_indices = source.src_space.get_select_bounds()[1]
+            return any(last >= size for last, size in zip(last_indices, part.shape, strict=True))
         return part.size < source.vspace.get_select_npoints()
     except (RuntimeError, ValueError):  # A selection without an end grows with its part.
         return False

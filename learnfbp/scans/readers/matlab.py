@@ -67,7 +67,7 @@ def _take_helsinki_beam(contents: Contents, arrays: NamedArrays) -> None:
         return
     contents.fan, contents.unit = (fields[_DISTANCES[0]], fields[_DISTANCES[1]]), "mm"
     contents.detector_spacing = fields.get(_SPACINGS[0]) or fields[_SPACINGS[1]] * fields.get("binningpost", 1)
-    if contents.data and len(contents.data.shape) == 3:  # Their stacks are (cells, views, slices).
+    if contents.data and len(contents.data.shape) == 3:  # Helsinki's stacks are (cells, views, slices).
         contents.data, contents.layout = contents.data.transposed(1, 2, 0), "projections"
         contents.cone = Cone()
 

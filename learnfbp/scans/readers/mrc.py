@@ -18,7 +18,7 @@ _SERIALEM_ITEMS = (2, 6, 4, 2, 2, 4, 2, 4, 2, 4, 2)
 
 
 def _words(header: Any, offset: int, kind: str) -> list[int]:
-    """Return two numbers that the standard has no name for."""
+    """Return two numbers at a byte `offset` of the header, where the standard names no field."""
     return np.frombuffer(header.tobytes(), np.dtype(kind).newbyteorder(header.mode.dtype.byteorder), 2, offset).tolist()
 
 

@@ -23,10 +23,10 @@ _ROLES = {
 # Arrays that are named for an angle, but are not the angle at which a view was taken.
 _OTHER_ANGLES = re.compile(r"white|flat|dark|(two|2)_?theta|[_./](min|max|speed|velocity|error|offset)$")
 _OPTICS = re.compile(r"monochrom|bragg")  # The crystals of a monochromator have a theta too.
-_WISHED_ANGLES = re.compile(r"[_./](set|demand|setpoint|target)$")
+_SETPOINTS = re.compile(r"[_./](set|demand|setpoint|target)$")
 _SAME_ANGLES = 0.01  # Two arrays are the same angles if they differ by less than this share of their range.
 _LISTED = 20
-_MOST_VALUES = 2**24  # Of an array that is read whole, such as the angles.
+_MOST_VALUES = 2**24  # The limit for an array that is read whole, such as the angles.
 # The endings of the names of the spacing. Those that count the magnification in come first.
 _SPACINGS = (
     "sample/x_pixel_size",
@@ -84,7 +84,7 @@ class NamedArrays:
         return np.ravel(array.fetch(tuple(slice(None) for _ in array.shape))).astype(np.float64)
 
     def images(self) -> list[str]:
-        """Return the names of all that could be images or stacks."""
+        """Return the names of all arrays that could be images or stacks."""
         return [name for name, shape in self.shapes.items() if len(shape) in (2, 3) and sorted(shape)[-2] > 1]
 
 
@@ -131,7 +131,7 @@ def take_angles(contents: Contents, arrays: NamedArrays, name: str, group: str, 
     usual = [other for other in arrays.with_role("angles") if other.startswith(group) and other in lengths]
     alike = [other for other in lengths if re.search("angle|theta", other.lower()) and lengths[other] in counts]
     alike = [other for other in alike if not _OTHER_ANGLES.search(other.lower())]
-    measured = [other for other in alike if not _WISHED_ANGLES.search(other.lower())]
+    measured = [other for other in alike if not _SETPOINTS.search(other.lower())]
     fitting = [other for other in usual if lengths[other] in counts]
     of_sample = [other for other in fitting if "/sample/" in other]
     standard = [other for other in of_sample if other.endswith("/sample/rotation_angle")]
@@ -141,7 +141,7 @@ def take_angles(contents: Contents, arrays: NamedArrays, name: str, group: str, 
         if found:
             break
     else:
-        found = {other: arrays.values(other) for other in usual[:1]}  # Their fault is named later.
+        found = {other: arrays.values(other) for other in usual[:1]}  # `read_scan` reports why they are unusable.
     if not found:
         return
     first, values = next(iter(found.items()))

@@ -34,7 +34,7 @@ def _entry(name: str) -> str:
 
 
 def _key_names(arrays: NamedArrays, name: str) -> list[str]:
-    """Return the keys in the entry, with those first that lie beside one of the frames' own names."""
+    """Return the names of the entry's image keys. Keys in the same group as the frames, or a link to them, lead."""
     keys = [other for word in _KEYS for other in arrays.shapes if last_part(other) == word]
     keys = nearest_first([key for key in keys if key.startswith(_entry(name))], name)
     aliases = [other for other in arrays.images() if arrays.identity(other) == arrays.identity(name)]

@@ -12,7 +12,7 @@ from learnfbp.system.files import reading
 
 _SCALE_COLOURS = 256  # A colour scale has at most so many. A camera's noise gives far more.
 _CURVED = 0.05  # A scale's colours stray from a straight line by more than this share of its length. A tint's do not.
-_LEAST_SPREAD = 0.1  # Of the values' range. A dark frame has few colours too, but those lie close together.
+_LEAST_SPREAD = 0.1  # A share of the values' range. A dark frame has few colours too, but close together.
 _TRIED_PIXELS = 2**16
 
 

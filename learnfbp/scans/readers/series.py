@@ -1,4 +1,4 @@
-"""What the names of files say: which belong together, what they are, their order and their angles."""
+"""Read from the names of files their series, their role, their order and their angles."""
 
 import re
 from pathlib import Path
@@ -51,7 +51,7 @@ def _step(counter: np.ndarray) -> int:
 
 
 def _field(found: tuple[re.Match[str], ...], is_angle: bool) -> np.ndarray:
-    """Return one number of each name. A dash that all names have only parts the words."""
+    """Return one number from each name. A dash that all names have is a separator, and no minus sign."""
     is_signed = is_angle and not all(match["minus"] for match in found)
     values = np.array([float(match["digits"].replace("p", ".")) for match in found])
     return np.where([is_signed and bool(match["minus"]) for match in found], -values, values)

@@ -5,10 +5,8 @@ import re
 import unicodedata
 from pathlib import Path
 
-from learnfbp.scans.readers.angle_files import MAX_BYTES, decoded
+from learnfbp.scans.readers.angle_files import MAX_BYTES, NUMBER, decoded
 from learnfbp.system.checks import InputError
-
-_NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 
 
 def _plain(key: str) -> str:
@@ -51,7 +49,7 @@ class Settings:
         if not (text := self.text(key, section)):
             return None
         digits = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
-        value = float(digits.replace(",", ".")) if _NUMBER.fullmatch(digits) else math.nan
+        value = float(digits.replace(",", ".")) if NUMBER.fullmatch(digits) else math.nan
         if not math.isfinite(value) or (is_count and (value < 0 or value % 1)):
             kind = "a count" if is_count else "a number"
             raise InputError(f"{key} in {self.path} is {text!r}, which is not {kind}. Mend it.")
@@ -68,7 +66,7 @@ class Settings:
         return value
 
     def if_positive(self, key: str) -> float | None:
-        """Return a value that few runs need. Anything but a number above zero counts as none."""
+        """Return an optional value, or None unless it is a number above zero."""
         try:
             value = self.number(key)
         except InputError:

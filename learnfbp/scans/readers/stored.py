@@ -114,9 +114,8 @@ def mapped(path: Path, source: Any, shape: tuple[int, ...], dtype: np.dtype, off
 
     def piece(key: Key, numbers: range) -> np.ndarray:
         some = slice(numbers.start, numbers.stop if numbers.stop >= 0 else None, numbers.step)
-        return np.array(
-            np.memmap(source, dtype, "r", offset, shape, order)[(*key[:slowest], some, *key[slowest + 1 :])]
-        )
+        part = (*key[:slowest], some, *key[slowest + 1 :])
+        return np.array(np.memmap(source, dtype, "r", offset, shape, order)[part])
 
     def fetch(key: Key) -> np.ndarray:
         numbers = range(shape[slowest])[key[slowest]]

@@ -16,9 +16,8 @@ BINNED_CELL = 0.1496
 
 def recognises(folder: Path) -> bool:
     """Tell whether this is `sliceNNNNN`, or one of its `modeN` folders."""
-    return all((folder / name).exists() for name in ("sinogram.tif", "flat1.tif")) or any(
-        folder.glob("mode[123]/sinogram.tif")
-    )
+    is_mode = all((folder / name).exists() for name in ("sinogram.tif", "flat1.tif"))
+    return is_mode or any(folder.glob("mode[123]/sinogram.tif"))
 
 
 def read(folder: Path, request: Request) -> Contents:

@@ -17,7 +17,7 @@ from learnfbp.system.files import PathLike, reading
 
 MAX_BYTES = 2**26
 _COLUMNS = 12
-_MOST_CELLS = 2**23  # Of a table, with the empty cells among its values.
+_MOST_CELLS = 2**23  # The limit for a table, counting its empty cells.
 _WANTED = "Give 12 numbers for each view: the source, the detector's centre, and the steps to the next cell and row."
 Rows = list[tuple[int, list[str]]]
 

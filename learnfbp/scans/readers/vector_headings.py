@@ -31,13 +31,13 @@ def places_in(words: Sequence[str]) -> list[int]:
 
 def column_order(path: Path, candidates: Iterable[Sequence[str]]) -> np.ndarray:
     """Return the index that sorts the twelve columns, given each list of words that may be their headings."""
-    is_doubtful = False
+    is_ambiguous = False
     for words in candidates:
         if places := places_in(words):
             return np.argsort(np.argsort(places))
         known = [places[0] for places in _matches(words) if len(places) == 1]
-        is_doubtful |= known != sorted(known)
-    if is_doubtful:
+        is_ambiguous |= known != sorted(known)
+    if is_ambiguous:
         raise InputError(
             f"The headings in {path} are out of the usual order, and only some of them are known. "
             "Name the columns sx, sy, sz, dx, dy, dz, ux, uy, uz, vx, vy, vz."

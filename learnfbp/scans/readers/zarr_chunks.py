@@ -16,7 +16,7 @@ import numpy as np
 from learnfbp.system.checks import InputError
 from learnfbp.system.progress import track
 
-_LEAST_STORED = 1e-3  # Of an array's chunks. With fewer, it is not mostly air, but its header claims a wrong size.
+_LEAST_STORED = 1e-3  # If a smaller share of the chunks is stored, the header must give a wrong size.
 # Data breaks off if its jump to the fill value is this many times its last step. A round edge reaches 2.4.
 _ABRUPT = 3
 _CHUNK_FILE = re.compile(r"c|(c[./])?[0-9]+([./][0-9]+)*")

@@ -38,9 +38,8 @@ def _wrapped(path: Path, name: str, array: Any) -> Stored:
         return np.asarray(array[(*[0] * single, *key)])
 
     shape, chunks = array.shape[single:], array.chunks[single:]
-    return Stored(
-        path, shape, array.dtype, fetch, whole_frames=len(shape) == 3 and chunks[0] < shape[0] and chunks[1] > 1
-    )
+    whole_frames = len(shape) == 3 and chunks[0] < shape[0] and chunks[1] > 1
+    return Stored(path, shape, array.dtype, fetch, whole_frames)
 
 
 def _single_axes(shape: tuple[int, ...]) -> int:
@@ -54,9 +53,8 @@ def _finest_level(root: Any, contents_of: dict[str, Any]) -> tuple[str, float | 
     pyramids = attributes.get("ome", attributes).get("multiscales")
     if not pyramids or (name := f"/{pyramids[0]['datasets'][0]['path']}") not in contents_of:
         return None
-    steps = pyramids[0]["datasets"][0].get("coordinateTransformations", []) + pyramids[0].get(
-        "coordinateTransformations", []
-    )
+    steps = pyramids[0]["datasets"][0].get("coordinateTransformations", [])
+    steps = steps + pyramids[0].get("coordinateTransformations", [])
     last = pyramids[0].get("axes", [{}])[-1]
     unit = length_unit(last.get("unit", "")) if isinstance(last, dict) else None
     return name, math.prod(step["scale"][-1] for step in steps if "scale" in step) if unit else None, unit

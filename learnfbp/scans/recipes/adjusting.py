@@ -1,4 +1,4 @@
-"""Choices that are made once the model stands: one filter for all slices, and one window for their values."""
+"""Choices that follow that of the model: one filter for all slices, and one window for their values."""
 
 from dataclasses import replace
 
@@ -29,9 +29,8 @@ def with_one_filter(runner: Runner) -> Recipe:
     weights = sample.double().square().sum((1, 2)).clamp(min=1e-300)  # Slices of air would pull the mean towards zero.
     window = weights / weights.sum() @ torch.stack([one.window for one in filters])
     fixed = FBP(recipe.geometry, replace(filters[len(filters) // 2], window=window), **model.plan.options)
-    return replace(
-        recipe, model=fixed.labelled(model.method, fixed.noise), filter_note=_SHARED if runner.scan.is_volume else ""
-    )
+    note = _SHARED if runner.scan.is_volume else ""
+    return replace(recipe, model=fixed.labelled(model.method, fixed.noise), filter_note=note)
 
 
 def _with_the_densest_part(runner: Runner) -> int:

@@ -13,17 +13,16 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import torch
-
 import learnfbp
 from learnfbp.devices import as_device
 from learnfbp.models import Maker
+from learnfbp.scans.imaging.streaming import use_threads
 from learnfbp.scans.imaging.writers import Unfinished, Volume
 from learnfbp.scans.imaging.writers.volume import Format
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.scheduler import Scheduler, connected
-from learnfbp.scans.recipes.source import Source
+from learnfbp.scans.recipes.source import ScanRecord
 from learnfbp.system.checks import InputError, LearnFBPWarning
 from learnfbp.system.progress import Progress
 
@@ -63,7 +62,7 @@ def _runner(job: Job) -> Runner:
             _check_seen(recipe.source.arguments.get(name))
         with warnings.catch_warnings(action="ignore", category=LearnFBPWarning):  # The client has given them.
             scan = recipe.read()
-        if Source.of(scan).fingerprint != recipe.source.fingerprint:
+        if ScanRecord.of(scan).fingerprint != recipe.source.fingerprint:
             raise InputError(f"The worker on {platform.node()} finds another scan at {scan.data.path}. {_SHARE}")
         _opened[key] = Runner(recipe, scan, as_device(job.device))
     return _opened[key]
@@ -86,8 +85,7 @@ def _make(pickled_job: bytes, slab: range, version: str) -> list[str]:
         ) from None
     with _turn, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LearnFBPWarning)
-        torch.get_num_threads()  # A thread's first call would undo the next line.
-        torch.set_num_threads(get_worker().state.nthreads)
+        use_threads(get_worker().state.nthreads)
         with closing(_runner(job).each(slab)) as images:
             Unfinished(job.folder, job.kind, job.volume).fill(slab, images)
     return [str(one.message) for one in caught if one.category is LearnFBPWarning]
@@ -135,7 +133,7 @@ def _result(scheduler: Scheduler, future: Any, slab: range) -> list[str]:
         raise InputError(f"A worker cannot import what it needs ({error}). Install the same packages there.") from None
 
 
-class _Watch:
+class _WorkerMonitor:
     """Watches the workers: warns if there are none, and stops a run that paused workers hold up."""
 
     def __init__(self, scheduler: Scheduler) -> None:
@@ -174,7 +172,7 @@ def share_out(address: str, job: Job, work: Unfinished, slab: int, is_one_piece:
         import cloudpickle
 
         scheduler, pickled_job = Scheduler(client), cloudpickle.dumps(job)
-        watch, running = _Watch(scheduler), dict[Any, tuple[str, range]]()
+        watch, running = _WorkerMonitor(scheduler), dict[Any, tuple[str, range]]()
         while not (first := watch.free_workers(running)):
             time.sleep(_LOOK_SECONDS)
         todo = deque(work.missing()) if is_one_piece else _slabs(work.missing(), slab, len(first), work.store.depth)

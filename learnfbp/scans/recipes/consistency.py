@@ -28,7 +28,7 @@ def _check_image(recipe: "Recipe") -> None:
 
 
 def _check_rays(recipe: "Recipe") -> None:
-    steps, rays, (_, views, cells) = recipe.preparation, recipe.settled.rays, recipe.source.shape
+    steps, rays, (_, views, cells) = recipe.preparation, recipe.alignment.rays, recipe.source.shape
     if len(steps.kept) != len(rays.angles) or not np.isin(steps.kept, np.arange(views)).all():
         raise invalid(f"its angles do not fit its {views} views")
     if steps.measured.detectors != cells or steps.averaging < 1 or (steps.phase_width or 0) < 0:

@@ -15,24 +15,25 @@ from learnfbp.geometry import Geometry
 from learnfbp.models import Method
 from learnfbp.scans.alignment.axis import SAME_AXIS, estimate_axis, is_sure
 from learnfbp.scans.corrections import skipped
+from learnfbp.scans.corrections.aligning import Alignment, estimate_geometry
 from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
-from learnfbp.scans.corrections.settling import Settled, settle
 from learnfbp.scans.decision import Decision
 from learnfbp.scans.imaging.averaging import averaging_factor
 from learnfbp.scans.imaging.geometry import about_bursts, choose_image, choose_views, image_in_words, measured_rays
 from learnfbp.scans.imaging.lengths import merge_lengths, with_stored_fan
-from learnfbp.scans.imaging.model import Sample, choose_model, measure_most_varied
+from learnfbp.scans.imaging.model import choose_model
 from learnfbp.scans.imaging.phase import choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
 from learnfbp.scans.imaging.rows import widths_in_words
+from learnfbp.scans.imaging.sample import Sample, measure_most_varied
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
-from learnfbp.scans.recipes.given import Given
+from learnfbp.scans.recipes.given import GivenFlags
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.sinograms import Preparation, Sinograms
-from learnfbp.scans.recipes.source import Source
+from learnfbp.scans.recipes.source import ScanRecord
 from learnfbp.scans.resampling import spread_over
 from learnfbp.system.checks import LearnFBPWarning, real_number
 
@@ -40,7 +41,7 @@ Value = TypeVar("Value")
 _SAME_CELLS = 0.01  # A stored filter is for cells whose spacing is within this share of its own.
 
 
-class Log:
+class DecisionLog:
     """Collects the notes and the warnings of decisions."""
 
     def __init__(self, notes: Iterable[str]) -> None:
@@ -51,26 +52,25 @@ class Log:
         self.warnings += decision.warning.splitlines()
         return decision.value
 
-    def judge(
-        self, chain: Chain, settled: Settled, sample: Tensor, geometry: Geometry, power: ScanPower | None
+    def issue_warnings(
+        self, chain: Chain, alignment: Alignment, sample: Tensor, geometry: Geometry, power: ScanPower | None
     ) -> None:
-        """Give all warnings. A fault with a name explains the mismatch. Only without one is its cause sought."""
-        rays, has_moved = settled.rays, bool(chain.shifts)
+        """Issue all warnings. The mismatch is diagnosed only if no earlier warning explains it."""
+        rays, has_moved = alignment.rays, bool(chain.shifts)
         if chain.scan.is_circular and not self.warnings:
-            self.warnings = diagnosis(
-                chain.scan, sample.numpy(), rays.setup, settled.calibration, has_moved
-            ).splitlines()
+            cause = diagnosis(chain.scan, sample.numpy(), rays.setup, alignment.calibration, has_moved)
+            self.warnings = cause.splitlines()
         # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
         power = power if rays.is_wide and not self.warnings else None
         self(about_bursts(geometry))
-        self.warnings += chain.reservations
+        self.warnings += chain.caveats
         for warning in self.warnings:
             warn(warning, LearnFBPWarning, stacklevel=4)
         warn_about_views(geometry, power)
 
 
 def _averaging(fine: Geometry, method: Method) -> Decision[float]:
-    """A stored filter was made for cells of its own, and gets those."""
+    """Return how many cells to average. A stored filter allows that only if it was made for cells of that width."""
     factor = averaging_factor(fine)
     own = method.given.detector_spacing if isinstance(method.given, Filter) else None
     own = method.file.geometry.axis_spacing if method.file else own
@@ -82,35 +82,33 @@ def _averaging(fine: Geometry, method: Method) -> Decision[float]:
 def _trial_rows(chain: Chain, sinograms: Sinograms, has_phase: bool) -> tuple[Tensor, list[int]]:
     """Return some of the scan's rows before any rebinning, and their numbers."""
     sample, numbers = torch.from_numpy(chain.sample.values)[:, sinograms.taken], chain.sample.slices.tolist()
-    if chain.scan.cone:  # Its trial rows lie close together, and the filter must suit all.
+    if chain.scan.cone:  # A cone's trial rows lie close together, and the filter must suit all rows.
         numbers = spread_over(chain.scan.shape[0], TRIAL_SLICES).tolist()
         sample = torch.cat([sinograms.corrected(number, number + 1) for number in numbers])
-    if has_phase:  # Each slice now costs many rows, so one must do. Fringes add to the variance, but not to the mean.
+    if has_phase:  # Each filtered slice needs many rows, so take one. Choose it by its mean, which fringes keep.
         numbers = [numbers[sample.mean((1, 2)).argmax()]]
         sample = sinograms.retrieved(numbers[0], numbers[0] + 1)
     return sample, numbers
 
 
-def _given(options: Options, scan: Scan, chain: Chain, settled: Settled) -> Given:
+def _given(options: Options, scan: Scan, chain: Chain, alignment: Alignment) -> GivenFlags:
     overruled, phase = None, {}
     if options.axis is not None and scan.is_circular:
-        found = estimate_axis(chain.sample.values, settled.rays.angles, settled.rays.pitch)
-        is_elsewhere = is_sure(found, scan.shape[2]) and abs(found.axis - settled.rays.axis.cell) > SAME_AXIS
+        found = estimate_axis(chain.sample.values, alignment.rays.angles, alignment.rays.pitch)
+        is_elsewhere = is_sure(found, scan.shape[2]) and abs(found.axis - alignment.rays.axis.cell) > SAME_AXIS
         overruled = float(found.axis) if is_elsewhere else None
     if options.paganin:
-        phase = {
-            "energy": options.energy or scan.energy,
-            "distance behind the sample": options.distance or scan.distance,
-        }
-    return Given(options.pad_edges, overruled, {name: float(value) for name, value in phase.items() if value})
+        phase["energy"] = options.energy or scan.energy
+        phase["distance behind the sample"] = options.distance or scan.distance
+    return GivenFlags(options.pad_edges, overruled, {name: float(value) for name, value in phase.items() if value})
 
 
 def decide(scan: Scan, options: Options | None = None) -> Recipe:
-    """Settle the geometry of a scan, decide on its corrections, and choose or train its model.
+    """Estimate the geometry of a scan, decide on its corrections, and choose or train its model.
 
     Args:
         scan: From `read_scan`.
-        options: Whatever should not be left to the data.
+        options: The user's choices. By default all are left to the data.
 
     Returns:
         The recipe, which `run` turns into images.
@@ -118,7 +116,7 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
     options = options or Options()
     options.check()
     as_read, scan = scan, with_stored_fan(scan, options.method.file)
-    log = Log(scan.notes)
+    log = DecisionLog(scan.notes)
     lengths = log(merge_lengths(scan, options))
     width = choose_width(scan, options)
     # The logarithm of fringes is no line integral, and would pass for a hardened beam.
@@ -128,24 +126,22 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
     # Deciding is many small products of matrices, which several threads only slow down.
     with threadpoolctl.threadpool_limits(1, "blas"):
         chain = Chain(scan, skip, options.hardening)
-        settled = log(settle(chain, axis, lengths.like))
+        alignment = log(estimate_geometry(chain, axis, lengths.like))
     if scan.binning > 1 and not (scan.cone and scan.cone.vectors is not None):
-        found = settled.calibration.panel.axis if settled.calibration else settled.rays.axis.cell
+        found = alignment.calibration.panel.axis if alignment.calibration else alignment.rays.axis.cell
         log.notes.append(f"In the file's own cells, which --axis counts, the axis is at {scan.in_file(found):.2f}.")
     if scan.fan and lengths.spacing and chain.scan.detector_spacing != scan.detector_spacing:
         lengths = lengths._replace(pixel_size=lengths.pixel_size or lengths.spacing * scan.fan[0] / scan.fan[1])
     kept, wanted = chain.sample.views, options.views or slice(None)
     taken = log(choose_views(kept, wanted, scan.shape[1]))
-    measured = measured_rays(
-        chain.scan, kept[taken], settled.rays._replace(angles=settled.rays.angles[taken]), options, lengths
-    )
+    used_rays = alignment.rays._replace(angles=alignment.rays.angles[taken])
+    measured = measured_rays(chain.scan, kept[taken], used_rays, options, lengths)
     steps = Preparation(tuple(chain.operations), tuple(sorted(skip)), kept, wanted, measured, log(width))
 
     sinograms = Sinograms(scan, steps)
     sample, numbers = _trial_rows(chain, sinograms, bool(steps.phase_width))
-    judged = (
-        sample if steps.phase_width and len(kept) == len(sinograms.views) else torch.from_numpy(chain.sample.values)
-    )
+    is_retrieved = steps.phase_width and len(kept) == len(sinograms.views)
+    judged = sample if is_retrieved else torch.from_numpy(chain.sample.values)
     rebinning = log(choose_rebinning(measured, scan.fan, sample))
     fine, region = choose_image(rebinning.geometry if rebinning else measured, lengths, options.centre)
     factor = log(_averaging(fine, options.method)) if options.average_cells else 1.0
@@ -159,13 +155,19 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
     else:
         numbers = sorted({number * sinograms.rows // scan.shape[0] for number in numbers})
         sample = torch.cat([sinograms(number, number + 1) for number in numbers])
-    trial = Sample(sample, numbers, measure_most_varied(sample, geometry), sinograms, sinograms.rows)
-    log.judge(chain, settled, judged, geometry, trial.measured.power if trial.measured else None)
+    trial_sample = Sample(sample, numbers, measure_most_varied(sample, geometry), sinograms, sinograms.rows)
+    log.issue_warnings(
+        chain, alignment, judged, geometry, trial_sample.measured.power if trial_sample.measured else None
+    )
     # The flats show the blur of the fine cells, which averaging hides.
-    model = log(choose_model(scan if factor == 1 else replace(scan, flats=None), geometry, lengths, options, trial))
+    model = log(
+        choose_model(scan if factor == 1 else replace(scan, flats=None), geometry, lengths, options, trial_sample)
+    )
 
     beam, image = (scan.fan, scan.detector_spacing, scan.cone), (geometry, region, fine.slice_spacing, lengths.unit)
-    recipe = Recipe(Source.of(as_read), beam, settled, chain.shifts, steps, *image, model, log.notes, log.warnings)
-    recipe = replace(recipe, given=_given(options, scan, chain, settled))
-    mixed = Runner(recipe, scan, options.hardware, sinograms).mixed(trial.by_falling_variance())
+    recipe = Recipe(
+        ScanRecord.of(as_read), beam, alignment, chain.shifts, steps, *image, model, log.notes, log.warnings
+    )
+    recipe = replace(recipe, given=_given(options, scan, chain, alignment))
+    mixed = Runner(recipe, scan, options.hardware, sinograms).mixed(trial_sample.by_falling_variance())
     return replace(recipe, filter_note=widths_in_words(mixed)) if mixed else recipe

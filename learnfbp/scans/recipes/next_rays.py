@@ -1,14 +1,14 @@
-"""The angles and the axis of the next scan of a series. The recipe's are kept unless the scan speaks against them."""
+"""Find the angles and the axis of the next scan of a series. The recipe's stay unless the views contradict them."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from learnfbp.scans.alignment.axis import FAILURE, SAME_AXIS, Axis
-from learnfbp.scans.alignment.rays import settle_angles, settle_rays
+from learnfbp.scans.alignment.rays import estimate_angles, estimate_rays
+from learnfbp.scans.corrections.aligning import Alignment, estimate_geometry, reuse_geometry
 from learnfbp.scans.corrections.chain import Chain
 from learnfbp.scans.corrections.hardening import Hardening
-from learnfbp.scans.corrections.settling import Settled, settle, settle_as
 from learnfbp.scans.decision import Decision, together
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.recipes.recipe import Recipe
@@ -17,8 +17,8 @@ from learnfbp.system.checks import InputError
 
 def _recipes_angles(recipe: Recipe, views: int) -> np.ndarray:
     """Return an angle for each view, also for those that the recipe's own scan has lost."""
-    kept, calibration, places = recipe.preparation.kept, recipe.settled.calibration, np.arange(views)
-    angles = recipe.settled.rays.angles - (calibration.turn if calibration else 0)
+    kept, calibration, places = recipe.preparation.kept, recipe.alignment.calibration, np.arange(views)
+    angles = recipe.alignment.rays.angles - (calibration.turn if calibration else 0)
     if any(operation.stalled_views() for operation in recipe.preparation.operations):
         return angles[0] + np.median(np.diff(angles)) * (places - kept[0])  # This stage need not have stood still.
     even = angles[0] + (angles[-1] - angles[0]) / (kept[-1] - kept[0]) * (places - kept[0])
@@ -27,7 +27,7 @@ def _recipes_angles(recipe: Recipe, views: int) -> np.ndarray:
 
 def _direction(recipe: Recipe, scan: Scan) -> int:
     """Return -1 if a scan's stated angles must be reversed, as the recipe has found for this scanner."""
-    first, steps = recipe.source.angles, np.diff(recipe.settled.rays.angles)
+    first, steps = recipe.source.angles, np.diff(recipe.alignment.rays.angles)
     if first is not None:
         return 1 if np.dot(steps, np.diff(first[recipe.preparation.kept])) > 0 else -1
     assert scan.angles is not None
@@ -42,7 +42,7 @@ def _with_angles(recipe: Recipe, scan: Scan, chain: Chain) -> Scan:
         source = scan.angle_source + (", reversed as in the recipe" if sign < 0 else "")
         return replace(scan, angles=sign * scan.angles, angle_source=source)
     borrowed = replace(scan, angles=_recipes_angles(recipe, scan.shape[1]), angle_source="the recipe")
-    return scan if settle_angles(borrowed, chain.sample, None, chain.stalled).warning else borrowed
+    return scan if estimate_angles(borrowed, chain.sample, None, chain.stalled).warning else borrowed
 
 
 def _has_recipes_flag(recipe: Recipe, scan: Scan) -> bool:
@@ -53,44 +53,39 @@ def _has_recipes_flag(recipe: Recipe, scan: Scan) -> bool:
     return np.array_equal(np.abs(first), np.abs(own))
 
 
-def _lie_together(first: Axis, second: Axis, scan: Scan) -> bool:
-    """Compare two axes at the top and at the bottom of a scan."""
-    return all(abs(first.at(row) - second.at(row)) <= SAME_AXIS for row in (0, scan.shape[0] - 1))
-
-
 def _is_as_before(recipe: Recipe, axis: Axis, scan: Scan) -> bool:
     """Tell whether the data puts the axis where the recipe has it, or where --axis has overruled it before."""
     overruled = recipe.given.overruled_axis
     if overruled is not None and abs(axis.cell - overruled) <= SAME_AXIS:
         return True
-    own = recipe.settled.rays.axis
-    return (
-        _lie_together(axis, own, scan)
-        if "tilt" not in recipe.preparation.skipped
-        else abs(axis.cell - own.cell) <= SAME_AXIS
-    )
+    own = recipe.alignment.rays.axis
+    if "tilt" in recipe.preparation.skipped:
+        return abs(axis.cell - own.cell) <= SAME_AXIS
+    return all(abs(axis.at(row) - own.at(row)) <= SAME_AXIS for row in (0, scan.shape[0] - 1))
 
 
 def _is_confirmed(recipe: Recipe, chain: Chain, angles: np.ndarray) -> bool:
-    """Take a quick look at the axis, before any correction builds on it."""
-    scan, calibration = chain.scan, recipe.settled.calibration
+    """Tell by a quick search, before any correction uses it, whether this scan has the recipe's axis."""
+    scan, calibration = chain.scan, recipe.alignment.calibration
     if not scan.is_circular:
         return scan.cone is not None and scan.cone.vectors is not None  # Vectors leave nothing to search for.
-    rays, _, warning = settle_rays(scan, chain.sample, angles, None, None)
+    rays, _, warning = estimate_rays(scan, chain.sample, angles, None, None)
     if calibration and not warning and abs(rays.axis.cell - calibration.panel.axis) <= SAME_AXIS:
         return True
     return not warning and _is_as_before(recipe, rays.axis, scan)
 
 
-def _searched(recipe: Recipe, scan: Scan) -> tuple[Chain, Decision[Settled]]:
-    """Settle the geometry as a run without a recipe does, but with the recipe's hardening."""
+def _searched(recipe: Recipe, scan: Scan) -> tuple[Chain, Decision[Alignment]]:
+    """Estimate the geometry as a run without a recipe does, but with the recipe's hardening."""
     steps = recipe.preparation
     hardening = next((one.coefficient for one in steps.operations if isinstance(one, Hardening)), 0.0)
-    chain = Chain(scan if scan.is_circular else replace(scan, cone=recipe.settled.rays.cone), steps.skipped, hardening)
-    return chain, settle(chain, None, None)
+    chain = Chain(
+        scan if scan.is_circular else replace(scan, cone=recipe.alignment.rays.cone), steps.skipped, hardening
+    )
+    return chain, estimate_geometry(chain, None, None)
 
 
-def _has_moved(recipe: Recipe, kept: Settled, found: Decision[Settled], scan: Scan) -> bool:
+def _has_moved(recipe: Recipe, kept: Alignment, found: Decision[Alignment], scan: Scan) -> bool:
     """Tell whether a search has clearly found another geometry than the one that is `kept` from the recipe."""
     rays, calibration = found.value
     if FAILURE in found.warning:
@@ -103,22 +98,22 @@ def _has_moved(recipe: Recipe, kept: Settled, found: Decision[Settled], scan: Sc
     return not _is_as_before(recipe, rays.axis, scan)
 
 
-def settle_next(recipe: Recipe, scan: Scan) -> tuple[Chain, Decision[Settled]]:
+def align_next_scan(recipe: Recipe, scan: Scan) -> tuple[Chain, Decision[Alignment]]:
     """Return all corrections of the next scan, and its rays."""
-    chain, calibration = Chain(scan, recipe.preparation.skipped), recipe.settled.calibration
+    chain, calibration = Chain(scan, recipe.preparation.skipped), recipe.alignment.calibration
     scan = _with_angles(recipe, scan, chain)
-    angles = settle_angles(scan, chain.sample, None, chain.stalled)
+    angles = estimate_angles(scan, chain.sample, None, chain.stalled)
     if angles.warning and angles.warning not in recipe.warnings and _has_recipes_flag(recipe, scan):
         raise InputError(
             f"The views of {scan.data.path} contradict the angles that the recipe was given. "
             "Give its own with --angles or --angle-range, or make a new recipe."
         )
     is_confirmed = _is_confirmed(recipe, chain, angles.value)
-    kept = settle_as(chain, recipe.settled, angles.value + (calibration.turn if calibration else 0))
+    kept = reuse_geometry(chain, recipe.alignment, angles.value + (calibration.turn if calibration else 0))
     if not is_confirmed or (kept.value.calibration and not kept.value.calibration.is_explained):
         own_chain, found = _searched(recipe, scan)
         if _has_moved(recipe, kept.value, found, scan):
-            cells = found.value.rays.axis.cell, recipe.settled.rays.axis.cell
+            cells = found.value.rays.axis.cell, recipe.alignment.rays.axis.cell
             note = "This scan has its axis at cell {:.1f}, and the recipe at {:.1f}. It gets a geometry of its own."
             return own_chain, together(found.value, Decision(None, note.format(*cells)), found)
     for operation in recipe.preparation.operations:

@@ -14,32 +14,32 @@ from learnfbp.scans.alignment.calibration import Calibration
 from learnfbp.scans.alignment.calibration.panel import Panel
 from learnfbp.scans.alignment.rays import Rays
 from learnfbp.scans.corrections import beam, dead, dead_rows, flats, hardening, rings, stalls, tilt, upright, zingers
+from learnfbp.scans.corrections.aligning import Alignment
 from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
 from learnfbp.scans.corrections.operation import Logarithm
-from learnfbp.scans.corrections.settling import Settled
 from learnfbp.scans.imaging.geometry import Region
 from learnfbp.scans.imaging.writers import Encoding
-from learnfbp.scans.mismatch import Setup
-from learnfbp.scans.opening.stated import Stated
+from learnfbp.scans.mismatch import RowGeometry
+from learnfbp.scans.opening.metadata import FileMetadata
 from learnfbp.scans.readers import Cone
-from learnfbp.scans.recipes.given import Given
+from learnfbp.scans.recipes.given import GivenFlags
 from learnfbp.scans.recipes.sinograms import Preparation
-from learnfbp.scans.recipes.source import Source
+from learnfbp.scans.recipes.source import ScanRecord
 from learnfbp.system.checks import InputError
 
 Kind = TypeVar("Kind")
 
 # These names, and the fields of each class, are part of the file format.
 CLASSES: dict[str, Any] = {
-    "source": Source,
-    "stated": Stated,
-    "given": Given,
+    "source": ScanRecord,
+    "stated": FileMetadata,
+    "given": GivenFlags,
     "preparation": Preparation,
-    "settled": Settled,
+    "settled": Alignment,
     "rays": Rays,
     "axis": Axis,
     "cone": Cone,
-    "setup": Setup,
+    "setup": RowGeometry,
     "calibration": Calibration,
     "panel": Panel,
     "region": Region,

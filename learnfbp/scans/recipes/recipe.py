@@ -10,16 +10,16 @@ import numpy as np
 import learnfbp
 from learnfbp.geometry import Geometry
 from learnfbp.models import Maker, Reconstructor, kind_of
-from learnfbp.scans.corrections.settling import Settled
+from learnfbp.scans.corrections.aligning import Alignment
 from learnfbp.scans.imaging.geometry import Region
 from learnfbp.scans.imaging.writers import Encoding
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.readers import Cone
 from learnfbp.scans.recipes.consistency import check_consistent
-from learnfbp.scans.recipes.given import Given
+from learnfbp.scans.recipes.given import GivenFlags
 from learnfbp.scans.recipes.plain import from_plain, to_plain, validated
 from learnfbp.scans.recipes.sinograms import Preparation
-from learnfbp.scans.recipes.source import Source, digest
+from learnfbp.scans.recipes.source import ScanRecord, digest
 from learnfbp.storage import FilterFile, read_archive, write_archive
 from learnfbp.system.checks import InputError
 from learnfbp.system.files import PathLike, reading
@@ -27,33 +27,34 @@ from learnfbp.system.files import PathLike, reading
 RECIPE_VERSION = 2
 _OF_THE_MODEL = "model/"
 _WORDS = ("notes", "filter_note", "warnings")
+_STORED_AS = {"alignment": "settled"}  # The fields that have another name in the file.
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """What `decide` returns. Running it makes no guess, so any process on any machine gets the same slices.
+    """All decisions for a scan, from `decide`. Running a recipe makes no guess, so any machine gets the same slices.
 
     Attributes:
         source: The scan that it was made for, and how that is read.
         beam: That scan's distances, spacing and cone, after a filter file has filled their gaps.
-        settled: The angles, the axis and a cone's calibration.
+        alignment: The angles, the axis and a cone's calibration.
         shifts: How far the sample moved in each view, under the name of the direction.
         preparation: The corrections and all other steps from the file to the model's sinograms.
         geometry: The rays of those sinograms, and the model's image.
         region: The part of that image which is kept.
         slice_spacing: The distance between slices.
-        unit: That of all lengths, if it is known.
+        unit: The unit of all lengths, if it is known.
         model: The reconstructor.
         notes: What was read, guessed and chosen, in words.
         warnings: What may be wrong.
         filter_note: How far the filter reaches across the slices, or that it does not.
         encoding: The type, the window and the unit of the values in an output file.
-        given: The user's choices that must be told from measurements on the next scan.
+        given: The user's flags, which hold for the next scan too, in place of a measurement.
     """
 
-    source: Source
+    source: ScanRecord
     beam: tuple[tuple[float, float] | None, float | None, Cone | None]
-    settled: Settled
+    alignment: Alignment
     shifts: dict[str, np.ndarray]
     preparation: Preparation
     geometry: Geometry
@@ -65,7 +66,7 @@ class Recipe:
     warnings: list[str]
     filter_note: str = ""
     encoding: Encoding = dataclasses.field(default_factory=Encoding)
-    given: Given = dataclasses.field(default_factory=Given)
+    given: GivenFlags = dataclasses.field(default_factory=GivenFlags)
 
     def read(self, path: PathLike | None = None, **own: Any) -> Scan:
         """Read a scan in the way that this recipe's own was read.
@@ -84,7 +85,7 @@ class Recipe:
     def _contents(self, without: tuple[str, ...] = ()) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         file, arrays = self.model.as_file(), dict[str, np.ndarray]()
         names = [field.name for field in dataclasses.fields(self) if field.name not in ("model", *without)]
-        values = {name: getattr(self, name) for name in names} | {"facts": self.model.statistics}
+        values = {_STORED_AS.get(name, name): getattr(self, name) for name in names} | {"facts": self.model.statistics}
         metadata = {"recipe_version": RECIPE_VERSION, "library_version": learnfbp.__version__}
         metadata |= {"recipe": to_plain(values, arrays), "model": file.metadata()}
         return metadata, arrays | {_OF_THE_MODEL + name: array for name, array in file.arrays.items()}
@@ -120,8 +121,10 @@ class Recipe:
             file, values = FilterFile.of(path, metadata["model"], own), from_plain(metadata["recipe"], arrays)
             model = kind_of(file).from_file(file, file.geometry, network).for_scan(values.pop("facts"))
             model.stop_warning()
+            for name, stored_name in _STORED_AS.items():
+                values[name] = values.pop(stored_name)
             if "given" not in values:
-                values["given"] = Given.guessed(file.options, values["settled"].rays, values["preparation"])
+                values["given"] = GivenFlags.guessed(file.options, values["alignment"].rays, values["preparation"])
             recipe = validated(cls, values | {"model": model})
             check_consistent(recipe)
             return recipe

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 
 from learnfbp.estimation import slice_variances
+from learnfbp.geometry import ConeGeometry
 from learnfbp.models import Uncertainty
 from learnfbp.scans.corrections.chain import TRIAL_SLICES
 from learnfbp.scans.imaging.axis_series import at_several_axes
@@ -18,14 +19,14 @@ from learnfbp.scans.resampling import filled, spread_over
 from learnfbp.system.checks import LearnFBPWarning
 from learnfbp.system.files import PathLike
 
-_MOST_CUT_SLICES, _MOST_CUT_PIXELS = 256, 2**27  # The report reconstructs so much again, for its vertical cut.
-_DOUBTED_ROWS, _DOUBTED_CONE_ROWS = 5, 16  # Of a volume, which the report solves again to estimate the error.
-_MOST_DOUBTED = 2**23  # Voxels and samples. Off a circle, the whole scan has to be solved again for that.
-_AIR = 0.05  # A slice shows next to nothing below this share of the variance of the one that shows most.
+_MOST_CUT_SLICES, _MOST_CUT_PIXELS = 256, 2**27  # Limits on the slices that a vertical cut reconstructs again.
+_ERROR_ROWS, _ERROR_CONE_ROWS = 5, 16  # Rows of a volume that are solved again to estimate the error.
+_MOST_ERROR_VALUES = 2**23  # Voxels plus samples. Off a circle, an estimate of the error solves the whole scan again.
+_AIR = 0.05  # A slice counts as air below this share of the largest variance.
 
 
 def _row_of(runner: Runner, number: int, rows: int) -> int:
-    """Return which of so many rows shows a slice on the axis. Off a circle, it is the middle one."""
+    """Return the row, of `rows`, onto which the centre of slice `number` projects. Off a circle, the middle row."""
     return (2 * number + 1) * rows // (2 * runner.count) if runner.recipe.geometry.is_circular else rows // 2
 
 
@@ -46,31 +47,27 @@ def _under_auto(runner: Runner, number: int) -> np.ndarray | None:
     return runner.recipe.region.of(runner.slices_of(auto).images(number, number + 1))[0].numpy() if auto else None
 
 
-def _doubts(runner: Runner, row: int) -> tuple[str, Uncertainty] | None:
-    """Return where the model's image can be trusted, if it can tell, and words for the slice that this is of."""
+def _uncertainty(runner: Runner, row: int) -> tuple[str, Uncertainty] | None:
+    """Return words that name the slice at `row`, and its estimated error, if the model can estimate one."""
     model = runner.recipe.model
     if not model.estimates_error:
         return None
     is_cone, region = runner.recipe.geometry.couples_slices, runner.recipe.region
-    wanted = _DOUBTED_CONE_ROWS if is_cone else _DOUBTED_ROWS if model.across_slices else 1
+    wanted = _ERROR_CONE_ROWS if is_cone else _ERROR_ROWS if model.across_slices else 1
     geometry, rows = runner.recipe.geometry.thin_part(wanted, row, runner.sinograms.rows)
-    if (
-        not geometry.is_circular
-        and math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape) > _MOST_DOUBTED
-    ):
+    size = math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape)
+    if not geometry.is_circular and size > _MOST_ERROR_VALUES:
         return None
     image, error, misfit = model.on(geometry).doubts(runner.sinograms(rows.start, rows.stop))
     place, where = row - rows.start, f"slice {row}"
     if is_cone:
-        place, where = (
-            len(image) // 2,
-            "the slice in the source's plane" if geometry.is_circular else "the middle slice",
-        )
+        place = len(image) // 2
+        where = "the slice in the source's plane" if geometry.is_circular else "the middle slice"
     return where, Uncertainty(region.of(image[place]), region.of(error[place]), misfit)
 
 
 def _vertical_cuts(runner: Runner, numbers: range, shown: int, taken: Cuts | None) -> Cuts | None:
-    """Return those that were `taken` while a cone was written. Or cut the slices around one, where it shows most."""
+    """Return the cuts `taken` while writing, for a costly model. Else cut around `shown`, where it varies most."""
     geometry = runner.recipe.geometry
     count = min(len(numbers), _MOST_CUT_SLICES, max(2, _MOST_CUT_PIXELS // geometry.image_size**2))
     if count < 2:
@@ -84,13 +81,14 @@ def _vertical_cuts(runner: Runner, numbers: range, shown: int, taken: Cuts | Non
 
 
 def _at_several_axes(runner: Runner, row: int) -> dict[float, np.ndarray]:
-    """A cone is shown in the source's plane, where a row is the sinogram of one slice."""
+    """Reconstruct one row at several axes. A cone uses the row in the source's plane, which is a fan's sinogram."""
     recipe, steps = runner.recipe, runner.recipe.preparation
     if steps.is_rebinned or not recipe.geometry.is_circular:
         return {}
-    row = int(np.clip(round(getattr(steps.measured, "middle_row", row)), 0, runner.scan.shape[0] - 1))
+    if isinstance(steps.measured, ConeGeometry):
+        row = int(np.clip(round(steps.measured.middle_row), 0, runner.scan.shape[0] - 1))
     plane = steps.measured.plane.replace(image_size=recipe.geometry.image_size, pixel_size=recipe.geometry.pixel_size)
-    return at_several_axes(runner.sinograms.retrieved(row, row + 1)[0], plane, recipe.settled.rays.is_wide)
+    return at_several_axes(runner.sinograms.retrieved(row, row + 1)[0], plane, recipe.alignment.rays.is_wide)
 
 
 def write_report_of(
@@ -99,7 +97,7 @@ def write_report_of(
     """Write the page for the slices `numbers`. `cuts` may have been taken while they were written."""
     from learnfbp.scans.imaging.report import Report, write_report  # Matplotlib takes long to import.
 
-    recipe, scan, (rays, calibration) = runner.recipe, runner.scan, runner.recipe.settled
+    recipe, scan, (rays, calibration) = runner.recipe, runner.scan, runner.recipe.alignment
     with catch_warnings(action="ignore", category=LearnFBPWarning):  # They have been given already.
         some = showing_the_object(runner, numbers)
         row, own_row = (_row_of(runner, some[1], rows) for rows in (scan.shape[0], runner.sinograms.rows))
@@ -119,7 +117,7 @@ def write_report_of(
             model=recipe.model,
             mixed=runner.mixed([own_row]),
             auto=_under_auto(runner, some[1]),
-            doubts=_doubts(runner, own_row),
+            uncertainty=_uncertainty(runner, own_row),
             cuts=_vertical_cuts(runner, numbers, some[1], cuts),
             projection=filled(scan.data.read(slice(None), slice(1))[:, 0]) if recipe.geometry.couples_slices else None,
             panel=calibration.numbers(rays.angles) if calibration else {},

@@ -16,7 +16,7 @@ from learnfbp.scans.imaging.writers import Volume
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.sinograms import Sinograms
-from learnfbp.scans.recipes.source import Source
+from learnfbp.scans.recipes.source import ScanRecord
 from learnfbp.system.checks import InputError
 
 
@@ -27,7 +27,7 @@ class Runner:
         count: The number of all slices.
         slab: How many of them are best made at once by one machine.
         is_one_piece: Whether any slice costs as much as all of them.
-        token: Stands for the recipe's identity if no file can hold its model.
+        token: A random name, used as the recipe's identity if the model cannot be saved.
     """
 
     def __init__(
@@ -51,7 +51,7 @@ class Runner:
         return numbers
 
     def mixed(self, rows: list[int]) -> Mixed | None:
-        """Return the filter across the slices in the first of some rows that can be read, if the model has one."""
+        """Return the model's filter across the slices, if it has one, at the first readable one of `rows`."""
         return self._slices.rows.mixed(rows) if self._slices.rows else None
 
     def images(self, start: int, stop: int) -> Tensor:
@@ -59,7 +59,7 @@ class Runner:
         return self.recipe.region.of(self._slices.images(start, stop))
 
     def each(self, numbers: range) -> Generator[np.ndarray, None, None]:
-        """Yield the same one by one, on all cores, and show the progress."""
+        """Yield the images of the slices `numbers` one by one, computed on all cores, and show the progress."""
         with closing(self._slices.each(numbers)) as images:
             yield from map(self.recipe.region.of, images)
 
@@ -74,7 +74,7 @@ class Runner:
 
 def check_own_scan(recipe: Recipe, scan: Scan) -> None:
     """Refuse any scan but the one that the recipe was made for, or a copy of it."""
-    if Source.of(scan).fingerprint != recipe.source.fingerprint:
+    if ScanRecord.of(scan).fingerprint != recipe.source.fingerprint:
         raise InputError(
             f"{scan.data.path} is not the scan that this recipe was made for, or it has changed since. "
             "`Reconstruction.from_recipe` and --recipe carry a recipe to another scan."

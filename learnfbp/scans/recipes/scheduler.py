@@ -75,11 +75,11 @@ def connected(address: str) -> Iterator[Any]:
     try:
         yield client
     finally:
-        with suppress(OSError, CancelledError):  # A scheduler that is gone cannot take the farewell.
+        with suppress(OSError, CancelledError):  # Closing fails if the scheduler is gone.
             client.close()
 
 
-class Workers(NamedTuple):
+class WorkerAddresses(NamedTuple):
     """The addresses of the workers that take tasks, and of the others.
 
     Dask pauses a worker that is short of memory. A worker that starts or closes is among `paused` for a moment.
@@ -90,7 +90,7 @@ class Workers(NamedTuple):
 
 
 class Scheduler:
-    """Each call ends in bounded time. If the scheduler fails, the error says so, and is no OSError as a disk's is."""
+    """A Dask client whose calls time out. A failed scheduler raises an `InputError`, never a disk's `OSError`."""
 
     def __init__(self, client: Any) -> None:
         self._client, self._remote = client, client.scheduler
@@ -115,11 +115,11 @@ class Scheduler:
     def _ask(self, question: Any, **arguments: Any) -> Any:
         return self._client.sync(question, callback_timeout=_ANSWER_SECONDS, **arguments)
 
-    def workers(self) -> Workers:
+    def workers(self) -> WorkerAddresses:
         """Return the workers that are there now."""
         with self._asking():
             everyone, ready = set(self._ask(self._remote.ncores)), set(self._ask(self._remote.ncores_running))
-        return Workers(ready, everyone - ready)
+        return WorkerAddresses(ready, everyone - ready)
 
     def submit(self, worker: str, *call: Any) -> Any:
         """Return the future of a call on that worker. If the worker dies, the call goes to another."""

@@ -2,11 +2,11 @@
 
 import math
 
+from learnfbp.scans.opening.metadata import scanner_numbers
 from learnfbp.scans.opening.scan import Scan
-from learnfbp.scans.opening.stated import scanner_numbers
 from learnfbp.scans.readers.units import MICROMETRES
 from learnfbp.scans.recipes.recipe import Recipe
-from learnfbp.scans.recipes.source import Source
+from learnfbp.scans.recipes.source import ScanRecord
 from learnfbp.system.checks import InputError
 
 _ANEW = "Make a recipe for it, with --save-recipe in place of --recipe."
@@ -38,7 +38,7 @@ def _used(recipe: Recipe, scan: Scan) -> dict[str, Number]:
 
 
 def _check_numbers(recipe: Recipe, scan: Scan) -> None:
-    """A file may state what the recipe uses. It may also repeat what a flag overruled in the recipe's own file."""
+    """Refuse a file whose scanner values match neither the recipe's nor those that the recipe's own file stated."""
     first, new, used = recipe.source.stated, scan.stated, _used(recipe, scan)
     overruled = _with_units(first.numbers, first.unit) if first else {}
     for name, number in _with_units(new.numbers, new.unit).items() if new else ():
@@ -49,8 +49,8 @@ def _check_numbers(recipe: Recipe, scan: Scan) -> None:
             raise InputError(f"The {name} of {scan.data.path} is {_in_words(number)}, and the recipe {own}. {_ANEW}")
 
 
-def _check_flags(recipe: Recipe, own: Source, scan: Scan) -> None:
-    """A scan that was read in Python may have been given other lengths than the recipe's."""
+def _check_flags(recipe: Recipe, own: ScanRecord, scan: Scan) -> None:
+    """Refuse a scan that was read in Python with other lengths than the recipe's."""
     used = _with_units(recipe.source.setup, recipe.unit)
     for name, number in _with_units(own.setup, scan.unit).items():
         if name in used and not _are_close(name, number, used[name]):
@@ -58,7 +58,7 @@ def _check_flags(recipe: Recipe, own: Source, scan: Scan) -> None:
             raise InputError(f"The {name} of {scan.data.path} {values}. {_ANEW}")
 
 
-def check_series(recipe: Recipe, scan: Scan, own: Source) -> None:
+def check_series(recipe: Recipe, scan: Scan, own: ScanRecord) -> None:
     """Refuse a scan, whose source is `own`, unless it has the recipe's shape, kind of values and scanner."""
     first, name = recipe.source, scan.data.path
     if own.shape != first.shape:

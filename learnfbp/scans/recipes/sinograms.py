@@ -17,17 +17,17 @@ from learnfbp.scans.opening.scan import Scan
 
 
 class Preparation(NamedTuple):
-    """The steps, in their order.
+    """The steps from a scan's file to the model's sinograms, in their order.
 
     Attributes:
         operations: The corrections.
-        skipped: The names of those that the user has left out.
-        kept: The numbers of the views that are left after them.
+        skipped: The names of the corrections that the user has left out.
+        kept: The numbers of the views that the corrections keep.
         wanted: The user's choice of views, counted in the scan.
-        measured: The rays of the views that are both, with an image of one pixel.
-        phase_width: That of Paganin's filter in cells, if the phase is retrieved.
+        measured: The rays of the views that are both kept and wanted, with an image of one pixel.
+        phase_width: The width of Paganin's filter in cells, if the phase is retrieved.
         is_rebinned: Whether a full circle is rebinned to parallel views.
-        fan: The distances for that, unless the beam is parallel.
+        fan: The distances for the rebinning, unless the beam is parallel.
         averaging: How many cells become one, for coarse pixels.
     """
 
@@ -74,9 +74,9 @@ class Sinograms:
     """Reads a scan through a `Preparation`. It makes no guess.
 
     Attributes:
-        rays: Those of the sinograms.
-        taken: The places, among the views that are kept, of those that are used.
-        views: Their numbers in the scan.
+        rays: The rays of the sinograms.
+        taken: The positions of the used views among the kept views.
+        views: The numbers of the used views in the scan.
         all_views: Returns some corrected slices with all views that are kept.
     """
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from learnfbp.scans.opening.metadata import FileMetadata
 from learnfbp.scans.opening.read_scan import read_scan
 from learnfbp.scans.opening.scan import Scan
-from learnfbp.scans.opening.stated import Stated
 from learnfbp.scans.resampling import FEW_SLICES, spread_over
 from learnfbp.system.checks import InputError
 from learnfbp.system.files import PathLike
@@ -18,7 +18,7 @@ _SAME_ANGLES = 3e-4  # A motor's readings of one angle differ by no more than th
 
 
 def digest(*parts: Any) -> str:
-    """Return a short name for some arrays and other values."""
+    """Return a short checksum of some arrays and other values."""
     found = hashlib.sha256()
     for part in parts:
         found.update(part.tobytes() if isinstance(part, np.ndarray) else ascii(part).encode())
@@ -32,7 +32,7 @@ def _setup(scan: Scan) -> dict[str, float]:
 
 
 def _stamps_of(path: Path) -> list[tuple[str, int, int]]:
-    """Of a folder, only the commonest kind of file counts. So a report that is written into it changes nothing."""
+    """Return the name, size and time of each file. In a folder only the commonest suffix counts, and no report."""
     files = [path]
     if path.is_dir():
         inside = (file for file in path.rglob("*") if not any(part[0] == "." for part in file.relative_to(path).parts))
@@ -43,7 +43,7 @@ def _stamps_of(path: Path) -> list[tuple[str, int, int]]:
 
 
 def stamps(scan: Scan, *others: PathLike) -> str:
-    """Return a name that changes with the size or the time of any file of a scan, or of some `others`."""
+    """Return a checksum of the sizes and times of a scan's files, and of the files `others`."""
     arrays = [frames for frames in (scan.data, scan.flats, scan.darks) if frames]
     paths = {path.resolve() for frames in arrays for path in (frames.path, *frames.parts)}
     return digest([_stamps_of(path) for path in [*sorted(paths), *map(Path, others)]])
@@ -57,17 +57,17 @@ def _are_the_same(stored: np.ndarray, others: np.ndarray | None) -> bool:
     return any(np.allclose(stored, angles, rtol=0, atol=tolerance) for angles in (others, np.degrees(others)))
 
 
-class Source(NamedTuple):
+class ScanRecord(NamedTuple):
     """The scan that a recipe was made for.
 
     Attributes:
-        arguments: Of `read_scan`.
+        arguments: The arguments of `read_scan`.
         shape: (slices, views, cells).
         is_counts: Whether the values need the logarithm.
         setup: The lengths that the file and the flags give, under their names.
         angles: As the file and the flags give them.
-        fingerprint: Of all that, and of some slices with their flats and darks. A copy of the scan has the same.
-        stated: What the file says without the flags. A recipe of version 1 does not know.
+        fingerprint: A checksum of the four above, and of some slices with their flats and darks. Copies share it.
+        stated: The file's metadata without the flags. It is None in a recipe of version 1.
     """
 
     arguments: dict[str, Any]
@@ -76,17 +76,17 @@ class Source(NamedTuple):
     setup: dict[str, float]
     angles: np.ndarray | None
     fingerprint: str
-    stated: Stated | None = None
+    stated: FileMetadata | None = None
 
     @classmethod
-    def of(cls, scan: Scan) -> "Source":
-        """Look at a scan."""
+    def of(cls, scan: Scan) -> "ScanRecord":
+        """Record a scan. Its fingerprint reads a few slices."""
         blocks = (scan.block(row, row + 1) for row in spread_over(scan.shape[0], FEW_SLICES))
         values = [array for block in blocks for array in (block.values, block.flats, block.darks)]
         shape, setup = tuple(map(int, scan.shape)), {name: float(value) for name, value in _setup(scan).items()}
         angles = None if scan.angles is None else np.asarray(scan.angles, np.float32)
-        facts = shape, bool(scan.is_counts), setup
-        return cls(scan.arguments, *facts, scan.angles, digest(*facts, angles, *values), scan.stated)
+        summary = shape, bool(scan.is_counts), setup
+        return cls(scan.arguments, *summary, scan.angles, digest(*summary, angles, *values), scan.stated)
 
     def read(self, path: PathLike | None = None, **own: Any) -> Scan:
         """Read this scan, or another at `path` in the same way. Any `own` arguments of `read_scan` come first."""
@@ -103,7 +103,7 @@ class Source(NamedTuple):
         return read_scan(**arguments | own) if outdated else scan
 
     def _outdated_flags(self, scan: Scan, given_anew: set[str]) -> list[str]:
-        """Return the flags that only filled a gap in this scan's file, which the file of another `scan` does not have.
+        """Return the flags to drop for another `scan`: its file has the values that they supplied for this one.
 
         A flag that overruled this file's angles holds for another file only if that has the same angles.
         """
@@ -117,7 +117,7 @@ class Source(NamedTuple):
         if first and first.angles is None:
             return [*outdated, *of_angles]
         is_known = _are_the_same(new.angles, first.angles if first else None) or _are_the_same(new.angles, scan.angles)
-        if not is_known and Source.of(scan).fingerprint != self.fingerprint:
+        if not is_known and ScanRecord.of(scan).fingerprint != self.fingerprint:
             raise InputError(
                 f"{scan.data.path} gives other angles than the flag with which the recipe was made. "
                 "Give the right ones with --angles or --angle-range, or make a new recipe."

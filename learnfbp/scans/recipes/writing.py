@@ -34,19 +34,19 @@ _RECIPE, _COMMAND = "recipe.npz", "command"
 _WORTH_KEEPING = 10  # Seconds. If bad input ends a new run sooner, nothing is left behind.
 
 
-class Order(NamedTuple):
-    """What to write, and how.
+class WriteRequest(NamedTuple):
+    """The arguments of `write`.
 
     Attributes:
         path: The output.
         slices: Which slices, as the user has asked for them.
-        notes: For its record.
+        notes: The notes for the output's record.
         overwrite: Whether an old output may be replaced.
         cluster: The address of a Dask scheduler.
         network: The class of the user's own network, for its workers.
-        command: A name for the command and its files, by which `recipe_left_by` finds the recipe again.
+        command: A checksum of the command and its files, by which `recipe_left_by` finds the recipe again.
         tell: Gets a line when the run resumes.
-        watch: Passes on the images that are made here.
+        watch: Sees each image that this process makes, and yields it on.
     """
 
     path: PathLike
@@ -70,7 +70,7 @@ def recipe_left_by(command: str, path: PathLike, numbers: range, network: Maker 
 
 
 def _identity(recipe: Recipe) -> str | None:
-    """A model that no file can hold cannot be recognised either, so its runs do not resume."""
+    """Return the recipe's checksum, or None if its model cannot be saved. Such a run cannot resume."""
     try:
         return recipe.identity()
     except InputError:
@@ -80,10 +80,8 @@ def _identity(recipe: Recipe) -> str | None:
 def _check_space(work: Unfinished, target: Path, others: list[Path]) -> None:
     volume = work.store.volume
     whole = volume.encoding.dtype.itemsize * math.prod(volume.shape)
-    size, free = (
-        whole * (work.store.size - work.done() / len(volume.numbers)),
-        shutil.disk_usage(work.folder.parent).free,
-    )
+    size = whole * (work.store.size - work.done() / len(volume.numbers))
+    free = shutil.disk_usage(work.folder.parent).free
     if size > free:
         fix = f"Delete the unfinished {others[0]}, or use" if others else "Use"
         raise InputError(
@@ -93,6 +91,7 @@ def _check_space(work: Unfinished, target: Path, others: list[Path]) -> None:
 
 @contextmanager
 def _kept_if_it_can_resume(work: Unfinished, target: Path, can_resume: bool) -> Iterator[None]:
+    """Remove the hidden folder at the end, unless an error interrupts work that is worth resuming."""
     start, was_new, keeps = time.monotonic(), not work.done(), False
     try:
         yield
@@ -125,12 +124,12 @@ def _wider_encoding(work: Unfinished) -> Encoding | None:
 
 
 def asked_for(slices: slice, numbers: range) -> range:
-    """Return the slices that an output is to lose. With an open end, those are also any beyond the volume's last."""
+    """Return the slices that a run replaces. An open end includes any old slices beyond the volume's last."""
     return range(numbers.start, EVERYTHING.stop if slices.stop is None else numbers.stop)
 
 
-def write(runner: Runner, order: Order) -> Encoding | None:
-    """Fill the output, and give it its name. The caller holds the claim to it.
+def write(runner: Runner, order: WriteRequest) -> Encoding | None:
+    """Fill the output, and give it its name. The caller holds its lease.
 
     Returns:
         None, unless whole numbers would cut off some values. Then nothing is written, and this encoding holds them.

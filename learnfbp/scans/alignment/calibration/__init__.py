@@ -1,7 +1,7 @@
 """Fit the geometry of a cone-beam scanner, as a whole, to some binned projections.
 
-The measure is what no coarse volume can explain of them. Unlike the mismatch of single rows, it holds in all rows, on
-any arc, and for offset panels. docs/cones.md has the method and its limits.
+The measure is the misfit: the share of the views' variance that the reprojection of a coarse volume leaves unexplained.
+Unlike the mismatch, it holds in all rows, on any arc, and for offset panels. docs/cones.md has the method.
 """
 
 import math
@@ -11,19 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from learnfbp.scans.alignment.axis import SAME_AXIS
-from learnfbp.scans.alignment.calibration.fit import VISIBLE, Fit, fit_panel
-from learnfbp.scans.alignment.calibration.overview import is_too_small, overview_of
+from learnfbp.scans.alignment.calibration.binned_views import is_too_small, read_binned_views
+from learnfbp.scans.alignment.calibration.fit import VISIBLE, PanelFit, fit_panel
 from learnfbp.scans.alignment.calibration.panel import Panel
 from learnfbp.scans.alignment.rays import Rays
 from learnfbp.scans.block import Block
 from learnfbp.scans.decision import Decision
-from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT
+from learnfbp.scans.noise import NOISE_MARGIN, SIGMAS
 from learnfbp.scans.opening.scan import Scan
 
-# The numbers that each name in `--skip` leaves alone.
+# The panel's parameters that each name in `--skip` keeps fixed.
 SKIPS = {"tilt": ("middle_row", "roll", "yaw"), "opening": ("distance",), "motion": ("slide", "sway", "sink", "sag")}
-_UNEXPLAINED = 0.05  # A scan is in doubt if this share of what moves in it fits no volume.
-_HOPELESS = 0.5  # With more than this left, the fit has not come near the geometry, and its numbers mean nothing.
+_UNEXPLAINED = 0.05  # From this misfit on, the scan gets a warning.
+_HOPELESS = 0.5  # Above this misfit the fit has failed, and its parameters are discarded.
 _LEAST_OVERLAP = 0.5  # If less of the panel is seen from both sides, a yaw is kept only as the sole fault.
 _NO_YAW = "Yaw: none found, but a panel that is offset so far hardly shows one. Give --yaw if you know it."
 _FAR_OFF = "the axis, the angles or the source's plane are far off. Try --axis, --angle-range, --middle-row or --lean"
@@ -38,14 +38,14 @@ _MOVED = "the source or the sample moved. Check that it is held firmly"
 
 
 class Calibration(NamedTuple):
-    """How a cone's panel lies.
+    """The geometry of a cone's panel.
 
     Attributes:
-        panel: All numbers, whether they were given, read or fitted.
-        turn: What is added to the angles, for a sample that was moved aside.
+        panel: All parameters, whether they were given, read or fitted.
+        turn: The angle that is added to all views, for a sample that was moved sideways.
         has_axis: Whether the axis is from this fit, and not from the rows near the source's plane.
-        cause: The likeliest cause of anything that is left, with its flag.
-        misfit: The share of what moves in the views that no volume explains. It is NaN if nothing was fitted.
+        cause: The likeliest cause of the remaining misfit, in words, with the flag that mends it.
+        misfit: The share of the views' variance that no volume explains. It is NaN if nothing was fitted.
     """
 
     panel: Panel
@@ -56,11 +56,11 @@ class Calibration(NamedTuple):
 
     @property
     def is_explained(self) -> bool:
-        """Whether a volume explains the views, as far as that was tried."""
+        """Whether the misfit is small, or was not measured."""
         return not self.misfit >= _UNEXPLAINED
 
     def numbers(self, angles: np.ndarray) -> dict[str, str]:
-        """Return the panel's numbers under their names, for a table."""
+        """Return the panel's parameters as text, under their names, for the report."""
         panel, (sideways, upwards) = self.panel, np.ptp(self.panel.drift(angles), axis=0)
         return {
             "the axis, in cells": f"{panel.axis:.2f}",
@@ -73,24 +73,25 @@ class Calibration(NamedTuple):
 
 
 def as_stated(scan: Scan, rays: Rays) -> Calibration:
-    """Return the panel of the file and the flags.
+    """Return the calibration that the file and the flags state, without any fit.
 
-    A sample that is moved aside leaves the panel square to another ray than that through the axis. That is a yaw.
+    If the sample was moved sideways, the ray through the axis no longer meets the panel squarely. That is a yaw.
     """
     assert scan.cone is not None
     cone, half = scan.cone, scan.shape[2] / 2
-    aside = (
-        0.0 if cone.centre is None or "yaw" in cone.given else math.atan((rays.axis.cell - cone.centre) * rays.pitch)
-    )
+    centre = rays.axis.cell if cone.centre is None or "yaw" in cone.given else cone.centre
+    aside = math.atan((rays.axis.cell - centre) * rays.pitch)
     aside = aside if abs(aside) * half**2 * rays.pitch >= VISIBLE else 0.0
     distance = 1 / rays.pitch / math.cos(aside)
-    return Calibration(
-        Panel(distance, cone.row_spacing, rays.axis.cell, scan.middle_row, cone.roll, cone.yaw + aside), -aside
-    )
+    panel = Panel(distance, cone.row_spacing, rays.axis.cell, scan.middle_row, cone.roll, cone.yaw + aside)
+    return Calibration(panel, -aside)
 
 
 def _about_the_plane(panel: Panel, nominal: Panel, scan: Scan) -> Decision[Panel]:
-    """An upright panel with the plane off its middle gives the same views as a leaning axis, of a distorted object."""
+    """Explain a fitted middle row: as the source's plane if it lies on the panel, and else as a lean of the axis.
+
+    Both explanations give the same views, of objects that differ by a distortion.
+    """
     rows, _, cells = scan.shape
     leaning, row = panel.leaning(rows), f"{panel.middle_row:.1f}"
     lean = f"{math.degrees(leaning.lean):.1f}"
@@ -107,7 +108,8 @@ def _about_the_plane(panel: Panel, nominal: Panel, scan: Scan) -> Decision[Panel
     return Decision(leaning, note, warning if differs else "")
 
 
-def _in_words(fit: Fit, nominal: Panel, scan: Scan) -> Decision[Panel]:
+def _in_words(fit: PanelFit, nominal: Panel, scan: Scan) -> Decision[Panel]:
+    """Return the fitted panel, with the notes and warnings on a changed distance or middle row."""
     panel, notes, warnings = fit.panel, [], []
     if "distance" in fit.changed:
         assert scan.detector_spacing
@@ -136,15 +138,15 @@ def with_own_drift(
     still = known._replace(panel=known.panel._replace(**dict.fromkeys(SKIPS["motion"], 0.0)), misfit=math.nan)
     if "motion" in skipped or is_too_small(scan, angles):
         return still
-    overview = overview_of(scan, sample, angles, still.panel.axis, shifts)
-    fit = fit_panel(overview, still.panel, SKIPS["motion"])
+    binned = read_binned_views(scan, sample, angles, still.panel.axis, shifts)
+    fit = fit_panel(binned, still.panel, SKIPS["motion"])
     return still._replace(panel=fit.panel, cause=_REALIGNED, misfit=fit.misfit)
 
 
 def calibrate(
     scan: Scan, sample: Block, rays: Rays, keeps_axis: bool, skipped: Collection[str], shifts: np.ndarray | None
 ) -> Decision[Calibration]:
-    """Fit all numbers that are neither given nor `skipped`. `shifts` are those that the file records, once judged."""
+    """Fit the parameters that are neither given nor `skipped`. `shifts` are the file's recorded shifts, to undo."""
     assert scan.cone is not None
     nominal = as_stated(scan, rays)
     names = [name for step, own in SKIPS.items() if step not in skipped for name in own if name not in scan.cone.given]
@@ -153,19 +155,18 @@ def calibrate(
     cells = scan.shape[2]
     hides_yaw = "yaw" in names and 2 * min(rays.axis.cell, cells - 1 - rays.axis.cell) < _LEAST_OVERLAP * cells
     names = names if keeps_axis else ["axis", *names]
-    overview = overview_of(scan, sample, rays.angles, rays.axis.cell, shifts)
-    fit = fit_panel(overview, nominal.panel, names)
-    if hides_yaw and fit.changed > {"yaw"}:  # It may only make up for what the other numbers leave.
-        fit = fit_panel(overview, nominal.panel, [name for name in names if name != "yaw"])
+    binned = read_binned_views(scan, sample, rays.angles, rays.axis.cell, shifts)
+    fit = fit_panel(binned, nominal.panel, names)
+    if hides_yaw and fit.changed > {"yaw"}:  # The yaw may only be compensating for errors of the other parameters.
+        fit = fit_panel(binned, nominal.panel, [name for name in names if name != "yaw"])
     if fit.misfit > _HOPELESS:
         return Decision(nominal._replace(cause=_FAR_OFF, misfit=fit.misfit))
     is_explained, moved = fit.misfit < _UNEXPLAINED, abs(fit.panel.axis - rays.axis.cell)
-    is_clear = moved > max(VISIBLE, CLEARLY * NOISE_DOUBT * fit.axis_error, overview.bin[0] / 20)
-    is_found = is_explained and CLEARLY * fit.axis_error < max(SAME_AXIS, overview.bin[0] / 10)
+    is_clear = moved > max(VISIBLE, SIGMAS * NOISE_MARGIN * fit.axis_error, binned.bin[0] / 20)
+    is_found = is_explained and SIGMAS * fit.axis_error < max(SAME_AXIS, binned.bin[0] / 10)
     has_axis = not keeps_axis and (bool(fit.changed) or (is_found and (is_clear or not rays.is_sure)))
     panel, note, warning = _in_words(fit, nominal.panel, scan)
     note = f"{note}\n{_NO_YAW}".strip() if hides_yaw and "yaw" not in fit.changed else note
     panel = panel._replace(axis=round(panel.axis, 2) if has_axis else rays.axis.cell)
-    return Decision(
-        Calibration(panel, nominal.turn, has_axis, _CAUSES.get(fit.suspect, _MOVED), fit.misfit), note, warning
-    )
+    cause = _CAUSES.get(fit.suspect, _MOVED)
+    return Decision(Calibration(panel, nominal.turn, has_axis, cause, fit.misfit), note, warning)

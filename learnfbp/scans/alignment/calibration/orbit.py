@@ -1,4 +1,4 @@
-"""Settle the angles of a cone on a circle. The trial rows propose them, and whole projections have the last word."""
+"""Estimate the angles of a circular cone beam: the trial rows propose them, and a reprojection check decides."""
 
 from collections.abc import Collection
 
@@ -6,8 +6,8 @@ import numpy as np
 
 from learnfbp.geometry import Geometry
 from learnfbp.scans.alignment.calibration import SKIPS, Calibration, as_stated, calibrate
-from learnfbp.scans.alignment.calibration.witness import is_clearly_less, may_turn_the_other_way
-from learnfbp.scans.alignment.rays import Rays, angles_in_words, settle_angles, settle_rays
+from learnfbp.scans.alignment.calibration.reprojection import is_clearly_less, may_turn_the_other_way
+from learnfbp.scans.alignment.rays import Rays, angles_in_words, estimate_angles, estimate_rays
 from learnfbp.scans.alignment.turn import NoWholeArcError
 from learnfbp.scans.block import Block
 from learnfbp.scans.decision import Decision
@@ -21,13 +21,13 @@ def _fits(found: Calibration) -> bool:
     return found.is_explained and bool(np.isfinite(found.misfit))
 
 
-def settle_orbit(
+def estimate_orbit(
     scan: Scan, sample: Block, axis: float | None, like: Geometry | None, stalled: np.ndarray, skipped: Collection[str]
 ) -> tuple[Decision[np.ndarray], Decision[Rays]]:
-    """Return the angles, and the rays with a first axis. The arguments are those of `settle_angles` and `calibrate`."""
+    """Return the angles, and the rays with a first axis. See `estimate_angles` and `calibrate` for the arguments."""
 
     def rays_for(angles: np.ndarray) -> Decision[Rays]:
-        return settle_rays(scan, sample, angles, axis, like)
+        return estimate_rays(scan, sample, angles, axis, like)
 
     def fitted(rays: Decision[Rays]) -> Calibration:
         return calibrate(scan, sample, rays.value, axis is not None, skipped, None).value
@@ -41,7 +41,7 @@ def settle_orbit(
         return min(((fitted(rays), rays) for rays in both_ways), key=lambda pair: pair[0].misfit)
 
     try:
-        angles = settle_angles(scan, sample, like, stalled)
+        angles = estimate_angles(scan, sample, like, stalled)
     except NoWholeArcError as error:  # The rows fit no circle if the source's plane lies far from them.
         found, rays = full_circle()
         if not _fits(found):
@@ -52,9 +52,8 @@ def settle_orbit(
         found, other = full_circle()
         if _fits(found) and not is_clearly_less(fitted(rays).misfit, found.misfit):
             return chosen(other, _FULL_CIRCLE)
-    if SKIPS.keys() - set(skipped) and may_turn_the_other_way(
-        scan, sample, angles.value, as_stated(scan, rays.value).panel
-    ):
+    may_calibrate = SKIPS.keys() - set(skipped)
+    if may_calibrate and may_turn_the_other_way(scan, sample, angles.value, as_stated(scan, rays.value).panel):
         other = rays_for(-angles.value)
         if is_clearly_less((found := fitted(other)).misfit, fitted(rays).misfit) and _fits(found):
             return chosen(other, _DIRECTION, angles.warning)

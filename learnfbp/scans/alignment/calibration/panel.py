@@ -1,4 +1,4 @@
-"""The numbers that describe how a flat panel lies, and the rays that follow from them."""
+"""The parameters of a flat panel's position, and the rays that follow from them."""
 
 import math
 from typing import NamedTuple
@@ -10,15 +10,15 @@ class Panel(NamedTuple):
     """A panel in units of its own cells. It turns about the point (`middle_row`, `axis`).
 
     Attributes:
-        distance: From the source to that point, in cells. One over it is the angle between two rays.
+        distance: From the source to that point, in cells. The angle between two rays is 1 / distance.
         aspect: The height of a cell over its width.
         axis: The cell onto which the axis projects, in the source's plane.
         middle_row: The row in which that plane meets the axis's shadow.
         roll: In radians, in the panel's plane. A positive one raises the end with the higher cells.
-        yaw: In radians, about the upright. A positive one moves that end away from the source.
-        lean: In radians, about the level line through that point. A positive one moves the top towards the source.
-        slide: With `sway`, the cells by which the shadows drift sideways: steadily, and as a parabola in time.
-        sink: With `sag`, the same in rows.
+        yaw: In radians, about the vertical. A positive one moves the higher cells away from the source.
+        lean: In radians, about the horizontal. A positive one moves the top towards the source.
+        slide: The projections drift sideways by slide * t + sway * t^2 cells, as the time t runs from -1 to 1.
+        sink: They drift down by sink * t + sag * t^2 rows.
     """
 
     distance: float
@@ -41,15 +41,15 @@ class Panel(NamedTuple):
         return np.stack([cos * across + sin * up, self.aspect * (sin * across - cos * up)])
 
     def rays(self) -> np.ndarray:
-        """Return the matrix that takes (cell, row, 1) to the way from the source to there, as in `steps`."""
+        """Return the matrix that maps (cell, row, 1) to the vector from the source to that pixel, as in `steps`."""
         cell_step, row_step = self.steps()
         corner = np.array([0, self.distance, 0]) - self.axis * cell_step - self.middle_row * row_step
         return np.column_stack([cell_step, row_step, corner])
 
     def drift(self, angles: np.ndarray) -> np.ndarray:
-        """Return (views, 2): the cells and the rows by which the shadows lie too far on, in each view.
+        """Return the drift of each projection as (views, 2), in cells and rows.
 
-        What would only move the axis or the image is left out.
+        Its mean, and sideways its first harmonic, are removed, since those only move the axis or the image.
         """
         powers = np.linspace(-1, 1, len(angles))[:, None] ** [1, 2]
         unseen = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
@@ -62,7 +62,7 @@ class Panel(NamedTuple):
         return self._replace(lean=math.atan2(rise, self.distance), distance=math.hypot(rise, self.distance))
 
     def upright(self, rows: int, cells: int) -> tuple["Panel", float]:
-        """Return an upright panel of the same shape that shows all that this one's middle row does.
+        """Return an upright panel of the same shape, whose width covers this panel's middle row.
 
         The second value is the width of its cells over that of this panel's, both at the axis.
         """

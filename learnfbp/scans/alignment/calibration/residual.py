@@ -1,4 +1,4 @@
-"""What no coarse volume can explain of some binned projections, and how that changes with the panel's numbers."""
+"""The residual of binned projections against a fitted coarse volume, and its derivatives by the panel's parameters."""
 
 import math
 from collections.abc import Sequence
@@ -12,26 +12,26 @@ from torch import Tensor
 
 from learnfbp.geometry import VectorGeometry
 from learnfbp.operators import BackProjection, Radon
-from learnfbp.scans.alignment.calibration.overview import Overview
+from learnfbp.scans.alignment.calibration.binned_views import BinnedViews
 from learnfbp.scans.alignment.calibration.panel import Panel
 from learnfbp.solvers import conjugate_gradients
 
 _SMOOTHING = 1.0  # In bins. Finer detail is aliased, in the bins and in the voxels alike.
 _FADE = 3  # Bins over which the weight falls at the panel's edges.
-_MARGIN, _WIDE_MARGIN = 1.1, 1.6  # The volume over the field of view, and the same for a wider object.
-_CLEAR = 0.6  # Of the source's distance. The corners of a wider volume would come too near to it.
+_MARGIN, _WIDE_MARGIN = 1.1, 1.6  # The volume's width over the field of view, for a narrow and a wide object.
+_CLEAR = 0.6  # The volume's largest radius, as a share of the source's distance, so that its corners stay clear.
 _ITERATIONS = 12
 
 
 class Linearised(NamedTuple):
-    """The weighted residual, and its change with one unit of each number, once the volume has adapted to that."""
+    """The weighted residual, and its derivative by each parameter with the volume refitted."""
 
     rest: np.ndarray
     slopes: np.ndarray
 
     @property
     def misfit(self) -> float:
-        """The share of what moves in the views that is not explained."""
+        """The share of the views' variance that is unexplained."""
         return float(np.square(self.rest).sum())
 
 
@@ -42,13 +42,13 @@ def _smoothed(count: int) -> np.ndarray:
 
 
 def _half_ramp(count: int) -> np.ndarray:
-    """Its square is the filter of FBP, so that conjugate gradients need only a few steps."""
+    """Return the matrix of the ramp filter's square root, which preconditions conjugate gradients."""
     gains = np.sqrt(np.fft.rfftfreq(2 * count) + 1 / (2 * count))
     return np.fft.irfft(np.fft.rfft(np.eye(count), 2 * count) * gains)[:, :count]
 
 
 def _even(values: Tensor) -> Tensor:
-    """Take out of (batch, rows, views, cells) how the brightness changes from view to view."""
+    """Subtract each view's brightness from (batch, rows, views, cells), relative to the mean of all views."""
     return values - _moving(values.mean((1, 3), keepdim=True))
 
 
@@ -57,13 +57,13 @@ def _moving(values: Tensor) -> Tensor:
 
 
 class Residual:
-    """Fits volumes to an overview. What stands still in it does not count, nor does the brightness of a view."""
+    """Fits coarse volumes to binned views. Static patterns and the brightness of each view are ignored."""
 
-    def __init__(self, overview: Overview) -> None:
-        self._overview, (rows, _, cells) = overview, overview.values.shape
+    def __init__(self, binned: BinnedViews) -> None:
+        self._binned, (rows, _, cells) = binned, binned.values.shape
         self._down = torch.from_numpy(_smoothed(rows)).float()
         self._across = torch.from_numpy(_half_ramp(cells) @ _smoothed(cells)).float()
-        values = torch.from_numpy(overview.values / (np.abs(overview.values).max() or 1)).float()[None]
+        values = torch.from_numpy(binned.values / (np.abs(binned.values).max() or 1)).float()[None]
         self._data = self._weighted(values)
         self._data /= float(_moving(self._data).norm()) or 1.0
 
@@ -74,28 +74,28 @@ class Residual:
         return _even((self._down.T @ values.flatten(2)).reshape(values.shape) @ self._across)
 
     def _vectors(self, panel: Panel) -> np.ndarray:
-        """Lengths are in bins. The panel is moved to the axis, and the volume centred on its middle row."""
-        overview, rays = self._overview, panel.rays()
-        source = np.array([0, -panel.distance, panel.aspect * (overview.middle[1] - panel.middle_row)])
+        """Return the (views, 12) vectors in bins, with the panel moved to the axis and the volume centred on it."""
+        binned, rays = self._binned, panel.rays()
+        source = np.array([0, -panel.distance, panel.aspect * (binned.middle[1] - panel.middle_row)])
         # If the sample drifts one way, the source and the panel both move the other way about it.
-        sources = source - panel.drift(overview.angles)[overview.frames].mean(1) @ rays[:, :2].T
+        sources = source - panel.drift(binned.angles)[binned.frames].mean(1) @ rays[:, :2].T
         parts = np.empty((len(sources), 4, 3))
-        parts[:, 0], parts[:, 2:] = sources, (rays[:, :2] * overview.bin).T
-        parts[:, 1] = sources + rays @ np.append(overview.middle, 1)
-        turns = np.exp(1j * overview.angles[overview.frames].mean(1, keepdims=True))
-        level = (parts[..., 0] + 1j * parts[..., 1]) * turns / overview.bin[0]
-        return np.stack([level.real, level.imag, parts[..., 2] / overview.bin[1] / panel.aspect], -1).reshape(-1, 12)
+        parts[:, 0], parts[:, 2:] = sources, (rays[:, :2] * binned.bin).T
+        parts[:, 1] = sources + rays @ np.append(binned.middle, 1)
+        turns = np.exp(1j * binned.angles[binned.frames].mean(1, keepdims=True))
+        level = (parts[..., 0] + 1j * parts[..., 1]) * turns / binned.bin[0]
+        return np.stack([level.real, level.imag, parts[..., 2] / binned.bin[1] / panel.aspect], -1).reshape(-1, 12)
 
     def _geometry(self, panel: Panel) -> VectorGeometry:
-        overview, (rows, _, cells) = self._overview, self._overview.values.shape
-        reach = overview.middle[0] + abs(panel.axis - overview.middle[0])
+        binned, (rows, _, cells) = self._binned, self._binned.values.shape
+        reach = binned.middle[0] + abs(panel.axis - binned.middle[0])
         radius = reach * panel.distance / math.hypot(reach, panel.distance)
-        radius = min(radius * (_WIDE_MARGIN if overview.is_wide else _MARGIN), _CLEAR * panel.distance)
-        size = max(2, math.ceil(2 * radius / overview.bin[0]))
+        radius = min(radius * (_WIDE_MARGIN if binned.is_wide else _MARGIN), _CLEAR * panel.distance)
+        size = max(2, math.ceil(2 * radius / binned.bin[0]))
         return VectorGeometry(size, self._vectors(panel), cells, rows, 1).with_all_slices()
 
     def _fitted(self, geometry: VectorGeometry, data: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
-        """Return the volumes that conjugate gradients fit to a batch of weighted data, and what they leave."""
+        """Fit volumes to a batch of weighted data by conjugate gradients. Return the volumes and the residuals."""
         radon, back = Radon(geometry), BackProjection(geometry)
         inside = torch.from_numpy(np.hypot(*geometry.pixel_positions()) <= geometry.width / 2)
 
@@ -110,11 +110,11 @@ class Residual:
         return volume, data - self._weighted(radon(volume))
 
     def misfit(self, panel: Panel) -> float:
-        """Return the share of what moves in the views that a first, rough volume leaves."""
+        """Return the share of the views' variance that a quickly fitted volume leaves unexplained."""
         return float(_moving(self._fitted(self._geometry(panel), self._data, _ITERATIONS)[1]).square().sum())
 
     def linearised(self, panel: Panel, nearby: Sequence[Panel]) -> Linearised:
-        """Each of the `nearby` panels gives a slope. The last slope is that of beam hardening."""
+        """Return the residual, its finite difference to each `nearby` panel, and last its slope by beam hardening."""
         geometry = self._geometry(panel)
         volume, rest = self._fitted(geometry, self._data, _ITERATIONS)
         rest = self._fitted(geometry, rest, _ITERATIONS)[1]  # Later steps fit noise, which must not enter the slopes.

@@ -1,7 +1,7 @@
 """Motion along the axis. The sum of a row is the same in all views, so the sums of all rows make one profile.
 
-A view whose profile lies higher or lower than the others' has moved. This is order 0 of the mismatch, which no sideways
-shift and no error of the angles or the axis can change.
+A view whose profile is displaced against the others' has moved. This test is order 0 of the mismatch, which does not
+depend on sideways shifts, on the angles or on the axis.
 """
 
 import math
@@ -16,19 +16,19 @@ from learnfbp.scans.corrections.motion.smoothing import NEGLIGIBLE_SHIFT, denois
 from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import MOST_ORDERS, ROUNDS
-from learnfbp.scans.noise import NOISE_DOUBT, noise_variance
+from learnfbp.scans.noise import NOISE_MARGIN, noise_variance
 from learnfbp.scans.resampling import FEWEST_SLICES, FEWEST_VIEWS, cubic_weights
 from learnfbp.system.progress import track
 
 # A first look reads this many values of neighbouring slices, and at least this many rows.
 _FIRST_VALUES, _FIRST_ROWS = 2**25, 32
-_MOST_ROWS = 2 * MOST_ORDERS  # So many are read if the first have moved.
-_ORBIT_HARMONICS = 4  # Of the angle. In a cone, shifts that are this slow are left.
-_EXPLAINED = 0.5  # Shifts count if they explain this share of what differs between the views' profiles.
+_MOST_ROWS = 2 * MOST_ORDERS  # So many rows are read if the first look finds motion.
+_ORBIT_HARMONICS = 4  # Up to this harmonic of the angle, a cone's magnification changes the sums, so such shifts stay.
+_EXPLAINED = 0.5  # Shifts count if they explain this share of the variance between the views' profiles.
 
 
 class _Shifts(NamedTuple):
-    """How many rows too far down each view lies, and the share of the profiles' differences that this explains."""
+    """The downward shift of each view in rows, and the share of the profiles' variance that the shifts explain."""
 
     rows: np.ndarray
     explained: float
@@ -45,7 +45,7 @@ def _profiles(trial: Trial, middle: int, rows: int) -> np.ndarray:
 
 
 def _moved(profiles: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-    """Move each profile down by its shift. What comes from beyond the band is NaN."""
+    """Move each profile down by its shift. Values from beyond the band are NaN."""
     views, rows = np.indices(profiles.shape)
     sources = rows - shifts[:, None]
     moved = scipy.ndimage.map_coordinates(profiles, [views, sources], mode="nearest")
@@ -56,7 +56,7 @@ def _regression(profiles: np.ndarray, columns: list[np.ndarray]) -> tuple[np.nda
     """Fit each profile with its own columns and a constant.
 
     Returns:
-        The factor of the last column for each, the variances of those factors, and the power that is left.
+        The coefficient of the last column for each profile, their variances, and the residual variance.
     """
     is_known = np.isfinite(sum(columns, np.zeros_like(profiles)))
     design = np.nan_to_num(np.stack([np.ones_like(profiles), *columns], axis=-1)) * is_known[..., None]
@@ -68,6 +68,7 @@ def _regression(profiles: np.ndarray, columns: list[np.ndarray]) -> tuple[np.nda
 
 
 def _whole_shifts(profiles: np.ndarray, template: np.ndarray) -> np.ndarray:
+    """Return the shift of each profile, in whole rows, that matches the template best."""
     rows, reach = len(template), len(template) // 4
     padded = np.pad(template, reach, constant_values=np.nan)
     misfits = [np.nanvar(profiles - padded[start : start + rows], axis=1) for start in range(2 * reach + 1)]
@@ -75,7 +76,7 @@ def _whole_shifts(profiles: np.ndarray, template: np.ndarray) -> np.ndarray:
 
 
 def find_shifts(profiles: np.ndarray) -> _Shifts:
-    """Align (views, rows). Each may have a gain and an offset of its own, as beam hardening and scatter give it."""
+    """Align the profiles (views, rows). Each gets its own gain and offset, for beam hardening and scatter."""
     template = profiles.mean(0)
     _, _, unshifted = _regression(profiles, [np.broadcast_to(template, profiles.shape)])
     shifts, left, variances = np.zeros(len(profiles)), unshifted, np.zeros(len(profiles))
@@ -109,7 +110,7 @@ def steady_rise(profiles: np.ndarray) -> float:
 
 
 def blended(around: Mapping[int, np.ndarray], number: int, shifts: np.ndarray) -> np.ndarray:
-    """Interpolate each view between the rows with Keys' cubic. The outermost rows are repeated."""
+    """Return slice `number`, with each view read `shifts` rows further down, by Keys' cubic. Edge rows repeat."""
     result, first, last = np.zeros_like(around[number]), min(around), max(around)
     for offset in range(math.floor(shifts.min()) - 1, math.ceil(shifts.max()) + 2):
         views = np.flatnonzero(np.abs(shifts - offset) < 2)
@@ -119,7 +120,7 @@ def blended(around: Mapping[int, np.ndarray], number: int, shifts: np.ndarray) -
 
 
 def _without_orbit(sums: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Take out of (views, rows) what changes slowly. In a cone it does so as the parts come nearer to the source."""
+    """Remove the lowest harmonics of the angle from (views, rows). A cone's changing magnification causes them."""
     turns = angles[:, None] * np.arange(1, _ORBIT_HARMONICS + 1)
     waves = np.column_stack([np.cos(turns), np.sin(turns)])
     waves -= waves.mean(0)
@@ -128,7 +129,7 @@ def _without_orbit(sums: np.ndarray, angles: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class RowShifts(Blending):
-    """Moves each view back by the `rows` that it lies too far down."""
+    """Undoes the downward shift of each view, which is `rows`."""
 
     rows: np.ndarray
 
@@ -141,7 +142,7 @@ def decide(trial: Trial) -> Step:
     assert trial.rays is not None
     sample, slices, (_, views, cells) = trial.sample, trial.scan.shape[0], trial.sample.values.shape
     rays, is_cone = trial.rays, trial.scan.cone is not None
-    keeps_sums = not (rays.is_wide or (rays.pitch and not is_cone))  # The rows of a fan and of a wide sample keep none.
+    keeps_sums = not (rays.is_wide or (rays.pitch and not is_cone))  # A fan's or a wide sample's sums vary.
     if slices < FEWEST_SLICES or views < FEWEST_VIEWS or not keeps_sums:
         return Step("")
 
@@ -150,7 +151,7 @@ def decide(trial: Trial) -> Step:
 
     variances = steadied(sample.values.sum(-1, dtype=np.float64).T).var(axis=0) / cells
     noises = np.array([noise_variance(sinogram[None]) for sinogram in sample.values])
-    if (variances <= NOISE_DOUBT**2 * noises).all():
+    if (variances <= NOISE_MARGIN**2 * noises).all():
         return Step("")
 
     first_rows = min(max(_FIRST_ROWS, _FIRST_VALUES // (views * cells)), _MOST_ROWS)
@@ -167,13 +168,10 @@ def decide(trial: Trial) -> Step:
             "then mixes several heights. Scan at one height, or give a cone's --pitch."
         )
         return Step("", warning=warning)
-    # On a detector that is turned in its plane, what swings sideways also swings up and down.
+    # On a rolled detector, the sample's sideways swing also appears as a vertical one.
     is_swing = trial.rays.axis.is_turned and without_swing(found.rows, trial.rays.angles).std() < found.rows.std() / 2
     if is_swing or not has_moved:
         return Step("")
     size = f"of {found.rows.std():.2g} rows, and up to {np.abs(found.rows).max():.2g}"
-    return Step(
-        f"undid shifts along the axis {size}",
-        RowShifts(reach, found.rows),
-        shifts={"along the axis, in rows": found.rows},
-    )
+    shifts = {"along the axis, in rows": found.rows}
+    return Step(f"undid shifts along the axis {size}", RowShifts(reach, found.rows), shifts=shifts)

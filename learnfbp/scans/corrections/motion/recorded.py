@@ -1,4 +1,4 @@
-"""Shifts that a scanner has recorded for its frames. Makers differ in their signs, so the mismatch judges them."""
+"""Apply the shifts that a scanner has recorded for its frames. Makers differ in sign, so the mismatch chooses it."""
 
 import math
 from collections.abc import Mapping
@@ -9,8 +9,8 @@ import numpy as np
 from learnfbp.scans.corrections.motion.along_axis import blended
 from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.mismatch import EDGE_ORDERS, Mismatch, coarsened, mismatch_of, polished_axis
-from learnfbp.scans.noise import CLEARLY
+from learnfbp.scans.mismatch import EDGE_ORDERS, Mismatch, coarsened, fit_axis, mismatch_of
+from learnfbp.scans.noise import SIGMAS
 from learnfbp.scans.resampling import shifted_views
 
 DIRECTIONS = ("recorded sideways, in cells", "recorded along the axis, in rows")
@@ -40,12 +40,12 @@ def decide(trial: Trial) -> Step:
     if trial.scan.shifts is None:
         return Step("")
     shifts, setup = trial.scan.shifts[trial.sample.views], trial.rays.setup
-    shifts = shifts - shifts.mean(0)  # That only moves the axis and the volume.
+    shifts = shifts - shifts.mean(0)  # A constant shift only moves the axis and the volume.
     reach = math.ceil(np.abs(shifts[:, 1]).max()) + 2
 
     def judged(step: Step) -> Mismatch:
         coarse, rays, _ = coarsened((step.sample or trial.sample).values, setup)
-        return mismatch_of(coarse, rays._replace(axis=polished_axis(coarse, rays, 4 * EDGE_ORDERS).share))
+        return mismatch_of(coarse, rays._replace(axis=fit_axis(coarse, rays, 4 * EDGE_ORDERS).value))
 
     steps = [
         _moved_by(trial, shifts, reach, "as the file records"),
@@ -54,4 +54,4 @@ def decide(trial: Trial) -> Step:
     ]
     found = [judged(step) for step in steps]
     best = int(np.argmin([one.level() for one in found]))
-    return steps[best if found[best].lead(found[0]) > CLEARLY else 0]
+    return steps[best if found[best].lead(found[0]) > SIGMAS else 0]

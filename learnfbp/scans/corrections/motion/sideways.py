@@ -1,7 +1,7 @@
 """Sideways motion: find the shift of each view that leaves the least mismatch, in all trial slices together.
 
-A shift that is the same in all views only moves the axis, and one that swings as a sine only moves the image. No data
-can tell those from a sample that stands still, so they are left out.
+A constant shift only moves the axis, and a shift a cos(angle) + b sin(angle) only moves the image. No data can tell
+either from a still sample, so both are left out.
 """
 
 from dataclasses import dataclass
@@ -20,29 +20,29 @@ from learnfbp.scans.mismatch import (
     MOST_ORDERS,
     ROUNDS,
     Conditions,
-    Setup,
+    RowGeometry,
     coarsened,
+    fit_axis,
     mismatch,
-    polished_axis,
 )
-from learnfbp.scans.noise import CLEARLY, NOISE_DOUBT, noise_variance
+from learnfbp.scans.noise import NOISE_MARGIN, SIGMAS, noise_variance
 from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS, shifted, shifted_views, slices_of_most_variance
 from learnfbp.solvers import conjugate_gradients
 
 _MOST_ITERATIONS, _TOLERANCE = 50, 1e-3  # Of conjugate gradients, in each round.
 
 
-class _Fit:
-    """One step of Gauss and Newton: the shifts that lower the mismatch of some views most, to first order.
+class _GaussNewtonStep:
+    """One Gauss-Newton step: the shifts of the views that minimise the linearised mismatch.
 
     Attributes:
-        variance: What noise gives to the shift of one view.
+        variance: The variance that noise gives the shift of one view.
     """
 
     def __init__(self, views: np.ndarray, conditions: Conditions, noise: float, first_order: int = 0) -> None:
         self._conditions, moments, found = conditions, conditions.moments(views), mismatch(views, conditions, noise)
-        # An order counts by how little is left in it, and only as far as it shows the object and not noise.
-        shown = np.maximum(1 - NOISE_DOUBT * noise / np.maximum(found.signal, found.power), 0)
+        # Weight each order by its inverse residual power, times its share of signal.
+        shown = np.maximum(1 - NOISE_MARGIN * noise / np.maximum(found.signal, found.power), 0)
         self._weights = np.where(found.counts > 0, shown / np.maximum(found.power, noise), 0)
         self._weights[:first_order] = 0
         self._shifting = conditions.shifting(views, moments)
@@ -51,11 +51,11 @@ class _Fit:
         self.variance = 1 / max(float(np.median(information)), views.shape[-1] ** -2)
 
     def rough_shifts(self) -> np.ndarray:
-        """Return the shift that each view asks for by itself. That is quick, and too small for a slow drift."""
+        """Estimate each view's shift with the others held fixed. That is quick, but underestimates a slow drift."""
         return self._pull * self.variance
 
     def improved(self, shifts: np.ndarray, likely: float) -> np.ndarray:
-        """Add to the `shifts` that the views have had already. Where they say little, the size `likely` holds."""
+        """Return `shifts` plus this step, under a Gaussian prior on the total with standard deviation `likely`."""
 
         def normal_matrix(step: Tensor) -> Tensor:
             rest = self._conditions.unexplained(self._shifting.forward(step.numpy()))
@@ -68,46 +68,46 @@ class _Fit:
         return shifts + last.solution.numpy()
 
 
-def _edges_wander(fit: _Fit, width: int) -> bool:
+def _edges_wander(fit: _GaussNewtonStep, width: int) -> bool:
     """Tell quickly whether a full fit is worth its time. A cell of the fit is `width` cells of the detector."""
-    shifts = denoised(fit.rough_shifts(), NOISE_DOUBT * fit.variance)
+    shifts = denoised(fit.rough_shifts(), NOISE_MARGIN * fit.variance)
     return bool(width * np.abs(shifts - shifts.mean()).max() >= NEGLIGIBLE_SHIFT)
 
 
-def find_shifts(sinograms: np.ndarray, setup: Setup) -> np.ndarray | None:
-    """Return how many cells each view lies too far along the detector, or None unless the data clearly says so."""
+def find_shifts(sinograms: np.ndarray, setup: RowGeometry) -> np.ndarray | None:
+    """Return each view's shift towards higher cells, or None unless the shifts are significant."""
     sinograms, setup, width = coarsened(sinograms, setup)
     noise, cells = noise_variance(sinograms), sinograms.shape[-1]
-    # The shifts must do better than the best axis alone. What is left of the stripes must not pass for motion.
-    axis = polished_axis(slices_of_most_variance(sinograms), setup, 4 * EDGE_ORDERS, ignores_still=True).share
+    # The shifts must beat the best axis alone. Static patterns are ignored, so that stripes do not pass for motion.
+    axis = fit_axis(slices_of_most_variance(sinograms), setup, 4 * EDGE_ORDERS, ignores_still=True).value
     setup = setup._replace(axis=axis)
     stages = [Conditions(setup, cells, True, orders) for orders in (EDGE_ORDERS, 4 * EDGE_ORDERS, MOST_ORDERS)]
     before = mismatch(sinograms, stages[-1], noise)
-    # The centre of mass is order 1. It is a witness only if the sums, which no shift changes, are steadier than it.
-    centre_wanders = before.power[1] > NOISE_DOUBT * max(before.power[0], noise)
-    if not (centre_wanders or _edges_wander(_Fit(sinograms, stages[-1], noise, EDGE_ORDERS), width)):
+    # Order 1, the centre of mass, shows motion only if it is less consistent than order 0, which no shift changes.
+    centre_wanders = before.power[1] > NOISE_MARGIN * max(before.power[0], noise)
+    if not (centre_wanders or _edges_wander(_GaussNewtonStep(sinograms, stages[-1], noise, EDGE_ORDERS), width)):
         return None
 
     views, shifts, likely = sinograms, np.zeros(len(setup.angles)), float(cells)
-    for conditions in stages:  # Low orders reach far, and high ones are exact.
+    for conditions in stages:  # Low orders capture large shifts, and high orders are precise.
         for _ in range(ROUNDS):
-            fit, earlier = _Fit(views, conditions, noise), shifts
+            fit, earlier = _GaussNewtonStep(views, conditions, noise), shifts
             shifts = fit.improved(shifts, likely)
             views = shifted_views(sinograms, -shifts)
-            likely = max(np.sqrt(NOISE_DOUBT * np.mean(shifts**2)), NEGLIGIBLE_SHIFT)
+            likely = max(np.sqrt(NOISE_MARGIN * np.mean(shifts**2)), NEGLIGIBLE_SHIFT)
             if width * np.abs(shifts - earlier).max() < NEGLIGIBLE_SHIFT:
                 break
-    # Any shifts can steady the centre, so the orders above it must agree. If in doubt, only those of the edges count.
+    # Any shifts can fix the centre of mass, so higher orders must improve too: from 2, or else from `EDGE_ORDERS`.
     after, first = mismatch(views, stages[-1], noise), 2 if centre_wanders else EDGE_ORDERS
-    # They must explain most of the mismatch, too. So many shifts explain a part of any other fault.
-    is_better = after.lead(before, first) > CLEARLY and after.excess[first:].sum() <= before.excess[first:].sum() / 2
+    # The shifts must also halve the excess mismatch, since so many parameters explain a part of any fault.
+    is_better = after.lead(before, first) > SIGMAS and after.excess[first:].sum() <= before.excess[first:].sum() / 2
     shifts = width * without_swing(denoised(without_swing(shifts, setup.angles), fit.variance), setup.angles)
     return shifts if is_better and shifts.std() >= NEGLIGIBLE_SHIFT else None
 
 
 @dataclass(frozen=True, eq=False)
 class SidewaysShifts(Operation):
-    """Moves each view back by the `cells` that it lies too far on."""
+    """Undoes each view's shift towards higher cells, which is `cells`."""
 
     cells: np.ndarray
 

@@ -1,4 +1,4 @@
-"""Take out of measured shifts what is no motion: their noise, and the swing of a still object."""
+"""Clean measured shifts of their noise, and of the sinusoid that a still object off the axis gives."""
 
 import numpy as np
 import scipy.fft
@@ -18,6 +18,6 @@ def denoised(shifts: np.ndarray, variance: float) -> np.ndarray:
 
 
 def without_swing(shifts: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Take out the constant and the sine of the angle that fit best."""
+    """Subtract the least-squares fit of c + a cos(angle) + b sin(angle)."""
     swing = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
     return shifts - swing @ np.linalg.lstsq(swing, shifts)[0]

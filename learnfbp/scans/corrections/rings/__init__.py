@@ -1,7 +1,7 @@
 """Rings: stripes in the sinogram, from cells that respond unlike their flats.
 
-Two searches propose stripes, sharp ones and weak ones, and the mismatch verifies them. Whatever stands still in the
-object, such as a centred tube, does so on both sides of the axis, and a stripe on one.
+Two searches propose stripes, sharp ones and weak ones, and the mismatch verifies them. A static feature of the object,
+such as a centred tube, appears on both sides of the axis. A stripe appears on one side only.
 """
 
 from collections.abc import Mapping
@@ -12,9 +12,9 @@ import numpy as np
 
 from learnfbp.scans.alignment.axis import Axis
 from learnfbp.scans.corrections.operation import Blending
-from learnfbp.scans.corrections.rings.removal import GROUPS, Remover
+from learnfbp.scans.corrections.rings.removal import GROUPS, StripeRemover
 from learnfbp.scans.corrections.step import Step, Trial
-from learnfbp.scans.mismatch import Setup
+from learnfbp.scans.mismatch import RowGeometry
 from learnfbp.scans.noise import noise_variance
 from learnfbp.scans.resampling import FEWEST_CELLS
 
@@ -27,13 +27,13 @@ _POOR_FLATS, _HIDDEN = 0.004, 0.5
 class Rings(Blending):
     """Removes the sharp stripes of each slice, and then the weak ones. `order` sorts the views by their angles."""
 
-    setup: Setup
+    setup: RowGeometry
     order: np.ndarray | slice
     axis: Axis
 
     @cached_property
-    def _remover(self) -> Remover:
-        return Remover(self.setup, self.order)
+    def _remover(self) -> StripeRemover:
+        return StripeRemover(self.setup, self.order)
 
     def correct(self, sinogram: np.ndarray, number: int) -> int:
         return self._remover.remove_sharp(sinogram, self.axis.at(number))
@@ -43,8 +43,8 @@ class Rings(Blending):
         return self._remover.without_weak(around[number], neighbours, self.axis.at(number))
 
 
-def _reservation(trial: Trial, weak: float) -> str:
-    """Stripes that mirror themselves about the axis look like round edges, so strong ones leave traces in a cone."""
+def _caveat(trial: Trial, weak: float) -> str:
+    """Warn of strong stripes in a cone. Their symmetric part looks like round edges, and so is not fully removed."""
     if not (trial.scan.cone and trial.scan.flats) or weak < _POOR_FLATS:
         return ""
     if weak < _HIDDEN * np.sqrt(noise_variance(trial.sample.values)):
@@ -78,4 +78,4 @@ def decide(trial: Trial) -> Step:
     if weak:
         done.append(f"weak stripes of {weak:.2g}")
     note = f"removed {' and '.join(done)}" if done else "none"
-    return Step(note + trial.where(), rings, sample._replace(values=corrected), reservation=_reservation(trial, weak))
+    return Step(note + trial.where(), rings, sample._replace(values=corrected), caveat=_caveat(trial, weak))

@@ -6,26 +6,26 @@ import numpy as np
 
 from learnfbp.scans.corrections.rings.sharp import Stripe, sharp_stripes
 from learnfbp.scans.corrections.rings.weak import weak_stripes
-from learnfbp.scans.mismatch import Conditions, Seam, Setup, support
+from learnfbp.scans.mismatch import Asymmetry, Conditions, RowGeometry, fit_coefficient
 from learnfbp.scans.resampling import binned
 
 GROUPS = 24  # The searches look at the means of this many groups of views, in the order of their angles.
 
 
-def _conditions(setup: Setup, axis: float, cells: int) -> Conditions:
+def _conditions(setup: RowGeometry, axis: float, cells: int) -> Conditions:
     return Conditions(setup._replace(axis=axis), cells, ignores_still=True)
 
 
-class Remover:
+class StripeRemover:
     """Removes stripes from the sinograms of one scan. `order` sorts their views by their angles."""
 
-    def __init__(self, setup: Setup, order: np.ndarray | slice) -> None:
+    def __init__(self, setup: RowGeometry, order: np.ndarray | slice) -> None:
         self._setup, self._order = setup._replace(angles=setup.angles[order]), order
-        self._seam = Seam(self._setup.angles)
+        self._asymmetry = Asymmetry(self._setup.angles)
         times = np.empty(len(setup.angles), np.float32)
         times[order] = (np.arange(len(times)) + 0.5) / len(times)
         self._drifting = np.cos(np.pi * times)[:, None]
-        # They are slow to build for a fan, and all slices share them unless the axis tilts.
+        # A fan's conditions are slow to build, and all slices share them unless the axis tilts.
         self._conditions_at = lru_cache(1)(partial(_conditions, self._setup))
 
     def remove_sharp(self, sinogram: np.ndarray, axis: float) -> int:
@@ -41,22 +41,22 @@ class Remover:
         return len(kept)
 
     def _verified_lasting(self, sinogram: np.ndarray, stripes: list[Stripe], axis: float) -> list[Stripe]:
-        """Their jumps are judged, since a wide stripe is mostly flat, and so is an uneven beam."""
-        profile = self._seam.profile(sinogram) if stripes else None
+        """Keep the stripes in all views that the asymmetry confirms. Second differences ignore an uneven beam."""
+        profile = self._asymmetry.profile(sinogram) if stripes else None
         if profile is None:
-            return [stripe for stripe in stripes if not stripe.doubt]
+            return [stripe for stripe in stripes if not stripe.required_score]
         kept = []
         for stripe in stripes:
             added = np.zeros_like(profile)
             added[stripe.cells] = stripe.values[[0, -1]].mean(0)
-            found = Seam.support(np.diff(profile, 2), np.diff(added, 2), axis - 1, 1)
-            is_confirmed = found.share > max(1 / 2, stripe.doubt * found.error)
-            if is_confirmed or (found.kept > 1 / 2 and not stripe.doubt):
+            found = Asymmetry.fit_coefficient(np.diff(profile, 2), np.diff(added, 2), axis - 1, 1)
+            is_confirmed = found.value > max(1 / 2, stripe.required_score * found.error)
+            if is_confirmed or (found.kept > 1 / 2 and not stripe.required_score):
                 kept.append(stripe)
         return kept
 
     def _verified_partial(self, sinogram: np.ndarray, stripes: list[Stripe], axis: float) -> list[Stripe]:
-        """A wire that dwells at a cell for a while looks the same. But it goes elsewhere then, and breaks no rule."""
+        """Keep the partial stripes whose removal lowers the mismatch. A wire that dwells at a cell causes none."""
         if not stripes:
             return []
         conditions, changes = self._conditions_at(axis, sinogram.shape[1]), []
@@ -67,24 +67,25 @@ class Remover:
         violation, kept = conditions.violation(sinogram[None]), []
         rest = violation + sum(changes)
         for stripe, change in zip(stripes, changes, strict=True):
-            # The other stripes would be this one's noise, so it is judged with them removed. But it must hold alone
-            # too: once one side of a tube is taken for a stripe, the mismatch asks for the other.
-            alone, last = (support(before, change, conditions.free) for before in (violation, rest - change))
-            if last.is_clear and min(alone.share, last.share) > 1 / 2:
+            # Test the stripe with the others removed, since they act as noise. Test it alone too: once one wall of a
+            # tube is removed as a stripe, the mismatch favours removing the other wall.
+            alone, last = (fit_coefficient(before, change, conditions.free) for before in (violation, rest - change))
+            if last.is_clear and min(alone.value, last.value) > 1 / 2:
                 kept.append(stripe)
         return kept
 
     def _summary(self, sinogram: np.ndarray) -> np.ndarray:
-        """Return all that the search for weak stripes needs: the means of the groups, and then any seam's profile."""
+        """Return the means of the groups of views, and below them the asymmetry profile if there is one."""
         ordered = sinogram[self._order]
-        groups, profile = binned(ordered, GROUPS, 0).astype(np.float64), self._seam.profile(ordered)
+        groups, profile = binned(ordered, GROUPS, 0).astype(np.float64), self._asymmetry.profile(ordered)
         return groups if profile is None else np.vstack([groups, profile])
 
     def without_weak(self, sinogram: np.ndarray, neighbours: list[np.ndarray], axis: float) -> np.ndarray:
         """Return a slice without its weak stripes, given the slices next to it.
 
-        An object continues from row to row, and a detector's faults mostly do not. So the difference between a slice
-        and the mean of these has most of its stripes, and little of the object to hide them. The mean has the rest.
+        An object continues from row to row, and a detector's faults mostly do not. So the slice minus the mean of the
+        neighbourhood has most of the stripes and little of the object. That difference and the mean are searched
+        separately.
         """
         own = self._summary(sinogram)
         mean = np.mean([own, *map(self._summary, neighbours)], axis=0)

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.scans.noise import CLEARLY, median, robust_size
+from learnfbp.scans.noise import SIGMAS, median, robust_size
 
 _NEARBY = 9  # The object's own slope, and how rough it is, are medians over this many cells.
-_LEAST_JUMP = 1e-3  # Of the largest value, for data without noise.
-_NARROW = 4  # Up to this width a stripe may be partial, or lie at an end of the detector.
-_WIDEST = 6  # A stripe covers at most this part of the detector.
-_PARTIAL = 4  # A partial stripe lasts for this part of the views, at least.
+_LEAST_JUMP = 1e-3  # A share of the largest value, for data without noise.
+_NARROW = 4  # In cells. Up to this width a stripe may be partial, or lie at an end of the detector.
+_WIDEST = 6  # A stripe covers at most 1 / _WIDEST of the detector.
+_PARTIAL = 4  # A partial stripe lasts for at least 1 / _PARTIAL of the views.
 _ALIKE = 0.3  # Two jumps are alike, or cancel, if they do so to within this share.
 _LASTING = 0.75  # A jump is the same in this share of the groups. In the rest, an edge of the object may hide it.
 
@@ -26,16 +26,16 @@ class Stripe(NamedTuple):
 
     Attributes:
         cells: The neighbouring cells that it covers.
-        values: What it adds to them, as (views, cells).
+        values: The stripe's offsets, as (views, cells).
         is_partial: Whether it shows in only some views.
-        doubt: By how many standard errors the mismatch must confirm it. It is zero unless the edges of an object could
-            look so: if it is wide or has only one jump, and above all if it has a mirror image.
+        required_score: The standard errors by which the mismatch must confirm the stripe. It is zero unless the stripe
+            could be an object's edges: if it is wide, has only one jump, or has a mirror image.
     """
 
     cells: slice
     values: np.ndarray
     is_partial: bool
-    doubt: float
+    required_score: float
 
 
 def _jumps(groups: np.ndarray) -> np.ndarray:
@@ -45,11 +45,11 @@ def _jumps(groups: np.ndarray) -> np.ndarray:
 
 
 def _lasting(jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the jumps that last through all of (groups, cells - 1), with zero for the rest, and the usual size."""
+    """Return the jumps that persist through (groups, cells - 1), zero elsewhere, and the local typical jump."""
     lasting = median(jumps, axis=0)
     size = np.abs(lasting)
     usual = np.maximum(robust_size(lasting), scipy.ndimage.median_filter(size, 2 * _NEARBY + 1))
-    strong = np.flatnonzero(size > np.maximum(CLEARLY * usual, _LEAST_JUMP))
+    strong = np.flatnonzero(size > np.maximum(SIGMAS * usual, _LEAST_JUMP))
     noise, limit = median(np.abs(np.diff(jumps[:, strong], axis=0)), axis=0), _ALIKE * size[strong]
     is_alike = np.abs(jumps[:, strong] - lasting[strong]) < limit + np.minimum(2 * noise, limit)
     steady, found = strong[is_alike.mean(0) >= _LASTING], np.zeros_like(lasting)
@@ -88,7 +88,7 @@ def _is_mirrored(run: list[int], lasting: np.ndarray, still: np.ndarray, axis: f
 
 
 def _height(sinogram: np.ndarray, jump: int, run: list[int], is_partial: bool) -> np.ndarray:
-    """Return a jump in each view. It is the same in all, unless it clearly changes."""
+    """Return the height of a jump in each view: its median, or its running median if it clearly changes."""
     nearby = range(max(jump - _NEARBY // 3, 0), min(jump + _NEARBY // 3 + 1, sinogram.shape[1] - 1))
     others = [other for other in nearby if other not in run]
     slope = median(sinogram[:, np.add(others, 1)] - sinogram[:, others], axis=1) if others else 0
@@ -102,7 +102,7 @@ def _height(sinogram: np.ndarray, jump: int, run: list[int], is_partial: bool) -
 
 
 def _values(sinogram: np.ndarray, run: list[int], is_partial: bool) -> np.ndarray:
-    """Return what a run of jumps adds to the cells between them."""
+    """Return the offsets (views, cells) that a run of jumps adds to the cells between them."""
     inner = [jump for jump in run if 0 <= jump < sinogram.shape[1] - 1]
     heights = np.stack([_height(sinogram, jump, run, is_partial) for jump in inner], axis=1)
     if len(inner) < len(run):
@@ -113,7 +113,7 @@ def _values(sinogram: np.ndarray, run: list[int], is_partial: bool) -> np.ndarra
 
 
 def sharp_stripes(sinogram: np.ndarray, groups: np.ndarray, axis: float) -> list[Stripe]:
-    """Propose the stripes of a sinogram, from the means of its groups of views, which are at most one in size."""
+    """Propose the stripes of a sinogram. `groups` has the means of groups of its views, scaled to at most 1."""
     jumps, length = _jumps(groups), len(groups) // _PARTIAL
     still = median(jumps, axis=0)
     found: list[Stripe] = []
@@ -129,7 +129,7 @@ def sharp_stripes(sinogram: np.ndarray, groups: np.ndarray, axis: float) -> list
             is_on_axis = is_mirrored and abs((cells.start + cells.stop - 1) / 2 - axis) < 1
             if is_new and not is_on_axis:
                 is_at_end = cells.start == 0 or cells.stop == groups.shape[1]
-                doubt = CLEARLY / 2 if is_at_end or cells.stop - cells.start > 2 * _NARROW else 0.0
+                required_score = SIGMAS / 2 if is_at_end or cells.stop - cells.start > 2 * _NARROW else 0.0
                 values = _values(sinogram, run, is_partial)
-                found.append(Stripe(cells, values, is_partial, CLEARLY if is_mirrored else doubt))
+                found.append(Stripe(cells, values, is_partial, SIGMAS if is_mirrored else required_score))
     return found

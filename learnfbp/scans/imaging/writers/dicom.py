@@ -52,13 +52,11 @@ class DicomSeries(Format):
         file.update(dict.fromkeys(_UNKNOWN))
         file.SpecificCharacterSet, file.Modality, file.ImageType = "ISO_IR 192", "CT", ["DERIVED", "SECONDARY", "AXIAL"]
         file.SOPClassUID, file.SOPInstanceUID = CTImageStorage, _uid(volume, f"slice {first}")
-        file.update(
-            {name: _uid(volume, name) for name in ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID")}
-        )
+        for name in ("StudyInstanceUID", "SeriesInstanceUID", "FrameOfReferenceUID"):
+            setattr(file, name, _uid(volume, name))
         file.SeriesNumber, file.InstanceNumber, file.SoftwareVersions = 1, first + 1, volume.record()["software"]
-        file.ImageComments = (
-            "\r\n".join(volume.notes).encode(errors="replace")[:_LONGEST_COMMENT].decode(errors="ignore")
-        )
+        comments = "\r\n".join(volume.notes).encode(errors="replace")
+        file.ImageComments = comments[:_LONGEST_COMMENT].decode(errors="ignore")
         file.DerivationDescription = json.dumps(volume._replace(numbers=range(first, first + 1)).label())
         file.ImagePositionPatient = decimals(*(affine @ [0, 0, first, 1])[:3])
         file.ImageOrientationPatient = decimals(*(affine[:3, :3] / lengths).T[:2].ravel())

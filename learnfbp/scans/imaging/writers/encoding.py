@@ -20,7 +20,7 @@ class Encoding(NamedTuple):
         type: One of `TYPES`.
         window: For whole numbers, the values of the lowest and of the highest. With `water`, in Hounsfield units.
         water: The attenuation of water. With it, the values are 1000 (attenuation / water - 1).
-        is_users: Whether the user chose the window, and so expects values to be cut off.
+        is_users: Whether the user chose the window, and so expects values to be clipped.
     """
 
     type: str = "float32"
@@ -35,9 +35,7 @@ class Encoding(NamedTuple):
             positive_number("--water", self.water)
         if self.window is not None and not self.is_whole:
             raise InputError("--window is for whole numbers. Pass --type uint8 or --type uint16 too.")
-        if self.window is not None and real_number("--window", self.window[0]) >= real_number(
-            "--window", self.window[1]
-        ):
+        if self.window and real_number("--window", self.window[0]) >= real_number("--window", self.window[1]):
             raise InputError("--window takes LOW and then HIGH, and LOW must be the lower.")
 
     @property
@@ -69,7 +67,7 @@ class Encoding(NamedTuple):
         return np.ascontiguousarray(values, self.dtype)
 
     def around(self, low: float, high: float) -> "Encoding":
-        """Return this encoding with a window that holds some values, in round numbers."""
+        """Return this encoding with a rounded window around [low, high], with a margin for values not yet seen."""
         steps = (_LEAST_HOUNSFIELD, _LEAST_HOUNSFIELD + np.iinfo(self.dtype).max)
         margin = _MARGINS[self.type] * ((high - low) or abs(high) or 1)
         if self.water and steps[0] <= low - margin and high + margin <= steps[1]:
@@ -85,7 +83,7 @@ class Encoding(NamedTuple):
         return self._replace(window=(round(low - margin, digits), round(high + margin, digits)))
 
     def record(self) -> dict[str, Any]:
-        """Return what a reader must know beyond plain attenuation, ready for JSON."""
+        """Return the type, the window and the water value, where they are set, ready for JSON."""
         whole = {"type": self.type, "window": list(self.window)} if self.window else {}
         return whole | ({"water": self.water} if self.water else {})
 
@@ -93,7 +91,6 @@ class Encoding(NamedTuple):
         """Return a note, unless plain attenuation is stored."""
         words = [f"Hounsfield units, with water at {self.water:g}"] if self.water else []
         if self.window:
-            words.append(
-                f"{self.type}, from {self.window[0]:g} at 0 to {self.window[1]:g} at {np.iinfo(self.dtype).max}"
-            )
+            low, high = self.window
+            words.append(f"{self.type}, from {low:g} at 0 to {high:g} at {np.iinfo(self.dtype).max}")
         return f"Output: {'; '.join(words)}." if words else ""

@@ -1,6 +1,6 @@
-"""Files in which all images lie in a row, between a head and a tail.
+"""Files that hold all images contiguously, between a header and a trailer.
 
-The format's own library writes the head and the tail. They wait beside the file, and are added last. So no program
+The format's own library writes the header and the trailer. Both are kept beside the file and added last, so no program
 takes an unfinished file for whole.
 """
 
@@ -61,7 +61,7 @@ class SparseFile(io.RawIOBase):
 
 
 class FlatFile(Format):
-    """A subclass only lays the file out."""
+    """A format with contiguous images. A subclass only writes the header and the trailer, in `lay_out`."""
 
     @abstractmethod
     def lay_out(self, file: SparseFile) -> int:

@@ -39,7 +39,7 @@ class Nifti(FlatFile):
 
 
 class PackedNifti(Nifti):
-    """The same, which is compressed once it is whole."""
+    """NIfTI that is compressed with gzip once it is whole."""
 
     size = 2.0
 

@@ -13,7 +13,7 @@ from learnfbp.scans.imaging.writers.volume import Format, Volume
 from learnfbp.system.progress import track
 
 _UNITS = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
-_SIDE = 256  # Of a chunk, and the most for the smallest level.
+_SIDE = 256  # The side of a chunk, and the largest side of the pyramid's last level.
 _MOST_DEPTH, _SLAB_VALUES = 32, 2**24  # A chunk is up to this many slices deep, if those have no more values.
 
 
@@ -118,11 +118,10 @@ class OmeZarr(Format):
         levels, images = 1 + max(0, math.ceil(math.log2(self.volume.shape[-1] / _SIDE))), self._finest()
         for level in range(1, levels):
             images = _stored(_halved(images), self._new_level(level))
-        for _ in images if levels > 1 else ():  # Drawing on the last level draws the slices through all of them.
+        for _ in images if levels > 1 else ():  # Consuming the last level pulls the slices through all levels.
             pass
-        self._group().attrs.update(
-            {"multiscales": [_description(self.volume, levels)], "learnfbp": self.volume.record()}
-        )
+        description = _description(self.volume, levels)
+        self._group().attrs.update({"multiscales": [description], "learnfbp": self.volume.record()})
         return self.path
 
     @classmethod

@@ -1,6 +1,6 @@
-"""The place of an output: whether it is free, and how the finished work gets there.
+"""Check that an output's path is free, and move the finished output there.
 
-A run is asked for some slices, which are `EVERYTHING` without --slices. It replaces those slices and no others.
+A run replaces the slices `asked`, and no others. Without --slices, they are `EVERYTHING`.
 """
 
 import json
@@ -31,7 +31,7 @@ def _record(kind: type[Format], path: Path) -> dict[str, Any]:
 
 
 def _entries(path: PathLike) -> list[Path]:
-    """Return what an earlier run has left in a folder."""
+    """Return the entries that an earlier run has left in an output folder."""
     names = format_of(path).entries
     if not (names and Path(path).is_dir()):
         return []
@@ -44,14 +44,14 @@ def _slices_in(path: PathLike) -> dict[int, Path]:
 
 
 def _in_the_way(path: PathLike, asked: range) -> list[Path]:
-    """Return the entries that a folder must lose."""
+    """Return the entries of a folder that writing the slices `asked` replaces."""
     if format_of(path).is_shared:
         return [entry for number, entry in _slices_in(path).items() if number in asked]
     return _entries(path)
 
 
 def _check_no_other_slices_go(path: PathLike, asked: range) -> None:
-    """An output that is not shared is replaced as a whole."""
+    """Refuse to replace a one-piece output that holds slices beyond those `asked`."""
     held = range(*_record(format_of(path), Path(path)).get("slices", (EVERYTHING.start, EVERYTHING.stop)))
     if held.start < asked.start or asked.stop < held.stop:
         which = "other images" if held == EVERYTHING else f"the slices {held.start}:{held.stop}"
@@ -99,14 +99,14 @@ def holds_already(path: PathLike, asked: range, command: str) -> bool:
 
 @contextmanager
 def image_output(path: PathLike, overwrite: bool, asked: range) -> Iterator[None]:
-    """Hold an output for the slices `asked`. Other runs may add other slices to a folder of them meanwhile."""
+    """Lease an output for the slices `asked`. Other runs may add other slices to a shared folder meanwhile."""
     target = Path(path).resolve()
     if not folders_of(target, asked):  # An unfinished run may have moved some slices in, which are taken back below.
         check_image_output(path, overwrite, asked)
     with leased(path, asked if format_of(path).is_shared else EVERYTHING):
         for folder in folders_of(target, asked):
             undo_delivery(folder, target)
-        check_image_output(path, overwrite, asked)  # Another run may have ended just before the claim.
+        check_image_output(path, overwrite, asked)  # Another run may have ended just before the lease.
         yield
 
 
@@ -140,7 +140,7 @@ def _identity(entry: Path) -> tuple[int, int] | None:
 
 
 def outdated_entries(path: PathLike, asked: range) -> Callable[[], list[Path]]:
-    """Decide what a folder is to lose. Files that appear or change meanwhile are never among that."""
+    """Note the entries to replace. Return a function that lists those of them which are still unchanged."""
     identities = {entry: _identity(entry) for entry in _in_the_way(path, asked)}
     return lambda: [entry for entry, identity in identities.items() if _identity(entry) == identity]
 
@@ -156,7 +156,7 @@ def deliver(store: Format, target: Path, overwrite: bool, outdated: Callable[[],
 
 
 def _name_with_record(store: Format, target: Path, overwrite: bool) -> None:
-    """The old record goes first, so that a killed run never leaves it beside the new images."""
+    """Move the images and their JSON record into place. The old record goes first, in case the run is killed."""
     finished, record = store.finish(), Path(f"{target}.json")
     old = record.replace(finished.with_suffix(".json")) if record.exists() else None
     try:

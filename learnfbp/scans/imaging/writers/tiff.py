@@ -78,10 +78,8 @@ class TiffSlices(Format):
     is_shared = True
 
     def put(self, first: int, images: np.ndarray) -> list[Path]:
-        single, path = (
-            self.volume._replace(shape=images.shape[1:], numbers=range(first, first + 1)),
-            self.path / f"slice_{first:05}.tif",
-        )
+        single = self.volume._replace(shape=images.shape[1:], numbers=range(first, first + 1))
+        path = self.path / f"slice_{first:05}.tif"
         with path.open("w+b") as stream:
             stream.seek(_write_all_but_images(stream, single))
             stream.write(images.data)

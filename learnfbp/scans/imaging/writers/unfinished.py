@@ -89,7 +89,7 @@ class Unfinished:
 
     @contextmanager
     def _marking(self, start: int) -> Iterator["queue.Queue[tuple[int, list[Path]] | None]"]:
-        """Yield a queue for how far the slices reach, and their files. A thread marks them once they are safe."""
+        """Yield a queue of (stop slice, files written). A thread syncs the files, and then marks the slices done."""
         written, errors = queue.Queue[tuple[int, list[Path]] | None](), []
 
         def mark() -> None:

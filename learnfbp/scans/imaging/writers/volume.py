@@ -1,4 +1,4 @@
-"""What every format takes: all that is known about the images, and how to put them into a file in any order."""
+"""The interface of an output format, and the description of the images that it stores."""
 
 import re
 import warnings
@@ -18,14 +18,14 @@ _PARTICULARS = ("type", "window", "water", "centre")
 
 
 class Volume(NamedTuple):
-    """What is known about some images.
+    """The description of the images of one output.
 
     Attributes:
         shape: (slices, N, N), or (N, N) for a single sinogram.
-        numbers: Of the slices, in the whole volume.
-        geometry: That of the model.
+        numbers: The numbers of the slices in the whole volume.
+        geometry: The model's geometry.
         slice_spacing: The distance between slices.
-        unit: Of the lengths, if it is known.
+        unit: The unit of the lengths, if it is known.
         notes: How the images were made.
         encoding: How they are stored.
         origin: x and y of the middle of each image, and z of the slice with number 0.
@@ -47,7 +47,7 @@ class Volume(NamedTuple):
     total: int = 0
 
     def particulars(self) -> dict[str, Any]:
-        """Return what sets the images apart from plain attenuation around the axis."""
+        """Return the encoding and the centre, where they differ from plain attenuation around the axis."""
         return self.encoding.record() | ({"centre": list(self.origin[:2])} if any(self.origin[:2]) else {})
 
     def label(self) -> dict[str, Any]:
@@ -90,7 +90,7 @@ class Volume(NamedTuple):
         return affine
 
     def warn_without_unit(self) -> None:
-        """For a format that cannot leave its unit open."""
+        """Warn that unitless lengths are written as mm, for a format that needs a unit."""
         if not self.unit:
             message = "The lengths have no unit, so the output takes them for mm. Give --unit and --detector-spacing."
             warnings.warn(message, LearnFBPWarning, stacklevel=2)
@@ -103,8 +103,8 @@ class Format(ABC):
         entries: For a folder, the pattern of the names in it.
         is_shared: Whether each entry is one slice, with its number, so that runs can share the folder.
         has_record_beside: Whether the record goes to a JSON file, since the format has no room for it.
-        types: Those that it can hold, if not all. The first is the default.
-        size: The most that it takes on the disk, over the bare images.
+        types: The data types that the format can hold, if not all. The first is the default.
+        size: The format's peak size on disk, as a multiple of the bare images.
     """
 
     entries: ClassVar[re.Pattern[str] | None] = None
@@ -122,7 +122,7 @@ class Format(ABC):
         return 1
 
     def create(self) -> None:
-        """Make it ready for `put`."""
+        """Create the empty file or folder, ready for `put`."""
         self.path.mkdir()
 
     @abstractmethod
@@ -130,7 +130,7 @@ class Format(ABC):
         """Store (slices, N, N) from the slice with number `first` on. Return the files that were written to."""
 
     def finish(self) -> Path:
-        """Make it whole once all slices are in, and return where it lies. That may be interrupted and done again."""
+        """Complete the output once all slices are in, and return its path. An interrupted call can be repeated."""
         return self.path
 
     @classmethod

@@ -16,10 +16,10 @@ class Maker(NamedTuple):
     """One maker's settings.
 
     Attributes:
-        recognises: Tells them from other files with their extension.
-        read: Opens their scan.
-        frames_named: Returns the name of their frames.
-        is_in_parts: Tells whether they are of a scan that was taken in several parts.
+        recognises: Tells this maker's settings from other files with the same extension.
+        read: Opens the scan that the settings describe.
+        frames_named: Returns the name of that scan's frames.
+        is_in_parts: Tells whether that scan was taken in several parts.
     """
 
     recognises: Callable[[Path], bool]

@@ -37,14 +37,14 @@ def is_in_parts(settings: Settings) -> bool:
 
 
 def _refuse_the_whole(settings: Settings) -> None:
-    """The log of the whole object names only the frames of the first part. The parts' logs add ~00, ~01 and so on."""
+    """Refuse the log of a whole connected scan, which names only the first part's frames. Parts add ~00, ~01, ..."""
     logs = sorted(settings.path.parent.glob(f"{glob.escape(settings.path.stem)}~*.[lL][oO][gG]"))
     if logs:
         raise parts_error(settings.path, logs)
 
 
 def read(settings: Settings) -> Contents:
-    """The spacing is that at the axis times the magnification, which fits the cone that Bruker's own program logs."""
+    """Read the scan. The detector spacing is the pixel size at the axis times the magnification."""
     if is_in_parts(settings):
         _refuse_the_whole(settings)
     to_axis, to_detector, pixel = (
@@ -62,9 +62,8 @@ def read(settings: Settings) -> Contents:
     shape = settings.number("Number of Rows", _SECTION), settings.number("Number of Columns", _SECTION)
     air = settings.number("Reference Intensity", _SECTION)
 
-    contents, _ = open_views(
-        "Bruker folder", settings, Plan(settings.path.parent, prefixes, 0, count, shape, 0.0, step, air)
-    )
+    plan = Plan(settings.path.parent, prefixes, 0, count, shape, 0.0, step, air)
+    contents, _ = open_views("Bruker folder", settings, plan)
     contents.fan, contents.detector_spacing = (to_axis, to_detector), pixel / 1000 * to_detector / to_axis
     assert contents.data is not None
     line = settings.number("Optical Axis (line)", _SECTION)

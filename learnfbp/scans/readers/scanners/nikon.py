@@ -12,7 +12,7 @@ _CIRCLE, _HELIX = "XTekCT", "XTekHelixCT"
 
 
 def read(settings: Settings) -> Contents:
-    """The angles are those of the start and the step, unless a log beside the file has others."""
+    """Read the scan. The angles follow from the start and the step, unless a log beside the file has others."""
     section = _HELIX if settings.has_section(_HELIX) else _CIRCLE
     is_helix = section == _HELIX or settings.path.suffix.lower() == ".xtekhelixct"
 
@@ -28,9 +28,8 @@ def read(settings: Settings) -> Contents:
     names = (frames_named(settings), settings.text("Name", section) or settings.path.stem, settings.path.stem)
     prefixes = tuple(name + between for name in names for between in (settings.text("InputSeparator", section), "_"))
     # The subfolder may be a whole path on the scanner's own computer.
-    subfolder = (
-        settings.path.parent / settings.text("InputFolderName", section).replace("\\", "/").rstrip("/").split("/")[-1]
-    )
+    subfolder_name = settings.text("InputFolderName", section).replace("\\", "/").rstrip("/").split("/")[-1]
+    subfolder = settings.path.parent / subfolder_name
     folder = subfolder if subfolder.is_dir() else settings.path.parent
     shape = number("DetectorPixelsY"), number("DetectorPixelsX")
     plan = Plan(folder, prefixes, 1, count, shape, -number("InitialAngle"), -step, number("WhiteLevel"))
@@ -43,9 +42,8 @@ def read(settings: Settings) -> Contents:
     centre = (number("CentreOfRotationTop") + number("CentreOfRotationBottom")) / 2
     axis = (cells - 1) / 2 + (number("ObjectOffsetX") * to_detector / to_axis or centre) / spacing
     contents.fan, contents.detector_spacing = (to_axis, to_detector), spacing
-    contents.cone = Cone(
-        (rows - 1) / 2 + number("DetectorOffsetY") / row_spacing, row_spacing / spacing, axis, (cells - 1) / 2
-    )
+    middle_row = (rows - 1) / 2 + number("DetectorOffsetY") / row_spacing
+    contents.cone = Cone(middle_row, row_spacing / spacing, axis, (cells - 1) / 2)
     # The object sinks while the scanner's angles rise, which are the negatives of ours. The data checks both signs.
     contents.cone = contents.cone._replace(pitch=-number("Pitch") * is_helix, lean=math.radians(number("ObjectTilt")))
     if is_helix and not number("Pitch"):

@@ -13,7 +13,7 @@ from learnfbp.scans.readers.settings import Settings
 from learnfbp.system.checks import InputError
 
 _HEADING = re.compile("angle|proj", re.IGNORECASE)
-_SAME_ANGLE = 0.25  # Of a step. A log that strays less from the even steps confirms them.
+_SAME_ANGLE = 0.25  # In steps. A log that strays less from the even steps confirms them.
 
 
 def _find(settings: Settings, names: Sequence[str], plan: Plan) -> Path | None:
@@ -23,7 +23,7 @@ def _find(settings: Settings, names: Sequence[str], plan: Plan) -> Path | None:
 
 
 def _cells(line: str) -> list[str]:
-    """A comma parts the cells only if nothing else does. Otherwise it is the decimal mark."""
+    """Split a line. A comma is the delimiter only if there is no other, and else the decimal mark."""
     cells = re.findall(r'[^\s:;"]+', line)
     return [cell.strip(",") for cell in cells if cell.strip(",")] if len(cells) > 1 else line.split(",")
 

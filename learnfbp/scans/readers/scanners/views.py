@@ -1,4 +1,4 @@
-"""What the makers' folders share: numbered frames that are divided by their flats already."""
+"""Open the numbered frames of any maker's folder. The scanner has divided them by their flats already."""
 
 import re
 import warnings
@@ -33,13 +33,13 @@ class Plan(NamedTuple):
     """The frames that a scanner's settings promise.
 
     Attributes:
-        folder: Where they lie.
-        prefixes: What may stand before their numbers, with the likeliest first.
-        first: The number of the first.
-        views: How many are views. Any after those repeat the first.
-        shape: Their rows and columns, as far as the settings give them.
-        start: The angle of the first, in degrees.
-        step: From one to the next.
+        folder: The folder of the frames.
+        prefixes: The possible names before a frame's number, with the likeliest first.
+        first: The number of the first frame.
+        views: The number of views. Any later frames repeat the first view.
+        shape: The rows and columns of a frame, as far as the settings give them.
+        start: The angle of the first view, in degrees.
+        step: The angle from one view to the next, in degrees.
         air: The value of air, if the settings give it.
     """
 

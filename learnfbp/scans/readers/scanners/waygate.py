@@ -10,30 +10,21 @@ _SLIGHT_TILT = 1.0  # In degrees, presumably. Up to that, it is a misalignment a
 
 
 def read(settings: Settings) -> Contents:
-    """The spacing is the voxel's times the magnification, which holds for any binning."""
+    """Read the scan. The detector spacing is the voxel size times the magnification, which holds for any binning."""
     to_axis, to_detector, voxel = (settings.needed(key, _GEOMETRY) for key in ("FOD", "FDD", "VoxelSizeX"))
     count = int(settings.needed("NumberImages", "CT", is_count=True))
     if not (sector := settings.number("RotationSector", "CT")):
         raise InputError(f"{settings.path} has no RotationSector in [CT]. Add it, in degrees.")
     name, shape = settings.path.stem, (settings.number("DimY", "Image"), settings.number("DimX", "Image"))
-    plan = Plan(
-        settings.path.parent,
-        (name, f"{name}_"),
-        1,
-        count,
-        shape,
-        0.0,
-        sector / count,
-        settings.number("FreeRay", "Image"),
-    )
+    air = settings.number("FreeRay", "Image")
+    plan = Plan(settings.path.parent, (name, f"{name}_"), 1, count, shape, 0.0, sector / count, air)
 
     contents, _ = open_views("Waygate folder", settings, plan)
     contents.fan, contents.detector_spacing = (to_axis, to_detector), voxel * to_detector / to_axis
     centre, offset = (settings.number(key, _GEOMETRY) for key in ("cx", "CalibValue"))
     axis = None if centre is None else centre + (offset or 0.0)
-    contents.cone = Cone(
-        settings.number("cy", _GEOMETRY), (settings.number("VoxelSizeY", _GEOMETRY) or voxel) / voxel, axis, centre
-    )
+    row_spacing = (settings.number("VoxelSizeY", _GEOMETRY) or voxel) / voxel
+    contents.cone = Cone(settings.number("cy", _GEOMETRY), row_spacing, axis, centre)
     if is_in_parts(settings):
         contents.notes.append(f"This is one part of a [Multiscan], from the frames {name}*.")
     if settings.has_section("Helixscan") and settings.number("Active", "Helixscan") != 0:

@@ -1,4 +1,4 @@
-"""Settle the rays, and decide on the corrections that need them. Each helps the other."""
+"""Estimate the geometry, and decide on the corrections that need it. The two alternate, as each helps the other."""
 
 import math
 from dataclasses import replace
@@ -12,10 +12,10 @@ from learnfbp.estimation import is_truncated
 from learnfbp.geometry import Geometry
 from learnfbp.scans.alignment.axis import Axis
 from learnfbp.scans.alignment.calibration import Calibration, calibrate, with_own_drift
-from learnfbp.scans.alignment.calibration.orbit import settle_orbit
-from learnfbp.scans.alignment.calibration.witness import refutes_shifts
-from learnfbp.scans.alignment.paths import settle_path
-from learnfbp.scans.alignment.rays import Rays, cell_pitch, settle_angles, settle_rays
+from learnfbp.scans.alignment.calibration.orbit import estimate_orbit
+from learnfbp.scans.alignment.calibration.reprojection import refutes_shifts
+from learnfbp.scans.alignment.paths import estimate_path
+from learnfbp.scans.alignment.rays import Rays, cell_pitch, estimate_angles, estimate_rays
 from learnfbp.scans.corrections import Needs
 from learnfbp.scans.corrections.chain import Chain
 from learnfbp.scans.corrections.motion.recorded import DIRECTIONS
@@ -25,7 +25,7 @@ from learnfbp.scans.decision import Decision, together
 from learnfbp.scans.opening.scan import Scan
 
 
-class Settled(NamedTuple):
+class Alignment(NamedTuple):
     """The rays of the corrected views, and the calibration of a cone."""
 
     rays: Rays
@@ -33,7 +33,7 @@ class Settled(NamedTuple):
 
 
 def _on_the_upright_panel(scan: Scan, calibration: Calibration, is_resampled: bool) -> tuple[Scan, float]:
-    """Return the scan with that panel's lengths, and its axis. The magnification stays, and so the voxels' size."""
+    """Return the scan with the upright panel's lengths, and its axis. The magnification and voxel size stay."""
     assert scan.fan and scan.cone and scan.detector_spacing
     panel, scale = calibration.panel.upright(*scan.shape[::2]) if is_resampled else (calibration.panel, 1.0)
     spacing = scan.detector_spacing * scale
@@ -44,16 +44,16 @@ def _on_the_upright_panel(scan: Scan, calibration: Calibration, is_resampled: bo
 
 
 def _recorded_shifts(chain: Chain, rays: Rays) -> np.ndarray | None:
-    """Judge the shifts that the file records, and return those that are undone."""
+    """Decide on the shifts that the file records. Return the (views, 2) shifts that are undone, if any."""
     if chain.scan.shifts is not None:
         chain.extend(Needs.ROUGH_AXIS, rays)
     return np.column_stack([chain.shifts[one] for one in DIRECTIONS]) if DIRECTIONS[0] in chain.shifts else None
 
 
 def _levelled(chain: Chain, rays: Rays, calibration: Calibration, recorded: np.ndarray | None) -> Rays:
-    """Resample a cone onto an upright panel, and return the rays of that.
+    """Resample a cone onto an upright panel, and return that panel's rays.
 
-    Stripes are removed where they still stand still, before the resampling. Only a yaw would mislead that.
+    Stripes are removed first, while each still lies in one column. With a yaw that would fail, so they come later.
     """
     panel, step = calibration.panel, step_for(calibration.panel, rays.angles, chain.scan.shape)
     chain.refutes_shifts = partial(refutes_shifts, chain.scan, chain.sample, rays.angles, panel, recorded)
@@ -66,17 +66,20 @@ def _levelled(chain: Chain, rays: Rays, calibration: Calibration, recorded: np.n
     return rays._replace(angles=rays.angles + calibration.turn, axis=Axis(axis))
 
 
-def settle(chain: Chain, axis: float | None, like: Geometry | None) -> Decision[Settled]:
-    """Extend a chain by all corrections that are left. `axis` is the user's, and `like` a filter file's geometry."""
+def estimate_geometry(chain: Chain, axis: float | None, like: Geometry | None) -> Decision[Alignment]:
+    """Return the geometry, and add all remaining corrections to the `chain`.
+
+    `axis` is the user's, and `like` is the geometry of a filter file.
+    """
     scan = chain.scan
     if scan.cone and scan.is_circular:
-        angles, found = settle_orbit(scan, chain.sample, axis, like, chain.stalled, chain.skipped)
+        angles, found = estimate_orbit(scan, chain.sample, axis, like, chain.stalled, chain.skipped)
     elif scan.is_circular:
-        angles = settle_angles(scan, chain.sample, like, chain.stalled)
-        found = settle_rays(scan, chain.sample, angles.value, axis, like)
+        angles = estimate_angles(scan, chain.sample, like, chain.stalled)
+        found = estimate_rays(scan, chain.sample, angles.value, axis, like)
     else:
-        angles = settle_angles(scan, chain.sample, like, chain.stalled)
-        found = settle_path(scan, chain.sample, chain.read, angles.value, axis, like)
+        angles = estimate_angles(scan, chain.sample, like, chain.stalled)
+        found = estimate_path(scan, chain.sample, chain.read, angles.value, axis, like)
     rays, may_search_again = found.value, scan.is_circular
     fitted: Decision[Any] = Decision(None)
     if scan.cone and scan.is_circular:
@@ -90,16 +93,16 @@ def settle(chain: Chain, axis: float | None, like: Geometry | None) -> Decision[
     chain.extend(Needs.ROUGH_AXIS, rays)
     chain.extend(Needs.UPRIGHT_PANEL, rays)
     has_moved = len(chain.shifts) > drifts or scan.shifts is not None
-    # Only the search on a wide sample allows for stripes, so it need not be made again if it went well.
+    # The first search ignores stripes only on a wide sample. So only there a successful search need not be repeated.
     if may_search_again and (has_moved or found.warning or not rays.is_wide):
-        found = settle_rays(chain.scan, chain.sample, rays.angles, axis, like, has_moved=bool(chain.shifts))
+        found = estimate_rays(chain.scan, chain.sample, rays.angles, axis, like, has_moved=bool(chain.shifts))
         rays = found.value
     chain.extend(Needs.FINAL_AXIS, rays)
-    return together(Settled(rays, fitted.value), angles, found, fitted, chain.said())
+    return together(Alignment(rays, fitted.value), angles, found, fitted, chain.said())
 
 
-def settle_as(chain: Chain, known: Settled, angles: np.ndarray) -> Decision[Settled]:
-    """Extend a chain by the corrections that each scan needs for itself, with the geometry of an earlier scan."""
+def reuse_geometry(chain: Chain, known: Alignment, angles: np.ndarray) -> Decision[Alignment]:
+    """Take the geometry `known` from an earlier scan, and add this scan's own corrections to the `chain`."""
     scan, (rays, calibration) = chain.scan, known
     rays = rays._replace(angles=angles, is_wide=is_truncated(torch.from_numpy(chain.sample.values)))
     if calibration:
@@ -112,4 +115,4 @@ def settle_as(chain: Chain, known: Settled, angles: np.ndarray) -> Decision[Sett
         rays = _levelled(chain, raw, calibration, recorded)._replace(axis=rays.axis)
     chain.extend(Needs.ROUGH_AXIS, rays)
     chain.extend(Needs.UPRIGHT_PANEL, rays)
-    return together(Settled(rays, calibration), chain.said())
+    return together(Alignment(rays, calibration), chain.said())

@@ -1,4 +1,4 @@
-"""What a scan's file states, before any flag overrules it. A recipe compares that between the scans of a series."""
+"""The metadata of a scan's file, before any flag overrules it. A recipe compares it between the scans of a series."""
 
 from typing import NamedTuple
 
@@ -19,12 +19,12 @@ def scanner_numbers(spacing: float | None, fan: tuple[float, float] | None, cone
     return {name: float(value) for name, value in numbers.items() if value is not None}
 
 
-class Stated(NamedTuple):
-    """The statements of one file.
+class FileMetadata(NamedTuple):
+    """The metadata of one file.
 
     Attributes:
         numbers: From `scanner_numbers`, with the `energy` and the `distance behind the sample` for Paganin's filter.
-        unit: That of the spacing, the source's distances and the pitch.
+        unit: The unit of the spacing, the source's distances and the pitch.
         angles: As they are stored, in degrees or radians.
         fields: Which of `flats` and `darks` the file has.
     """
@@ -35,12 +35,11 @@ class Stated(NamedTuple):
     fields: tuple[str, ...]
 
     @classmethod
-    def by(cls, contents: Contents) -> "Stated":
-        """Take them from what a reader has found."""
+    def by(cls, contents: Contents) -> "FileMetadata":
+        """Take the metadata from a reader's `Contents`."""
         phase = {"energy": contents.energy, "distance behind the sample": contents.distance}
         numbers = scanner_numbers(contents.detector_spacing, contents.fan, contents.cone)
         numbers |= {name: float(value) for name, value in phase.items() if value}
         angles = np.asarray(contents.angles.values, np.float64) if contents.angles else None
-        return cls(
-            numbers, contents.unit, angles, tuple(name for name in ("flats", "darks") if getattr(contents, name))
-        )
+        fields = tuple(name for name in ("flats", "darks") if getattr(contents, name))
+        return cls(numbers, contents.unit, angles, fields)

@@ -1,4 +1,4 @@
-"""Sort the rays of a fan into parallel views. Each ray keeps its cell, so only the angle is interpolated."""
+"""Rebin the rays of a fan to parallel views. Each ray keeps its cell, so only the angle is interpolated."""
 
 import numpy as np
 import scipy.sparse
@@ -7,7 +7,7 @@ from learnfbp.scans.resampling import GAP
 
 
 def _along_the_orbit(angles: np.ndarray) -> np.ndarray:
-    """Return angles whose order is that of the source's places. Several turns stay apart, unless views leap about."""
+    """Return angles that sort the views along the orbit: unwrapped, or modulo 2 pi if the steps are large."""
     unwrapped = np.unwrap(angles)
     steps = np.abs(np.diff(unwrapped))
     return unwrapped if len(steps) and np.median(steps) < np.pi / 4 else angles % (2 * np.pi)

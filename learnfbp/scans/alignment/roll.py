@@ -1,7 +1,7 @@
-"""Measure a detector that is turned in its plane, from one pair of whole, opposite projections.
+"""Measure the roll of a detector in its plane, from one pair of whole, opposite projections.
 
-Each is the other's reflection in the image of the axis. Single slices can miss that: a ball's shadow is round however
-the detector is turned, and only its height differs.
+Each projection is the other's reflection about the projected axis. Single slices can miss a roll: a ball's shadow stays
+round, and only its height differs between the two projections.
 """
 
 import math
@@ -18,12 +18,12 @@ from learnfbp.scans.resampling import FEWEST_SLICES
 _MOST_CELLS = 384  # Projections are binned to this.
 _SMOOTHING = 1.5  # In bins. Interpolating between smooth values does not change their noise.
 _MOST_SLOPE = 0.1  # Above this, the two shears that undo a turn would stretch the slices by more than 0.5%.
-_LEAST_CLIMB = 0.25  # Slices, at the detector's end. Less is not worth the blur of interpolating.
-_BETTER = 0.8  # A turn must lower the mismatch to this share of what shifting the slices does.
+_LEAST_CLIMB = 0.25  # In slices, at the detector's end. A smaller roll is not worth the blur of interpolating.
+_BETTER = 0.8  # A roll must lower the mismatch to this share of that of a plain shift of each slice.
 
 
 def _mismatch(first: np.ndarray, second: np.ndarray, is_turned: bool) -> Callable[[np.ndarray], float]:
-    """Return the mismatch as a function of the axis's cell, and of how far it moves over half the detector's width."""
+    """Return the mismatch as a function of (the axis's cell, the axis's shift over half the detector's width)."""
     rows, cells = np.indices(first.shape)
     middle = (len(first) - 1) / 2
 
@@ -34,14 +34,14 @@ def _mismatch(first: np.ndarray, second: np.ndarray, is_turned: bool) -> Callabl
             (cos * down + sin * right, sin * down - cos * right) if is_turned else (down, 2 * slope * down - right)
         )
         rest = first - scipy.ndimage.map_coordinates(second, [middle + down, axis[0] + right], order=1, cval=np.nan)
-        # A steep turn must not win by leaving little to compare.
+        # Divide by the overlap, so that a steep roll cannot win by leaving little to compare.
         return float(np.nanvar(rest) / np.isfinite(rest).mean()) if np.isfinite(rest).any() else np.inf
 
     return mismatch
 
 
-def turned_axis(scan: Scan, views: np.ndarray, angles: np.ndarray, rough: Axis) -> Axis | None:
-    """Return the axis of a turned detector, or None if it is not turned. `views` are the scan's views at `angles`."""
+def rolled_axis(scan: Scan, views: np.ndarray, angles: np.ndarray, rough: Axis) -> Axis | None:
+    """Return the axis of a rolled detector, or None if it has no roll. `views` are the scan's views at `angles`."""
     (slices, _, cells), near = scan.shape, views_near_seam(angles)
     if slices < FEWEST_SLICES or near is None or abs(rough.slope) > _MOST_SLOPE:
         return None

@@ -14,21 +14,21 @@ from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_SLICES, FEWEST_VIEWS
 from learnfbp.system.progress import track
 
-_BINS, _FINEST = (48, 64), 4  # Across the field of view. It takes the more of them if bins still have so many cells.
+_BINS, _FINEST = (48, 64), 4  # Bins across the field of view: at least and at most, and the cells wanted in each.
 _ROW_BINS = (12, 48)
 _VIEWS_A_BIN = 4 / 3
-_MOST_VALUES = 2**27  # Of the frames that are read.
+_MOST_VALUES = 2**27  # The most pixels that are read, over all frames.
 
 
-class Overview(NamedTuple):
-    """The bins.
+class BinnedViews(NamedTuple):
+    """Binned projections, and where their bins lie on the panel.
 
     Attributes:
         values: Line integrals (rows, views, cells). Each view is the mean of some frames that follow each other.
         bin: The cells and the rows in one.
         middle: The panel's cell and row in the middle of all bins.
-        angles: Of all views of the scan.
-        frames: (views, frames): which of those each view here is the mean of.
+        angles: The angles of all views of the scan.
+        frames: (views, frames): the indices into `angles` of the frames that each view is the mean of.
         is_wide: Whether the object reaches beyond the field of view.
     """
 
@@ -41,29 +41,30 @@ class Overview(NamedTuple):
 
 
 def is_too_small(scan: Scan, angles: np.ndarray) -> bool:
-    """Tell whether a scan has too few rows, views or cells for an overview."""
+    """Tell whether a scan has too few rows, views or cells for a calibration."""
     return scan.shape[0] < FEWEST_SLICES or len(angles) < FEWEST_VIEWS or scan.shape[2] < FEWEST_CELLS
 
 
 def _groups(angles: np.ndarray, count: int, frame_size: int) -> np.ndarray:
-    """A mean over neighbouring angles is the view of an object that is blurred about its axis, so it is consistent."""
+    """Return (count, size) indices of consecutive frames. Their mean is a consistent view of a blurred object."""
     count, step = min(count, len(angles)), float(np.abs(np.diff(angles)).max())
     size = min(len(angles) // count, _MOST_VALUES // (count * frame_size), int(2 * np.pi / count / (step or np.inf)))
     size = max(1, size)
     return np.linspace(0, len(angles) - size, count).round().astype(int)[:, None] + np.arange(size)
 
 
-def overview_of(scan: Scan, sample: Block, angles: np.ndarray, axis: float, shifts: np.ndarray | None) -> Overview:
-    """The corrected `sample` tells the beam of each view. Any `shifts`, in cells and rows, are undone."""
+def read_binned_views(
+    scan: Scan, sample: Block, angles: np.ndarray, axis: float, shifts: np.ndarray | None
+) -> BinnedViews:
+    """Read and bin some projections. Match their levels to the corrected `sample`, and undo any `shifts`."""
     assert scan.cone is not None
     rows, _, cells = scan.shape
     width = 2 * max(axis + 0.5, cells - 0.5 - axis)
     bins = int(np.clip(cells // _FINEST, *_BINS))
     across = math.ceil(width / bins)
     down = max(1, min(round(across / scan.cone.row_spacing), rows // _ROW_BINS[0]), math.ceil(rows / _ROW_BINS[1]))
-    (height, top), (count, left) = (
-        (whole // size, whole % size // 2) for whole, size in ((rows, down), (cells, across))
-    )
+    height, top = rows // down, rows % down // 2
+    count, left = cells // across, cells % across // 2
     frames, views = _groups(angles, round(_VIEWS_A_BIN * bins), rows * cells), []
     for group in track(frames, "Calibrating"):
         read = rough_projections(scan, sample.views[group])
@@ -75,4 +76,4 @@ def overview_of(scan: Scan, sample: Block, angles: np.ndarray, axis: float, shif
     far_end = sample.values if 2 * axis < cells else sample.values[..., ::-1]
     is_wide = is_truncated(torch.from_numpy(np.concatenate([far_end[..., ::-1], far_end], axis=-1)), deeply=True)
     middle = np.array([left + (count * across - 1) / 2, top + (height * down - 1) / 2])
-    return Overview(np.stack(views, axis=1), np.array([across, down]), middle, angles, frames, is_wide)
+    return BinnedViews(np.stack(views, axis=1), np.array([across, down]), middle, angles, frames, is_wide)
