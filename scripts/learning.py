@@ -55,7 +55,7 @@ def discs(geometry: Geometry, places: list[tuple[int, int]], radius: float, valu
 
 @torch.no_grad()
 def detail(model: Any, sinogram: Tensor, truth: Tensor, reference: Tensor) -> dict[str, float]:
-    """Return the error of the mean in flat regions against `reference`, and the share that is left of faint discs.
+    """Return the error of the mean in flat regions against `reference`, and the retained contrast of faint discs.
 
     The scan is reconstructed with and without the discs, under the same noise.
     """

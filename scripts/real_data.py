@@ -35,7 +35,7 @@ def best_for(geometry: lf.ParallelGeometry, sinogram: Tensor, truth: Tensor) -> 
 
 
 def slices(folder: Path) -> Rows:
-    """How far `auto` is below the best filter, on five slices spread over the folder."""
+    """Measure how many dB `auto` lies below the best filter, on five slices spread over the folder."""
     source = ImageFolder(folder, split=(0, 0, 1))
     indices = np.linspace(0, source.count("test") - 1, 5).round().astype(int).tolist()
     for views, photons in itertools.product((45, 90, 200, 400, 800), (2048, 4096, 16384, 65536)):

@@ -1,4 +1,4 @@
-"""Section 5.3 of Beckmann and Nickel, on your own copy of 2DeteCT. It has not met the real files.
+"""Section 5.3 of Beckmann and Nickel, on your own copy of 2DeteCT. It is untested on the real files.
 
 python scripts/twodetect.py ROOT [--references DIR] [--slices 1942 ...] [--tune 50]
 """

@@ -123,7 +123,7 @@ def test_the_portable_path_leaves_none_either(gpu, radon):
 def test_training_cuts_its_batches_on_the_device(gpu, small_data, monkeypatch):
     def batches():
         patches = RecorruptedPatches([torch.rand(50, 50, 3, 6, generator=torch.Generator().manual_seed(0))], 1.0, 2, 0)
-        patches.upending = torch.eye(6).flip(0)
+        patches.slice_flip = torch.eye(6).flip(0)
         return patches
 
     data, expected, moved = small_data(), next(iter(batches())), batches()

@@ -147,7 +147,8 @@ def test_auto_on_the_measured_scans(script, real_data):
 
 
 def test_the_corrections_script(script):
-    tables = script("corrections.py", "--cells", 64)
+    tables = script("study.py corrections", "--cells", 64)
+    assert len(tables["rings"]) == 5
     assert all(float(row["ours"]) < float(row["algotom"]) for row in tables["rings"])
 
 
@@ -183,6 +184,7 @@ def test_the_benchmarks_peer_computes_our_image(script):
 
 def test_real_volumes_gain_across_their_slices(script, real_data):
     rows = script("study.py volumes", real_data / "volumes" / "bone.tif")["volumes"]
+    assert {bool(float(row["blur"])) for row in rows} == {False, True}
     assert all(float(row["across"]) > max(float(row["Gaussian"]), 0 if float(row["blur"]) else 2) for row in rows)
 
 
@@ -214,10 +216,10 @@ def test_the_loop_gains_on_a_random_scan_with_no_flags(script):
 
 def test_a_quick_survey_finds_no_harm_to_sound_scans(script):
     rows = script("study.py survey", "--first", 9000, "--count", 40, "--cells", 96, 160)["scans"]
-    verdicts = [row["verdict"] for row in rows]
-    assert all(row["verdict"] == "right" for row in rows if not row["faults"])
+    outcomes = [row["outcome"] for row in rows]
+    assert all(row["outcome"] == "right" for row in rows if not row["faults"])
     # On so few cells, stripes that crowd together are mended in part, and a slight motion of a round sample is left.
-    assert verdicts.count("harmed") <= 1 and verdicts.count("right") >= 35
+    assert outcomes.count("harmed") <= 1 and outcomes.count("right") >= 35
     assert max(float(row["left in"]) for row in rows) > 6  # The faults are no trifles.
 
 
@@ -233,7 +235,7 @@ def test_the_swing_of_a_foil_beside_the_axis_is_no_drift_of_stripes(script):
 )
 def test_whole_projections_refute_what_the_trial_rows_of_a_cone_suggest(script, seed, orbit, fault):
     (row,) = script("study.py cones", "--first", seed, "--count", 1)["scans"]
-    assert (row["orbit"], row["fault"], row["verdict"]) == (orbit, fault, "right") and float(row["lost"]) < 0.3
+    assert (row["orbit"], row["fault"], row["outcome"]) == (orbit, fault, "right") and float(row["lost"]) < 0.3
 
 
 def test_reconstruct_loads_nothing_slow_that_it_does_not_need():
@@ -244,6 +246,7 @@ def test_reconstruct_loads_nothing_slow_that_it_does_not_need():
 
 def test_the_portable_path_makes_few_launches_and_no_copies(script):
     rows = script("benchmark.py", "--only", "launches")["launches"]
+    assert {row["beam"] for row in rows} == {"parallel", "fan"}
     assert all(int(row["host copies"]) == 0 for row in rows)
     assert all(0 < int(row["launches"]) < 300 for row in rows if row["beam"] == "parallel")
 
@@ -255,8 +258,8 @@ def test_the_benchmark_against_a_commit_that_is_not_there(script):
         next(in_turns(["no-such-commit"], 1))
 
 
-def run_the_code(page):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+def run_the_code(page, block=0):
+    code = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)[block]
     torch.manual_seed(0)
     exec(code, names := {})
     return names
@@ -272,8 +275,8 @@ def test_the_code_on_cones():
 
 
 @pytest.mark.filterwarnings("error::learnfbp.LearnFBPWarning")
-@pytest.mark.parametrize("page", ["learning.md", "loop.md"])
-def test_the_code_that_promises_more_than_auto(page):
-    names = run_the_code(page)
+@pytest.mark.parametrize("block", [0, 1], ids=["learn", "loop"])
+def test_the_code_that_promises_more_than_auto(block):
+    names = run_the_code("learning.md", block)
     truth, auto = shepp_logan(0.5).image(names["geometry"], 4), FBP(names["geometry"], "auto")(names["sinogram"])
     assert relative_l2_error(names["image"], truth) < 0.8 * relative_l2_error(auto, truth)

@@ -16,12 +16,12 @@ from learnfbp.system.checks import InputError
 from learnfbp.system.files import reading
 
 TARGET = "_target_"
-SHARED_KEYS = ("interpolation", "per_angle", "angular_interpolation", "across_slices", "pad_edges")  # Of all models.
-_USUAL_KIND = "fbp"  # It stays in the settings when model._target_ is given without a choice of `model`.
+SHARED_KEYS = ("interpolation", "per_angle", "angular_interpolation", "across_slices", "pad_edges")  # For any model.
+_USUAL_KIND = "fbp"  # The default of model.kind, which stays in the settings when only model._target_ is given.
 
 
 def called(group: str, maker: Callable[..., Any], /, **values: Any) -> Any:
-    """Call `maker`, and blame the settings of `group` if it does not take them."""
+    """Call `maker`, and report a wrong argument as an error in the settings of `group`."""
     try:
         return maker(**values)
     except TypeError as error:
@@ -45,7 +45,7 @@ def maker_of(group: str, values: dict[str, Any]) -> partial[Any]:
 
 
 def optional_maker(group: str, values: dict[str, Any] | None) -> partial[Any] | None:
-    """Return the same, or None if `_target_` is null. Arguments that are null are left out."""
+    """Return `maker_of` the settings that are not null, or None if all are null."""
     given = {key: value for key, value in (values or {}).items() if value is not None}
     if given and TARGET not in given:
         raise InputError(f"{group}.{next(iter(given))} is for a {group} of your choice. Give {group}._target_ too.")
@@ -53,13 +53,13 @@ def optional_maker(group: str, values: dict[str, Any] | None) -> partial[Any] | 
 
 
 def loss_of(values: dict[str, Any] | None) -> Callable[..., Any] | None:
-    """Return a function of images and truths. `_target_` is a module's class, or that function."""
+    """Return the loss, a function of images and truths. `_target_` names such a function, or a module's class."""
     maker = optional_maker("loss", values)
     return called("loss", maker) if maker and inspect.isclass(maker.func) else maker
 
 
 def network_of(text: str | None) -> partial[Any] | None:
-    """Return the class that `--model` names, or that of a model's YAML file with its arguments."""
+    """Return the network class that `--model` names. A YAML file gives the class with its arguments."""
     if text is None:
         return None
     if Path(text).suffix.lower() not in (".yaml", ".yml"):
@@ -78,7 +78,7 @@ def network_of(text: str | None) -> partial[Any] | None:
 
 
 def configured_network(group: str, model: DictConfig, typed: Collection[str] = ()) -> partial[Any]:
-    """Return a network's class with its own arguments. Those that the command itself sets are `typed`."""
+    """Return a network's class with its arguments. `typed` names the arguments given on the command line."""
     from learnfbp.models import Configured, Network, takes
 
     values: Any = OmegaConf.to_container(model, resolve=True)

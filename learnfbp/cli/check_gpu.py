@@ -30,7 +30,7 @@ def _table(rows: Iterable[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def run(name: str, words: Sequence[str]) -> None:
-    """Print the system, the contract and the times."""
+    """Print the versions, the check of each kernel, and the timings."""
     parser = Parser(
         prog="learnfbp check-gpu", description="Test and time the operators on a GPU, and print a table to send us."
     )
@@ -45,22 +45,18 @@ def run(name: str, words: Sequence[str]) -> None:
     import torch
 
     from learnfbp.devices import CPU, as_device
-    from learnfbp.evaluation import contract, timings
+    from learnfbp.evaluation import kernel_checks, timings
 
     device = as_device(given.device)
     if device == CPU and given.device != "cpu":
         raise InputError("This torch sees no GPU. With --device cpu, the kernels run in Triton's interpreter.")
-    card = (
-        torch.cuda.get_device_name(device)
-        if device.type == "cuda"
-        else "Triton's interpreter"
-        if device == CPU
-        else device
-    )
+    card = torch.cuda.get_device_name(device) if device.type == "cuda" else str(device)
+    if device == CPU:
+        card = "Triton's interpreter"
     versions = f"learnfbp {learnfbp.__version__}, torch {torch.__version__}, Triton {_version('triton')}"
     print(f"{versions}, {platform.system()}, {card}")
-    rows = _table(contract(device))
+    rows = _table(kernel_checks(device))
     if device != CPU:
         _table(timings(device))
-    if any(row["verdict"] != "ok" for row in rows):
+    if any(row["outcome"] != "ok" for row in rows):
         raise InputError("Some kernels failed. Set LEARNFBP_TRITON=0 to do without them, and send us the table above.")

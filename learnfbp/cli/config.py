@@ -61,7 +61,7 @@ _OPEN_GROUPS = (
 
 
 def _target(group: str, values: dict[str, Any], **offered: Any) -> Any:
-    """Build an object. It gets those of the `offered` arguments that it names."""
+    """Build the object that `_target_` names, and pass it each of the `offered` arguments that it accepts."""
     from learnfbp.models import takes
 
     if "root" in values:  # A folder named 2024 arrives as a number.
@@ -71,7 +71,7 @@ def _target(group: str, values: dict[str, Any], **offered: Any) -> Any:
 
 
 def _warn_about_degrees(angles: Sequence[float]) -> None:
-    """A list in radians rarely spans two turns, and rarely spans one in round numbers."""
+    """Warn if angles look like degrees: they span over two turns, or over one turn in round numbers."""
     turns = (max(angles) - min(angles)) / math.tau
     if turns > 2 or (turns > 1 and all(round(angle, 1) == angle for angle in angles)):
         warnings.warn(
@@ -108,9 +108,9 @@ def _geometry(values: dict[str, Any]) -> "Geometry":
 
 
 def make_fitter(config: DictConfig, overrides: Sequence[str] = ()) -> "Fitter":
-    """Build the data and the settings that a configuration describes. It was composed with the `overrides`.
+    """Build the data and the settings of a configuration, which was composed with the `overrides`.
 
-    A strength of the noise that the configuration leaves open is filled in there, so that the run records it.
+    A null noise level or attenuation gets its default, which is written into `config` so that the run records it.
     """
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"{missing[0]} has no value. Add {missing[0]}=... to the command.")
@@ -132,7 +132,7 @@ def make_fitter(config: DictConfig, overrides: Sequence[str] = ()) -> "Fitter":
 
 
 def _open_strengths(noise: dict[str, Any]) -> list[str]:
-    """Return the keys of the package's own noises that are null, and so follow the data."""
+    """Return which of `level` and `attenuation` are null, and so follow the data. Only built-in noises count."""
     is_ours = str(noise.get(TARGET)).startswith("learnfbp.")
     return [key for key in ("level", "attenuation") if is_ours and noise.get(key, False) is None]
 
@@ -148,7 +148,7 @@ def _usual_strength(key: str, data: "DataModule", of_the_geometry: float | None)
 
 
 def _data(values: dict[str, Any], shown: dict[str, Any]) -> "DataModule":
-    from learnfbp.cli.discreet import DiscreetData
+    from learnfbp.cli.redacted import RedactedData
     from learnfbp.data import USUAL_SLICES, GaussianNoise, Variety, lodopab_geometry
 
     geometry, data = _geometry(values["geometry"]), values["data"]
@@ -163,7 +163,7 @@ def _data(values: dict[str, Any], shown: dict[str, Any]) -> "DataModule":
     noise = _target("noise", {key: value for key, value in values["noise"].items() if key not in left_open})
     whole_number("geometry.image_size", geometry.image_size, least=7)  # The window of SSIM.
     sizes = values["batch_size"], values["seed"], values["simulation_size"]
-    module = DiscreetData(source, geometry, noise, *sizes, called("vary", Variety, **values["vary"]), test_seed)
+    module = RedactedData(source, geometry, noise, *sizes, called("vary", Variety, **values["vary"]), test_seed)
     module.expressions = {key: one for key, one in shown["noise"].items() if one != values["noise"][key]}
     return module
 
@@ -213,7 +213,7 @@ def _trainer(values: dict[str, Any], shown: dict[str, Any]) -> "TrainerSettings"
 
 
 def opened(overrides: Sequence[str]) -> list[str]:
-    """Let the groups that pass any keys on to a class take them without Hydra's plus."""
+    """Prefix `++` to the overrides of groups that take any key, so that users need not type Hydra's plus."""
     return [f"++{word}" if word.startswith(_OPEN_GROUPS) else word for word in overrides]
 
 
@@ -223,7 +223,7 @@ def _lacks_files(group: str, overrides: Sequence[str]) -> bool:
 
 
 def offer_choices(overrides: Sequence[str]) -> None:
-    """Make every way to fit and every kind of model a choice, also without a file in conf/. Importing takes seconds."""
+    """Register each fit and model that has no file in conf/ as a choice. The slow imports happen only if needed."""
     if _lacks_files("fit", overrides) or _lacks_files("model", overrides):
         from learnfbp.models import MODELS
         from learnfbp.training import FITS

@@ -1,4 +1,4 @@
-"""Keep what a configuration reads from the environment, such as a logger's key, out of the files of a run."""
+"""Keep values from environment variables, such as a logger's API key, out of the files of a run."""
 
 import hashlib
 import os
@@ -11,7 +11,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 FINGERPRINT = " fingerprint"  # Follows a dotted key, at the top level of a run's config.yaml.
-_NAMES = ("model.kind", "fit.method", "compare")  # They name the rows of a run's table.
+_NAMES = ("model.kind", "fit.method", "compare")  # These keys name the rows of a run's table, so are never private.
 _SERVICES = ("logger.", "callbacks.", "trainer.logger.", "trainer.callbacks")  # Even a number may be an account.
 _UNRESOLVED = object()
 
@@ -76,7 +76,7 @@ def resolved(config: DictConfig) -> dict[str, Any]:
 
 
 def public(config: DictConfig) -> dict[str, Any]:
-    """Return the same, with each private setting as it was written."""
+    """Return the values of all settings, with each private one as its unresolved `${...}`."""
     values = resolved(config)
     for one in private_settings(config):
         group = values
@@ -96,6 +96,6 @@ def concealed(lines: list[str], config: DictConfig) -> list[str]:
 
 
 def fingerprints(config: DictConfig) -> dict[str, str]:
-    """Return what tells this run from one in another environment. A logger changes no result, so it has none."""
+    """Return a hash of each private setting that can change a result, to recognise the same run on resuming."""
     counted = (one for one in private_settings(config) if one.keys[0] not in ("logger", "output_dir"))
     return {one.name + FINGERPRINT: one.fingerprint() for one in counted}

@@ -23,7 +23,7 @@ _FLAGS_WITH_A_VALUE = ("--config-dir", "-cd", "--config-path", "-cp", "--config-
 
 
 class SweepGuard(Callback):
-    """Hydra would write a new sweep's settings over those of an old one in the same folder."""
+    """Refuses a folder that holds another sweep, whose settings Hydra would overwrite."""
 
     def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
         folder = Path(str(config.hydra.sweep.dir))
@@ -52,9 +52,9 @@ def _job(command: str, command_line: list[str], config: DictConfig) -> None:
 
 @contextmanager
 def _for_hydra(command_line: list[str]) -> Iterator[None]:
-    """Hydra takes its arguments only from `sys.argv`, and raises its errors only if a variable says so.
+    """Set `sys.argv`, from which Hydra reads, and make Hydra raise its errors.
 
-    Lightning leaves variables of its own behind, so the whole environment is put back.
+    The whole environment is restored afterwards, since Lightning leaves variables of its own behind.
     """
     arguments, environment = sys.argv, os.environ.copy()
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = command_line, "1"
@@ -67,7 +67,7 @@ def _for_hydra(command_line: list[str]) -> Iterator[None]:
 
 
 def _overrides_first(arguments: Sequence[str]) -> list[str]:
-    """Hydra's parser takes its overrides only in one run, with no flag between them."""
+    """Move the overrides before the flags, since Hydra's parser allows no flag between two overrides."""
     overrides: list[str] = []
     flags: list[str] = []
     for previous, word in itertools.pairwise(["", *arguments]):

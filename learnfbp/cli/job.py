@@ -80,7 +80,7 @@ def _was_begun_with_values(folder: Path, config: DictConfig) -> bool:
 
 
 def _keep_interpolation(fitter: Fitter, folder: Path) -> None:
-    """A checkpoint holds for the interpolation that it was trained under. Without the mark, that is the projector's."""
+    """Resume with the interpolation of the checkpoint. Releases that wrote no mark used that of the projector."""
     mark = folder / ".linear-by-default"
     if not (folder / "checkpoints").exists():
         mark.touch()
@@ -98,8 +98,8 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
         fitter.data.source.notes = lambda: concealed(notes(), config)  # type: ignore[method-assign]
     if OmegaConf.is_interpolation(config, "output_dir") and output_dir == Path(str(config.output_dir)):
         output_dir = requeued_folder(output_dir.parent, text) or output_dir
-    claim = run_folder(output_dir, _as_text(resolved(config)) if _was_begun_with_values(output_dir, config) else text)
-    with processes(fitter.trainer, claim, command_line) as (folder, is_first):
+    lease = run_folder(output_dir, _as_text(resolved(config)) if _was_begun_with_values(output_dir, config) else text)
+    with processes(fitter.trainer, lease, command_line) as (folder, is_first):
         fitter.trainer = replace(fitter.trainer, folder=folder)
         _keep_interpolation(fitter, folder)
         if is_first:

@@ -26,11 +26,11 @@ COMMANDS = {
     "check-gpu": ("check_gpu", "test and time the operators on a GPU"),
 }
 EXPECTED = (InputError, OSError, MemoryError)  # They come from the input or the machine, and get no traceback.
-_OBJECTS_BETWEEN_SWEEPS = 200_000
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def say(*lines: object, file: TextIO | None = None) -> None:
-    """Print lines that may hold a user's names and values. None can steer the terminal, or fail in its encoding."""
+    """Print lines that may hold a user's text, with control codes and unencodable letters escaped."""
     stream = file or sys.stdout
     encoding = stream.encoding or "utf-8"
     for line in lines:
@@ -108,9 +108,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     if arguments is None:
         stop_on_signals()
-        # Torch and Numba make a million objects that live to the end. Sweeping them for cycles again and again, and
-        # once more on leaving, would take a quarter of a short run.
-        gc.set_threshold(_OBJECTS_BETWEEN_SWEEPS)
+        # Torch and Numba make a million objects that live to the end. Collecting garbage among them again and again,
+        # and once more at exit, would take a quarter of a short run.
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         atexit.register(gc.freeze)
     with requeue_on_signal() if words[:1] in (["train"], ["evaluate"]) else nullcontext():
         return guarded(work)

@@ -15,7 +15,7 @@ from learnfbp.training import TrainerSettings, gathered, plain_hardware_errors, 
 
 @contextmanager
 def _as_module(command_line: list[str]) -> Iterator[None]:
-    """Lightning starts a process as it thinks this one was started. Make that `python -m learnfbp`, whatever it was."""
+    """Make Lightning start the other processes as `python -m learnfbp`, however this process was started."""
     main = sys.modules["__main__"]
     arguments, spec = sys.argv, getattr(main, "__spec__", None)
     sys.argv, main.__spec__ = ["learnfbp", *command_line], importlib.util.find_spec("learnfbp.__main__")
@@ -27,9 +27,9 @@ def _as_module(command_line: list[str]) -> Iterator[None]:
 
 @contextmanager
 def processes(
-    settings: TrainerSettings, claim: AbstractContextManager[Path], command_line: list[str]
+    settings: TrainerSettings, lease: AbstractContextManager[Path], command_line: list[str]
 ) -> Iterator[tuple[Path, bool]]:
-    """Claim the folder, and start the other processes of a distributed run, which every fit needs.
+    """Lease the run's folder, and start the other processes of a distributed run before any fit begins.
 
     Yields the folder, and whether this is the first process.
     """
@@ -37,7 +37,7 @@ def processes(
     is_distributed = hardware["strategy"] == "ddp"
     with quiet_lightning(), plain_hardware_errors():
         fabric = lightning.Fabric(**hardware)
-    with claim if fabric.is_global_zero else nullcontext() as folder:
+    with lease if fabric.is_global_zero else nullcontext() as folder:
         if is_distributed:
             with quiet_lightning(), plain_hardware_errors(), _as_module(command_line):
                 fabric.launch()

@@ -1,4 +1,4 @@
-"""What the experiment scripts share."""
+"""Helpers for the programs in scripts/."""
 
 import argparse
 import sys
@@ -14,7 +14,7 @@ def run_script(main: Callable[[argparse.ArgumentParser], None], description: str
     """Call `main` with a parser that has `--output`, a new folder, and report errors as the command line does.
 
     Args:
-        main: It adds its own flags to the parser, parses them, and does the work.
+        main: A function that adds its own flags to the parser, parses them, and does the work.
         description: For `--help`.
     """
     folders = []

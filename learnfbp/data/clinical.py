@@ -7,7 +7,7 @@ from learnfbp.geometry import FanGeometry
 from learnfbp.system.checks import positive_number, whole_number
 
 _FIELD_OF_VIEW = 0.5  # Metres across, which the fan just covers.
-_WIDEST_SINE = 0.9  # Of half the fan, for a source that is moved close.
+_WIDEST_SINE = 0.9  # The limit on the sine of half the fan angle, which a close source would exceed.
 
 
 def clinical_geometry(
@@ -21,7 +21,7 @@ def clinical_geometry(
     detector_spacing: float | None = None,
     axis: float | None = None,
 ) -> FanGeometry:
-    """Return a scanner in metres, with about half the views and cells of a clinical one. Other numbers sample the same.
+    """Return a scanner in metres, with about half the views and cells of a clinical one.
 
     By default the image is LoDoPaB's 0.26 m, the fan covers 0.5 m, and the axis lies a quarter of a cell off centre, so
     that opposite rays interleave.

@@ -21,7 +21,7 @@ _OTHER_TYPES = {
 }
 # Slopes and intercepts that mean Hounsfield units, although a program has marked the unit as unspecified, "US".
 _SCANNERS_SCALES = ((1, -1024), (1, -1000))
-# pydicom needs further packages for these, and imagecodecs has them already.
+# pydicom needs further packages for these codecs, which imagecodecs already has.
 _DECODERS = {
     uid.JPEGLossless: imagecodecs.jpeg_decode,
     uid.JPEGLosslessSV1: imagecodecs.jpeg_decode,
@@ -43,7 +43,7 @@ class Place(NamedTuple):
 
 
 def other_than_a_slice(header: pydicom.Dataset) -> str | None:
-    """Return what a file is, unless it holds grey CT slices."""
+    """Return the kind of a file that holds no grey CT slices, such as "localizer", or else None."""
     kind = header.get("SOPClassUID") or header.file_meta.get("MediaStorageSOPClassUID") or uid.CTImageStorage
     types = header.get("ImageType") or []
     words = {
@@ -63,15 +63,12 @@ def other_than_a_slice(header: pydicom.Dataset) -> str | None:
             return kind.name.removesuffix(" Storage").lower()
     if "Rows" not in header:
         raise EOFError("it ends before the size of its image")
-    return (
-        "colour picture"
-        if header.get("SamplesPerPixel", 1) != 1 or "PALETTE" in header.get("PhotometricInterpretation", "")
-        else None
-    )
+    is_colour = header.get("SamplesPerPixel", 1) != 1 or "PALETTE" in header.get("PhotometricInterpretation", "")
+    return "colour picture" if is_colour else None
 
 
 def _of_frame(header: pydicom.Dataset, frame: int, group: str, name: str) -> Any:
-    """Return an attribute from where enhanced CT keeps it, for the frame or for all frames, or else from the top."""
+    """Return an attribute of a frame: from enhanced CT's per-frame or shared groups, or else from the top level."""
     own = (header.get("PerFrameFunctionalGroupsSequence") or [])[frame : frame + 1]
     for groups in (*own, *(header.get("SharedFunctionalGroupsSequence") or [])):
         if groups.get(group) and groups[group][0].get(name) is not None:

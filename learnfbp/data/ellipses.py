@@ -8,9 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.data.source import SPLITS, Source
+from learnfbp.data.source import Generated
 from learnfbp.operators import kernel
-from learnfbp.system.checks import whole_number
 
 
 @kernel
@@ -30,11 +29,11 @@ def _paint(image: Any, draws: Any) -> None:
                     image[row, column] += opacity * (1 - image[row, column])
 
 
-class Ellipses(Source):
+class Ellipses(Generated):
     """Images of random ellipses, with values from 0 to 1, generated as they are needed.
 
-    An image has a Poisson number of them, with mean 10. Their axes are 5% to 20% of the width, their centres lie
-    within 0.3 widths of the middle, and their opacity is from 0.1 to 1. An index gives the same scene at any size.
+    An image has a Poisson number of ellipses, with mean 10. Their axes are 5% to 20% of the width, their centres
+    lie within 0.3 widths of the middle, and their opacity is from 0.1 to 1. An index gives the same scene at any size.
 
     Args:
         train_size: The number of training images.
@@ -45,27 +44,10 @@ class Ellipses(Source):
     """
 
     data_range = 1.0
-    splits_that_set_the_noise = ()
-
-    def __init__(
-        self,
-        train_size: int = 1024,
-        validation_size: int = 128,
-        test_size: int = 512,
-        seed: int = 0,
-        test_seed: int | None = None,
-    ) -> None:
-        super().__init__(train_size, validation_size, test_size)
-        self.seed = whole_number("seed", seed, least=0)
-        self.test_seed = self.seed if test_seed is None else whole_number("test_seed", test_seed, least=0)
-
-    def available(self, split: str) -> int:
-        return whole_number(f"data.{split}_size", self.limits[split])
 
     def images(self, split: str, indices: Sequence[int], size: int) -> Tensor:
         images = np.zeros((len(indices), size, size), np.float32)
-        seed = self.test_seed if split == "test" else self.seed
         for image, index in zip(images, indices, strict=True):
-            random = np.random.default_rng((seed, SPLITS.index(split), index))
+            random = self._generator(split, index)
             _paint(image, random.random((random.poisson(10), 6)))
         return torch.from_numpy(images)

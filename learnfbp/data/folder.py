@@ -19,7 +19,7 @@ from learnfbp.system.progress import track
 
 
 class Slice(NamedTuple):
-    """Where one image is."""
+    """The location of one image: its file, the file's format, its frame, and its place in a DICOM series."""
 
     path: Path
     kind: str
@@ -48,8 +48,8 @@ def files_under(root: Path) -> list[Path]:
 class ImageFolder(Source):
     """The DICOM, TIFF, PNG and .npy images in a folder and its subfolders.
 
-    Neighbouring slices look alike, so a patient, or else a subfolder, stays in one split. With two of them, the
-    smaller is the test split. A single one is cut into three runs of neighbouring slices.
+    Neighbouring slices look alike, so a patient, or else a subfolder, stays in one split. With two such groups, the
+    smaller is the test split. A single group is cut into three ranges of neighbouring slices.
 
     Args:
         root: The folder.

@@ -19,7 +19,7 @@ from learnfbp.system.files import reading
 
 MAX_PIXELS = 2**28  # In one image.
 _FEWEST_PIXELS = 5
-_EVEN_SUMS = 0.15  # The means of a sinogram's views vary by less than this share of how its cells and its views do.
+_EVEN_SUMS = 0.15  # In a sinogram, the views' means vary by less than this share of the variation of the values.
 _KINDS = {".dcm": "DICOM", ".dicom": "DICOM", ".ima": "DICOM", ".tif": "TIFF", ".tiff": "TIFF"}
 _KINDS |= {".png": "PNG", ".npy": "NumPy"}
 
@@ -93,7 +93,7 @@ def warn_about_sinogram(path: Path, kind: str, frame: int) -> None:
     readings = [image, np.log(image)] if image.min() > 0 else [image]
     for views in (turned for values in readings for turned in (values, values.T)):
         changes = (views - views.mean(0)).std()
-        is_smooth = np.diff(views, axis=0).std() < changes  # The rows of noise have equal sums too.
+        is_smooth = np.diff(views, axis=0).std() < changes  # Pure noise has equal row sums too, and is not smooth.
         if is_smooth and views.mean(1).std() < _EVEN_SUMS * min(changes, views.mean(0).std()):
             warnings.warn(
                 f"{path} looks like a sinogram, and data=images takes it for a slice of an object. "
@@ -152,7 +152,7 @@ def _planes(page: tifffile.TiffPage) -> int:
 
 
 def _tiff_pages(file: tifffile.TiffFile) -> int:
-    """ImageJ writes one directory for a large stack, whose other images follow the first."""
+    """Return the number of images. ImageJ writes a large stack as one page, with the other images after its data."""
     pages = len(file.pages)
     return file.series[0].size // file.pages.first.size if pages == 1 else pages
 

@@ -29,7 +29,7 @@ _BY_SLICE = (
 
 
 def lodopab_geometry(image_size: int = SIZE, angles: int = VIEWS, detectors: int = CELLS) -> ParallelGeometry:
-    """Return the scanner of LoDoPaB-CT, in metres. Other numbers sample the same field of view.
+    """Return the scanner of LoDoPaB-CT, in metres. Other counts sample the same field of view.
 
     Args:
         image_size: The pixels along each side.
@@ -86,7 +86,7 @@ class LoDoPaB(Source):
         return torch.from_numpy(self._read("observation", split, indices))
 
     def _files(self, split: str) -> list[dict[str, Path]]:
-        """Return the files of a split that have all their partners."""
+        """Return the files of a split. With observations, only pairs of a ground truth and an observation count."""
         found = {
             kind: {path.stem[-3:]: path for path in sorted(self.root.rglob(f"{kind}_{split}_[0-9][0-9][0-9].hdf5"))}
             for kind in self._kinds
@@ -130,7 +130,7 @@ class LoDoPaB(Source):
         return self._index[split]
 
     def _patients(self, files: list[dict[str, Path]], places: np.ndarray, stand_ins: int) -> np.ndarray | None:
-        """Return the patient of each training sample, if the list is there and has enough of them."""
+        """Return the patient of each training sample, or None without a list of more than `stand_ins` patients."""
         if (path := next(self.root.rglob(_PATIENT_LIST), None)) is None:
             return None
         with reading(path, "a list of patients"):
@@ -154,7 +154,10 @@ class LoDoPaB(Source):
 
 
 def _stand_ins(owners: np.ndarray, missing: list[str]) -> dict[str, np.ndarray]:
-    """Choose the samples of each missing split, and of training: a tenth of the owners that are left, the last."""
+    """Return a mask of the samples for each missing split, and for training.
+
+    `owners` has each sample's patient. Each missing split takes the last tenth of the remaining patients.
+    """
     left, chosen = np.unique(owners), {}
     for split in missing:
         left, held_out = np.split(left, [len(left) - math.ceil(len(left) / 10)])

@@ -19,7 +19,7 @@ from learnfbp.operators import Radon, run_jobs
 from learnfbp.system.checks import InputError, needs, one_of, require_memory, whole_number
 
 _CACHE_BYTES = 384 * 2**20
-_MOST_VOLUMES, _WORK_OF_VOLUMES = 8, 2**25  # In a batch by default: volumes, and voxels times views.
+_MOST_VOLUMES, _WORK_OF_VOLUMES = 8, 2**25  # The limits of a default batch: volumes, and voxels times views.
 
 
 class Batch(NamedTuple):
@@ -30,7 +30,7 @@ class Batch(NamedTuple):
     Attributes:
         image: The true attenuation.
         clean: Its line integrals.
-        noisy: The same, as a detector would have measured them.
+        noisy: The line integrals as a detector would have measured them.
     """
 
     image: Tensor
@@ -39,14 +39,14 @@ class Batch(NamedTuple):
 
 
 class Examples(NamedTuple):
-    """What a model is given and what it should return, with the batch first: most often sinograms and their truth."""
+    """A model's inputs and targets, with the batch first. Most often they are sinograms and their true images."""
 
     inputs: Tensor
     targets: Tensor
 
 
 class Varied(NamedTuple):
-    """`Examples` whose sinograms have views of their own."""
+    """`Examples` with the geometry of their sinograms, for training in which the views vary from batch to batch."""
 
     inputs: Tensor
     targets: Tensor
@@ -92,7 +92,7 @@ class DataModule(lightning.LightningDataModule):
         test_seed: Chooses the noise of the test split, so that trainings with any `seed` are scored on the same data.
 
     Attributes:
-        image_shape: That of one sample's truth: (N, N), or (slices, N, N) for a cone or a source of volumes.
+        image_shape: The shape of one sample's truth: (N, N), or (slices, N, N) for a cone or a source of volumes.
     """
 
     def __init__(
@@ -154,15 +154,12 @@ class DataModule(lightning.LightningDataModule):
 
     @property
     def interpolation(self) -> str:
-        """That of the `Radon` that suits this data: `exact` if it comes from the image's own pixels, else `linear`.
-
-        A cone always gets `linear`.
-        """
+        """The interpolation of the `Radon` that suits this data: `exact` for a 2-D inverse crime, else `linear`."""
         return "exact" if self.is_inverse_crime and not self.geometry.couples_slices else "linear"
 
     @property
     def quick_count(self) -> int:
-        """How many samples serve to watch a loss or tune a number: 256 at 64 x 64, and never under 16, or 4 volumes."""
+        """The samples on which to watch a loss or tune a number: 16 to 256 images, or 4 to 16 volumes, by size."""
         return max(4, min(16, 2**26 // self._work)) if self.has_volumes else min(256, max(16, 2**28 // self._work))
 
     def single_slices(self, batch_size: int) -> "DataModule":
@@ -195,14 +192,15 @@ class DataModule(lightning.LightningDataModule):
         return Batch(image, clean, noisy)
 
     def _fits_twice(self, split: str) -> bool:
-        """Whether the cache holds a split both without and with the noise that most passes see."""
+        """Whether the cache can hold a split's clean sinograms and also its first draw of noisy ones."""
         return self.source.worth_caching and 2 * self.source.count(split) * self._sample_bytes <= _CACHE_BYTES
 
     def _has_room(self, samples: int) -> bool:
         return (len(self._cache) + len(self._first_draws) + samples) * self._sample_bytes <= _CACHE_BYTES
 
     def _with_noise(self, clean: Tensor, split: str, indices: Sequence[int], draw: int) -> Tensor:
-        share = self.geometry.views / clean.shape[-2] if self.vary.dose else 1.0  # Of each view in the scan's dose.
+        # A scan's dose is fixed, so each of fewer views gets more.
+        share = self.geometry.views / clean.shape[-2] if self.vary.dose else 1.0
         noisy, is_varied = np.empty(clean.shape, np.float32), split == "train" and self.vary.changes_noise
         seed = self.test_seed if split == "test" else self.seed
         seeds = [sample_seed(seed, SPLITS.index(split), index, draw) for index in indices]
@@ -222,7 +220,7 @@ class DataModule(lightning.LightningDataModule):
         return self._truths(split, indices)[0]
 
     def example_batch(self, split: str, indices: Sequence[int], draw: int = 0) -> Examples:
-        """Return `batch` without its clean sinograms, which measured data would have to be projected for."""
+        """Return the noisy sinograms and the truths of `batch`. Measured data then needs no projection."""
         if self.source.geometry:
             return Examples(self.source.observations(split, indices), self.truths(split, indices))
         return as_examples(self.batch(split, indices, draw))
@@ -241,11 +239,11 @@ class DataModule(lightning.LightningDataModule):
         return Batches(self, self.batch, split, limit)
 
     def examples(self, split: str, limit: int | None = None) -> "Batches[Examples]":
-        """Return the same as `batches`, for passes that need no clean sinograms."""
+        """Return the samples of `batches` as `Examples`, for passes that need no clean sinograms."""
         return Batches(self, self.example_batch, split, limit)
 
     def shuffled_examples(self) -> "Batches[Any]":
-        """Return the same as `train_dataloader`, as `Examples`, or as `Varied` if the views vary."""
+        """Return the samples of `train_dataloader` as `Examples`, or as `Varied` if the views vary."""
         load: Any = self.varied_batch if self.vary.changes_views else self.example_batch
         return _ShuffledBatches(self, load, "train")
 
@@ -262,7 +260,7 @@ class DataModule(lightning.LightningDataModule):
         return self.batches("test")
 
     def _truths(self, split: str, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
-        """Return the truths, and the same on the pixels from which they are projected."""
+        """Return the truths, and the truths on the simulation's grid, from which the sinograms are projected."""
         source, size = self.source, self.geometry.image_size * self.source.oversampling
         if self.has_volumes:
             given = source.volumes(split, indices, self.image_shape[0], size)

@@ -11,7 +11,7 @@ _HOUNSFIELD_RANGE, _OUTLIERS = (-1500, 3500), 0.01  # and at most this share out
 
 
 def is_nifti(path: Path) -> bool:
-    """Tell by the name."""
+    """Tell whether a file's name ends as a NIfTI file's does."""
     return path.name.lower().endswith((".nii", ".nii.gz"))
 
 
@@ -35,7 +35,7 @@ def read_slice(path: Path, number: int) -> np.ndarray:
 
 @lru_cache(maxsize=64)
 def has_hounsfield_units(path: Path) -> bool:
-    """NIfTI does not record the unit of its values."""
+    """Guess from the middle slice whether the values are Hounsfield units. NIfTI does not record their unit."""
     middle, (low, high) = read_slice(path, int(np.prod(shape_of(path)[:-2])) // 2), _HOUNSFIELD_RANGE
     measured = middle[middle > middle.min()]  # The lowest value may be the padding around the field of view.
     outside = np.count_nonzero((measured < low) | (measured > high))

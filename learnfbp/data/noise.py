@@ -14,7 +14,7 @@ from learnfbp.system.checks import InputError, positive_number, real_number
 
 
 def blurred(values: Tensor, cells: float) -> Tensor:
-    """Blur a sinogram along its cells, and a stack of them across its rows too, by a Gaussian of that width."""
+    """Blur along the detector's cells and any rows, by a Gaussian with the standard deviation `cells`."""
     widths = [cells, 0, cells][-values.ndim :]
     return torch.from_numpy(scipy.ndimage.gaussian_filter(values.detach().numpy(), widths)) if cells else values
 
@@ -43,7 +43,7 @@ class Noise:
         return self.apply(clean.cpu(), seed).to(clean)
 
     def apply(self, clean: Tensor, seed: int) -> Tensor:
-        """Return a noisy copy of one sample's sinogram or stack of sinograms. The seed must decide it."""
+        """Return a noisy copy of one sample's sinogram or sinograms. The same seed must give the same noise."""
         raise InputError(f"{type(self).__name__} adds no noise. Give it a method apply(self, clean, seed).")
 
     def varied(self, clean: Tensor, seed: int, dose: float, blur: float) -> Tensor:
@@ -137,6 +137,8 @@ class CorrelatedNoise(GaussianNoise):
 class PoissonNoise(Noise):
     """Photon counting: -ln(max(Poisson(photons exp(-attenuation g)), 0.1) / photons) / attenuation.
 
+    Here g is the clean line integral.
+
     Attributes:
         photons: The mean count of a ray through air. LoDoPaB has 4096.
         attenuation: The attenuation per unit length that an image value of one stands for. LoDoPaB has 81.35858.
@@ -154,7 +156,7 @@ class PoissonNoise(Noise):
         return self.varied(clean, seed, 1.0, 0.0)
 
     def varied(self, clean: Tensor, seed: int, dose: float, blur: float) -> Tensor:
-        """The detector blurs the counts."""
+        """Scale the photons by `dose`, and blur the counts before the logarithm, as a detector does."""
         photons = self.photons * dose
         means = (photons * torch.exp(-self.attenuation * clean.detach().double())).clamp(max=1e15)
         counts = blurred(torch.as_tensor(np.random.default_rng(seed).poisson(means.numpy())).double(), blur).numpy()

@@ -41,11 +41,14 @@ class _Shape(ABC):
 
     @abstractmethod
     def _profile(self, u: np.ndarray, v: np.ndarray) -> np.ndarray:
-        """Return the shape with half axes of one."""
+        """Return the values at (u, v) of the shape with value 1 and half axes of length 1."""
 
     @abstractmethod
     def _projection(self, offsets: np.ndarray, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """Return its line integrals over the product of the half axes, given the shadows that those cast."""
+        """Return the line integrals divided by the value and by both half axes.
+
+        `first` and `second` are the lengths of the half axes, projected onto the detector.
+        """
 
 
 @dataclass(frozen=True)
@@ -113,7 +116,7 @@ class Phantom:
         self.shapes = tuple(shapes)
 
     def image(self, geometry: Geometry, oversampling: int = 1, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Return the values at the pixels' centres, or their means over `oversampling` squared points each."""
+        """Return the values at the pixels' centres, or each pixel's mean over `oversampling`^2 points."""
         refuse_cone(geometry, "A phantom")
         count = whole_number("oversampling", oversampling, most=64)
         shifts = ((np.arange(count) + 0.5) / count - 0.5) * geometry.pixel_size
@@ -147,7 +150,7 @@ def shepp_logan(radius: float = 1.0) -> Phantom:
     """Return the head of Shepp and Logan with Toft's higher contrast, inside a disc of `radius`.
 
     Args:
-        radius: That of the disc which holds it, in the unit of the geometry. 0.5 fills the default image.
+        radius: The radius of the enclosing disc, in the unit of the geometry. 0.5 fills the default image.
 
     Returns:
         A phantom, whose `image` and exact `sinogram` can be taken on any 2-D geometry.
@@ -174,7 +177,7 @@ def smooth_shepp_logan(radius: float = 1.0) -> Phantom:
     It has the same mean sinogram as `shepp_logan`. The paper does not give its rectangles, so these are our own.
 
     Args:
-        radius: That of the disc which holds it, in the unit of the geometry. 0.5 fills the default image.
+        radius: The radius of the enclosing disc, in the unit of the geometry. 0.5 fills the default image.
 
     Returns:
         A phantom, whose `image` and exact `sinogram` can be taken on any 2-D geometry.
@@ -190,7 +193,7 @@ def smooth_ellipses(radius: float = 1.0) -> Phantom:
     """Return the function (5.1) of Rieder and Schneck, which has Sobolev smoothness 5/2.
 
     Args:
-        radius: That of the disc which holds it, in the unit of the geometry. 0.5 fills the default image.
+        radius: The radius of the enclosing disc, in the unit of the geometry. 0.5 fills the default image.
 
     Returns:
         A phantom, whose `image` and exact `sinogram` can be taken on any 2-D geometry.
@@ -207,7 +210,7 @@ def two_rectangles(radius: float = 1.0) -> Phantom:
     """Return two overlapping rectangles, like Figure 5.3 of Rieder and Schneck. The sizes are our own.
 
     Args:
-        radius: That of the disc which holds it, in the unit of the geometry. 0.5 fills the default image.
+        radius: The radius of the enclosing disc, in the unit of the geometry. 0.5 fills the default image.
 
     Returns:
         A phantom, whose `image` and exact `sinogram` can be taken on any 2-D geometry.

@@ -1,9 +1,10 @@
-"""What a data set must provide."""
+"""The interface of a data set."""
 
 import hashlib
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,15 +27,15 @@ class Source(ABC):
     Attributes:
         data_range: The range for PSNR and SSIM. With a number, PSNR is that of the pooled MSE. With None, each image
             is scored against its own range, max - min, and the scores are averaged, as in LoDoPaB.
-        geometry: The geometry of the measurements, if the source has its own. It then overrides `observation`.
+        geometry: The geometry of the measurements, if the source has its own. It then defines `observations`.
         geometry_advice: What to tell a user who gives another geometry.
         worth_caching: Whether images are slow to get, so that some should be kept in memory with their sinograms.
         slices: The slices in one sample, if samples are volumes. A cone takes as many as its geometry has.
         oversampling: Samples are asked for with this many times the pixels a side. The scan is projected from those,
             and the truth is their mean in each pixel.
         has_truth: False for measurements alone, which cannot be scored.
-        splits_that_set_the_noise: The command line suits its default noise to the values in these splits. With none,
-            the default is that of the noise's class.
+        splits_that_set_the_noise: The command line scales its default noise to the image values in these splits.
+            If there are none, the noise's class gives the default.
 
     Example:
         >>> class Discs(Source):
@@ -90,7 +91,7 @@ class Source(ABC):
         raise NotImplementedError
 
     def prepare_volumes(self, slices: int, size: int) -> None:
-        """Learn the shape of the volumes that will be asked for. A source whose count depends on it overrides this."""
+        """Receive the shape of the volumes before any is read. Override this if the number of samples depends on it."""
         if type(self).volumes is Source.volumes:
             raise InputError(
                 f"{type(self).__name__} has single images, and a cone or a filter across slices needs volumes. "
@@ -100,6 +101,30 @@ class Source(ABC):
     def observations(self, split: str, indices: Sequence[int]) -> Tensor:
         """Return the measured sinograms of a source that has a `geometry`."""
         raise InputError(f"{type(self).__name__} has no measurements of its own.")
+
+
+class Generated(Source):
+    """A source of random samples. A seed, the split and the index decide each sample."""
+
+    splits_that_set_the_noise = ()
+
+    def __init__(
+        self,
+        train_size: int = 1024,
+        validation_size: int = 128,
+        test_size: int = 512,
+        seed: int = 0,
+        test_seed: int | None = None,
+    ) -> None:
+        super().__init__(train_size, validation_size, test_size)
+        self.seed = whole_number("seed", seed, least=0)
+        self.test_seed = self.seed if test_seed is None else whole_number("test_seed", test_seed, least=0)
+
+    def available(self, split: str) -> int:
+        return whole_number(f"data.{split}_size", self.limits[split])
+
+    def _generator(self, split: str, index: int) -> np.random.Generator:
+        return np.random.default_rng((self.test_seed if split == "test" else self.seed, SPLITS.index(split), index))
 
 
 def sample_seed(*numbers: int) -> int:

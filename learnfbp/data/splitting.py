@@ -1,4 +1,4 @@
-"""Divide samples among training, validation and test, so that those which look alike stay together."""
+"""Divide samples among training, validation and test, so that similar samples stay in one split."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ def checked_shares(split: Sequence[float]) -> np.ndarray:
 
 
 def _cut(items: list, shares: np.ndarray) -> list[list]:
-    """Cut a list into runs, and leave none with a share empty if there are enough items. The last is served first."""
+    """Cut a list into consecutive parts by `shares`. Each part with a share gets an item first, from the last on."""
     counts = np.zeros(len(shares), int)
     counts[np.flatnonzero(shares)[::-1][: len(items)]] = 1
     while counts.sum() < len(items):

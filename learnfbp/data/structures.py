@@ -1,6 +1,6 @@
-"""Random structures, from which `Shapes` builds a sample. Each covers a block of slices, which may be one.
+"""Random structures, from which `Shapes` builds a sample. Each fills a canvas of one or more slices.
 
-Lengths are in pixels. The slices lie `Block.step` pixels apart.
+Lengths are in pixels. The slices lie `Canvas.step` pixels apart.
 """
 
 import math
@@ -12,11 +12,11 @@ from scipy.spatial.transform import Rotation
 
 from learnfbp.operators import kernel
 
-_STRETCH = 0.45  # The spread of the logarithm of how much a field is stretched along some direction.
+_STRETCH = 0.45  # The standard deviation of log(s), where a field is stretched by the factor s along one direction.
 
 
-class Block(NamedTuple):
-    """The random numbers, the slices, the pixels a side, and the distance between slices."""
+class Canvas(NamedTuple):
+    """The grid on which a sample is drawn: slices, pixels a side and the slices' distance, with a random generator."""
 
     random: np.random.Generator
     slices: int
@@ -29,21 +29,21 @@ class Block(NamedTuple):
         return self.slices, self.size, self.size
 
     def chance(self, share: float) -> bool:
-        """Return True in this share of the calls."""
+        """Return True with the probability `share`."""
         return bool(self.random.random() < share)
 
     def between(self, least: float, most: float) -> float:
-        """Return a number that is even in its logarithm."""
+        """Draw a log-uniform number."""
         return math.exp(self.random.uniform(math.log(least), math.log(max(least, most))))
 
 
-def field(block: Block, scale: float, falloff: float | None = None) -> np.ndarray:
+def field(canvas: Canvas, scale: float, falloff: float | None = None) -> np.ndarray:
     """Return a Gaussian random field of unit variance, whose features have about the size `scale`.
 
     Its spectrum is a Gaussian, or falls with the power `falloff`, which gives rough outlines. Each wave in the plane
     gets one random frequency along the height, so a slice costs one FFT.
     """
-    random, size = block.random, block.size
+    random, size = canvas.random, canvas.size
     down, across = np.fft.fftfreq(size).astype("f4")[:, None], np.fft.rfftfreq(size).astype("f4")
     turn, stretch = random.uniform(0, math.pi), math.exp(abs(random.normal(0, _STRETCH)))
     cos, sin = math.cos(turn), math.sin(turn)
@@ -53,18 +53,18 @@ def field(block: Block, scale: float, falloff: float | None = None) -> np.ndarra
     heights = np.exp(-np.minimum(squares / 2, 30)) if falloff is None else (1 + squares) ** (-falloff / 2)
     heights[0, 0] = 0
     waves = [random.standard_normal((*squares.shape, 2), "f4").view("c8")[..., 0] * heights]
-    if block.slices > 1:
-        rates = np.sqrt((squares + 1) / 3) * (block.step / scale * math.exp(random.normal(0, _STRETCH)))
+    if canvas.slices > 1:
+        rates = np.sqrt((squares + 1) / 3) * (canvas.step / scale * math.exp(random.normal(0, _STRETCH)))
         phases = rates * random.standard_normal(squares.shape, "f4")
         onwards = np.cos(phases) + 1j * np.sin(phases)
-        for _ in range(block.slices - 1):
+        for _ in range(canvas.slices - 1):
             waves.append(waves[-1] * onwards)
     values = scipy.fft.irfft2(np.stack(waves), (size, size))
     return values / (values.std() + np.finfo("f4").tiny)
 
 
 def distance_from_level(values: np.ndarray, level: float) -> np.ndarray:
-    """Return about how far each point lies from where a smooth field has this level, within its slice."""
+    """Return |f - level| / |grad f|, the approximate distance in each slice to a level set of the field f."""
     down, across = np.gradient(values, axis=(1, 2))
     return np.abs(values - level) / (np.sqrt(down**2 + across**2) + 1e-6)
 
@@ -84,17 +84,17 @@ def _nearest_seeds(cells: Any, gaps: Any, seeds: Any, step: float) -> None:
             gaps[level, row] = np.sqrt(second) - np.sqrt(nearest)
 
 
-def _places(block: Block, count: int, spill: float) -> np.ndarray:
-    """Return random points (count, 3) in the block, and up to `spill` above and below it."""
-    height = (block.slices - 1) * block.step
-    return block.random.uniform([-spill, 0, 0], [height + spill, block.size, block.size], (count, 3))
+def _places(canvas: Canvas, count: int, spill: float) -> np.ndarray:
+    """Return random points (count, 3) in the canvas, and up to `spill` above and below it."""
+    height = (canvas.slices - 1) * canvas.step
+    return canvas.random.uniform([-spill, 0, 0], [height + spill, canvas.size, canvas.size], (count, 3))
 
 
-def cells(block: Block, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Divide space among random seeds. Return each point's seed, and twice its distance from the next cell."""
-    numbers, gaps = np.zeros(block.shape, np.int32), np.empty(block.shape, np.float32)
-    seeds = _places(block, count, block.size / math.sqrt(count) / 2).astype("f4")
-    _nearest_seeds(numbers, gaps, seeds, float(block.step))
+def cells(canvas: Canvas, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draw a Voronoi diagram. Return each point's cell, and about twice the point's distance from the next cell."""
+    numbers, gaps = np.zeros(canvas.shape, np.int32), np.empty(canvas.shape, np.float32)
+    seeds = _places(canvas, count, canvas.size / math.sqrt(count) / 2).astype("f4")
+    _nearest_seeds(numbers, gaps, seeds, float(canvas.step))
     return numbers, gaps
 
 
@@ -116,12 +116,12 @@ def _paint(volume: Any, centres: Any, frames: Any, reaches: Any, values: Any, st
 
 
 def paint_bodies(
-    block: Block, volume: np.ndarray, half_axes: np.ndarray, values: np.ndarray, boxes: bool, disorder: float
+    canvas: Canvas, volume: np.ndarray, half_axes: np.ndarray, values: np.ndarray, boxes: bool, disorder: float
 ) -> None:
-    """Lay ellipsoids or boxes with `half_axes` (count, 3) over a volume. With little `disorder`, they lie alike."""
-    count, random = len(half_axes), block.random
+    """Lay ellipsoids or boxes with `half_axes` (count, 3) over a volume. A small `disorder` aligns them."""
+    count, random = len(half_axes), canvas.random
     turns = Rotation.from_quat(random.normal(size=4) + disorder * random.normal(size=(count, 4))).as_matrix()
-    centres = _places(block, count, 0.0)
+    centres = _places(canvas, count, 0.0)
     centres[:, 0] += random.uniform(-0.8, 0.8, count) * half_axes.min(1)
     reaches = (np.abs(turns) * half_axes[..., None]).sum(1)
-    _paint(volume, centres, turns / half_axes[..., None], reaches, values.astype("f4"), float(block.step), boxes)
+    _paint(volume, centres, turns / half_axes[..., None], reaches, values.astype("f4"), float(canvas.step), boxes)

@@ -10,7 +10,7 @@ from learnfbp.data.module import DataModule
 from learnfbp.data.noise import GaussianNoise
 
 _SAMPLES, _VOLUMES = 16, 4  # So many are taken from each split, evenly spread.
-_LEVEL_SHARE = 0.03  # Of the images' standard deviation times their width.
+_LEVEL_SHARE = 0.03  # The default level is this share of the images' standard deviation times their width.
 # For the line integral g of the darkest ray and the attenuation a, a share exp(-a g) of the photons passes.
 _USUAL_DEPTH, _PLAUSIBLE_DEPTHS = 2.0, (0.5, 10.0)  # Values of a g.
 
@@ -25,7 +25,7 @@ def _some_truths(data: DataModule) -> Iterator[Tensor]:
 
 
 def _rounded(value: float) -> float:
-    """Two digits are easy to type again, and do not depend on the CPU."""
+    """Round to two digits, which are easy to type again, and do not depend on the CPU."""
     return float(f"{value:.2g}")
 
 

@@ -13,7 +13,7 @@ Range = Sequence[float] | None
 _LIMITS = {"dose": (1e-9, 1e9), "blur": (0, 16), "views": (1, MAX_VIEWS), "arc": (1, 360)}
 
 
-def _evenly_in_log(random: np.random.Generator, ends: Sequence[float]) -> float:
+def _log_uniform(random: np.random.Generator, ends: Sequence[float]) -> float:
     return math.exp(random.uniform(*np.log(ends)))
 
 
@@ -22,11 +22,11 @@ class Variety:
     """What varies in the training split. Each range is [least, most]. Validation and test data do not vary.
 
     Attributes:
-        dose: A factor on the dose of each sample, even in its logarithm. The noise falls with its square root.
-            It is the dose of the whole scan, so where the views vary, more of them get less each.
+        dose: A factor on the dose of each sample, drawn log-uniformly. The noise falls with its square root.
+            This is the dose of the whole scan, so each view gets less in a batch with more views.
         blur: The standard deviation of a Gaussian blur of the detector, in cells, for each sample.
-        views: The number of views of each batch that Adam sees, even in its logarithm.
-        arc: Their range, in degrees. The first view of such a batch has a random angle.
+        views: The number of views of each batch that Adam sees, drawn log-uniformly.
+        arc: The angular range of the views, in degrees. The first view of such a batch has a random angle.
         share: The share of the samples that get a blur, and of the batches that get an arc from its range.
     """
 
@@ -56,14 +56,14 @@ class Variety:
         return bool(self.views or self.arc)
 
     def dose_and_blur(self, seed: int) -> tuple[float, float]:
-        """Draw both for one sample."""
+        """Draw the factor on the dose and the blur of one sample."""
         random = np.random.default_rng((seed, 1))
-        dose = _evenly_in_log(random, self.dose) if self.dose else 1.0
+        dose = _log_uniform(random, self.dose) if self.dose else 1.0
         return dose, random.uniform(self.blur[0], self.blur[1]) if self.blur and random.random() < self.share else 0.0
 
     def geometry_like(self, geometry: Geometry, seed: int) -> Geometry:
         """Draw the views of one batch."""
         random = np.random.default_rng((seed, 2))
-        views = round(_evenly_in_log(random, self.views)) if self.views else geometry.views
+        views = round(_log_uniform(random, self.views)) if self.views else geometry.views
         arc = random.uniform(*np.radians(self.arc)) if self.arc and random.random() < self.share else geometry.arc
         return geometry.replace(angles=random.uniform(0, 2 * math.pi) + np.arange(views) * arc / views)

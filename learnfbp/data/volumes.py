@@ -19,7 +19,7 @@ from learnfbp.system.files import PathLike
 from learnfbp.system.progress import track
 
 USUAL_SLICES = 16
-_KEPT_BYTES = 2**27  # Of the slices that were read last, from which the next blocks are likely to be cut.
+_KEPT_BYTES = 2**27  # The size of the cache of recent slices, from which the next blocks are likely to be cut.
 
 
 class _Volume(NamedTuple):
@@ -34,7 +34,7 @@ class _Block(NamedTuple):
 
 
 def _starts(length: int, side: int) -> range:
-    """Return where blocks begin that lie side by side, about the middle."""
+    """Return the starts of adjacent blocks of length `side`, centred within `length`."""
     return range(length % side // 2, length - side + 1, side)
 
 

@@ -5,7 +5,7 @@ from learnfbp.evaluation.comparison import baselines as baselines
 from learnfbp.evaluation.examples import write_examples as write_examples
 from learnfbp.evaluation.folder import requeued_folder as requeued_folder
 from learnfbp.evaluation.folder import run_folder as run_folder
-from learnfbp.evaluation.gpu import contract as contract
+from learnfbp.evaluation.gpu import kernel_checks as kernel_checks
 from learnfbp.evaluation.gpu import timings as timings
 from learnfbp.evaluation.page import Page, write_csv
 from learnfbp.evaluation.plots import line_style, new_axes, plot_coefficients, plot_filters, plot_images

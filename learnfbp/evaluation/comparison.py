@@ -39,13 +39,13 @@ class Comparison:
     """The outcome of `compare`.
 
     Attributes:
-        fitter: What made the models, with the data and the loss curves.
+        fitter: The `Fitter` that made the models, with the data and the loss curves.
         models: The models, by name.
         scores: Their scores on the test split.
-        fit_seconds: The time to make each. A pass over the data that several share counts for the first.
+        fit_seconds: The time to fit each model. A shared pass over the data counts for the first that needs it.
         validation_losses: For the closed forms, the loss on the samples of Adam's validation curve.
         each: The MSE, PSNR and SSIM of each test sample under each model, with shape (samples, models, 3).
-        fingerprint: That of the test split, by which `compare_runs` knows the runs that saw the same data.
+        fingerprint: Identifies the test split, so that `compare_runs` can tell which runs saw the same data.
     """
 
     fitter: Fitter
@@ -94,7 +94,7 @@ class Comparison:
         write_csv(rows, path)
 
     def write_metrics(self, path: PathLike) -> None:
-        """Write the scores and their circumstances as JSON."""
+        """Write the scores and the conditions of the test as JSON."""
         data = self.fitter.data
         methods: dict[str, Any] = {
             name: one._asdict() | {"fit_seconds": self.fit_seconds.get(name, 0), "method": self.models[name].method}
@@ -119,7 +119,7 @@ class Comparison:
 def baselines(fitter: Fitter, brief: bool = False) -> list[str]:
     """Return the usual methods to compare with, less those that need a split which the data lacks.
 
-    `brief` leaves out the slow ones. So does a path that is no circle, on which they would take hours.
+    The slow methods are left out with `brief`, and on a non-circular path, where they would take hours.
     """
     kind, names = fitter.model.kind, ["ram-lak", "tuned-window", "auto", "analytic-fov"]
     if not fitter.data.source.has_truth:

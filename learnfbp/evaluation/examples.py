@@ -1,4 +1,4 @@
-"""The first test images of a run under each method, and the filters that the very first got. `compare` draws them."""
+"""Store a run's first test images under each method, and the filters for the first image. `compare` draws them."""
 
 import re
 import zipfile
@@ -15,7 +15,7 @@ from learnfbp.system.checks import require_memory
 from learnfbp.system.files import PathLike, reading, write_arrays, written_whole
 
 FILE, COUNT, TRUTH = "examples.npz", 3, "truth"
-_WITHOUT_A_FILTER = ("tv", "total-variation")  # Runs of version 0.2.0 store the filter from which these start.
+_WITHOUT_A_FILTER = ("tv", "total-variation")  # Runs of version 0.2.0 store the initial FBP's filter for these.
 
 
 def folder_name(method: str) -> str:
@@ -24,7 +24,7 @@ def folder_name(method: str) -> str:
 
 
 def write_examples(models: Mapping[str, Reconstructor], data: DataModule, folder: PathLike) -> None:
-    """Of a volume, the middle slice is kept. A filter is kept as its frequencies, followed by a row for each curve."""
+    """Write examples.npz. A volume gives its middle slice. A filter is a row of frequencies, and one for each curve."""
     arrays: dict[str, np.ndarray] = {}
     for index in range(min(COUNT, data.source.count("test"))):
         batch = data.batch("test", [index])

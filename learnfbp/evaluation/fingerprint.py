@@ -10,9 +10,9 @@ _ROUNDING = 1e-5  # Data that differ by less than this share of their norm are t
 
 
 class Fingerprint(NamedTuple):
-    """The norm of some samples, and their inner product with fixed random weights of variance 1.
+    """The norm |x| of some samples x, and their inner product <x, w> with fixed random weights w of variance 1.
 
-    A change of the samples moves the product by about the norm of that change.
+    A change d of the samples moves the product by about |d|.
     """
 
     norm: float
@@ -20,7 +20,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of_sample(cls, values: np.ndarray, index: int) -> "Fingerprint":
-        """Each `index` has weights of its own, so that the order of the samples counts."""
+        """Return the fingerprint of one sample. Each `index` has weights of its own, so that the order counts."""
         random = np.random.RandomState(index)  # NumPy keeps the stream of this generator the same in all versions.
         squares = product = 0.0
         for plane in values.reshape(-1, values.shape[-2] * values.shape[-1]):

@@ -1,4 +1,4 @@
-"""The folder of a run. No run ever takes another's."""
+"""Lock, resume or refuse the output folder of a run."""
 
 import os
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ from learnfbp.system.files import PathLike, written_whole
 
 _JOB_FILE = ".slurm-job"
 
-# Defaults where there is now a null, each with a key that the releases which had it lacked.
+# A key whose default is now null, its former default, and a key that only the later releases write.
 _FORMER_DEFAULTS = (
     ("model.filters", 8, "fit.loss"),
     ("model.hidden", 48, "fit.loss"),

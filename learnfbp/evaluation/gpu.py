@@ -36,7 +36,7 @@ _BATCH, _ROUNDS = 3, 3
 
 
 def _on(device: torch.device, module: Radon | BackProjection, source: Tensor) -> Tensor:
-    """On the CPU, Triton's interpreter stands in for a GPU."""
+    """Apply an operator on a device. On the CPU, Triton's interpreter stands in for a GPU."""
     return (triton_call(module, source) if device == CPU else module(source.to(device))).cpu()
 
 
@@ -45,11 +45,8 @@ def _difference(found: Tensor, expected: Tensor) -> float:
 
 
 def _measured(device: torch.device, geometry: Geometry, interpolation: str) -> dict[str, Any]:
-    radon, back, generator = (
-        Radon(geometry, interpolation),
-        BackProjection(geometry, interpolation),
-        torch.Generator().manual_seed(0),
-    )
+    radon, back = Radon(geometry, interpolation), BackProjection(geometry, interpolation)
+    generator = torch.Generator().manual_seed(0)
     dtype = torch.float32 if device.type == "mps" else torch.float64
     image, data = (
         torch.rand(_BATCH, *shape, dtype=dtype, generator=generator)
@@ -59,17 +56,17 @@ def _measured(device: torch.device, geometry: Geometry, interpolation: str) -> d
     pairs = ((radon, image[0].float()), (back, data[0].float()))
     difference = max(_difference(_on(device, module, source), module(source)) for module, source in pairs)
     is_right = difference < _MOST_DIFFERENCE and dot_error < _MOST_DOT_ERROR[dtype]
-    return {"from the CPU": difference, "dot test": dot_error, "verdict": "ok" if is_right else "WRONG"}
+    return {"from the CPU": difference, "dot test": dot_error, "outcome": "ok" if is_right else "WRONG"}
 
 
-def contract(device: torch.device) -> Iterator[dict[str, Any]]:
-    """Yield a row for each beam and interpolation. A kernel that fails its self-check ends them, with the reason."""
+def kernel_checks(device: torch.device) -> Iterator[dict[str, Any]]:
+    """Yield a row for each beam and interpolation. If a kernel fails its self-check, the last row has the reason."""
     for beam, geometry in _SMALL.items():
         for interpolation in FOOTPRINTS:
             with warnings.catch_warnings(record=True, action="always", category=LearnFBPWarning) as caught:
                 row = {"beam": beam, "interpolation": interpolation} | _measured(device, geometry, interpolation)
             if failures := [str(one.message) for one in caught if one.category is LearnFBPWarning]:
-                yield row | {"verdict": failures[0]}
+                yield row | {"outcome": failures[0]}
                 return
             yield row
 

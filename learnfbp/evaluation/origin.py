@@ -1,4 +1,4 @@
-"""Which training made the filter that `evaluate` scores. `compare` joins the filters of one training's seeds."""
+"""Record which training made a filter that `evaluate` scores, so that `compare` can pool the training's seeds."""
 
 import hashlib
 import json

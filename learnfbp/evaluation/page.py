@@ -40,7 +40,7 @@ class Page:
     """Collects parts in order. All text is escaped.
 
     Args:
-        title: Of the page, and of its window.
+        title: The heading of the page, and the title of its window.
     """
 
     def __init__(self, title: str) -> None:

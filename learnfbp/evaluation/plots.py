@@ -46,7 +46,7 @@ def line_style(name: str) -> dict[str, Any]:
     """Return matplotlib's arguments for a method. A name with a prefix, such as `svd/adam`, is dotted.
 
     Args:
-        name: That of a method, such as `auto` or `hann:0.5`.
+        name: The name of a method, such as `auto` or `hann:0.5`.
 
     Returns:
         The colour, the dashes and the label, to pass to `Axes.plot` as keywords.
@@ -80,7 +80,7 @@ def new_axes(xlabel: str, ylabel: str, title: str = "", **settings: Any) -> tupl
 
 
 def plot_filters(filters: Mapping[str, Filter], title: str = "") -> Figure:
-    """Plot |v| W(v). Filters for each view are drawn as their mean, within the band that they span.
+    """Plot |v| W(v), for the frequency v and the window W. Filters for each view show their mean and their range.
 
     Args:
         filters: Under the names for the legend.
@@ -113,7 +113,7 @@ def plot_window(design: Filter, name: str) -> Figure:
 
 
 def plot_coefficients(models: Mapping[str, Reconstructor], title: str = "") -> Figure:
-    """Plot g(sigma) on the scale of the continuous transform, which all resolutions share.
+    """Plot the coefficient g of each singular value, on the continuous transform's scale, which all sizes share.
 
     Args:
         models: SVD models, under the names for the legend.
@@ -136,7 +136,7 @@ def plot_images(images: Mapping[str, Tensor], truth: Tensor, errors: bool = True
 
     Args:
         images: Each with shape (N, N), under its title.
-        truth: Its range is the grey scale.
+        truth: The true image, whose range is the grey scale.
         errors: Show the difference from the truth below each image.
 
     Returns:

@@ -32,7 +32,7 @@ class Score(NamedTuple):
 
 
 def reconstruction(model: Reconstructor, batch: Batch | Examples) -> Tensor:
-    """Reconstruct a batch, in evaluation mode. An FBP is shown the clean data too, which only the oracle reads."""
+    """Reconstruct a batch, in evaluation mode. An oracle also gets the clean sinograms."""
     inputs, truth = as_examples(batch)
     with evaluating(model):
         if model.reads_clean and isinstance(batch, Batch):
@@ -44,7 +44,7 @@ Keep = Callable[[str, range, Tensor], None]
 
 
 def _fingerprints(indices: range, examples: Examples, data: DataModule) -> list[Fingerprint]:
-    """Simulated sinograms are left out. They follow from the truths, the rays, the noise and its seed."""
+    """Return the fingerprints of the truths and any measured sinograms. Simulated ones follow from the truths."""
     parts = examples if data.source.geometry else [examples.targets]
     return [
         Fingerprint.of_sample(sample.numpy(force=True), index)
@@ -56,10 +56,10 @@ def _fingerprints(indices: range, examples: Examples, data: DataModule) -> list[
 def score_each(
     models: Mapping[str, Reconstructor], data: DataModule, split: str = "test", keep: Keep | None = None
 ) -> tuple[dict[str, Score], Tensor, Fingerprint]:
-    """Return what `score` does, the MSE, PSNR and SSIM of each sample, and the fingerprint of the split.
+    """Return the result of `score`, the MSE, PSNR and SSIM of each sample, and the fingerprint of the split.
 
     The scores of the samples have the shape (samples, models, 3).
-    `keep` is given each model's name, the numbers of a batch's samples and their images. It gets the `truth` too.
+    `keep(name, indices, images)` is called for each batch with each model's images, and with those of `truth`.
     """
     data_range, seconds, found = data.source.data_range, dict.fromkeys(models, 0.0), []
     fingerprints = []

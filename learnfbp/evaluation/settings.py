@@ -22,7 +22,7 @@ _IDLE = (
     "model.kind",
     "model._target_",
 )
-# Keys that earlier releases lacked, with the values that give what those did.
+# Keys that earlier releases lacked, with the values that reproduce those releases' behaviour.
 _ADDED_KEYS: dict[str, Any] = {
     **dict.fromkeys(("model.layers", "geometry.arc", "fit.steps", "optimizer.lr")),
     **dict.fromkeys(f"{group}._target_" for group in ("loss", "optimizer", "scheduler")),
@@ -58,7 +58,7 @@ def read_configuration(folder: Path) -> dict[str, Any]:
 
 
 def is_seed(key: str) -> bool:
-    """Tell whether runs that differ only in a key are repetitions of each other."""
+    """Tell whether a key is a seed. Runs that differ only in seeds are repetitions of each other."""
     return key.rpartition(".")[2] == "seed"
 
 

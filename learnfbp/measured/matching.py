@@ -10,8 +10,8 @@ from learnfbp.geometry import Geometry
 from learnfbp.models import FBP
 from learnfbp.operators import Radon
 
-_COARSE_CELLS = 48  # Both are compared at the resolution of so many cells, where noise hardly counts.
-_INNER = 0.45  # The radius in which they are, as a share of the image's or the detector's width.
+_COARSE_CELLS = 48  # Images are compared at the resolution of a detector with so many cells, to suppress noise.
+_INNER = 0.45  # The radius of the compared disc, as a share of the image's or the detector's width.
 _LEAST_CORRELATION = 0.9
 _MOST_SCALE = 1.25
 _LEAST_OVER_NOISE = 3  # Images are compared only if one has this multiple of the noise's power.
@@ -19,7 +19,10 @@ _BETTER_TURNED = 0.5  # A turned or mirrored target is the right one if it leave
 
 
 def mismatch(sinogram: Tensor, target: Tensor, geometry: Geometry) -> str | None:
-    """Say what is wrong with a pair, if anything. The target is scanned anew, so that both have the same artefacts."""
+    """Return what is wrong with a pair, or None.
+
+    The target is projected, and both sinograms are reconstructed alike, so that the images share their artefacts.
+    """
     fbp = FBP(geometry, f"hann:{min(1.0, _COARSE_CELLS / geometry.detectors)}", pad_edges=True)
     radon, width = Radon(geometry, "linear"), min(geometry.width, geometry.detectors * geometry.axis_spacing)
     inside = torch.from_numpy(np.hypot(*geometry.pixel_positions()) < _INNER * width)
@@ -36,7 +39,7 @@ def mismatch(sinogram: Tensor, target: Tensor, geometry: Geometry) -> str | None
     signs = (-1.0) ** torch.arange(geometry.views)[:, None]
     noise, power = float(seen(signs * (sinogram - scanned)).square().sum()), float(measured.square().sum())
     if max(power, float(given.square().sum())) < _LEAST_OVER_NOISE * min(noise, power):
-        return None  # An even sample shows nothing by which to judge.
+        return None  # A uniform sample has no structure to compare.
     signal = max(power - noise, power / _LEAST_OVER_NOISE)
     turned = [side.rot90(turns, (-2, -1)) for side in (target, target.flip(-1)) for turns in range(4)][1:]
     own, best = correlation(given), max(correlation(seen(radon(one))) for one in turned)

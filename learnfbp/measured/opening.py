@@ -1,4 +1,4 @@
-"""Find the scans that a configuration names, and decide on each as `reconstruct` would."""
+"""Find the scans that a configuration names, and prepare each as `reconstruct` would."""
 
 import glob
 import math
@@ -9,14 +9,13 @@ from typing import Any
 
 from learnfbp.geometry import Geometry
 from learnfbp.models import takes
-from learnfbp.scans import Options as ScanOptions
-from learnfbp.scans import Reconstruction, read_scan
+from learnfbp.scans import Options, Reconstruction, read_scan
 from learnfbp.storage import FilterFile
 from learnfbp.system.checks import InputError
 from learnfbp.system.files import PathLike, natural_order
 
 Paths = PathLike | Sequence[PathLike]
-Options = Mapping[str, Any] | None
+Flags = Mapping[str, Any] | None
 
 
 def expanded(key: str, paths: Paths) -> list[Path]:
@@ -35,13 +34,13 @@ def expanded(key: str, paths: Paths) -> list[Path]:
     return found
 
 
-def opened(path: Path, options: Options, **fixed: Any) -> Reconstruction:
-    """Read and correct a scan. `options` are the flags of `reconstruct`, with `_` for `-`, and so have degrees."""
+def opened(path: Path, options: Flags, **fixed: Any) -> Reconstruction:
+    """Read and correct a scan. `options` are flags of `reconstruct`, with `_` for `-`, and angles in degrees."""
     given: dict[str, Any] = {
         key.replace("-", "_"): tuple(value) if isinstance(value, list) else value
         for key, value in (options or {}).items()
     }
-    if unknown := [key for key in given if not (takes(read_scan, key) or takes(ScanOptions, key)) or key == "filter"]:
+    if unknown := [key for key in given if not (takes(read_scan, key) or takes(Options, key)) or key == "filter"]:
         raise InputError(
             f"Unknown option {unknown[0]!r} for a scan. Give flags of `learnfbp reconstruct`, such as axis."
         )
@@ -65,7 +64,7 @@ def _is_filter_file(path: Path) -> bool:
 
 
 def geometry_of(
-    path: Paths | None, image_size: int | None = None, pixel_size: float | None = None, options: Options = None
+    path: Paths | None, image_size: int | None = None, pixel_size: float | None = None, options: Flags = None
 ) -> Geometry:
     """Return the rays of a filter file, or those that `reconstruct` finds for a scan.
 

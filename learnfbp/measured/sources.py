@@ -14,7 +14,7 @@ from learnfbp.estimation import slice_variances
 from learnfbp.filters import Filter, clean_window
 from learnfbp.geometry import Geometry
 from learnfbp.measured.matching import mismatch
-from learnfbp.measured.opening import Options, Paths, expanded, opened
+from learnfbp.measured.opening import Flags, Paths, expanded, opened
 from learnfbp.models import FBP
 from learnfbp.scans import Reconstruction, open_images, shifted
 from learnfbp.system.cache import ScratchFile
@@ -22,10 +22,10 @@ from learnfbp.system.checks import InputError, require_memory, whole_number
 from learnfbp.system.progress import track
 
 Read = Callable[[int, int], Tensor]
-_TRIED_SLICES = 5  # Of these, the one that shows the most tells whether a pair matches.
+_TRIED_SLICES = 5  # A pair is checked on the slice of most variance among so many.
 _SAME_AXIS, _SAME_ANGLE = 0.02, 1e-3  # In cells, and in radians.
 _OF_THE_MODEL = ("Geometry:", "Interpolation:", "Filter:")  # These notes of a scan do not hold in training.
-_BYTES_A_VALUE = 64  # Of a cone's scan, in training.
+_BYTES_A_VALUE = 64  # The memory that training takes for each value of a cone's sinogram.
 
 
 class _Sample(NamedTuple):
@@ -36,7 +36,7 @@ class _Sample(NamedTuple):
 
 
 class _Kept:
-    """Arrays that took long to make. They wait in a temporary file, so that the memory does not grow."""
+    """Caches the array of each sample in a temporary file, so that the memory does not grow with the data."""
 
     def __init__(self, make: Callable[[_Sample], Tensor]) -> None:
         self._make, self._file = make, ScratchFile(0, "Keeping the corrected scans")
@@ -78,7 +78,7 @@ class Scans(Source):
         self,
         scans: Paths,
         geometry: Geometry | None = None,
-        options: Options = None,
+        options: Flags = None,
         slices: int | None = None,
         **sizes: int | None,
     ) -> None:
@@ -91,10 +91,10 @@ class Scans(Source):
         if self.geometry.couples_slices:
             values = int(np.prod(self.geometry.sinogram_shape))
             require_memory(_BYTES_A_VALUE * values, "Training on a whole cone", "Bin or crop the scans.")
-        self._groups = groups = [samples for number in range(len(self._plans)) if (samples := self._samples_of(number))]
-        if not groups:
+        self._groups = [samples for number in range(len(self._plans)) if (samples := self._samples_of(number))]
+        if not self._groups:
             raise InputError(f"No scan has {slices} slices. Lower data.slices.")
-        self._splits = {split: [sample for samples in groups for sample in samples] for split in SPLITS}
+        self._splits = {split: [sample for samples in self._groups for sample in samples] for split in SPLITS}
         self._sinograms = _Kept(self._corrected)
 
     def _check_rays(self, path: Path, own: Geometry) -> None:
@@ -119,10 +119,8 @@ class Scans(Source):
 
     def _corrected(self, sample: _Sample) -> Tensor:
         plan = self._plans[sample.scan]
-        sinograms, distance = (
-            plan.sinograms(sample.slices.start, sample.slices.stop),
-            self.geometry.axis - plan.geometry.axis,
-        )
+        sinograms = plan.sinograms(sample.slices.start, sample.slices.stop)
+        distance = self.geometry.axis - plan.geometry.axis
         return torch.from_numpy(shifted(sinograms.numpy(), distance)) if abs(distance) > _SAME_AXIS else sinograms
 
     def _stacked(self, read: Callable[[_Sample], Tensor], split: str, indices: Sequence[int]) -> Tensor:
@@ -143,7 +141,7 @@ class Scans(Source):
         return self._stacked(self._sinograms, split, indices)
 
     def images(self, split: str, indices: Sequence[int], size: int) -> Tensor:
-        """Without a truth, they are zeros, which nothing is scored against."""
+        """Return zeros, since there is no ground truth. Nothing is scored against them."""
         return torch.zeros(len(indices), size, size)
 
     def volumes(self, split: str, indices: Sequence[int], slices: int, size: int) -> Tensor:
@@ -153,17 +151,17 @@ class Scans(Source):
 class Pairs(Scans):
     """Measured scans, each with a better scan of the same object, or with its image.
 
-    A better scan is reconstructed with the best window for data without noise. Its noise then lowers the scores, but
-    does not bias what is learned.
+    A better scan is reconstructed with the best window for data without noise. The noise of that image lowers the
+    scores, but does not bias the learned model.
 
     Args:
         scans: As for `Scans`.
         better: The better scans, in the same order. They may have other views.
-        images: In their place, the images: TIFF, .npy or HDF5, as `reconstruct` writes them.
+        images: The target images, in place of `better`: TIFF, .npy or HDF5, as `reconstruct` writes them.
         geometry: As for `Scans`.
         options: As for `Scans`: the flags of `reconstruct`, with `_` for `-`.
         slices: As for `Scans`.
-        split: The shares of training, validation and test. A scan stays in one, as a patient does for `ImageFolder`.
+        split: The shares of training, validation and test. All samples of a scan stay in one split.
         better_options: The flags for the better scans. By default they are `options`.
         **sizes: The limits of `Source`.
     """
@@ -176,8 +174,8 @@ class Pairs(Scans):
         better: Paths | None = None,
         images: Paths | None = None,
         geometry: Geometry | None = None,
-        options: Options = None,
-        better_options: Options = None,
+        options: Flags = None,
+        better_options: Flags = None,
         slices: int | None = None,
         split: Sequence[float] = USUAL_SHARES,
         **sizes: int | None,
@@ -206,7 +204,7 @@ class Pairs(Scans):
         stored = open_images(path)
         return lambda start, stop: torch.from_numpy(stored.read(slice(start, stop))), stored.shape
 
-    def _reconstructed(self, path: Path, options: Options) -> tuple[Read, tuple[int, ...]]:
+    def _reconstructed(self, path: Path, options: Flags) -> tuple[Read, tuple[int, ...]]:
         plan: Reconstruction = opened(path, options)
         own, fbp = plan.geometry, cast(FBP, plan.model)
         depth = {"slices": self.geometry.image_shape[0]} if own.couples_slices else {}

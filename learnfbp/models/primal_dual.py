@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 import learnfbp as lf
+from learnfbp.models.arguments import SliceNetwork
 
 
 def _update(before: int, channels: int, after: int) -> nn.Module:
@@ -23,7 +24,7 @@ def _added(layers: nn.Module, memory: Tensor, *others: Tensor) -> Tensor:
     return memory + change.reshape(*stack.shape[:-3], *change.shape[1:]).movedim(-3, 1)
 
 
-class PrimalDual(nn.Module):
+class PrimalDual(SliceNetwork):
     """Networks on the sinogram and on the image take turns, with the Radon transform between them.
 
     So that minutes of training are enough, it departs from the paper in two ways. It starts from an FBP, and not from
@@ -36,8 +37,6 @@ class PrimalDual(nn.Module):
         memory: The images and sinograms that are kept between turns. The paper has 5.
         interpolation: As for `FBP` and `Radon`.
     """
-
-    takes_volumes = False  # It takes the slices of a volume one by one.
 
     def __init__(
         self, geometry: Any, iterations: int = 5, channels: int = 16, memory: int = 5, interpolation: str = "linear"

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 import learnfbp as lf
+from learnfbp.models.arguments import SliceNetwork
 
 
 def _convolutions(before: int, after: int) -> nn.Module:
@@ -14,7 +15,7 @@ def _convolutions(before: int, after: int) -> nn.Module:
     return nn.Sequential(first, nn.BatchNorm2d(after), nn.ReLU(), second, nn.BatchNorm2d(after), nn.ReLU())
 
 
-class UNet(nn.Module):
+class UNet(SliceNetwork):
     """An FBP, plus a U-Net's correction of each of its slices. Untrained, it is that FBP.
 
     Args:
@@ -25,8 +26,6 @@ class UNet(nn.Module):
         learnable: Train the filter too.
         interpolation: As for `FBP`.
     """
-
-    takes_volumes = False  # It takes the slices of a volume one by one.
 
     def __init__(
         self,

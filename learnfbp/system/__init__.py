@@ -1,1 +1,1 @@
-"""What any program needs of the machine: checks on input, whole files, a cache, memory and progress."""
+"""Services of the machine: checks on input, atomic writes, the cache, memory, signals and progress."""

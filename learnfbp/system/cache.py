@@ -1,4 +1,4 @@
-"""The folder for what can be made again, and temporary files in it."""
+"""The cache folder, for files that can be computed again, and temporary files in that folder."""
 
 import io
 import os
@@ -41,8 +41,8 @@ class ScratchFile:
     """A temporary file, which vanishes with this object or with the process. Its errors name the cache.
 
     Args:
-        size: The bytes that it will hold.
-        work: What needs them, for the error if they do not fit.
+        size: The bytes that the file will hold.
+        work: The name of the task, for the error if the disk is too full.
         in_memory: Up to this size, no file is made.
     """
 
@@ -71,5 +71,5 @@ class ScratchFile:
                 rest = rest[count:]
 
     def __getattr__(self, name: str) -> Any:
-        """All else is as for a file."""
+        """Pass all other methods on to the open file."""
         return getattr(self._file, name)

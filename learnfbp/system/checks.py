@@ -90,6 +90,6 @@ def printable(text: object) -> str:
 
 
 def needs(name: str, value: Any, attributes: Collection[str], what: str) -> None:
-    """Refuse an object that lacks some `attributes`. `what` says what is wanted instead."""
+    """Refuse an object that lacks any of the `attributes`. `what` describes a valid object, for the message."""
     if not all(hasattr(value, attribute) for attribute in attributes):
         raise InputError(f"{name} must be {what}, not a {type(value).__name__}.")

@@ -1,4 +1,4 @@
-"""Where files go, and how they get there whole."""
+"""Check output paths, write files and folders atomically, and explain the errors of readers."""
 
 import errno
 import glob
@@ -21,13 +21,13 @@ import psutil
 from learnfbp.system.checks import InputError
 
 PathLike = str | os.PathLike[str]
-RESUMABLE = ".slabs.partial"  # The end of a hidden folder that a later run can go on with, however old it is.
+RESUMABLE = ".slabs.partial"  # The suffix of a hidden folder from which a later run can resume, at any age.
 _ABANDONED_SECONDS = 24 * 3600  # An unfinished file of another machine is given up if it has not changed for so long.
-_STEM_BYTES = 100  # Of an output's name in those of its hidden files. Most disks allow 255 in all.
+_STEM_BYTES = 100  # The most bytes of an output's name in the names of its hidden files. Disks allow 255 in all.
 
 
 class ExplainedError(OSError):
-    """A failure of the disk whose message already names the right place and the fix. Others pass it on as it is."""
+    """A disk error whose message already names the path and the fix, so callers must not reword it."""
 
 
 def cannot_write(target: Path, error: OSError) -> OSError:
@@ -72,14 +72,14 @@ def check_distinct(*others: Path | None, output: Path) -> None:
 
 
 def _this_machine() -> str:
-    """Return a short name for the place in which a process number means something: a host, or a container."""
+    """Return a short name for this host or container, within which process numbers are unique."""
     container = Path("/proc/self/ns/pid")
     place = platform.node() + (str(container.readlink()) if container.is_symlink() else "")
     return f"{zlib.crc32(place.encode()):08x}"
 
 
 def hidden_stem(name: str) -> str:
-    """Return how the hidden files of an output begin. A long name is cut short, and gets a checksum of the whole."""
+    """Return the prefix of an output's hidden files. A long name is cut short, and gets a checksum."""
     whole = os.fsencode(name)
     if len(whole) <= _STEM_BYTES:
         return f".{name}."
@@ -87,7 +87,7 @@ def hidden_stem(name: str) -> str:
 
 
 def owner_mark() -> str:
-    """Return a new part for a hidden file's name, which tells the machine and the process."""
+    """Return a unique part of a file name, which identifies this machine and process."""
     return f"{_this_machine()}-{os.getpid()}-{uuid.uuid4().hex[:8]}"
 
 
@@ -112,7 +112,7 @@ def _remove(path: Path) -> None:
 
 
 def remove_abandoned(folder: Path, target: Path) -> None:
-    """Remove what killed runs have left in a folder for a target, unless a run can go on with it."""
+    """Remove the partial files that killed runs have left for `target`, except the resumable ones."""
     for old in folder.glob(f"{glob.escape(hidden_stem(target.name))}*.partial"):
         with suppress(OSError):  # Another run may be tidying up too.
             if not old.name.endswith(RESUMABLE) and _is_abandoned(old):
@@ -136,7 +136,7 @@ def _partial(folder: Path, target: Path) -> Iterator[Path]:
 
 
 def _keep_aside(finished: Path, target: Path, error: OSError) -> ExplainedError:
-    """Give finished work that cannot take its name a free one. Return the error that says so."""
+    """Rename `finished` to a free name beside `target`, which cannot be replaced. Return the error that says so."""
     names = (f"{target.stem}-{number}{target.suffix}" for number in itertools.count(1))
     kept = target.with_name(next(name for name in names if not target.with_name(name).exists()))
     try:
@@ -168,7 +168,7 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
 
     try:
         go_on()
-    except KeyboardInterrupt:  # The work is done, and stopping here would mix it with the old.
+    except KeyboardInterrupt:  # Stopping here would mix new files with old ones.
         go_on()
         raise
     except OSError:
@@ -179,7 +179,7 @@ def _move_all(moves: list[tuple[Path, Path]]) -> None:
 
 
 def _trash_and_journal(finished: Path) -> tuple[Path, Path]:
-    """Return where the outdated entries wait while a folder is filled, and the file that lists the new ones."""
+    """Return the folder that holds the replaced entries during a move, and the file that lists the new entries."""
     return finished.with_suffix(".old.partial"), finished.with_suffix(".moves.partial")
 
 
@@ -195,7 +195,7 @@ def _move_into(folder: Path, finished: Path, outdated: Callable[[], list[Path]])
     try:
         _move_all([(entry, trash / entry.name) for entry in old] + [(entry, folder / entry.name) for entry in new])
     finally:
-        with suppress(OSError):  # It is empty only if all entries have moved. From here on, none is taken back.
+        with suppress(OSError):  # This succeeds only if all entries have moved, and `take_back` then does nothing.
             finished.rmdir()
         _remove(journal)
         _remove(trash)
@@ -215,8 +215,8 @@ def take_back(finished: Path, folder: Path) -> None:
 def name_folder(finished: Path, path: Path, outdated: Callable[[], list[Path]]) -> None:
     """Move the entries of a `finished` folder into the folder `path`.
 
-    A folder that exists stays itself, since it may be a mount point, someone's working folder, or another run's
-    output. It loses only the entries that `outdated` returns.
+    An existing `path` is never replaced, since it may be a mount point, a working folder, or another run's output.
+    Only the entries that `outdated` returns are removed from it.
     """
     if not path.exists():
         with suppress(OSError):  # Another run has just made the folder.
@@ -229,7 +229,7 @@ def name_folder(finished: Path, path: Path, outdated: Callable[[], list[Path]]) 
 
 
 def name_file(finished: Path, path: Path, overwrite: bool) -> None:
-    """Give a `finished` file the name `path`. If it cannot take that, it is kept under another, with an error."""
+    """Rename a `finished` file to `path`. If that fails, keep the file under another name, and raise an error."""
     try:
         if not overwrite and path.exists():
             raise _appeared()

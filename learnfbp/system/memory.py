@@ -1,4 +1,4 @@
-"""How much memory this process may use, and what becomes of the memory that it frees."""
+"""The memory limit of this process, and control over how the C library reuses freed memory."""
 
 import ctypes
 import os
@@ -42,7 +42,7 @@ def container_limit(root: Path = Path("/")) -> int | None:
 
 
 def _job_limit() -> int | None:
-    """Some clusters only watch a job's memory, and set no control group."""
+    """Return the bytes that SLURM grants. Some clusters enforce this limit without a control group."""
     per_node, per_cpu, cpus = (
         int(text) if (text := os.environ.get(f"SLURM_{name}", "")).isdigit() else 0
         for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE")
@@ -51,7 +51,7 @@ def _job_limit() -> int | None:
 
 
 def memory_limit() -> tuple[int, str]:
-    """Return the bytes, and words for whose limit that is."""
+    """Return the lowest memory limit in bytes, and its source in words, such as "this machine"."""
     limits = {"this machine": psutil.virtual_memory().total, "this job": _job_limit()}
     limits["this container or job"] = container_limit()
     return min(((size, whose) for whose, size in limits.items() if size), key=lambda limit: limit[0])
@@ -64,9 +64,9 @@ def spare_memory() -> int:
 
 
 def keep_freed_memory() -> None:
-    """Let this process reuse the room of freed slices. GNU's C library would hand it back, and have it cleared anew.
+    """Make glibc reuse freed memory. By default it returns large arrays to the system, which must clear them anew.
 
-    It holds for the whole process, so only the command calls it.
+    The setting holds for the whole process, so only the command line calls this.
     """
     if sys.platform == "linux" and (set_option := getattr(ctypes.CDLL(None), "mallopt", None)):
         for option, size in _MALLOC_OPTIONS.values():
@@ -74,6 +74,6 @@ def keep_freed_memory() -> None:
 
 
 def return_freed_memory() -> None:
-    """Give back the room of freed small arrays. GNU's C library keeps it, and can put no large array there."""
+    """Return the memory of freed small arrays to the system. glibc keeps it, and cannot use it for large arrays."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

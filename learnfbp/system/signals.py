@@ -33,11 +33,11 @@ def _interrupt(_: int, frame: FrameType | None) -> None:
 
 
 def stop_on_signals() -> None:
-    """Make a polite kill clean up as an interrupt does, and let neither get lost. It is for a whole process."""
+    """Turn SIGTERM into `KeyboardInterrupt` for the whole process, and raise it again where Python would swallow it."""
     report = sys.unraisablehook
 
     def lost(details: Any) -> None:
-        if issubclass(details.exc_type, KeyboardInterrupt):  # It met a finaliser, or another callback from C.
+        if issubclass(details.exc_type, KeyboardInterrupt):  # It was raised in a finaliser or a callback from C.
             _try_again()
         else:
             report(details)
@@ -49,7 +49,7 @@ def stop_on_signals() -> None:
 
 
 def _requeue(*_: Any) -> None:
-    """Save what can be saved, and ask SLURM to start this job again. SLURM then ends it."""
+    """Save the checkpoints, and ask SLURM to requeue this job. SLURM then ends the process."""
     for save in _savers:
         save()
     is_interactive = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")

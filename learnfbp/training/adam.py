@@ -33,7 +33,7 @@ from learnfbp.training.settings import TrainerSettings
 class _WholeCheckpoints(TorchCheckpointIO):
     """A kill never leaves half a checkpoint, and nothing but tensors and plain values is ever loaded.
 
-    A stage has one checkpoint, `target`. The one that Lightning writes before SLURM requeues the job goes there too.
+    A stage has one checkpoint file, `target`. Lightning's checkpoint before a SLURM requeue goes there too.
     Only a user's own callback writes elsewhere.
     """
 
@@ -96,8 +96,8 @@ class _Scaled(nn.Module):
 
 @contextmanager
 def measured_in(unit: Tensor, model: nn.Module, name: str) -> Iterator[Tensor]:
-    """Yield a parameter that starts at zero and, times `unit`, stands in for the model's parameter `name`."""
-    nn.init.zeros_(getattr(model, name))
+    """Reparametrise the model's parameter `name` as p * `unit`, and yield the new parameter p, which starts at 0."""
+    nn.init.zeros_(model.get_parameter(name))
     parametrize.register_parametrization(model, name, _Scaled(unit))
     try:
         yield model.get_parameter(f"parametrizations.{name}.original")
@@ -123,7 +123,7 @@ class _WholeEpochs(lightning.Callback):
 
 
 def _batches_an_epoch(available: int, limit: float | None) -> int:
-    """`limit_train_batches` is a count if it is an int, and else a share."""
+    """Return the batches in an epoch. Lightning's `limit` is a count if it is an int, and else a share."""
     if limit is None:
         return available
     return max(1, min(available, limit if isinstance(limit, int) else int(available * limit)))
@@ -174,7 +174,7 @@ def train(
     with quiet_lightning():
         hardware: dict[str, Any] = settings.hardware
         plugins: list[Any] = [_WholeCheckpoints(checkpoint), *arguments.pop("plugins", ())]
-        if not checkpoint and hardware["strategy"] == "auto":  # With nothing to resume or to share, SLURM is no matter.
+        if not checkpoint and hardware["strategy"] == "auto":  # One process with no checkpoint can ignore SLURM.
             plugins.append(LightningEnvironment())
         if hardware["strategy"] == "ddp":  # A user's module may have parameters that it does not use.
             hardware["strategy"] = "ddp_find_unused_parameters_true"

@@ -1,4 +1,4 @@
-"""Call any model, ours or a user's, in a way that leaves it as it was, and measure what it returns."""
+"""Call any model without changing its state, and measure the quality of its images."""
 
 import math
 from collections.abc import Iterator
@@ -54,7 +54,7 @@ def measures(images: Tensor, truths: Tensor, data_range: float | None) -> Tensor
 
 
 def pooled(means: Tensor, data_range: float | None) -> tuple[float, float, float]:
-    """Return the means of `measures`. With a fixed range, the PSNR is that of the mean MSE."""
+    """Return the mean MSE, PSNR and SSIM from the mean of `measures`. A fixed range gives the PSNR of the mean MSE."""
     mse, psnr, ssim = means.tolist()
     if data_range is not None:
         psnr = min(_PERFECT_PSNR, 10 * math.log10(data_range**2 / mse)) if mse else _PERFECT_PSNR

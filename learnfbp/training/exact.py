@@ -19,11 +19,14 @@ from learnfbp.system.progress import track
 from learnfbp.training.distributed import mean_over
 
 Reconstruct = Callable[[Tensor, Tensor], Tensor]  # From sinograms and a window to images.
-_PATIENCE = 4  # The gain of conjugate gradients is uneven, so it is judged over this many steps.
+_PATIENCE = 4  # Conjugate gradients lower the loss unevenly, so convergence is judged over this many steps.
 
 
 def _pass(reconstruct: Reconstruct, batches: Iterable[Examples], window: Tensor, truth: bool) -> tuple[float, Tensor]:
-    """Return the mean of |FBP(g) - image|^2, or of |FBP(g)|^2 without `truth`, and half its gradient."""
+    """Return the mean of |FBP(g) - f|^2 over sinograms g and truths f, and half its gradient by the window.
+
+    Without `truth`, f is 0, and the half gradient is the normal matrix applied to the window.
+    """
 
     def sums(batch: Examples) -> Tensor:
         with torch.enable_grad():
@@ -38,9 +41,9 @@ def _pass(reconstruct: Reconstruct, batches: Iterable[Examples], window: Tensor,
 
 
 def floored_ramp(plan: FBPPlan) -> Tensor:
-    """Return |v|, held level below the frequencies that the image can tell apart.
+    """Return the ramp |v| over the frequencies v, clamped below at half a cycle per image width.
 
-    In the continuous limit, the normal equations are diagonal in the frequency, with this times the data's power.
+    In the continuous limit, the normal matrix is diagonal in v, and equals this ramp times the data's power.
     """
     return plan.ramp.clamp(min=0.5 * plan.geometry.axis_spacing / plan.geometry.width)
 
@@ -59,7 +62,7 @@ def exact_window(
         reconstruct: The FBP.
         batches: The data, which must be the same in every pass.
         start: A first guess.
-        precondition: Solves the normal equations roughly.
+        precondition: An approximate inverse of the normal matrix.
         tolerance: Stop when the last few steps together lowered the loss by less than this fraction.
         steps: The most steps to take.
     """

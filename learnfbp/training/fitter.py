@@ -18,9 +18,9 @@ Model = TypeVar("Model", bound=nn.Module)
 class Fitter(Task):
     """Makes any method's model for one data set. Methods share the passes over the data that they have in common.
 
-    A name is a way to fit, such as `adam` or `exact`. It means the fit for `model.kind` if there is one, and else that
-    of the first kind which has it. A prefix, as in `svd/analytic`, chooses another kind. Any other name or file is
-    looked up as `learnfbp.models.resolve` does, and is not fitted.
+    A name such as `adam` or `exact` is a way to fit. It fits `model.kind` if that kind has such a fit, and else the
+    first kind that has one. A prefix, as in `svd/analytic`, chooses the kind. Any other name or file is looked up by
+    `learnfbp.models.resolve`, and is not fitted.
 
     Args:
         data: The images, the geometry and the noise.

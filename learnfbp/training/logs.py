@@ -15,7 +15,7 @@ WITHOUT_FOLDER = Path("lightning_logs")  # Lightning's usual place, for a user's
 
 
 def logger_of(settings: TrainerSettings, stage: Stage) -> Any:
-    """Return a logger that writes to `folder`/its own name/the stage's, or False. The default one needs a folder."""
+    """Return a logger that writes to FOLDER/LOGGER/STAGE, or False for none. The default logger needs a folder."""
     if not settings.logger or (not settings.folder and settings.logger is TensorBoardLogger):
         return False
     name = name_of(settings.logger).rpartition(".")[2].lower().removesuffix("logger")
@@ -24,7 +24,7 @@ def logger_of(settings: TrainerSettings, stage: Stage) -> Any:
 
 
 def keep_earlier_rows(trainer: lightning.Trainer) -> None:
-    """A `CSVLogger` deletes the table that it finds in its folder. Give it those rows first."""
+    """Log the rows of an existing metrics.csv again, since a `CSVLogger` deletes that file when a run resumes."""
     for logger in trainer.loggers if trainer.is_global_zero else ():
         if isinstance(logger, CSVLogger) and (table := Path(logger.log_dir, "metrics.csv")).exists():
             for row in csv.DictReader(table.read_text().splitlines()):
@@ -35,7 +35,7 @@ def keep_earlier_rows(trainer: lightning.Trainer) -> None:
 
 
 class FlushedLogs(lightning.Callback):
-    """Writes out what the loggers hold, before each checkpoint."""
+    """Flushes the loggers before each checkpoint."""
 
     def on_save_checkpoint(self, trainer: lightning.Trainer, *_: Any) -> None:
         for logger in trainer.loggers:

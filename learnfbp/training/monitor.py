@@ -32,7 +32,7 @@ class History:
     validation: list[list[float]] = field(default_factory=list)
 
     def followed_by(self, later: "History", steps: int) -> "History":
-        """Join a stage of `steps` steps and the next."""
+        """Return this history, which took `steps` steps, followed by the history of the next stage."""
         train, validation = (
             [[steps + step, loss] for step, loss in curve] for curve in (later.train, later.validation)
         )
@@ -40,7 +40,7 @@ class History:
 
 
 class Validation(NamedTuple):
-    """The batches on which training is watched, and the range for their PSNR and SSIM."""
+    """The validation batches, and the data range for their PSNR and SSIM."""
 
     batches: Iterable[Examples]
     data_range: float | None
@@ -52,7 +52,7 @@ class Validation(NamedTuple):
 
 
 def ends_epoch(trainer: lightning.Trainer, batch_idx: int) -> bool:
-    """Lightning's `is_last_batch` misses the end that `limit_train_batches` sets."""
+    """Tell whether a batch ends its epoch. Lightning's `is_last_batch` ignores `limit_train_batches`."""
     return trainer.is_last_batch or batch_idx + 1 == trainer.num_training_batches
 
 

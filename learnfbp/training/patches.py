@@ -11,22 +11,25 @@ from torch import Tensor, nn
 from learnfbp.data import Examples, rank_and_world
 from learnfbp.models import Mixer
 
-PATCH = 48  # Pixels along a side: some three times what the network sees.
+PATCH = 48  # Pixels along a side: about three times the network's receptive field.
 PATCHES_A_STEP, PIXELS_A_STEP = 8, 4096
 CACHED_VALUES = 2**27  # In half precision, so the cache takes 256 MiB whatever the size of the data.
-_LEAST_VARIANCE = 1e-8  # Of the largest. Whitening must not blow up a direction that holds only rounding.
+_LEAST_VARIANCE = 1e-8  # As a share of the largest variance. Whitening must not amplify rounding errors.
 _HALF_RANGE = 6e4
 
 
 def moments(bands: Tensor, targets: Tensor) -> Tensor:
-    """Return the mean products over the pixels of (bands, target, 1), summed over the batch."""
+    """Return the second moments E[z z^T] over the pixels, for z = (bands, target, 1), summed over the batch."""
     rows = torch.cat([bands, targets[..., None], torch.ones_like(targets)[..., None]], -1).flatten(0, -2).double()
     return rows.T @ rows / targets[0].numel()
 
 
 @torch.no_grad()
 def start_linear(mixer: Mixer, products: Tensor) -> None:
-    """Set a mixer to the best linear mix, and its network's input and output to unit size. `products` are `moments`."""
+    """Initialise a mixer from the `moments` in `products`.
+
+    The linear mix is the least-squares fit. The network's input is whitened, and its output is scaled to the residual.
+    """
     bands = len(products) - 2
     normal, right_side, centre = products[:bands, :bands], products[:bands, bands], products[:bands, -1]
     mix = torch.linalg.pinv(normal, hermitian=True) @ right_side
@@ -39,13 +42,13 @@ def start_linear(mixer: Mixer, products: Tensor) -> None:
 
 @torch.no_grad()
 def packed(mixer: Mixer, bands: Tensor, targets: Tensor) -> Tensor:
-    """Return the network's input, followed by what it should add to the linear mix, all at unit size."""
+    """Return the whitened bands, and as the last channel the scaled residual of the linear mix, in half precision."""
     wanted = (targets - bands @ mixer.mix) / (float(mixer.scale) or 1)
     return torch.cat([mixer.whitened(bands), wanted[..., None]], -1).clamp(-_HALF_RANGE, _HALF_RANGE).half()
 
 
-class Correction(nn.Module):
-    """A mixer's network alone, from its input to its correction in the image's values."""
+class ResidualNetwork(nn.Module):
+    """A mixer's network alone: it maps whitened bands to the residual of the linear mix, in the image's unit."""
 
     def __init__(self, mixer: Mixer) -> None:
         super().__init__()
@@ -86,7 +89,7 @@ class Patches:
             yield Examples(patches[..., :-1], patches[..., -1] * self._scale)
 
     def blend(self, batch: Tensor) -> Tensor:
-        """Return the patches as they are used. Those of other caches may have parts to add up."""
+        """Turn cached patches into a batch. A subclass may combine several cached parts here."""
         return batch.float()
 
     def _patch(self, which: float, down: float, right: float, *turns: float) -> Tensor:

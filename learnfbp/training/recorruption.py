@@ -14,22 +14,22 @@ from learnfbp.training import patches
 from learnfbp.validation import AddedNoise, held_out
 
 BANDS = 4
-_UPPER_FROM = 0.6  # The upper band is whole from this share of the frequency at which `auto` is a half.
-_ANY_PATCHES = 2
+_UPPER_FROM = 0.6  # The upper band reaches full weight at this share of the frequency at which `auto` is 0.5.
+_ANY_PATCHES = 2  # So many patches of a batch are taken whatever their variance.
 _BLOCK = 192  # The side of the parts that are kept of a large image.
 _CACHED_VALUES = 2**26
 _WORK = 2**25  # Pixels that are reconstructed, over all slices and draws. It bounds the time for any scan.
 _MOST_SLICES, _MOST_DRAWS = 32, 6
 _ENOUGH_DRAWS = 24  # Over all slices.
-EMPTY = 0.05  # A slice with this share of the richest one's variance counts as air.
+AIR_VARIANCE = 0.05  # A slice with less than this share of the greatest variance counts as air.
 
 
 class Recorrupted(NamedTuple):
     """One image, or a part of one: the bands and then the target, along the last axis.
 
     Attributes:
-        scan: Those of the scan itself, (rows, columns, bands + 1).
-        noises: Those of some draws of noise, scaled as they are added, (draws, rows, columns, bands + 1).
+        scan: The images of the scan itself, (rows, columns, bands + 1).
+        noises: The images of some draws of noise, scaled as they are added, (draws, rows, columns, bands + 1).
     """
 
     scan: Tensor
@@ -44,19 +44,22 @@ class Budget(NamedTuple):
 
 
 def slices_to_use(size: int) -> int:
-    """Return how many slices with `size` pixels a side there is time for."""
+    """Return how many slices with `size` pixels a side fit in the limit on the work."""
     return min(_MOST_SLICES, max(1, _WORK // (2 * size**2)))
 
 
 def budget(slices: int, size: int, bands: int) -> Budget:
-    """Share out the time and the cache. One draw for each slice is kept for validation."""
+    """Divide the limits on the work and the cache among the slices. One draw of each slice is kept for validation."""
     affordable = max(2, _WORK // (slices * size**2) - 1)
     draws = min(_MOST_DRAWS, affordable, 2 + math.ceil(_ENOUGH_DRAWS / slices))
     return Budget(draws, _CACHED_VALUES / (slices * size**2 * (draws + 1) * (bands + 1)))
 
 
 def band_windows(auto: Tensor, target: Tensor) -> Tensor:
-    """Return (BANDS, F): `auto`'s window, its upper octave, its roll-off, and what it leaves of the target's."""
+    """Return the windows (BANDS, frequencies) of the bands, from the windows A of `auto` and T of the target.
+
+    They are A, the upper octave of A, the roll-off 4 k (1 - k) T with k = A / T, and the remainder T - A.
+    """
     kept = (auto / target.clamp(min=1e-6)).clamp(0, 1)
     # An image's noise lies mostly around the frequency at which `auto` has fallen to a half.
     edge = max(2, int((auto > 0.5).sum()))
@@ -102,9 +105,9 @@ def kept_parts(size: int, share: float, generator: torch.Generator) -> list[tupl
 
 
 def packed_with_draws(mixer: Mixer, image: Recorrupted) -> Tensor:
-    """Return (rows, columns, 1 + draws, bands + 2): the scan, and then what each draw but the first adds to it.
+    """Return (rows, columns, draws, bands + 2): the packed scan, and then the change by each draw but the first.
 
-    The last axis has the network's input, whether the pixel is trained on, and the target.
+    The first draw is kept for validation. The last axis has the network's input, the training mask, and the target.
     """
     values = torch.cat([image.scan[None], image.scan + image.noises[1:]])
     values = patches.packed(mixer, values[..., :-1], values[..., -1])
@@ -114,8 +117,8 @@ def packed_with_draws(mixer: Mixer, image: Recorrupted) -> Tensor:
     return values.movedim(0, 2).contiguous()
 
 
-class MaskedCorrection(patches.Correction):
-    """It is zero, as the target is, in the pixels that are held out."""
+class MaskedResidual(patches.ResidualNetwork):
+    """A `ResidualNetwork` whose output is zero in the held-out pixels, as the target is."""
 
     def forward(self, inputs: Tensor) -> Tensor:
         return super().forward(inputs[..., :-1]) * inputs[..., -1]
@@ -125,11 +128,11 @@ class RecorruptedPatches(patches.Patches):
     """Random patches, each with a random blend of the draws of noise, which is a new draw of the same variance.
 
     Attributes:
-        upending: The matrix that turns the channels of a volume upside down. Half of the patches get it.
+        slice_flip: The matrix on the channels that reverses the order of the slices. Half of the patches get it.
     """
 
     candidates = 3 * patches.PATCHES_A_STEP
-    upending: Tensor | None = None
+    slice_flip: Tensor | None = None
 
     def __iter__(self) -> Iterator[Examples]:
         self._generator = torch.Generator().manual_seed(self._seed + self._done)
@@ -137,12 +140,12 @@ class RecorruptedPatches(patches.Patches):
 
     def blend(self, batch: Tensor) -> Tensor:
         """Map (patches, rows, columns, 1 + draws, channels) to (patches, rows, columns, channels)."""
-        # Air teaches little. Most patches are those of the candidates that show the most, and a few are any.
-        spreads = batch[..., 0, -3].var(dim=(1, 2))  # Whitening puts the image's strongest part last.
+        # Air teaches little, so all patches but the first few are the candidates of most variance.
+        spreads = batch[..., 0, -3].var(dim=(1, 2))  # Whitening puts the first principal component last.
         spreads[:_ANY_PATCHES] = math.inf
         batch = batch[spreads.topk(patches.PATCHES_A_STEP).indices].float()
         weights = torch.nn.functional.normalize(torch.randn(len(batch), batch.shape[3] - 1, generator=self._generator))
         batch = batch[..., 0, :] + (batch[..., 1:, :] * weights.to(batch)[:, None, None, :, None]).sum(3)
-        if self.upending is not None:
-            batch[::2] = batch[::2] @ self.upending.to(batch)
+        if self.slice_flip is not None:
+            batch[::2] = batch[::2] @ self.slice_flip.to(batch)
         return batch

@@ -1,4 +1,4 @@
-"""What Lightning trains: a model with its loss, its optimiser and its schedule."""
+"""The LightningModule: a model with its loss, its optimiser and its schedule."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -27,9 +27,9 @@ class Stage:
         steps: The steps to take, unless the epochs are given. They are rounded up to whole epochs.
         decay: Lower the rates to zero along a cosine, which averages out the noise of the batches.
         validations: How often the validation loss is measured.
-        fit: Has the loss, and any optimiser and scheduler.
+        fit: The loss, and any optimiser and scheduler.
         warm_up: The share of the steps over which the rates rise from zero.
-        usual_rate: The one for which an optimiser's own rate stands. By default it is the first of `rates`.
+        usual_rate: The rate that a user's `optimizer.lr` replaces. All `rates` scale with it. By default the first.
     """
 
     name: str
@@ -50,7 +50,7 @@ class Movable(Protocol):
 
 
 def with_defaults(maker: Callable[..., Any], group: str, *given: Any, **defaults: Any) -> Any:
-    """Call a user's class, with those of `defaults` that it takes and has not been given."""
+    """Call a user's class. Pass each of the `defaults` that the class accepts and the user has not set."""
     named = getattr(maker, "keywords", {})
     try:
         return maker(
@@ -61,7 +61,7 @@ def with_defaults(maker: Callable[..., Any], group: str, *given: Any, **defaults
 
 
 class Regression(lightning.LightningModule):
-    """Minimises the loss between `model(batch.inputs)` and `batch.targets`. `unit` is the mean square of those."""
+    """Minimises the loss between `model(batch.inputs)` and `batch.targets`. `unit` is the targets' mean square."""
 
     unit: Tensor
 
@@ -88,7 +88,7 @@ class Regression(lightning.LightningModule):
         }
 
     def loss_of(self, images: Tensor, truths: Tensor) -> Tensor:
-        """Return what is minimised. A user's loss may give one value for each image."""
+        """Return the training loss. A user's loss may give one value for each image."""
         if self.loss == "l1":
             return nn.functional.l1_loss(images, truths) / self.unit.sqrt()
         if not callable(self.loss):
@@ -99,8 +99,8 @@ class Regression(lightning.LightningModule):
         return loss.mean()
 
     def _share_of_rate(self, step: int) -> float:
-        rising = min(1.0, (step + 1) / (1 + self.stage.warm_up * self._steps))
-        return rising * math.cos(math.pi / 2 * step / self._steps) ** 2
+        warm_up = min(1.0, (step + 1) / (1 + self.stage.warm_up * self._steps))
+        return warm_up * math.cos(math.pi / 2 * step / self._steps) ** 2
 
     def _optimizer(self) -> torch.optim.Optimizer:
         stage = self.stage

@@ -1,7 +1,7 @@
-"""`--filter learn`: select among a bank that the scan trains, the loop, and the loop once the scan has tuned it.
+"""Model selection for `--filter learn`: a bank trained on the scan, the loop, or the loop tuned on the scan.
 
-Each reconstructs the inputs of pairs with added noise, and is compared with the sharp image of their targets. The
-detector's blur is undone in that image. Otherwise a model that undoes it would be judged wrong for doing so.
+Each model reconstructs the inputs of pairs with added noise, and is compared with a sharp FBP of their targets. The
+targets are deblurred first, or a model that undoes the detector's blur would be penalised.
 """
 
 from collections.abc import Iterator
@@ -20,21 +20,21 @@ from learnfbp.training.settings import TrainerSettings
 from learnfbp.training.volume_examples import VolumeReader
 from learnfbp.validation import AddedNoise, held_out, held_out_errors
 
-_ROWS, _CONE_ROWS = 5, 12  # Of a volume, on which the models are judged.
+_ROWS, _CONE_ROWS = 5, 12  # The detector rows on which the models are compared.
 _JUDGED_PIXELS, _MOST_DRAWS = 2**19, 4  # Draws of noise are made until they have so many pixels.
 _TUNED_PIXELS = 2**17  # A step of tuning takes all the rows that are judged, so they may have no more pixels.
-_STEPS_A_TUNING_STEP = 45  # Of the bank. Both trainings then take about as long.
+_STEPS_A_TUNING_STEP = 45  # A step of tuning takes about as long as so many steps of the bank.
 _TUNING_ROUNDS, _TUNING_RATE, _WARM_UP = 3, 2.5e-4, 0.2
 
 
 class _Pairs:
     """Some rows of the scan with added noise, and the images that they should give."""
 
-    def __init__(self, stack: VolumeReader, auto: FBP, is_volume: bool, blur: float, seed: int) -> None:
+    def __init__(self, volume: VolumeReader, auto: FBP, is_volume: bool, blur: float, seed: int) -> None:
         wanted = _CONE_ROWS if auto.geometry.couples_slices else _ROWS if is_volume else 1
-        fullest = max(stack.variances, key=stack.variances.__getitem__)
-        self.geometry, rows = auto.geometry.thin_part(wanted, fullest, stack.slices)
-        self.scan = stack.read(rows.start, rows.stop)
+        fullest = max(volume.variances, key=volume.variances.__getitem__)
+        self.geometry, rows = auto.geometry.thin_part(wanted, fullest, volume.slices)
+        self.scan = volume.read(rows.start, rows.stop)
         self._added = AddedNoise.of(self.scan, self.geometry, torch.Generator().manual_seed(seed + 1))
         plan = FBP(self.geometry, **auto.plan.options).plan
         self._sharp = FBP(self.geometry, Filter.on(plan, clean_window(plan)), **plan.options)
@@ -87,15 +87,18 @@ def _tuned(loop: FilterLoop, pairs: _Pairs, draws: int) -> FilterLoop:
 
 def learn_best(
     sinograms: Tensor,
-    stack: VolumeReader,
+    volume: VolumeReader,
     auto: FBP,
     loop: FilterLoop,
     seed: int,
     trainer: TrainerSettings,
     strength: float,
 ) -> tuple[Reconstructor, str]:
-    """Return the best model for a scan, and a note. `sinograms` are some of the `stack`, and `loop` has its facts."""
-    geometry, recipe = auto.geometry, self_supervised.BankSettings()
+    """Return the best model for a scan, and a note.
+
+    `sinograms` are some slices of the `volume`, and `loop` has been given the scan's statistics.
+    """
+    geometry, settings = auto.geometry, self_supervised.BankSettings()
 
     def as_chosen(model: FilterLoop, note: str) -> tuple[Reconstructor, str]:
         weakened = model.with_rounds(model.rounds, strength).labelled(LEARN)
@@ -106,11 +109,11 @@ def learn_best(
         return as_chosen(loop, "No bank was trained, since a few rows give no slice on this path. The loop is used.")
     if strength and (geometry.sampling != "dense" or not is_measurable):
         return as_chosen(loop, "No bank was trained, since the loop is better where views are few or missing.")
-    volume = stack if loop.across_slices else None
-    bank, note, history = self_supervised.learn(sinograms, auto, seed, recipe, trainer, volume, float(strength > 0))
+    across = volume if loop.across_slices else None
+    bank, note, history = self_supervised.learn(sinograms, auto, seed, settings, trainer, across, float(strength > 0))
     if not strength:
         return bank, note
-    pairs = _Pairs(stack, auto, loop.across_slices, loop.statistics.blur if loop.statistics else 0.0, seed)
+    pairs = _Pairs(volume, auto, loop.across_slices, loop.statistics.blur if loop.statistics else 0.0, seed)
     power = scan_power(pairs.scan[len(pairs.scan) // 2], geometry)
     if not power.is_consistent:
         return bank, note
@@ -120,12 +123,12 @@ def learn_best(
         )
     models: list[Reconstructor] = [bank, loop]
     if pairs.pixels <= _TUNED_PIXELS:
-        models.append(_tuned(loop, pairs, max(1, recipe.steps // _STEPS_A_TUNING_STEP // 2)))
+        models.append(_tuned(loop, pairs, max(1, settings.steps // _STEPS_A_TUNING_STEP // 2)))
     errors = pairs.errors(models)
     best = errors.index(min(errors))
     if best:
         how = ", tuned on the scan," if best == 2 else ""
-        learned = note if history else f"{note.removesuffix(' The filter is auto.')}"
+        learned = note if history else note.removesuffix(" The filter is auto.")
         return as_chosen(models[best], f"{learned} The loop{how} was better, and is used.")  # type: ignore[arg-type]
     if history and strength < 1:
         bank.mixer.weaken(strength)  # type: ignore[union-attr, operator]

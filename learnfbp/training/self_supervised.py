@@ -20,7 +20,7 @@ from learnfbp.estimation import (
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import auto_window, clean_window
 from learnfbp.geometry import Geometry
-from learnfbp.models import FBP, LEARN, OFFSETS, FilterBank, Reconstructor, VolumeBank
+from learnfbp.models import FBP, LEARN, OFFSETS, Bank, FilterBank, Reconstructor, VolumeBank
 from learnfbp.operators import check_tensor
 from learnfbp.system.checks import InputError, real_number, whole_number
 from learnfbp.system.progress import track
@@ -28,9 +28,9 @@ from learnfbp.training import patches
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.monitor import History
 from learnfbp.training.recorruption import (
+    AIR_VARIANCE,
     BANDS,
-    EMPTY,
-    MaskedCorrection,
+    MaskedResidual,
     Recorrupted,
     RecorruptedPatches,
     band_windows,
@@ -41,14 +41,14 @@ from learnfbp.training.recorruption import (
     target_window,
 )
 from learnfbp.training.settings import FitSettings, TrainerSettings
-from learnfbp.training.volume_examples import VolumeReader, chosen_runs, recorrupted_run, upended_channels
+from learnfbp.training.volume_examples import VolumeReader, chosen_runs, flipped_channel_order, recorrupted_run
 from learnfbp.validation import ADDED, AddedNoise, held_out_errors, is_clear_gain
 
 STEPS, LAYERS, HIDDEN, RATE = 1800, 5, 16, 5e-3
 _JUDGED = 16  # The most images on which the bank is compared with `auto`.
-_FEWEST_PIXELS = 64**2  # In all slices together. A network would learn fewer by heart.
-_LEAST_NOISE = 1e-3  # Noise below this share of the image's own spread is not worth removing.
-_PIXELS_A_STEP = 80  # Fewer pixels get fewer steps, or the network would learn their noise by heart.
+_FEWEST_PIXELS = 64**2  # In all slices together. A network would overfit to fewer.
+_LEAST_NOISE = 1e-3  # Noise below this share of the image's standard deviation is not worth removing.
+_PIXELS_A_STEP = 80  # Fewer pixels get fewer steps, or the network would overfit to their noise.
 
 
 class Learned(NamedTuple):
@@ -70,12 +70,12 @@ class BankSettings(NamedTuple):
 
 
 def _chosen(sinograms: Tensor, size: int) -> tuple[Tensor, Tensor]:
-    """Return slices that show the object, and the emptiest one if it does not, so that the network knows air too."""
+    """Return some slices that show the object, and the slice of least variance if that is air."""
     spreads = slice_variances(sinograms)
-    rich = torch.nonzero(spreads >= EMPTY * spreads.max())[:, 0]
-    count = min(len(rich), slices_to_use(size))
-    air = sinograms[spreads.argmin(keepdim=True, dim=0)][: int(len(rich) < len(sinograms))]
-    return sinograms[rich[((torch.arange(count) + 0.5) * len(rich) / count).long()]], air
+    with_object = torch.nonzero(spreads >= AIR_VARIANCE * spreads.max())[:, 0]
+    count = min(len(with_object), slices_to_use(size))
+    air = sinograms[spreads.argmin(keepdim=True, dim=0)][: int(len(with_object) < len(sinograms))]
+    return sinograms[with_object[((torch.arange(count) + 0.5) * len(with_object) / count).long()]], air
 
 
 def _why_not(scans: list[ScanPower], pixels: int) -> str | None:
@@ -99,20 +99,20 @@ def _moments(images: list[Recorrupted]) -> Tensor:
 
 
 class _TrainingSet(NamedTuple):
-    """An untrained bank with its examples, and the sinograms that they come from."""
+    """An untrained bank, its examples of the object and of air, and the number of slices that they come from."""
 
-    bank: FilterBank
+    bank: Bank
     images: list[Recorrupted]
     air: list[Recorrupted]
     slices: int
 
 
 def _from_slices(
-    sinograms: Tensor, air: Tensor, scans: list[ScanPower], plan: FBPPlan, recipe: BankSettings, seed: int
+    sinograms: Tensor, air: Tensor, scans: list[ScanPower], plan: FBPPlan, settings: BankSettings, seed: int
 ) -> _TrainingSet:
     geometry, generator = plan.geometry, torch.Generator().manual_seed(seed)
     with seeded(seed):
-        bank = FilterBank(geometry, BANDS, recipe.hidden, plan.interpolation, recipe.layers, plan.pad_edges, True)
+        bank = FilterBank(geometry, BANDS, settings.hidden, plan.interpolation, settings.layers, plan.pad_edges, True)
     auto = torch.stack([auto_window(scan, plan) for scan in scans]).mean(0)
     target = target_window(auto, bank, _depth(scans, geometry))
     bank.windows.data.copy_(band_windows(auto, target))
@@ -129,16 +129,16 @@ def _from_slices(
 
 
 def _from_volume(
-    stack: VolumeReader, scans: list[ScanPower], plan: FBPPlan, recipe: BankSettings, seed: int
+    volume: VolumeReader, scans: list[ScanPower], plan: FBPPlan, settings: BankSettings, seed: int
 ) -> _TrainingSet:
     geometry, generator = plan.geometry, torch.Generator().manual_seed(seed)
     with seeded(seed):
-        bank = VolumeBank(geometry, recipe.hidden, recipe.layers, plan.interpolation, plan.pad_edges)
+        bank = VolumeBank(geometry, settings.hidden, settings.layers, plan.interpolation, plan.pad_edges)
     bank.windows.data.copy_(clean_window(plan, _depth(scans, geometry)))
-    runs = chosen_runs(stack, geometry.image_size)
+    runs = chosen_runs(volume, geometry.image_size)
     slices = sum(map(len, runs))
     allowed = budget(slices, geometry.image_size, len(bank.mixer.mix))
-    parts = [recorrupted_run(bank, stack, run, allowed, generator) for run in track(runs, "Adding noise")]
+    parts = [recorrupted_run(bank, volume, run, allowed, generator) for run in track(runs, "Adding noise")]
     return _TrainingSet(bank, [part for some in parts for part in some], [], slices)
 
 
@@ -146,13 +146,13 @@ def _depth(scans: list[ScanPower], geometry: Geometry) -> float:
     return float(np.median([scan.depth for scan in scans])) * geometry.axis_spacing
 
 
-def _start(bank: FilterBank, images: list[Recorrupted]) -> Tensor | None:
-    """Set the linear mix. For a volume, return the matrix that turns packed examples upside down."""
+def _start(bank: Bank, images: list[Recorrupted]) -> Tensor | None:
+    """Fit the linear mix. For a volume, return the matrix that reverses the slices of packed examples."""
     moments = _moments(images)
     if not bank.across_slices:
         patches.start_linear(bank.mixer, moments)
         return None
-    order, count = upended_channels(), len(bank.mixer.mix)
+    order, count = flipped_channel_order(), len(bank.mixer.mix)
     whole = torch.cat([order, torch.arange(count, len(moments))])
     patches.start_linear(bank.mixer, (moments + moments[whole][:, whole]) / 2)
     whitening = bank.mixer.whitening.double()
@@ -160,7 +160,7 @@ def _start(bank: FilterBank, images: list[Recorrupted]) -> Tensor | None:
 
 
 @torch.no_grad()
-def _beats_auto(bank: FilterBank, images: list[Recorrupted]) -> bool:
+def _beats_auto(bank: Bank, images: list[Recorrupted]) -> bool:
     """Compare the bank with its first band, which is `auto`, on a draw of noise that training has not seen."""
     of_bank, of_auto, noises = [], [], []
     for one in images:
@@ -171,7 +171,7 @@ def _beats_auto(bank: FilterBank, images: list[Recorrupted]) -> bool:
     return is_clear_gain(torch.cat(of_bank), torch.cat(of_auto), sum(noises) / len(noises))
 
 
-def _trained(training_set: _TrainingSet, seed: int, recipe: BankSettings, trainer: TrainerSettings) -> History | str:
+def _trained(training_set: _TrainingSet, seed: int, settings: BankSettings, trainer: TrainerSettings) -> History | str:
     """Train the bank. Return its losses, or the reason why it is of no use."""
     bank, images, mixer = training_set.bank, training_set.images, training_set.bank.mixer
     unseen = [one._replace(noises=one.noises[:1].clone()) for one in images[:: math.ceil(len(images) / _JUDGED)]]
@@ -179,14 +179,14 @@ def _trained(training_set: _TrainingSet, seed: int, recipe: BankSettings, traine
     if noise / ADDED <= _LEAST_NOISE * spread:
         return "there is hardly any noise"
     images += training_set.air
-    upending = _start(bank, images)
-    steps = min(recipe.steps, sum(len(one.scan) ** 2 for one in images) // _PIXELS_A_STEP)
-    rates = [(recipe.rate, [*mixer.network.parameters()])]
-    stage, scale = Stage("bank-from-noise", rates, steps, fit=recipe.fit, warm_up=0.03), float(mixer.scale)
+    slice_flip = _start(bank, images)
+    steps = min(settings.steps, sum(len(one.scan) ** 2 for one in images) // _PIXELS_A_STEP)
+    rates = [(settings.rate, [*mixer.network.parameters()])]
+    stage, scale = Stage("bank-from-noise", rates, steps, fit=settings.fit, warm_up=0.03), float(mixer.scale)
     packed = [packed_with_draws(mixer, images.pop()) for _ in range(len(images))]
     batches = RecorruptedPatches(packed, scale, steps, seed)
-    batches.upending = upending
-    history = train(MaskedCorrection(mixer), stage, batches, trainer, scale**2)
+    batches.slice_flip = slice_flip
+    history = train(MaskedResidual(mixer), stage, batches, trainer, scale**2)
     return history if _beats_auto(bank, unseen) else "the bank was not clearly better than auto"
 
 
@@ -194,16 +194,16 @@ def learn(
     sinograms: Tensor,
     fallback: FBP,
     seed: int,
-    recipe: BankSettings | None = None,
+    settings: BankSettings | None = None,
     trainer: TrainerSettings | None = None,
-    stack: VolumeReader | None = None,
+    volume: VolumeReader | None = None,
     strength: float = 1.0,
 ) -> Learned:
     """Train on (slices, views, cells). `fallback` is `auto`, and gives the geometry and the interpolation.
 
-    With a `stack`, the bank sees across its slices, and `sinograms` are only some of them that tell its noise.
+    With a `volume`, the bank sees across its slices, and `sinograms` only serve to estimate the noise.
     """
-    recipe, trainer = recipe or BankSettings(), trainer or TrainerSettings()
+    settings, trainer = settings or BankSettings(), trainer or TrainerSettings()
     geometry, plan = fallback.geometry, fallback.plan
 
     def instead(reason: str) -> Learned:
@@ -215,13 +215,13 @@ def learn(
         return instead("there are too few views or cells to tell the noise from the signal")
     sinograms, air = _chosen(sinograms, geometry.image_size)
     scans = [scan_power(sinogram, geometry)._replace(spectra=torch.empty(0)) for sinogram in sinograms]
-    if reason := _why_not(scans, (stack.slices if stack else len(scans)) * geometry.image_size**2):
+    if reason := _why_not(scans, (volume.slices if volume else len(scans)) * geometry.image_size**2):
         return instead(reason)
-    if stack:
-        training_set = _from_volume(stack, scans, plan, recipe, seed)
+    if volume:
+        training_set = _from_volume(volume, scans, plan, settings, seed)
     else:
-        training_set = _from_slices(sinograms, air, scans, plan, recipe, seed)
-    history, bank = _trained(training_set, seed, recipe, trainer), training_set.bank
+        training_set = _from_slices(sinograms, air, scans, plan, settings, seed)
+    history, bank = _trained(training_set, seed, settings, trainer), training_set.bank
     if isinstance(history, str):
         return instead(history)
 
@@ -229,7 +229,7 @@ def learn(
     measured = bank.describe(sinograms)
     bank.record_training({name: [float(values.min()), float(values.max())] for name, values in measured.items()})
     bank.labelled(LEARN, {"level": float(np.median([scan.noise_level for scan in scans]))})
-    kind = f"that sees {len(OFFSETS)} slices at once" if stack else f"of {BANDS} filters"
+    kind = f"that sees {len(OFFSETS)} slices at once" if volume else f"of {BANDS} filters"
     slices = f"{training_set.slices} slices" if training_set.slices > 1 else "1 slice"
     weakened = f" Its strength is {strength:g}." if strength < 1 else ""
     note = f"Learned a bank {kind} from {slices} of the scan.{weakened}"
@@ -249,13 +249,13 @@ def learn_bank(
     """Train a `FilterBank` on noisy sinograms (..., views, cells) alone, in a bounded number of steps.
 
     Args:
-        sinograms: Line integrals, with their corrections made. Some of them are used, spread over all.
+        sinograms: Line integrals, with their corrections made. An evenly spread subset is used.
         geometry: The rays.
         interpolation: As for `FBP`.
         pad_edges: As for `FBP`.
         seed: The same seed gives the same bank.
-        across_slices: The sinograms are one volume. The bank then starts from `auto` across them, and sees five.
-        strength: The share that is kept of what the bank changes in the image of `auto`, from 0 to 1.
+        across_slices: The sinograms are one volume. The bank starts from `auto` across slices, and sees five.
+        strength: From 0 to 1. The result is x0 + strength * (x - x0), for the images x0 of `auto` and x of the bank.
 
     Returns:
         `model`, which is an `FBP` with the filter `auto` if there is nothing to learn, a `note` that says which,
@@ -270,6 +270,6 @@ def learn_bank(
         raise InputError("With across_slices, pass one volume, with the shape (slices, views, cells).")
     check_finite(sinograms)
     scans = sinograms.detach().cpu().reshape(-1, *geometry.plane.sinogram_shape)
-    stack = VolumeReader.of(scans) if across_slices and len(scans) > 1 else None
+    volume = VolumeReader.of(scans) if across_slices and len(scans) > 1 else None
     seed, strength = whole_number("seed", seed, 0, 2**32 - 1), real_number("strength", strength, 0, 1)
-    return learn(scans, fallback, seed, stack=stack, strength=strength)
+    return learn(scans, fallback, seed, volume=volume, strength=strength)

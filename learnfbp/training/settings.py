@@ -18,20 +18,20 @@ Loss = str | Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 
 @dataclass(frozen=True)
 class ModelSettings:
-    """The class of models in which to look.
+    """The kind of model to fit, and its size.
 
     Attributes:
         kind: `fbp`, `svd`, `bank`, `loop` or any other row of `MODELS`, or `module` for a `network`.
         interpolation: By default `linear` for every FBP, and `DataModule.interpolation` for the SVD and `tv`.
         per_angle: Give an FBP one window for each view.
-        angular_interpolation: Use MFBA in every FBP.
-        filters: The number of filters in a bank. This and the next two are by default what suits the way to fit.
+        angular_interpolation: Interpolate between the views in every FBP (MFBA of Rieder and Schneck).
+        filters: The number of filters in a bank. By default the fit chooses `filters`, `hidden` and `layers`.
         hidden: The width of a bank's network.
-        layers: Its convolutional layers. With 0, it sees single pixels.
+        layers: The network's convolutional layers. With 0, it sees single pixels.
         across_slices: Let the model and the baselines read across the slices of each volume.
         pad_edges: As for `FBP`, for objects that are wider than the detector.
         network: The class of your own module, or a `partial` of it. It is called with `geometry=`.
-        rounds: Those of a loop. By default it chooses them.
+        rounds: The iterations of a loop. By default the loop chooses them.
         pretrained: Whether a loop starts from the weights in the package.
     """
 
@@ -80,18 +80,18 @@ class FitSettings:
     """The settings of Adam and of the exact fit.
 
     Attributes:
-        learning_rate: Adam's. The parameters have no unit and are of order one, so one rate serves all data.
+        learning_rate: Adam's rate. The parameters have no unit and are of order one, so one rate serves all data.
         plain: Train as Kabri et al. do: the coefficients in their own units, from zero, at a constant rate.
         pixel_steps: The steps that a bank's network takes on cached band images, before the whole bank is trained.
         exact_tolerance: The exact fit stops when four steps lower the loss by less than this fraction.
-        exact_steps: The most passes over the data that it takes.
+        exact_steps: The most passes over the data that the exact fit takes.
         loss: What Adam minimises: the mean squared error, `mse`, the mean absolute error, `l1`, or a function of
             the images and their truths.
         network_rate: The learning rate of a network, in place of `learning_rate`.
-        steps: Those of Adam, unless the epochs are given. By default 300, and 1,000 for a network.
+        steps: The steps of Adam, unless the epochs are given. By default 300, and 1,000 for a network.
         optimizer: In place of Adam: a function of the parameters, such as `partial(torch.optim.SGD, momentum=0.9)`.
         scheduler: In place of the cosine: a function of the optimiser, such as `partial(StepLR, step_size=100)`.
-        scheduler_interval: Whether that takes a step after each `step` or each `epoch`.
+        scheduler_interval: Whether the scheduler takes a step after each `step` or each `epoch`.
     """
 
     learning_rate: float = 0.05

@@ -1,4 +1,4 @@
-"""What the closed forms need to know of the data. Each is one streamed pass."""
+"""The statistics of the data from which the closed forms are computed. Each takes one streamed pass."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -15,19 +15,19 @@ from learnfbp.training.distributed import mean_over
 
 
 class Powers(NamedTuple):
-    """Pi, Delta and Gamma of Kabri et al.: the mean products of signal and noise."""
+    """Pi, Delta and Gamma of Kabri et al.: the power of the signal, the power of the noise, and their mean product."""
 
     signal: Tensor
     noise: Tensor
     cross: Tensor
 
     def shared(self, weights: Tensor) -> "Powers":
-        """Average (views, F) over the views, to (1, F)."""
+        """Average (views, frequencies) over the views with these weights, to (1, frequencies)."""
         return Powers(*((weights / weights.sum() @ values)[None] for values in self))
 
 
 def view_powers(plan: FBPPlan, batches: Iterable[Batch]) -> Powers:
-    """Return the terms of equation (17), with shape (views, F)."""
+    """Return the terms of equation (17) of Kabri et al., with shape (views, frequencies)."""
 
     def sums(batch: Batch) -> Tensor:
         parts = (part.flatten(0, -3) for part in (batch.clean, batch.noisy - batch.clean))
@@ -42,15 +42,14 @@ def wave_sums(plan: FBPPlan, batches: Iterable[Batch]) -> WaveSums:
     """Return the mean of the terms from which a window across slices is solved."""
 
     def sums(batch: Batch) -> Tensor:
-        return torch.stack([WaveSums.of(*pair, plan).terms for pair in zip(batch.clean, batch.noisy, strict=True)]).sum(
-            0
-        )
+        pairs = zip(batch.clean, batch.noisy, strict=True)
+        return torch.stack([WaveSums.of(*pair, plan).terms for pair in pairs]).sum(0)
 
     return WaveSums(mean_over(batches, sums, "Summing spectra"))
 
 
 def spectral_powers(model: Spectral, batches: Iterable[Examples]) -> Powers:
-    """Return Pi, Delta / sigma^2 and Gamma / sigma of equation (9), pooled over equal singular values.
+    """Return Pi, Delta / sigma^2 and Gamma / sigma of equation (9), pooled over equal singular values sigma.
 
     The noise is taken as whatever the pseudo-inverse adds to the truth. That is the paper's definition when the data
     follows the model, and still gives the exact minimiser when it does not.

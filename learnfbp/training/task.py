@@ -1,4 +1,4 @@
-"""What every way to fit takes, and what it returns."""
+"""The argument and the result of every way to fit."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -57,7 +57,7 @@ class Task:
 
     @cached_property
     def wave_sums(self) -> WaveSums:
-        """The same for a window across slices."""
+        """The signal and noise spectra from which a window across slices is solved."""
         return statistics.wave_sums(self.plan.plane, self.data.batches("train"))
 
     @cached_property

@@ -15,7 +15,7 @@ from learnfbp.models import WindowAcross
 from learnfbp.system.progress import track
 from learnfbp.training.distributed import mean_loss
 
-_WIDTHS = (0, 3)  # Of the blur across slices, in slices.
+_WIDTHS = (0, 3)  # The range of the standard deviation of the blur across slices, in slices.
 
 
 def best_window(plan: FBPPlan, batches: Iterable[Examples]) -> Window:
@@ -35,7 +35,7 @@ def best_window(plan: FBPPlan, batches: Iterable[Examples]) -> Window:
 
 
 def blur_across(width: float) -> Tensor:
-    """Return the rows (rows, 1) of a window across slices that is a Gaussian with this standard deviation."""
+    """Return the frequency response (WINDOW_ROWS, 1) of a Gaussian across slices with this standard deviation."""
     return torch.exp(-2 * (math.pi * width * torch.linspace(0, 0.5, WINDOW_ROWS, dtype=torch.float64)[:, None]) ** 2)
 
 

@@ -10,10 +10,10 @@ from torch import Tensor
 from learnfbp.estimation import slice_variances
 from learnfbp.filters import Analysed, Mixed, analyse, mirrored_spectra, mix_slices, reach_across
 from learnfbp.models import BANDS_A_SLICE, OFFSETS, VolumeBank, neighbours
-from learnfbp.training.recorruption import EMPTY, Budget, Recorrupted, kept_parts, slices_to_use
+from learnfbp.training.recorruption import AIR_VARIANCE, Budget, Recorrupted, kept_parts, slices_to_use
 from learnfbp.validation import AddedNoise
 
-_MOST_RUNS, _SHORTEST_RUN = 4, 4  # Each run costs the slices around it too.
+_MOST_RUNS, _SHORTEST_RUN = 4, 4  # Each run also needs the slices around it reconstructed.
 _CONE_MARGIN = 0.25  # A run of a cone takes this share more rows at each end.
 _WHOLE_PIXELS = 2**20  # A volume with no more pixels than this is used whole.
 
@@ -24,7 +24,7 @@ class VolumeReader(NamedTuple):
     Attributes:
         read: Returns the sinograms from a start to a stop.
         slices: The number of all slices.
-        variances: How much some of them show, under their numbers. They are spread over the volume.
+        variances: The variance of some evenly spread sinograms, by the number of their slice.
     """
 
     read: Callable[[int, int], Tensor]
@@ -37,25 +37,25 @@ class VolumeReader(NamedTuple):
         variances = dict(enumerate(slice_variances(sinograms).tolist()))
         return cls(lambda start, stop: sinograms[start:stop], len(sinograms), variances)
 
-    def rich(self) -> list[int]:
-        """Return the tried slices that show the object."""
+    def with_object(self) -> list[int]:
+        """Return the slices in `variances` that show the object."""
         most = max(self.variances.values())
-        return [number for number, variance in self.variances.items() if variance >= EMPTY * most]
+        return [number for number, variance in self.variances.items() if variance >= AIR_VARIANCE * most]
 
 
-def chosen_runs(stack: VolumeReader, size: int) -> list[range]:
+def chosen_runs(volume: VolumeReader, size: int) -> list[range]:
     """Return runs of slices that show the object, and one slice of air, so that the network knows air too."""
-    wanted, rich = slices_to_use(size), stack.rich()
-    if stack.slices <= wanted or stack.slices * size**2 <= _WHOLE_PIXELS:
-        return [range(stack.slices)]
-    count = min(_MOST_RUNS, len(rich), math.ceil(wanted / _SHORTEST_RUN))
+    wanted, with_object = slices_to_use(size), volume.with_object()
+    if volume.slices <= wanted or volume.slices * size**2 <= _WHOLE_PIXELS:
+        return [range(volume.slices)]
+    count = min(_MOST_RUNS, len(with_object), math.ceil(wanted / _SHORTEST_RUN))
     length, runs = wanted // count, []
     for index in range(count):
-        middle = rich[(2 * index + 1) * len(rich) // (2 * count)]
-        first = min(max(middle - length // 2, 0), stack.slices - length)
+        middle = with_object[(2 * index + 1) * len(with_object) // (2 * count)]
+        first = min(max(middle - length // 2, 0), volume.slices - length)
         runs.append(range(first, first + length))
-    if len(rich) < len(stack.variances):
-        emptiest = min(stack.variances, key=stack.variances.__getitem__)
+    if len(with_object) < len(volume.variances):
+        emptiest = min(volume.variances, key=volume.variances.__getitem__)
         runs.append(range(emptiest, emptiest + 1))
     return runs
 
@@ -65,7 +65,7 @@ def _widened(run: range, reach: int, count: int) -> range:
 
 
 def _mixed_alike(mixed: list[Mixed], noise: Mapping[int, Tensor]) -> list[Mixed]:
-    """Pass noise through the filter that the scan has got."""
+    """Filter noise across slices with the same weights as the scan."""
     spectra = {number: mirrored_spectra(one) for number, one in noise.items()}
     cells = mixed[0].sinogram.shape[-1]
     return [one._replace(sinogram=one.mix.applied(spectra, cells), unmixed=noise[one.mix.own]) for one in mixed]
@@ -79,17 +79,17 @@ def _with_target(pairs: Tensor, seen: list[int]) -> Tensor:
 
 @torch.no_grad()
 def recorrupted_run(
-    bank: VolumeBank, stack: VolumeReader, run: range, allowed: Budget, generator: torch.Generator
+    bank: VolumeBank, volume: VolumeReader, run: range, allowed: Budget, generator: torch.Generator
 ) -> list[Recorrupted]:
     """Reconstruct a run of slices and some draws of noise. Of large images, keep some parts."""
     geometry = bank.geometry
     is_cone = geometry.couples_slices  # Its outer rows give no whole slices.
-    imaged = _widened(run, bank.reach + is_cone * math.ceil(_CONE_MARGIN * len(run) + 1), stack.slices)
+    imaged = _widened(run, bank.reach + is_cone * math.ceil(_CONE_MARGIN * len(run) + 1), volume.slices)
     plan = bank.plan.for_rows(len(imaged))
-    needed = _widened(imaged, reach_across(geometry), stack.slices)
+    needed = _widened(imaged, reach_across(geometry), volume.slices)
     slices: dict[int, Analysed] = {
         number: analyse(sinogram, geometry)
-        for number, sinogram in zip(needed, stack.read(needed.start, needed.stop), strict=True)
+        for number, sinogram in zip(needed, volume.read(needed.start, needed.stop), strict=True)
     }
     mixed = mix_slices(slices, imaged, bank.plan)
     added = AddedNoise.of_analysed(list(slices.values()), geometry, generator)
@@ -114,7 +114,7 @@ def recorrupted_run(
     ]
 
 
-def upended_channels() -> Tensor:
-    """Return the order of the network's inputs for a volume that is turned upside down."""
+def flipped_channel_order() -> Tensor:
+    """Return the order of the network's inputs for a volume whose slices are reversed."""
     slices = torch.tensor([OFFSETS.index(-offset) for offset in OFFSETS])
     return (BANDS_A_SLICE * slices[:, None] + torch.arange(BANDS_A_SLICE)).flatten()

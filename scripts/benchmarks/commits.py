@@ -56,7 +56,7 @@ def _serve() -> None:
             print("nan none", flush=True)
             continue
         module, source = prepared[line]
-        module(source)  # The other processes have had the caches.
+        module(source)  # The other processes have displaced this one's data from the CPU's caches.
         start = time.perf_counter()
         result = module(source)
         seconds = time.perf_counter() - start

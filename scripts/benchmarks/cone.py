@@ -18,7 +18,7 @@ from benchmarks.large import timed_command
 from benchmarks.timing import Rows, medians
 
 SIZES = {256: 256, 512: 128}  # Voxels along a side, and views. Both programs take as long for each view.
-_SOURCE = 3  # Its distance from the axis, in widths of the volume. The fan then opens by 19 degrees.
+_SOURCE = 3  # The source's distance from the axis, in widths of the volume. The fan then opens by 19 degrees.
 _LARGE_SIZE, _LARGE_VIEWS, _PHOTONS = 1024, 1000, 20000
 # x, y, z and the radius in widths of the volume, and the value.
 _BALLS = (
@@ -99,7 +99,7 @@ def _difference(ours: Tensor, theirs: Tensor, is_counted: Tensor | bool) -> floa
 def _beside(
     ours: Callable[[], Tensor], theirs: Callable[[], Tensor], rounds: int, is_counted: Tensor | bool
 ) -> dict[str, float]:
-    """RTK takes minutes, so it runs once, between our calls."""
+    """Time our operator and RTK's. RTK takes minutes, so it runs once, between our calls."""
     before, start = medians({"ours": ours}, rounds)["ours"], time.perf_counter()
     expected, seconds = theirs(), time.perf_counter() - start
     own = (before + medians({"ours": ours}, rounds)["ours"]) / 2

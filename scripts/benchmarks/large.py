@@ -76,7 +76,7 @@ def timed_command(*words: str) -> tuple[float, int]:
 
 
 def volume(rounds: int) -> Rows:
-    """The whole command. Two lengths of it tell the time for each slice from the time to start and to decide."""
+    """Time the whole command on two numbers of slices, to separate the time for a slice from the start-up time."""
     with tempfile.TemporaryDirectory() as folder:
         write_scan(scan := Path(folder, "scan.h5"), _MANY_SLICES)
         words = ["reconstruct", str(scan), "-o", str(Path(folder, "out.tif")), "--overwrite", "--slices"]
@@ -107,7 +107,7 @@ def growth(rounds: int) -> Rows:
 
 
 def crossover(rounds: int) -> Rows:
-    """`linear` over `fourier`, and which of them `reconstruct` takes."""
+    """Compare the times of `linear` and `fourier`, and show which of them `reconstruct` chooses."""
     shapes = [(size, size * VIEWS // SIZE) for size in (128, 192, 256, 384, 512, 768)]
     for batch in (1, 32):
         for size, views in [*shapes, (1024, 60), (1024, 180)]:

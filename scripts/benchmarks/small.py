@@ -34,7 +34,7 @@ def inputs(geometry: Geometry, batch: int) -> dict[str, torch.Tensor]:
 
 
 def race(rounds: int, libraries: tuple[str, ...] = tuple(LIBRARIES)) -> Rows:
-    """Both directions in all the libraries. Those that take one slice at a time are timed on one."""
+    """Time both directions in all libraries. A library that takes one slice at a time is timed on one slice."""
     for size, views, batch in ((256, 256, 32), (362, 1000, 32), (362, 1000, 1), (1024, 720, 1)):
         geometry = square(size, views)
         given, counts, results = inputs(geometry, batch), {}, {}
@@ -76,7 +76,7 @@ def race(rounds: int, libraries: tuple[str, ...] = tuple(LIBRARIES)) -> Rows:
 
 
 def pairs(rounds: int) -> Rows:
-    """Whole methods, each beside what it is measured against."""
+    """Time whole methods, each beside its reference."""
     geometry = square(256, 256)
     given, peer = inputs(geometry, 32), operators("deepinv", geometry)
     sinograms = given["back"].clone().requires_grad_()
@@ -99,7 +99,7 @@ def pairs(rounds: int) -> Rows:
         yield against(f"FBP, {batch} at LoDoPaB's size", calls, rounds)
     bank = lf.FilterBank(geometry, filters=4, hidden=32, layers=7).requires_grad_(False)
     cells = geometry.replace(pixel_size=1.0, detector_spacing=1.0)
-    bank.trained_on = {name: [float(value)] * 2 for name, value in bank.describe(scan).items()}
+    bank.record_training({name: [float(value)] * 2 for name, value in bank.describe(scan).items()})
     calls = {"ASTRA FBP": partial(operators("ASTRA", cells)["fbp"], scan[None]), "bank": partial(bank, scan)}
     yield against("one slice at LoDoPaB's size", calls, rounds)
 
@@ -215,7 +215,7 @@ def first_decomposition(size: int) -> tuple[float, int]:
 def from_nothing(
     function: Callable[[int], tuple[float, int]], label: str, values: tuple[int, ...], rounds: int
 ) -> Rows:
-    """Run something in a new process with an empty cache, and then in another with the full one."""
+    """Time a new process with an empty cache, and then another with the filled cache."""
     for value in values:
         with tempfile.TemporaryDirectory() as folder:
             before = os.environ.copy()

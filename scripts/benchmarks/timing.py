@@ -16,7 +16,7 @@ Rows = Iterator[dict[str, Any]]
 
 
 def medians(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
-    """Time the calls in turns, after one call each to warm up. A call sits out once it has had three seconds."""
+    """Return the median time of each call, taken in turns after a warm-up. A call stops after three seconds in all."""
     times: dict[str, list[float]] = {name: [] for name in calls}
     for _ in range(rounds + 1):
         for name, call in calls.items():

@@ -72,7 +72,7 @@ class Scanner(NamedTuple):
 
 
 def _scanner(random: np.random.Generator, orbit: str) -> tuple[Scanner, int]:
-    """Also return the voxels across the field of view."""
+    """Draw a scanner. Return it, and the voxels across its field of view."""
     cells, rows = int(random.integers(90, 150)), int(random.integers(44, 76))
     source, share = cells * random.uniform(1.5, 4.5), random.uniform(0, 0.05)
     share, gain = (random.uniform(0.2, 0.45), 1) if orbit == "offset panel" else (share, -1)
@@ -113,7 +113,7 @@ def _error(arrays: dict[str, Any], truth: np.ndarray, reading: dict[str, Any], o
 
 
 def judge(seed: int) -> dict[str, Any]:
-    """Draw a scan, of which a third are sound, and return the verdict on it."""
+    """Draw a scan, which has no fault in a third of the draws, and return the outcome of its reconstruction."""
     random, orbit = np.random.default_rng(seed), _ORBITS[seed % len(_ORBITS)]
     fault = random.choice(list(FAULTS)) if random.random() < 2 / 3 else ""
     square, size = _scanner(random, orbit)
@@ -151,10 +151,10 @@ def judge(seed: int) -> dict[str, Any]:
             lost, said = np.inf, str(refusal)
     said += " ".join(str(warning.message) for warning in caught)
     if lost <= (MENDED if fault else HARM):
-        verdict = "false alarm" if said and not fault else "right"
+        outcome = "false alarm" if said and not fault else "right"
     else:
-        verdict = "told" if fault and re.search(FAULTS[fault], said) else "vague" if said else "silent"
-    return {"seed": seed, "orbit": orbit, "fault": fault, "verdict": verdict, "lost": lost}
+        outcome = "told" if fault and re.search(FAULTS[fault], said) else "vague" if said else "silent"
+    return {"seed": seed, "orbit": orbit, "fault": fault, "outcome": outcome, "lost": lost}
 
 
 def main(parser: argparse.ArgumentParser) -> None:
@@ -163,7 +163,7 @@ def main(parser: argparse.ArgumentParser) -> None:
     arguments = parser.parse_args()
     rows = [judge(seed) for seed in track(range(arguments.first, arguments.first + arguments.count), "Reconstructing")]
     write_csv(rows, arguments.output / "scans.csv")
-    printed(row for row in rows if row["verdict"] != "right")
-    counts = Counter(row["verdict"] for row in rows)
-    shares = ({"verdict": verdict, "share": count / len(rows)} for verdict, count in counts.most_common())
-    write_csv(printed(shares), arguments.output / "verdicts.csv")
+    printed(row for row in rows if row["outcome"] != "right")
+    counts = Counter(row["outcome"] for row in rows)
+    shares = ({"outcome": outcome, "share": count / len(rows)} for outcome, count in counts.most_common())
+    write_csv(printed(shares), arguments.output / "outcomes.csv")

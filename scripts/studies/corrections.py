@@ -79,7 +79,7 @@ def stripes(geometry: lf.ParallelGeometry) -> dict[str, np.ndarray]:
 
 
 def rings(cells: int) -> Rows:
-    """What stripes cost: left in, after our corrections, and after algotom's. The mean over the objects."""
+    """Measure the loss from stripes: uncorrected, corrected by us, and by algotom. Each is a mean over the objects."""
     geometry = lf.ParallelGeometry(cells, 3 * cells // 2, cells, axis=cells / 2 - 0.2)
     scans = [simulate(name, geometry, 20000) for name in OBJECTS]
     for kind, added in stripes(geometry).items():
@@ -111,7 +111,7 @@ def grains(cells: int) -> Rows:
 
 
 def wood(path: Path) -> Rows:
-    """The rings that are left: the median over the views of what is narrower than a few cells."""
+    """Measure the remaining stripes: the median over the views of the details narrower than a few cells."""
     plan = Reconstruction(read_scan(path))
     raw = plan.scan.sinograms()[0].numpy()
     for name, sinogram in (("raw", raw), ("ours", plan.sinograms()[0].numpy()), ("algotom", remove_all_stripe(raw))):

@@ -81,7 +81,7 @@ def scanned(fine: Tensor, name: str) -> tuple[Geometry, Tensor, Tensor]:
 
 
 def reconstructed(data: Tensor, geometry: Any, name: str, **options: Any) -> Tensor:
-    """Return what `reconstruct` makes of line integrals whose rays it is told."""
+    """Return the result of `reconstruct` on line integrals, given their true geometry."""
     beam = {"cone": (geometry.source_axis, geometry.source_detector)} if geometry.couples_slices else {}
     known: dict[str, Any] = {"values": "line-integrals", "layout": "sinograms", "transpose": False, **beam}
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
@@ -94,7 +94,7 @@ def reconstructed(data: Tensor, geometry: Any, name: str, **options: Any) -> Ten
 
 @torch.no_grad()
 def trust(geometry: Geometry, sinogram: Tensor, truth: Tensor) -> dict[str, float]:
-    """Measure the estimated error, the values of flat regions, thirty rounds, and what is left of faint discs."""
+    """Measure the error estimate, the bias in flat regions, the effect of thirty rounds, and faint discs' contrast."""
     loop, inside, most = lf.FilterLoop(geometry), in_the_disc(SIZE), float(truth.max())
     image, error, _ = loop.doubts(sinogram)
     means = scipy.ndimage.uniform_filter(truth.numpy(), FLAT_SIDE)

@@ -136,7 +136,8 @@ def simulate(seed: int, least_cells: int, most_cells: int) -> Simulated:
     steps = 20 * round(half_turns * cells * random.uniform(0.6, 1.5) / 20)
     angles = np.arange(steps + random.integers(2)) * half_turns * np.pi / steps
     geometry = lf.ParallelGeometry(cells, angles, cells, axis=(cells - 1) / 2 + random.uniform(-0.015, 0.015) * cells)
-    possible = [fault for fault in FAULTS if kind is not wide or fault not in ("flicker", "motion")]  # Those need air.
+    # Flicker and motion need air beside the object.
+    possible = [fault for fault in FAULTS if kind is not wide or fault not in ("flicker", "motion")]
     faults = random.choice(possible, random.choice([0, 0, 1, 2]), replace=False).tolist()
 
     phantom = Phantom(kind(random))
@@ -178,7 +179,7 @@ def error(scan: Simulated, counts: np.ndarray, is_told: bool, filter: str = "aut
 
 
 def judge(scan: Simulated) -> dict[str, Any]:
-    """Return the verdict on one scan, what it lost, and what its faults cost if they are left in."""
+    """Return the outcome for one scan, its loss in dB against its twin, and the loss with its faults uncorrected."""
     with warnings.catch_warnings(action="ignore"):
         best = error(scan, scan.sound, is_told=True)
         left_in = error(scan, scan.counts, is_told=True) - best if scan.faults else 0.0
@@ -188,14 +189,14 @@ def judge(scan: Simulated) -> dict[str, Any]:
         except lf.InputError:
             lost = np.nan
     if np.isnan(lost):
-        verdict = "refused"
+        outcome = "refused"
     elif lost <= (max(MENDED, left_in / 3) if scan.faults else HARM):
-        verdict = "false alarm" if caught and not scan.faults else "right"
+        outcome = "false alarm" if caught and not scan.faults else "right"
     elif caught:
-        verdict = "warned"
+        outcome = "warned"
     else:
-        verdict = "harmed" if lost > left_in + HARM else "not mended"
-    return {"scan": scan.name, "faults": ", ".join(scan.faults), "verdict": verdict, "lost": lost, "left in": left_in}
+        outcome = "harmed" if lost > left_in + HARM else "not mended"
+    return {"scan": scan.name, "faults": ", ".join(scan.faults), "outcome": outcome, "lost": lost, "left in": left_in}
 
 
 def summary(rows: list[dict[str, Any]], faults: str) -> dict[str, Any]:
@@ -213,9 +214,9 @@ def main(parser: argparse.ArgumentParser) -> None:
     seeds = range(arguments.first, arguments.first + arguments.count)
     rows = [{"seed": seed} | judge(simulate(seed, *arguments.cells)) for seed in track(seeds, "Reconstructing")]
     write_csv(rows, arguments.output / "scans.csv")
-    printed(row for row in rows if row["verdict"] != "right")
+    printed(row for row in rows if row["outcome"] != "right")
     singles = [faults for faults in ("", *FAULTS) if any(row["faults"] == faults for row in rows)]
     write_csv(printed(summary(rows, faults) for faults in singles), arguments.output / "losses.csv")
-    counts = Counter(row["verdict"] for row in rows)
-    shares = ({"verdict": verdict, "share": count / len(rows)} for verdict, count in counts.most_common())
-    write_csv(printed(shares), arguments.output / "verdicts.csv")
+    counts = Counter(row["outcome"] for row in rows)
+    shares = ({"outcome": outcome, "share": count / len(rows)} for outcome, count in counts.most_common())
+    write_csv(printed(shares), arguments.output / "outcomes.csv")

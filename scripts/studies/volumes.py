@@ -55,7 +55,7 @@ class Scanned(NamedTuple):
 
 
 def scanned(truth: np.ndarray, photons: int, blur: float, seed: int = 1) -> Scanned:
-    """The scan is made on a finer grid than the images."""
+    """Simulate a scan of a volume, on a finer grid than that of the images."""
     finer = torch.from_numpy(np.stack([scipy.ndimage.zoom(one, 2, grid_mode=True, mode="reflect") for one in truth]))
     lines = lf.Radon(GEOMETRY.replace(image_size=2 * SHAPE[1], pixel_size=0.5))(finer.float()).numpy()
     unit = THICKEST / lines.max()
@@ -84,7 +84,7 @@ def balls(radius: float) -> Tensor:
 
 
 def faint_balls(truth: np.ndarray) -> Iterator[dict[str, Any]]:
-    """Yield the share of their contrast that is left, from the same noisy scan with and without them."""
+    """Yield the retained share of faint balls' contrast, from the same noisy scan with and without the balls."""
     scan = scanned(truth, *DOSES[0])
     contrast = FAINT * float(scan.truth.max())
     models: dict[str, Any] = {"auto, slice by slice": lf.FBP(GEOMETRY, "auto")}

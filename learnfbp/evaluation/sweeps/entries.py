@@ -45,24 +45,24 @@ class Entry(NamedTuple):
     """One method under one setting of the swept keys.
 
     Attributes:
-        name: Of its row.
-        setting: The value of each swept key that concerns it.
-        sources: Its scores under each seed.
+        name: The name of its row.
+        setting: The value of each swept key that concerns the method.
+        by_seed: Its scores under each seed.
     """
 
     name: str
     setting: dict[str, str]
-    sources: dict[tuple[str, ...], Scored]
+    by_seed: dict[tuple[str, ...], Scored]
 
     @property
     def first(self) -> Scored:
         """The scores under the first seed."""
-        return next(iter(self.sources.values()))
+        return next(iter(self.by_seed.values()))
 
     @property
     def is_inverse_crime(self) -> bool:
         """Whether the sinograms were projected from the very pixels that were reconstructed."""
-        return self.first.run.seen.is_inverse_crime
+        return self.first.run.split.is_inverse_crime
 
     def label(self, keys: Sequence[str]) -> str:
         """Return the name with the values of some keys."""
@@ -70,16 +70,18 @@ class Entry(NamedTuple):
 
     @property
     def own_label(self) -> str:
-        """The name with all that sets it apart from other methods on the same images."""
+        """The name, with each swept key that tells this entry from others on the same test data."""
         return self.label([key for key in self.setting if not is_of_the_test(key)])
 
     def by_draw(self) -> dict[tuple[str, str], list[Scored]]:
         """Group the seeds by their test data. There is one group, unless an earlier release made the runs."""
-        return {some[0].run.seen.draw: some for some in _grouped(self.sources.values(), lambda one: one.run.seen.draw)}
+        return {
+            some[0].run.split.draw: some for some in _grouped(self.by_seed.values(), lambda one: one.run.split.draw)
+        }
 
     def summary(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the mean of each measure over the seeds, and its standard error. That of one seed is NaN."""
-        values = np.stack([one.means for one in self.sources.values()])
+        """Return the mean of each measure over the seeds, and its standard error. One seed gives NaN."""
+        values = np.stack([one.means for one in self.by_seed.values()])
         with np.errstate(invalid="ignore"):  # A perfect image has an infinite PSNR.
             offsets = values - values[0]  # So that equal scores have an error of exactly zero.
             spread = offsets.std(0, ddof=1) if len(values) > 1 else np.full(values.shape[1], np.nan)
@@ -99,7 +101,7 @@ def on_the_same_test(entries: Sequence[Entry]) -> list[list[Entry]]:
 
 
 def swept_keys(runs: Sequence[Run]) -> list[str]:
-    """Return the keys in which the runs differ. One that differs only between models belongs to the model's name."""
+    """Return the keys in which the runs differ. A key that differs only between models does not count."""
     values = defaultdict(set)
     for run in runs:
         for key, value in run.settings.items():
@@ -134,14 +136,14 @@ def _filter_names(runs: Sequence[Run]) -> dict[str, str]:
 
 
 def _row_name(method: str, model: str) -> str:
-    """A trained model's row has the model's name. So do those of the SVD's other fits, which an FBP has too."""
+    """Return the name of a method's row. Trained models and the SVD's `analytic` are named after the model."""
     if method == "adam":
         return "loop (trained)" if model == "loop" else model
     return f"{model} ({method})" if method in _TRAINED or (model, method) == ("svd", "analytic") else method
 
 
 def _over_seeds(runs: Sequence[Run], keys: Sequence[str], models: dict[str, str]) -> list[Entry]:
-    """Collect the seeds of each method of each model. Other scores under a seed that is taken begin a new entry."""
+    """Collect each method's scores by seed. A run that repeats a seed with other scores begins a new entry."""
     filters, found = _filter_names(runs), defaultdict[Hashable, list[Entry]](list)
     for run in runs:
         setting = {key: run.settings[key] for key in keys if key in run.settings}
@@ -151,30 +153,30 @@ def _over_seeds(runs: Sequence[Run], keys: Sequence[str], models: dict[str, str]
             else:
                 name, maker, seeds = _row_name(method, models[run.model]), run.model, run.seeds
             scored, alike = Scored(run, method), found[name, maker, repr(setting)]
-            entry = next((one for one in alike if scored.equals(one.sources.get(seeds, scored))), None)
+            entry = next((one for one in alike if scored.equals(one.by_seed.get(seeds, scored))), None)
             if entry is None:
                 alike.append(entry := Entry(name, setting, {}))
-            entry.sources.setdefault(seeds, scored)
+            entry.by_seed.setdefault(seeds, scored)
     return [entry for alike in found.values() for entry in alike]
 
 
 def _have_equal_scores(first: Entry, second: Entry) -> bool:
-    """Compare under the seeds that both have, or else under all."""
-    common = [(one, second.sources[seeds]) for seeds, one in first.sources.items() if seeds in second.sources]
-    pairs = common or itertools.product(first.sources.values(), second.sources.values())
+    """Compare the scores of two entries under their common seeds, or under all seeds if they have none in common."""
+    common = [(one, second.by_seed[seeds]) for seeds, one in first.by_seed.items() if seeds in second.by_seed]
+    pairs = common or itertools.product(first.by_seed.values(), second.by_seed.values())
     return all(ours.equals(theirs) for ours, theirs in pairs)
 
 
 def _joined(copies: Sequence[Entry], namesakes: Sequence[Entry]) -> Entry:
     """Return one entry for several with equal scores. A key that changes none of the method's scores is left out."""
-    setting, sources = {}, dict[tuple[str, ...], Scored]()
+    setting, by_seed = {}, dict[tuple[str, ...], Scored]()
     for key in dict.fromkeys(key for entry in copies for key in entry.setting):
         values = dict.fromkeys(entry.setting.get(key) for entry in copies)
         if len(values) == 1 or values.keys() != {entry.setting.get(key) for entry in namesakes}:
             setting[key] = " or ".join(value for value in values if value is not None)
     for entry in copies:
-        sources |= {seeds: one for seeds, one in entry.sources.items() if seeds not in sources}
-    return Entry(copies[0].name, setting, sources)
+        by_seed |= {seeds: one for seeds, one in entry.by_seed.items() if seeds not in by_seed}
+    return Entry(copies[0].name, setting, by_seed)
 
 
 def _without_copies(namesakes: Sequence[Entry]) -> list[Entry]:

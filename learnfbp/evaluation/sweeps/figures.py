@@ -127,8 +127,8 @@ def _panels(entries: Sequence[Entry], index: int) -> dict[str, np.ndarray]:
     """Return the truth, and the image under each method that saw the same test data, by their titles."""
     first = entries[0].first.run
     found = {"truth\n": stored_image(first.folder, TRUTH, index)}
-    for entry in (entry for entry in entries if first.seen.draw in entry.by_draw()):
-        run, method = entry.by_draw()[first.seen.draw][0]
+    for entry in (entry for entry in entries if first.split.draw in entry.by_draw()):
+        run, method = entry.by_draw()[first.split.draw][0]
         score = f"{run.each[method][index]:.2f} dB" if index < len(run.each.get(method, ())) else ""
         found[f"{plain(entry.own_label)}\n{score}"] = stored_image(run.folder, method, index)
     return {} if found["truth\n"] is None else {title: one for title, one in found.items() if one is not None}

@@ -16,9 +16,8 @@ _COMMANDS = {
     ">": "textgreater",
     "|": "textbar",
 }
-_PLAIN_LETTERS = (
-    "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿµ°"  # Those that pdfLaTeX sets with no package.
-)
+# The letters beyond ASCII that pdfLaTeX sets with no package.
+_PLAIN_LETTERS = "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿµ°"
 _FOOTNOTE = r"\footnotesize $^\dagger$Simulated from the very pixels that are reconstructed."
 
 
@@ -64,7 +63,7 @@ def table(entries: Sequence[Entry], keys: Sequence[str]) -> str:
                 _number(means[at], errors[at], digits, means[at] == best[at]) for at, digits in enumerate(DIGITS)
             ]
             label = as_text(entry.own_label) + (r"$^\dagger$" if entry.is_inverse_crime else "")
-            lines.append(" & ".join([*setting, label, *numbers, str(len(entry.sources))]) + r" \\")
+            lines.append(" & ".join([*setting, label, *numbers, str(len(entry.by_seed))]) + r" \\")
     lines.append(r"\bottomrule")
     if any(entry.is_inverse_crime for entry in entries):
         lines.append(rf"\multicolumn{{{len(keys) + 4}}}{{l}}{{{_FOOTNOTE}}} \\ % An inverse crime.")

@@ -12,7 +12,7 @@ import numpy as np
 
 from learnfbp.evaluation.origin import Origin, read_origin
 from learnfbp.evaluation.settings import TEST_DATA, is_of_the_test, model_of, read_configuration, seeds_of, settings_of
-from learnfbp.evaluation.sweeps.seen import Seen, seen_by
+from learnfbp.evaluation.sweeps.split_record import SplitRecord, read_split_record
 from learnfbp.system.checks import InputError, LearnFBPWarning
 from learnfbp.system.files import PathLike, natural_order, reading
 
@@ -26,13 +26,13 @@ class Run:
     """One finished run.
 
     Attributes:
-        folder: Where it lies.
+        folder: The run's output_dir.
         settings: Its configuration as text, under dotted keys, without the seeds and the keys that change no score.
         seeds: All seeds in its configuration.
         model: The kind of its model, or the class with its module.
         filter: The file that `evaluate` has scored. It is empty for a training.
         origin: Where that file comes from.
-        seen: Its test data.
+        split: The record of its test data.
         means: For each method, its `MEASURES` over the test split.
         each: For each method, its PSNR on each test image. Runs of early releases have none.
         convention: How PSNR and SSIM were taken.
@@ -44,7 +44,7 @@ class Run:
     model: str
     filter: str
     origin: Origin
-    seen: Seen
+    split: SplitRecord
     means: dict[str, np.ndarray]
     each: dict[str, np.ndarray]
     convention: str
@@ -72,14 +72,16 @@ def read_run(folder: Path) -> Run:
     with reading(folder / "metrics.json", "a run's metrics"):
         metrics = json.loads((folder / "metrics.json").read_text("utf-8-sig"))
         means = {name: np.array([one[key] for key in MEASURES], float) for name, one in metrics["methods"].items()}
-        seen = seen_by(folder, config, metrics)
+        split = read_split_record(folder, config, metrics)
     if not means:
         raise InputError(f"{folder} has no scores, since its data has no ground truth. Leave it out.")
     seeds, filter_file = seeds_of(config), str(config.get("filter") or "")
     # A file of unknown origin is one model. Only under an earlier release did `seed` give it other test data.
-    origin = read_origin(folder) or Origin(filter_file, () if seen.whole else seeds)
+    origin = read_origin(folder) or Origin(filter_file, () if split.whole else seeds)
     each, convention = _each_image(folder / "scores.csv", list(means)), str(metrics.get("convention", ""))
-    return Run(folder, settings_of(config), seeds, model_of(config), filter_file, origin, seen, means, each, convention)
+    return Run(
+        folder, settings_of(config), seeds, model_of(config), filter_file, origin, split, means, each, convention
+    )
 
 
 def _with_the_same_keys(runs: list[Run]) -> list[Run]:
@@ -92,14 +94,14 @@ def _with_the_same_keys(runs: list[Run]) -> list[Run]:
 
 def _with_numbered_test_data(runs: list[Run]) -> list[Run]:
     """Add the setting `TEST_DATA`, which keeps runs apart that saw other test data under the same configuration."""
-    groups: dict[tuple[tuple[str, str], ...], list[set[Seen]]] = defaultdict(list)
+    groups: dict[tuple[tuple[str, str], ...], list[set[SplitRecord]]] = defaultdict(list)
     numbers = {}
-    for run in sorted(runs, key=lambda run: run.seen.whole is not None):  # The seeds of an earlier release join first.
+    for run in sorted(runs, key=lambda run: run.split.whole is not None):  # The seeds of an earlier release join first.
         known = groups[run.test]
-        group = next((some for some in known if all(map(run.seen.may_stand_beside, some))), None)
+        group = next((some for some in known if all(map(run.split.is_comparable_to, some))), None)
         if group is None:
             known.append(group := set())
-        group.add(run.seen)
+        group.add(run.split)
         numbers[run] = known.index(group) + 1
     return [replace(run, settings=run.settings | {TEST_DATA: str(numbers[run])}) for run in runs]
 

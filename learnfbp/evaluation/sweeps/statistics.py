@@ -12,7 +12,7 @@ from learnfbp.evaluation.settings import is_of_the_test
 from learnfbp.evaluation.sweeps.entries import Entry, on_the_same_test
 
 _CONFIDENCE = 0.95
-DIGITS = (2, 3)  # After the point, of the PSNR and the SSIM in a table.
+DIGITS = (2, 3)  # The decimal places of the PSNR and the SSIM in a table.
 
 
 def visible_error(error: float, digits: int) -> float:
@@ -27,11 +27,11 @@ class Pairing(NamedTuple):
         first: The better method.
         second: The other.
         images: How many images were paired.
-        seeds: The seeds of the method that has fewer.
+        seeds: The number of seeds of the method that has fewer.
         lead: The mean difference in dB.
         margin: Half the width of its 95% confidence interval.
         p: The two-sided p-value.
-        corrected: The same after Holm's correction, for all pairs on these images.
+        corrected: The p-value after Holm's correction, for all pairs on these images.
     """
 
     first: Entry
@@ -57,7 +57,7 @@ def _paired(first: Entry, second: Entry) -> Pairing | str:
     means = [[np.mean([one.each for one in side[draw]], axis=0) for draw in draws] for side in (ours, theirs)]
     differences = np.subtract(*np.array(means))
     # Where an earlier release drew other images for each seed, each of those images is a sample of its own.
-    are_the_same_images = all(one.run.seen.has_the_images_of(scored[0].run.seen) for one in scored)
+    are_the_same_images = all(one.run.split.has_the_images_of(scored[0].run.split) for one in scored)
     differences = differences.mean(0) if are_the_same_images else differences.ravel()
     seeds = min(sum(len(side[draw]) for draw in draws) for side in (ours, theirs))
     ordered = (first, second) if differences.mean() >= 0 else (second, first)

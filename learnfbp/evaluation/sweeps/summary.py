@@ -34,7 +34,7 @@ def _of_the_test(entry: Entry) -> str:
 
 
 def _number(text: str) -> str | float:
-    """A number stays one in a spreadsheet, though it may begin with a minus."""
+    """Turn a negative number into a float, since `write_csv` would quote text that begins with a minus."""
     return float(text) if re.fullmatch(r"-[0-9.]+(e[-+]?[0-9]+)?", text) else text
 
 
@@ -42,7 +42,7 @@ def _results(entries: Sequence[Entry], keys: Sequence[str]) -> list[dict[str, An
     rows = []
     for entry in entries:
         row: dict[str, Any] = {key: _number(entry.setting.get(key, "")) for key in keys}
-        row |= {"method": entry.name, "seeds": len(entry.sources)}
+        row |= {"method": entry.name, "seeds": len(entry.by_seed)}
         for measure, mean, error in zip(MEASURES, *entry.summary(), strict=True):
             row |= {measure: float(mean), f"{measure}_standard_error": "" if math.isnan(error) else float(error)}
         rows.append(row | {"inverse_crime": entry.is_inverse_crime})
@@ -61,7 +61,7 @@ def _for_people(entries: Sequence[Entry], keys: Sequence[str]) -> list[dict[str,
         for title, digits, mean, error in zip(("PSNR (dB)", "SSIM"), DIGITS, means, errors, strict=True):
             row[title] = _with_error(mean, visible_error(error, digits), f".{digits}f")
         row["MSE"] = _with_error(mse, mse_error, ".2e")
-        rows.append(row | {"seeds": len(entry.sources), "inverse crime": "yes" if entry.is_inverse_crime else "no"})
+        rows.append(row | {"seeds": len(entry.by_seed), "inverse crime": "yes" if entry.is_inverse_crime else "no"})
     return rows
 
 
@@ -97,11 +97,8 @@ def _figures(
             yield f"filters{ending}", f"The filters of the first seed, for its first test image. {setting}", figure
         for index in indices or [0]:
             if figure := figures.images(group, index, zoom):
-                yield (
-                    f"image-{index}{ending}",
-                    f"Test image {index} of the first seed, with its PSNR. {setting}",
-                    figure,
-                )
+                about = f"Test image {index} of the first seed, with its PSNR. {setting}"
+                yield f"image-{index}{ending}", about, figure
             elif indices:
                 raise InputError(
                     f"The runs have no image {index}. They keep the first {COUNT}, and all with save_images=true."
@@ -164,7 +161,7 @@ def compare_runs(
         runs: The folders of runs, or of sweeps.
         folder: Where to write. It gets all of its files or none.
         images: The numbers of the test images to show. By default it is the first.
-        zoom: The top row, the left column and the side of the enlarged part, in pixels. By default it has most edges.
+        zoom: The top row, the left column and the side of the enlarged part, in pixels. By default that of most edges.
         overwrite: Replace an earlier comparison in that folder. No other file is ever replaced or deleted.
 
     Returns:

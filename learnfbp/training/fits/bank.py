@@ -13,14 +13,14 @@ from torch import Tensor, nn
 from learnfbp.data import DataModule, Examples, rank_and_world
 from learnfbp.devices import seeded
 from learnfbp.filters import clean_window
-from learnfbp.models import FBP, FilterBank, VolumeBank
+from learnfbp.models import FBP, Bank, FilterBank, VolumeBank
 from learnfbp.system.checks import InputError, LearnFBPWarning
 from learnfbp.system.progress import track
 from learnfbp.training import patches
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.distributed import gathered, mean_over
 from learnfbp.training.recorruption import BANDS, slices_to_use
-from learnfbp.training.self_supervised import STEPS, BankSettings, learn
+from learnfbp.training.self_supervised import HIDDEN, LAYERS, RATE, STEPS, BankSettings, learn
 from learnfbp.training.settings import FitSettings
 from learnfbp.training.task import Result, Task
 from learnfbp.training.volume_examples import VolumeReader
@@ -28,15 +28,15 @@ from learnfbp.training.volume_examples import VolumeReader
 _PIXELS_TO_START = 2**22  # The linear mix has a handful of numbers, so images with this many pixels fix it.
 _USUAL = (0.02, 0.98)  # The quantiles of the training data that count as its range.
 _MOST_IMAGES, _DRAWS_OF_A_VOLUME = 4096, 4
-# A network on single pixels caches so many values. They come from images with so many pixels, and from so many images.
+# For a network on single pixels: the values in the cache, the pixels from which they are drawn, and the fewest images.
 _CACHED_OF_PIXELS, _PIXELS_READ, _FEWEST_IMAGES = 2**25, 2**24, 32
-_HIDDEN_ACROSS = 16  # Its layers work on whole pixels, and so cost four times as much.
+_HIDDEN_ACROSS = 16  # A bank across slices works at full resolution, where a layer costs four times as much.
 _UNSUPERVISED_STEPS = STEPS / FitSettings.pixel_steps  # As a share of `fit.pixel_steps`.
 Cached = tuple[nn.Module, patches.Patches]  # The part of a bank that trains on a cache, and the batches from that.
 
 
-def new_bank(task: Task, layers: int, filters: int, hidden: int) -> FilterBank:
-    """Return a bank with the settings' sizes, or else with these. Its first weights depend only on the seed."""
+def new_bank(task: Task, layers: int, filters: int, hidden: int) -> Bank:
+    """Return a bank with the sizes in the settings, or else the given ones. The seed decides its first weights."""
     model = task.model
     layers = layers if model.layers is None else model.layers
     with seeded(task.data.seed):
@@ -57,7 +57,7 @@ def new_bank(task: Task, layers: int, filters: int, hidden: int) -> FilterBank:
 def drawn(data: DataModule, count: int) -> Iterator[tuple[list[int], int]]:
     """Yield this process's share of `count` training samples: some indices, and their draw of the noise.
 
-    They are spread over the whole split, and repeat with other noise once it is used up.
+    The samples are shuffled, and repeat with other noise once the split is used up.
     """
     available, (rank, world) = data.source.count("train"), rank_and_world()
     order = np.random.default_rng(data.seed).permutation(available)
@@ -70,7 +70,7 @@ def drawn(data: DataModule, count: int) -> Iterator[tuple[list[int], int]]:
 
 
 @torch.no_grad()
-def _fit_linear_mix(bank: FilterBank, data: DataModule) -> dict[str, list[float]]:
+def _fit_linear_mix(bank: Bank, data: DataModule) -> dict[str, list[float]]:
     """Set the bank to the best linear mix of its bands. Return the ranges of the data, as in `trained_on`."""
     wanted = min(math.ceil(_PIXELS_TO_START / math.prod(data.image_shape)), data.quick_count * 4)
     batches = (data.example_batch("train", *some) for some in drawn(data, min(data.source.count("train"), wanted)))
@@ -88,7 +88,7 @@ def _fit_linear_mix(bank: FilterBank, data: DataModule) -> dict[str, list[float]
     }
 
 
-def _band_images(bank: FilterBank, data: DataModule, count: int) -> Iterator[tuple[Tensor, Tensor]]:
+def _band_images(bank: Bank, data: DataModule, count: int) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield batches of band images with their truths."""
     if data.source.geometry:  # Measured scans have only one draw of the noise.
         count = min(count, data.source.count("train"))
@@ -97,8 +97,8 @@ def _band_images(bank: FilterBank, data: DataModule, count: int) -> Iterator[tup
         yield bank.bands(sinograms), truths
 
 
-def images_to_cache(bank: FilterBank, data: DataModule, steps: int) -> int:
-    """Return as many as fit in the cache, and as the steps can use."""
+def images_to_cache(bank: Bank, data: DataModule, steps: int) -> int:
+    """Return how many images to cache: no more than fit, and no more than `steps` steps can use."""
     pixels = math.prod(data.image_shape)
     fitting = patches.CACHED_VALUES // (pixels * (len(bank.mixer.mix) + 1))
     most = _MOST_IMAGES // math.prod(data.image_shape[:-2])
@@ -107,15 +107,15 @@ def images_to_cache(bank: FilterBank, data: DataModule, steps: int) -> int:
 
 
 @torch.no_grad()
-def _cached_patches(bank: FilterBank, data: DataModule, steps: int) -> Cached:
+def _cached_patches(bank: Bank, data: DataModule, steps: int) -> Cached:
     images: list[Tensor] = []
     for bands, truths in _band_images(bank, data, images_to_cache(bank, data, steps)):
         images += patches.packed(bank.mixer, bands, truths).flatten(0, -4).unbind()
-    return patches.Correction(bank.mixer), patches.Patches(images, float(bank.mixer.scale), steps, data.seed)
+    return patches.ResidualNetwork(bank.mixer), patches.Patches(images, float(bank.mixer.scale), steps, data.seed)
 
 
 @torch.no_grad()
-def _cached_pixels(bank: FilterBank, data: DataModule, steps: int) -> Cached:
+def _cached_pixels(bank: Bank, data: DataModule, steps: int) -> Cached:
     pixels, generator, cache = math.prod(data.image_shape), torch.Generator().manual_seed(data.seed), []
     count = min(data.source.count("train"), max(_FEWEST_IMAGES, _PIXELS_READ // pixels))
     share = _CACHED_OF_PIXELS / (count * pixels * (len(bank.windows) + 1))
@@ -128,14 +128,14 @@ def _cached_pixels(bank: FilterBank, data: DataModule, steps: int) -> Cached:
 class _Design(NamedTuple):
     """The default sizes of one kind of bank, and how it is trained. The rates are shares of `fit.learning_rate`.
 
-    At the end the network has settled, and whitening magnifies any change of the windows. So the final rates are small.
+    The last stage has small rates, since the network has converged and whitening magnifies any change of the windows.
     """
 
     layers: int
     filters: int
     hidden: int
     cached_stage: str
-    cache: Callable[[FilterBank, DataModule, int], Cached]
+    cache: Callable[[Bank, DataModule, int], Cached]
     network_rate: float
     final_network_rate: float
     window_rate: float
@@ -148,7 +148,7 @@ _PERCEPTRON = _Design(0, 8, 48, "bank-pixels", _cached_pixels, 1 / 10, 1 / 200, 
 
 
 def _design(task: Task) -> _Design:
-    """A run that names no layers, and has the checkpoint of a perceptron, goes on with that."""
+    """Choose the kind of bank. Without model.layers, a perceptron's checkpoint resumes as a perceptron."""
     folder = task.trainer.folder
     was_begun = folder is not None and (folder / "checkpoints" / f"{_PERCEPTRON.cached_stage}.ckpt").exists()
     return _PERCEPTRON if task.model.layers == 0 or (task.model.layers is None and was_begun) else _CONVOLUTIONS
@@ -193,14 +193,14 @@ def self_supervised(task: Task) -> Result:
     available, slices = data.source.count("train"), math.prod(data.image_shape[:-2])
     count = min(available, math.ceil(slices_to_use(data.geometry.image_size) / slices))
     samples = torch.cat([data.example_batch("train", [index * available // count]).inputs for index in range(count)])
-    # A bank across slices learns from the sample that shows the most.
-    stack = VolumeReader.of(max(samples, key=torch.var)) if model.across_slices else None
-    sizes = {name: value for name in ("layers", "hidden") if (value := getattr(model, name))}
-    recipe = BankSettings(max(1, round(fit.pixel_steps * _UNSUPERVISED_STEPS)), fit=fit, **sizes)
-    recipe = recipe._replace(rate=recipe.rate * fit.learning_rate / FitSettings.learning_rate)
+    # A bank across slices learns from the sample of most variance.
+    volume = VolumeReader.of(max(samples, key=torch.var)) if model.across_slices else None
+    steps = max(1, round(fit.pixel_steps * _UNSUPERVISED_STEPS))
+    rate = RATE * fit.learning_rate / FitSettings.learning_rate
+    settings = BankSettings(steps, model.layers or LAYERS, model.hidden or HIDDEN, rate, fit)
     auto = FBP(data.geometry, "auto", task.interpolation, pad_edges=model.pad_edges, across_slices=model.across_slices)
-    fitted, note, history = learn(samples.flatten(0, -3), auto, data.seed, recipe, task.trainer, stack)
+    fitted, note, history = learn(samples.flatten(0, -3), auto, data.seed, settings, task.trainer, volume)
     if history is None:
         warnings.warn(note, LearnFBPWarning, stacklevel=2)
-    # Its loss is against noisy targets, and would mislead beside the other curves.
+    # The history is left out: a loss against noisy targets would mislead beside the other curves.
     return Result(fitted, label=None if history else "auto")

@@ -17,7 +17,7 @@ from learnfbp.training.tuning import best_window, best_window_and_blur, blur_acr
 
 
 def _fbp(task: Task, design: FilterLike | Tensor = "ram-lak", learnable: bool = False) -> FBP:
-    """A window that is given as a tensor has the rows that the model asks for."""
+    """Return an FBP with the task's options. A tensor is a window, with a row for each view or slice frequency."""
     model = task.model
     if isinstance(design, Tensor):
         spacing = task.data.geometry.axis_spacing
@@ -37,7 +37,7 @@ def _fbp(task: Task, design: FilterLike | Tensor = "ram-lak", learnable: bool = 
 
 
 def named_filter(task: Task, name: str) -> FBP:
-    """Return a filter that needs no training. Those of Beckmann and Nickel are told the spectrum of simulated noise."""
+    """Return a filter that needs no training. Beckmann and Nickel's filters get the true noise spectrum."""
     design, data = as_filter(name), task.data
     if isinstance(design, Optimized) and design.noise is None and "level" in data.describe_noise():
         design = replace(design, noise=partial(data.noise.power, geometry=data.geometry))  # type: ignore[arg-type]
@@ -45,7 +45,7 @@ def named_filter(task: Task, name: str) -> FBP:
 
 
 def adam(task: Task) -> Result:
-    """Approach iv of Kabri et al."""
+    """Train the window by gradient descent: approach iv of Kabri et al."""
     geometry = task.data.geometry
     # The paper's filter is followed by the plain transpose, and so carries all the factors of FBP.
     paper_ramp = torch.pi / geometry.views * task.plan.ramp / geometry.pixel_size**2
@@ -85,7 +85,7 @@ def _least_loss(task: Task, with_noise: bool) -> Tensor:
 
 
 def exact(task: Task) -> Result:
-    """The least loss on the training split."""
+    """Solve for the window with the least mean squared error on the training split."""
     return Result(_fbp(task, _least_loss(task, with_noise=True)))
 
 
@@ -100,7 +100,7 @@ def analytic_clean_ramp(task: Task) -> Result:
 
 
 def analytic_fov(task: Task) -> Result:
-    """The closed form on a finite image."""
+    """The closed form for the error within the image, where `analytic` counts the error in the whole plane."""
     return Result(_fbp(task, _closed_form(task, over_image=True)))
 
 

@@ -1,6 +1,7 @@
-"""Train the loop. A step makes a few rounds on some scans, which may then wait in a pool for further rounds.
+"""Train the loop by truncated backpropagation. A step unrolls a few rounds on some scans.
 
-So the network meets images after any number of rounds, and no round is made without learning from it.
+The scans may then wait in a pool, and go on from their last iterate in a later step. So the network sees the iterates
+of any round, and every round that is computed gives a gradient.
 """
 
 import math
@@ -21,21 +22,21 @@ from learnfbp.training.regression import Regression, Stage
 from learnfbp.training.task import Result, Task
 
 STEPS = 300
-_TUNING_RATE = 0.3  # Of `network_rate`, for weights that have been trained before.
-_ROUND_WEIGHTS = (0.2, 0.3, 1.0)  # Of the loss after each round of a step.
+_TUNING_RATE = 0.3  # A factor on `network_rate` for pretrained weights.
+_ROUND_WEIGHTS = (0.2, 0.3, 1.0)  # The weight of the loss after each round of a step.
 _POOL = 8
-_STAYS_AT_FIRST, _STAYS_LATER, _MOST_ROUNDS = 0.55, 0.7, 36  # The chance of further rounds, and their limit.
+_STAYS_AT_FIRST, _STAYS_LATER, _MOST_ROUNDS = 0.55, 0.7, 36  # The chances to stay in the pool, and the limit.
 _SINGLE_SLICES = 0.55  # The share of single slices in the training of a loop for volumes, so that it serves both.
-_KNOWN_GROWTH = 0.5  # The share of simulated counts whose law the loop is told, as it is for a raw scan.
+_KNOWN_GROWTH = 0.5  # The share of Poisson scans whose attenuation the loop is given, as for a raw scan.
 _UNKNOWN_SIGN = 0.1  # The share of scans that count as possibly negative, as those of wide objects do.
-_NOISE_DOUBT = 0.15  # The spread of the logarithm of a random factor on the measured noise.
-_LEAST_ERROR = 2e-5  # Of the square of the truth's range. The loss is the logarithm of the error plus this.
+_NOISE_JITTER = 0.15  # The standard deviation of the logarithm of a random factor on the estimated noise.
+_LEAST_ERROR = 2e-5  # The loss is log(MSE + _LEAST_ERROR * r^2), where r is the range of the truth.
 _WARM_UP, _MOST_GRADIENT = 0.02, 1.0
 
 
 @dataclass
 class _Problem:
-    """Some scans with their truth, and how far the loop has come on them."""
+    """Some scans with their truth, and the loop's iterate on them after `rounds` rounds."""
 
     unrolled: UnrolledSolver
     space: InMemory
@@ -46,7 +47,7 @@ class _Problem:
 
 
 class _Problems:
-    """Yields a problem of the pool for each step. One that does not stay is replaced by a new one."""
+    """Yields a problem from the pool for each step. A problem that leaves the pool is replaced by a new one."""
 
     def __init__(self, data: DataModule, loop: FilterLoop, steps: int) -> None:
         self._data, self._loop, self._steps = data, loop, steps
@@ -86,7 +87,7 @@ class _Problems:
             unrolled = UnrolledSolver(geometry, own, "linear", is_across, self._loop.weights)
             start = unrolled.start(unrolled.cleaned(scan))
             targets, variances = unrolled.prepared(space, scan, start)
-            parts.append((targets, start, math.exp(2 * random.normal(0, _NOISE_DOUBT)) * variances))
+            parts.append((targets, start, math.exp(2 * random.normal(0, _NOISE_JITTER)) * variances))
         targets, starts, variances = map(torch.cat, zip(*parts, strict=True))
         return _Problem(unrolled, space, targets, truths, unrolled.begin(space, starts, variances))
 
@@ -119,7 +120,7 @@ class _Rounds(Regression):
         return {"loss": loss, "mse": (images.detach() - truths).square().mean()}
 
     def loss_of(self, images: Tensor, truths: Tensor) -> Tensor:
-        """In place of the squared error, its logarithm lets easy and hard scans count alike."""
+        """For `mse`, return the mean logarithm of each image's MSE, so that easy and hard scans count alike."""
         if self.loss != "mse":
             return super().loss_of(images, truths)
         ranges = truths.flatten(1).amax(1) - truths.flatten(1).amin(1)

@@ -11,14 +11,14 @@ from learnfbp.training.task import Result, Task
 
 
 def _options(task: Task) -> dict[str, Any]:
-    """Return the settings that all models share, as far as the user has given them."""
+    """Return the settings that all models share, leaving out those that the user has not set."""
     model = task.model
     given = {"interpolation": model.interpolation, "pad_edges": model.pad_edges, "across_slices": model.across_slices}
     return {name: value for name, value in given.items() if value}
 
 
 def ready(task: Task, name: str) -> Result:
-    """A model that is not fitted to the data: a name such as `hann:0.6`, `loop:4` or `tv:0.3`, or a filter file."""
+    """Return a model that needs no fit: a name such as `hann:0.6`, `loop:4` or `tv:0.3`, or a filter file."""
     method = Method.of(name)
     if method.file:
         return Result(method.build(task.data.geometry, task.model.network))

@@ -1,9 +1,10 @@
 """Train a user's own module."""
 
 import math
+from functools import partial
 
 from learnfbp.devices import seeded
-from learnfbp.models import Network, ViewRange, takes
+from learnfbp.models import Network, SliceNetwork, ViewRange, takes
 from learnfbp.system.checks import InputError
 from learnfbp.training.adam import Stage, train
 from learnfbp.training.calling import evaluating
@@ -12,22 +13,24 @@ from learnfbp.training.task import Result, Task
 
 STEPS = 1000
 _WARM_UP = 0.03
+_FLAGS = ("pad_edges", "per_angle", "angular_interpolation")
 
 
 def untrained(task: Task) -> Network:
-    """Build the network. It gets those of the model's settings that it names."""
+    """Build the network, and pass it each of the model's settings that its constructor accepts."""
     maker, settings = task.model.network, task.model
     assert maker is not None
-    flags = {name: getattr(settings, name) for name in ("pad_edges", "per_angle", "angular_interpolation")}
+    bound = maker if isinstance(maker, partial) else partial(maker)
+    flags = {name: value for name, value in vars(settings).items() if name in _FLAGS}
     shared = flags | {"interpolation": task.interpolation, "across_slices": settings.across_slices}
     arguments = {name: value for name, value in shared.items() if takes(maker, name)}
     # A class that takes any keyword gets those that the user has set.
     chosen = flags | {"interpolation": settings.interpolation}
     arguments |= {name: value for name, value in chosen.items() if value and takes(maker, name, in_keywords=True)}
-    is_across = settings.across_slices and getattr(getattr(maker, "func", maker), "takes_volumes", True)
+    is_across = settings.across_slices and not (isinstance(bound.func, type) and issubclass(bound.func, SliceNetwork))
     geometry, vary = task.data.geometry, task.data.vary
     views = ViewRange.of(geometry, vary.views, vary.arc) if vary.changes_views else None
-    return Network(maker, geometry, arguments | getattr(maker, "keywords", {}), is_across, views)
+    return Network(maker, geometry, arguments | bound.keywords, is_across, views)
 
 
 def adam(task: Task) -> Result:
@@ -46,7 +49,7 @@ def adam(task: Task) -> Result:
         if not parameters:
             raise InputError(f"{network.name} has no parameters to train. Give it some, such as a learnable FBP.")
         stage = Stage("network", [(fit.network_rate, parameters)], fit.steps or STEPS, fit=fit, warm_up=_WARM_UP)
-        # A resumed run may have few steps left, and these would show only a part of the range.
+        # Record the range of the inputs now, since the few last steps of a resumed run would show only a part.
         available = data.source.count("train")
         for index in range(0, available, math.ceil(available / data.quick_count)):
             network.gauge.observe(data.example_batch("train", [index]).inputs)

@@ -15,11 +15,11 @@ _FEWEST_IMAGES, _MOST_IMAGES = 8, 16
 _WORK = 2**29  # Pixels times views, over all the images that tune the weight.
 _FACTOR = 2.0  # Between the weights that are tried.
 _MOST_ROUNDS = 8
-_LEAST_NOISE = 1e-3  # Of the data. Without noise, the penalty still has streaks to remove.
+_LEAST_NOISE = 1e-3  # As a share of the mean line integral. Without noise, the penalty still has streaks to remove.
 
 
 def tuned(task: Task) -> Result:
-    """Try four weights at a time until the best has a neighbour on each side, and fit a parabola through those."""
+    """Search the weight on a logarithmic grid until the best is bracketed, and refine it by a parabola."""
     data, geometry = task.data, task.data.geometry
     available = data.source.count("validation")
     slices = math.prod(data.image_shape[:-2])

@@ -1,12 +1,12 @@
-"""Data whose description holds nothing from the environment."""
+"""A data module that keeps values from environment variables out of its description of the noise."""
 
 from typing import Any
 
 from learnfbp.data import DataModule
 
 
-class DiscreetData(DataModule):
-    """The description of the noise goes into the filter file, the metrics and the report.
+class RedactedData(DataModule):
+    """Redacts the description of the noise, which goes into the filter file, the metrics and the report.
 
     Attributes:
         expressions: The `${...}` that stands for each of the noise's arguments that comes from the environment.

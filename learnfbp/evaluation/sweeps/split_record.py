@@ -1,4 +1,4 @@
-"""The test data that a run has seen, as far as the run's folder records them."""
+"""What a run's folder records of its test split, to tell which runs can be compared."""
 
 import json
 from pathlib import Path
@@ -7,35 +7,35 @@ from typing import Any, NamedTuple
 from learnfbp.evaluation.examples import TRUTH, stored_image
 from learnfbp.evaluation.fingerprint import Fingerprint
 
-_FACTS = ("geometry", "noise", "test_size")  # Of metrics.json.
+_CONDITIONS = ("geometry", "noise", "test_size")  # Keys of metrics.json.
 _SOURCES_WITHOUT_FINER_PIXELS = ("Ellipses", "ImageFolder", "LoDoPaB", "Volumes")
 
 
-class Seen(NamedTuple):
+class SplitRecord(NamedTuple):
     """The test data of one run.
 
     Attributes:
-        facts: The rays, the noise and the number of images, as text.
+        conditions: The rays, the noise and the number of images, as text.
         draw: The seeds of the noise and of generated images.
         first: The fingerprint of the first true image, if the run has kept that image.
         whole: The fingerprint of the whole split. Earlier releases recorded none, and drew the split from `seed`.
         is_inverse_crime: Whether the sinograms were projected from the very pixels that were reconstructed.
     """
 
-    facts: str
+    conditions: str
     draw: tuple[str, str]
     first: Fingerprint | None
     whole: Fingerprint | None
     is_inverse_crime: bool
 
-    def has_the_images_of(self, other: "Seen") -> bool:
+    def has_the_images_of(self, other: "SplitRecord") -> bool:
         """Tell whether all fingerprints that both runs have agree."""
         pairs = ((self.first, other.first), (self.whole, other.whole))
         return all(ours.matches(theirs) for ours, theirs in pairs if ours and theirs)
 
-    def may_stand_beside(self, other: "Seen") -> bool:
+    def is_comparable_to(self, other: "SplitRecord") -> bool:
         """Tell whether two runs saw the same data, or an earlier release drew the data anew for each run's seed."""
-        if self.facts != other.facts:
+        if self.conditions != other.conditions:
             return False
         if self.draw != other.draw:
             return self.whole is None and other.whole is None
@@ -47,7 +47,7 @@ def _to_six_digits(number: str) -> str:
 
 
 def _was_inverse_crime(config: dict[str, Any], metrics: dict[str, Any]) -> bool:
-    """Judge a run of an earlier release, which did not record the answer."""
+    """Infer the inverse crime from the settings, for a run of an earlier release, which did not record it."""
     if metrics.get("noise") == {"kind": "measured"}:
         return False
     if config.get("simulation_size"):
@@ -55,14 +55,14 @@ def _was_inverse_crime(config: dict[str, Any], metrics: dict[str, Any]) -> bool:
     return str(config.get("data._target_")).removeprefix("learnfbp.data.") in _SOURCES_WITHOUT_FINER_PIXELS
 
 
-def seen_by(folder: Path, config: dict[str, Any], metrics: dict[str, Any]) -> Seen:
+def read_split_record(folder: Path, config: dict[str, Any], metrics: dict[str, Any]) -> SplitRecord:
     """Return the test data of the run in a folder, given its configuration and its metrics."""
-    rounded = json.loads(json.dumps([metrics.get(key) for key in _FACTS]), parse_float=_to_six_digits)
-    facts, truth = json.dumps(rounded, sort_keys=True), stored_image(folder, TRUTH, 0)
+    rounded = json.loads(json.dumps([metrics.get(key) for key in _CONDITIONS]), parse_float=_to_six_digits)
+    conditions, truth = json.dumps(rounded, sort_keys=True), stored_image(folder, TRUTH, 0)
     first = None if truth is None else Fingerprint.of_sample(truth, 0)
     if not metrics.get("test_fingerprint"):
         seed = config.get("seed")
         draw = str(seed), str(config.get("data.seed", seed))
-        return Seen(facts, draw, first, None, _was_inverse_crime(config, metrics))
+        return SplitRecord(conditions, draw, first, None, _was_inverse_crime(config, metrics))
     seed, whole = str(metrics["test_seed"]), Fingerprint(*map(float, metrics["test_fingerprint"]))
-    return Seen(facts, (seed, seed), first, whole, bool(metrics["inverse_crime"]))
+    return SplitRecord(conditions, (seed, seed), first, whole, bool(metrics["inverse_crime"]))
