@@ -1,4 +1,4 @@
-"""The device that a user names, and what work may take of it: memory, threads and random numbers."""
+"""Choose a torch device, find its free memory and usable threads, and seed random numbers locally."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -32,7 +32,7 @@ def without_channel(values: Tensor, like: Tensor) -> Tensor:
 
 
 def _paired(image: Tensor, truth: Tensor, dimensions: int = 2) -> tuple[Tensor, Tensor]:
-    """Return both, widened, and such that broadcasting cannot set each image of a batch against every other."""
+    """Return both in the widest float type. Refuse shapes whose broadcast would compare each image with every other."""
     image, truth = without_channel(image, truth), without_channel(truth, image)
     sizes = list(zip(reversed(image.shape), reversed(truth.shape), strict=False))
     are_alike = len(sizes) >= dimensions and all(ours == theirs for ours, theirs in sizes[:dimensions])

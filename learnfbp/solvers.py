@@ -1,4 +1,4 @@
-"""The two iterative solvers of linear algebra that the package needs, for operators that are given as functions."""
+"""Conjugate gradients and power iteration, for linear operators that are given as functions."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple, TypeVar
@@ -32,7 +32,7 @@ def conjugate_gradients(
     Args:
         matrix: Returns M x. Each step calls it once.
         right_side: b.
-        precondition: Solves the equation roughly.
+        precondition: Applies an approximate inverse of M.
         is_batch: Whether the first dimension counts separate problems.
     """
 

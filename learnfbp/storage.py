@@ -78,7 +78,7 @@ class FilterFile:
 
     @classmethod
     def of(cls, path: PathLike, metadata: dict[str, Any], arrays: dict[str, np.ndarray]) -> "FilterFile":
-        """Check what has been read from `path`."""
+        """Return the filter file with this `metadata` and these `arrays`, after checking them. Errors name `path`."""
         if metadata["format_version"] > FORMAT_VERSION:
             raise InputError(
                 f"{path} has format version {metadata['format_version']}, and this learnfbp reads up to "

@@ -1,7 +1,8 @@
-"""The variance of each sample of a scan, and the blur of its detector. Both are measured even with few views.
+"""Estimate the noise variance of each sample, and the detector's blur. Both work even with few views.
 
-Fourth differences along the views leave little of the object where the views are dense, and nothing in air. Of those,
-two bands along the cells are taken. The high one gives the noise, and its ratio to the low one the blur.
+A fourth difference along the views removes most of the object where the views are dense, and all of it in air. The
+remainder is filtered along the cells by a high-pass and a band-pass kernel. The power after the high pass gives the
+noise, and the ratio of the two powers gives the blur.
 """
 
 import math
@@ -20,22 +21,22 @@ _HIGH, _LOW = np.array([1, -4, 6, -4, 1]) / math.sqrt(70), np.array([1, 2, 0, -2
 _SIDE = len(_HIGH)
 _MOST_SAMPLES = 2**17  # Of one sinogram.
 _NORMAL_MEDIAN = 0.6745  # The median of the magnitude of a standard normal variable.
-# The samples are sorted into so many levels of the line integral, of at least so many.
+# The samples are binned by their line integral into _LEVELS bins. A bin needs _LEAST_SAMPLES to count.
 _LEVELS, _LEAST_SAMPLES = 12, 24
-_QUIET_LEVELS = 0.25  # The object only adds to the noise, so the law passes through this quantile of the levels.
-_MOST_GROWTH = 12  # Photon counts make the variance grow like exp(line integral), and no scan has much more than this.
+_QUIET_LEVELS = 0.25  # The object only inflates a bin's variance, so the fit passes through this quantile of the bins.
+_MOST_GROWTH = 12  # The variance may span a factor of exp(12). With photon counts, that is a line integral of 12.
 _LEAST_NOISE = 1e-5  # Of the greatest value.
 _AIR = 0.05  # Noise takes air at most this share of the greatest line integral below zero.
 _DENSE = 1.5  # Views are dense if the rim of the detector moves by at most so many cells from one to the next.
-_BLURS = np.linspace(0, 1.2, 61)  # Those that are told apart, in cells.
+_BLURS = np.linspace(0, 1.2, 61)  # The candidate blurs, in cells.
 _RATIO_ERROR = 5.0  # The standard error of the logarithm of the bands' ratio, times the root of the samples.
 _STANDARD_ERRORS = 3
-_MOST_GAIN = 6  # Of undoing a blur. More would magnify whatever the detector has not blurred.
-_MARGIN = 16  # Cells that are mirrored at each end for that.
+_MOST_GAIN = 6  # The largest gain of deblurring. More would amplify noise that was added after the blur.
+_MARGIN = 16  # Cells that are mirrored at each end before deblurring.
 
 
 class NoiseLaw(NamedTuple):
-    """The variance of a sample before any blur is `at_most` times exp(`growth` * (its line integral - `most`))."""
+    """Before any blur, a sample with the line integral g has the variance at_most * exp(growth * (g - most))."""
 
     at_most: float
     growth: float
@@ -62,7 +63,7 @@ def _along_cells(values: np.ndarray, band: np.ndarray) -> np.ndarray:
 
 
 def _changes(sinogram: Tensor, geometry: Geometry) -> tuple[np.ndarray, np.ndarray]:
-    """Return the differences along the views at some of them, and the mean line integral around each sample."""
+    """Return fourth differences along the views, for a subset of them, and the local mean of the line integral."""
     order, values = np.argsort(geometry.angles, kind="stable"), sinogram.numpy(force=True)
     if len(order) < _SIDE:
         return values.astype(np.float64), _along_cells(values.astype(np.float64), np.ones(_SIDE) / _SIDE)
@@ -73,7 +74,7 @@ def _changes(sinogram: Tensor, geometry: Geometry) -> tuple[np.ndarray, np.ndarr
 
 
 def _blur_from(changes: np.ndarray, chosen: np.ndarray | bool, otherwise: float = 0.0) -> float:
-    """Return the blur of noise, or zero if it does not clearly have any. With too few samples, it is `otherwise`."""
+    """Return the blur of the `chosen` noise samples, 0 if it is not significant, or `otherwise` with too few."""
     low, high = (np.abs(_along_cells(changes, band))[chosen] for band in (_LOW, _HIGH))
     if high.size < _LEAST_SAMPLES or not np.median(high) > 0:
         return otherwise
@@ -91,8 +92,8 @@ def blur_of_frames(frames: np.ndarray) -> float:
 def detector_blur(sinograms: Tensor, geometry: Geometry, otherwise: float = 0.0) -> float:
     """Return the standard deviation in cells of the Gaussian that has blurred the noise of (rows, views, cells).
 
-    Too few views make the object look like blurred noise. With those, only air counts.
-    Without air, the answer is `otherwise`.
+    With few views the object looks like blurred noise, so only rays through air are used.
+    If there are none, `otherwise` is returned.
     """
     if geometry.detectors < _SIDE:
         return 0.0

@@ -21,7 +21,8 @@ _MOST_PRODUCTS, _LEAST_FREQUENCIES = 2**25, 48  # Frequencies are thinned out to
 _BANDS = 12
 _TOP_PART = 5  # Where the object may fill every harmonic, the top fifth still bounds the noise from above.
 _OUTLIER = 3  # A frequency counts with at most this multiple of its band's median.
-# In standard errors: how far a bound may lie above the pure bands, and then above the mean of all that agree.
+# Bands that the object may reach give only upper bounds. Such a band is pooled if it lies at most so many standard
+# errors above the pure (object-free) bands, and then above the mean of all pooled bands.
 _ABOVE_PURE, _ABOVE_MEAN = 3, 2.5
 # The noise is white if all bands lie within this many standard errors, plus this share, of one level.
 _WHITE_ERRORS, _WHITE_SHARE = 4, 0.03
@@ -35,7 +36,7 @@ class NoiseSpectrum(NamedTuple):
 
 
 class _HighHarmonics(NamedTuple):
-    """For some frequencies: the mean power of the high harmonics, their number, and if no object can reach them."""
+    """For each of some frequencies: the mean power of the high harmonics, their number, and if they are pure noise."""
 
     frequencies: np.ndarray
     powers: np.ndarray
@@ -78,7 +79,7 @@ def harmonic_noise(spectra: ViewSpectra, axis: float, radius: float, unevenness:
         spectra: The scan.
         axis: The cell of the rotation axis.
         radius: The most that the object reaches from it, in cells.
-        unevenness: How many times more slowly than even noise this noise averages out.
+        unevenness: The factor by which unequal variances reduce the effective number of samples.
     """
     frequencies, powers, counts, pure = _high_harmonics(spectra, axis, radius)
     labels = np.minimum(frequencies * 2 * _BANDS, _BANDS - 1).astype(int) + _BANDS * ~pure
@@ -91,7 +92,7 @@ def harmonic_noise(spectra: ViewSpectra, axis: float, radius: float, unevenness:
 
     anchor = is_pure if is_pure.any() else levels == levels.min()
     level = np.average(levels[anchor], weights=sizes[anchor])
-    # Bounds count as measurements too, unless they stand out: first from the pure bands, and then from each other.
+    # Pool the upper bounds too, except those significantly above the pure bands, and then above the pooled mean.
     agrees = anchor | (levels <= level * np.exp(_ABOVE_PURE * np.sqrt(1 / sizes + 1 / sizes[anchor].sum())))
     for _ in range(_BANDS):
         level = np.average(levels[agrees], weights=sizes[agrees])

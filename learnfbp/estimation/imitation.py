@@ -13,7 +13,7 @@ _SMOOTHING = 5  # Views and cells that are averaged for the level of a sample, s
 _LEVELS = 16
 _TRIED_VIEWS = 256
 _LEAST_SAMPLES = 50  # In a level.
-# Photon counts make the variance grow like exp(line integral), and no scan has line integrals much above this.
+# The variance may span a factor of exp(12). With photon counts, that is a line integral of 12.
 _MOST_GROWTH = 12
 
 
@@ -21,8 +21,8 @@ class NoiseModel(NamedTuple):
     """The noise of one sinogram.
 
     Attributes:
-        deviation: (views, cells), with a mean square of one.
-        scan: Has the noise's power over the frequency.
+        deviation: The relative standard deviation of each sample, (views, cells), with a mean square of one.
+        scan: The scan's power spectra, of which the noise's is used.
     """
 
     deviation: Tensor
@@ -44,7 +44,7 @@ class NoiseModel(NamedTuple):
 
 
 def _growth(sinogram: np.ndarray, levels: np.ndarray, order: np.ndarray) -> float:
-    """Return the slope of the logarithm of the variance over the level."""
+    """Return the slope of log(variance) against the line integral. `levels` is the smoothed sinogram."""
     middles = np.arange(1, len(order) - 1, max(1, len(order) // _TRIED_VIEWS))
     before, view, after = (sinogram[order[middles + offset]] for offset in (-1, 0, 1))
     # Differences in both directions leave little of the object, and the median ignores its edges.
@@ -60,14 +60,14 @@ def _growth(sinogram: np.ndarray, levels: np.ndarray, order: np.ndarray) -> floa
 
 
 def noise_model(sinogram: Tensor, angles: tuple[float, ...], scan: ScanPower) -> NoiseModel:
-    """Fit the variance as an exponential of the line integral, as photon counts have it. `scan` is the sinogram's."""
+    """Fit the variance as an exponential of the line integral, as for photon counts. `scan` has the power spectra."""
     order = np.argsort(angles, kind="stable")
     levels = torch.empty_like(sinogram)
     levels[order] = functional.avg_pool2d(
         sinogram[order][None], _SMOOTHING, 1, _SMOOTHING // 2, count_include_pad=False
     )[0]
     variance = torch.exp(_growth(sinogram.numpy(), levels.numpy(), order) * (levels - levels.max()))
-    # No scan has more noise than power. Too much added noise would teach a network to amplify what it should remove.
+    # Cap the noise at the total power. Too much added noise would teach a network to amplify the scan's noise.
     top = slice(len(scan.total) // 2, None)
     scan = scan._replace(noise=scan.noise * min(1.0, scan.total[top].sum() / (scan.noise[top].sum() or 1)))
     return NoiseModel((variance / variance.mean()).sqrt().float(), scan)

@@ -1,9 +1,9 @@
 """An upper bound on the noise, from short runs of neighbouring views.
 
-At low frequencies, any object changes slowly from view to view, however wide it is. What changes fast within a run
-is noise. Unlike the harmonics over the whole circle, this needs no axis, no radius and no agreement between opposite
-views. At higher frequencies the object moves fast too, but noise does not rise with the frequency, so the lowest
-level so far stays a bound.
+At low frequencies any object, however wide, changes slowly from view to view, so the fast changes within a run are
+noise. Unlike `harmonics`, this needs no axis, no radius and no agreement between opposite views. At higher
+frequencies the object changes fast too. But noise is assumed not to rise with the frequency, so the running minimum
+is a bound.
 """
 
 from functools import lru_cache
@@ -23,12 +23,12 @@ _SLOW = 0.6
 _FAST_SEQUENCES = 6  # Of a run's 24, these let through under 1e-3 of the power of a slow change.
 _BAND_GROWTH = 1.4  # Bands are narrow at low frequencies, where the few that are free of the object lie.
 _STANDARD_ERRORS = 3
-_SPOILT = 2  # A run counts with at most this multiple of the usual power.
-_SHADOW = 0.05  # Of the largest value.
+_OUTLIER = 2  # A run's power is clipped at this multiple of the median.
+_SHADOW = 0.05  # The object's shadow is where the line integral exceeds this share of the largest.
 
 
 class NoiseBound(NamedTuple):
-    """At each frequency: the level of the quietest band up to it, its relative standard error, and the own band's."""
+    """At each frequency: the bound on the noise's `power`, its relative standard error, and the band's own power."""
 
     power: np.ndarray
     uncertainty: np.ndarray
@@ -56,7 +56,7 @@ def _runs(angles: tuple[float, ...]) -> tuple[Tensor, Tensor]:
 
 
 def noise_bound(spectra: ViewSpectra, coupling: float) -> NoiseBound:
-    """Bound the noise. `coupling` is the number of values that count as one, for a taper or for uneven noise."""
+    """Bound the noise. A taper or unequal variances divide the number of independent samples by `coupling`."""
     runs, sequences = _runs(tuple(spectra.angles.tolist()))
     fast = sequences @ torch.view_as_real(spectra.values)[runs].flatten(2)
     powers = fast.square().mean(1).unflatten(1, (-1, 2)).sum(-1).double().numpy()
@@ -67,7 +67,7 @@ def noise_bound(spectra: ViewSpectra, coupling: float) -> NoiseBound:
     levels, errors, measured = np.full(count, np.inf), np.zeros(count), np.full(count, np.inf)
     # Views that look along a long object get fewer photons. Their noise is higher at all frequencies, and must count.
     broad = powers[:, count // 2 :].mean(1)
-    allowed = _SPOILT * np.maximum(broad / (np.median(broad) or 1), 1)
+    allowed = _OUTLIER * np.maximum(broad / (np.median(broad) or 1), 1)
     start, least = 1, np.inf
     while start < count:
         stop = max(start + 2, round(start * _BAND_GROWTH))
@@ -85,9 +85,9 @@ def noise_bound(spectra: ViewSpectra, coupling: float) -> NoiseBound:
 
 
 def flat_share(sinogram: Tensor, angles: np.ndarray) -> float:
-    """Return the power of the fast changes where the object's shadow is flat, over that in all of the shadow.
+    """Return the power of the view-to-view changes in the flat parts of the shadow, over that in the whole shadow.
 
-    It is about one for noise, and small for a sample that shakes, which changes only at its edges.
+    The ratio is about one for noise. It is small for a vibrating sample, which changes the views only at its edges.
     """
     order = np.argsort(angles, kind="stable")
     middles = np.arange(1, len(order) - 1, max(1, len(order) // _MOST_RUNS))

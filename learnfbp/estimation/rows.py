@@ -1,8 +1,9 @@
-"""How the noise of neighbouring rows correlates, at each frequency along the cells.
+"""Estimate the correlation of the noise between neighbouring rows, at each frequency along the cells.
 
-It is measured at low frequencies, where the fast changes from view to view are noise alone. A Gaussian blur gives the
-same correlation at all frequencies. Other blurs, such as a scintillator's halo or Paganin's filter, give less at higher
-ones. They are as wide down the detector as along it, so the noise's spectrum along the cells tells by how much.
+It is measured at low frequencies, where fast changes from view to view are pure noise. Under a Gaussian blur, the
+same correlation holds at all frequencies. Under other blurs, such as a scintillator's halo or Paganin's filter, it
+falls with the frequency. Such a blur is assumed isotropic, so that the noise's spectrum along the cells predicts the
+fall.
 """
 
 from collections.abc import Sequence
@@ -16,13 +17,13 @@ from learnfbp.geometry import Geometry
 
 _FAST_FREQUENCIES = 32  # The most of the lowest frequencies that are used.
 _STANDARD_ERRORS = 4  # A smaller correlation counts as none.
-_WHITE_PART = 0.02  # Some noise comes after a blur of unknown shape, so no mix of rows has less than this share of it.
+_WHITE_PART = 0.02  # For a blur of unknown shape, the least eigenvalue of the correlation matrix.
 _ROUNDING = 1e-5  # The same for a blur whose shape is known.
-_WIDTHS = np.append(0, np.geomspace(0.25, 64, 25))  # Of the Gaussians whose sum is a round blur, in cells.
+_WIDTHS = np.append(0, np.geomspace(0.25, 64, 25))  # Of the Gaussians that sum to an isotropic blur, in cells.
 _FITTED = np.geomspace(1 / 256, 0.5, 48)  # The frequencies at which that sum is fitted.
 _RISES = (np.arange(256) + 0.5) / 512  # Frequencies across the rows.
-_TAIL = 0.05  # A blur is no Gaussian if rows at some distance correlate by this much more than that would give.
-_ROUND = 0.1  # A blur is round if that explains the correlation of neighbours to within this much.
+_TAIL = 0.05  # A blur is not Gaussian if a correlation exceeds the Gaussian prediction by this much.
+_ROUND = 0.1  # A blur is isotropic if that model predicts the correlation of adjacent rows to within this much.
 
 
 class NoiseSample(NamedTuple):
@@ -55,12 +56,12 @@ def _measured(rows: Sequence[NoiseSample]) -> np.ndarray:
 
 
 def _gaussians(frequencies: np.ndarray) -> np.ndarray:
-    """Return (frequencies, widths): the power that each Gaussian leaves."""
+    """Return (frequencies, widths): the power response of each Gaussian."""
     return np.exp(-((2 * np.pi * frequencies[:, None] * _WIDTHS) ** 2))
 
 
 def _of_round_blur(power: np.ndarray, frequencies: np.ndarray, count: int) -> np.ndarray:
-    """Return the correlation (frequencies, distances) of the round blur that leaves this `power` along the cells."""
+    """Return the correlation (frequencies, distances) under the isotropic blur with this `power` along the cells."""
     shares = scipy.optimize.nnls(
         _gaussians(_FITTED) * (power.max() / power[:, None]), np.ones(len(power)), maxiter=10000
     )[0]

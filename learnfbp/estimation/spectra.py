@@ -47,5 +47,5 @@ def tapered_spectra(sinogram: Tensor, angles: np.ndarray, taper: np.ndarray, sca
 
 
 def slice_variances(sinograms: Tensor) -> Tensor:
-    """Return how much each of (slices, views, cells) shows: the variance of some of its views."""
+    """Return the variance of each of (slices, views, cells), from a subset of its views. Air has the least."""
     return sinograms[:, :: max(1, sinograms.shape[1] // _TRIED_VIEWS)].double().var(dim=(1, 2))

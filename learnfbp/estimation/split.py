@@ -20,17 +20,17 @@ from learnfbp.system.checks import InputError, LearnFBPWarning
 LEAST_VIEWS, LEAST_CELLS = 12, 16
 _TAPERED_SHARE = 0.1  # Of the cells of a truncated view, whose ends would otherwise be steps.
 _HANN_COUPLING = 2  # Frequencies that count as one under a Hann taper.
-_ROUGH_VIEWS = 128  # Enough to tell where the noise lies.
+_ROUGH_VIEWS = 128  # Views from which the noise's profile along the detector is measured.
 _MOST_UNEVENNESS = 8
-_MOST_OVER_MEDIAN = 10  # Drifts of the beam show as huge power in the lowest band, and harm no image.
-# The harmonics are overruled where they lie above the bound by this factor and this many of its standard errors.
+_MOST_OVER_MEDIAN = 10  # The noise level clips each band at this multiple of the median, to ignore beam drift.
+# The bound replaces the harmonics' estimate where that exceeds it by this factor and so many standard errors.
 _ABOVE_BOUND, _STANDARD_ERRORS = 1.2, 3
-# Views are inconsistent if the harmonics hold this many times the noise, and that is this share of the power.
+# Views are inconsistent if the high harmonics exceed both this multiple of the noise and this share of the power.
 _INCONSISTENT_FACTOR, _INCONSISTENT_SHARE = 4, 0.02
-# The sample shakes if its noise falls by the first factor, and flat parts have less than the second share of it.
+# The sample vibrates if the noise's spectrum falls by the factor _STEEP, and `flat_share` is below _SHAKING.
 _STEEP, _SHAKING = 8, 0.5
-_MOST_UNCERTAINTY = 0.25  # Beyond this, doubt about the noise would erase signal that clearly stands above it.
-_SHOWS = 0.25
+_MOST_UNCERTAINTY = 0.25  # A larger uncertainty of the noise would erase signal that is clearly above it.
+_VISIBLE_NOISE = 0.25  # A share of the power in the upper half of the frequencies.
 
 
 class ScanPower(NamedTuple):
@@ -41,11 +41,11 @@ class ScanPower(NamedTuple):
         total: Signal plus noise, averaged over the views.
         noise: The noise alone.
         uncertainty: The relative standard error of `noise`.
-        views: The number of views of even noise that would give `total` as reliably.
+        views: The effective number of views, which unequal variances reduce.
         profile: The mean square of the third differences along the detector, which shows where the noise lies.
         depth: For an object wider than the detector, the length of the rays within it, in cells. Otherwise zero.
         is_consistent: False if the views cannot all be of one still object that turns about the axis.
-        spectra: The FFT of each view, from which `total` is, divided by `scale`.
+        spectra: The FFT of each view, divided by `scale`.
         scale: It keeps the squares of `spectra` within the range of float32.
     """
 
@@ -64,7 +64,7 @@ class ScanPower(NamedTuple):
     def noise_shows(self) -> bool:
         """Whether the noise is a clear part of the power at the highest frequencies. If not, it may be aliasing."""
         top = slice(len(self.total) // 2, None)
-        return bool(self.noise[top].mean() > _SHOWS * self.total[top].mean())
+        return bool(self.noise[top].mean() > _VISIBLE_NOISE * self.total[top].mean())
 
     @property
     def noise_level(self) -> float:
@@ -96,7 +96,7 @@ def _top_frequencies(total: np.ndarray, views: int) -> NoiseSpectrum:
 
 
 def _bounded(noise: NoiseSpectrum, bound: NoiseBound) -> NoiseSpectrum:
-    """Replace the noise by its bound where it took the structure of a wide object, or a movement, for noise."""
+    """Cap the harmonics' estimate at the bound, if it has clearly taken a wide object or motion for noise."""
     is_above = noise.power > _ABOVE_BOUND * bound.power * np.exp(_STANDARD_ERRORS * bound.uncertainty)
     if not is_above.any():
         return noise
@@ -105,7 +105,7 @@ def _bounded(noise: NoiseSpectrum, bound: NoiseBound) -> NoiseSpectrum:
 
 
 def _from_bound(bound: NoiseBound) -> NoiseSpectrum:
-    """Take the bound as the noise. Its lowest level is low by chance, so all bands that agree are pooled."""
+    """Estimate the noise from the bound. A minimum is biased low, so all bands that agree with it are averaged."""
     ceiling = bound.power[-1] * _ABOVE_BOUND * np.exp(_STANDARD_ERRORS * bound.uncertainty)
     is_white, level = bound.power <= ceiling, bound.measured[bound.measured <= ceiling].mean()
     return NoiseSpectrum(np.where(is_white, level, bound.power), float(np.median(bound.uncertainty)))
@@ -129,17 +129,17 @@ def scan_power(sinogram: Tensor, geometry: Geometry) -> ScanPower:
     if views < LEAST_VIEWS or cells < LEAST_CELLS:
         noise = _top_frequencies(total, views)
     else:
-        # Only a gentle taper keeps the fast grains of a wide object out of the low frequencies.
+        # Only a Hann taper keeps a wide object's fine, fast-moving structure from leaking into low frequencies.
         gentle = tapered_spectra(sinogram, angles, _taper(cells, 1.0), scale) if truncated else spectra
         bound = noise_bound(gentle, unevenness * (_HANN_COUPLING if truncated else 1))
-        if geometry.has_source:  # Its opposite views are no mirror images, so it has only the bound.
+        if geometry.has_source:  # A fan's opposite views are not mirror images, so the harmonics do not apply.
             noise = _from_bound(bound)
         else:
             harmonics = harmonic_noise(
                 spectra, geometry.axis, max(geometry.axis, cells - 1 - geometry.axis), unevenness
             )
             noise = _bounded(harmonics, bound)
-            is_consistent = truncated or not _contradict(harmonics.power, noise.power, total)
+            is_consistent = truncated or not _are_inconsistent(harmonics.power, noise.power, total)
         depth = object_depth(gentle, noise.power) if truncated else 0.0
         if _is_steep(noise.power, total) and (share := flat_share(sinogram, angles)) < _SHAKING:
             noise, is_consistent = noise._replace(power=np.maximum(noise.power * share, noise.power.min())), False
@@ -163,7 +163,7 @@ def _is_steep(noise: np.ndarray, total: np.ndarray) -> bool:
     return bool(matters and noise[len(noise) // 10] > _STEEP * noise[-1])
 
 
-def _contradict(forbidden: np.ndarray, noise: np.ndarray, total: np.ndarray) -> bool:
+def _are_inconsistent(forbidden: np.ndarray, noise: np.ndarray, total: np.ndarray) -> bool:
     """Tell whether the harmonics that no object can fill hold much more than noise, in the lowest quarter."""
     low = slice(1, len(total) // 4)
     is_filled = forbidden > np.maximum(_INCONSISTENT_FACTOR * noise, _INCONSISTENT_SHARE * total)

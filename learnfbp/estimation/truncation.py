@@ -1,4 +1,4 @@
-"""Objects that are wider than the detector."""
+"""Detect truncated views, and estimate the size of an object that is wider than the detector."""
 
 import math
 
@@ -26,7 +26,7 @@ def is_truncated(sinogram: Tensor, deeply: bool = False) -> bool:
     edges = edges / highest
     variance = edges.diff(dim=-2).square().mean()
     is_high = edges.mean(-2).abs().max() > _COVERED_EDGE + _STANDARD_ERRORS * (variance / views).sqrt()
-    # Structure of either sign may have no mean. Unlike noise, it is much the same in the next view.
+    # An object may have zero mean at the edge. Unlike noise, it correlates between adjacent views.
     shared = (edges[..., 1:, :] * edges[..., :-1, :]).mean(-2).max()
     is_structured = shared > _STRUCTURED_EDGE**2 + _STANDARD_ERRORS * variance / math.sqrt(views)
     return bool(is_high or (is_structured and not deeply))
@@ -60,5 +60,5 @@ def object_depth(spectra: ViewSpectra, noise: np.ndarray) -> float:
         lengths.append(np.interp(-correlation, -np.sinc(arguments), arguments) / (step * frequency))
         if correlation < _LEAST_CORRELATION:
             break
-    # Large features near the axis rule the lowest frequencies, so the later bands count.
+    # Large features near the axis dominate the lowest frequencies, so only the upper half of the bands counts.
     return float(np.median(lengths[len(lengths) // 2 :])) if lengths else 0.0

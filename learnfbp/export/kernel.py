@@ -4,12 +4,10 @@ import math
 from pathlib import Path
 
 import numpy as np
-import scipy.io
 
 from learnfbp.export import volumes
-from learnfbp.export.linear import is_plain, size_in_cells, spatial_kernels
+from learnfbp.export.linear import is_plain, save_array, size_in_cells, spatial_kernels
 from learnfbp.models import Reconstructor
-from learnfbp.system.files import written_whole
 
 SUFFIXES = (".npy", ".csv", ".mat")
 
@@ -43,16 +41,8 @@ def write(model: Reconstructor, path: Path) -> str:
         return volumes.write(model, path)
     kernels, geometry, suffix = spatial_kernels(model, weighted=False), model.geometry, path.suffix.lower()
     weights = geometry.view_weights() * geometry.views / np.pi
-    with written_whole(path) as partial, partial.open("wb") as stream:
-        if suffix == ".mat":
-            rays = {"detector_spacing": geometry.detector_spacing, "angles": geometry.angles}
-            scipy.io.savemat(
-                stream, {"kernel": kernels, **rays, "rotation_axis": geometry.axis, "view_weights": weights}
-            )
-        elif suffix == ".csv":
-            np.savetxt(stream, kernels, delimiter=",")
-        else:
-            np.save(stream, kernels[0] if len(kernels) == 1 else kernels)
+    rays = {"detector_spacing": geometry.detector_spacing, "angles": geometry.angles, "rotation_axis": geometry.axis}
+    save_array(path, kernels[0] if len(kernels) == 1 else kernels, **rays, view_weights=weights)
     if suffix == ".mat":
         return _matlab_lines(path, size_in_cells(geometry))
     loading = f"np.loadtxt({str(path)!r}, delimiter=',')" if suffix == ".csv" else f"np.load({str(path)!r})"

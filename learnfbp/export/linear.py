@@ -1,9 +1,10 @@
-"""What the targets that take one linear filter have in common."""
+"""Shared by the export targets that take one linear filter: check the model, and compute and save its kernel."""
 
 from pathlib import Path
 from typing import cast
 
 import numpy as np
+import scipy.io
 
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, Reconstructor
@@ -54,7 +55,12 @@ def size_in_cells(geometry: Geometry) -> int:
     return max(1, round(geometry.width / geometry.detector_spacing))
 
 
-def save_array(path: Path, array: np.ndarray) -> None:
-    """Write a .npy file whole, or not at all."""
+def save_array(path: Path, array: np.ndarray, **for_matlab: object) -> None:
+    """Write a .npy, .csv or .mat file whole, or not at all. In .mat it is `kernel`, beside the values `for_matlab`."""
     with written_whole(path) as partial, partial.open("wb") as stream:
-        np.save(stream, array)
+        if path.suffix.lower() == ".mat":
+            scipy.io.savemat(stream, {"kernel": np.atleast_2d(array), **for_matlab})
+        elif path.suffix.lower() == ".csv":
+            np.savetxt(stream, np.atleast_2d(array), delimiter=",")
+        else:
+            np.save(stream, array)

@@ -18,7 +18,7 @@ SUFFIXES = (".onnx",)
 
 
 def _bag_as_gather(rows: Tensor, indices: Tensor, offsets: Tensor, *options: Any) -> Any:
-    """ONNX would loop over the bags. Ours are weighted sums that all have one size, so one gather serves."""
+    """Rewrite `embedding_bag` as one gather, since ONNX would loop over the bags. All our bags have one size."""
     weights = options[3] if len(options) > 3 else None
     if weights is None:
         return NotImplemented

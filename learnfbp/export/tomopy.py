@@ -14,7 +14,7 @@ _PADDING = 4  # gridrec does not pad, and a short FFT gives a large offset.
 
 
 def _probe(model: Reconstructor, radius: float) -> tuple[float, float]:
-    """Return the means that we give a disc of value 1 on the axis, in its inner half and in a ring around it."""
+    """Return the mean of the model's image of a centred disc of value 1: in its inner half, and in a ring outside."""
     fbp, geometry = as_linear(model), model.geometry
     rays = geometry.replace(image_size=size_in_cells(geometry), pixel_size=geometry.detector_spacing)
     offsets = np.arange(geometry.detectors) - geometry.axis

@@ -1,4 +1,4 @@
-"""How an FBP is computed, whatever its filter. A plan has all that can be worked out before the filter is known."""
+"""How an FBP is computed. A plan holds everything that does not depend on the filter: weights, FFT size and rays."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,10 +37,7 @@ _PLANS: dict[str, Callable[[Any, str, bool, bool], FBPPlan]] = {
 
 
 def make_plan(
-    geometry: Geometry,
-    interpolation: str = "linear",
-    angular_interpolation: bool = False,
-    pad_edges: bool = False,
+    geometry: Geometry, interpolation: str = "linear", angular_interpolation: bool = False, pad_edges: bool = False
 ) -> FBPPlan:
     """Return the plan for the arguments of an `FBP`."""
     one_of("interpolation", interpolation, INTERPOLATIONS)

@@ -30,11 +30,11 @@ class AngularQuadrature:
         count = min(MAX_NODES, max(4, math.ceil(4 * radius * gaps.max()) - 2))
         places = (np.arange(count) + 0.5) / count
         # The slope is raised a little, so that the rule integrates a linear function against the hat exactly.
-        rising = 0.5 + (places - 0.5) * count**2 / (count**2 - 1)
-        self._hats = torch.from_numpy(np.stack([1 - rising, rising], axis=1))
+        upslope = 0.5 + (places - 0.5) * count**2 / (count**2 - 1)
+        self._hats = torch.from_numpy(np.stack([1 - upslope, upslope], axis=1))
 
-        # Each view opens one arc and closes another. Two views share an arc's nodes if they face the same way;
-        # otherwise each keeps its own, which spares mirroring the data about an axis that may be off centre.
+        # Each view starts one arc and ends another. Two views share an arc's nodes only if they face the same way. This
+        # avoids mirroring the data about an axis that may be off centre.
         angles, before = np.array(geometry.angles), np.roll(gaps, 1)[of_view]
         starts, widths = np.concatenate([angles, angles - before]), np.concatenate([gaps[of_view], before])
         gap = np.concatenate([of_view, (of_view - 1) % len(gaps)])

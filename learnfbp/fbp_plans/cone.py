@@ -31,9 +31,9 @@ class ConePlan(VolumePlan):
         self._roll, self._tilts, self.ramp = roll_of(geometry), tilt_cosines(geometry), self._fan.ramp
 
     def for_rows(self, count: int) -> FBPPlan:
-        """The rows are taken to lie about the source's plane, and the slices are those that they show whole."""
+        """Return the plan of `count` rows centred on the source's plane, with the slices that they cover fully."""
         level = self.geometry.replace(rows=count, middle_row=None, roll=0.0, slices=self.geometry.slices)
-        with warnings.catch_warnings(action="ignore", category=LearnFBPWarning):  # This plan has given them.
+        with warnings.catch_warnings(action="ignore", category=LearnFBPWarning):  # This plan has warned already.
             return ConePlan(level.replace(slices=max(1, len(level.seen_slices()))), **self.options)
 
     def weighted(self, sinogram: Tensor) -> Tensor:

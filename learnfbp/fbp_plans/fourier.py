@@ -54,7 +54,7 @@ class FourierPlan(FBPPlan):
         return (torch.stack(images) if len(images) > 1 else images[0]).reshape(*window.shape[:-2], *images[0].shape)
 
     def under_each(self, sinogram: Tensor, windows: Tensor) -> Tensor:
-        """The views are spread once. A window that they all share is a round filter on the image's spectrum."""
+        """Back-project once with the bare ramp, and apply each window as a radial filter on the image's spectrum."""
         wide, size = self._wide, self.geometry.image_size
         image = wide.with_constant(sinogram, torch.ones(1, len(wide.frequencies), dtype=torch.float64))
         side, margin = len(self._radii), (wide.geometry.image_size - size) // 2

@@ -24,13 +24,13 @@ _ROUNDING = 1e-6  # Of a step between views.
 
 
 class _Rebinning:
-    """Maps (..., views, cells) of a fan to parallel views with as many cells, at the fan's spacing on the axis.
+    """Rebins (..., views, cells) of a fan to parallel views with as many cells, at the fan's spacing on the axis.
 
     Attributes:
-        first_angle: That of the first parallel view.
-        directions: The parallel views in half a turn.
-        views: All of those. They lie where each cell has been measured.
-        nearest: For each, the fan's view that is nearest to it.
+        first_angle: The angle of the first parallel view.
+        directions: The number of parallel views in half a turn.
+        views: The number of all parallel views. They span the angles at which every cell was measured.
+        nearest: For each parallel view, the index of the nearest fan view.
     """
 
     def __init__(self, helix: ConeGeometry, continues_edges: bool) -> None:

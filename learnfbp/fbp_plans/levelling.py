@@ -10,11 +10,13 @@ from learnfbp.geometry import VectorGeometry
 from learnfbp.operators import sheared
 
 _ROUNDING = 1e-6  # Of a row.
-_LEVEL = math.tan(math.radians(3))  # A slope up to this is left alone, since the shear would blur more than it mends.
+_LEVEL = math.tan(math.radians(3))  # Up to this slope, the shear's interpolation would cost more than it gains.
 
 
 class Levelling:
-    """Maps data (..., rows, views, cells) to that of `geometry`. A view whose source moves steeply is transposed first.
+    """Shears measured data (..., rows, views, cells) onto the detector of the attribute `geometry`.
+
+    A view whose source moves more along the columns than along the rows is transposed first.
 
     With `continues_edges`, the nearest row stands in where nothing was measured.
     """

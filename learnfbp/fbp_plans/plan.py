@@ -15,7 +15,7 @@ from learnfbp.system.checks import flag
 
 _MATRIX_CELLS = 640  # Up to this many cells, one matrix product filters a batch faster than FFTs do.
 _FFT_CHUNK = 2**20  # Samples in one call of the FFT, so that its temporaries stay in the cache.
-_EDGE_CELLS = 3  # A view is continued from their mean, so that the noise of one is not drawn out into a streak.
+_EDGE_CELLS = 3  # Padding starts from the mean of these cells, lest one cell's noise become a streak.
 _TAP_REACH = 2  # Cells beyond a pixel's own that any interpolation reads.
 
 
@@ -31,7 +31,7 @@ def ram_lak_kernel(count: int) -> Tensor:
 
 
 class FBPPlan(ABC):
-    """All of an FBP that is worked out before its window is known: the FFT, the ramp, the weights and the rays.
+    """The part of an FBP that does not depend on its window: the FFT's size, the ramp, the weights and the rays.
 
     The filter is |v| W(v). A window is W at `frequencies`, with shape (..., 1, F), or (..., views, F) for one window
     a view. Its leading dimensions broadcast against the sinogram's. `make_plan` chooses the subclass.
@@ -41,7 +41,7 @@ class FBPPlan(ABC):
             sees, even beyond the detector's ends.
         frequencies: From zero to the detector's Nyquist frequency, in cycles per unit length at the axis.
         ramp: The response of the Ram-Lak kernel at those frequencies, for unit spacing.
-        at_a_voxel: The views in one plane that add up in a voxel. Its noise and its streaks follow from those.
+        at_a_voxel: The 2-D geometry of the views that reach a voxel. It determines the image's noise and streaks.
     """
 
     def __init__(self, geometry: Geometry, interpolation: str, angular_interpolation: bool, pad_edges: bool) -> None:
@@ -60,15 +60,15 @@ class FBPPlan(ABC):
 
     @property
     def plane(self) -> "FBPPlan":
-        """The plan for a single row, from which filters are computed. Only a cone's is another."""
+        """The plan for a single row, from which filters are computed. In 2-D, that is this plan."""
         return self
 
     def part(self, rows: range) -> Self:
-        """Return the plan for some of the rows. Only those of a cone differ."""
+        """Return the plan that filters only these `rows`. In 2-D, all rows have the same plan."""
         return self
 
     def for_rows(self, count: int) -> "FBPPlan":
-        """Return a plan that takes so many neighbouring rows, wherever they lie. It serves for training."""
+        """Return a plan for any `count` neighbouring rows, for training on parts of a scan."""
         return self
 
     @property
@@ -97,7 +97,7 @@ class FBPPlan(ABC):
         return torch.fft.rfft(self.weighted(sinogram), self.length)
 
     def from_spectra(self, spectra: Tensor) -> Tensor:
-        """Return the filtered views of `spectra` that have their window already."""
+        """Apply the ramp to `spectra` that have been windowed already, and return the filtered views."""
         views = torch.fft.irfft(spectra * self.ramp.to(spectra.real), self.length)
         return views.roll(-self._first, -1)[..., : self._last - self._first + 1]
 
@@ -106,7 +106,7 @@ class FBPPlan(ABC):
         return self(sinogram, window)
 
     def prepare_each(self) -> None:  # noqa: B027
-        """Work out what `under_each` needs. Only a bank calls it, so that no FBP pays for that."""
+        """Precompute the tables of `under_each`. Only a bank needs them."""
 
     def under_each(self, sinogram: Tensor, windows: Tensor) -> Tensor:
         """Reconstruct under each of several windows (count, F) that all views share, to (..., count, N, N)."""
@@ -129,10 +129,8 @@ class FBPPlan(ABC):
         if not self._margin:
             return sinogram
         fade = torch.cos(torch.arange(1, self._margin + 1) * (math.pi / 2 / (self._margin + 1))).square().to(sinogram)
-        left, right = (
-            sinogram[..., :_EDGE_CELLS].mean(-1, keepdim=True),
-            sinogram[..., -_EDGE_CELLS:].mean(-1, keepdim=True),
-        )
+        left = sinogram[..., :_EDGE_CELLS].mean(-1, keepdim=True)
+        right = sinogram[..., -_EDGE_CELLS:].mean(-1, keepdim=True)
         return torch.cat([left * fade.flip(0), sinogram, right * fade], dim=-1)
 
     def _filter(self, sinogram: Tensor, window: Tensor) -> Tensor:

@@ -20,15 +20,15 @@ from learnfbp.fbp_plans.volume import VolumePlan
 from learnfbp.geometry import VectorGeometry
 from learnfbp.operators import Piece, apply_operator, fading_rows, groups, vector_rays
 
-_WIDE = 1e4  # So many times wider than the image's shadow, a cell has the same weight all over it.
-_COPIES = 8  # Of some views, which shearing and filtering them hold at once.
-_LEAST_COVER = 0.5  # A voxel that is seen by less than this share of what one on the axis is, is not made up for.
+_WIDE = 1e4  # A cell this many times wider than the image's shadow has the same weight all over the shadow.
+_COPIES = 8  # Copies of a group of views that shearing and filtering hold at once.
+_LEAST_COVER = 0.5  # The normalisation by a voxel's coverage stops at this share of the coverage on the axis.
 
 
 class VectorPlan(VolumePlan):
     """For a source that moves along the detector's rows.
 
-    Where the path rises, a voxel is seen by only some views. Those are then averaged, with weights that fade towards
+    On a helical path, a voxel is seen by only some views. Those are then averaged, with weights that fade towards
     the first and the last row.
     """
 
@@ -146,7 +146,7 @@ class SlantedPlan(VolumePlan):
         return self.from_spectra(self.spectra(sinogram) * window.to(sinogram))
 
     def from_spectra(self, spectra: Tensor) -> Tensor:
-        """The ramp comes later."""
+        """Return the windowed views without the ramp, which is applied after the shear."""
         return torch.fft.irfft(spectra, self.length)[..., self._margin : self._cells - self._margin]
 
     def _ramp_filtered(self, sinogram: Tensor, views: range) -> Tensor:
@@ -160,7 +160,7 @@ class SlantedPlan(VolumePlan):
         return self._level.back_project(self._ramp_filtered(filtered, range(self.geometry.views)))
 
     def pieces(self, slices: range, most_values: float) -> list[Piece]:
-        """The shear needs all rows."""
+        """Return the pieces with all their rows, which the shear needs."""
         return [piece._replace(rows=range(self.geometry.rows)) for piece in self._level.pieces(slices, most_values)]
 
     def slab(self, slices: range, read: Callable[[Piece], Tensor], most_values: float, device: torch.device) -> Tensor:

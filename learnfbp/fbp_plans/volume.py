@@ -1,4 +1,4 @@
-"""What the plans share whose rays pass through several slices."""
+"""The base of the plans whose rays pass through several slices."""
 
 import copy
 import math
@@ -54,7 +54,7 @@ class VolumePlan(FBPPlan):
         raise InputError("A bank learns from a few rows, and on this path those give no slice. Use model=loop or fbp.")
 
     def part(self, rows: range) -> Self:
-        """The detector must not be rolled."""
+        """Return the plan that filters only these `rows`. The detector must not be rolled."""
         part = copy.copy(self)
         part._rows = slice(rows.start, rows.stop)
         return part
@@ -66,7 +66,7 @@ class VolumePlan(FBPPlan):
         return plan
 
     def for_second_pass(self, window: Tensor) -> Self | None:
-        """Return a plan whose slabs apply a window to unfiltered rows, if the first pass could not."""
+        """Return a plan whose `slab` applies the `window` itself, or None if the first pass does the filtering."""
         return None
 
     def back_project(self, filtered: Tensor) -> Tensor:
@@ -81,7 +81,7 @@ class VolumePlan(FBPPlan):
         return 2
 
     def slab(self, slices: range, read: Callable[[Piece], Tensor], most_values: float, device: torch.device) -> Any:
-        """Return some slices to index, without gradients. `read` gives the filtered views of each of their `pieces`."""
+        """Back-project some slices without gradients, into an indexable result. `read` returns a piece's views."""
         volume = torch.zeros(len(slices), *self.geometry.plane.image_shape, device=device)
         for piece in self.pieces(slices, most_values):
             volume += apply_operator(read(piece).to(device), piece.rays, forward=False)

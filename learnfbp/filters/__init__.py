@@ -25,7 +25,6 @@ from learnfbp.filters.closed_forms import streak_window as streak_window
 from learnfbp.filters.names import FILTERS as FILTERS
 from learnfbp.filters.names import FilterLike as FilterLike
 from learnfbp.filters.names import as_filter as as_filter
-from learnfbp.filters.names import is_filter_name as is_filter_name
 from learnfbp.filters.names import stored_filter as stored_filter
 from learnfbp.filters.optimized import Optimized
 from learnfbp.filters.value import Filter

@@ -22,7 +22,7 @@ _SIGNIFICANCE = 3  # Signal counts if its square is this multiple of its varianc
 
 
 def _signal_power(scan: ScanPower, wanted: np.ndarray) -> np.ndarray:
-    """Smooth the power less its noise, and keep only what stands out from the error of that difference."""
+    """Return the signal's power at `wanted` cycles per cell: total minus noise, smoothed, and shrunk by its error."""
     frequencies, step = scan.frequencies[1:], scan.frequencies[1]
     knots = np.geomspace(step, 0.5, _KNOTS)
     weights = np.exp(-0.5 * ((frequencies - knots[:, None]) / np.maximum(_RELATIVE_WIDTH * knots[:, None], step)) ** 2)
@@ -38,7 +38,7 @@ def _signal_power(scan: ScanPower, wanted: np.ndarray) -> np.ndarray:
 
 
 def noise_emphasis(scan: ScanPower, geometry: Geometry) -> float:
-    """Return how much more noise the image gets than the mean over the cells suggests.
+    """Return the factor by which the image's noise power exceeds that predicted from the mean over the cells.
 
     A ray brings noise in proportion to its length in the image, and with photon counts the long rays through the
     middle are also the noisy ones.
@@ -68,7 +68,7 @@ def auto_window(scan: ScanPower, plan: FBPPlan) -> Tensor:
 
 @dataclass(frozen=True)
 class Auto(ScanFilter):
-    """The best filter for this scan, as far as the scan itself can tell. It has no parameters."""
+    """The window of least expected error, with signal and noise estimated from the scan. It has no parameters."""
 
     def fit(self, sinogram: Tensor, plan: FBPPlan, clean: Tensor | None) -> Filter:
         scan = self._power(sinogram, plan.geometry)

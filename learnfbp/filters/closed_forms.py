@@ -21,8 +21,8 @@ def plane_window(signal_power: Tensor, noise_power: Tensor, cross_power: Tensor 
 def image_window(signal_power: Tensor, noise_power: Tensor, plan: FBPPlan, depth: float = 0.0) -> Tensor:
     """Return the window with the least error over the image, at the plan's frequencies.
 
-    It is P / (P + N pi w^2 |v| / (K h D)), for an image of width w and K views of D cells of spacing h, with a
-    correction for the streaks of few views and one for the blur of interpolation. docs/methods.md derives it.
+    It is P / (P + N pi w^2 |v| / (K h D)), for signal and noise powers P and N at the frequency v, an image of width w
+    and K views of D cells of spacing h. It is corrected for streaks and for interpolation. docs/methods.md derives it.
     `depth` is the length of the rays within an object that is wider than the detector.
     """
     total = signal_power / streak_window(plan, depth) + noise_power * noise_share(plan, depth)
@@ -51,11 +51,13 @@ def sharpening(plan: FBPPlan) -> Tensor:
 
 
 def _width(plan: FBPPlan) -> float:
-    """The signal power counts the whole object, so an image of just a part of it must not shrink the noise's share."""
+    """Return the image's width, but at least that of the detector's inscribed square, since P counts the whole
+    object.
+    """
     return max(plan.geometry.width, plan.geometry.detectors * plan.geometry.axis_spacing / math.sqrt(2))
 
 
 def streak_window(plan: FBPPlan, depth: float) -> Tensor:
-    """Return 1 / max(1, pi w |v| / K). Beyond its corner, the views are too few."""
+    """Return 1 / max(1, pi w |v| / K). It damps the frequencies v that K views of an image of width w undersample."""
     gaps = plan.at_a_voxel.directions().gaps
     return 1 / (max(_width(plan), depth) * plan.frequencies * float((gaps**2).sum() / gaps.sum())).clamp(min=1)

@@ -33,11 +33,6 @@ FILTERS: dict[str, Callable[..., FixedFilter | ScanFilter]] = {
 }
 
 
-def is_filter_name(text: object) -> bool:
-    """Tell a filter's name, with or without numbers, from anything else."""
-    return isinstance(text, str) and text.split(":")[0] in FILTERS
-
-
 def _from_name(text: str) -> FixedFilter | ScanFilter:
     name, *words = text.split(":")
     signature = inspect.signature(FILTERS[name])
@@ -77,8 +72,8 @@ def as_filter(value: FilterLike) -> FixedFilter | ScanFilter:
     """Turn a name, a file or a window function into a filter."""
     if isinstance(value, FixedFilter | ScanFilter):
         return value
-    if is_filter_name(value):
-        return _from_name(str(value))
+    if isinstance(value, str) and value.split(":")[0] in FILTERS:
+        return _from_name(value)
     if isinstance(value, str | os.PathLike):
         with reading(path := _filter_path(value), "a filter file"):
             return stored_filter(FilterFile.read(path))

@@ -1,4 +1,4 @@
-"""A filter as a value, and the two ways in which a method arrives at one."""
+"""A filter as a value, and the bases of fixed filters and of those that are computed from a scan."""
 
 import warnings
 from abc import ABC, abstractmethod
@@ -77,7 +77,7 @@ class Filter(FixedFilter):
 
     @property
     def curves(self) -> Tensor:
-        """W along the cells, (1, F) or (views, F). Of a window across slices, it is that for what all slices share."""
+        """W along the cells, (1, F) or (views, F). A window across slices gives its row for frequency zero."""
         return self.window[:1] if self.across_slices else torch.atleast_2d(self.window)
 
     def sample(self, plan: FBPPlan) -> Tensor:

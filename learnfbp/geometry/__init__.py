@@ -12,7 +12,6 @@ from learnfbp.geometry.base import refuse_cone as refuse_cone
 from learnfbp.geometry.cone import MAX_LEAN as MAX_LEAN
 from learnfbp.geometry.cone import MAX_ROLL as MAX_ROLL
 from learnfbp.geometry.cone import ConeGeometry
-from learnfbp.geometry.fan import MAX_HALF_FAN as MAX_HALF_FAN
 from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.fan import checked_distances as checked_distances
 from learnfbp.geometry.parallel import ParallelGeometry
@@ -43,7 +42,7 @@ _CLASSES: dict[str, Callable[..., Geometry]] = {
     "helix": ConeGeometry,
     "vectors": VectorGeometry,
 }
-_TELLING_KEYS = {"vectors": "vectors", "rows": "cone", "source_axis": "fan"}
+_KIND_BY_KEY = {"vectors": "vectors", "rows": "cone", "source_axis": "fan"}
 
 
 def geometry_from(values: dict[str, Any], kind: str | None = None) -> Geometry:
@@ -56,7 +55,7 @@ def geometry_from(values: dict[str, Any], kind: str | None = None) -> Geometry:
     Returns:
         A geometry that equals the one which gave the values.
     """
-    kind = kind or next((told for key, told in _TELLING_KEYS.items() if key in values), "parallel")
+    kind = kind or next((told for key, told in _KIND_BY_KEY.items() if key in values), "parallel")
     return _CLASSES[one_of("kind of geometry", kind, _CLASSES)](**values)
 
 

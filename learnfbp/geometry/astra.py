@@ -59,7 +59,7 @@ def _fan(values: Values, volume: Values) -> Geometry:
 
 
 def _flat_vectors(values: Values, volume: Values) -> Geometry:
-    """Only a detector that is moved sideways by the same amount in all views has a counterpart here."""
+    """Read 2-D vectors. They must describe a circular orbit, with at most a constant offset of the detector."""
     grid, table, cells = _flat_grid(volume), np.asarray(values["Vectors"], float), values["DetectorCount"]
     angles, spacing = np.unwrap(np.arctan2(table[:, 5], table[:, 4])), math.hypot(*table[0, 4:])
     axis = (cells - 1) / 2 - float(table[0, 2:4] @ table[0, 4:]) / spacing**2
@@ -103,7 +103,7 @@ def _cone(values: Values, volume: Values) -> Geometry:
 
 
 def _curved_cone(values: Values, volume: Values) -> Geometry:
-    """Read a `ConeGeometry` off the first view and the source's path. It must then give all views."""
+    """Derive a `ConeGeometry` from the first view and the source's path, and check that it reproduces all views."""
     grid, table = _Grid(volume, 3), np.asarray(values["Vectors"], float)
     if table.ndim != 2 or table.shape[1] != 13 or not len(table):
         raise InputError(f"A cyl_cone_vec has 13 numbers for each view, and these have the shape {table.shape}.")
@@ -157,7 +157,7 @@ def from_astra(projections: Values, volume: Values) -> Geometry:
     """Return the geometry of ASTRA's `create_proj_geom` and `create_vol_geom`, in the same coordinates.
 
     Images and sinograms carry over as they are. A volume is ASTRA's `[::-1, ::-1]`, since it counts z and y upwards.
-    For the type `cone`, so it does with the detector's rows, and the data is its `[::-1]`.
+    For the type `cone`, ASTRA also counts the detector's rows upwards, so the data is ASTRA's `[::-1]`.
 
     Args:
         projections: Of the type `parallel`, `fanflat`, `cone`, `cone_vec`, `cyl_cone_vec` or `parallel3d_vec`.

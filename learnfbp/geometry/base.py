@@ -20,17 +20,7 @@ SAME_ANGLE = 2e-6
 _WEDGE_OVER_NEXT, _LEAST_WEDGE = 8, math.radians(15)
 _SAME_LENGTH, _SAME_AXIS = 1e-5, 1e-3  # A relative difference, and one in cells, that rounding explains.
 _FEW_VIEWS = 0.5  # Directions in a half circle, for each cell. Full sampling takes 1.6.
-_COUNTS_AND_PLACES = (
-    "image_size",
-    "angles",
-    "detectors",
-    "axis",
-    "rows",
-    "slices",
-    "middle_row",
-    "roll",
-    "level_angle",
-)
+_NOT_OF_THE_BEAM = ("image_size", "angles", "detectors", "axis", "rows", "slices", "middle_row", "roll", "level_angle")
 
 ViewIndices = slice | Sequence[int] | np.ndarray
 
@@ -76,11 +66,13 @@ def folded(views: tuple[float, ...], period: float) -> Directions:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Geometry(ABC):
-    """The base of `ParallelGeometry`, `FanGeometry`, `ConeGeometry` and `VectorGeometry`. They describe the rest."""
+    """The base of `ParallelGeometry`, `FanGeometry`, `ConeGeometry` and `VectorGeometry`. See those for arguments."""
 
     period: ClassVar[float]  # After this angle, the views measure the same rays again.
     couples_slices: ClassVar[bool] = False  # Whether a ray passes through several slices.
     has_source: ClassVar[bool] = True  # Whether the rays of `plane` spread from a point.
+    curved = False  # A fan or a cone may have a curved detector,
+    roll = 0.0  # and a cone one that is turned in its plane.
 
     image_size: int
     angles: tuple[float, ...]
@@ -118,13 +110,18 @@ class Geometry(ABC):
 
     @property
     def at_a_voxel(self) -> "Geometry":
-        """Those views of `plane` that see a voxel on the axis. They are all, unless the source rises past it."""
+        """The views of `plane` that see a voxel on the axis: all of them, except on a helical path."""
         return self.plane
 
     @property
     def is_circular(self) -> bool:
-        """Whether the path stays in one plane that is square to the axis."""
+        """Whether the path stays in one plane that is perpendicular to the axis."""
         return True
+
+    @property
+    def has_parallel_rays(self) -> bool:
+        """Whether all rays of a view have one direction."""
+        return not self.has_source
 
     @property
     def slice_spacing(self) -> float:
@@ -185,12 +182,12 @@ class Geometry(ABC):
 
     @property
     def missing_cone(self) -> float:
-        """Half the opening of the cone of directions about the axis that no ray is square to, as in laminography."""
+        """The half angle of the cone of frequencies about the axis that no view measures, as in laminography."""
         return 0.0
 
     @property
     def widest_missing_cone(self) -> float:
-        """The same at the voxel that lacks the most. On a circle, the cone widens with the distance from its plane."""
+        """The largest `missing_cone` of any voxel. On a circular orbit, it grows with the distance from the plane."""
         return 0.0
 
     @property
@@ -209,13 +206,13 @@ class Geometry(ABC):
         return self
 
     def with_wider_cells(self, factor: float) -> Self:
-        """Return these rays on a detector of about the same size and place, whose cells are so many times as wide."""
+        """Return the geometry with cells `factor` times as wide, on a detector of about the same size and place."""
         cells = max(1, round(self.detectors / factor))
         axis = (self.axis - (self.detectors - 1) / 2) / factor + (cells - 1) / 2
         return self.replace(detectors=cells, detector_spacing=self.detector_spacing * factor, axis=axis)
 
     def with_higher_rows(self, height: float) -> tuple[Self, float]:
-        """The same for the rows of a cone, if they are lower than `height` at the axis. Also return their factor."""
+        """Return the geometry with rows binned to about `height` at the axis, and the binning factor (at least 1)."""
         return self, 1.0
 
     def take_views(self, indices: ViewIndices) -> Self:
@@ -282,6 +279,10 @@ class Geometry(ABC):
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Return t and s of each ray's line, x cos t + y sin t = s. They broadcast to (views, cells)."""
 
+    def ray_slopes(self) -> tuple[float, float, float]:
+        """Return the change of a ray's slope per cell and per row, and the row of slope zero, on a circular orbit."""
+        return 0.0, 0.0, 0.0
+
     def _across_and_along(self) -> tuple[np.ndarray, np.ndarray]:
         """Return x and y of each view's direction along the cells, and of its ray through the axis."""
         cos, sin = np.cos(self.angles), np.sin(self.angles)
@@ -318,8 +319,8 @@ class Geometry(ABC):
         return type(self) is type(other) and self.matches(other.replace(angles=self.angles))
 
     def has_beam_of(self, other: "Geometry") -> bool:
-        """Tell whether `other` has the same kind of beam, pixels and cells, however many and wherever."""
-        lengths = [field.name for field in fields(self) if field.name not in _COUNTS_AND_PLACES]
+        """Tell whether `other` has the same kind of beam, distances and spacings. Counts and offsets may differ."""
+        lengths = [field.name for field in fields(self) if field.name not in _NOT_OF_THE_BEAM]
         return type(self) is type(other) and all(
             math.isclose(getattr(self, name), getattr(other, name), rel_tol=_SAME_LENGTH) for name in lengths
         )
@@ -345,6 +346,35 @@ class Geometry(ABC):
         if values.ndim != 1 or not 1 <= len(values) <= MAX_VIEWS or not np.isfinite(values).all():
             raise InputError(f"angles must be a count, or a flat list of 1 to {MAX_VIEWS} finite angles in radians.")
         return tuple(values.tolist())
+
+
+class VolumeGeometry(Geometry):
+    """The base of the geometries whose rays pass through several slices."""
+
+    period = 2 * math.pi
+    couples_slices = True
+    rows: int
+    slices: int
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """(slices, rows, columns)."""
+        return self.slices, self.image_size, self.image_size
+
+    @property
+    def sinogram_shape(self) -> tuple[int, ...]:
+        """(rows, views, cells)."""
+        return self.rows, self.views, self.detectors
+
+    @property
+    def reach(self) -> float:
+        return self.plane.reach
+
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.plane.lines()
+
+    def slices_from(self, rows: int) -> int:
+        return self.slices
 
 
 def check_geometry(value: Any, name: str = "geometry") -> Geometry:
@@ -381,6 +411,6 @@ def check_width(cells: float) -> None:
 
 
 def refuse_cone(geometry: Geometry, what: str) -> None:
-    """Stop something that works on single slices."""
+    """Raise InputError if the rays cross slices. `what` names the feature that needs a 2-D geometry."""
     if geometry.couples_slices:
         raise InputError(f"{what} takes parallel or fan beams, and not a cone. Use the fan in its source's plane.")

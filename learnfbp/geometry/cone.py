@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, ViewIndices, length
+from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, ViewIndices, VolumeGeometry, length
 from learnfbp.geometry.fan import FanGeometry, refuse_curved
 from learnfbp.geometry.vectors import VectorGeometry
 from learnfbp.system.checks import InputError, real_number, whole_number
@@ -21,7 +21,7 @@ _SAME_ROW, _SAME_ROLL = 1e-3, 1e-6
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class ConeGeometry(Geometry):
+class ConeGeometry(VolumeGeometry):
     """A volume of cubes, and a cone of rays through it whose source goes round on a circle, or rises on a helix.
 
     It is a `FanGeometry` with a height. z points up, and row 0 and slice 0 are at the top. Data are
@@ -55,9 +55,6 @@ class ConeGeometry(Geometry):
         >>> cone.sinogram_shape, cone.image_shape
         ((48, 180, 80), (48, 64, 64))
     """
-
-    period = 2 * math.pi
-    couples_slices = True
 
     rows: int
     source_axis: float
@@ -150,28 +147,8 @@ class ConeGeometry(Geometry):
         return self._plane  # type: ignore[attr-defined]
 
     @property
-    def image_shape(self) -> tuple[int, ...]:
-        """(slices, rows, columns)."""
-        return self.slices, self.image_size, self.image_size
-
-    @property
-    def sinogram_shape(self) -> tuple[int, ...]:
-        """(rows, views, cells)."""
-        return self.rows, self.views, self.detectors
-
-    @property
     def axis_spacing(self) -> float:
         return self.plane.axis_spacing
-
-    @property
-    def reach(self) -> float:
-        return self.plane.reach
-
-    def lines(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.plane.lines()
-
-    def slices_from(self, rows: int) -> int:
-        return self.slices
 
     @property
     def widest_missing_cone(self) -> float:
@@ -186,7 +163,7 @@ class ConeGeometry(Geometry):
         return self.replace(slices=self.slices + 2 * margin)
 
     def thin_part(self, rows: int, around: int, present: int) -> tuple[Self, range]:
-        """Only the rows about the source's plane give slices by themselves, so those are taken. A helix needs all."""
+        """Return the rows about the source's plane, since only those give slices by themselves. A helix keeps all."""
         if self.pitch:
             return self, range(self.rows)
         rows = min(rows, self.rows)
@@ -205,6 +182,9 @@ class ConeGeometry(Geometry):
         furthest = np.abs(self.rises()).max()
         return max(1, round(self.height_at_axis / self.pixel_size)) + 2 * round(furthest / self.pixel_size)
 
+    def ray_slopes(self) -> tuple[float, float, float]:
+        return self.detector_spacing / self.source_detector, self.row_spacing / self.source_detector, self.middle_row
+
     def row_positions(self) -> np.ndarray:
         """Return each row's height above the source's plane, on the detector."""
         return (self.middle_row - np.arange(self.rows)) * self.row_spacing
@@ -222,11 +202,8 @@ class ConeGeometry(Geometry):
     def take_views(self, indices: ViewIndices) -> Self:
         """On a helix, each view stays at its own height in the volume."""
         some = super().take_views(indices)
-        return (
-            some.replace(level_angle=self.middle_angle)
-            if self.pitch and some.middle_angle != self.middle_angle
-            else some
-        )
+        has_moved = self.pitch and some.middle_angle != self.middle_angle
+        return some.replace(level_angle=self.middle_angle) if has_moved else some
 
     def differs_only_in_views(self, other: Geometry) -> bool:
         own = {"angles": self.angles, "level_angle": self.level_angle}

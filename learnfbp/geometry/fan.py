@@ -34,7 +34,7 @@ def checked_distances(source_axis: float | None, source_detector: float | None) 
 
 
 def refuse_curved(curved: bool, what: str) -> None:
-    """Stop something that knows only flat detectors."""
+    """Raise InputError for a curved detector. `what` names the feature that needs a flat one."""
     if curved:
         raise InputError(f"{what} takes a flat detector, and this one is curved. Resample it to a flat one first.")
 
@@ -97,19 +97,10 @@ class FanGeometry(Geometry):
                 f"{corner:.4g} from it. Use a smaller image, and give all lengths in one unit."
             )
         check_width(size * pixel / (spacing * to_axis / to_detector))
-        self._set(
-            size,
-            angles,
-            1 if detectors is None else detectors,
-            pixel,
-            spacing,
-            axis,
-            to_axis,
-            to_detector,
-            flag("curved", curved),
-        )
+        beam = to_axis, to_detector, flag("curved", curved)
+        self._set(size, angles, 1 if detectors is None else detectors, pixel, spacing, axis, *beam)
         if detectors is None:
-            self._set(size, angles, 2 * math.ceil(self.reach) + 1, pixel, spacing, axis, to_axis, to_detector, curved)
+            self._set(size, angles, 2 * math.ceil(self.reach) + 1, pixel, spacing, axis, *beam)
         if np.abs(self.fan_angles()).max() > MAX_HALF_FAN + spacing / to_detector:
             raise InputError(
                 f"The fan would reach more than {math.degrees(MAX_HALF_FAN):.0f} degrees to one side. "
@@ -136,6 +127,9 @@ class FanGeometry(Geometry):
 
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array(self.angles)[:, None] - self.fan_angles(), self.source_axis * np.sin(self.fan_angles())
+
+    def ray_slopes(self) -> tuple[float, float, float]:
+        return self.detector_spacing / self.source_detector, 0.0, 0.0
 
     def sources(self) -> Directions:
         """Return the distinct places of the source on its circle."""

@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-_BASELINE = math.radians(
-    5
-)  # To each side. The source's climb is measured over this angle, so that jitter averages out.
+_BASELINE = math.radians(5)  # The source's climb is measured over this angle to each side, so that jitter averages out.
 _WIDEST_STEP = math.radians(45)  # Views that lie further apart say nothing about the path between them.
 _LEAST_TURN = 1e-9
-_TURNING = 0.25  # The central rays turn if they spread by this share of what the directions to the origin do.
+_TURNING = 0.25  # Central rays give the axis if their spread is this share of that of the sources' directions.
 
 
 class Orbit(NamedTuple):
@@ -19,7 +17,7 @@ class Orbit(NamedTuple):
     Attributes:
         axis: Its unit vector.
         angles: Of each view about it, in radians. They count on beyond a turn.
-        motions: (views, 3): how the source moves for each radian. For parallel rays, it is how their direction does.
+        motions: (views, 3): the derivative by the angle of the source's position, or of parallel rays' direction.
     """
 
     axis: np.ndarray
@@ -33,7 +31,7 @@ def unit(vectors: np.ndarray) -> np.ndarray:
 
 
 def _axis_of(directions: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Return the normal of the plane in which the tips of some unit vectors lie. If several fit, `usual` decides."""
+    """Return the normal of the plane through the tips of some unit vectors. Ties go to the one nearest `usual`."""
     offsets = directions - directions.mean(0)
     spread = offsets.T @ offsets
     axis = np.linalg.eigh(spread - _LEAST_TURN * (np.trace(spread) or 1) * np.outer(usual, usual)).eigenvectors[:, 0]
@@ -41,7 +39,7 @@ def _axis_of(directions: np.ndarray, usual: np.ndarray) -> np.ndarray:
 
 
 def _slopes(values: np.ndarray, angles: np.ndarray) -> np.ndarray:
-    """Return how some values change for each radian. A jump from one part of the path to another does not count."""
+    """Return the smoothed derivative of `values` by the angle. A median removes jumps between parts of the path."""
     step = float(np.median(np.abs(np.diff(angles)))) if len(angles) > 1 else 0.0
     if not _LEAST_TURN < step < _WIDEST_STEP:
         return np.zeros(len(angles))
@@ -60,7 +58,7 @@ def fit_orbit(vectors: np.ndarray, parallel: bool) -> Orbit:
     first, centres, _, row_steps = vectors.reshape(-1, 4, 3).swapaxes(0, 1)
     sources = -unit(first) if parallel else first
     inwards, central = -unit(sources), unit(first if parallel else centres - sources)
-    is_turning = central.std(0).sum() >= _TURNING * inwards.std(0).sum()  # They do not if the object is only shifted.
+    is_turning = central.std(0).sum() >= _TURNING * inwards.std(0).sum()  # False if the object is only shifted.
     axis = _axis_of(central if is_turning else inwards, unit(row_steps[0]))
     heights = sources @ axis
     outwards = sources - heights[:, None] * axis

@@ -7,7 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS, Geometry, ViewIndices, check_width, length
+from learnfbp.geometry.base import (
+    MAX_DETECTORS,
+    MAX_IMAGE_SIZE,
+    MAX_VIEWS,
+    Geometry,
+    ViewIndices,
+    VolumeGeometry,
+    check_width,
+    length,
+)
 from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.orbit import Orbit, fit_orbit, unit
 from learnfbp.system.checks import InputError, flag, whole_number
@@ -19,7 +28,7 @@ _CLEAR = 0.76  # Of the width of the image. Any nearer, the source of a fan woul
 _WITHIN = 0.9  # A volume may reach this share of the way to a source.
 _SAME_MEDIAN = 0.1  # A relative difference.
 _SAME_PLACE = 1e-3  # Of a voxel.
-_RISING = 0.25  # A path rises if the middle of the volume moves by this share of the detector's height.
+_HELICAL_TRAVEL = 0.25  # A path is helical if the origin's shadow moves by this share of the detector's height.
 
 
 def _as_table(vectors: Any) -> np.ndarray:
@@ -39,7 +48,7 @@ def _refuse_views(is_wrong: Any, words: str) -> None:
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class VectorGeometry(Geometry):
+class VectorGeometry(VolumeGeometry):
     """A volume of cubes, and any path of the source and of a flat detector.
 
     The volume is centred on the origin, with x to the right, y up in a slice, and z up, so slice 0 is the highest.
@@ -67,8 +76,6 @@ class VectorGeometry(Geometry):
     """
 
     kind = "vectors"
-    period = 2 * math.pi
-    couples_slices = True
 
     rows: int
     slices: int
@@ -148,18 +155,12 @@ class VectorGeometry(Geometry):
         return np.einsum("vij,vj->vi", self._to_the_detector, self.orbit.motions)
 
     @property
-    def image_shape(self) -> tuple[int, ...]:
-        """(slices, rows, columns)."""
-        return self.slices, self.image_size, self.image_size
-
-    @property
-    def sinogram_shape(self) -> tuple[int, ...]:
-        """(rows, views, cells)."""
-        return self.rows, self.views, self.detectors
-
-    @property
     def is_circular(self) -> bool:
         return False
+
+    @property
+    def has_parallel_rays(self) -> bool:
+        return self.parallel
 
     @cached_property
     def axis_spacing(self) -> float:  # type: ignore[override]
@@ -176,7 +177,7 @@ class VectorGeometry(Geometry):
 
     @cached_property
     def is_helical(self) -> bool:  # type: ignore[override]
-        return bool(np.ptp(self.shadows(np.zeros(3))[:, 1]) > _RISING * self.rows)
+        return bool(np.ptp(self.shadows(np.zeros(3))[:, 1]) > _HELICAL_TRAVEL * self.rows)
 
     @cached_property
     def at_a_voxel(self) -> Geometry:  # type: ignore[override]
@@ -203,18 +204,8 @@ class VectorGeometry(Geometry):
         return math.asin(min(1.0, float(np.abs(unit(outer_rays) @ self.orbit.axis).mean(1).max())))
 
     @property
-    def reach(self) -> float:
-        return self.plane.reach
-
-    @property
     def largest_width(self) -> float:
         return math.inf if self.parallel else _WITHIN * 2 * float(np.abs(self._parts[0]).max(1).min())
-
-    def lines(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.plane.lines()
-
-    def slices_from(self, rows: int) -> int:
-        return self.slices
 
     def slice_positions(self) -> np.ndarray:
         """Return the height of each slice."""
@@ -232,7 +223,7 @@ class VectorGeometry(Geometry):
 
     @property
     def _clear_height(self) -> float:
-        """A source that passes over the volume must stay clear of it."""
+        """The largest height of the volume that stays clear of any source above or below it."""
         is_over = (np.abs(self._parts[0, :, :2]) <= self.width / 2).all(1) & (not self.parallel)
         return _WITHIN * float(np.abs(self._parts[0, is_over, 2]).min(initial=np.inf))
 
@@ -249,7 +240,7 @@ class VectorGeometry(Geometry):
         return float((np.abs(nearest[..., 2]) + chords * np.abs(rays[..., 2])).max())
 
     def with_all_slices(self) -> Self:
-        """Steep rays run far along the axis, so no side gets more slices than the image is wide."""
+        """Add the slices that the rays cross. Steep rays run far, so each side gets at most the image's width."""
         highest = min(self._heights_reached(self.width / 2), self._clear_height)
         travel = float(np.ptp(self._parts[1, :, 2])) / 2
         needed = min(highest, self._half_sides[2] + self.width + travel) / self.pixel_size - (self.slices - 1) / 2
@@ -257,7 +248,7 @@ class VectorGeometry(Geometry):
         return self.replace(slices=self.slices + 2 * margin)
 
     def thin_part(self, rows: int, around: int, present: int) -> tuple[Self, range]:
-        """No few rows give a slice by themselves, so all are taken."""
+        """Return all rows, since on a general path no subset of them gives a slice."""
         return self, range(self.rows)
 
     def with_wider_cells(self, factor: float) -> Self:
@@ -302,7 +293,7 @@ class VectorGeometry(Geometry):
         )
 
     def has_beam_of(self, other: Geometry) -> bool:
-        """The lengths of a path are medians over its views, so they differ a little between two sets of those."""
+        """Compare the beams loosely, since a path's lengths are medians, which change a little with the views."""
         return (
             isinstance(other, VectorGeometry)
             and self.parallel == other.parallel

@@ -28,6 +28,10 @@ class Configured(partial[Any]):
     typed: Collection[str] = ()
 
 
+class SliceNetwork(nn.Module):
+    """A network that takes the slices of a volume one by one, even under `model.across_slices`."""
+
+
 def takes(function: Any, argument: str, in_keywords: bool = False) -> bool:
     """Tell whether a function or a class names an argument. With `in_keywords`, one that takes any keyword counts."""
     try:
@@ -44,7 +48,10 @@ def name_of(maker: Any) -> str:
 
 
 def _is_plain(value: Any) -> bool:
-    """Tell whether JSON keeps a value. Settings with a `_target_` do not count: the class would import that name."""
+    """Tell whether a value survives a round trip through JSON.
+
+    Settings with a `_target_` do not count, since the network's class would import the name in them.
+    """
     try:
         text = json.dumps(value)
     except (TypeError, ValueError):
@@ -77,7 +84,7 @@ def _with_positional(maker: Maker, arguments: Mapping[str, Any]) -> dict[str, An
 
 
 def stored_arguments(maker: Maker, arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the options of a file: the plain `arguments`, and an outline of each that is `needed` again."""
+    """Return the `arguments` that JSON can hold, and under `needed` an outline of those the user must give again."""
     plain, needed = {}, dict[str, Outline]()
     for name, value in _with_positional(maker, arguments).items():
         if name in getattr(maker, "private", ()):

@@ -1,6 +1,7 @@
 """A bank of filters, whose images a small network combines."""
 
 import warnings
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -26,9 +27,9 @@ from learnfbp.system.checks import InputError, LearnFBPWarning, flag, whole_numb
 LEARN = "learn"  # The name of the filter that a scan trains for itself.
 MAX_FILTERS, MAX_HIDDEN, MAX_LAYERS = 64, 1024, 32
 _TOLERANCE = 1.6  # A scan gets a warning beyond this factor from the training data. Half the dose is 1.41.
-_NEGLIGIBLE_NOISE = 1e-3  # Of the values.
-_HARMLESS_NOISE = 0.05  # Of the values. So much noise never holds a gain back, even after training without noise.
-_MOST_GAIN = 1e12  # That of a scan of zeros.
+_NEGLIGIBLE_NOISE = 1e-3  # A share of the values. Smaller differences in the noise give no warning.
+_HARMLESS_NOISE = 0.05  # A gain may always raise the noise to this share of the values.
+_MOST_GAIN = 1e12  # The gain for a scan of zeros.
 _PIXELS_AT_ONCE = 2**18
 _NO_ARGUMENTS = ("trained_on", "trained_views", "across_slices")  # Options of a file that the class does not take.
 _CROWDING = 1.6  # The power that crowds the bands towards low frequencies, where most of the signal is.
@@ -40,56 +41,29 @@ def band_windows(count: int, samples: int) -> Tensor:
     return torch.from_numpy(np.stack([np.interp(fractions, peaks, row) for row in np.eye(count)]))
 
 
-class FilterBank(Reconstructor):
-    """Several learnable filters, back-projected as one batch and combined by a small network.
+class Bank(Reconstructor):
+    """The base of `FilterBank` and `VolumeBank`: a `mixer` combines several filtered images of each slice.
 
-    Untrained, it equals Ram-Lak. It is not linear, so once trained it holds only for the sampling, the values and the
-    noise of its training data. A scan y with other values, as in another unit, is brought into their range by a gain g,
-    and its image is f(g y) / g. The bank warns about scans that are far from its training data.
-
-    Args:
-        geometry: The rays.
-        filters: The number of filters.
-        hidden: The width of the network's hidden layers.
-        interpolation: As for `FBP`.
-        layers: The number of convolutional layers, from 2 up. With 0, the network is a perceptron on single pixels.
-        pad_edges: As for `FBP`.
-        dilated: Run the convolutions on the pixels themselves, with gaps, and not on squares of 2 x 2 pixels.
-
-    Attributes:
-        windows: W of each filter at `frequencies`, with shape (filters, F).
-        trained_on: The ranges of a view's peak (`values`) and of the noise level (`noise`) in the training data.
+    It keeps the ranges of the training data, and scales other scans into them.
     """
 
     kind = "bank"
     needs_training = True
     title = "The filters of the bank ({name})"
+    windows: nn.Parameter
+    mixer: Mixer
 
-    def __init__(
-        self,
-        geometry: Geometry,
-        filters: int = 8,
-        hidden: int = 48,
-        interpolation: str = "linear",
-        layers: int = 0,
-        pad_edges: bool = False,
-        dilated: bool = False,
-    ) -> None:
+    def __init__(self, geometry: Geometry, hidden: int, layers: int, interpolation: str, pad_edges: bool) -> None:
         super().__init__(geometry, "learned")
         self.plan = make_plan(geometry, interpolation, pad_edges=pad_edges)
-        self.plan.prepare_each()
         self.hidden, self.layers = whole_number("hidden", hidden, most=MAX_HIDDEN), check_layers("layers", layers)
-        self.dilated = flag("dilated", dilated) and layers > 0
-        self.windows, self.mixer = self._untrained(whole_number("filters", filters, 2, MAX_FILTERS))
         self.trained_on: dict[str, list[float]] = {}
         self._trained_views = [ViewRange.of(geometry)]
-        self._judges_each_call = True
+        self._checks_each_call = True
 
-    def _untrained(self, bands: int) -> tuple[nn.Parameter, Mixer]:
-        windows = nn.Parameter(band_windows(bands, len(self.frequencies)).float())
-        if not self.layers:
-            return windows, PixelMixer(bands, self.hidden)
-        return windows, ConvolutionalMixer(bands, self.hidden, self.layers, self.dilated)
+    @abstractmethod
+    def bands(self, sinogram: Tensor) -> Tensor:
+        """Return the mixer's input, with the bands in the last dimension."""
 
     def record_training(self, ranges: dict[str, list[float]]) -> None:
         """Keep the ranges of the training data, in the terms of `describe`."""
@@ -107,41 +81,10 @@ class FilterBank(Reconstructor):
         return self.plan.frequencies
 
     @full_precision
-    def bands(self, sinogram: Tensor) -> Tensor:
-        """Return the image under each filter: (..., views, cells) to (..., N, N, filters)."""
-        return self.plan.under_each(sinogram, self.windows).movedim(-3, -1)
-
-    @full_precision
     def describe(self, sinogram: Tensor) -> dict[str, Tensor]:
-        """Measure each sinogram in the terms of `trained_on`."""
+        """Return the median peak of the views (`values`) and the noise level (`noise`) of each sinogram."""
         peaks = sinogram.detach().abs().amax(-1).median(-1).values
         return {"values": peaks, "noise": estimate_noise(sinogram, self.geometry)}
-
-    @full_precision
-    def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
-        """Reconstruct (..., views, cells) to (..., N, N). `geometry` gives other views, such as a sixth fewer."""
-        if (other := self.with_views(geometry)) is not self:
-            return other.forward(sinogram)
-        check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
-        item = self.geometry.sinogram_shape
-        scans, shape = sinogram.reshape(-1, *item), (*sinogram.shape[: -len(item)], *self.geometry.image_shape)
-        if torch.compiler.is_compiling():
-            return self.mixer(self.bands(scans).flatten(0, -4)).reshape(shape)
-        if len(scans) == 0:
-            return sinogram.new_zeros(shape)
-        if not (self._judges_each_call and self.trained_on) or sinogram.is_meta:
-            return self._images(scans).reshape(shape)
-        gains = self._judge(scans).to(scans).reshape(-1, *[1] * len(item))
-        return (self._images(scans * gains) / gains).reshape(shape)
-
-    def _images(self, scans: Tensor) -> Tensor:
-        step = max(1, _PIXELS_AT_ONCE // self.geometry.image_size**2)
-        bands = (self.bands(some).flatten(0, -4) for some in scans.split(step if scans.ndim == 3 else 1))
-        images = torch.cat([self.mixer.in_parts(some) for many in bands for some in many.split(step)])
-        return images.reshape(len(scans), *self.geometry.image_shape)
-
-    def stages(self) -> Stages:
-        return _Bands(self)
 
     def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
         return {f"band {index}": Filter.on(self.plan, row) for index, row in enumerate(self.windows, 1)}
@@ -150,8 +93,8 @@ class FilterBank(Reconstructor):
         return FBP(self.geometry, QuietAuto(), across_slices=self.across_slices, **self.plan.options)
 
     def judge_once(self, sinogram: Tensor) -> None:
-        """The volume's gain goes into the bank itself, so that all slices share it, and a recipe keeps it."""
-        if self.trained_on and (gain := float(self._judge(sinogram[None]))) != 1:
+        """Fold the volume's gain into the mixer, so that all slices share the gain, and a recipe stores it."""
+        if self.trained_on and (gain := float(self._checked_gains(sinogram[None]))) != 1:
             self.mixer.centre = self.mixer.centre / gain
             self.mixer.whitening = self.mixer.whitening * gain
             self.mixer.scale = self.mixer.scale / gain
@@ -159,14 +102,14 @@ class FilterBank(Reconstructor):
         self.stop_warning()
 
     def stop_warning(self) -> None:
-        self._judges_each_call = False
+        self._checks_each_call = False
 
     @classmethod
     def options_for_scan(cls, file: FilterFile, found: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-        # A bank that was trained against a truth has learned what its own padding does to the image.
+        # A supervised bank has learned the effect of its own padding, so the scan must not change that.
         return file.options | (found if file.method == LEARN else {}) | given
 
-    def _judge(self, scans: Tensor) -> Tensor:
+    def _checked_gains(self, scans: Tensor) -> Tensor:
         """Return a gain for each of a batch of scans, and warn if the median scan is far from `trained_on`."""
         measured = self.describe(scans)
         values, noise = (measured[name].cpu().reshape(len(scans), -1).median(1).values for name in ("values", "noise"))
@@ -178,9 +121,9 @@ class FilterBank(Reconstructor):
         return gains
 
     def _gains(self, values: Tensor, noise: Tensor) -> Tensor:
-        """Return 1 within the range. Beyond it, aim at its middle, as far as the noise stays that of the training.
+        """Return the gain of each scan: 1 within the range of the training, and else one that reaches its middle.
 
-        So a slice of air or of a faint object is left as it is, if it has the noise of the training.
+        The gain is capped by the noise that it would cause. So a slice of air or of a faint object is not scaled.
         """
         low, high = self.trained_on["values"]
         middle = (low + high) / 2
@@ -202,8 +145,8 @@ class FilterBank(Reconstructor):
             )
 
     def _options(self) -> dict[str, Any]:
-        options = {"filters": len(self.windows), "hidden": self.hidden, "layers": self.layers, "dilated": self.dilated}
-        return options | {"interpolation": self.plan.interpolation, "pad_edges": self.plan.pad_edges}
+        sizes = {"hidden": self.hidden, "layers": self.layers}
+        return sizes | {"interpolation": self.plan.interpolation, "pad_edges": self.plan.pad_edges}
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         options, arrays = super()._contents()
@@ -220,6 +163,87 @@ class FilterBank(Reconstructor):
         bank.load_state_dict(state | {"windows": torch.cat(windows)})
         bank.trained_on, bank._trained_views = file.options["trained_on"], ranges
         return bank
+
+
+class FilterBank(Bank):
+    """Several learnable filters, back-projected as one batch and combined by a small network.
+
+    Untrained, it equals Ram-Lak. It is not linear, so once trained it holds only for the sampling, the values and the
+    noise of its training data. A scan y with other values, as in another unit, is brought into their range by a gain g,
+    and its image is f(g y) / g. The bank warns about scans that are far from its training data.
+
+    Args:
+        geometry: The rays.
+        filters: The number of filters.
+        hidden: The width of the network's hidden layers.
+        interpolation: As for `FBP`.
+        layers: The number of convolutional layers, from 2 up. With 0, the network is a perceptron on single pixels.
+        pad_edges: As for `FBP`.
+        dilated: Run the convolutions on the pixels themselves, with gaps, and not on squares of 2 x 2 pixels.
+
+    Attributes:
+        windows: W of each filter at `frequencies`, with shape (filters, F).
+        trained_on: The ranges of a view's peak (`values`) and of the noise level (`noise`) in the training data.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        filters: int = 8,
+        hidden: int = 48,
+        interpolation: str = "linear",
+        layers: int = 0,
+        pad_edges: bool = False,
+        dilated: bool = False,
+    ) -> None:
+        super().__init__(geometry, hidden, layers, interpolation, pad_edges)
+        self.plan.prepare_each()
+        self.dilated = flag("dilated", dilated) and layers > 0
+        bands = whole_number("filters", filters, 2, MAX_FILTERS)
+        self.windows = nn.Parameter(band_windows(bands, len(self.frequencies)).float())
+        if self.layers:
+            self.mixer = ConvolutionalMixer(bands, self.hidden, self.layers, self.dilated)
+        else:
+            self.mixer = PixelMixer(bands, self.hidden)
+
+    @full_precision
+    def bands(self, sinogram: Tensor) -> Tensor:
+        """Return the image under each filter: (..., views, cells) to (..., N, N, filters)."""
+        return self.plan.under_each(sinogram, self.windows).movedim(-3, -1)
+
+    @full_precision
+    def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
+        """Reconstruct (..., views, cells) to (..., N, N). `geometry` gives other views, such as a sixth fewer."""
+        if (other := self.with_views(geometry)) is not self:
+            return other.forward(sinogram)
+        check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
+        item = self.geometry.sinogram_shape
+        scans, shape = sinogram.reshape(-1, *item), (*sinogram.shape[: -len(item)], *self.geometry.image_shape)
+        if torch.compiler.is_compiling():
+            return self.mixer(self.bands(scans).flatten(0, -4)).reshape(shape)
+        if len(scans) == 0:
+            return sinogram.new_zeros(shape)
+        if not (self._checks_each_call and self.trained_on) or sinogram.is_meta:
+            return self._images(scans).reshape(shape)
+        gains = self._checked_gains(scans).to(scans).reshape(-1, *[1] * len(item))
+        return (self._images(scans * gains) / gains).reshape(shape)
+
+    def _with_views(self, geometry: Geometry) -> Self:
+        other = super()._with_views(geometry)
+        other.plan.prepare_each()
+        return other
+
+    def _images(self, scans: Tensor) -> Tensor:
+        step = max(1, _PIXELS_AT_ONCE // self.geometry.image_size**2)
+        bands = (self.bands(some).flatten(0, -4) for some in scans.split(step if scans.ndim == 3 else 1))
+        images = torch.cat([self.mixer.in_parts(some) for many in bands for some in many.split(step)])
+        return images.reshape(len(scans), *self.geometry.image_shape)
+
+    def stages(self) -> Stages:
+        return _Bands(self)
+
+    def _options(self) -> dict[str, Any]:
+        return super()._options() | {"filters": len(self.windows), "dilated": self.dilated}
 
 
 class _Bands(Stages):

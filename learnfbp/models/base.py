@@ -48,7 +48,7 @@ class Number(NamedTuple):
 
 
 def share_state(source: nn.Module, target: nn.Module) -> None:
-    """Let `target` use the very parameters and buffers of `source`, which has the same parts."""
+    """Make `target` share the parameters and buffers of `source`. Both must have the same submodules."""
     for name, part in target.named_modules():
         own = source.get_submodule(name)
         for key, values in part.named_parameters(recurse=False):
@@ -73,8 +73,8 @@ class Reconstructor(nn.Module, ABC):
         across_slices: Whether it takes the last leading dimension as the slices of a volume, and reads across them.
         reads_clean: Whether `forward` also takes the noise-free sinogram as `clean`, as an oracle does.
         is_linear_filter: Whether it is one convolution of the views, which other programs can apply.
-        iterates: Whether it goes back and forth between the image and the scan. It then has a `solver`.
-        estimates_error: Whether it has `doubts`.
+        iterates: Whether it alternates projection and back-projection. It then has a `solver`.
+        estimates_error: Whether `doubts` returns an estimate of the image's error.
         title: What a figure of its filters is called. Models with the same title share the figure.
     """
 
@@ -115,7 +115,7 @@ class Reconstructor(nn.Module, ABC):
         return other
 
     def _shallow_copy(self) -> Self:
-        """Return a model that has the same parameters and parts, and attributes of its own."""
+        """Return a copy that shares the parameters and submodules. Setting an attribute affects only the copy."""
         other = copy.copy(self)
         other._modules = dict(self._modules)
         return other
@@ -133,7 +133,7 @@ class Reconstructor(nn.Module, ABC):
 
     @classmethod
     def check_name(cls, text: str) -> None:
-        """Refuse what follows one of the `names`, if the model cannot take it."""
+        """Raise InputError if the numbers after the name in `text`, as in `tv:0.3`, are not valid for this model."""
         if cls.number:
             cls.number.of(text)
         elif text != cls.kind:
@@ -153,7 +153,7 @@ class Reconstructor(nn.Module, ABC):
         return self
 
     def as_file(self) -> FilterFile:
-        """Return what `save` writes."""
+        """Return the contents of the model's filter file."""
         return FilterFile(self.kind, self.geometry, self.method, self.noise, *self._contents())
 
     def save(self, path: PathLike) -> None:
@@ -202,13 +202,13 @@ class Reconstructor(nn.Module, ABC):
         return self
 
     def judge_once(self, sinogram: Tensor) -> None:
-        """Compare a volume's fullest slice with what the model was made for, and do not do so for each slice."""
+        """Compare a volume with the training data once, by the `sinogram` of its slice of most variance."""
 
     def stop_warning(self) -> None:
-        """Give no warnings about single slices, since the volume has been judged as a whole."""
+        """Give no warnings about single slices, since the volume has been checked as a whole."""
 
     def stages(self) -> Stages | None:
-        """Return the steps through which a volume is streamed. Without any, the model is called on some slices."""
+        """Return the stages in which a volume is streamed. With None, `forward` is called on blocks of slices."""
         return None
 
     def solver(self) -> "Solver":
@@ -216,7 +216,7 @@ class Reconstructor(nn.Module, ABC):
         raise InputError(f"The {self.kind} model does not iterate.")
 
     def in_words(self) -> str:
-        """Return a note on what the model will do with a scan, if there is more to say than its name."""
+        """Return a note for the user on the model's settings for a scan, such as its weight. It may be empty."""
         return ""
 
     # Reports.
@@ -230,11 +230,11 @@ class Reconstructor(nn.Module, ABC):
         return None
 
     def under_auto(self) -> "Reconstructor | None":
-        """Return the FBP beside which a scan's report shows this model. A linear filter needs none."""
+        """Return the FBP with the filter `auto`, as the baseline in a scan's report. A linear filter returns None."""
         return None
 
     def doubts(self, sinogram: Tensor, seed: int = 0) -> "Uncertainty":
-        """Return the image of a model that `estimates_error`, with that estimate."""
+        """Return the image and an estimate of its error. Only a model that `estimates_error` has one."""
         raise InputError(f"The {self.kind} model does not estimate its error.")
 
     def extra_repr(self) -> str:

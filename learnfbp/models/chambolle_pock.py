@@ -14,13 +14,13 @@ from learnfbp.operators import BackProjection, Radon
 from learnfbp.solvers import largest_eigenvalue
 
 _POWER_ITERATIONS, _NORM_MARGIN = 8, 1.1
-_NORM_ROWS, _CONE_MARGIN = 8, 1.3  # The norm of a cone is taken on so few rows, and is larger on all of them.
-# The steps suit the frequency, in cycles per cell, at which the data stops to matter and the penalty takes over.
-_TURNING_FREQUENCY = 0.06
+_NORM_ROWS, _CONE_MARGIN = 8, 1.3  # A cone's norm is estimated on 8 rows, and raised by this margin for the rest.
+# The step sizes are tuned to this frequency, in cycles per cell, above which the penalty outweighs the data term.
+_CROSSOVER_FREQUENCY = 0.06
 
 
 def _differences(images: Tensor, depth: int) -> Tensor:
-    """Map (slices, N, N) to (slices, directions, N, N). Each `depth` slices are a volume, if that is more than one."""
+    """Return forward differences, (slices, directions, N, N). With `depth` > 1 slices a volume, also along z."""
     parts = [functional.pad(images.diff(dim=-2), (0, 0, 0, 1)), functional.pad(images.diff(dim=-1), (0, 1))]
     if depth > 1:
         parts.append(functional.pad(images.unflatten(0, (-1, depth)).diff(dim=1), (0, 0, 0, 0, 0, 1)).flatten(0, 1))
@@ -35,10 +35,10 @@ def _differences_transposed(field: Tensor, depth: int) -> Tensor:
 
 
 class ChambollePock:
-    """Finds the image x that minimises |A x - g|^2 / 2 + weight * sum over the pixels of |differences of x|.
+    """Finds the image x that minimises |A x - g|^2 / 2 + weight * sum over the pixels of |grad x|.
 
-    The dual steps are filtered by a ramp, which leaves the minimiser as it is, and takes tens of iterations in place
-    of thousands.
+    A is the Radon transform, g the sinogram, and grad takes forward differences. The dual step is preconditioned by
+    a ramp filter. The minimiser stays the same, and tens of iterations replace thousands.
     """
 
     def __init__(self, geometry: Geometry, interpolation: str, iterations: int, across_slices: bool) -> None:
@@ -49,14 +49,14 @@ class ChambollePock:
         spacing, step = geometry.axis_spacing, float(geometry.at_a_voxel.directions().gaps.mean())
         lowest, highest = spacing / geometry.width / 2, max(spacing / (geometry.width * step), spacing / geometry.width)
         self._ramp = torch.fft.rfftfreq(geometry.detectors).clamp(lowest, highest)
-        self._turning = min(max(_TURNING_FREQUENCY, lowest), highest)
+        self._crossover = min(max(_CROSSOVER_FREQUENCY, lowest), highest)
         self._norm = self._norm_of_some_rows() if geometry.is_circular else None
 
     def _filtered(self, views: Tensor, gains: Tensor) -> Tensor:
         return torch.fft.irfft(torch.fft.rfft(views) * gains, self.geometry.detectors)
 
     def _largest_eigenvalue(self, space: Workspace, radon: Radon, back: BackProjection, start: Stack) -> float:
-        """Return that of A^T ramp A."""
+        """Return the largest eigenvalue of A^T R A, where R is the ramp filter."""
         area = self.geometry.pixel_size**2  # Dividing by it keeps the values within the range of float32.
 
         def product(images: Stack, scale: float) -> Stack:
@@ -67,7 +67,7 @@ class ChambollePock:
         return area * (largest_eigenvalue(product, space.norm, start, _POWER_ITERATIONS) or 1)
 
     def _norm_of_all(self, space: Workspace, images: Stack) -> float:
-        """Off a circle, no few rows tell the norm, so the whole path is taken."""
+        """Estimate the eigenvalue on the whole scan. Unless the orbit is a circle, a few rows do not represent it."""
         numbers = itertools.count()
 
         def random(some: Tensor) -> list[Tensor]:
@@ -85,14 +85,16 @@ class ChambollePock:
         return self._largest_eigenvalue(space, radon, back, images) * (_CONE_MARGIN if thin.couples_slices else 1)
 
     def iterate(self, space: Workspace, rows: Stack, start: Stack, weights: Tensor, positives: Stack) -> Stack:
-        """Minimise from `start`. There is one weight, or in memory one for each slice, with shape (slices, 1, 1).
+        """Return the minimiser for the measured `rows`, starting from the images `start`.
 
-        `positives` has that shape too, with 1 for each slice that is kept above zero.
+        `weights` is a scalar, or in memory (slices, 1, 1). `positives` is (slices, 1, 1), with 1 for each slice that
+        is constrained to be nonnegative.
         """
         self._norm = self._norm or self._norm_of_all(space, start)
         scale = 1 / (_NORM_MARGIN * self._norm)
-        step = scale * self._turning
-        # Half of what convergence allows goes to the data, and half to the differences, with a norm of 4 a direction.
+        step = scale * self._crossover
+        # Convergence bounds the product of the primal and dual step sizes. Half of the bound goes to the data term, and
+        # half to the differences, whose squared norm is 4 for each direction.
         data_steps, penalty_step = self._ramp * scale / (2 * step), 1 / (8 * (2 + self.across_slices) * step)
 
         def dual_step(measured: Tensor, made: Tensor, *before: Tensor) -> list[Tensor]:

@@ -217,7 +217,7 @@ class FBP(Reconstructor):
         """Filter each row alone."""
         if self.window is None:
             return plan.with_constant(sinogram, self.windows_for(sinogram, clean))
-        if self.across_slices:  # A mirrored slice is the same at every height.
+        if self.across_slices:  # A single slice has only the frequency 0 across the slices.
             return plan(sinogram, self.window[:1])
         is_constant = self._is_constant and self.window.dtype == torch.float64 and not self.window.requires_grad
         return (plan.with_constant if is_constant else plan)(sinogram, self.window)
@@ -246,7 +246,7 @@ class FBP(Reconstructor):
 
     def _auto_across(self, volume: Tensor) -> Tensor:
         check_finite(volume)
-        self.filter_for(volume[slice_variances(volume).argmax()])  # For its warnings, which air would give falsely.
+        self.filter_for(volume[slice_variances(volume).argmax()])  # Only to warn. A slice of air would warn falsely.
         return self.stages().whole(volume)
 
     def _check(self, sinogram: Tensor, clean: Tensor | None, geometry: Geometry) -> None:
@@ -272,7 +272,7 @@ class FBP(Reconstructor):
         return file.options | found | given
 
     def with_view_weights_of(self, file: FilterFile) -> Self:
-        """Take a file's weights on the views, if it has any. They hold only for the views that they were learned on."""
+        """Adopt a file's view weights, if it has any and they were learned on these angles. Return the model."""
         if (weights := file.arrays.get("view_weights")) is None:
             return self
         if weights.shape != (file.geometry.views,):

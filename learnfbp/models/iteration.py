@@ -1,4 +1,4 @@
-"""What the models share that go back and forth between the image and the scan."""
+"""The base of the iterative models: the statistics of a scan, the solver, and the grid on which it works."""
 
 import math
 from abc import ABC, abstractmethod
@@ -33,23 +33,24 @@ from learnfbp.storage import FilterFile
 from learnfbp.system.checks import InputError, flag
 
 _WIDER = 1.5  # An object that is wider than the detector is worked on over this multiple of the detector's width.
-_BROAD = 1 / 24  # Of the cells. What is broader than this in such a scan is left as FBP has it.
-OUTSIDE, _DEVIATIONS = 0.02, 4  # A ray meets something above this share of the highest, plus so much of its noise.
+_BROAD = 1 / 24  # A share of the cells. In a truncated scan, broader features are kept from the FBP.
+# A ray hits the object if its line integral exceeds this share of the largest, plus so many standard deviations.
+OUTSIDE, _DEVIATIONS = 0.02, 4
 _SMOOTHED_CELLS = 5
 _LARGEST_VALUE = 1e15  # Of a line integral. The iterations work with squares, which float32 must hold.
 
 
 class ScanStatistics(NamedTuple):
-    """What is measured once for a whole scan.
+    """The properties of a scan that are measured once, and hold for all its slices.
 
     Attributes:
-        blur: That of the detector, in cells.
-        growth: How fast the noise's variance grows with the line integral, if that is known.
-        is_wide: Whether the object is wider than the detector.
-        leaves_image: Whether it reaches beyond the image.
-        noise: The root mean square of the noise in the row that shows the most.
-        value: A typical value of the object there.
-        is_positive: Whether no line integral of that row is clearly negative.
+        blur: The standard deviation of the detector's Gaussian blur, in cells.
+        growth: c, if it is known that the noise variance at the line integral g is proportional to exp(c g).
+        is_wide: Whether the object is wider than the detector, so that the views are truncated.
+        leaves_image: Whether the object reaches beyond the image.
+        noise: The root mean square of the noise, in the row of most variance.
+        value: A typical attenuation in that row: its largest line integral over the mean width of the object.
+        is_positive: Whether that row is not truncated, and has no clearly negative line integral.
     """
 
     blur: float = 0.0
@@ -66,21 +67,21 @@ def _smoothed(rows: Tensor) -> Tensor:
 
 
 def measure(rows: Tensor, geometry: Geometry, blur: float | None = None, growth: float | None = None) -> ScanStatistics:
-    """Return the facts of some rows of a scan. Its `blur` and the `growth` of its noise may be known."""
+    """Return the statistics of (rows, views, cells). Pass the `blur` and the noise's `growth` if they are known."""
     rows, plane = rows.detach().cpu(), geometry.plane
     if (largest := float(rows.abs().max())) > _LARGEST_VALUE:
         raise InputError(
             f"The line integrals reach {largest:.3g}, and the limit is {_LARGEST_VALUE:g}. Scale them down."
         )
-    fullest = rows[slice_variances(rows).nan_to_num().argmax()]
+    row = rows[slice_variances(rows).nan_to_num().argmax()]
     blur = detector_blur(rows, geometry) if blur is None else blur
-    deviations = variances(fullest, noise_law(fullest, geometry, blur, growth)).sqrt()
-    smooth = _smoothed(fullest)
+    deviations = variances(row, noise_law(row, geometry, blur, growth)).sqrt()
+    smooth = _smoothed(row)
     highest, (angles, offsets) = float(smooth.abs().max()), plane.lines()
     meets = smooth.abs() > OUTSIDE * highest + _DEVIATIONS * deviations / math.sqrt(_SMOOTHED_CELLS)
     half_shadows = (plane.width / 2) * (np.abs(np.cos(angles)) + np.abs(np.sin(angles)))
     misses = torch.from_numpy(np.abs(offsets) > half_shadows + _SMOOTHED_CELLS * plane.axis_spacing)
-    is_wide, shadow = is_truncated(fullest), float(meets.sum(-1).float().mean()) * plane.axis_spacing
+    is_wide, shadow = is_truncated(row), float(meets.sum(-1).float().mean()) * plane.axis_spacing
     return ScanStatistics(
         blur,
         growth,
@@ -93,14 +94,18 @@ def measure(rows: Tensor, geometry: Geometry, blur: float | None = None, growth:
 
 
 def depths_and_heights(rows: Tensor, variances: Tensor) -> list[Tensor]:
-    """Return how far each row falls below zero in most of its views, beyond its noise, and its largest magnitude."""
+    """Return two measures of each row, which tell whether it has negative line integrals. Both are (rows, 1, 1).
+
+    The depth is the median over the views of how far a view falls below zero, beyond its noise. The height is the
+    largest magnitude in the row.
+    """
     smooth = torch.stack([_smoothed(row) for row in rows.detach()])
     beyond_noise = -smooth - _DEVIATIONS * (variances / _SMOOTHED_CELLS).sqrt()
     return [beyond_noise.amax(2).median(1).values[:, None, None], smooth.abs().amax((1, 2), keepdim=True)]
 
 
 def working_geometry(geometry: Geometry, statistics: ScanStatistics) -> Geometry:
-    """Return a grid about the image that holds all that the rays meet. Else that would be pressed into the image."""
+    """Return the geometry with a grid that holds the whole object. Matter outside the grid would cause artefacts."""
     size = geometry.image_size
     if statistics.leaves_image:
         seen = 2 * float(np.abs(geometry.lines()[1]).max()) * (_WIDER if statistics.is_wide else 1)
@@ -112,13 +117,13 @@ def working_geometry(geometry: Geometry, statistics: ScanStatistics) -> Geometry
 
 
 class Solver(ABC):
-    """An iteration on one grid, for a scan whose facts are known.
+    """An iterative method, set up for one grid and the statistics of one scan.
 
     Attributes:
         geometry: The grid.
         start: The FBP from which it begins.
         reach: How many slices on each side a slice depends on.
-        bytes_a_pixel: About how much memory it takes.
+        bytes_a_pixel: The approximate working memory for each pixel.
     """
 
     reach = 0
@@ -134,18 +139,22 @@ class Solver(ABC):
         return deblurred(rows, self.statistics.blur)
 
     def variances(self, rows: Tensor, others: Tensor | None = None) -> Tensor:
-        """Return the variance of each sample of the measured rows once they are `cleaned`, or of `others` like them."""
+        """Return the noise variance of each sample after deblurring.
+
+        The noise law is fitted to the measured `rows`. It is evaluated on them, or on `others` if those are given.
+        """
         laws = [noise_law(row, self.geometry, self.statistics.blur, self.statistics.growth) for row in rows]
         return torch.stack(list(map(variances, rows if others is None else others, laws)))
 
     def residual(self, space: Workspace, rows: Stack, images: Stack) -> Stack:
-        """Return what the images leave unexplained of the rows."""
+        """Return rows - A images, where A is the Radon transform."""
         return space.each(lambda measured, made: [measured - made], rows, space.project(self.radon, images))[0]
 
     def targets(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
-        """Return the rows that the image is to explain.
+        """Return the data that the iteration fits: the deblurred rows.
 
-        What lies outside the grid adds broad features that no image on it can. Those are taken out.
+        In a truncated scan, matter outside the grid adds smooth features that no image on the grid can explain. They
+        are removed by subtracting the low-pass part of the residual of `start`.
         """
         (cleaned,) = space.each(lambda some: [self.cleaned(some)], rows)
         if not self.statistics.is_wide:
@@ -160,10 +169,10 @@ class Solver(ABC):
 
     @abstractmethod
     def iterate(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
-        """Return the images of the measured `rows`. `start` has those of the FBP."""
+        """Return the slices for the measured `rows`, starting from their FBP `start`."""
 
     def in_memory(self, scan: Tensor) -> Tensor:
-        """Return the slices of (rows, views, cells)."""
+        """Reconstruct a whole scan (rows, views, cells) in memory, on the solver's grid."""
         space = InMemory(len(scan), self.geometry.slices_from(len(scan)))
         return self.iterate(space, scan, self.start(self.cleaned(scan)))
 
@@ -222,7 +231,7 @@ class Iterative(Reconstructor):
         return super().on(geometry).for_scan(self._statistics)
 
     def solver(self, statistics: ScanStatistics | None = None) -> Solver:
-        """Return the iteration for a scan with these facts, or with the model's own."""
+        """Return the solver for a scan with these `statistics`, by default those from `for_scan`."""
         statistics = statistics or self.statistics or ScanStatistics()
         if self.pad_edges is not None:
             statistics = statistics._replace(

@@ -42,7 +42,7 @@ class Mixer(nn.Module):
 
     @torch.no_grad()
     def weaken(self, strength: float) -> None:
-        """Keep only this share of what the mixer changes in its first band."""
+        """Change the output from y to b + strength * (y - b), where b is the first band."""
         self.mix.mul_(strength)
         self.mix[0] += 1 - strength
         self.scale.mul_(strength)
@@ -53,7 +53,7 @@ class Mixer(nn.Module):
 
 
 def _from_zero(layer: nn.Linear | nn.Conv2d) -> nn.Module:
-    """An untrained network corrects nothing."""
+    """Zero a last layer, so that the untrained network's correction is zero."""
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
     return layer

@@ -27,13 +27,13 @@ from learnfbp.storage import FilterFile
 from learnfbp.system.checks import InputError, whole_number
 
 _PREFIX = "module."  # Of the names of its arrays in a file.
-_USUAL_REACH = 8  # Slices on each side that a module across slices is shown, unless it has a `reach` of its own.
+_USUAL_REACH = 8  # Slices on each side that a module across slices gets, unless it has a `reach` of its own.
 _GAINS_AN_OCTAVE = 2  # Gains across slices are rounded, since the module runs once for each.
 _OUR_OWN: dict[str, Maker] = {name_of(maker): maker for maker in (UNet, PrimalDual)}
 
 
 class Network(Reconstructor):
-    """Any module from sinograms (batch, views, cells) to images (batch, N, N), with what a filter file needs.
+    """Any module from sinograms (batch, views, cells) to images (batch, N, N), as a model that can be saved.
 
     The file holds its weights, its plain arguments and its class's name. That name is never imported: `load` is given
     the class again.
@@ -113,7 +113,10 @@ class Network(Reconstructor):
         return images.reshape(*sinogram.shape[: -len(own.sinogram_shape)], *own.image_shape)
 
     def _within(self, trained_on: ValueRange, batch: Tensor, geometry: Geometry | None) -> Tensor:
-        """Reconstruct under the gains. A slice's gain depends only on the slices that the module reads for it."""
+        """Scale each scan into the range of the training, reconstruct, and scale back.
+
+        A slice's gain depends only on the slices that the module reads for it, so streaming gives the same image.
+        """
         sizes = self.gauge.sizes(batch, geometry)
         if not self._takes_stacks:
             return self._under(trained_on.gains(sizes), batch, geometry)

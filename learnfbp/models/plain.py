@@ -1,4 +1,4 @@
-"""Let any module keep the contract of a model, so that no other layer has to ask what it is."""
+"""Wrap any torch module as a `Reconstructor`, so that the other layers treat all models alike."""
 
 from typing import NoReturn
 

@@ -1,4 +1,4 @@
-"""A model's inference in three steps, through which `forward` passes a whole volume, and `reconstruct` streams one."""
+"""A model's inference in three stages. `forward` runs them on a whole volume, and `reconstruct` slice by slice."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -12,7 +12,7 @@ from learnfbp.filters import Analysed, Mixed, analyse, filtered_across, mix_slic
 
 
 def run_around(present: Mapping[int, Any], numbers: range, reach: int) -> range:
-    """Return `numbers` with up to `reach` more on each side. The run ends before any that is not `present`."""
+    """Extend the range `numbers` by up to `reach` on each side, stopping at the first index that is not `present`."""
     first, stop = numbers.start, numbers.stop
     while first - 1 in present and first > numbers.start - reach:
         first -= 1
@@ -22,7 +22,7 @@ def run_around(present: Mapping[int, Any], numbers: range, reach: int) -> range:
 
 
 def rows_of(present: Mapping[int, Tensor], numbers: Sequence[int]) -> Tensor:
-    """Stack some rows or slices."""
+    """Stack the rows or slices with these `numbers` along dimension -3."""
     return torch.stack([present[number] for number in numbers], dim=-3)
 
 
@@ -32,7 +32,7 @@ def by_view(sinograms: Tensor, weights: Tensor | None) -> Tensor:
 
 
 class Stages(ABC):
-    """Examine each row of a scan, filter and back-project it to one image a band, and combine those to a slice.
+    """`examine` analyses each row, `band_images` filters and back-projects it, and `combine` makes the slice.
 
     A row of a parallel or a fan beam is the sinogram of one slice.
 
@@ -51,14 +51,14 @@ class Stages(ABC):
         self.plan = plan
 
     def examine(self, sinograms: Tensor, plan: FBPPlan) -> Sequence[Any]:
-        """Return what `band_images` needs of each row. `plan` is for just these rows."""
+        """Return the input of `band_images` for each row. `plan` is for just these rows."""
         return sinograms.unbind(-3)
 
     @abstractmethod
     def band_images(self, examined: Mapping[int, Any], rows: range, plan: FBPPlan) -> Tensor:
         """Return (..., slices, bands, N, N) for some rows. `examined` has their neighbours too, where there are any.
 
-        All that follows `plan`'s back-projection must be linear. A cone's slabs pass a plan that leaves it for later.
+        Any work after `plan`'s back-projection must be linear, since a cone's slabs pass a plan that defers it.
         """
 
     def combine(self, bands: Mapping[int, Tensor], number: int) -> Tensor:
@@ -66,7 +66,7 @@ class Stages(ABC):
         return bands[number][..., 0, :, :]
 
     def mixed(self, examined: Mapping[int, Any], rows: range) -> list[Mixed]:
-        """Return what `auto` across the slices does to some rows, if the model `mixes`."""
+        """Return the `rows` after `auto` has mixed them with their neighbours, if the model `mixes`."""
         return []
 
     def all_bands(self, sinograms: Tensor) -> dict[int, Tensor]:

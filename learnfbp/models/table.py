@@ -49,12 +49,12 @@ def kind_of(file: FilterFile) -> type[Reconstructor]:
 
 
 class Method(NamedTuple):
-    """A name, a file or a filter that has been checked, and waits for its geometry.
+    """A checked name, file or filter, from which `build` makes the model once the geometry is known.
 
     Attributes:
         kind: The class of the model.
-        given: What the user gave.
-        file: The contents, if that is a file.
+        given: The name, the path or the filter.
+        file: The contents of the file at that path.
     """
 
     kind: type[Reconstructor]

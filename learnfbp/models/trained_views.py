@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from learnfbp.geometry import Geometry
 from learnfbp.system.checks import InputError, real_number
 
-_LEAST_SHARE = 5 / 6  # Of the views, and of a limited arc. So some views can be held out.
+_LEAST_SHARE = 5 / 6  # The least share of the training's views, and of its limited arc, that a model accepts.
 _MOST_SHARE = 1.02  # The training's own scan may have lost a few views.
 _SPARE_STEPS = 2  # The ends of a limited arc are known only to within so many steps between views.
 
@@ -42,7 +42,7 @@ class ViewRange(NamedTuple):
         )
 
     def holds(self, geometry: Geometry) -> bool:
-        """Tell whether a geometry samples the image as the training did. A model that saw no wedge takes none."""
+        """Tell whether a geometry's views and arc lie in the range. A model trained without a wedge accepts none."""
         views, arc = geometry.views, _covered(geometry)
         narrowest = self.narrowest if self.narrowest == math.pi else _LEAST_SHARE * self.narrowest
         has_the_arc = narrowest <= arc <= self.widest + _SPARE_STEPS * arc / views

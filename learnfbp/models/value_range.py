@@ -17,19 +17,19 @@ from learnfbp.operators.precision import full_precision
 from learnfbp.system.checks import real_number
 
 _REMEMBERED = 4096  # The range is that of the last so many slices of the training.
-_SMOOTH_FILTER = "hann:0.5"  # Under it, an image's peak is that of the object, and hardly that of the noise.
-_QUIET = 0.25  # The noise is that of the cell at this quantile, since the object's edges add to that of others.
+_SMOOTH_FILTER = "hann:0.5"  # With this filter, an image's peak is the object's, and hardly the noise's.
+_QUIET = 0.25  # The noise is read at this quantile of the cells, since the object's edges inflate the others.
 _USUAL = 0.75  # The quantile of the training samples to which other scans are scaled.
 _FAINTEST = 0.1  # A training sample under this share of the usual peak counts as air, and does not widen the range.
 _MARGIN = 1.25  # The range reaches so far beyond the samples that were seen.
-_LEAST_RISE = 2.0  # A smaller gain would not pay for the noise that it adds.
+_LEAST_RISE = 2.0  # A faint scan is scaled up only by more than this, since scaling raises its noise too.
 _SAME_NOISE = 2.0  # Noise within this factor of the training's shows that a scan has the training's unit.
-_HARMLESS_NOISE = 0.5  # Noise never holds a gain back while it stays under this share of the usual line integral.
-_MOST_GAIN = 1e12  # That of a scan of zeros.
+_HARMLESS_NOISE = 0.5  # A gain may always raise the noise to this share of the usual line integral.
+_MOST_GAIN = 1e12  # The gain for a scan of zeros.
 
 
 class ValueRange(NamedTuple):
-    """The `least` and the `most` peak of the training, and its usual `peak`, `mean` and `noise`: see `Gauge.sizes`."""
+    """The `least` and `most` peak of the training data, and its usual `peak`, `mean` and `noise` (`Gauge.sizes`)."""
 
     least: float
     most: float
@@ -70,7 +70,7 @@ class ValueRange(NamedTuple):
 
 
 class Gauge:
-    """Measures scans for a network. It is no module, and so adds nothing to the network's state.
+    """Measures the scale of scans for a network. It is no torch module, and so stays out of the state_dict.
 
     Attributes:
         trained_on: The range of the training, or None if that is not known.
@@ -108,6 +108,6 @@ class Gauge:
         return torch.stack([peak, mean, noise], dim=-1)
 
     def observe(self, sinograms: Tensor, geometry: Geometry | None = None) -> None:
-        """Note a batch of the training."""
+        """Add a training batch to the range."""
         self._seen.extend(self.sizes(sinograms, geometry).reshape(-1, 3).tolist())
         self._trained_on = None

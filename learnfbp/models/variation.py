@@ -19,8 +19,8 @@ from learnfbp.operators.precision import full_precision
 from learnfbp.storage import FilterFile
 from learnfbp.system.checks import flag, real_number, whole_number
 
-# The weight is a multiple of the noise that back-projection brings to a pixel. Without noise, there are still streaks
-# to remove, so the noise counts as at least that which the share `_LEAST_NOISE` of a value adds over one pixel.
+# The default weight is a multiple of the noise that back-projection brings to a pixel. Even a noise-free scan has
+# streaks to remove, so _LEAST_NOISE * (typical value) * (pixel size) is added to the noise in quadrature.
 _WEIGHT, _WEIGHT_ACROSS, _LEAST_NOISE = 1.2, 0.7, 0.3
 _ITERATIONS = {"dense": 40, "sparse": 80, "limited": 150}
 _PLAIN_ITERATIONS = 50
@@ -44,10 +44,10 @@ class _Minimiser(Solver):
         self.reach = method.iterations * method.across_slices
 
     def _positive_slices(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
-        """Return (slices, 1, 1), with 1 for each slice whose values are to stay above zero, and else 0.
+        """Return (slices, 1, 1), with 1 for each slice that is constrained to be nonnegative, and else 0.
 
-        The scan's statistics are those of one row, and any other row may have negative line integrals.
-        In a cone, one such row frees all slices.
+        The scan's statistics come from one row, so every row is checked for negative line integrals. In a cone, one
+        such row lifts the constraint from all slices.
         """
         is_positive = self.statistics.is_positive if self._nonnegative is None else self._nonnegative
         if is_positive and self._nonnegative is None:
@@ -64,7 +64,7 @@ class _Minimiser(Solver):
 
 
 class TotalVariation(Iterative):
-    """The image x that minimises |A x - g|^2 / 2 + weight * sum over the pixels of |differences of x|.
+    """The image x that minimises |A x - g|^2 / 2 + weight * sum |grad x|, for the Radon transform A and scan g.
 
     It runs the primal-dual method of Chambolle and Pock from an FBP. No gradient passes through.
 
@@ -101,10 +101,8 @@ class TotalVariation(Iterative):
     ) -> None:
         adapts = flag("adapts", adapts) or weight is None
         if not adapts:
-            interpolation, iterations = (
-                interpolation or "exact",
-                _PLAIN_ITERATIONS if iterations is None else iterations,
-            )
+            interpolation = interpolation or "exact"
+            iterations = _PLAIN_ITERATIONS if iterations is None else iterations
             nonnegative = False if nonnegative is None else nonnegative
         weight = None if weight is None else real_number("weight", weight, least=0)
         method = "tv" if adapts else f"tv, weight {weight:.3g}"
@@ -119,7 +117,7 @@ class TotalVariation(Iterative):
         return super().named(text, geometry, **options, adapts=True)
 
     def _method_on(self, geometry: Geometry, interpolation: str) -> ChambollePock:
-        """Finding the size of the steps takes some projections, so the slices of a stack share one method."""
+        """Reuse the last solver for the same geometry, since its step sizes cost a power iteration."""
         last = self._last_method
         if last is None or last.geometry != geometry:
             iterations = self.iterations or _ITERATIONS[geometry.sampling]
@@ -143,7 +141,7 @@ class TotalVariation(Iterative):
     @full_precision
     @torch.no_grad()
     def solve(self, sinogram: Tensor, weights: Tensor) -> Tensor:
-        """Solve the problem as it stands, for several `weights` at once. Their shape broadcasts against the batch's."""
+        """Minimise without adapting to the scan, for several `weights`. Their shape broadcasts against the batch's."""
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         geometry, items = self.geometry, len(self.geometry.sinogram_shape)
         batch = torch.broadcast_shapes(sinogram.shape[:-items], weights.shape)

@@ -11,8 +11,8 @@ from learnfbp.estimation import check_finite, slice_variances
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import Mixed
 from learnfbp.geometry import Geometry
-from learnfbp.models.bank import FilterBank
-from learnfbp.models.mixers import ConvolutionalMixer, Mixer
+from learnfbp.models.bank import Bank
+from learnfbp.models.mixers import ConvolutionalMixer
 from learnfbp.models.stages import AutoAcross, run_around
 from learnfbp.operators import check_tensor
 from learnfbp.operators.precision import full_precision
@@ -20,6 +20,7 @@ from learnfbp.system.checks import InputError, LearnFBPWarning
 
 OFFSETS = (0, -1, 1, -2, 2)  # Of the slices that the network sees, in the order of its input.
 BANDS_A_SLICE = 2
+_ONE_SLICE = "This bank has learned from a volume, so a single slice gets auto. Learn one for it with --slice-by-slice."
 
 
 def neighbours(number: int, present: range) -> list[int]:
@@ -34,8 +35,10 @@ def neighbours(number: int, present: range) -> list[int]:
     return [present[min(place, period - place)] for place in places]
 
 
-class VolumeBank(FilterBank):
-    """Two images of each slice go into the network: that of `auto` across the slices, and what a sharp window adds.
+class VolumeBank(Bank):
+    """A bank for volumes. Its network sees two images of each of five neighbouring slices.
+
+    The first image is that of `auto` across the slices. The second is the FBP under a sharp window, minus the first.
 
     The last leading dimension of its input is a volume's slices. Untrained, it equals that `auto`.
 
@@ -56,12 +59,10 @@ class VolumeBank(FilterBank):
     def __init__(
         self, geometry: Geometry, hidden: int, layers: int, interpolation: str = "linear", pad_edges: bool = False
     ) -> None:
-        super().__init__(geometry, BANDS_A_SLICE * len(OFFSETS), hidden, interpolation, layers, pad_edges, dilated=True)
-
-    def _untrained(self, bands: int) -> tuple[nn.Parameter, Mixer]:
-        mixer = ConvolutionalMixer(bands, self.hidden, self.layers, dilated=True)
-        mixer.mix.data[1:] = 0
-        return nn.Parameter(torch.ones(1, len(self.frequencies)), requires_grad=False), mixer
+        super().__init__(geometry, hidden, layers, interpolation, pad_edges)
+        self.windows = nn.Parameter(torch.ones(1, len(self.frequencies)), requires_grad=False)
+        self.mixer = ConvolutionalMixer(BANDS_A_SLICE * len(OFFSETS), self.hidden, self.layers, dilated=True)
+        self.mixer.mix.data[1:] = 0  # Untrained, only the image of `auto` counts.
 
     def for_export(self) -> NoReturn:
         raise InputError(
@@ -76,7 +77,7 @@ class VolumeBank(FilterBank):
     def bands(self, sinogram: Tensor) -> Tensor:
         """Return the network's input: (volumes, slices, views, cells) to (volumes, slices, N, N, 10)."""
         volumes = map(self.stages().all_bands, sinogram)
-        return torch.stack([torch.stack([_seen(pairs, number) for number in pairs]) for pairs in volumes])
+        return torch.stack([torch.stack([_mixer_input(pairs, number) for number in pairs]) for pairs in volumes])
 
     @full_precision
     def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
@@ -85,26 +86,24 @@ class VolumeBank(FilterBank):
             return other.forward(sinogram)
         check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
         if sinogram.ndim < 3 or sinogram.shape[-3] < 2 or sinogram.numel() == 0:
-            _warn_about_one_slice()
+            warnings.warn(_ONE_SLICE, LearnFBPWarning, stacklevel=1)
             return self.under_auto()(sinogram)
         volumes = torch.stack([self._volume(volume) for volume in sinogram.reshape(-1, *sinogram.shape[-3:])])
         return volumes.reshape(*sinogram.shape[:-3], *volumes.shape[1:])
 
     def _volume(self, volume: Tensor) -> Tensor:
         check_finite(volume)
-        if not (self._judges_each_call and self.trained_on):
+        if not (self._checks_each_call and self.trained_on):
             return self.stages().whole(volume)
-        gain = float(self._judge(volume[slice_variances(volume).argmax()][None]))
+        gain = float(self._checked_gains(volume[slice_variances(volume).argmax()][None]))
         return self.stages().whole(volume * gain) / gain
 
     def _options(self) -> dict[str, Any]:
-        options = super()._options()
-        del options["filters"], options["dilated"]
-        return options | {"across_slices": True}
+        return super()._options() | {"across_slices": True}
 
 
-def _seen(pairs: Mapping[int, Tensor], number: int) -> Tensor:
-    """Return (N, N, 10): the images of a slice and its neighbours."""
+def _mixer_input(pairs: Mapping[int, Tensor], number: int) -> Tensor:
+    """Return (N, N, 10): the two images of a slice and of each of its neighbours."""
     run = run_around(pairs, range(number, number + 1), max(OFFSETS))
     return torch.cat([pairs[other].movedim(0, -1) for other in neighbours(number, run)], dim=-1)
 
@@ -124,13 +123,4 @@ class _Pairs(AutoAcross):
     def combine(self, bands: Mapping[int, Tensor], number: int) -> Tensor:
         if number - 1 not in bands and number + 1 not in bands:
             return bands[number][0]
-        return self._bank.mixer.in_parts(_seen(bands, number)[None])[0]
-
-
-def _warn_about_one_slice() -> None:
-    """Say that a bank for volumes has nothing to work on."""
-    warnings.warn(
-        "This bank has learned from a volume, so a single slice gets auto. Learn one for it with --slice-by-slice.",
-        LearnFBPWarning,
-        stacklevel=2,
-    )
+        return self._bank.mixer.in_parts(_mixer_input(bands, number)[None])[0]

@@ -1,4 +1,4 @@
-"""Where an iterative model keeps its rows and slices. Each model is written once, for the memory and for a disk."""
+"""Where an iterative model keeps its rows and slices, so that one iteration runs both in memory and on a disk."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Protocol
@@ -10,7 +10,7 @@ from learnfbp.fbp_plans import FBPPlan
 from learnfbp.operators import BackProjection, Radon
 from learnfbp.operators.precision import full_precision
 
-Stack = Any  # Rows or slices, as a workspace keeps them.
+Stack = Any  # Rows or slices: a tensor in memory, or a handle of a temporary file.
 Work = Callable[..., Sequence[Tensor]]
 
 
@@ -18,19 +18,19 @@ class Workspace(Protocol):
     """Holds stacks of rows (rows, views, cells) and of slices (slices, N, N), and works through them."""
 
     def each(self, work: Work, *stacks: Stack) -> Sequence[Stack]:
-        """Return what `work` makes of some stacks. It must treat each row or slice alone."""
+        """Return `work(*stacks)`. The work must treat each row or slice alone, since it may get them in blocks."""
 
     def with_neighbours(self, work: Work, *stacks: Stack, reach: int = 1) -> Sequence[Stack]:
-        """The same for work that reads `reach` slices to each side.
+        """As `each`, for work that reads `reach` slices on each side.
 
-        It is called with the number of slices in a volume, the slices that it is to return, and the parts.
+        It is called as work(depth, own, *blocks). `depth` slices are one volume, and it returns the slices `own`.
         """
 
     def largest(self, stack: Stack) -> float:
         """Return the largest value in a stack."""
 
     def norm(self, stack: Stack) -> float:
-        """Return the root of the sum of all squares in a stack."""
+        """Return the Euclidean norm of a stack."""
 
     def project(self, radon: Radon, images: Stack) -> Stack:
         """Return the line integrals."""

@@ -15,7 +15,7 @@ from learnfbp.filters import Analysed, analyse
 from learnfbp.geometry import Geometry
 
 ADDED = 0.6  # The a above. Less makes the targets noisier, and more trains a network for more noise than it will see.
-_BANDS = 64  # Of frequency along the cells. In each, the noise of the rows correlates alike.
+_BANDS = 64  # Frequency bands along the cells. Each has one correlation matrix of the rows.
 
 
 def _correlation_factors(rows: Sequence[Analysed]) -> Tensor:
@@ -69,8 +69,9 @@ class AddedNoise:
 
     @classmethod
     def factors_for(cls, inputs: int) -> Tensor:
-        """Return the factors on the images of n, for so many linear images of the input and then that of the target.
+        """Return the factors on the images of n: a for each of `inputs` images of the input, and -1 / a for the
+        target.
 
-        FBP is linear, so a pair's images are those of y plus these multiples of those of n. Each is made only once.
+        FBP is linear, so FBP(y + c n) = FBP(y) + c FBP(n), and the images of y and n need to be made only once.
         """
         return torch.tensor([cls.input_factor] * inputs + [cls.target_factor])

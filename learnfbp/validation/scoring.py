@@ -1,6 +1,6 @@
 """Score images against noisy targets, on pixels that no training has seen.
 
-On the other pixels, a network that has learned the scan's own noise by heart would seem to do well.
+On the training's pixels, a network that has overfitted the scan's own noise would seem to do well.
 """
 
 import math

@@ -59,6 +59,7 @@ MAKERS = {
     "fbp": lambda: lf.FBP(PARALLEL, "hann", learnable=True),
     "auto": lambda: resolve("auto", PARALLEL),
     "bank": lambda: lf.FilterBank(PARALLEL, 2, 4),
+    "fourier bank": lambda: lf.FilterBank(PARALLEL, 2, 4, "fourier"),
     "loop": lambda: lf.FilterLoop(PARALLEL, 2),
     "tv": lambda: TotalVariation(PARALLEL),
     "plain tv": lambda: TotalVariation(PARALLEL, 0.001, "linear", 10),

@@ -17,7 +17,7 @@ _MARGIN = 32  # Cells by which each end of a view is mirrored, so that the two d
 _MOST_SAMPLES = 2**16  # Of one slice's spectra, from which its covariances are measured.
 _BANDS, _BAND_WIDTH = 24, 0.25  # The covariances are measured in so many bands, each this share of its frequency wide.
 _RELATED = 4  # Slices share a signal if their covariance is this many standard errors.
-_LOWEST_BAND = 1 / 128  # In cycles per cell. Below that, the ramp leaves next to no noise.
+_LOWEST_BAND = 1 / 128  # In cycles per cell. Below that, the ramp leaves almost no noise.
 
 
 class Analysed(NamedTuple):
@@ -28,7 +28,7 @@ class Analysed(NamedTuple):
         spectra: The FFT of its views, (views, F).
         power: Its signal and noise.
         sampled: The FFT of some of its views, in the units of `power`, with the frequencies first.
-        noise: What shows how its noise correlates with that of other slices.
+        noise: A sample of its noise, for the correlation with other slices.
     """
 
     sinogram: Tensor
@@ -43,7 +43,7 @@ def _length(cells: int) -> int:
 
 
 def mirrored_spectra(sinogram: Tensor) -> Tensor:
-    """Return the FFT of each view. Its end leads on to its mirror image, and that of its start back to the start."""
+    """Return the FFT of each view, with both ends extended by mirroring so that they do not wrap into each other."""
     cells = sinogram.shape[-1]
     spare = _length(cells) - cells
     sources = np.pad(np.arange(cells), (spare // 2, spare - spare // 2), mode="symmetric")
@@ -100,7 +100,7 @@ def are_related(bands: Bands, own: int) -> np.ndarray:
     beside = [other for other in (own - 1, own + 1) if 0 <= other < bands.total.shape[1]]
     powers = np.diagonal(bands.total, axis1=1, axis2=2)
     shared = (bands.total - bands.noise)[:, own, beside]
-    # The views of unrelated slices do not average out as their noise does, since each is much like the next.
+    # Signals average out more slowly than noise, since adjacent views are alike. That adds to the error.
     signals = np.maximum(powers - np.diagonal(bands.noise, axis1=1, axis2=2), 0)
     errors = np.sqrt(powers[:, [own]] * powers[:, beside] / bands.samples[:, None])
     errors += np.sqrt(signals[:, [own]] * signals[:, beside]) / _RELATED**2

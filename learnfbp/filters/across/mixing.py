@@ -10,15 +10,15 @@ from torch import Tensor
 
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters.across.analysis import Analysed, are_related, measure_bands
-from learnfbp.filters.across.weights import Solver, noise_costs
+from learnfbp.filters.across.weights import MixSolver, noise_costs
 from learnfbp.filters.auto import auto_window
 from learnfbp.filters.closed_forms import clean_window
 from learnfbp.geometry import Geometry
 
 _REACHES = (5, 32)  # The least and the most slices on each side. The most gains about 0.4 dB over the least.
-_NEIGHBOURS_VALUES = 2**25  # Between those, the neighbours hold this many values, which bounds time and memory.
+_NEIGHBOURS_VALUES = 2**25  # Within these limits, the neighbours hold this many values.
 _GROUPS_IN_REACH = 3  # Slices are measured in groups, of which this many fit in the reach.
-_FEWEST_RELATED = 1 / 4  # Of the bands. With fewer, a slice is filtered alone.
+_FEWEST_RELATED = 1 / 4  # A slice that shares signal in a smaller share of the bands is filtered alone.
 _VIEWS_AT_ONCE = 32  # So many stay in the cache while the slices are summed.
 
 
@@ -28,13 +28,13 @@ def reach_across(geometry: Geometry) -> int:
 
 
 class Mix(NamedTuple):
-    """What the neighbours of a slice add to it.
+    """The weights with which a slice and its neighbours are summed.
 
     Attributes:
-        own: The number of the slice.
-        numbers: Those of the slices that are read.
-        frequencies: In cycles per cell.
-        weights: Of each slice at each of those.
+        own: The index of the slice.
+        numbers: The indices of the slices that are summed.
+        frequencies: Along the cells, in cycles per cell.
+        weights: (slices, frequencies).
     """
 
     own: int
@@ -58,7 +58,7 @@ class Mix(NamedTuple):
         return torch.cat(parts)
 
     def response(self, across: np.ndarray, along: np.ndarray) -> np.ndarray:
-        """Return the share that is kept at some frequencies across the slices and along the cells."""
+        """Return the frequency response (across, along), in cycles per slice and per cell."""
         distances = np.array(self.numbers) - self.own
         return np.cos(2 * np.pi * across[:, None] * distances) @ self._at(along)
 
@@ -67,9 +67,9 @@ class Mixed(NamedTuple):
     """One slice after the filter across the slices.
 
     Attributes:
-        sinogram: What is to be reconstructed,
-        window: and with which window.
-        mix: How it was made.
+        sinogram: The weighted sum of the slice and its neighbours.
+        window: The window with which to reconstruct that sum.
+        mix: The weights of the sum.
         unmixed: The slice as it was measured.
     """
 
@@ -95,7 +95,7 @@ def _alone(one: Analysed, number: int, plan: FBPPlan) -> Mixed:
 
 
 def _neighbours(slices: Mapping[int, Analysed], number: int, reach: int) -> range:
-    """Return the slices from which the group of one is measured. They end before any that is missing."""
+    """Return the slices from which the covariances for the slice `number` are measured. A group shares them."""
     size = max(1, reach // _GROUPS_IN_REACH)
     group_first = number - number % size
     first = last = number
@@ -111,7 +111,7 @@ def _mix_group(slices: Mapping[int, Analysed], numbers: list[int], around: range
     if len(near) == 1 or not any(slices[number].power.total.any() for number in numbers):
         return [_alone(slices[number], number, plan) for number in numbers]
     bands = measure_bands(near)
-    solver = Solver(bands, float(np.median([one.power.uncertainty for one in near])))
+    solver = MixSolver(bands, float(np.median([one.power.uncertainty for one in near])))
     spectra = {number: slices[number].spectra for number in around}
     results = []
     for number in numbers:

@@ -5,9 +5,10 @@ As in `image_window`, the best weights h solve
 
     (S / streaks + share N) h = S e,
 
-where e picks the slice. Solved as it stands, that holds for any volume, but S has many entries, each with an error.
-If the volume is alike along its height, S is diagonal in cosine waves, and is known far better. So both answers are
-found, and the first counts as far as it leads the second by more than chance would give it (James and Stein 1961).
+where e is the slice's unit vector, `streaks` is `streak_window`, and `share` is `noise_share`. The general solution
+holds for any volume, but the entries of S are noisy estimates. If the volume is stationary along its height, S is
+diagonal in the cosine basis, and known far better. So the general solution is shrunk towards the stationary one, by
+the share of their difference that the errors of S explain (James and Stein 1961).
 """
 
 from typing import NamedTuple
@@ -21,12 +22,12 @@ from learnfbp.filters.across.analysis import Bands
 from learnfbp.filters.auto import noise_emphasis
 from learnfbp.filters.closed_forms import noise_share, streak_window
 
-_UNSEEN = 1 / 8  # A signal too faint to measure is taken as this share of the faintest that could be.
-_STRONGER = 8  # A slice with this multiple of another's signal, such as a plate beside air, tells nothing about it.
+_UNSEEN = 1 / 8  # A signal below the detection limit is taken as this share of that limit.
+_STRONGER = 8  # A slice with this multiple of another's signal, such as a plate beside air, is left out of its mix.
 
 
 def _above_chance(excess: np.ndarray, chance: np.ndarray) -> np.ndarray:
-    """Return the signal in a power that exceeds the noise by `excess`, where noise alone may reach `chance`."""
+    """Return the signal's power, by shrinking the measured `excess` over the noise. Noise alone may reach `chance`."""
     excess = np.maximum(excess, chance)
     return np.maximum(excess - chance**2 / excess, _UNSEEN * chance)
 
@@ -41,7 +42,7 @@ def noise_costs(bands: Bands, power: ScanPower, plan: FBPPlan) -> np.ndarray:
 
 
 class _Basis(NamedTuple):
-    """Mixes of the slices in which the noise is white and the signals are uncorrelated.
+    """The generalised eigenvectors of S and N: mixes of the slices with white noise and uncorrelated signals.
 
     Attributes:
         mixes: (bands, slices, mixes).
@@ -58,7 +59,7 @@ def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
-class Solver:
+class MixSolver:
     """Finds h for any slice among those of `bands`. `uncertainty` is the relative error of their noise."""
 
     def __init__(self, bands: Bands, uncertainty: float) -> None:
@@ -78,8 +79,8 @@ class Solver:
         self._waves, self._total, self._noise = scipy.fft.dct(np.eye(count), axis=0, norm="ortho"), bands.total, noise
         self._chance = np.sqrt(2 / self._samples + uncertainty**2)
 
-    def _even(self, own: int, costs: np.ndarray) -> np.ndarray:
-        """Return h for a volume that is alike along its height. Far stronger slices are not, and are left out."""
+    def _stationary(self, own: int, costs: np.ndarray) -> np.ndarray:
+        """Return h for a volume that is stationary along its height. Slices with far more signal are left out."""
         excess = np.diagonal(self._total, axis1=1, axis2=2) / np.diagonal(self._noise, axis1=1, axis2=2) - 1
         is_alike = excess <= _STRONGER * np.maximum(excess[:, [own]], self._chance)
         waves = self._waves * is_alike[:, None, :]
@@ -90,14 +91,14 @@ class Solver:
     def weights(self, own: int, costs: np.ndarray) -> np.ndarray:
         """Return (bands, slices) for the slice at the index `own`, whose `noise_costs` are given."""
         mixes, inverse, signal = self._basis
-        even = _times(inverse, self._even(own, costs))
+        stationary = _times(inverse, self._stationary(own, costs))
         picked = inverse[..., own]
         local = picked * signal / (signal + costs)
 
-        # What `local` seems to gain over `even`, and what it would seem to gain from the errors of S alone.
-        lead = ((signal + costs) * (local - even) ** 2).sum(-1, keepdims=True)
+        # `lead` is the apparent gain of `local` over `stationary`. `chance` is the part due to the errors of S.
+        lead = ((signal + costs) * (local - stationary) ** 2).sum(-1, keepdims=True)
         removed = (picked - local) ** 2
         errors = (signal + 1) * removed.sum(-1, keepdims=True) + (signal * removed).sum(-1, keepdims=True)
         chance = (errors / (signal + costs)).sum(-1, keepdims=True) / self._samples
         trust = 1 - chance / np.maximum(lead, chance + np.finfo(float).tiny)
-        return _times(mixes, even + trust * (local - even))
+        return _times(mixes, stationary + trust * (local - stationary))

@@ -24,7 +24,7 @@ from learnfbp.system.checks import InputError, one_of
 from learnfbp.system.progress import track
 
 WINDOW_ROWS = 9  # Of a window that is learned or computed here.
-_RIDGE = 1e-9  # Of the power at one frequency. It keeps a window at one where the volumes say nothing.
+_RIDGE = 1e-9  # Relative regularisation. It keeps the window at one where the volumes have no power.
 
 
 def _to_kernel(rows: int) -> Tensor:
@@ -77,10 +77,11 @@ def _wave_power(volume: Tensor, length: int) -> Tensor:
 
 
 class WaveSums(NamedTuple):
-    """What the best window across slices needs to know of some volumes. Those of two sets add up.
+    """The normal equations of the best window across slices. The terms of several volumes add up.
 
     Attributes:
-        terms: (2, F, rows, rows): the sums of P c c^T and of N c c^T over the waves, as in docs/methods.md.
+        terms: (2, F, rows, rows): the sums of P c c^T and of N c c^T over the cosine waves across the slices. P and
+            N are a wave's signal and noise power, and c interpolates the window's rows at the wave's frequency.
     """
 
     terms: Tensor
@@ -97,7 +98,7 @@ class WaveSums(NamedTuple):
         return WaveSums(torch.stack([self.terms[0], torch.zeros_like(self.terms[1])]))
 
     def solved(self, wanted: Tensor, signal_weight: Tensor, noise_weight: Tensor, start: float) -> Tensor:
-        """Solve (signal_weight P + noise_weight N) w = `wanted`. Where the sums say nothing, w is `start`."""
+        """Solve (signal_weight P + noise_weight N) w = `wanted`. Where both sums vanish, w is `start`."""
         normal = self.terms[0] * signal_weight[:, None, None] + self.terms[1] * noise_weight[:, None, None]
         ridge = _RIDGE * normal.diagonal(dim1=1, dim2=2).sum(1, keepdim=True).clamp(min=1e-290)
         return torch.linalg.solve(normal + ridge[..., None] * torch.eye(WINDOW_ROWS), wanted.T + start * ridge).T
@@ -115,7 +116,7 @@ def volume_filter(
 ) -> Filter:
     """Return the window across slices that has the least expected error on a set of volumes.
 
-    Cosine waves across the slices pass a mirrored volume's filter unmixed, so each has the error of a single slice:
+    On a mirrored volume, the filter is diagonal in cosine waves across the slices. Each has the error of one slice:
     (1 - W)^2 P + W^2 N, as in Theorem 4.4 of Beckmann and Nickel. The sum is quadratic in the window's rows, and is
     solved at each frequency along the cells. docs/methods.md has the formula.
 

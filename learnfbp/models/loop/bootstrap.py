@@ -1,7 +1,7 @@
 """Estimate the error of an image without its truth: the equivariant bootstrap of Tachella and Pereyra (2024).
 
-The image is taken as a truth, and scanned again with turned views and new noise. What the loop gets wrong there, it has
-likely got wrong in the real scan too. What it has already smoothed away is missing from that truth, and so is left out.
+The image is taken as a truth, projected at rotated angles, given new noise, and reconstructed again. The errors of
+those reconstructions stand for the error of the image. Detail that the image has already lost is not counted.
 """
 
 from collections.abc import Callable
@@ -16,14 +16,14 @@ from learnfbp.geometry import Geometry
 from learnfbp.models.iteration import Solver
 from learnfbp.models.workspace import InMemory
 
-_TURNS = (1 / 3, 2 / 3)  # In steps between two directions, on top of the angles below.
-_FAR_TURNS = (np.pi / 3, 2 * np.pi / 3)  # So that a wedge lies elsewhere.
+_TURNS = (1 / 3, 2 / 3)  # Fractions of the angular step, added to the rotations below.
+_FAR_TURNS = (np.pi / 3, 2 * np.pi / 3)  # These rotations move a missing wedge to other directions.
 _SMOOTHING = 2.0  # Pixels over which the squared differences are averaged.
 _LEFT_OUT = 1.4  # On generated samples, the true error is about this multiple of the differences.
 
 
 class Uncertainty(NamedTuple):
-    """An image, the estimated standard deviation of its error, and its residual over the scan's noise."""
+    """An image, the estimated standard deviation of its error, and the misfit: RMS(residual) / RMS(noise)."""
 
     image: Tensor
     error: Tensor
@@ -31,7 +31,7 @@ class Uncertainty(NamedTuple):
 
 
 def bootstrap(solver: Solver, scan: Tensor, solver_on: Callable[[Geometry], Solver], seed: int) -> Uncertainty:
-    """Return the doubts about (rows, views, cells), on the solver's grid. `solver_on` gives one for other views."""
+    """Return the uncertainty of a scan on the solver's grid. `solver_on` builds the solver for rotated views."""
     geometry, generator = solver.geometry, torch.Generator().manual_seed(seed)
     space, start = InMemory(len(scan), geometry.slices_from(len(scan))), solver.start(solver.cleaned(scan))
     image, deviations = solver.iterate(space, scan, start), solver.variances(scan).sqrt()

@@ -5,14 +5,14 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 MEMORY = 9  # Channels that it keeps from round to round, with one value for each square of 2 x 2 pixels.
-CONDITIONS = 6  # Numbers that tell it about the scan and the round.
+CONDITIONS = 6  # The length of the conditioning vector, which describes the scan and the round.
 SIDE_STEP = 8  # The side of an image must be a multiple of this.
-_INPUTS, _OUTPUTS = 32, 16  # The vectors of a CPU hold eight channels, so both are filled up to a multiple of that.
+_INPUTS, _OUTPUTS = 32, 16  # Channels, padded to a multiple of the eight lanes of a CPU's vector.
 _WIDTHS = (32, 48, 64)  # At a half, a quarter and an eighth of the resolution.
-_REACH = 56  # Pixels to each side that it sees.
+_REACH = 56  # The radius of the receptive field, in pixels.
 _TILE = 1024  # Without gradients, larger images go through it in tiles of this side.
 _ADAPTATION_GAIN = 2  # Lets the factors on the channels learn faster than the weights.
-_DETAIL_GAIN = 3  # Differences are smaller than the image, and are multiplied by this.
+_DETAIL_GAIN = 3  # Inputs that are differences are smaller than the image, and are multiplied by this.
 
 
 class _Convolution(nn.Conv2d):
@@ -40,7 +40,7 @@ class Corrector(nn.Module):
     """A U-Net of three levels on squares of 2 x 2 pixels.
 
     Attributes:
-        adaptation: Each channel that enters a layer is multiplied by 1 + adaptation @ circumstances. So the same
+        adaptation: Each channel that enters a layer is multiplied by 1 + adaptation @ conditioning. So the same
             weights can treat noise, streaks and a wedge in different ways, at no cost for each pixel.
     """
 
@@ -71,7 +71,7 @@ class Corrector(nn.Module):
             return convolve(block.second, convolve(block.first, features).relu_()).add_(features)
 
         def enlarged(layer: _Convolution, features: Tensor) -> Tensor:
-            """This is `convolve`, with each four channels then spread over a square, but with no copy for that."""
+            """Upsample by 2: a 1 x 1 convolution and a pixel shuffle, as one transposed convolution."""
             weight = adapted(layer).reshape(-1, 2, 2, layer.in_channels)
             return functional.conv_transpose2d(features, weight.permute(3, 0, 1, 2), stride=2)
 
@@ -103,12 +103,12 @@ class Corrector(nn.Module):
         """Return the correction (batch, N, N) and the new memory.
 
         Args:
-            images: Each (batch, N, N): the image, the step that the data has just asked for, the image that the loop
-                began with, and how the slices above and below differ from the image.
+            images: Five of (batch, N, N): the current image, the filtered back-projection of its residual, the
+                starting image, and the differences to the slice above and to the slice below.
             noise: (batch, N / 2, N / 2): the standard deviation of the rays through each square.
-            gains: What that noise is multiplied by in the step, and in a Ram-Lak image.
+            gains: The factors from that noise to the noise of a step, and of a Ram-Lak image.
             memory: (batch, N / 2, N / 2, MEMORY).
-            conditioning: (CIRCUMSTANCES,), each from 0 to about 1.
+            conditioning: (CONDITIONS,), each from 0 to about 1.
         """
 
         def tile(top: int, left: int) -> Tensor:

@@ -1,7 +1,7 @@
-"""The loop's step on a path that rises, such as a helix.
+"""The loop's data step on a helical path.
 
-The FBP of such a path interpolates between views, and makes up for those that a voxel lacks. With few views, repeating
-that diverges. So the step filters the rows as they are, and back-projects them by the transpose of the projection.
+A helical FBP interpolates between views, and reweights the views that each voxel has. With few views, iterating that
+FBP diverges. So this step filters the rows without rebinning, and applies the transpose of the projection.
 """
 
 import math

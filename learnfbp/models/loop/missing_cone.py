@@ -1,7 +1,9 @@
-"""What the loop does about the directions next to the axis, which a cone or laminography never measures.
+"""Reduce the artefacts of the missing cone: the frequencies near the axis, which cones and laminography never
+measure.
 
-What is missing is broad within a slice, and changes quickly between slices. It shows as ripples beside a level face.
-No step of the loop corrects that, and the network has not met it in training. So it is evened out between the rounds.
+These frequencies are low within a slice and high across slices, and their loss shows as ripples beside horizontal
+faces. The data cannot correct the ripples, and the network was not trained on them. So edge-preserving diffusion
+across the slices smooths them between the rounds.
 """
 
 import math
@@ -10,9 +12,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-EVENING_STEPS = 10  # Each reads one slice further.
-_SHARE = 0.25  # Of a small difference, that a step moves to the next slice. With more, the steps would oscillate.
-# A Gaussian of this many squares, over the tangent of the cone's half opening, passes what the cone lacks.
+DIFFUSION_STEPS = 10  # Each reads one slice further.
+_TIME_STEP = 0.25  # The diffusion's time step. A larger one would oscillate.
+# A Gaussian of width _BLUR / tan(half opening), in squares of 2 x 2 pixels, passes the missing frequencies.
 _BLUR = 0.2
 
 
@@ -25,17 +27,19 @@ def _blurred(images: Tensor, width: float) -> Tensor:
 
 
 def _diffused(volumes: Tensor, edges: Tensor) -> Tensor:
-    """Both are (volumes, slices, rows, columns). A difference that is larger than `edges` counts ever less."""
+    """Diffuse (volumes, slices, rows, columns) across the slices. Differences above `edges` are preserved."""
     edges = edges[:, 1:].clamp(min=torch.finfo(edges.dtype).tiny)
-    for _ in range(EVENING_STEPS):
+    for _ in range(DIFFUSION_STEPS):
         rises = volumes.diff(dim=1)
-        flows = _SHARE * rises * (edges / torch.hypot(edges, rises)).square()
+        flows = _TIME_STEP * rises * (edges / torch.hypot(edges, rises)).square()
         volumes = volumes + functional.pad(flows, (0, 0, 0, 0, 1, 1)).diff(dim=1)
     return volumes
 
 
-def evened(half_opening: float, gain: float, depth: int, own: slice, images: Tensor, noise: Tensor) -> list[Tensor]:
-    """Let the slices diffuse into each other, and keep the broad part of that change. Return the slices `own`.
+def diffuse_across_slices(
+    half_opening: float, gain: float, depth: int, own: slice, images: Tensor, noise: Tensor
+) -> list[Tensor]:
+    """Diffuse across the slices, and keep only the in-plane low frequencies of that change.
 
     Edges are spared, as by Perona and Malik (1990).
 
@@ -45,7 +49,7 @@ def evened(half_opening: float, gain: float, depth: int, own: slice, images: Ten
         depth: So many slices are one volume.
         own: The slices to return.
         images: (slices, N, N).
-        noise: That of the rays through each square of 2 x 2 pixels.
+        noise: The standard deviation of the rays through each square of 2 x 2 pixels.
     """
     size = images.shape[-1]
     squares = functional.avg_pool2d(images, 2, ceil_mode=True)

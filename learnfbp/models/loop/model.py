@@ -1,4 +1,4 @@
-"""The loop as a model."""
+"""`FilterLoop`: the unrolled solver as a model that can be trained and saved."""
 
 from functools import cache
 from pathlib import Path
@@ -48,7 +48,7 @@ class FilterLoop(Iterative):
         pretrained: Start from the weights in the package, and not from random ones.
         interpolation: As for `FBP`. By default the faster of `linear` and `fourier`.
         pad_edges: Whether the object is wider than the detector. By default that is found from each scan.
-        strength: The share that is kept of what the loop changes in the image of `auto`.
+        strength: The result is x0 + strength * (x - x0), where x0 is the image of `auto` and x that of the loop.
 
     Attributes:
         weights: All that is learnable: `weights.gains` has the filters, and `weights.corrector` is the network.
@@ -88,7 +88,7 @@ class FilterLoop(Iterative):
             self.weights = Round()
 
     def _take(self, arrays: dict[str, np.ndarray]) -> None:
-        # A file may lack these two, and zeros switch them off.
+        # Older files lack these two parameters. Zeros switch them off.
         neutral = {name: 0 * self.weights.get_parameter(name) for name in ("positivity", "corrector.adaptation")}
         self.weights.load_state_dict(neutral | {name: torch.from_numpy(values) for name, values in arrays.items()})
 
@@ -108,11 +108,9 @@ class FilterLoop(Iterative):
         return f"Loop: {self.rounds or usual_rounds(self.geometry)} rounds."
 
     def filters_for(self, sinogram: Tensor, clean: Tensor | None = None) -> dict[str, Filter]:
-        steps = Preconditioner(self.under_auto().plan)
-        return {
-            name: steps.filter(self.weights.gains_of(number))
-            for number, name in enumerate(("first round", "later rounds"))
-        }
+        preconditioner = Preconditioner(self.under_auto().plan)
+        first, later = (preconditioner.filter(self.weights.gains_of(number)) for number in (0, 1))
+        return {"first round": first, "later rounds": later}
 
     @torch.no_grad()
     def doubts(self, sinogram: Tensor, seed: int = 0) -> Uncertainty:

@@ -1,7 +1,8 @@
-"""Share the samples of a noisy volume's rows with the rows on each side, as far as that lowers their error.
+"""Denoise each detector row of a volume by averaging it with the adjacent rows, as far as that lowers its error.
 
-A row y becomes y + a D, where D is the sum of what its n neighbours differ from it by. If the noise has the variance
-s^2 and D has the power P, the error is least at a = n s^2 / P. Rows that differ by more than their noise stay apart.
+A row y becomes y + a D, where D is the sum of (neighbour - y) over its n neighbours. If the noise has the variance
+s^2 and D has the power P, the error is least at a = n s^2 / P. So rows that differ by more than noise are hardly
+mixed.
 """
 
 import torch
@@ -13,7 +14,7 @@ _MOST_SHARE = 0.25  # With more, a pattern that alternates from row to row would
 
 
 def _power_in_the_image(differences: Tensor, row: Tensor, fbp: FBP) -> float:
-    """Return the power of some samples, each frequency counting as it does in the image of `row` under `fbp`."""
+    """Return the mean power of `differences`, with each frequency weighted as in the image of `row` under `fbp`."""
     plan = fbp.plan.plane
     weights = plan.ramp * fbp.filter_for(row).sample(plan)[0] ** 2
     power = torch.fft.rfft(differences.detach().cpu().double(), plan.length).abs().square().mean(0) / row.shape[-1]

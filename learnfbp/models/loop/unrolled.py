@@ -1,4 +1,4 @@
-"""The course of the loop on one grid: its start, and its rounds."""
+"""The solver of `FilterLoop`, and the default number of its rounds."""
 
 import math
 from functools import cached_property, lru_cache, partial
@@ -19,31 +19,31 @@ from learnfbp.solvers import largest_eigenvalue
 
 _ROUNDS = {"dense": 6, "sparse": 16, "limited": 16}  # At most.
 _ROUNDS_BY_SPARSITY = 2  # The further apart the views, the more rounds it takes to fill the gaps.
-_ROUNDS_FOR_A_CONE = 10  # At least, with few views. It also lacks the directions next to its axis.
+_ROUNDS_FOR_A_CONE = 10  # The least for a cone with few views, which also has a missing cone to fill.
 _FEWEST_ROUNDS = 2
-# In a missing wedge no view holds the image, and the network lets it drift. So after this many rounds, each further one
-# counts for this share of the one before.
+# No data constrains a missing wedge, so the network lets the image drift there. Round k after the first _FULL_ROUNDS is
+# therefore relaxed by the factor _FADING^k.
 _FULL_ROUNDS, _FADING = 16, 2 / 3
-# With dense views, later rounds add little. They stop once they have taken this many pixels in all.
+# With dense views, later rounds add little. Rounds times pixels is limited to this.
 _DENSE_WORK = 2**23
-# Plain steps diverge beyond an overshoot of 2.5, and with the network's correction a little sooner.
-_MOST_OVERSHOOT, _POWER_ITERATIONS = 2.15, 12
-_REMEMBERED_RAYS = 8  # The overshoot is kept for so many geometries, so that the slices of a stack share it.
+# The iteration diverges above a spectral radius of 2.5, and with the network's correction a little sooner.
+_MOST_SPECTRAL_RADIUS, _POWER_ITERATIONS = 2.15, 12
+_CACHED_GEOMETRIES = 8  # The spectral radius is cached, so that the slices of a stack share it.
 
 
 def usual_rounds(geometry: Geometry) -> int:
-    """Return how many rounds pay on some rays."""
+    """Return the default number of rounds for a geometry."""
     most = _ROUNDS[geometry.sampling]
     if geometry.sampling == "sparse":
         least = _ROUNDS_FOR_A_CONE if geometry.couples_slices else _ROUNDS["dense"]
         return min(most, max(least, round(_ROUNDS_BY_SPARSITY * geometry.sparsity)))
-    bearable = max(_FEWEST_ROUNDS, math.floor(_DENSE_WORK / geometry.image_size**2))
-    return min(most, bearable) if geometry.sampling == "dense" else most
+    affordable = max(_FEWEST_ROUNDS, math.floor(_DENSE_WORK / geometry.image_size**2))
+    return min(most, affordable) if geometry.sampling == "dense" else most
 
 
-@lru_cache(_REMEMBERED_RAYS)
+@lru_cache(_CACHED_GEOMETRIES)
 @torch.no_grad()
-def _largest_factor(geometry: Geometry, options: tuple[tuple[str, Any], ...], gains: tuple[float, ...]) -> float:
+def _plane_spectral_radius(geometry: Geometry, options: tuple[tuple[str, Any], ...], gains: tuple[float, ...]) -> float:
     """Return the largest eigenvalue of a projection followed by its FBP, from a power iteration."""
     plan, window = make_plan(geometry, **dict(options)), torch.tensor([gains], dtype=torch.float64)
     radon = Radon(geometry, plan.options["interpolation"])
@@ -60,7 +60,10 @@ def _between(space: Workspace, first: Stack, last: Stack, share: float) -> Stack
 
 
 class UnrolledSolver(Solver):
-    """Makes so many `rounds` with the `weights`. Of what they change in the start, the share `strength` is kept."""
+    """Runs the unrolled iterations from the FBP image x0, and returns x0 + strength * (x - x0).
+
+    Each of the `rounds` adds the filtered back-projection of the residual, and then the network's correction.
+    """
 
     def __init__(
         self,
@@ -76,23 +79,23 @@ class UnrolledSolver(Solver):
         self.reach = (rounds + 1) * across_slices
         self._weights, self._rounds, self._strength = weights, rounds, strength
 
-    def _overshoot(self, steps: Preconditioner) -> float:
-        """Return the most that a later step multiplies an error by, in one plane."""
+    def _spectral_radius(self, preconditioner: Preconditioner) -> float:
+        """Return the spectral radius of projection followed by the FBP of a later round, within one plane."""
         own = self.start.plan
         plane = own.plane.geometry if own.geometry.is_circular else own.at_a_voxel
-        window = self._weights.window(steps, 1)[0].tolist()
-        return _largest_factor(plane, tuple(own.options.items()), tuple(window))
+        window = preconditioner.window(self._weights.gains_of(1))[0].tolist()
+        return _plane_spectral_radius(plane, tuple(own.options.items()), tuple(window))
 
     @cached_property
-    def steps(self) -> Preconditioner:
-        """Where sparse rays bunch, as opposite views of a fan do, a full step would overshoot more in each round."""
+    def preconditioner(self) -> Preconditioner:
+        """The step's filter. It is damped where few rays bunch, as opposite views of a fan do, lest it diverge."""
         full = Preconditioner(self.start.plan)
-        damping = self._overshoot(full) / _MOST_OVERSHOOT if self.geometry.has_few_views else 1.0
+        damping = self._spectral_radius(full) / _MOST_SPECTRAL_RADIUS if self.geometry.has_few_views else 1.0
         damping = max(1.0, damping) * (helical.DAMPING if self.geometry.is_helical else 1)
         return Preconditioner(self.start.plan, damping) if damping > 1 else full
 
     def prepared(self, space: Workspace, rows: Stack, start: Stack) -> tuple[Stack, Stack]:
-        """Return the rows that the image is to explain, and the variances of their samples."""
+        """Return the data that the loop fits, and the noise variance of each sample."""
         targets, (variances,) = self.targets(space, rows, start), space.each(lambda some: [self.variances(some)], rows)
         if self.across_slices:
             targets, variances = space.with_neighbours(partial(pooled, self.start), targets, variances)
@@ -100,25 +103,26 @@ class UnrolledSolver(Solver):
 
     def begin(self, space: Workspace, start: Stack, variances: Stack) -> State:
         """Return the state before the first round."""
-        means = space.filter_back(self.start.plan, variances, self.steps.unfiltered)
+        means = space.filter_back(self.start.plan, variances, self.preconditioner.unfiltered)
         return State(*space.each(first_state, start, means))
 
     def advance(self, space: Workspace, targets: Stack, state: State, number: int) -> State:
-        """Make the round `number`, counted from 0."""
+        """Return the state after the round `number`, counted from 0."""
+        is_positive = self.statistics.is_positive
 
         def corrected(depth: int, own: slice, step: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
-            # With its neighbours in view, the network sharpens along the axis, and counts on the next step to hold it
-            # back. Rays that pass through several slices cannot do that.
+            # Given adjacent slices, the network sharpens along the axis, and relies on the next data step to limit
+            # that. Rays that cross several slices do not limit it, so the network then sees single slices.
             depth = depth if self.across_slices and not self.geometry.couples_slices else 1
-            return self._weights(State(*parts), step, self.steps, depth, own, number, self.statistics.is_positive)
+            return self._weights(State(*parts), step, self.preconditioner, depth, own, number, is_positive)
 
-        if number and self.statistics.is_positive:
+        if number and is_positive:
             state = state._replace(image=space.each(self._weights.without_negatives, state.image)[0])
         if number and self.across_slices and (opening := self.geometry.widest_missing_cone):
-            evened = partial(missing_cone.evened, opening, self.steps.noise_gains[1])
-            (image,) = space.with_neighbours(evened, state.image, state.noise, reach=missing_cone.EVENING_STEPS)
+            diffuse = partial(missing_cone.diffuse_across_slices, opening, self.preconditioner.noise_gains[1])
+            (image,) = space.with_neighbours(diffuse, state.image, state.noise, reach=missing_cone.DIFFUSION_STEPS)
             state = state._replace(image=image)
-        window = self._weights.window(self.steps, number)
+        window = self.preconditioner.window(self._weights.gains_of(number))
         filter_back = partial(helical.transposed_step, space) if self.geometry.is_helical else space.filter_back
         step = filter_back(self.start.plan, self.residual(space, targets, state.image), window)
         image, memory = space.with_neighbours(corrected, step, *state)
@@ -130,9 +134,8 @@ class UnrolledSolver(Solver):
         for number in space.counted(self._rounds):
             before, state = state.image, self.advance(space, targets, state, number)
             if number >= _FULL_ROUNDS and self.geometry.sampling == "limited":
-                state = state._replace(
-                    image=_between(space, before, state.image, _FADING ** (number + 1 - _FULL_ROUNDS))
-                )
+                relaxation = _FADING ** (number + 1 - _FULL_ROUNDS)
+                state = state._replace(image=_between(space, before, state.image, relaxation))
             del before  # It may be a whole volume.
         if self._strength == 1:
             return state.image
