@@ -8,7 +8,6 @@ from learnfbp.training.calling import measures as measures
 from learnfbp.training.calling import pooled as pooled
 from learnfbp.training.distributed import gathered as gathered
 from learnfbp.training.distributed import mean_loss
-from learnfbp.training.distributed import mean_over as mean_over
 from learnfbp.training.fits import FITS as FITS
 from learnfbp.training.fits import is_network as is_network
 from learnfbp.training.fitter import Fitter
