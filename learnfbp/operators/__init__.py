@@ -9,7 +9,6 @@ from learnfbp.operators.footprints import FOOTPRINTS as FOOTPRINTS
 from learnfbp.operators.footprints import INTERPOLATIONS as INTERPOLATIONS
 from learnfbp.operators.footprints import keys as keys
 from learnfbp.operators.footprints import weighted_footprints as weighted_footprints
-from learnfbp.operators.fourier import FourierRays as FourierRays
 from learnfbp.operators.fourier import fourier_rays as fourier_rays
 from learnfbp.operators.helix import fading_rows as fading_rows
 from learnfbp.operators.helix import helix_rays as helix_rays

@@ -18,7 +18,7 @@ _UNCHECKED_BYTES = 2**30  # Asking the system for its memory costs more than a s
 
 
 class _Registered(NamedTuple):
-    """One operator, called with the source, `forward` and the table's fields: as it is, and with all derivatives."""
+    """A torch operator (source, forward, *table), both `plain` and wrapped in an autograd function."""
 
     plain: Callable[..., Tensor]
     differentiable: Callable[..., Tensor]
@@ -106,8 +106,8 @@ def apply_operator(source: Tensor, table: Table, forward: bool) -> Tensor:
         item, shape = _shapes(source, forward, table)
         return compute(source.reshape(-1, *item), table, forward, backend="portable").reshape(shape)
     operator = _OPERATORS[type(table).__name__]
-    # The compiler cannot trace a Function that has a forward-mode rule, and the plain operator would drop tangents.
-    # So wherever there may be some, it is kept out. A program that has not loaded it need not do so for that.
+    # torch.compile cannot trace a Function with a forward-mode rule, and the plain operator would drop tangents. So the
+    # compiler is disabled during forward-mode differentiation, if the program has imported it at all.
     if forward_ad._current_level >= 0 and "torch._dynamo" in sys.modules:
         return torch.compiler.disable(operator.differentiable)(source, forward, *table)
     return (operator.plain if torch.compiler.is_compiling() else operator.differentiable)(source, forward, *table)

@@ -73,7 +73,7 @@ RAYS: dict[str, Callable[[Any, str], Table]] = {
 
 
 def make_table(geometry: Geometry, interpolation: str) -> Table:
-    """Return the table for line integrals. That of a rolled detector is for the level one of its `Roll`."""
+    """Return the table for line integrals. For a rolled detector, it describes the level detector of its `Roll`."""
     return RAYS[geometry.kind](geometry, one_of("interpolation", interpolation, INTERPOLATIONS))
 
 

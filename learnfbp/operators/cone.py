@@ -5,10 +5,10 @@ In one view, the slice k of a column falls on the row
 
     middle_row + (k - top + rise) * step,    with step = 1 / (ahead * row_pitch).
 
-The rise is that of the source in this view. On a curved detector, the distance from the source stands for `ahead`.
+`rise` is the source's height in this view, and `ahead` is as in `fan`, or the full distance on a curved detector.
 
 For line integrals the hat is one slice wide to each side, so the volume is interpolated at the ray's height. For FDK it
-is one row wide, so the detector is interpolated at the voxel's.
+is one row wide, so the detector is interpolated at the voxel's shadow.
 """
 
 import math
@@ -27,7 +27,7 @@ _MOST_STEP = 64  # Rows for a slice, or slices for a row.
 
 
 class ConeRays(NamedTuple):
-    """All that the operators need to know about a cone and an interpolation.
+    """The table of rays for a cone and an interpolation. Lengths are in voxels.
 
     Attributes:
         table: As in `FanRays`, and so are `size`, `axis`, `source`, `pitch`, `curved`, `shape`, `for_fbp` and `taps`.

@@ -4,8 +4,8 @@ Lengths are in pixels. In the view at angle t, a pixel lies `aside` = x cos t + 
 and `ahead` = source - x sin t + y cos t along it. The ray of cell j has the direction (lean, run) in those terms:
 ((j - axis) * pitch, 1) on a flat detector, and the sine and cosine of (j - axis) * pitch on a curved one.
 
-For line integrals, the weight is the trapezoid or the cubic of `footprints`, on the pixel's distance from that very
-ray. For FBP it is the same between the cells, over the squared distance from the source.
+For line integrals, the weight is the trapezoid or the cubic of `footprints`, at the pixel's distance from the cell's
+ray. For FBP, that footprint interpolates between the cells, and is divided by the squared distance from the source.
 """
 
 import math
@@ -25,14 +25,14 @@ _MOST_TAPS = 256
 
 
 class FanRays(NamedTuple):
-    """All that the operators need to know about a fan and an interpolation.
+    """The table of rays for a fan and an interpolation. Lengths are in pixels.
 
     Attributes:
         table: float64 (views, 2): the cosine and the sine of each angle. It is always on the CPU.
         gains: float64 (cells,): a factor on each cell. It is always on the CPU.
         size: The pixels along each side of the image.
         axis: The position of the rotation axis, in cells.
-        source: Its distance from the source.
+        source: The distance from the source to the axis.
         pitch: The spacing of the cells over their distance from the source.
         curved: Whether the detector is an arc.
         shape: Of the footprint: its place in `FOOTPRINTS`.

@@ -29,7 +29,7 @@ _RAMPS = {"nearest": 0, "linear": 1, "cubic": 3}  # In widths. WIDTH + RAMP is t
 
 
 class Footprints(NamedTuple):
-    """All that the operators need to know about a geometry and an interpolation.
+    """The table of rays for a parallel geometry and an interpolation.
 
     Attributes:
         table: float64, (views, 6), always on the CPU.

@@ -33,7 +33,7 @@ _CLEARANCE = 16  # Cells between the detector and the next period of the image's
 
 
 class FourierRays(NamedTuple):
-    """All that the Fourier operators need to know about a geometry.
+    """The table of rays for the Fourier operators.
 
     Attributes:
         table: float64, (views, 4), always on the CPU. ACROSS, DOWN and SHIFT are in cycles for each step of k.
@@ -85,7 +85,7 @@ def fourier_rays(
 
 
 def _kernel(distances: np.ndarray) -> np.ndarray:
-    """It is lowered to end at zero, so that no weight jumps when a term crosses a grid point."""
+    """Return the gridding kernel. It is shifted to end at zero, so that no weight jumps at a grid point."""
     return np.expm1(_SHARPNESS * np.sqrt(np.maximum(1 - (2 * distances / TAPS) ** 2, 0))) / np.expm1(_SHARPNESS)
 
 
@@ -103,10 +103,8 @@ class Grid(NamedTuple):
 def grid_for(size: int) -> Grid:
     """Return the grid of an image."""
     side = 2 * scipy.fft.next_fast_len(math.ceil(max(_OVERSAMPLING * size, _SMALLEST_GRID) / 2), real=True)
-    distances, frequencies = (
-        np.arange(-TAPS * PLACES // 2, TAPS * PLACES // 2) / PLACES,
-        (np.arange(size) - size // 2) / side,
-    )
+    distances = np.arange(-TAPS * PLACES // 2, TAPS * PLACES // 2) / PLACES
+    frequencies = (np.arange(size) - size // 2) / side
     transform = np.cos(2 * np.pi * frequencies[:, None] * distances) @ _kernel(distances) / PLACES
     return Grid(side, 1 / (transform * np.sinc(frequencies / PLACES) ** 2))
 

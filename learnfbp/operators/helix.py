@@ -19,21 +19,21 @@ from torch import Tensor
 from learnfbp.geometry import ConeGeometry
 from learnfbp.operators.pieces import Piece, groups, hull
 
-LEAST_WEIGHT = 1e-9  # A voxel with less in all views of a direction gets nothing from it.
+LEAST_WEIGHT = 1e-9  # The floor of the sum of weights by which a direction's mean is divided.
 _FADING = 0.4  # The weights fall as a squared cosine over this share of the detector's half height.
 _WIDEST_SINE = 0.99  # Of a ray's angle in the fan. Cells beyond the image's shadow may lie outside the source's circle.
 
 
 class HelixRays(NamedTuple):
-    """All that the back-projection needs to know. The tensors are float64, and always on the CPU.
+    """The table of rays for a helical back-projection. The tensors are float64, and always on the CPU.
 
     Attributes:
         table: (directions, 3): the cosine, the sine and the rise of each view of the first half turn.
         of_cells: (3, cells): what each cell adds to the rise, the distance from its source to the axis's plane, and the
             row_pitch along its ray.
         weights: (rows,).
-        size: With `slices`, of the volume.
-        views: In all half turns. The last of those may lack some directions.
+        size: The volume has the shape (`slices`, `size`, `size`).
+        views: The number of views in all half turns. The last half turn may be incomplete.
         axis: In cells.
         spacing: Of the cells.
         top: The height of slice 0.

@@ -47,7 +47,7 @@ class _Operator(nn.Module):
         own, shape = self.geometry, self.geometry.vectors().shape
         if not isinstance(vectors, Tensor) or vectors.shape != shape:
             raise InputError(f"vectors must be a tensor of shape {shape}, as torch.tensor(geometry.vectors()) is.")
-        (rows, _, cells), parallel = own.sinogram_shape, getattr(own, "parallel", False)
+        (rows, _, cells), parallel = own.sinogram_shape, own.has_parallel_rays
         path = VectorGeometry(own.image_size, vectors, cells, rows, own.image_shape[0], own.pixel_size, parallel)
         rays = vector_rays(path, self.interpolation)
         result = apply_operator(source, rays, self._is_forward)
@@ -63,7 +63,7 @@ class Radon(_Operator):
     """Line integrals of an image: (..., N, N) to (..., views, cells), in image values times length.
 
     On a cone, it maps volumes (..., slices, N, N) to (..., rows, views, cells), and is always linear between slices.
-    So it does on a `VectorGeometry`, where both `exact` and `linear` are Joseph's method.
+    The same holds on a `VectorGeometry`, where both `exact` and `linear` are Joseph's method.
 
     Args:
         geometry: The rays.

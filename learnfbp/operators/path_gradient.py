@@ -22,10 +22,8 @@ def _add_gradient(volume: Tensor, frames: Tensor, rays: VectorRays, total: Tenso
         for some in torch.arange(len(views)).split(max(1, _RAYS_AT_ONCE // (rays.rows * rays.cells))):
             own = rays._replace(table=rays.table[views[some]].requires_grad_())
             data, gain = frames[views[some]].flatten(1), gains[some].flatten(1)
-            values, slopes = (
-                sums[0, some].flatten(1),
-                sums[1:, some].flatten(2).transpose(0, 1) * (data * gain)[:, None],
-            )
+            values = sums[0, some].flatten(1)
+            slopes = sums[1:, some].flatten(2).transpose(0, 1) * (data * gain)[:, None]
             with torch.enable_grad():
                 results = gains_along(axis, own, volume), *crossings(axis, own, volume)
             (gradient,) = torch.autograd.grad(results, own.table, (data * values, slopes[:, 0::2], slopes[:, 1::2]))
@@ -57,5 +55,5 @@ class _AddsGradient(torch.autograd.Function):
 
 
 def with_path_gradient(result: Tensor, table: Tensor, source: Tensor, rays: VectorRays, is_forward: bool) -> Tensor:
-    """Let gradients of a `result` of `rays` reach `table`, which equals theirs. They are of the first order only."""
+    """Return `result`, with a first-order gradient to `table`, the differentiable copy of `rays.table`."""
     return _AddsGradient.apply(result, table, source.detach(), rays, is_forward)

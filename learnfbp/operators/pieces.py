@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Piece(NamedTuple):
-    """Some rows of some runs of views, and the table of the rays between those and a slab of slices."""
+    """A part of a scan, as rows and runs of views, with the table of rays between that part and a slab of slices."""
 
     rows: range
     views: list[range]

@@ -63,5 +63,5 @@ _has_whole_products._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def product(first: Tensor, second: Tensor) -> Tensor:
-    """Return `first @ second` with all the bits of its type, also in its gradient, whatever torch is set to."""
+    """Return `first @ second` in full precision, also in its gradient, even if torch is set to use TF32."""
     return (first.double() @ second.double()).to(first.dtype) if rounds_products(first) else first @ second

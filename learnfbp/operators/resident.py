@@ -1,4 +1,4 @@
-"""Keep what is made from a table of rays on the device, for as long as the table lives."""
+"""Cache tensors that are derived from a table of rays on the device, for as long as the table lives."""
 
 import threading
 from collections.abc import Callable, Hashable
@@ -14,7 +14,7 @@ _lock = threading.Lock()
 
 
 def resident(source: Tensor, like: Tensor, make: Callable[[], Made], *key: Hashable) -> Made:
-    """Return what `make` gave for the device and the type of `like`. `key` has all else that it depends on."""
+    """Return `make()`, cached with `source` for the device and type of `like`. `key` holds its other dependencies."""
     if torch.compiler.is_compiling():  # A traced program must hold the steps themselves.
         return make()
     with _lock:

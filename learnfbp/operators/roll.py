@@ -1,7 +1,7 @@
-"""A detector that is turned in its plane. Two shears lead from a level detector to it, each with Keys' cubic.
+"""A detector that is rotated in its plane. Two shears with Keys' cubic map a level detector onto it.
 
-The level detector's cells are closer by the cosine of the roll, and its rows further apart. Then neither shear scales,
-and the transpose of each is the shear in the other direction.
+The level detector's cell spacing is multiplied by cos(roll), and its row spacing divided by it. Then neither shear
+scales, and the transpose of each is the shear in the other direction.
 """
 
 import math
@@ -55,9 +55,8 @@ class Roll:
     def __init__(self, geometry: ConeGeometry) -> None:
         self._rows, self._cells, roll = geometry.rows, geometry.detectors, geometry.roll
         # How many cells each row lies to the left of the level detector's, and how many rows each cell above.
-        self._lefts = torch.from_numpy(geometry.row_positions() * math.tan(roll) / geometry.detector_spacing)[
-            :, None, None
-        ]
+        lefts = geometry.row_positions() * math.tan(roll) / geometry.detector_spacing
+        self._lefts = torch.from_numpy(lefts)[:, None, None]
         more_cells = _margin(self._lefts, geometry)
         cells = torch.arange(-more_cells, self._cells + more_cells, dtype=torch.float64) - geometry.axis
         self._ups = cells * geometry.plane.detector_spacing * math.sin(roll) / geometry.row_spacing
@@ -74,11 +73,11 @@ class Roll:
         return sheared(between, self._ups - self.margins[0], _ROWS, self._rows + 2 * self.margins[0])
 
     def levelled(self, data: Tensor) -> Tensor:
-        """Return the level detector without margins. In its corners, the nearest cells stand in."""
+        """Resample measured data to the level detector, without margins. The nearest cells fill its corners."""
         between = sheared(data, self._lefts, _CELLS, self._cells, repeats_ends=True)
         return sheared(between, self._ups[self.margins[1] : -self.margins[1]], _ROWS, self._rows, repeats_ends=True)
 
 
 def roll_of(geometry: Any) -> Roll | None:
     """Return the map to a level detector, if the geometry has a roll."""
-    return Roll(geometry) if getattr(geometry, "roll", 0) else None
+    return Roll(geometry) if geometry.roll else None

@@ -4,7 +4,7 @@ Numba's own `parallel=True` changes torch's thread count, kills forked workers a
 kernels are serial and release the GIL, and this module spreads them over threads.
 
 After each of its operations, torch's OpenMP threads spin for some milliseconds, and would take the cores from threads
-of our own. So on Linux the jobs run on those very threads. Elsewhere, and after a fork, which GNU OpenMP does not
+of our own. So on Linux the jobs run on torch's threads. Elsewhere, and after a fork, which GNU OpenMP does not
 survive, they run on a pool.
 """
 

@@ -18,7 +18,7 @@ from learnfbp.geometry import VectorGeometry
 from learnfbp.operators.pieces import Piece, groups, hull
 from learnfbp.system.checks import InputError
 
-# A ray's direction is compared with these factors, so that no round angle lies where two axes tie.
+# Factors that break ties in choosing a ray's steepest axis, so that no round angle such as 45 degrees is a tie.
 PREFERENCES = (1.0, 1.0007, 1.0003)
 NEAREST = 1e-6  # The least third coordinate of a homography. What lies behind a source then falls outside the image.
 _TO_INDICES = ((0.0, 0.0, 1.0), (0.0, -1.0, 0.0), (-1.0, 0.0, 0.0))  # From x, y and z.
@@ -27,7 +27,7 @@ _TO_INDICES = ((0.0, 0.0, 1.0), (0.0, -1.0, 0.0), (-1.0, 0.0, 0.0))  # From x, y
 class Warps(NamedTuple):
     """In each view, the homography for plane number k is `(first + k * step) * sign(k - source)`.
 
-    It takes (column, row, 1) among some points to the same in an image, times a factor.
+    It maps the homogeneous coordinates (column, row, 1) of a grid point to those in the image that is interpolated.
 
     Attributes:
         first: (views, 3, 3).
@@ -41,14 +41,14 @@ class Warps(NamedTuple):
 
 
 class VectorRays(NamedTuple):
-    """All that the operators need to know.
+    """The table of rays for a `VectorGeometry`.
 
     Attributes:
         table: float64 (views, 4, 3): the source or the direction, the place of cell 0 in row 0, and the steps to the
             next cell and row. It is always on the CPU.
-        size: With `slices`, of the volume.
-        rows: With `cells`, of the detector.
-        voxel: Its side, in the geometry's unit.
+        size: The volume has the shape (`slices`, `size`, `size`).
+        rows: The detector has the shape (`rows`, `cells`).
+        voxel: The side of a voxel, in the geometry's unit.
         parallel: Whether the table has directions.
         for_fbp: Whether the views are interpolated, and not the volume.
         by_distance: Whether FBP weights a view by the square of the voxel's magnification.

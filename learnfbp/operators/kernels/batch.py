@@ -15,7 +15,7 @@ PER_VIEW = constant(VIEWS)
 
 
 class ParallelVariant(NamedTuple):
-    """What a kernel is compiled for.
+    """The compile-time constants of a kernel.
 
     Attributes:
         lanes: The images that go through together.

@@ -51,11 +51,11 @@ class ConeSetting(NamedTuple):
 
     Attributes:
         fan: The rays between the columns. `size`, `cells` and `taps` are its own.
-        cosines: With `sines` and `tops`, of each view.
+        cosines: One value for each view, as are `sines` and `tops`.
         counting: 0, 1, 2 and so on, in the type of the data.
         slices: With `rows`, `middle_row` and `row_pitch`, as in `ConeRays`.
-        depth: From one column of voxels to the next. At least `margin` of that are zeros.
-        height: From one column of a view to the next.
+        depth: The stride between columns of voxels. At least `margin` of its values are zeros.
+        height: The stride between the columns of a view.
         margin: The furthest that a vector may read beyond a column's ends.
     """
 
@@ -82,12 +82,10 @@ class _Run(NamedTuple):
     Attributes:
         start: Output k has its first tap at the whole part of `start + step * k`, counted from the input's margin.
         step: See `start`.
-        sharpness: One over the hat's width to each side.
+        sharpness: One over the hat's half width.
         taps: The most inputs under the hat.
-        first: The outputs from here
-        stop: to here may touch an input.
-        low: They touch those from here
-        high: to here.
+        first: The outputs in range(`first`, `stop`) may touch an input.
+        low: They touch the inputs in range(`low`, `high`).
     """
 
     start: float
@@ -121,10 +119,8 @@ def _find_runs(x: float, y: float, first_view: int, rays: Any, variant: Any, run
         step, inverse = (slices_a_row, one / slices_a_row) if forward else (one / slices_a_row, slices_a_row)
         start = top - step * rays.middle_row if forward else rays.middle_row - step * top
         reach, sharpness = (step, inverse) if forward == (len(variant.for_fbp) > 0) else (one, one)
-        first, stop = (
-            _within((0.0 - reach - start) * inverse, outputs),
-            _within((reach - start + (inputs - 1)) * inverse + 1, outputs),
-        )
+        first = _within((0.0 - reach - start) * inverse, outputs)
+        stop = _within((reach - start + (inputs - 1)) * inverse + 1, outputs)
         store(reals, at + slot, start - reach + (1 + rays.margin))
         store(reals, _RUNS + at + slot, step)
         store(reals, 2 * _RUNS + at + slot, sharpness)
@@ -222,7 +218,7 @@ def _read(source: np.ndarray, at: int, low: Lanes, high: Lanes, index: Lanes, is
 def _resample_any(
     source: np.ndarray, at: int, target: np.ndarray, to: int, run: _Run, rays: Any, like: Any, adds: Any
 ) -> None:
-    """The usual cases get loops of their own, which the compiler unrolls."""
+    """Resample a column with the fastest routine that fits. The usual tap counts get unrolled loops."""
     taps, slides = run.taps, _SLIDES and is_float32(fill(0.0, like))
     is_near = (len(like) - 1) * run.step + taps + 1 < 2 * len(like)
     loads = 2 / run.sharpness + (len(like) - 1) * abs(run.step - 1)

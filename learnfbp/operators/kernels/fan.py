@@ -15,17 +15,7 @@ from learnfbp.operators.footprints import least_ramp
 from learnfbp.operators.kernels import simd
 from learnfbp.operators.kernels.lanes import lane_groups
 from learnfbp.operators.kernels.runtime import Constant, constant, inlined
-from learnfbp.operators.kernels.simd import (
-    Lanes,
-    absolute,
-    fill,
-    floor,
-    load,
-    maximum,
-    minimum,
-    store,
-    truncate,
-)
+from learnfbp.operators.kernels.simd import Lanes, absolute, fill, floor, load, maximum, minimum, store, truncate
 from learnfbp.operators.kernels.single_fan import back as single_back
 from learnfbp.operators.kernels.single_fan import forward as single_forward
 from learnfbp.operators.kernels.single_fan.rays import suits
@@ -36,7 +26,7 @@ _TWO, _THREE = constant(2), constant(3)
 
 
 class FanVariant(NamedTuple):
-    """What a kernel is compiled for.
+    """The compile-time constants of a kernel.
 
     Attributes:
         lanes: The images that go through together.

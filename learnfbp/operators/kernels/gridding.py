@@ -49,7 +49,7 @@ def _in_runs(work: Callable[[slice], None], count: int, length: int) -> None:
 
 
 class _Transform:
-    """Both directions for one slice at a time."""
+    """Projects or back-projects one slice at a time."""
 
     def __init__(self, rays: FourierRays, dtype: np.dtype) -> None:
         self._rays, self._real, self._complex = rays, dtype, np.result_type(dtype, np.complex64)
@@ -145,7 +145,7 @@ def _apply(source: Tensor, rays: FourierRays, forward: bool) -> Tensor:
     result = np.empty((len(arrays), *(rays.sinogram_shape if forward else (rays.size, rays.size))), arrays.dtype)
     transform = _Transform(rays, arrays.dtype)
     one = transform.project if forward else transform.back_project
-    # Whole slices are shared out while there is one for every thread, and the parts of each of the rest.
+    # Each thread takes whole slices while there are enough. The threads share the work of each remaining slice.
     shared = len(arrays) - len(arrays) % torch.get_num_threads()
     run_jobs(lambda index: one(arrays[index], result[index]), range(shared))
     for index in range(shared, len(arrays)):

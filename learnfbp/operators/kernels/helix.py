@@ -1,7 +1,7 @@
 """CPU kernels for the weighted FBP of a helix. As for a cone, the height fills the lanes.
 
-The views are stored column by column and have their rows' weights already, with zeros all round them. For one column of
-voxels and one direction, the views are summed, and so are the weights. The voxels get the quotient.
+The views are stored column by column, multiplied by the rows' weights and padded with zeros. For each column of
+voxels and each direction, the voxels get the sum of the weighted views divided by the sum of the weights.
 """
 
 import math
@@ -208,10 +208,8 @@ class _Layout:
         (rows, views, cells), size = helix.sinogram_shape, helix.size
         depth = math.ceil(helix.slices / _ALIGNED) * _ALIGNED
         of_cells = np.pad(helix.of_cells.numpy().T, ((1, 1), (0, 0)), mode="edge")
-        weights, counting = (
-            np.pad(helix.weights.numpy(), (1, 1 + _SPARE)).astype(dtype),
-            np.arange(_ALIGNED, dtype=dtype),
-        )
+        weights = np.pad(helix.weights.numpy(), (1, 1 + _SPARE)).astype(dtype)
+        counting = np.arange(_ALIGNED, dtype=dtype)
         arrays = np.ascontiguousarray(helix.table.numpy()), np.ascontiguousarray(of_cells), weights, counting
         counts = size, helix.slices, depth, views, cells + 2, rows + 2
         places = helix.axis + 1, 1 / helix.spacing, helix.top, helix.middle_row + 1, helix.climb

@@ -63,7 +63,7 @@ def copy_rows(
 def lane_groups(count: int, widths: tuple[int, ...]) -> Iterator[tuple[slice, int]]:
     """Cut a batch into parts, each with its number of lanes: one of the descending `widths`, or one.
 
-    Lanes pay when more than half of them are filled, which also bounds the memory of their copies.
+    A width is used only if the part fills more than half of it. That also bounds the memory of the copies.
     """
     done = 0
     while done < count:

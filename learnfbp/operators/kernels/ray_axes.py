@@ -25,11 +25,9 @@ def _find_gains(directions: np.ndarray, axis: int, gains: np.ndarray, spans: np.
         own, (first, stop) = gains[view, row], (gains.shape[2], 0)
         starts = matrix[:, 1] * row + matrix[:, 2]
         for cell in range(len(own)):
-            along, one, other = (
-                starts[axis] + steps[0] * cell,
-                starts[second] + steps[1] * cell,
-                starts[third] + steps[2] * cell,
-            )
+            along = starts[axis] + steps[0] * cell
+            one = starts[second] + steps[1] * cell
+            other = starts[third] + steps[2] * cell
             rival = max(abs(one) * PREFERENCES[second], abs(other) * PREFERENCES[third])
             if abs(along) * PREFERENCES[axis] > rival:
                 own[cell] = math.sqrt(along * along + one * one + other * other) / abs(along)
@@ -44,7 +42,7 @@ def work_of(warps: Warps, spans: np.ndarray, rays: VectorRays) -> Work:
 
 
 def along_axis(axis: int, rays: VectorRays, dtype: np.dtype) -> Iterator[tuple[Tensor, Tensor, Work]]:
-    """Yield some views with rays that take an axis, the gains (views, rows, cells) of those, and their work."""
+    """Yield groups of views that have rays steepest along `axis`, with their gains (views, rows, cells) and warps."""
     (rows, _, cells), directions = rays.sinogram_shape, np.ascontiguousarray(rays.directions().numpy(force=True))
     corners = directions @ np.array([[0, cells - 1, 0, cells - 1], [0, 0, rows - 1, rows - 1], [1, 1, 1, 1]])
     scaled = corners * np.array(PREFERENCES)[:, None]

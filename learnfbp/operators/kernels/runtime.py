@@ -24,7 +24,7 @@ Constant = tuple[Any, ...]
 
 
 def constant(count: int, number_type: Callable[[int], Any] = int) -> Constant:
-    """Return `count` in the form in which a kernel is compiled for it. `len` gives it back."""
+    """Encode `count` as a compile-time constant: a tuple of that length."""
     return (number_type(0),) * count
 
 

@@ -53,7 +53,7 @@ class Rays(NamedTuple):
 
 
 def suits(footprints: Footprints, forward: bool) -> bool:
-    """Tell whether these kernels can do the work: the run that a vector reads must fit in a vector."""
+    """Tell whether these kernels apply: the inputs that one vector of outputs reads must fit in one vector."""
     table = footprints.table.numpy()
     if footprints.cubic or footprints.taps > 2:
         return False
@@ -103,10 +103,8 @@ def _back_project(cells: np.ndarray, image: np.ndarray, rays: Rays, top: int, le
             for _ in range(0, width, PATCH_COLUMNS):
                 start = view * length + min(max(origin >> 32, 0), length - LANES - 1)
                 index, fraction = locate(origin, spread)
-                below, above = (
-                    permute(load(cells, start, VECTOR), index),
-                    permute(load(cells, start + 1, VECTOR), index),
-                )
+                below = permute(load(cells, start, VECTOR), index)
+                above = permute(load(cells, start + 1, VECTOR), index)
                 if len(rays.hat):
                     value = below + (above - below) * (fraction * UNIT)
                 elif len(rays.swept):  # Only a box is swept, and its two weights sum to one.

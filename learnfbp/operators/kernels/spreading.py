@@ -1,9 +1,8 @@
 """The kernels of the Fourier operators: between the spectra of the views, bands of the grid, and lines of the image.
 
-The image is real, so only the half of the grid with frequencies across from zero up is kept. A view that points into
-the other half is turned round, which conjugates its terms. That half is cut into bands of `BAND` frequencies across.
-A band's rows run along the frequencies down. Arrays of complex numbers are passed as flat pairs of reals where the
-kernels use vectors.
+The image is real, so only the half of the grid with nonnegative horizontal frequencies is kept. A view that points into
+the other half is reversed, which conjugates its terms. This half is cut into bands of `BAND` horizontal frequencies.
+A band's rows run along the vertical frequency. Vectorised kernels take complex arrays as flat pairs of reals.
 """
 
 import math

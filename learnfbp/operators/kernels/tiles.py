@@ -70,7 +70,7 @@ class Tile(NamedTuple):
 
 
 def count_of(taps: Constant | int) -> int:
-    """Return a count that is either known to the compiler or not."""
+    """Return a count that is given either as a `Constant` or as a plain integer."""
     raise NotImplementedError("This runs only within a kernel.")
 
 

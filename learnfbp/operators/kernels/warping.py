@@ -31,7 +31,7 @@ class Canvas(NamedTuple):
 
     Attributes:
         quads: Flat, for (height + 3, width + 3) squares. The outermost ones touch no pixel.
-        height: With `width`, of the image.
+        height: The image has the shape (`height`, `width`).
         starts: Where each point's quad begins.
         rights: How far to the right each point lies within its square.
         downs: The same, downwards.
@@ -51,7 +51,7 @@ class Canvas(NamedTuple):
 
 @register_jitable
 def new_canvas(height: int, width: int, points: int, dtype: Any) -> Canvas:
-    """Return an empty one, for rows of so many `points`."""
+    """Return an empty canvas for an image (height, width), and for rows of so many `points`."""
     counting, starts = aligned_zeros(points, dtype), aligned_zeros(points, np.int32)
     counting[:] = np.arange(points)
     rights, downs, nearness = aligned_zeros(points, dtype), aligned_zeros(points, dtype), aligned_zeros(points, dtype)

@@ -61,7 +61,7 @@ def _series(square: Lanes, coefficients: tuple[float, ...]) -> Lanes:
 
 @inlined
 def sine_and_cosine(angle: Lanes) -> tuple[Lanes, Lanes]:
-    """Return both, for angles within 80 degrees. Wider ones miss every detector, and count as that."""
+    """Return the sine and the cosine. Angles are clipped to 80 degrees, beyond which no detector reaches."""
     angle = minimum(maximum(angle, -_WIDEST), _WIDEST)
     return angle * _series(angle * angle, _SINE), _series(angle * angle, _COSINE)
 

@@ -38,10 +38,8 @@ def _weights(fraction: Tensor, footprints: Footprints, shape: list[Tensor]) -> I
 def _tables(footprints: Footprints, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return what each row and each column adds to a position, (6, views, N), and the footprints, (4, views, 1)."""
     table, size, _, axis, taps, _, _ = footprints
-    x, (cos, sin, width, ramp, height, sweep) = (
-        torch.arange(size, dtype=torch.float64) - (size - 1) / 2,
-        table.T[..., None],
-    )
+    x = torch.arange(size, dtype=torch.float64) - (size - 1) / 2
+    cos, sin, width, ramp, height, sweep = table.T[..., None]
     # Whole cells are split off in float64 on the CPU, since some devices have only float32.
     of_row, of_column = -x * sin, x * cos + (axis + 1 + taps / 2)
     parts = torch.stack([of_row % 1, of_column % 1, of_row.floor(), of_column.floor(), x * cos, x * sin])

@@ -1,1 +1,1 @@
-"""The back end for GPUs, in Triton. It is imported only when it is used, and `guard` stands before every call."""
+"""The back end for GPUs, in Triton. It is imported on first use, and every call goes through `guard`."""

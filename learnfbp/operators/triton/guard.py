@@ -1,4 +1,4 @@
-"""Trust a Triton kernel only after it has agreed with the portable path, on the very device and on a small case."""
+"""Use a Triton kernel only after it has matched the portable path on a small case, on the same device."""
 
 import os
 import threading

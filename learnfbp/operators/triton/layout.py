@@ -16,13 +16,13 @@ Direct = Footprints | FanRays | ConeRays
 BEAMS = PARALLEL, FLAT, CURVED, CONE = range(4)
 OF_VIEW = ("cos", "sin", "fine cos", "fine sin", "width", "ramp", "height", "sweep")
 OF_ALL = ("axis", "fine axis", "source", "pitch", "top", "middle row", "row pitch", "least ramp")
-_COARSE = 2**10  # Steps in a cell. Their products with the place of a pixel are exact in float32.
+_COARSE = 2**10  # Positions are split into multiples of 1 / _COARSE cells, exact in float32, and a fine rest.
 _ITEMS = 4  # Of a batch, that share one program and its weights.
 _PLANE_BLOCK, _CONE_BLOCK = (1, 128), (4, 128)  # Heights, and places in the plane. A thread has one of those places.
 
 
 class Variant(NamedTuple):
-    """What a kernel is compiled for. The kernels explain each."""
+    """The compile-time constants of a kernel. `kernels` explains each."""
 
     beam: int
     shape: int

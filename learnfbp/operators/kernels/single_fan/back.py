@@ -22,14 +22,7 @@ from learnfbp.operators.kernels.simd import (
     store,
     truncate,
 )
-from learnfbp.operators.kernels.single import (
-    LANES,
-    LONGEST_RUN,
-    PATCH_COLUMNS,
-    PATCH_ROWS,
-    VECTOR,
-    unpack_patches,
-)
+from learnfbp.operators.kernels.single import LANES, LONGEST_RUN, PATCH_COLUMNS, PATCH_ROWS, VECTOR, unpack_patches
 from learnfbp.operators.kernels.single_fan.rays import (
     BLOCK,
     BLOCK_RADIUS,
@@ -51,7 +44,7 @@ _TWO, _THREE, _NO, _YES = constant(2), constant(3), constant(0), constant(1)
 
 
 class Variant(NamedTuple):
-    """What back-projection is compiled for. Each is one or zero, and means what it does in `FanRays`."""
+    """The compile-time flags of back-projection. They have the meanings of those in `FanRays`."""
 
     curved: Constant
     for_fbp: Constant
@@ -62,8 +55,8 @@ class _Frame(NamedTuple):
     """A block in one view, seen along the ray through its middle.
 
     Attributes:
-        aside: With `ahead`, what those gain for a pixel to the right, and for one up.
-        ahead: See `aside`.
+        aside: The change of the coordinate `aside` for one pixel to the right, and for one up.
+        ahead: The same for the coordinate `ahead`.
         distance: `ahead` of the middle.
         per_pitch: One over the pitch.
         shift: From a pixel's position, counted from that of the middle, to that of its first tap.
@@ -76,7 +69,7 @@ class _Frame(NamedTuple):
     shift: float
 
 
-class _Block(NamedTuple):
+class _Buffers(NamedTuple):
     """A job's own memory. Pixels are stored patch by patch.
 
     Attributes:
@@ -142,7 +135,7 @@ def _read(cells: np.ndarray, start: int, index: Lanes, is_near: Constant) -> Lan
 
 
 @inlined
-def _find_origins(block: _Block, frame: _Frame, variant: Variant, reach: float, cell: int, last: int) -> None:
+def _find_origins(block: _Buffers, frame: _Frame, variant: Variant, reach: float, cell: int, last: int) -> None:
     """Store where each patch's run of cells begins. No pixel's position is further than `reach` from its patch's."""
     for patch in range(0, _PATCHES, LANES):
         right, up = load(block.middles, patch, VECTOR), load(block.middles, _PATCHES + patch, VECTOR)
@@ -152,8 +145,8 @@ def _find_origins(block: _Block, frame: _Frame, variant: Variant, reach: float, 
 
 
 @inlined
-def _find_pixels(block: _Block, frame: _Frame, variant: Variant) -> None:
-    """Store where each pixel falls. A loop of its own is faster, since a CPU overlaps short turns better."""
+def _find_pixels(block: _Buffers, frame: _Frame, variant: Variant) -> None:
+    """Store where each pixel falls on the detector. A separate loop is faster, since short iterations pipeline well."""
     for patch in range(_PATCHES):
         at = patch * LANES
         right, up = load(block.offsets, at, VECTOR), load(block.offsets, _PIXELS + at, VECTOR)
@@ -179,7 +172,14 @@ def _apart(fraction: Lanes, offset: float) -> Lanes:
 
 @inlined
 def _add_view(
-    cells: np.ndarray, view: int, length: int, block: _Block, rays: Rays, variant: Variant, taps: Any, is_near: Constant
+    cells: np.ndarray,
+    view: int,
+    length: int,
+    block: _Buffers,
+    rays: Rays,
+    variant: Variant,
+    taps: Any,
+    is_near: Constant,
 ) -> None:
     """Add the planes that start at `view` to a block. If it `is_near`, the first taps of a patch lie in one vector."""
     steepness, count = fill(1.0 if rays.shape == LINEAR else 1 / LEAST_RAMP, VECTOR), count_of(taps)
@@ -228,7 +228,7 @@ def _place(x: float, y: float, view: int, rays: Rays, variant: Variant) -> tuple
 
 
 @inlined
-def _add_views(planes: np.ndarray, block: _Block, x: float, y: float, rays: Rays, variant: Variant) -> None:
+def _add_views(planes: np.ndarray, block: _Buffers, x: float, y: float, rays: Rays, variant: Variant) -> None:
     """Add all views to the block whose middle is at (x, y)."""
     cells, length = planes.ravel(), planes.shape[2]
     for view in range(len(planes)):
@@ -255,7 +255,7 @@ def _back_project(
     planes: np.ndarray, image: np.ndarray, rays: Rays, variant: Variant, top: int, first: int, offsets: Any
 ) -> None:
     """Fill a strip of `image` from the pixel [top, first] on, block by block."""
-    block = _Block(
+    block = _Buffers(
         offsets[0],
         offsets[1],
         aligned_zeros(_PATCHES, np.int32),
@@ -273,7 +273,7 @@ def _back_project(
 
 
 def _offsets() -> tuple[np.ndarray, np.ndarray]:
-    """Return the `offsets` and the `middles` of a `_Block`."""
+    """Return the `offsets` and the `middles` of a `_Buffers`."""
     down, right = np.mgrid[:BLOCK, :BLOCK].astype(np.float32) - (BLOCK - 1) / 2
     patches = np.stack([right, -down]).reshape(2, -1, PATCH_ROWS, BLOCK // PATCH_COLUMNS, PATCH_COLUMNS)
     patches = patches.swapaxes(2, 3).reshape(2, _PATCHES, LANES)

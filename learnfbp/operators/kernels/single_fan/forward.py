@@ -6,26 +6,8 @@ import numpy as np
 
 from learnfbp.operators.fan import FanRays
 from learnfbp.operators.kernels.runtime import inlined, kernel
-from learnfbp.operators.kernels.simd import (
-    Lanes,
-    fill,
-    load,
-    maximum,
-    minimum,
-    permute,
-    store,
-    to_float,
-    truncate,
-)
-from learnfbp.operators.kernels.single import (
-    LANES,
-    LONGEST_RUN,
-    MARGIN,
-    UNIT,
-    VECTOR,
-    locate,
-    with_margins,
-)
+from learnfbp.operators.kernels.simd import Lanes, fill, load, maximum, minimum, permute, store, to_float, truncate
+from learnfbp.operators.kernels.single import LANES, LONGEST_RUN, MARGIN, UNIT, VECTOR, locate, with_margins
 from learnfbp.operators.kernels.single_fan.rays import BAND, Rays, normal, rays_of, trapezoid, view_spans
 from learnfbp.operators.threads import run_jobs
 

@@ -1,4 +1,4 @@
-"""The rays as both directions read them, and the fans that they serve."""
+"""The rays as the single-slice fan kernels read them, and the test of whether those kernels apply."""
 
 import math
 from typing import NamedTuple
@@ -60,7 +60,7 @@ def view_spans(views: int) -> list[tuple[int, int]]:
 
 @inlined
 def normal(rays: Rays, view: int, cell: int) -> tuple[float, float]:
-    """Return what a pixel's distance from a ray gains for a step to the right, and for one up."""
+    """Return a ray's normal: the change of a pixel's distance from it for one step to the right, and for one up."""
     cos, sin, lean, run = rays.table[view, 0], rays.table[view, 1], rays.directions[cell, 0], rays.directions[cell, 1]
     return run * cos + lean * sin, run * sin - lean * cos
 
