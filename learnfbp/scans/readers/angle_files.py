@@ -17,9 +17,11 @@ from learnfbp.system.files import PathLike, reading
 
 MAX_BYTES = 2**24
 _TILT_SUFFIXES = (".tlt", ".rawtlt")  # The angles after alignment, and those that the microscope recorded.
-# With all encodings to choose from, a lone micro sign would be read as Chinese.
-_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
+# With all encodings to choose from, a micro or a degree sign would be read as Chinese.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _ANY_MESS = 10.0  # A table of numbers is no prose, so no reading is refused for looking unlike a language.
+# Invisible characters that editors leave. A run of several NULs is damage, and stays to be refused.
+INVISIBLE = re.compile("[\ufeff\u200b\x1a]|(?<!\0)\0(?!\0)")
 NUMBER = re.compile(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|#[a-z/0]+[!?]|#n/a", re.IGNORECASE)
 Lines = list[tuple[int, str]]
@@ -112,7 +114,7 @@ def _row_or_column(path: Path, lines: Lines) -> tuple[list[float], str]:
 
 def lines_of(text: str) -> tuple[Lines, str]:
     """Return the lines that hold anything, with their numbers, and the comments."""
-    text = unicodedata.normalize("NFKC", re.sub("[\ufeff\u200b\x1a°º]", "", text.replace("\u2212", "-")))
+    text = unicodedata.normalize("NFKC", re.sub("[°º]", "", INVISIBLE.sub("", text).replace("\u2212", "-")))
     lines, comments = [], ""
     for number, line in enumerate((line.strip(" ") for line in text.splitlines()), 1):
         if line.startswith(("#", "%")) and not MISSING.fullmatch(line):

@@ -9,7 +9,7 @@ from typing import IO
 
 import numpy as np
 
-from learnfbp.scans.readers.angle_files import MISSING, NUMBER, cells_of, decoded, lines_of, number_in
+from learnfbp.scans.readers.angle_files import INVISIBLE, MISSING, NUMBER, cells_of, decoded, lines_of, number_in
 from learnfbp.scans.readers.npy import header_of
 from learnfbp.scans.readers.vector_headings import column_order, places_in, words_in
 from learnfbp.system.checks import InputError
@@ -24,7 +24,7 @@ Rows = list[tuple[int, list[str]]]
 
 def _from_text(text: str) -> Rows:
     """Take the delimiter that leaves the most numbers. A comma is none where it is the decimal mark."""
-    if text.lstrip("\ufeff \r\n").startswith(("[", "array(")):  # A printed array or list, whose rows may wrap.
+    if text.lstrip(" \r\n").startswith(("[", "array(")):  # A printed array or list, whose rows may wrap.
         text = re.sub(r"\] ?,?", "\n", re.sub(r"array\(|\)|\[|shape=.*|dtype=.*", "", " ".join(text.split())))
     text = re.sub(r"(?m)^(#N/A|#[A-Z/0]+[!?])(?=[,;\t])", r'"\1"', text)  # A spreadsheet's error is no comment.
     lines = [(number, line) for number, line in lines_of(text)[0] if not line.lower().strip('"').startswith("sep=")]
@@ -45,7 +45,7 @@ def _from_text(text: str) -> Rows:
 
 def _comments_in(text: str) -> list[str]:
     """NumPy's `savetxt` writes the headings as a comment."""
-    lines = (line.lstrip('\ufeff\t "') for line in text.splitlines())
+    lines = (line.lstrip('\t "') for line in text.splitlines())
     return [line.lstrip("#%") for line in lines if line.startswith(("#", "%"))]
 
 
@@ -191,7 +191,7 @@ def read_vectors(path: PathLike) -> np.ndarray:
         elif suffix == ".xlsx":
             table, headings = _from_rows(path, _from_workbook(path), [])
         else:
-            text = decoded(path.read_bytes())
+            text = INVISIBLE.sub("", decoded(path.read_bytes()))
             table, headings = _from_rows(path, _from_text(text), _comments_in(text))
     table = _with_views_as_rows(path, np.atleast_2d(table).astype(np.float64))
     return table[:, column_order(path, headings)]
