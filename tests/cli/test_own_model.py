@@ -114,12 +114,16 @@ def test_loading_imports_nothing_that_a_file_names(cli):
         ("loss.beta=1", "loss._target_"),
         ("optimizer._target_=torch.optim.SGD optimizer.speed=1", "speed"),
         ("+trainer.max_stepps=3", "max_stepps"),
-        ("vary.views=[8,12]", "argument `geometry`"),
         ("vary.dose=[2,1]", "vary.dose"),
     ],
 )
 def test_a_mistake_gets_one_line(cli, mine, word, message):
     cli("train", *MINE, *BRIEF, *word.split(), fails=message)
+
+
+def test_a_module_that_takes_no_geometry_trains_on_views_that_vary(cli, mine):
+    cli("train", *MINE, *BRIEF, "vary.views=[8,12]", "output_dir=run")
+    cli("evaluate", *MINE, *BRIEF, "filter=run/filter.npz", "geometry.angles=9")
 
 
 def test_it_resumes_and_runs_in_two_processes(cli, mine, monkeypatch):

@@ -10,7 +10,7 @@ import scipy.ndimage
 import torch
 
 import learnfbp as lf
-from learnfbp.models import scan_variation
+from learnfbp.models import variation
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging import on_disk, passes, row_bands
 
@@ -63,7 +63,7 @@ def test_mistakes(cli, scanner, words, message):
 @pytest.mark.parametrize("geometry", [PARALLEL, CONE], ids=["parallel", "cone"])
 @pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
 def test_segments_and_passes_over_files_give_what_the_model_makes_of_the_whole(tmp_path, monkeypatch, geometry, name):
-    monkeypatch.setitem(scan_variation._ITERATIONS, "sparse", 4)
+    monkeypatch.setitem(variation._ITERATIONS, "sparse", 4)
     field = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(30, 32, 32)), 3)
     volume = torch.tensor((field > 0) * (np.hypot(*geometry.pixel_positions()) < 14), dtype=torch.float32)
     data = lf.Radon(geometry)(volume)

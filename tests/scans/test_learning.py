@@ -8,7 +8,7 @@ import torch
 import learnfbp as lf
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging import streaming
-from learnfbp.training import contest
+from learnfbp.training import selection
 
 
 def test_the_next_scan_of_a_series_uses_the_saved_bank(cli, scanner, brief_learning):
@@ -47,8 +47,8 @@ def foam(scanner):
 
 
 def test_a_bank_on_a_volume_beats_auto_across_and_has_a_strength(cli, foam, brief_learning, monkeypatch):
-    monkeypatch.setattr(contest._Trial, "errors", lambda _, models: list(range(len(models))))  # The bank wins.
-    monkeypatch.setattr(contest, "_TUNED_PIXELS", 0)
+    monkeypatch.setattr(selection._Pairs, "errors", lambda _, models: list(range(len(models))))  # The bank wins.
+    monkeypatch.setattr(selection, "_TUNED_PIXELS", 0)
     path, truth = foam
     auto, full = Reconstruction(read_scan(path)).images(), Reconstruction(read_scan(path), "learn")
     learned = full.images()

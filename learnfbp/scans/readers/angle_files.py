@@ -17,7 +17,7 @@ from learnfbp.system.files import PathLike, reading
 
 MAX_BYTES = 2**24
 _TILT_SUFFIXES = (".tlt", ".rawtlt")  # The angles after alignment, and those that the microscope recorded.
-# With all encodings to choose from, a micro or a degree sign would be read as Chinese.
+# With all encodings to choose from, a micro or a degree sign would be read as Chinese. The likeliest come first.
 _ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
 _ANY_MESS = 10.0  # A table of numbers is no prose, so no reading is refused for looking unlike a language.
 # Invisible characters that editors leave. A run of several NULs is damage, and stays to be refused.
@@ -29,7 +29,8 @@ Lines = list[tuple[int, str]]
 
 def decoded(raw: bytes) -> str:
     """Return the text of a file in any of the usual encodings."""
-    return str(charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=_ANY_MESS).best() or "")
+    readings = charset_normalizer.from_bytes(raw, cp_isolation=_ENCODINGS, threshold=_ANY_MESS)
+    return str(min(readings, key=lambda reading: _ENCODINGS.index(reading.encoding), default=""))
 
 
 def text_in(path: Path) -> str:
