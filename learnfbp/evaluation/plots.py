@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -39,6 +40,7 @@ _COLOURS = {
     "tikhonov": "#ad494a",
     "truncated-svd": "#a1d99b",
 }
+_SHOWN_QUANTILES = (0.7, 0.5, 0.3)  # Of the singular values, for the plot over the angular frequency.
 _CARD_WIDTH, _CARD_TITLE, _CARD_ROW, _CARD_IMAGE, _CARD_MARGIN = 2.7, 0.25, 1.85, 1.7, 0.05  # In inches.
 
 
@@ -128,6 +130,34 @@ def plot_coefficients(models: Mapping[str, Reconstructor], title: str = "") -> F
         if spectrum := model.spectrum():
             axes.plot(*spectrum, ".", ms=2, alpha=0.5, color=line_style(name)["color"], label=name)
     axes.legend(fontsize=8, markerscale=4)
+    return figure
+
+
+def plot_angular_factors(models: Mapping[str, Reconstructor], title: str = "") -> Figure:
+    """Plot the factor sigma g over the angular frequency, at a few singular values. One filter would give level lines.
+
+    Args:
+        models: SVD models on the disc, under the names for the legend.
+        title: Above the figure.
+
+    Returns:
+        A matplotlib figure. Save it with `savefig`.
+    """
+    figure, axes = new_axes("angular frequency (cycles per turn)", "factor: singular value times g", title)
+    for number, (name, model) in enumerate(models.items()):
+        if not (spectrum := model.spectrum()) or model.angular_frequencies is None:
+            continue
+        values, factors = spectrum[0].flip(0).numpy(), (spectrum[0] * spectrum[1]).flip(0).numpy()
+        bands = model.angular_frequencies.flip(0).numpy()
+        members = {band: bands == band for band in np.unique(bands)}
+        for dashes, value in zip(("-", "--", ":"), np.quantile(values, _SHOWN_QUANTILES), strict=True):
+            curve = [np.interp(value, values[own], factors[own], np.nan, np.nan) for own in members.values()]
+            style = line_style(name)
+            style.update(linestyle=dashes, label=name if dashes == "-" else None)
+            axes.plot(list(members), curve, marker=".", ms=2, **style)
+            if number == len(models) - 1:
+                axes.plot([], [], dashes, color="grey", label=f"singular value {value:.3g}")
+    axes.legend(fontsize=8)
     return figure
 
 

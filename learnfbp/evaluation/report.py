@@ -7,7 +7,15 @@ from matplotlib.figure import Figure
 from learnfbp.data import Batch, middle_slice
 from learnfbp.evaluation.comparison import Comparison
 from learnfbp.evaluation.page import Page
-from learnfbp.evaluation.plots import line_style, new_axes, plot_coefficients, plot_filters, plot_images, plot_window
+from learnfbp.evaluation.plots import (
+    line_style,
+    new_axes,
+    plot_angular_factors,
+    plot_coefficients,
+    plot_filters,
+    plot_images,
+    plot_window,
+)
 from learnfbp.evaluation.scores import reconstruction
 from learnfbp.filters import Filter
 from learnfbp.system.files import PathLike
@@ -48,7 +56,9 @@ def _filter_figures(comparison: Comparison, example: Batch) -> list[Figure]:
     across = {name: one for filters in titled.values() for name, one in filters.items() if one.across_slices}
     figures += [plot_window(one, name) for name, one in across.items()]
     spectral = {name: one for name, one in comparison.models.items() if one.spectrum()}
-    return [*figures, plot_coefficients(spectral, "SVD coefficients")] if spectral else figures
+    figures += [plot_coefficients(spectral, "SVD coefficients")] if spectral else []
+    on_disc = {name: one for name, one in spectral.items() if one.angular_frequencies is not None}
+    return [*figures, plot_angular_factors(on_disc, "SVD factors. One filter would be level.")] if on_disc else figures
 
 
 def write_report(comparison: Comparison, path: PathLike, configuration: str = "") -> None:

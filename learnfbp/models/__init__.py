@@ -2,18 +2,18 @@
 
 from learnfbp.models.arguments import Configured as Configured
 from learnfbp.models.arguments import Maker as Maker
+from learnfbp.models.arguments import SliceNetwork as SliceNetwork
 from learnfbp.models.arguments import name_of as name_of
 from learnfbp.models.arguments import takes as takes
 from learnfbp.models.bank import LEARN as LEARN
 from learnfbp.models.bank import MAX_FILTERS as MAX_FILTERS
 from learnfbp.models.bank import MAX_HIDDEN as MAX_HIDDEN
+from learnfbp.models.bank import Bank as Bank
 from learnfbp.models.bank import FilterBank
 from learnfbp.models.bank import check_layers as check_layers
 from learnfbp.models.base import Number as Number
 from learnfbp.models.base import Reconstructor
-from learnfbp.models.decomposition import check_svd_size as check_svd_size
 from learnfbp.models.fbp import FBP
-from learnfbp.models.iteration import Iterative as Iterative
 from learnfbp.models.iteration import ScanStatistics as ScanStatistics
 from learnfbp.models.iteration import Solver as Solver
 from learnfbp.models.iteration import measure as measure
@@ -31,6 +31,7 @@ from learnfbp.models.spectral import Discrepancy, Spectral
 from learnfbp.models.stages import Stages as Stages
 from learnfbp.models.stages import WindowAcross as WindowAcross
 from learnfbp.models.stages import rows_of as rows_of
+from learnfbp.models.svd.choice import choose_decomposition as choose_decomposition
 from learnfbp.models.table import MODELS as MODELS
 from learnfbp.models.table import Method as Method
 from learnfbp.models.table import is_method as is_method

@@ -76,6 +76,7 @@ class Reconstructor(nn.Module, ABC):
         iterates: Whether it alternates projection and back-projection. It then has a `solver`.
         estimates_error: Whether `doubts` returns an estimate of the image's error.
         title: What a figure of its filters is called. Models with the same title share the figure.
+        angular_frequencies: One for each coefficient of `spectrum`, if they have any.
     """
 
     kind: ClassVar[str]
@@ -87,6 +88,7 @@ class Reconstructor(nn.Module, ABC):
     reads_clean = False
     is_linear_filter = False
     title = "The filters of {name}"
+    angular_frequencies: Tensor | None = None
 
     def __init__(self, geometry: Geometry, method: str | None = None) -> None:
         super().__init__()

@@ -1,108 +1,115 @@
 """Spectral regularisation: equation (3) of Kabri et al., and its classical special cases."""
 
-import math
-import warnings
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from learnfbp.geometry import Geometry, refuse_cone
+from learnfbp.geometry import Geometry
 from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Reconstructor
-from learnfbp.models.decomposition import decompose
-from learnfbp.operators import BackProjection
-from learnfbp.operators.precision import full_precision, product, widened
+from learnfbp.models.svd.basis import continuous_scale
+from learnfbp.models.svd.choice import choose_decomposition, decompose, why_no_disc
+from learnfbp.models.svd.transfer import (
+    across_bands,
+    along_trend,
+    band_by_band,
+    from_disc_to_dense,
+    warn_if_extrapolated,
+)
+from learnfbp.models.svd.views import EvenViews
+from learnfbp.operators import INTERPOLATIONS
+from learnfbp.operators.precision import full_precision, widened
 from learnfbp.storage import FilterFile
-from learnfbp.system.checks import InputError, LearnFBPWarning, flag, one_of, real_number
+from learnfbp.system.checks import InputError, flag, one_of, real_number
 
-
-def _continuous_scale(geometry: Geometry) -> float:
-    """Return the factor from the matrix's singular values to the continuous transform's (Remark 4)."""
-    return math.sqrt(geometry.axis_spacing * math.pi / geometry.views) / geometry.pixel_size
+Model = TypeVar("Model", bound="Spectral")
 
 
 class Spectral(Reconstructor):
-    """R f = sum_n g_n <f, v_n> u_n, from the singular value decomposition of the Radon transform.
+    """R f = sum_n g_n <f, v_n> u_n, from the singular value decomposition A u_n = sigma_n v_n of the Radon transform.
 
-    Equal singular values share one coefficient, and the null space is left at zero. In float32, rounding limits the
-    smallest singular values that can be inverted; pass float64 sinograms for noise-free data.
+    The vectors of a group share one factor sigma g, and the null space is left at zero. In float32, rounding limits
+    the smallest singular values that can be inverted; pass float64 sinograms for noise-free data.
 
     Args:
         geometry: The rays. The decomposition is computed once and cached on disk.
-        interpolation: That of the `Radon` transform that is decomposed.
+        interpolation: That of the `Radon` transform that `dense` decomposes.
         learnable: Make `factors` a parameter.
+        decomposition: `dense` is that of the pixel matrix, and its groups are the equal singular values. `disc` is
+            that of the transform on the disc that the detector spans, for evenly spread views. Its groups are near
+            singular values of near angular frequencies. By default it is `dense` where that takes under 4 GB.
 
     Attributes:
-        factors: sigma_n g_n for each distinct singular value. They have no unit, and start at one: the pseudo-inverse.
-        singular_values: The distinct singular values, descending.
-        multiplicities: How many singular vectors each has.
+        factors: sigma_n g_n for each group. They have no unit, and start at one: the pseudo-inverse.
+        singular_values: That of each group, descending.
+        multiplicities: How many singular vectors each group has.
+        angular_frequencies: On the disc, the lowest in each group's band, in cycles a turn. Else None.
     """
 
     kind = "svd"
     needs_training = True
 
-    def __init__(self, geometry: Geometry, interpolation: str = "exact", learnable: bool = False) -> None:
+    def __init__(
+        self,
+        geometry: Geometry,
+        interpolation: str = "exact",
+        learnable: bool = False,
+        decomposition: str | None = None,
+    ) -> None:
         super().__init__(geometry, "learned" if flag("learnable", learnable) else "pseudo-inverse")
-        refuse_cone(geometry, "The SVD")
-        self.back = BackProjection(geometry, interpolation)
-        self._basis = decompose(geometry, interpolation)
-        self._cast: dict[tuple[torch.dtype, torch.device], list[Tensor]] = {}
-        self.singular_values = self._basis.singular_values
-        self.multiplicities = self._basis.groups.bincount()
+        self.interpolation = one_of("interpolation", interpolation, INTERPOLATIONS)
+        self.decomposition = choose_decomposition(geometry, decomposition)
+        self.basis = decompose(geometry, interpolation, self.decomposition)
+        self.singular_values, self.angular_frequencies = self.basis.singular_values, self.basis.angular_frequencies
+        self.multiplicities = self.basis.groups.bincount()
         self.factors = nn.Parameter(torch.ones(len(self.singular_values)), requires_grad=learnable)
 
     @property
     def coefficients(self) -> Tensor:
-        """The paper's g_n, for each distinct singular value."""
+        """The paper's g_n, for each group."""
         return self.factors.detach().cpu() / self.singular_values
 
     @property
     def continuous_singular_values(self) -> Tensor:
         """The singular values on the scale of the continuous transform, which all resolutions share (Remark 4)."""
-        return self.singular_values * _continuous_scale(self.geometry)
+        return self.singular_values * continuous_scale(self.geometry)
 
     @full_precision
     def analyse(self, image: Tensor) -> Tensor:
         """Return <image, u_n> for every singular vector: (..., N, N) to (..., vectors)."""
-        fold, *vectors = self._matrices(image)
-        folded = product(product(fold, image), fold.T)
-        pairs = zip(self._basis.blocks, vectors, strict=True)
-        return torch.cat(
-            [product(folded[..., rows, columns].flatten(-2), basis) for (rows, columns), basis in pairs], -1
-        )
+        return self.basis.analyse(image)
 
     @full_precision
     def synthesise(self, components: Tensor) -> Tensor:
         """Return sum_n components_n u_n: (..., vectors) to (..., N, N)."""
-        fold, *vectors = self._matrices(components)
-        folded = components.new_zeros(*components.shape[:-1], *fold.shape)
-        parts = components.split([basis.shape[1] for basis in vectors], -1)
-        for (rows, columns), basis, part in zip(self._basis.blocks, vectors, parts, strict=True):
-            folded[..., rows, columns] = product(part, basis.T).unflatten(-1, (rows.stop - rows.start, -1))
-        return product(product(fold.T, folded), fold)
+        return self.basis.synthesise(components)
 
     @full_precision
     def invert(self, sinogram: Tensor) -> Tensor:
         """Return <f, v_n> / sigma_n for every singular vector: the components of the pseudo-inverse."""
-        return self.analyse(self.back(sinogram)) * self.spread(self.singular_values**-2).to(sinogram)
+        return self.basis.invert(sinogram)
 
     def pool(self, values: Tensor) -> Tensor:
-        """Sum (..., vectors) over each distinct singular value."""
+        """Sum (..., vectors) over each group."""
         pooled = values.new_zeros(*values.shape[:-1], len(self.singular_values))
-        return pooled.index_add(-1, self._basis.groups.to(values.device), values)
+        return pooled.index_add(-1, self.basis.groups.to(values.device), values)
 
     def spread(self, values: Tensor) -> Tensor:
-        """Repeat one value for each distinct singular value to (..., vectors)."""
-        return values[..., self._basis.groups.to(values.device)]
+        """Repeat one value for each group to (..., vectors)."""
+        return values.index_select(-1, self.basis.groups.to(values.device))
 
     @full_precision
     def forward(self, sinogram: Tensor, geometry: Geometry | None = None) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N). Other views get the coefficients as `load` would."""
         if (other := self.with_views(geometry)) is not self:
             return other.forward(sinogram)
-        return self.synthesise(self.invert(sinogram) * self.spread(self.factors).to(sinogram))
+        return self.with_factors(sinogram, self.factors)
+
+    def with_factors(self, sinogram: Tensor, factors: Tensor) -> Tensor:
+        """Reconstruct with other factors than the model's own."""
+        return self.synthesise(self.invert(sinogram) * self.spread(factors).to(sinogram))
 
     def _with_views(self, geometry: Geometry) -> Self:
         if self.factors.requires_grad and torch.is_grad_enabled():
@@ -112,43 +119,58 @@ class Spectral(Reconstructor):
     def spectrum(self) -> tuple[Tensor, Tensor]:
         return self.continuous_singular_values, self.factors.detach().cpu() / self.continuous_singular_values
 
-    def _matrices(self, like: Tensor) -> list[Tensor]:
-        key = (like.dtype, like.device)
-        matrices = self._cast.get(key) or [matrix.to(like) for matrix in (self._basis.fold, *self._basis.vectors)]
-        if not (torch.compiler.is_compiling() or torch.is_inference_mode_enabled()):  # Those tensors must not be kept.
-            self._cast[key] = matrices
-        return matrices
+    def _options(self) -> dict[str, Any]:
+        return {"interpolation": self.interpolation, "decomposition": self.decomposition}
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        arrays = {"singular_values": self.singular_values.numpy(), "factors": self.factors.numpy(force=True)}
-        return {"interpolation": self.back.interpolation}, arrays
+        arrays = {"singular_values": self.singular_values, "factors": self.factors}
+        if self.angular_frequencies is not None:
+            arrays["angular_frequencies"] = self.angular_frequencies
+        return self._options(), {name: values.numpy(force=True).copy() for name, values in arrays.items()}
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
-        model = cls(geometry, **file.options)
-        known = file.arrays["singular_values"] * _continuous_scale(file.geometry)
-        wanted, factors = model.continuous_singular_values.numpy(), file.arrays["factors"]
-        if not geometry.matches(file.geometry):
-            factors = _carried(factors, known, wanted)
-        elif len(known) != len(wanted):  # Another LAPACK may part two values that are equal up to rounding.
-            factors = np.interp(wanted, known[::-1], factors[::-1])
-        model.factors.data = torch.from_numpy(factors).to(model.factors)
+        model = _unfitted(cls, file, geometry)
+        model.factors.data = torch.from_numpy(model._factors_from(file)).to(model.factors)
         return model
 
+    def _factors_from(self, file: FilterFile) -> np.ndarray:
+        known = file.arrays["singular_values"] * continuous_scale(file.geometry)
+        wanted, factors = self.continuous_singular_values.numpy(), file.arrays["factors"]
+        bands, own_bands = file.arrays.get("angular_frequencies"), self.angular_frequencies
+        if self.geometry.matches(file.geometry) and bands is None and own_bands is None:
+            # Another LAPACK may part two values that are equal up to rounding.
+            return factors if len(known) == len(wanted) else np.interp(wanted, known[::-1], factors[::-1])
+        warn_if_extrapolated(known, wanted)
+        if bands is None:
+            return along_trend(factors, known, wanted, np.ones(len(known)))
+        if own_bands is None:
+            return from_disc_to_dense(factors, known, wanted, bands, file.geometry.axis_spacing)
+        if _alias_alike(file.geometry, self.geometry):
+            return band_by_band(factors, known, wanted, bands, own_bands.numpy())
+        return across_bands(factors, known, wanted, bands)
 
-def _carried(factors: np.ndarray, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Interpolate the trend of the factors over the singular value. Their scatter belongs to the old vectors."""
-    if wanted.min() < known.min() / 1.1 or wanted.max() > 1.1 * known.max():
-        warnings.warn(
-            f"The coefficients cover singular values from {known.min():.3g} to {known.max():.3g}, and are "
-            f"extrapolated to those from {wanted.min():.3g} to {wanted.max():.3g}.",
-            LearnFBPWarning,
-            stacklevel=2,
-        )
-    _, bins = np.unique(np.floor(np.log(known) / 0.05), return_inverse=True)
-    centres, trend = (np.bincount(bins, values) / np.bincount(bins) for values in (known, factors))
-    # Below the known range, the factors fall as sigma^2, as Tikhonov's do.
-    return np.interp(wanted, centres, trend) * np.minimum(wanted / centres[0], 1) ** 2
+    @classmethod
+    def options_for_scan(cls, file: FilterFile, found: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        if file.options.get("decomposition") == "disc" and (found | given)["pad_edges"]:
+            raise InputError(
+                "The object is wider than the detector, and the SVD takes it to lie on the disc that the detector "
+                "spans. Use --filter auto, or a filter from model=fbp."
+            )
+        return file.options
+
+
+def _alias_alike(first: Geometry, second: Geometry) -> bool:
+    """Tell whether the views of two geometries take the same angular frequencies for each other."""
+    one, other = EvenViews.of(first), EvenViews.of(second)
+    return one is not None and other is not None and one.highest_frequency == other.highest_frequency
+
+
+def _unfitted(kind: type[Model], file: FilterFile, geometry: Geometry) -> Model:
+    """Return a model with the file's decomposition, or with the usual one where that does not suit `geometry`."""
+    stored = file.options.get("decomposition", "dense")
+    suits = geometry.matches(file.geometry) or (stored == "disc" and not why_no_disc(geometry))
+    return kind(geometry, file.options["interpolation"], decomposition=stored if suits else None)
 
 
 class Discrepancy(Reconstructor):
@@ -179,9 +201,8 @@ class Discrepancy(Reconstructor):
             return other.forward(sinogram)
         model, data = self.spectral, widened(sinogram)
         components, squares = model.invert(data), model.singular_values.to(data) ** 2
-        energy = model.pool(components**2) * squares
-        out_of_range = data.square().sum((-2, -1)) - energy.sum(-1)
-        allowed = (self.noise_level**2 * data.shape[-2] * data.shape[-1] - out_of_range)[..., None]
+        energy = model.pool((components * model.basis.values.to(data)) ** 2)
+        allowed = model.basis.allowed_residual(data, energy.sum(-1), self.noise_level)[..., None]
         if self._truncates:
             factors = (energy.flip(-1).cumsum(-1).flip(-1) > allowed).to(data)
         else:  # The residual grows with the strength, so bisection on its logarithm finds it.
@@ -196,10 +217,13 @@ class Discrepancy(Reconstructor):
         return self.on(geometry)
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        options = {"interpolation": self.spectral.back.interpolation, "noise_level": self.noise_level}
+        options = self.spectral._options() | {"noise_level": self.noise_level}
         return options | {"method": "truncated-svd" if self._truncates else "tikhonov"}, {}
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
-        spectral = Spectral(geometry, file.options["interpolation"])
-        return cls(spectral, file.options["method"], file.options["noise_level"])
+        return cls(_unfitted(Spectral, file, geometry), file.options["method"], file.options["noise_level"])
+
+    @classmethod
+    def options_for_scan(cls, file: FilterFile, found: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+        return Spectral.options_for_scan(file, found, given)

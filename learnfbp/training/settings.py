@@ -33,6 +33,7 @@ class ModelSettings:
         network: The class of your own module, or a `partial` of it. It is called with `geometry=`.
         rounds: The iterations of a loop. By default the loop chooses them.
         pretrained: Whether a loop starts from the weights in the package.
+        decomposition: That of an SVD, `dense` or `disc`. By default `Spectral` chooses it.
     """
 
     kind: str = "fbp"
@@ -47,6 +48,7 @@ class ModelSettings:
     network: Maker | None = None
     rounds: int | None = None
     pretrained: bool = True
+    decomposition: str | None = None
 
     @property
     def name(self) -> str:

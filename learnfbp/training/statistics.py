@@ -49,7 +49,7 @@ def wave_sums(plan: FBPPlan, batches: Iterable[Batch]) -> WaveSums:
 
 
 def spectral_powers(model: Spectral, batches: Iterable[Examples]) -> Powers:
-    """Return Pi, Delta / sigma^2 and Gamma / sigma of equation (9), pooled over equal singular values sigma.
+    """Return Pi, Delta / sigma^2 and Gamma / sigma of equation (9), summed over each group of vectors.
 
     The noise is taken as whatever the pseudo-inverse adds to the truth. That is the paper's definition when the data
     follows the model, and still gives the exact minimiser when it does not.

@@ -63,7 +63,8 @@ class Task:
     @cached_property
     def spectral_powers(self) -> Powers:
         """The terms of equation (9) of Kabri et al. for each singular value, on the scale of the image."""
-        return statistics.spectral_powers(Spectral(self.data.geometry, self.projector), self.data.examples("train"))
+        model = Spectral(self.data.geometry, self.projector, decomposition=self.model.decomposition)
+        return statistics.spectral_powers(model, self.data.examples("train"))
 
     @cached_property
     def noise_level(self) -> float:

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 import learnfbp as lf
-from learnfbp.models import Discrepancy, decomposition
+from learnfbp.models import Discrepancy
+from learnfbp.models.svd.cache import cached
 
 
 def dense(geometry):
@@ -45,20 +46,24 @@ def test_the_discrepancy_principle(method, lopsided):
 
 def test_the_cache_survives_damage_and_two_users_at_once(tmp_path, monkeypatch):
     monkeypatch.setenv("LEARNFBP_CACHE", str(tmp_path))
-    geometry, calls, compute = lf.ParallelGeometry(6, 7), [], decomposition._compute
-    monkeypatch.setattr(decomposition, "_compute", lambda *arguments: calls.append(1) or compute(*arguments))
+    calls = []
+
+    def compute():
+        calls.append(1)
+        return {"values0": torch.linalg.svdvals(dense(lf.ParallelGeometry(6, 7))).numpy()}
+
     with ThreadPoolExecutor(2) as pool:
-        first, _ = pool.map(lambda _: decomposition._cached(geometry, "exact"), range(2))
+        first, _ = pool.map(lambda _: cached("one", compute), range(2))
     assert len(calls) == 1
     (path,) = (tmp_path / "svd").glob("*.npz")
     path.write_bytes(path.read_bytes()[:100])
-    np.testing.assert_array_equal(decomposition._cached(geometry, "exact")["values0"], first["values0"])
+    np.testing.assert_array_equal(cached("one", compute)["values0"], first["values0"])
     assert len(calls) == 2
 
 
 def test_a_size_that_cannot_fit_is_refused():
     with pytest.raises(lf.InputError, match=r"1024 x 1024 pixels would need [\d,.]+ GB"):
-        lf.Spectral(lf.ParallelGeometry(1024, 8))
+        lf.Spectral(lf.ParallelGeometry(1024, 8), decomposition="dense")
 
 
 def test_coefficients_are_carried_as_a_function_of_the_continuous_singular_value(tmp_path):

@@ -34,5 +34,5 @@ def test_an_even_disc_is_even_along_the_diagonal(geometry):
 
 
 def test_the_svd_and_the_papers_protocol_keep_the_datas_projector():
-    assert fitter_on(lf.ParallelGeometry(8, 12)).fit("svd/analytic").back.interpolation == "exact"
+    assert fitter_on(lf.ParallelGeometry(8, 12)).fit("svd/analytic").interpolation == "exact"
     assert configured_fitter(["experiment=kabri"]).fit("ram-lak").plan.interpolation == "exact"

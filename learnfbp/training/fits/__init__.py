@@ -20,7 +20,7 @@ FITS: dict[str, dict[str, Callable[[Task], Result]]] = {
     "svd": {
         "adam": svd.adam,
         "analytic": svd.analytic,
-        "exact": svd.analytic,  # Equation (9) is the exact minimiser.
+        "exact": svd.exact,
         "analytic-expected": svd.analytic_expected,
         "tikhonov": svd.tikhonov,
         "truncated-svd": svd.truncated,

@@ -1,0 +1,1 @@
+"""The two singular value decompositions behind `Spectral`. docs/svd.md describes them."""
