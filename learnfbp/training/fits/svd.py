@@ -7,6 +7,7 @@ from learnfbp.data import Examples
 from learnfbp.filters import plane_window
 from learnfbp.models import Discrepancy, Spectral, choose_decomposition
 from learnfbp.system.checks import InputError
+from learnfbp.training.adam import Stage
 from learnfbp.training.distributed import mean_over
 from learnfbp.training.exact import exact_window
 from learnfbp.training.fits.linear import train_parameter
@@ -14,6 +15,7 @@ from learnfbp.training.task import Result, Task
 
 # Some vectors of the disc lie almost wholly outside the image. At least this share of their power counts.
 _LEAST_ON_PIXELS = 0.1
+_STEPS_ON_DISC = 150  # Of Adam. A factor there sees many vectors in each step, and more steps gain nothing.
 
 
 def check(task: Task) -> None:
@@ -37,7 +39,7 @@ def adam(task: Task) -> Result:
         return train_parameter(task, model, "factors", model.singular_values)
     # Steps of one size in all factors would blow up the noise along the smallest singular values.
     unit = plane_window(model.singular_values**2 * task.image_power, torch.tensor(task.noise_level**2))
-    return train_parameter(task, model, "factors", unit)
+    return train_parameter(task, model, "factors", unit, Stage.steps if model.basis.is_orthonormal else _STEPS_ON_DISC)
 
 
 def _regression(task: Task, model: Spectral) -> tuple[Tensor, Tensor]:
