@@ -1,3 +1,4 @@
+import gc
 import os
 from functools import partial
 from pathlib import Path
@@ -19,6 +20,17 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, max_examples=25, deadline=None, database=None, phases=["explicit", "generate"]
 )
 hypothesis.settings.load_profile("seeded")
+
+# Torch and Numba make millions of objects, and the usual threshold has them swept for cycles again and again.
+gc.set_threshold(200_000)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The examples in the docstrings have no place for a marker."""
+    for item in items:
+        if isinstance(item, pytest.DoctestItem):
+            item.add_marker("quick")
 
 
 @pytest.fixture(autouse=True)

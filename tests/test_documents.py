@@ -62,6 +62,7 @@ def anchors(page):
     return {re.sub(r"[^\w\- ]", "", title.lower()).replace(" ", "-") for title in re.findall(r"^#+ (.*)", text, re.M)}
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     "page", [*PAGES, ROOT / "scripts" / "README.md", ROOT / "notebooks" / "README.md"], ids=lambda page: page.name
 )
@@ -102,6 +103,7 @@ def test_every_public_name_is_in_the_manual(package):
             assert inspect.isclass(value) or signature.return_annotation is None or "Returns:" in value.__doc__, name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
@@ -112,6 +114,7 @@ def test_notebooks(path, tmp_path):
     assert not [output.text for output in outputs if "Warning" in output.get("text", "")]
 
 
+@pytest.mark.slow
 def test_the_kabri_script(script, tmp_path):
     (tmp_path / "images").mkdir()
     np.save(tmp_path / "images" / "stack.npy", np.random.default_rng(0).random((6, 8, 8)))
@@ -128,12 +131,14 @@ def test_the_kabri_script(script, tmp_path):
     assert psnr["svd/analytic"] > psnr["exact"] + 20
 
 
+@pytest.mark.slow
 def test_the_beckmann_nickel_script(script):
     rows = script("beckmann_nickel.py", "--views", 60, "--noise", 0.3, "--minutes", 0)["scores"]
     errors = {row["method"]: float(row["mse"]) for row in rows if row["series"] == "smooth"}
     assert len(rows) == 36 and errors["auto"] < errors["ram-lak"] / 2
 
 
+@pytest.mark.slow
 def test_the_rieder_schneck_script(script):
     errors = {row["scheme"]: float(row["l2"]) for row in script("rieder_schneck.py")["rates"] if row["q"] == "100"}
     assert (
@@ -141,11 +146,13 @@ def test_the_rieder_schneck_script(script):
     )
 
 
+@pytest.mark.slow
 def test_auto_on_the_measured_scans(script, real_data):
     rows = script("real_data.py", "--scans", real_data / "htc2022" / "htc2022_ta_full.mat")["halves"]
     assert len(rows) == 3 and all(float(row["auto over it"]) < 1.01 for row in rows)
 
 
+@pytest.mark.slow
 def test_the_corrections_script(script):
     tables = script("study.py corrections", "--cells", 64)
     assert len(tables["rings"]) == 5
@@ -166,6 +173,7 @@ def test_the_first_steps(cli):
     assert all(words in printed for words in ("half circle", "cell 150.3", "Beam: scaled", "Rings: removed"))
 
 
+@pytest.mark.slow
 def test_the_learning_script(script, brief_learning, tmp_path):
     phantom = shepp_logan(0.4).image(ParallelGeometry(500, 1), 2).clamp(max=0.5)
     (tmp_path / "walnuts").mkdir()
@@ -174,6 +182,7 @@ def test_the_learning_script(script, brief_learning, tmp_path):
     assert float(first["dB over auto"]) > 0.5 and 0.7 < float(first["auto: discs of 4"]) < 1
 
 
+@pytest.mark.slow
 def test_the_benchmarks_peer_computes_our_image(script):
     from benchmarks.peers import finufft_fbp
 
@@ -182,6 +191,7 @@ def test_the_benchmarks_peer_computes_our_image(script):
     assert relative_l2_error(finufft_fbp(geometry)(sinogram), FBP(geometry)(sinogram)) < 0.02
 
 
+@pytest.mark.slow
 def test_real_volumes_gain_across_their_slices(script, real_data):
     rows = script("study.py volumes", real_data / "volumes" / "bone.tif")["volumes"]
     assert {bool(float(row["blur"])) for row in rows} == {False, True}
@@ -200,20 +210,23 @@ def test_adam_reaches_the_closed_form_across_slices(cli):
     cli("train", *words, "compare=[analytic-fov]", "output_dir=across")
     cli("train", *words, "compare=[]", "model.across_slices=false", "data.slices=16", "output_dir=alone")
     across, alone = (json.loads(Path(name, "metrics.json").read_text())["methods"] for name in ("across", "alone"))
-    assert across["adam"]["psnr"] > across["analytic-fov"]["psnr"] - 0.1
+    assert abs(across["adam"]["psnr"] - across["analytic-fov"]["psnr"]) < 0.1
     assert across["adam"]["psnr"] > alone["adam"]["psnr"] + 0.4
 
 
+@pytest.mark.slow
 def test_the_study_of_the_loop(script, real_data):
     rows = script("study.py loop", "--slices", real_data / "walnut" / "3.tif", "--only", "30 views")["slices"]
     assert float(rows[0]["loop"]) > float(rows[0]["tv"]) > 4
 
 
+@pytest.mark.slow
 def test_the_loop_gains_on_a_random_scan_with_no_flags(script):
     (row,) = script("study.py loop", "--random", 3000, 1, "--filters", "loop", "ram-lak")["random"]
     assert float(row["loop"]) > 1 and float(row["ram-lak"]) < 0
 
 
+@pytest.mark.slow
 def test_a_quick_survey_finds_no_harm_to_sound_scans(script):
     rows = script("study.py survey", "--first", 9000, "--count", 40, "--cells", 96, 160)["scans"]
     outcomes = [row["outcome"] for row in rows]
@@ -223,11 +236,13 @@ def test_a_quick_survey_finds_no_harm_to_sound_scans(script):
     assert max(float(row["left in"]) for row in rows) > 6  # The faults are no trifles.
 
 
+@pytest.mark.slow
 def test_the_swing_of_a_foil_beside_the_axis_is_no_drift_of_stripes(script):
     (row,) = script("study.py survey", "--first", 1298, "--count", 1)["scans"]
     assert not row["faults"] and float(row["lost"]) < 0.3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "orbit", "fault"),
     [(1, "short arc", "drift"), (14, "offset panel", "")],
@@ -244,6 +259,7 @@ def test_reconstruct_loads_nothing_slow_that_it_does_not_need():
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "[]\n"
 
 
+@pytest.mark.slow
 def test_the_portable_path_makes_few_launches_and_no_copies(script):
     rows = script("benchmark.py", "--only", "launches")["launches"]
     assert {row["beam"] for row in rows} == {"parallel", "fan"}
@@ -251,6 +267,7 @@ def test_the_portable_path_makes_few_launches_and_no_copies(script):
     assert all(0 < int(row["launches"]) < 300 for row in rows if row["beam"] == "parallel")
 
 
+@pytest.mark.slow
 def test_the_benchmark_against_a_commit_that_is_not_there(script):
     from benchmarks.commits import in_turns
 

@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 
 from learnfbp import InputError, LearnFBPWarning, ParallelGeometry
 
+pytestmark = pytest.mark.quick
+
 
 @given(st.lists(st.floats(-10, 10), min_size=1, max_size=30), st.floats(-5, 20))
 def test_repr_evaluates_back(angles, axis):

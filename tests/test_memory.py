@@ -9,6 +9,8 @@ import pytest
 import learnfbp as lf
 from learnfbp.system import memory
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("groups", "files"),

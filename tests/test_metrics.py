@@ -8,6 +8,8 @@ from torchmetrics.functional.image import peak_signal_noise_ratio
 
 from learnfbp import InputError, metrics
 
+pytestmark = pytest.mark.quick
+
 
 def test_psnr_agrees_with_torchmetrics():
     truth, image = 3 * torch.rand(2, 16, 16), torch.rand(2, 16, 16)

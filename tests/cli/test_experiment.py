@@ -36,6 +36,7 @@ def run(*words):
     return result
 
 
+@pytest.mark.quick
 def test_train_then_evaluate(cli):
     output = cli("train", *SMALL, "trainer.max_epochs=4", "output_dir=run")
     trained = methods("run")

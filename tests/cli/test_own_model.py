@@ -156,6 +156,7 @@ def test_callbacks_the_logger_and_the_trainers_arguments(cli):
     assert len(list(Path("best").iterdir())) == 1 and not Path("run/tensorboard").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["unet", "primal-dual"])
 def test_the_baselines_learn_with_any_views_and_export(cli, name):
     words = [*SMALL, "data.train_size=512", "fit.steps=120", "vary.views=[10,14]", "fit.learning_rate=0.003"]

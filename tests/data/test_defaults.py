@@ -9,6 +9,8 @@ from learnfbp.cli import configured_fitter
 from learnfbp.data import DataModule, Ellipses, GaussianNoise, Shapes, Source
 from learnfbp.metrics import psnr
 
+pytestmark = pytest.mark.quick
+
 SMALL = ["geometry.image_size=16", "geometry.angles=32"]
 
 

@@ -6,6 +6,8 @@ from pydicom import uid
 
 from learnfbp.data import ImageFolder
 
+pytestmark = pytest.mark.quick
+
 
 def dataset(**tags):
     data = pydicom.Dataset()

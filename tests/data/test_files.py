@@ -9,6 +9,8 @@ import torch
 import learnfbp as lf
 from learnfbp.data import DataModule, ImageFolder, LoDoPaB, PoissonNoise, lodopab_geometry
 
+pytestmark = pytest.mark.quick
+
 PICTURE = (np.arange(64).reshape(8, 8) * 4).astype(np.uint8)
 WRITERS = {
     "grey.png": lambda path: PIL.Image.fromarray(PICTURE).save(path),

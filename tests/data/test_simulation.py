@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 import learnfbp as lf
 from learnfbp import data
 
+pytestmark = pytest.mark.quick
+
 
 @given(
     st.sampled_from([data.Ellipse, data.Rectangle]),

@@ -13,6 +13,8 @@ from hypothesis import strategies as st
 import learnfbp as lf
 from learnfbp.data import DataModule, GaussianNoise, ImageFolder, PoissonNoise, Shapes, Variety, Volumes, shepp_logan
 
+pytestmark = pytest.mark.quick
+
 GEOMETRY = lf.ParallelGeometry(8, 6)
 VOLUME = np.random.default_rng(0).random((13, 9, 17)).astype("f4")
 

@@ -1,6 +1,10 @@
 import csv
 
+import pytest
+
 from learnfbp.evaluation import Page, write_csv
+
+pytestmark = pytest.mark.quick
 
 
 def test_text_stays_text(tmp_path):

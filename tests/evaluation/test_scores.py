@@ -12,6 +12,8 @@ from learnfbp.evaluation import compare, score, write_report
 from learnfbp.export import prefilter
 from learnfbp.training import Fitter, mean_loss
 
+pytestmark = pytest.mark.quick
+
 
 def with_channel(geometry, *layers):
     return nn.Sequential(lf.FBP(geometry, "hann"), nn.Unflatten(0, (-1, 1)), *layers)

@@ -108,6 +108,7 @@ def test_ram_lak_becomes_each_targets_own_ramp(cli):
     cli("export", "f.npz", "--to", "odl", "-o", "k.npy", fails="algotom")
 
 
+@pytest.mark.slow
 def test_programs_run_without_learnfbp_and_linear_targets_refuse_the_rest(cli):
     for name in ("fbp-per-angle", "svd", "bank"):
         cli("export", STORED / f"v1-{name}.npz", "--to", "torch", "-o", f"{name}.pt2")

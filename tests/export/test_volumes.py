@@ -47,6 +47,7 @@ def test_the_printed_lines_prepare_a_plain_fbp(balls, tmp_path, geometry, option
     assert (lf.FBP(geometry)(torch.from_numpy(names["prefiltered"])) - model(data)).norm() < 0.01 * model(data).norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

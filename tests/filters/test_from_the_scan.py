@@ -20,6 +20,8 @@ from learnfbp.data import (
 from learnfbp.filters import MinimumResidual, Optimized, Sirt
 from learnfbp.filters.names import FILTERS
 
+pytestmark = pytest.mark.quick
+
 GEOMETRY = lf.ParallelGeometry(64, 120)
 RANDOM = np.random.default_rng(0)
 SCANS = {

@@ -8,6 +8,8 @@ import learnfbp as lf
 from learnfbp import metrics
 from learnfbp.data import shepp_logan
 
+pytestmark = pytest.mark.quick
+
 GEOMETRY = lf.ParallelGeometry(65, 100, 93, pixel_size=1.0)
 
 

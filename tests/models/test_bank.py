@@ -22,6 +22,7 @@ def test_tiles_leave_no_seams(size, dilated, monkeypatch):
     torch.testing.assert_close(bank(sinogram), bank.mixer(bank.bands(sinogram)), atol=1e-4, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("interpolation", ["linear", "fourier"])
 def test_a_bank_compiles(interpolation):
     bank = trained(lf.ParallelGeometry(13, 16), interpolation=interpolation)
@@ -38,6 +39,7 @@ def test_a_bank_serves_another_axis(tmp_path, lopsided):
     torch.testing.assert_close(carried, bank(lopsided.sinogram(first)), atol=5e-3, rtol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [

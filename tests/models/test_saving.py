@@ -8,6 +8,8 @@ import torch
 
 import learnfbp as lf
 
+pytestmark = pytest.mark.quick
+
 GEOMETRY = lf.ParallelGeometry(12, 16)
 STORED = Path(__file__).parents[1] / "files"
 

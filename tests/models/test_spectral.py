@@ -8,6 +8,8 @@ import learnfbp as lf
 from learnfbp.models import Discrepancy
 from learnfbp.models.svd.cache import cached
 
+pytestmark = pytest.mark.quick
+
 
 def dense(geometry):
     count = geometry.image_size**2

@@ -7,6 +7,8 @@ import learnfbp as lf
 from learnfbp.data import Ellipse, Phantom
 from learnfbp.operators.footprints import INTERPOLATIONS
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("spacing", [1.0, 0.45, 1.6])
 @pytest.mark.parametrize(("ours", "theirs"), [("exact", "line"), ("linear", "linear")])

@@ -112,6 +112,7 @@ def test_function_transforms(module):
     torch.testing.assert_close(gradients, expected)
 
 
+@pytest.mark.slow
 def test_compiles_without_a_graph_break(module):
     source = inputs(module, 2).requires_grad_()
     results = [f(source) for f in (torch.compile(module, fullgraph=True, backend="aot_eager"), module)]
@@ -141,6 +142,7 @@ def test_all_paths_agree_on_swept_footprints():
         assert (image - portable).norm() < 1e-3 * portable.norm()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["radon", "fan fbp"])
 def test_forward_derivatives_survive_the_compiler(name):
     module = MODULES[name]()
@@ -170,6 +172,7 @@ BEAMS = {
 needs_triton = pytest.mark.skipif(not importlib.util.find_spec("triton"), reason="Triton is not installed")
 
 
+@pytest.mark.slow
 @needs_triton
 @pytest.mark.parametrize("interpolation", FOOTPRINTS)
 @pytest.mark.parametrize("beam", BEAMS)

@@ -12,6 +12,8 @@ from learnfbp.data import GaussianNoise, shepp_logan
 from learnfbp.fbp_plans import faster_interpolation
 from learnfbp.operators import fourier_rays
 
+pytestmark = pytest.mark.quick
+
 
 def direct_sum(geometry, image):
     """The Fourier slice theorem, term by term, for the frequencies that the pixels can hold."""

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from learnfbp import InputError
 from learnfbp.scans import read_angles
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture(scope="module")
 def read(tmp_path_factory):

@@ -136,6 +136,7 @@ def random_rig(seed):
     return Rig(CELLS * random.uniform(1.8, 3.5), **({"aside": random.uniform(-3, 3)} | orbit), seed=seed), random
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6))
 def test_random_sound_scans_lose_nothing_and_get_no_warning(tried, best, seed):
     rig, _ = random_rig(seed)
@@ -143,6 +144,7 @@ def test_random_sound_scans_lose_nothing_and_get_no_warning(tried, best, seed):
     assert error < best(rig) + 0.5 and "warning" not in said and "Tilt: none" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fault", "seed"), [(fault, 12 + 3 * index + orbit) for index, fault in enumerate(FAULTS) for orbit in (0, 1)]
 )

@@ -17,6 +17,8 @@ import zarr
 import learnfbp as lf
 from learnfbp.scans import read_scan
 
+pytestmark = pytest.mark.quick
+
 
 def fits(path, frames):
     """Unsigned counts are signed big-endian ones with an offset."""

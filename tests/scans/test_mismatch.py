@@ -10,6 +10,8 @@ from learnfbp.data import Ellipse, Phantom
 from learnfbp.scans.mismatch import Conditions, RowGeometry, coarsened, fit_coefficient, mismatch
 from learnfbp.scans.noise import median, noise_variance
 
+pytestmark = pytest.mark.quick
+
 CELLS, AXIS = 128, 65.2
 BLOBS = Phantom([Ellipse(1, (40, 25), (8, -5), 0.3, 3), Ellipse(2, (12, 9), (-20, 25), 1.0, 3)])
 ANGLES = {

@@ -15,6 +15,8 @@ import learnfbp as lf
 from learnfbp.cli.main import main
 from learnfbp.scans.imaging import row_bands
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(("name", "shown"), [(os.fsdecode(b"Pr\xf6be"), r"Pr\xf6be"), ("a\x1b[31m", r"a\x1b[31m")])
 @pytest.mark.parametrize("output", ["a.tif", "a.h5", "a.zarr"])

@@ -10,6 +10,8 @@ import learnfbp as lf
 from learnfbp.data import shepp_logan
 from learnfbp.scans import read_scan
 
+pytestmark = pytest.mark.quick
+
 GEOMETRY = lf.ParallelGeometry(32, 24, 40)
 SINOGRAM = shepp_logan(0.45).sinogram(GEOMETRY).numpy()
 SINOGRAMS = np.stack([SINOGRAM * (1 + index) for index in range(9)])

@@ -16,6 +16,8 @@ from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging.slices import Slices
 from learnfbp.system import leases
 
+pytestmark = pytest.mark.quick
+
 QUICK = ("--skip", "all", "--filter", "hann")
 
 

@@ -17,6 +17,8 @@ from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.imaging import streaming
 from learnfbp.scans.readers.slabs import Slabs
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("interpolation", ["linear", "fourier"])
 def test_a_volume_has_the_same_bits_on_any_number_of_threads(scanner, tmp_path, monkeypatch, interpolation):

@@ -7,6 +7,8 @@ import torch
 import learnfbp as lf
 from learnfbp.scans import Reconstruction, read_scan
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.fixture
 def dim_scan(scanner):
