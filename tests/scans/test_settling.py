@@ -58,7 +58,7 @@ def test_views_that_are_no_half_or_full_circle_need_angles(tmp_path, lopsided, d
 
 def test_angles_that_the_views_contradict_are_noticed(scanner):
     scan = scanner.exchange(scanner.counts(scanner.lines(2 * scanner.half)))
-    with pytest.raises(lf.InputError, match="look like a full circle.*--angle-range 0 357"):
+    with pytest.raises(lf.InputError, match=r"look like a full circle.*--angle-range 0 357"):
         scanner.error(scan)
     with pytest.warns(lf.LearnFBPWarning) as caught:
         scanner.error(scan, angles=np.radians(scanner.half))
