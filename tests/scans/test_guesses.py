@@ -117,7 +117,7 @@ NAMED = {saturated: "saturated", opaque: "opaque", offset_on_half_a_turn: "360",
 
 @pytest.mark.parametrize("fault", NAMED)
 def test_a_fault_that_cannot_be_mended_is_named_and_nothing_else_is_blamed(scanner, fault):
-    first, *others = said(scanner, fault(scanner))
+    first, *others = said(scanner, fault(scanner), angles=np.radians(scanner.half))
     assert NAMED[fault] in first and not others
     assert "dead cells" not in scanner.notes.replace("no dead cells", "")
 

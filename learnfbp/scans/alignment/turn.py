@@ -135,6 +135,7 @@ def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float, are_the_f
     """Reverse the angles of a fan that clearly turns the other way.
 
     Angles that the views contradict are refused if they `are_the_files`. Those that the user gave get a warning.
+    So do those of a wide sample, whose views can mirror each other by chance.
     """
     if min(sample.shape[1:]) < FEWEST_VIEWS:
         return Decision(angles)
@@ -160,6 +161,6 @@ def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float, are_the_f
     last = np.degrees(guesses[half_turns].setup.angles[-1])
     span, flag = np.degrees(np.ptp(angles)), f"--angle-range 0 {last:.6g}"
     conflict = f"The views look like {_arc_name(half_turns)}, but their angles span {span:.0f} degrees."
-    if are_the_files:
+    if are_the_files and not given.setup.is_wide:
         raise InputError(f"{conflict} Pass {flag}. If the file is right, give its angles with that flag or --angles.")
     return Decision(angles, note, f"{conflict} Those are used. If they are wrong, pass {flag}.")
