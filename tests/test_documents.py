@@ -94,7 +94,7 @@ def test_links_lead_somewhere(page):
 def test_every_public_name_is_in_the_manual(package):
     module, manual = importlib.import_module(f"learnfbp{package}"), (ROOT / "docs" / "api.md").read_text()
     assert not [name for name in module.__all__ if f"`{name}" not in manual or not getattr(module, name).__doc__]
-    for name in set(module.__all__) - {"Options", "InputError", "LearnFBPWarning"}:  # `Reconstruction` has the options.
+    for name in set(module.__all__) - {"InputError", "LearnFBPWarning"}:
         if callable(value := getattr(module, name)):
             signature = inspect.signature(value)
             assert not [
@@ -160,7 +160,10 @@ def test_the_corrections_script(script):
 
 
 def test_packages_reach_each_other_only_through_their_init():
-    packages = {path.parent.name for path in ROOT.glob("learnfbp/*/__init__.py")} - {"cli"}
+    packages = {path.parent.name for path in ROOT.glob("learnfbp/*/__init__.py")} - {
+        "cli",
+        "system",
+    }  # Those load one module at a time.
     for path in ROOT.glob("learnfbp/**/*.py"):
         reached = set(re.findall(r"from learnfbp\.(\w+)\.\S+ import", path.read_text()))
         assert reached & packages <= {path.relative_to(ROOT).parts[1]}, path
@@ -207,10 +210,12 @@ def test_adam_reaches_the_closed_form_across_slices(cli):
         "noise.level=0.05",
     ]
     words += ["data.train_size=32", "data.validation_size=4", "data.test_size=8", "batch_size=2"]
-    cli("train", *words, "compare=[analytic-fov]", "output_dir=across")
+    cli("train", *words, "compare=[analytic-fov,exact]", "output_dir=across")
     cli("train", *words, "compare=[]", "model.across_slices=false", "data.slices=16", "output_dir=alone")
     across, alone = (json.loads(Path(name, "metrics.json").read_text())["methods"] for name in ("across", "alone"))
-    assert abs(across["adam"]["psnr"] - across["analytic-fov"]["psnr"]) < 0.1
+    # The closed form is an approximation, which Adam may pass. The two-sided bound holds for the true optimum.
+    assert across["adam"]["psnr"] > across["analytic-fov"]["psnr"] - 0.1
+    assert abs(across["adam"]["psnr"] - across["exact"]["psnr"]) < 0.1
     assert across["adam"]["psnr"] > alone["adam"]["psnr"] + 0.4
 
 
