@@ -95,6 +95,9 @@ def resolve(method: FilterLike, geometry: Geometry, model: Maker | None = None) 
         geometry: The rays.
         model: For the weights of your own network, its class.
 
+    Returns:
+        The model, frozen and in evaluation mode.
+
     Example:
         >>> from learnfbp import ParallelGeometry
         >>> resolve("tv:0.3", ParallelGeometry(32, 20)).weight

@@ -193,14 +193,17 @@ def test_memory_does_not_grow_with_the_volume(tmp_path, lopsided):
 import sys, tracemalloc
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging.slices import Slices
-for name in ("8", "100", "500"):
-    tracemalloc.start()
+def write(name):
     Reconstruction(read_scan(f"{name}.npy", layout="sinograms"), "hann").write("out.tif", overwrite=True)
+write("8")  # Importing and compiling would take long under tracemalloc.
+for name in ("100", "500"):
+    tracemalloc.start()
+    write(name)
     print(tracemalloc.get_traced_memory()[1])
     tracemalloc.stop()
 """
     for count in (8, 100, 500):
         np.save(tmp_path / f"{count}.npy", lopsided.sinogram(GEOMETRY).expand(count, -1, -1))
     result = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True, text=True, check=True)
-    _, small, large = map(int, result.stdout.split())
+    small, large = map(int, result.stdout.split())
     assert large < 1.3 * small

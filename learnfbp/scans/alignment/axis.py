@@ -229,7 +229,7 @@ def find_axis(sinograms: Tensor, angles: np.ndarray | tuple[float, ...]) -> floa
 
     Args:
         sinograms: Line integrals. All of them share one axis.
-        The angle of each view, in radians.
+        angles: The angle of each view, in radians.
 
     Returns:
         The cell, counted from 0 at the middle of the first, to two decimals.
