@@ -116,7 +116,7 @@ class Phantom:
         self.shapes = tuple(shapes)
 
     def image(self, geometry: Geometry, oversampling: int = 1, dtype: torch.dtype = torch.float32) -> Tensor:
-        """Return the values at the pixels' centres, or each pixel's mean over `oversampling`^2 points."""
+        """Return the values at the pixels' centres, or each pixel's mean over `oversampling**2` points."""
         refuse_cone(geometry, "A phantom")
         count = whole_number("oversampling", oversampling, most=64)
         shifts = ((np.arange(count) + 0.5) / count - 0.5) * geometry.pixel_size

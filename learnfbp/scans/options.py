@@ -67,7 +67,7 @@ class Options:
 
     @property
     def strength(self) -> float | None:
-        """The strength in `learn` or `learn:STRENGTH`, and None for any other filter.
+        """The strength of the filter `learn`, and None for any other filter.
 
         Example:
             >>> Options("learn").strength, Options("learn:0.5").strength, Options("hann:0.5").strength
