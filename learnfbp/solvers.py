@@ -16,7 +16,7 @@ class Iterate(NamedTuple):
     Attributes:
         solution: x.
         residual: b - M x.
-        gain: By how much the step has lowered x^T M x - 2 b^T x. In least squares, that is the squared error.
+        gain: By how much the step has lowered x^T M x - 2 b^T x, or |M x - b|^2 in least squares.
     """
 
     solution: Tensor
@@ -25,14 +25,22 @@ class Iterate(NamedTuple):
 
 
 def conjugate_gradients(
-    matrix: Operator, right_side: Tensor, precondition: Operator = lambda residual: residual, is_batch: bool = False
+    matrix: Operator,
+    right_side: Tensor,
+    precondition: Operator = lambda descent: descent,
+    transpose: Operator | None = None,
+    is_batch: bool = False,
 ) -> Iterator[Iterate]:
     """Solve M x = b from x = 0, for a symmetric M with no negative eigenvalue. The caller decides when to stop.
+
+    With a `transpose`, M may be any matrix, and |M x - b|^2 is minimised. That is CGLS, which keeps the residual in the
+    space of b, and so loses fewer digits than the normal equations do.
 
     Args:
         matrix: Returns M x. Each step calls it once.
         right_side: b.
-        precondition: Applies an approximate inverse of M.
+        precondition: Applies an approximate inverse of M, or of M^T M in least squares.
+        transpose: Returns M^T y.
         is_batch: Whether the first dimension counts separate problems.
     """
 
@@ -42,17 +50,17 @@ def conjugate_gradients(
     def ratio(above: Tensor, below: Tensor) -> Tensor:
         return torch.where(below > 0, above / below, 0)  # A problem that is solved exactly takes no further step.
 
-    solution, residual = torch.zeros_like(right_side), right_side
-    direction = precondition(residual)
-    alignment = dot(residual, direction)
+    residual = right_side
+    solution = direction = alignment = right_side.new_zeros(())
     while True:
+        steepest = transpose(residual) if transpose else residual
+        descent, previous = precondition(steepest), alignment
+        alignment = dot(steepest, descent)
+        direction = descent + ratio(alignment, previous) * direction
         product = matrix(direction)
-        length = ratio(alignment, dot(direction, product))
+        length = ratio(alignment, dot(product if transpose else direction, product))
         solution, residual = solution + length * direction, residual - length * product
         yield Iterate(solution, residual, length * alignment)
-        descent, previous = precondition(residual), alignment
-        alignment = dot(residual, descent)
-        direction = descent + ratio(alignment, previous) * direction
 
 
 def largest_eigenvalue(

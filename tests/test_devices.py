@@ -68,9 +68,9 @@ def gpu(monkeypatch):
     """A mode holds for one thread, so each worker enters its own."""
     monkeypatch.setattr(devices, "_present", lambda: [FAKE])
     monkeypatch.setattr(FakeGPU, "ran", frozenset())
-    use_threads = streaming._use_threads
+    use_threads = streaming.use_threads
     monkeypatch.setattr(
-        streaming, "_use_threads", lambda count: (use_threads(count), torch._C._push_on_torch_dispatch_stack(FakeGPU()))
+        streaming, "use_threads", lambda count: (use_threads(count), torch._C._push_on_torch_dispatch_stack(FakeGPU()))
     )
     with ExitStack() as stack:
         yield lambda: stack.enter_context(FakeGPU())

@@ -153,5 +153,9 @@ def test_the_solvers_agree_with_dense_algebra(seed, size):
     expected = torch.linalg.solve(matrix, sides.T).T
     torch.testing.assert_close(steps[-1].solution, expected)
     torch.testing.assert_close(sum(step.gain for step in steps)[:, 0], (expected * sides).sum(1))
+    tall, data = torch.cat([matrix, root]), torch.randn(2 * size, generator=generator).double()
+    iterates = conjugate_gradients(lambda vector: tall @ vector, data, transpose=lambda vector: tall.T @ vector)
+    last = [next(iterates) for _ in range(size + 3)][-1]
+    torch.testing.assert_close(last.solution, torch.linalg.lstsq(tall, data).solution, atol=1e-5, rtol=1e-5)
     found = largest_eigenvalue(lambda vector, scale: scale * matrix @ vector, torch.linalg.norm, sides[1], 200)
     assert float(found) == pytest.approx(float(torch.linalg.eigvalsh(matrix)[-1]), rel=0.01)

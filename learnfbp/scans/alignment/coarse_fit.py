@@ -49,7 +49,8 @@ class CoarseViews:
         """Return the share of the views' power that conjugate gradients leave unexplained."""
         binned = self._binned(path)
         radon, back, voxel = Radon(binned), BackProjection(binned), binned.pixel_size
-        iterates = conjugate_gradients(lambda volume: back(radon(volume)) / voxel**2, back(self._values) / voxel)
-        volume = next(islice(iterates, _ITERATIONS - 1, None)).solution
-        rest = self._values - radon(volume) / voxel
+        iterates = conjugate_gradients(
+            lambda volume: radon(volume) / voxel, self._values, transpose=lambda views: back(views) / voxel
+        )
+        rest = next(islice(iterates, _ITERATIONS - 1, None)).residual
         return float(rest.square().sum() / (self._values.square().sum() or 1))

@@ -102,12 +102,12 @@ class Residual:
         def transposed(views: Tensor) -> Tensor:
             return back(self._transposed(views)) * inside
 
-        def normal_matrix(volumes: Tensor) -> Tensor:
-            return transposed(self._weighted(radon(volumes)))
+        def projected(volumes: Tensor) -> Tensor:
+            return self._weighted(radon(volumes))
 
-        iterates = conjugate_gradients(normal_matrix, transposed(data), is_batch=True)
-        volume = next(islice(iterates, iterations - 1, None)).solution
-        return volume, data - self._weighted(radon(volume))
+        iterates = conjugate_gradients(projected, data, transpose=transposed, is_batch=True)
+        last = next(islice(iterates, iterations - 1, None))
+        return last.solution, last.residual
 
     def misfit(self, panel: Panel) -> float:
         """Return the share of the views' variance that a quickly fitted volume leaves unexplained."""
