@@ -24,7 +24,7 @@ output_dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
 # Shared by every choice of `fit`, since `compare` may name the other fits.
 fit:
   learning_rate: null  # By default 0.05 for filters, and 0.001 for a network.
-  steps: null  # By default 300, and 1000 for a network.
+  steps: null  # By default 300, 150 for the SVD on the disc, and 1000 for a network.
   plain: false
   pixel_steps: 6000
   exact_tolerance: 1.0e-5

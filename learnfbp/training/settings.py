@@ -90,7 +90,8 @@ class FitSettings:
         loss: What Adam minimises: the mean squared error, `mse`, the mean absolute error, `l1`, or a function of
             the images and their truths.
         network_rate: The learning rate of a network, in place of `learning_rate`.
-        steps: The steps of Adam, unless the epochs are given. By default 300, and 1,000 for a network.
+        steps: The steps of Adam, unless the epochs are given. By default 300, 150 for the SVD on the disc, and
+            1,000 for a network.
         optimizer: In place of Adam: a function of the parameters, such as `partial(torch.optim.SGD, momentum=0.9)`.
         scheduler: In place of the cosine: a function of the optimiser, such as `partial(StepLR, step_size=100)`.
         scheduler_interval: Whether the scheduler takes a step after each `step` or each `epoch`.
