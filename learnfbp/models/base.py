@@ -194,6 +194,11 @@ class Reconstructor(nn.Module, ABC):
         """Return the options of a stored model for a scan, from those `found` in the scan and `given` as flags."""
         return file.options
 
+    @classmethod
+    def for_cells_of(cls, file: FilterFile, spacing: float) -> FilterFile:
+        """Return a stored model for a scan whose unit is unknown, so that it applies cell for cell where it can."""
+        return file
+
     @property
     def statistics(self) -> "ScanStatistics | None":
         """The statistics that hold for all slices of a scan, if the model has been given them."""

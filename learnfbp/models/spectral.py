@@ -1,5 +1,6 @@
 """Spectral regularisation: equation (3) of Kabri et al., and its classical special cases."""
 
+from dataclasses import replace
 from typing import Any, Self, TypeVar
 
 import numpy as np
@@ -25,6 +26,7 @@ from learnfbp.storage import FilterFile
 from learnfbp.system.checks import InputError, flag, one_of, real_number
 
 Model = TypeVar("Model", bound="Spectral")
+_LENGTHS = ("pixel_size", "detector_spacing", "source_axis", "source_detector")
 
 
 class Spectral(Reconstructor):
@@ -158,6 +160,14 @@ class Spectral(Reconstructor):
                 "spans. Use --filter auto, or a filter from model=fbp."
             )
         return file.options
+
+    @classmethod
+    def for_cells_of(cls, file: FilterFile, spacing: float) -> FilterFile:
+        """The matrix's singular values are proportional to the unit of length, and the factors have no unit."""
+        factor, stored = spacing / file.geometry.axis_spacing, file.geometry.to_dict()
+        geometry = file.geometry.replace(**{name: factor * stored[name] for name in _LENGTHS if name in stored})
+        arrays = file.arrays | {"singular_values": factor * file.arrays["singular_values"]}
+        return replace(file, geometry=geometry, arrays=arrays)
 
 
 def _alias_alike(first: Geometry, second: Geometry) -> bool:

@@ -212,3 +212,17 @@ def test_reconstruct_takes_an_axis_off_the_middle_and_refuses_a_wide_object(cli)
     np.testing.assert_allclose(np.load("a.npy"), image, atol=0.04)
     np.save("wide.npy", sinogram + 1)
     cli("reconstruct", "wide.npy", "-o", "a.npy", "--axis", 18.3, *flags, fails="wider than the detector")
+
+
+@pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
+def test_a_scan_without_a_unit_gets_the_factors_cell_for_cell(cli):
+    model = on_disc(PLAIN)
+    model.factors.data = (model.singular_values / model.singular_values.median()).clamp(max=1).float() ** 2
+    model.save("f.npz")
+    other = PLAIN.replace(angles=60)
+    sinogram = blob(other)[1].float() + 0.02 * torch.randn(other.sinogram_shape)
+    np.save("scan.npy", sinogram)
+    flags = ("--values", "line-integrals", "--skip", "all", "--angle-range", 0, 177, "--axis", other.axis, "--size", 24)
+    cli("reconstruct", "scan.npy", "-o", "a.npy", "--filter", "f.npz", *flags, "--no-pad-edges")
+    expected = lf.load("f.npz", other)(sinogram)
+    np.testing.assert_allclose(np.load("a.npy") / other.pixel_size, expected, atol=0.02)

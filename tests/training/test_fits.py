@@ -137,8 +137,8 @@ def test_a_bank_beats_any_single_filter_and_knows_its_limits(small_data, tmp_pat
     with pytest.warns(lf.LearnFBPWarning) as caught:
         bank(noisy / 10)
     assert any("below" in str(one.message) and "values" in str(one.message) for one in caught)
-    with pytest.raises(lf.InputError, match="own geometry"):
-        lf.load(tmp_path / "bank.npz", data.geometry.replace(angles=47))
+    with pytest.raises(lf.InputError, match="views of its training"):
+        lf.load(tmp_path / "bank.npz", data.geometry.replace(angles=39))
     with pytest.raises(lf.InputError, match="not one linear filter"):
         lf.FBP(data.geometry, tmp_path / "bank.npz")
 

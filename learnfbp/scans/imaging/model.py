@@ -38,7 +38,9 @@ def _checked_once(model: Reconstructor, sinograms: Tensor) -> Reconstructor:
     return model
 
 
-def _other_than_fbp(scan: Scan, geometry: Geometry, options: Options, sample: Sample) -> Decision[Reconstructor]:
+def _other_than_fbp(
+    scan: Scan, geometry: Geometry, options: Options, sample: Sample, has_other_unit: bool
+) -> Decision[Reconstructor]:
     """Build any model but a linear filter, by its name or from its file."""
     method, found = options.method, {"pad_edges": is_truncated(sample.sinograms)}
     if method.kind.iterates or not method.file:
@@ -47,6 +49,8 @@ def _other_than_fbp(scan: Scan, geometry: Geometry, options: Options, sample: Sa
     else:
         _check_across_slices(bool(method.file.options.get("across_slices")), options)
         chosen = method.kind.options_for_scan(method.file, found, options.of_the_model)
+        if has_other_unit:
+            method = method._replace(file=method.kind.for_cells_of(method.file, geometry.axis_spacing))
     model, notes = method.build(geometry, options.network, **chosen), list[str]()
     if model.iterates:
         model, notes = adapted_to_scan(model, scan, sample, options)
@@ -64,8 +68,10 @@ def choose_model(
     scan: Scan, geometry: Geometry, lengths: Lengths, options: Options, sample: Sample
 ) -> Decision[Reconstructor]:
     """Build the model. The note may have several lines."""
+    shares_the_unit = scan.fan or lengths.like or scan.has_given_unit or not lengths.unit
+    has_other_unit = lengths.spacing is None or not shares_the_unit
     if not options.method.kind.is_linear_filter:
-        return _other_than_fbp(scan, geometry, options, sample)
+        return _other_than_fbp(scan, geometry, options, sample, has_other_unit)
     sinograms, file, notes = sample.sinograms, options.method.file, []
     chosen: dict[str, Any] = (
         (file.options if file else {}) | {"pad_edges": is_truncated(sinograms)} | options.of_the_model
@@ -73,7 +79,6 @@ def choose_model(
     design = stored_filter(file) if file else as_filter(options.method.given)
     is_across = isinstance(design, Filter) and design.across_slices
     _check_across_slices(is_across, options)
-    has_other_unit = lengths.spacing is None or (lengths.unit and not (scan.fan or lengths.like or scan.has_given_unit))
     if file and isinstance(design, Filter) and has_other_unit:
         design = replace(design, detector_spacing=geometry.axis_spacing)
         notes.append("The filter is applied cell for cell. With --detector-spacing, it keeps its units.")
