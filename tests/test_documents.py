@@ -201,6 +201,7 @@ def test_real_volumes_gain_across_their_slices(script, real_data):
     assert all(float(row["across"]) > max(float(row["Gaussian"]), 0 if float(row["blur"]) else 2) for row in rows)
 
 
+@pytest.mark.slow
 def test_adam_reaches_the_closed_form_across_slices(cli):
     words = [
         "data=shapes",
@@ -287,15 +288,18 @@ def run_the_code(page, block=0):
     return names
 
 
+@pytest.mark.slow
 def test_the_code_on_other_paths():
     assert run_the_code("paths.md")["vectors"].grad.abs().max() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::learnfbp.LearnFBPWarning")
 def test_the_code_on_cones():
     assert run_the_code("cones.md")["volume"][16:32, 16:48, 16:48].mean() == pytest.approx(0.5, abs=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::learnfbp.LearnFBPWarning")
 @pytest.mark.parametrize("block", [0, 1], ids=["learn", "loop"])
 def test_the_code_that_promises_more_than_auto(block):

@@ -15,6 +15,8 @@ import torch
 from learnfbp.training import Fitter
 from learnfbp.training.monitor import Monitor
 
+pytestmark = pytest.mark.slow
+
 SMALL = ["geometry.image_size=12", "geometry.angles=16", "data.train_size=37", "data.test_size=4", "batch_size=8"]
 TRAIN = ["train", *SMALL, "data.validation_size=3", "compare=[]", "trainer.max_epochs=8"]
 

@@ -132,6 +132,7 @@ def test_a_users_own_config_folder(cli, monkeypatch):
     assert "3 test images" in cli("train", "data=ones", "--config-dir", "mine", "fit=analytic", "compare=[]")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("launcher", ["basic", "joblib", "submitit_local"])
 def test_sweeps(cli, launcher):
     options = {"joblib": ["hydra.launcher.n_jobs=2"]}.get(launcher, [])
@@ -149,6 +150,7 @@ def test_sweeps(cli, launcher):
     cli(*words, fails="another sweep")
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_filter(cli):
     words = ["train", *SMALL, "compare=[]", "trainer.max_epochs=80"]
     with subprocess.Popen([*COMMAND, *words, "output_dir=killed"], stdout=subprocess.DEVNULL) as process:
@@ -171,6 +173,7 @@ def test_a_checkpoint_of_version_1_still_resumes(cli):
     assert lf.load("run/filter.npz").plan.interpolation == "exact"  # That of its checkpoint.
 
 
+@pytest.mark.slow
 def test_two_processes_equal_one(cli):
     words = [
         "train",
@@ -219,6 +222,7 @@ def test_a_bank_that_never_saw_the_truth_stands_beside_one_that_did(cli):
     assert min(psnr["adam"], psnr["self-supervised"], psnr["tv"]) > psnr["auto"] + 0.5
 
 
+@pytest.mark.slow
 def test_every_fit_of_a_filter_works_on_the_clinical_fan(cli):
     sizes = ["geometry.image_size=24", "geometry.angles=60", "geometry.detectors=36", "trainer.max_epochs=30"]
     sizes.append("model.interpolation=exact")  # Under `linear`, Ram-Lak is nearly the best filter here.

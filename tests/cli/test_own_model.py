@@ -52,6 +52,7 @@ def methods(folder):
     return json.loads(Path(folder, "metrics.json").read_text())["methods"]
 
 
+@pytest.mark.slow
 def test_the_manuals_network_beats_exact_and_goes_everywhere(cli, mine):
     command = re.findall(r"learnfbp (train --config-dir .*?)\n```", PAGE, re.DOTALL)[0].replace("\\\n", "").split()
     small = [*SMALL, "data.train_size=512", "data.test_size=32", "fit.steps=400"]
@@ -126,6 +127,7 @@ def test_a_module_that_takes_no_geometry_trains_on_views_that_vary(cli, mine):
     cli("evaluate", *MINE, *BRIEF, "filter=run/filter.npz", "geometry.angles=9")
 
 
+@pytest.mark.slow
 def test_it_resumes_and_runs_in_two_processes(cli, mine, monkeypatch):
     def stop(self, trainer, *_):
         if trainer.global_step == 10:

@@ -19,6 +19,7 @@ def rough(geometry, **options):
     return fbp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("across", [False, True])
 def test_the_plain_fdk_of_rtk_gives_our_image(balls, monkeypatch, across):
     pytest.importorskip("itk")

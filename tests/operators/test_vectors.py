@@ -155,6 +155,7 @@ def test_a_rising_path_keeps_its_values(tower):
     assert tower.error(lf.FBP(path)(tower.integrals(path)), path) < 0.15
 
 
+@pytest.mark.slow
 def test_projection_agrees_with_rtk(monkeypatch):
     pytest.importorskip("itk")
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "scripts")

@@ -111,6 +111,7 @@ def test_a_few_slices_read_only_their_rows(written, monkeypatch):
     assert rows == set(range(22, 26))
 
 
+@pytest.mark.slow
 def test_a_cone_learns_a_bank_that_serves_the_next_scan(cli, written, balls, brief_learning):
     path = written(photons=200)
     said = cli("reconstruct", path, "-o", "learned.npy", *FLAGS, "--filter", "learn", "--save-filter", "bank.npz")
@@ -129,6 +130,7 @@ def test_wrong_wishes_are_refused(cli, written):
     cli(*words, *FLAGS[:5], "--pixel-size", 0.005, fails="4096^3")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
 def test_the_measured_cone(real_data):
     known = {"cone": (308.7, 457.7), "detector_spacing": 0.3703}

@@ -21,7 +21,7 @@ from learnfbp.scans import Options, Reconstruction, connected, decide, read_scan
 from learnfbp.scans.imaging import slices
 from learnfbp.scans.recipes import cluster
 
-pytestmark = pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::learnfbp.LearnFBPWarning")]
 # A worker is killed in the middle of its slab, if it is the first to find the file `kill` beside the output.
 PRELOAD = """
 import os

@@ -70,12 +70,14 @@ def test_laminography_finds_its_axis_and_its_sign(written, board):
     assert plan.geometry.axis == pytest.approx(22.8, abs=0.1) and board.error(plan.images(), plan.geometry, 16) < 0.47
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["tv", "loop"])
 def test_iterations_fill_in_the_missing_cone(written, board, design):
     plan = Reconstruction(read_scan(written(board.integrals(LEANED)), vectors=LEANED.vectors()), design, size=36)
     assert board.error(plan.images(), plan.geometry, 16) < 0.25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["tv", "loop", "learn"])
 def test_iterations_on_a_helix_with_few_views(written, tower, design):
     helix = HELIX.replace(angles=np.radians(np.arange(85) * 17.0))
@@ -85,6 +87,7 @@ def test_iterations_on_a_helix_with_few_views(written, tower, design):
     assert iterated < 0.7 * auto
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", ["flat", "curved", "vectors"])
 def test_many_rounds_do_not_diverge_on_a_path_that_rises(tower, path):
     helix = HELIX.replace(

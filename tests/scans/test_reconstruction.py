@@ -163,6 +163,7 @@ def test_2detect_slices_are_prepared_as_published(detect_root, number):
     assert metrics.relative_l2_error(reconstruction.images()[0, :96, :96] * 0.11379701, reference) < 0.1
 
 
+@pytest.mark.slow
 def test_the_2detect_script(detect_root, tmp_path, monkeypatch):
     words = [str(detect_root), "--tune", "1", "--slices", "3000", "-o", str(tmp_path / "out")]
     monkeypatch.setattr(sys, "argv", ["twodetect.py", *words])
