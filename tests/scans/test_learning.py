@@ -8,7 +8,7 @@ import torch
 import learnfbp as lf
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging import streaming
-from learnfbp.training import selection
+from learnfbp.training import selection, self_supervised
 
 
 def test_the_next_scan_of_a_series_uses_the_saved_bank(cli, scanner, brief_learning):
@@ -28,6 +28,10 @@ def test_the_next_scan_of_a_series_uses_the_saved_bank(cli, scanner, brief_learn
 
 def test_slices_of_air_stay_air_and_raise_no_alarm(cli, scanner, brief_learning, monkeypatch):
     monkeypatch.setattr(streaming, "_MOST_SLICES", 1)
+    # After so brief a training, the seed would decide whether the bank is kept. Here it is kept, and wins.
+    monkeypatch.setattr(self_supervised, "is_clear_gain", lambda *_: True)
+    monkeypatch.setattr(selection._Pairs, "errors", lambda _, models: list(range(len(models))))
+    monkeypatch.setattr(selection, "_TUNED_PIXELS", 0)
     scanner.beam, lines = scanner.beam / 100, scanner.lines()
     lines[:, :2] = 0
     said = cli("reconstruct", scanner.exchange(scanner.counts(lines)), "-o", "out.npy", "--filter", "learn")
