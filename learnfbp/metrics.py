@@ -8,8 +8,8 @@ One truth may serve a batch of results, and either side may have a channel axis 
 import torch
 from torch import Tensor
 
-from learnfbp.operators.precision import widened
 from learnfbp.system.checks import InputError, whole_number
+from learnfbp.system.precision import widened
 
 __all__ = ["mse", "psnr", "relative_bv_error", "relative_l2_error", "ssim"]
 

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.estimation.spectra import ViewSpectra
-from learnfbp.operators.precision import product
+from learnfbp.system.precision import product
 
 _MOST_VIEWS = 2048  # More are thinned out, which bounds the cost of orthogonalising.
 _MOST_PRODUCTS, _LEAST_FREQUENCIES = 2**25, 48  # Frequencies are thinned out too, to this many multiplications.

@@ -14,8 +14,8 @@ from learnfbp.estimation.spectra import power, tapered_spectra
 from learnfbp.estimation.truncation import is_truncated, object_depth
 from learnfbp.geometry import Geometry
 from learnfbp.operators import check_tensor
-from learnfbp.operators.precision import full_precision
 from learnfbp.system.checks import InputError, LearnFBPWarning
+from learnfbp.system.precision import full_precision
 
 LEAST_VIEWS, LEAST_CELLS = 12, 16
 _TAPERED_SHARE = 0.1  # Of the cells of a truncated view, whose ends would otherwise be steps.

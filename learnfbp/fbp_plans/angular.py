@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.geometry import Geometry
-from learnfbp.operators.precision import product
+from learnfbp.system.precision import product
 
 MAX_NODES = 256
 

@@ -14,8 +14,8 @@ from torch import Tensor
 from learnfbp.fbp_plans.volume import VolumePlan, tilt_cosines
 from learnfbp.geometry import ConeGeometry
 from learnfbp.operators import helix_rays, keys, roll_of
-from learnfbp.operators.precision import product
 from learnfbp.system.checks import InputError, LearnFBPWarning
+from learnfbp.system.precision import product
 
 _MATRIX_CELLS = 640  # Up to this many cells, one matrix product resamples them faster than their taps do.
 _TAPS = range(-1, 3)

@@ -10,8 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 
 from learnfbp.geometry import Geometry
-from learnfbp.operators.precision import rounds_products
 from learnfbp.system.checks import flag
+from learnfbp.system.precision import rounds_products
 
 _MATRIX_CELLS = 640  # Up to this many cells, one matrix product filters a batch faster than FFTs do.
 _FFT_CHUNK = 2**20  # Samples in one call of the FFT, so that its temporaries stay in the cache.

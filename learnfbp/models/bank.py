@@ -20,9 +20,9 @@ from learnfbp.models.mixers import ConvolutionalMixer, Mixer, PixelMixer
 from learnfbp.models.stages import Stages, rows_of
 from learnfbp.models.trained_views import ViewRange, check_sampling, stored_ranges
 from learnfbp.operators import check_tensor
-from learnfbp.operators.precision import full_precision
 from learnfbp.storage import FilterFile
 from learnfbp.system.checks import InputError, LearnFBPWarning, flag, whole_number
+from learnfbp.system.precision import full_precision
 
 LEARN = "learn"  # The name of the filter that a scan trains for itself.
 MAX_FILTERS, MAX_HIDDEN, MAX_LAYERS = 64, 1024, 32

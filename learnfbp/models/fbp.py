@@ -26,9 +26,9 @@ from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.stages import AutoAcross, Stages, WindowAcross, by_view, rows_of
 from learnfbp.operators import check_tensor
-from learnfbp.operators.precision import full_precision
 from learnfbp.storage import FilterFile
 from learnfbp.system.checks import InputError, LearnFBPWarning, flag
+from learnfbp.system.precision import full_precision
 
 
 def _check_across_slices(design: object, across_slices: bool, learnable: bool, per_angle: bool) -> None:

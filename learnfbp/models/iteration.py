@@ -28,9 +28,9 @@ from learnfbp.models.base import Reconstructor
 from learnfbp.models.fbp import FBP
 from learnfbp.models.workspace import InMemory, Stack, Workspace
 from learnfbp.operators import Radon, check_tensor
-from learnfbp.operators.precision import full_precision
 from learnfbp.storage import FilterFile
 from learnfbp.system.checks import InputError, flag
+from learnfbp.system.precision import full_precision
 
 _WIDER = 1.5  # An object that is wider than the detector is worked on over this multiple of the detector's width.
 _BROAD = 1 / 24  # A share of the cells. In a truncated scan, broader features are kept from the FBP.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from learnfbp.operators.precision import product
+from learnfbp.system.precision import product
 
 _PIXELS_AT_ONCE = 2**13  # Each takes some hundred values on its way through the perceptron.
 _DILATIONS = (2, 3, 1)

@@ -21,9 +21,9 @@ from learnfbp.models.svd.transfer import (
 )
 from learnfbp.models.svd.views import EvenViews
 from learnfbp.operators import INTERPOLATIONS
-from learnfbp.operators.precision import full_precision, widened
 from learnfbp.storage import FilterFile
 from learnfbp.system.checks import InputError, flag, one_of, real_number
+from learnfbp.system.precision import full_precision, widened
 
 Model = TypeVar("Model", bound="Spectral")
 _LENGTHS = ("pixel_size", "detector_spacing", "source_axis", "source_detector")

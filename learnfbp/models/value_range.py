@@ -13,8 +13,8 @@ from torch import Tensor
 
 from learnfbp.geometry import Geometry
 from learnfbp.models.fbp import FBP
-from learnfbp.operators.precision import full_precision
 from learnfbp.system.checks import real_number
+from learnfbp.system.precision import full_precision
 
 _REMEMBERED = 4096  # The range is that of the last so many slices of the training.
 _SMOOTH_FILTER = "hann:0.5"  # With this filter, an image's peak is the object's, and hardly the noise's.

@@ -15,9 +15,9 @@ from learnfbp.models.fbp import FBP
 from learnfbp.models.iteration import OUTSIDE, Iterative, ScanStatistics, Solver, depths_and_heights
 from learnfbp.models.workspace import InMemory, Stack, Workspace
 from learnfbp.operators import check_tensor
-from learnfbp.operators.precision import full_precision
 from learnfbp.storage import FilterFile
 from learnfbp.system.checks import flag, real_number, whole_number
+from learnfbp.system.precision import full_precision
 
 # The default weight is a multiple of the noise that back-projection brings to a pixel. Even a noise-free scan has
 # streaks to remove, so _LEAST_NOISE * (typical value) * (pixel size) is added to the noise in quadrature.

@@ -15,8 +15,8 @@ from learnfbp.models.bank import Bank
 from learnfbp.models.mixers import ConvolutionalMixer
 from learnfbp.models.stages import AutoAcross, run_around
 from learnfbp.operators import check_tensor
-from learnfbp.operators.precision import full_precision
 from learnfbp.system.checks import InputError, LearnFBPWarning
+from learnfbp.system.precision import full_precision
 
 OFFSETS = (0, -1, 1, -2, 2)  # Of the slices that the network sees, in the order of its input.
 BANDS_A_SLICE = 2

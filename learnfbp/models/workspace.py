@@ -8,7 +8,7 @@ from torch import Tensor
 
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.operators import BackProjection, Radon
-from learnfbp.operators.precision import full_precision
+from learnfbp.system.precision import full_precision
 
 Stack = Any  # Rows or slices: a tensor in memory, or a handle of a temporary file.
 Work = Callable[..., Sequence[Tensor]]

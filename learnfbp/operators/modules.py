@@ -11,10 +11,10 @@ from learnfbp.geometry import Geometry, VectorGeometry, check_geometry
 from learnfbp.operators.autograd import apply_operator, check_tensor
 from learnfbp.operators.backends import Table, compute, make_table
 from learnfbp.operators.path_gradient import with_path_gradient
-from learnfbp.operators.precision import full_precision
 from learnfbp.operators.roll import roll_of
 from learnfbp.operators.vectors import ray_table, vector_rays
 from learnfbp.system.checks import InputError
+from learnfbp.system.precision import full_precision
 
 
 class _Operator(nn.Module):

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from learnfbp.data import Batch, Examples, as_examples, rank_and_world
-from learnfbp.operators.precision import widened
 from learnfbp.system.checks import InputError
+from learnfbp.system.precision import widened
 from learnfbp.system.progress import track
 from learnfbp.training.calling import as_images, evaluating
 

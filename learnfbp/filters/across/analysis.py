@@ -11,7 +11,7 @@ from torch import Tensor
 
 from learnfbp.estimation import NoiseSample, ScanPower, noise_sample, row_correlations, scan_power
 from learnfbp.geometry import Geometry
-from learnfbp.operators.precision import product
+from learnfbp.system.precision import product
 
 _MARGIN = 32  # Cells by which each end of a view is mirrored, so that the two do not meet in the FFT.
 _MOST_SAMPLES = 2**16  # Of one slice's spectra, from which its covariances are measured.

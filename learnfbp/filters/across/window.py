@@ -19,8 +19,8 @@ from learnfbp.filters.closed_forms import noise_share, sharpening, streak_window
 from learnfbp.filters.value import Filter
 from learnfbp.geometry import Geometry
 from learnfbp.operators import check_tensor
-from learnfbp.operators.precision import product
 from learnfbp.system.checks import InputError, one_of
+from learnfbp.system.precision import product
 from learnfbp.system.progress import track
 
 WINDOW_ROWS = 9  # Of a window that is learned or computed here.

@@ -14,7 +14,7 @@ from learnfbp.models.svd.disc import DiscBasis, cell_edges
 from learnfbp.models.svd.pixels import FanProjector, ParallelProjector
 from learnfbp.models.svd.views import EvenViews
 from learnfbp.operators import check_tensor
-from learnfbp.operators.precision import product
+from learnfbp.system.precision import product
 from learnfbp.system.progress import track
 
 _COPIES = 3  # Of the float32 eigenvectors, since they may be needed in float64 too.

@@ -14,7 +14,7 @@ from learnfbp.geometry import Geometry
 from learnfbp.models.svd.basis import Basis
 from learnfbp.models.svd.cache import Arrays, cached
 from learnfbp.operators import BackProjection, Radon
-from learnfbp.operators.precision import product
+from learnfbp.system.precision import product
 from learnfbp.system.progress import track
 
 

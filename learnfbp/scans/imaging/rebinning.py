@@ -11,10 +11,10 @@ from torch.nn import functional
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import Geometry, ParallelGeometry
 from learnfbp.operators import check_tensor
-from learnfbp.operators.precision import full_precision
 from learnfbp.scans.alignment.orbit import OFFSET, around, half_fan, is_full_circle
 from learnfbp.scans.decision import Decision
 from learnfbp.system.checks import InputError
+from learnfbp.system.precision import full_precision
 
 _BLENDED_CELLS = 16  # Over which a side fades out at the end of the detector.
 _PARALLEL = 1e12  # A source this many cells away gives parallel rays.
