@@ -43,7 +43,7 @@ def test_every_name_works_on_batches_with_one_filter_for_each_sinogram(name, lop
     for image, scan in zip(images, noisy, strict=True):
         torch.testing.assert_close(image, lf.FBP(geometry, fbp.filter_for(scan, clean[0]))(scan), atol=1e-4, rtol=0)
     assert metrics.relative_l2_error(images[0], lopsided.image(geometry, 3)) < 0.35
-    assert not fbp(0 * clean, 0 * clean).any()
+    assert not fbp(0 * clean, clean=0 * clean).any()
 
 
 def test_the_oracle_is_definition_4_5(lopsided):
