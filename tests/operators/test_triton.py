@@ -106,6 +106,7 @@ def spilled_bytes(binary, target, folder):
     return sum(int(re.search(rf"{kind}:(\d+)", usage)[1]) for kind in ("STACK", "LOCAL"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "target", [("cuda", 80, 32), ("cuda", 90, 32), ("hip", "gfx942", 64)], ids=lambda one: str(one[1])
 )
