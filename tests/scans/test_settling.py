@@ -56,10 +56,17 @@ def test_views_that_are_no_half_or_full_circle_need_angles(tmp_path, lopsided, d
         Reconstruction(read_scan(tmp_path / "a.npy"))
 
 
-def test_angles_that_the_views_contradict_are_noticed(scanner):
-    scan = scanner.exchange(scanner.counts(scanner.lines(2 * scanner.half)))
+def test_contradicted_angles_are_refused_if_no_whole_arc_explains_the_views(scanner):
+    scan = scanner.exchange(scanner.counts(scanner.lines(1.95 * scanner.half)))
     with pytest.raises(lf.InputError, match=r"look like a full circle.*--angle-range 0 357"):
         scanner.error(scan)
+
+
+def test_angles_that_the_views_contradict_are_noticed(scanner):
+    scan = scanner.exchange(scanner.counts(scanner.lines(2 * scanner.half)))
+    with pytest.warns(lf.LearnFBPWarning, match=r"look like a full circle.*that the views show is used"):
+        mended = scanner.error(scan)
+    assert mended == pytest.approx(scanner.error(scan, angles=np.radians(2 * scanner.half)), rel=1e-3)
     with pytest.warns(lf.LearnFBPWarning) as caught:
         scanner.error(scan, angles=np.radians(scanner.half))
     assert any("look like a full circle" in str(warning.message) for warning in caught)

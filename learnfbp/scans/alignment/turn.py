@@ -85,9 +85,13 @@ def _is_out_of_order(sample: np.ndarray) -> bool:
     return coarse.shape[1] >= 4 * FEWEST_VIEWS and is_changing and far < _HARDLY_MORE * near
 
 
+def _leaves_only_noise(candidate: Candidate) -> bool:
+    return candidate.mismatch.level() < math.log(_HARDLY_MORE * candidate.mismatch.noise or math.ulp(0))
+
+
 def _other_arc(scorer: AngleScorer, series: _Series, pitch: float, whole: Candidate) -> float | None:
     """Return the angle of the last view, if an arc that is no whole number of half turns fits clearly better."""
-    if whole.mismatch.level() < math.log(_HARDLY_MORE * whole.mismatch.noise or math.ulp(0)):
+    if _leaves_only_noise(whole):
         return None
     shares, most = series.places / (series.length - 1), _MOST_HALF_TURNS * np.pi
     signs = (1, -1) if pitch else (1,)
@@ -134,8 +138,9 @@ def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: floa
 def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float, are_the_files: bool) -> Decision[np.ndarray]:
     """Reverse the angles of a fan that clearly turns the other way.
 
-    Angles that the views contradict are refused if they `are_the_files`. Those that the user gave get a warning.
-    So do those of a wide sample, whose views can mirror each other by chance.
+    Angles that the views contradict are not used if they `are_the_files`.
+    An arc that explains the views down to their noise replaces them. Without one, the scan is refused.
+    Angles that the user gave get a warning. So do those of a wide sample, whose views can mirror each other by chance.
     """
     if min(sample.shape[1:]) < FEWEST_VIEWS:
         return Decision(angles)
@@ -149,7 +154,8 @@ def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float, are_the_f
         return Decision(angles, note)
 
     places = np.abs(angles - angles[0]) / np.median(np.abs(steps))
-    guesses = _whole_arcs(scorer, _Series(places, round(places[-1]) + 1), bool(pitch))
+    series = _Series(places, round(places[-1]) + 1)
+    guesses = _whole_arcs(scorer, series, bool(pitch))
     is_mirrored = given.setup.is_wide and _is_full_circle(scorer, guesses)
     half_turns = 2 if is_mirrored else _best_arc(guesses)
     is_other = abs(abs(half_turns) * np.pi - np.ptp(angles)) > 2 * np.abs(steps).max()
@@ -161,6 +167,11 @@ def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float, are_the_f
     last = np.degrees(guesses[half_turns].setup.angles[-1])
     span, flag = np.degrees(np.ptp(angles)), f"--angle-range 0 {last:.6g}"
     conflict = f"The views look like {_arc_name(half_turns)}, but their angles span {span:.0f} degrees."
-    if are_the_files and not given.setup.is_wide:
+    if not are_the_files or given.setup.is_wide:
+        return Decision(angles, note, f"{conflict} Those are used. If they are wrong, pass {flag}.")
+    if not _leaves_only_noise(guesses[half_turns]):
         raise InputError(f"{conflict} Pass {flag}. If the file is right, give its angles with that flag or --angles.")
-    return Decision(angles, note, f"{conflict} Those are used. If they are wrong, pass {flag}.")
+    arc = series.angles(half_turns, _includes_end(scorer, series, half_turns, guesses[half_turns]))
+    direction = 1 if pitch else np.sign(steps[0])  # A fan's views tell the direction. Parallel ones keep the file's.
+    warning = f"{conflict} The arc that the views show is used. {_FIX}"
+    return Decision(angles[0] + direction * arc, f"They are stretched to {_arc_name(half_turns)}", warning)
