@@ -1,8 +1,10 @@
 """The contract that every model keeps."""
 
 import copy
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -35,13 +37,15 @@ class Number(NamedTuple):
     def of(self, text: str) -> float | None:
         """Return the number in `name:number`, or None for the bare name."""
         name, colon, word = text.partition(":")
-        try:
-            if not colon or self.least <= self.read(word) <= self.most:
-                return self.read(word) if colon else None
-        except ValueError:
-            pass
+        if not colon:
+            return None
+        with suppress(ValueError):
+            number = self.read(word)
+            if self.least <= number <= self.most:
+                return number
         kind = "whole number" if self.read is int else "number"
-        limits = f"from {self.least:g} to {self.most:g}" if self.most < 1e300 else f"of at least {self.least:g}"
+        has_limit = self.most < sys.float_info.max
+        limits = f"from {self.least:g} to {self.most:g}" if has_limit else f"of at least {self.least:g}"
         raise InputError(
             f"Cannot read the filter {text!r}. Write it as {name}, or as {name}:{self.label}, with a {kind} {limits}."
         )
