@@ -5,15 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 from learnfbp.geometry.astra import from_astra
-from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS, SAME_ANGLE, Geometry
+from learnfbp.geometry.base import Geometry
 from learnfbp.geometry.base import check_geometry as check_geometry
-from learnfbp.geometry.base import length as length
 from learnfbp.geometry.base import refuse_cone as refuse_cone
 from learnfbp.geometry.cone import MAX_LEAN as MAX_LEAN
 from learnfbp.geometry.cone import MAX_ROLL as MAX_ROLL
 from learnfbp.geometry.cone import ConeGeometry
+from learnfbp.geometry.directions import SAME_ANGLE
 from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.fan import checked_distances as checked_distances
+from learnfbp.geometry.limits import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS
+from learnfbp.geometry.limits import length as length
 from learnfbp.geometry.parallel import ParallelGeometry
 from learnfbp.geometry.vectors import VectorGeometry
 from learnfbp.system.checks import one_of, real_number

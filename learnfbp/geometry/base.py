@@ -4,64 +4,19 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from learnfbp.system.checks import InputError, needs, positive_number, real_number, whole_number
+from learnfbp.geometry.directions import LEAST_WEDGE, Directions, folded
+from learnfbp.geometry.limits import MAX_DETECTORS, MAX_VIEWS
+from learnfbp.system.checks import InputError, needs, real_number, whole_number
 
-MAX_IMAGE_SIZE = 16_384
-MAX_DETECTORS = 65_536
-MAX_VIEWS = 100_000
-_LENGTHS = (1e-15, 1e15)  # The shortest and the longest, in any unit.
-# Angles this close, in radians, are one direction. It is above the rounding of float32 angles.
-SAME_ANGLE = 2e-6
-# A gap is a missing wedge if it is this multiple of the next widest, and this angle. Less is uneven sampling.
-_WEDGE_OVER_NEXT, _LEAST_WEDGE = 8, math.radians(15)
 _SAME_LENGTH, _SAME_AXIS = 1e-5, 1e-3  # A relative difference, and one in cells, that rounding explains.
 _FEW_VIEWS = 0.5  # Directions in a half circle, for each cell. Full sampling takes 1.6.
 _NOT_OF_THE_BEAM = ("image_size", "angles", "detectors", "axis", "rows", "slices", "middle_row", "roll", "level_angle")
 
 ViewIndices = slice | Sequence[int] | np.ndarray
-
-
-class Directions(NamedTuple):
-    """The distinct directions of a scan, folded into a half or a full circle.
-
-    Attributes:
-        angles: Ascending angles of the directions, in radians.
-        gaps: The angle that is covered from each direction towards the next.
-        of_view: For each view, the index of its direction.
-        missing: The width of the missing wedge of a limited-angle scan, or zero.
-    """
-
-    angles: np.ndarray
-    gaps: np.ndarray
-    of_view: np.ndarray
-    missing: float
-
-    def shares(self) -> np.ndarray:
-        """Return the angle that each view covers. Views in one direction split theirs."""
-        return ((self.gaps + np.roll(self.gaps, 1)) / 2 / np.bincount(self.of_view))[self.of_view]
-
-
-def folded(views: tuple[float, ...], period: float) -> Directions:
-    """Fold the angles of views into one period, and merge those that coincide."""
-    angles = (np.array(views) + SAME_ANGLE) % period - SAME_ANGLE
-    order = np.argsort(angles, kind="stable")
-    is_new = np.diff(angles[order], prepend=-np.inf) > SAME_ANGLE
-    of_view = np.empty(len(views), dtype=np.int64)
-    of_view[order] = np.cumsum(is_new) - 1
-    angles = angles[order][is_new]
-    gaps = np.diff(angles, append=angles[0] + period)
-    # Nothing covers the wedge of a limited-angle scan. Handing it to its two neighbours would draw two streaks.
-    missing = 0.0
-    if len(gaps) > 2:
-        second, widest = np.sort(gaps)[-2:]
-        if widest > max(_WEDGE_OVER_NEXT * second, _LEAST_WEDGE):
-            missing = float(widest - second)
-            gaps[gaps.argmax()] = second
-    return Directions(angles, gaps, of_view, missing)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -193,7 +148,7 @@ class Geometry(ABC):
     @property
     def sampling(self) -> str:
         """`limited` if the views miss a wedge or a cone of directions, `sparse` if they are few, and else `dense`."""
-        if self.directions().missing or self.missing_cone > _LEAST_WEDGE / 2:
+        if self.directions().missing or self.missing_cone > LEAST_WEDGE / 2:
             return "limited"
         return "sparse" if self.has_few_views else "dense"
 
@@ -383,14 +338,6 @@ def check_geometry(value: Any, name: str = "geometry") -> Geometry:
     return value
 
 
-def length(name: str, value: Any) -> float:
-    """Return `value` as a float, if it is a length whose powers and ratios stay within the range of floats."""
-    shortest, longest = _LENGTHS
-    if not shortest <= positive_number(name, value) <= longest:
-        raise InputError(f"{name} is {value:g}, and a length must be from {shortest:g} to {longest:g}. Check its unit.")
-    return float(value)
-
-
 def astra_volume(shape: tuple[int, ...], pixel_size: float) -> dict[str, Any]:
     """Return ASTRA's geometry of an image or a volume that is centred on the origin."""
     counts: dict[str, Any] = {}
@@ -399,15 +346,6 @@ def astra_volume(shape: tuple[int, ...], pixel_size: float) -> dict[str, Any]:
         counts[f"Grid{name}Count"] = count
         window |= {f"WindowMin{axis}": -count * pixel_size / 2, f"WindowMax{axis}": count * pixel_size / 2}
     return counts | {"option": window}
-
-
-def check_width(cells: float) -> None:
-    """Refuse an image that is absurdly many cells wide."""
-    if cells > MAX_DETECTORS:
-        raise InputError(
-            f"The image is {cells:.3g} cells wide, and the limit is {MAX_DETECTORS}. "
-            "Give pixel_size and detector_spacing in the same unit."
-        )
 
 
 def refuse_cone(geometry: Geometry, what: str) -> None:

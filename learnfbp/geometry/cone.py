@@ -8,8 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, ViewIndices, VolumeGeometry, length
+from learnfbp.geometry.base import Geometry, ViewIndices, VolumeGeometry
 from learnfbp.geometry.fan import FanGeometry, refuse_curved
+from learnfbp.geometry.limits import MAX_DETECTORS, MAX_IMAGE_SIZE, length
 from learnfbp.geometry.vectors import VectorGeometry
 from learnfbp.system.checks import InputError, real_number, whole_number
 

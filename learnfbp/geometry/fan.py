@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.geometry.base import MAX_IMAGE_SIZE, Directions, Geometry, check_width, folded, length
+from learnfbp.geometry.base import Geometry
+from learnfbp.geometry.directions import Directions, folded
+from learnfbp.geometry.limits import MAX_IMAGE_SIZE, check_width, length
 from learnfbp.system.checks import InputError, flag, whole_number
 
 MAX_HALF_FAN = math.radians(70)  # From the ray through the axis to the outermost cell, or to a corner of the image.

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from learnfbp.geometry.base import MAX_DETECTORS, MAX_IMAGE_SIZE, Geometry, check_width, length
+from learnfbp.geometry.base import Geometry
+from learnfbp.geometry.limits import MAX_DETECTORS, MAX_IMAGE_SIZE, check_width, length
 from learnfbp.system.checks import LearnFBPWarning, whole_number
 
 # Default pixels this many times finer than the cells, in an image as many times narrower than the detector, are a slip.

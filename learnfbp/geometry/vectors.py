@@ -7,17 +7,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from learnfbp.geometry.base import (
-    MAX_DETECTORS,
-    MAX_IMAGE_SIZE,
-    MAX_VIEWS,
-    Geometry,
-    ViewIndices,
-    VolumeGeometry,
-    check_width,
-    length,
-)
+from learnfbp.geometry.base import Geometry, ViewIndices, VolumeGeometry
 from learnfbp.geometry.fan import FanGeometry
+from learnfbp.geometry.limits import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS, check_width, length
 from learnfbp.geometry.orbit import Orbit, fit_orbit, unit
 from learnfbp.system.checks import InputError, flag, whole_number
 

@@ -35,14 +35,17 @@ def _direction(recipe: Recipe, scan: Scan) -> int:
     return -1 if is_opposite and scan.fan and scan.is_circular else 1
 
 
-def _with_angles(recipe: Recipe, scan: Scan, chain: Chain) -> Scan:
-    """Return the scan with its own angles, or with the recipe's. If its views contradict those, it gets none."""
+def _with_angles(recipe: Recipe, scan: Scan, chain: Chain) -> tuple[Scan, Decision[np.ndarray]]:
+    """Return the scan and its checked angles: its own, or else the recipe's, or else those that its views show."""
     if scan.angles is not None:
         sign = _direction(recipe, scan)
         source = scan.angle_source + (", reversed as in the recipe" if sign < 0 else "")
-        return replace(scan, angles=sign * scan.angles, angle_source=source)
-    borrowed = replace(scan, angles=_recipes_angles(recipe, scan.shape[1]), angle_source="the recipe")
-    return scan if estimate_angles(borrowed, chain.sample, None, chain.stalled).warning else borrowed
+        scan = replace(scan, angles=sign * scan.angles, angle_source=source)
+    else:
+        borrowed = replace(scan, angles=_recipes_angles(recipe, scan.shape[1]), angle_source="the recipe")
+        if not (angles := estimate_angles(borrowed, chain.sample, None, chain.stalled)).warning:
+            return borrowed, angles
+    return scan, estimate_angles(scan, chain.sample, None, chain.stalled)
 
 
 def _has_recipes_flag(recipe: Recipe, scan: Scan) -> bool:
@@ -101,8 +104,7 @@ def _has_moved(recipe: Recipe, kept: Alignment, found: Decision[Alignment], scan
 def align_next_scan(recipe: Recipe, scan: Scan) -> tuple[Chain, Decision[Alignment]]:
     """Return all corrections of the next scan, and its rays."""
     chain, calibration = Chain(scan, recipe.preparation.skipped), recipe.alignment.calibration
-    scan = _with_angles(recipe, scan, chain)
-    angles = estimate_angles(scan, chain.sample, None, chain.stalled)
+    scan, angles = _with_angles(recipe, scan, chain)
     if angles.warning and angles.warning not in recipe.warnings and _has_recipes_flag(recipe, scan):
         raise InputError(
             f"The views of {scan.data.path} contradict the angles that the recipe was given. "
