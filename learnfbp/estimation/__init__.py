@@ -1,6 +1,7 @@
 """Estimates from a sinogram alone: its noise, its signal, the detector's blur, and truncation."""
 
 from learnfbp.estimation.detector import blur_of_frames as blur_of_frames
+from learnfbp.estimation.detector import blur_response as blur_response
 from learnfbp.estimation.detector import deblurred as deblurred
 from learnfbp.estimation.detector import detector_blur as detector_blur
 from learnfbp.estimation.detector import noise_law as noise_law

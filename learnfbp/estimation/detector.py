@@ -43,7 +43,7 @@ class NoiseLaw(NamedTuple):
     most: float
 
 
-def _transfer(blur: float, frequencies: np.ndarray) -> np.ndarray:
+def blur_response(blur: float, frequencies: np.ndarray) -> np.ndarray:
     """Return the response of a Gaussian that is sampled at the cells."""
     lags = np.arange(-6, 7)
     kernel = np.exp(-0.5 * (lags / max(blur, 1e-3)) ** 2)
@@ -52,7 +52,7 @@ def _transfer(blur: float, frequencies: np.ndarray) -> np.ndarray:
 
 def _kept_power(band: np.ndarray, blur: float) -> float:
     """Return the share of white noise's power in a band that a blur leaves."""
-    return float(np.mean(np.abs(np.fft.fft(band, 64)) ** 2 * _transfer(blur, np.fft.fftfreq(64)) ** 2))
+    return float(np.mean(np.abs(np.fft.fft(band, 64)) ** 2 * blur_response(blur, np.fft.fftfreq(64)) ** 2))
 
 
 _LOG_RATIOS = np.log([_kept_power(_LOW, blur) / _kept_power(_HIGH, blur) for blur in _BLURS])
@@ -141,6 +141,6 @@ def deblurred(sinograms: Tensor, blur: float) -> Tensor:
         return sinograms
     cells = sinograms.shape[-1]
     sources = torch.from_numpy(np.pad(np.arange(cells), _MARGIN, mode="symmetric")).to(sinograms.device)
-    gains = 1 / np.maximum(_transfer(blur, np.fft.rfftfreq(len(sources))), 1 / _MOST_GAIN)
+    gains = 1 / np.maximum(blur_response(blur, np.fft.rfftfreq(len(sources))), 1 / _MOST_GAIN)
     spectra = torch.fft.rfft(sinograms.index_select(-1, sources)) * torch.from_numpy(gains).to(sinograms)
     return torch.fft.irfft(spectra, len(sources))[..., _MARGIN : _MARGIN + cells]

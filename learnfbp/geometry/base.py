@@ -156,6 +156,10 @@ class Geometry(ABC):
         """Return how many slices a scan with so many rows gives."""
         return rows
 
+    def whole_rows(self) -> slice:
+        """Return the detector rows whose rays cross only slices that are reconstructed well. By default, all."""
+        return slice(None)
+
     def with_all_slices(self) -> Self:
         """Return the geometry with as many more slices on each side as its rays pass through."""
         return self
@@ -216,8 +220,12 @@ class Geometry(ABC):
     @abstractmethod
     def _astra_projections(self) -> dict[str, Any]: ...
 
-    def thin_part(self, rows: int, around: int, present: int) -> tuple[Self, range]:
-        """Return the geometry and the numbers of some rows `around` one, in a scan that has `present` rows."""
+    def thin_part(self, rows: int, around: int | None, present: int) -> tuple[Self, range]:
+        """Return the geometry and the numbers of some rows `around` one, in a scan that has `present` rows.
+
+        None stands for the middle row, or for a cone's row in the source's plane.
+        """
+        around = present // 2 if around is None else around
         first = min(max(around - rows // 2, 0), max(present - rows, 0))
         return self, range(first, min(first + rows, present))
 

@@ -19,6 +19,7 @@ MAX_LEAN = math.radians(85)
 MAX_HALF_CONE = math.radians(45)  # From the source's plane to the furthest row. Steeper rays would skip slices.
 _MOST_TRAVEL = 1e6  # Slices. Beyond that, float32 no longer tells one from the next.
 _SAME_ROW, _SAME_ROLL = 1e-3, 1e-6
+_MOST_PART = 2.5
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -163,12 +164,18 @@ class ConeGeometry(VolumeGeometry):
         margin = min(max(0, math.ceil(needed)), (MAX_IMAGE_SIZE - self.slices) // 2)
         return self.replace(slices=self.slices + 2 * margin)
 
-    def thin_part(self, rows: int, around: int, present: int) -> tuple[Self, range]:
-        """Return the rows about the source's plane, since only those give slices by themselves. A helix keeps all."""
+    def thin_part(self, rows: int, around: int | None, present: int) -> tuple[Self, range]:
+        """Away from the source's plane, rays cross more slices, and the part needs more rows. A helix keeps all.
+
+        So the part is moved towards that plane until it has at most `_MOST_PART` times the `rows`.
+        """
         if self.pitch:
             return self, range(self.rows)
-        rows = min(rows, self.rows)
-        first = min(max(round(self.middle_row - (rows - 1) / 2), 0), self.rows - rows)
+        spread = 4 * self._seen_radius() / self.source_axis  # The further rows that each row of distance takes.
+        furthest = (_MOST_PART - 1) * rows / spread
+        distance = 0.0 if around is None else float(np.clip(around - self.middle_row, -furthest, furthest))
+        rows = min(rows + round(spread * abs(distance)), self.rows)
+        first = min(max(round(self.middle_row + distance - (rows - 1) / 2), 0), self.rows - rows)
         slices = max(1, round(rows * self.row_spacing * self.source_axis / self.source_detector / self.pixel_size))
         return self.replace(rows=rows, slices=slices, middle_row=self.middle_row - first), range(first, first + rows)
 
@@ -295,6 +302,17 @@ class ConeGeometry(VolumeGeometry):
         is_above_bottom = self.middle_row - (self.slice_positions() - lowest) * steps < self.rows - 1 + _SAME_ROW
         seen = np.flatnonzero((is_below_top & is_above_bottom).all(axis=0))
         return range(seen[0], seen[-1] + 1) if len(seen) else range(0)
+
+    def whole_rows(self) -> slice:
+        """On a circle, return the rows whose rays stay within `seen_slices`, or else the row nearest to them."""
+        if self.pitch:
+            return slice(None)
+        seen = self.slice_positions()[self.seen_slices() or [self.slices // 2]]
+        distances = self.source_axis + np.array([[-1], [1]]) * self._seen_radius()
+        heights = self.row_positions() * distances / self.source_detector
+        beyond = np.maximum(heights.max(0) - seen.max(), seen.min() - heights.min(0))
+        rows = np.flatnonzero(beyond <= max(0.0, beyond.min()))
+        return slice(int(rows[0]), int(rows[-1]) + 1)
 
     def matches(self, other: Geometry) -> bool:
         return (

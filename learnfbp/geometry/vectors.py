@@ -239,7 +239,7 @@ class VectorGeometry(VolumeGeometry):
         margin = min(max(0, math.ceil(needed)), (MAX_IMAGE_SIZE - self.slices) // 2)
         return self.replace(slices=self.slices + 2 * margin)
 
-    def thin_part(self, rows: int, around: int, present: int) -> tuple[Self, range]:
+    def thin_part(self, rows: int, around: int | None, present: int) -> tuple[Self, range]:
         """Return all rows, since on a general path no subset of them gives a slice."""
         return self, range(self.rows)
 

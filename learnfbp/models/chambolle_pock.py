@@ -77,7 +77,7 @@ class ChambollePock:
         return self._largest_eigenvalue(space, self.radon, self.back, space.each(random, images)[0])
 
     def _norm_of_some_rows(self) -> float:
-        thin, _ = self.geometry.thin_part(_NORM_ROWS, 0, _NORM_ROWS)
+        thin, _ = self.geometry.thin_part(_NORM_ROWS, None, _NORM_ROWS)
         radon, back = Radon(thin, self.radon.interpolation), BackProjection(thin, self.radon.interpolation)
         images = torch.randn(thin.image_shape, generator=torch.Generator().manual_seed(0)) + 1
         images = images.reshape(-1, *images.shape[-2:])

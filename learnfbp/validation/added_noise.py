@@ -4,7 +4,7 @@ Let y be the scan, and n be drawn like its noise. Then the noise of the input y 
 target y - n / a. So the squared error against the target's image is that against the clean scan's, plus a constant.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -59,13 +59,6 @@ class AddedNoise:
         for factor, band in zip(self._factors, white.tensor_split(len(self._factors), dim=-1), strict=True):
             band.copy_(torch.tensordot(factor, band, 1))
         return torch.stack([model.shaped(one) for model, one in zip(self._models, white, strict=True)])
-
-    def pairs(self, scan: Tensor, draws: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield inputs with their targets, as sinograms. Each draw gives two pairs, from n and from -n."""
-        for _ in range(draws):
-            noise = self.draw()
-            for signed in (noise, -noise):
-                yield scan + self.input_factor * signed, scan + self.target_factor * signed
 
     @classmethod
     def factors_for(cls, inputs: int) -> Tensor:

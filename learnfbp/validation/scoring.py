@@ -20,9 +20,9 @@ def held_out(size: int) -> Tensor:
     return (squares[:, None] + 3 * squares) % _HELD_ONE_IN == 0
 
 
-def held_out_errors(images: Tensor, targets: Tensor, counted: Tensor | bool = True) -> Tensor:
-    """Return the mean squared difference of (images, N, N) in each held-out square. Only `counted` pixels add to it."""
-    squares = ((images - targets).double().square() * counted).mean(0, keepdim=True)
+def held_out_errors(images: Tensor, targets: Tensor) -> Tensor:
+    """Return the mean squared difference of (images, N, N) in each held-out square."""
+    squares = (images - targets).double().square().mean(0, keepdim=True)
     means = functional.avg_pool2d(squares, HELD_SIDE, ceil_mode=True)[0]
     return means[held_out(images.shape[-1])[::HELD_SIDE, ::HELD_SIDE]]
 

@@ -1,5 +1,6 @@
 """`FilterLoop`: the unrolled solver as a model that can be trained and saved."""
 
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
@@ -13,13 +14,13 @@ from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
 from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Number
-from learnfbp.models.iteration import Iterative, ScanStatistics, measure
-from learnfbp.models.loop.bootstrap import Uncertainty, bootstrap
+from learnfbp.models.bootstrap import Uncertainty, bootstrap
+from learnfbp.models.iteration import Iterative, ScanStatistics
+from learnfbp.models.loop.regions import REGIONS
 from learnfbp.models.loop.rounds import Preconditioner, Round
 from learnfbp.models.loop.unrolled import UnrolledSolver, usual_rounds
-from learnfbp.operators import check_tensor
 from learnfbp.storage import FilterFile
-from learnfbp.system.checks import flag, real_number, whole_number
+from learnfbp.system.checks import InputError, flag, real_number, whole_number
 
 MAX_ROUNDS = 200
 WEIGHTS = Path(__file__).with_name("weights.npz")  # The filter file of `learnfbp train experiment=loop`.
@@ -28,6 +29,14 @@ WEIGHTS = Path(__file__).with_name("weights.npz")  # The filter file of `learnfb
 @cache
 def _shipped() -> dict[str, np.ndarray]:
     return FilterFile.read(WEIGHTS).arrays
+
+
+def _checked_shares(shares: Sequence[float] | None) -> tuple[float, ...]:
+    if shares is None:
+        return (1.0,) * len(REGIONS)
+    if len(shares) != len(REGIONS):
+        raise InputError(f"shares needs one number for each of: {', '.join(REGIONS)}.")
+    return tuple(real_number("Each of the shares", share, 0, 1) for share in shares)
 
 
 class FilterLoop(Iterative):
@@ -49,6 +58,8 @@ class FilterLoop(Iterative):
         interpolation: As for `FBP`. By default the faster of `linear` and `fourier`.
         pad_edges: Whether the object is wider than the detector. By default that is found from each scan.
         strength: The result is x0 + strength * (x - x0), where x0 is the image of `auto` and x that of the loop.
+        shares: Further factors on that change, in air and in light, usual and dense matter. `reconstruct` finds them
+            on held-out views.
 
     Attributes:
         weights: All that is learnable: `weights.gains` has the filters, and `weights.corrector` is the network.
@@ -64,7 +75,7 @@ class FilterLoop(Iterative):
 
     kind = "loop"
     number = Number("ROUNDS", int, 1, MAX_ROUNDS)
-    estimates_error = True
+    has_learned_prior = True
 
     def __init__(
         self,
@@ -76,10 +87,12 @@ class FilterLoop(Iterative):
         interpolation: str | None = None,
         pad_edges: bool | None = None,
         strength: float = 1.0,
+        shares: Sequence[float] | None = None,
     ) -> None:
         super().__init__(geometry, "loop", across_slices, interpolation, pad_edges)
         self.rounds = None if rounds is None else whole_number("The number of rounds", rounds, most=MAX_ROUNDS)
         self.strength = real_number("strength", strength, 0, 1)
+        self.shares = _checked_shares(shares)
         if flag("pretrained", pretrained):
             with seeded(0):  # The caller's random numbers stay as they are.
                 self.weights = Round()
@@ -92,17 +105,16 @@ class FilterLoop(Iterative):
         neutral = {name: 0 * self.weights.get_parameter(name) for name in ("positivity", "corrector.adaptation")}
         self.weights.load_state_dict(neutral | {name: torch.from_numpy(values) for name, values in arrays.items()})
 
-    def with_rounds(self, rounds: int | None, strength: float) -> Self:
-        """Return a loop with the same weights, and with other `rounds` and another `strength`."""
+    def with_shares(self, shares: Sequence[float], strength: float = 1.0) -> Self:
+        """Return a loop with the same weights, and with other `shares` and another `strength`."""
         other = self._shallow_copy()
-        other.rounds, other.strength = rounds, strength
+        other.shares, other.strength = _checked_shares(shares), strength
         return other
 
     def _new_solver(self, geometry: Geometry, statistics: ScanStatistics, interpolation: str) -> UnrolledSolver:
         rounds = self.rounds or usual_rounds(self.geometry)
-        return UnrolledSolver(
-            geometry, statistics, interpolation, self.across_slices, self.weights, rounds, self.strength
-        )
+        shares = [self.strength * share for share in self.shares]
+        return UnrolledSolver(geometry, statistics, interpolation, self.across_slices, self.weights, rounds, shares)
 
     def in_words(self) -> str:
         return f"Loop: {self.rounds or usual_rounds(self.geometry)} rounds."
@@ -112,27 +124,21 @@ class FilterLoop(Iterative):
         first, later = (preconditioner.filter(self.weights.gains_of(number)) for number in (0, 1))
         return {"first round": first, "later rounds": later}
 
-    @torch.no_grad()
     def doubts(self, sinogram: Tensor, seed: int = 0) -> Uncertainty:
         """Reconstruct one scan, and say how far the image can be trusted. That takes three times as long.
+
+        Unlike `learnfbp.models.uncertainty`, it also takes a scan with a missing wedge, whose error can be far larger.
 
         Returns:
             The `image`, the estimated standard deviation of its `error` in each pixel, and its `misfit`: the root mean
             square of the residual over the noise, which is about 1 for an image that explains the views.
         """
-        check_tensor(sinogram, self.geometry.sinogram_shape, "sinogram")
-        scan = sinogram.reshape(-1, *sinogram.shape[-2:])
-        solver = self.solver(self.statistics or measure(scan, self.geometry))
-        sharp = solver.statistics._replace(blur=0.0)  # The scans of the bootstrap are not blurred.
-        found = bootstrap(solver, scan, lambda rays: self._new_solver(rays, sharp, solver.radon.interpolation), seed)
-        first, count = solver.first_slice(self.geometry), self.geometry.slices_from(len(scan))
-        shape = (*sinogram.shape[: -len(self.geometry.sinogram_shape)], *self.geometry.image_shape)
-        image, error = (solver.cropped(one[first : first + count], self.geometry).reshape(shape) for one in found[:2])
-        return Uncertainty(image, error, found.misfit)
+        return bootstrap(self, self, sinogram, seed)
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {name: values.numpy(force=True).copy() for name, values in self.weights.state_dict().items()}
-        return self._options() | {"rounds": self.rounds, "strength": self.strength}, arrays
+        shares = {"shares": list(self.shares)} if min(self.shares) < 1 else {}
+        return self._options() | {"rounds": self.rounds, "strength": self.strength} | shares, arrays
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:

@@ -1,6 +1,7 @@
 """The solver of `FilterLoop`, and the default number of its rounds."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property, lru_cache, partial
 from typing import Any
 
@@ -12,6 +13,7 @@ from learnfbp.geometry import Geometry
 from learnfbp.models.iteration import ScanStatistics, Solver
 from learnfbp.models.loop import helical, missing_cone
 from learnfbp.models.loop.pooling import pooled
+from learnfbp.models.loop.regions import share_map
 from learnfbp.models.loop.rounds import Preconditioner, Round, State, first_state
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import Radon
@@ -60,9 +62,10 @@ def _between(space: Workspace, first: Stack, last: Stack, share: float) -> Stack
 
 
 class UnrolledSolver(Solver):
-    """Runs the unrolled iterations from the FBP image x0, and returns x0 + strength * (x - x0).
+    """Runs the unrolled iterations from the FBP image x0, and returns x0 + s (x - x0).
 
     Each of the `rounds` adds the filtered back-projection of the residual, and then the network's correction.
+    The share s is blended from the `shares` of the regions.
     """
 
     def __init__(
@@ -73,11 +76,11 @@ class UnrolledSolver(Solver):
         across_slices: bool,
         weights: Round,
         rounds: int = 0,
-        strength: float = 1.0,
+        shares: Sequence[float] = (1.0,),
     ) -> None:
         super().__init__(geometry, statistics, interpolation, across_slices)
         self.reach = (rounds + 1) * across_slices
-        self._weights, self._rounds, self._strength = weights, rounds, strength
+        self._weights, self._rounds, self._shares = weights, rounds, shares
 
     def _spectral_radius(self, preconditioner: Preconditioner) -> float:
         """Return the spectral radius of projection followed by the FBP of a later round, within one plane."""
@@ -137,6 +140,7 @@ class UnrolledSolver(Solver):
                 relaxation = _FADING ** (number + 1 - _FULL_ROUNDS)
                 state = state._replace(image=_between(space, before, state.image, relaxation))
             del before  # It may be a whole volume.
-        if self._strength == 1:
-            return state.image
-        return _between(space, start, state.image, self._strength)
+        return state.image if min(self._shares) == 1 else space.each(self._kept, start, state.image)[0]
+
+    def _kept(self, start: Tensor, image: Tensor) -> list[Tensor]:
+        return [torch.lerp(start, image, share_map(image, self.statistics.value, self._shares))]

@@ -1,0 +1,130 @@
+"""Score models on views that they were not given."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import cycle, islice
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+import torch
+from torch import Tensor
+
+from learnfbp.estimation import deblurred
+from learnfbp.geometry import Geometry
+from learnfbp.models import Reconstructor, ScanStatistics
+from learnfbp.validation.residual import Residual, power_of
+from learnfbp.validation.splitting import Split, split_views
+
+# A held-out view lies a whole step from the nearest kept one, and the usual direction lies a quarter of a step from
+# the nearest view of the full scan. So with few views, the test also fails at frequencies that the full scan resolves.
+# Below this multiple of the highest frequency that the views sample, the residual therefore counts less.
+_FURTHER = 4
+
+
+class Part(NamedTuple):
+    """Some neighbouring rows of a scan.
+
+    Attributes:
+        rows: The line integrals (rows, views, cells), before any rebinning, which would blend the views.
+        geometry: Their rays, with an image that holds all that they meet.
+        prepared: From the numbers of some views, it returns the sinograms that a model takes, and their geometry.
+        is_binned: Whether it has been binned to save time, so that the scan's statistics do not hold for it.
+    """
+
+    rows: Tensor
+    geometry: Geometry
+    prepared: Callable[[np.ndarray], tuple[Tensor, Geometry]]
+    is_binned: bool = False
+
+    @classmethod
+    def of(cls, rows: Tensor, geometry: Geometry, is_binned: bool = False) -> "Part":
+        """Return a part whose rows a model takes as they are."""
+        return cls(rows, geometry, lambda views: (rows[:, views], geometry.take_views(views)), is_binned)
+
+
+class Fold:
+    """One part under one split. Unless it `stresses_detail`, all frequencies count as they do in an image.
+
+    Attributes:
+        sinograms: The kept views, as a model takes them.
+        geometry: The rays of those.
+        residual: Compares images with the held-out views.
+        target: The weighted spectra of the held-out views.
+        weights: The weight of each held-out view, over the power of all. So errors are relative, and have no unit.
+    """
+
+    def __init__(self, part: Part, split: Split, statistics: ScanStatistics, stresses_detail: bool = True) -> None:
+        rays, self._is_binned = part.geometry, part.is_binned
+        self.sinograms, self.geometry = part.prepared(split.kept)
+        sampled = 1 / (rays.width * float(rays.at_a_voxel.directions().gaps.mean()))
+        coarse = _FURTHER * sampled if rays.has_few_views and stresses_detail else 0.0
+        blur = 0.0 if part.is_binned else statistics.blur * self.geometry.axis_spacing / rays.axis_spacing
+        self.residual = Residual(rays.take_views(split.held), blur, statistics.is_wide, coarse)
+        self.target, weights = self.residual.of_views(part.rows[:, split.held]), torch.from_numpy(split.weights)
+        self.weights = weights / (float(power_of(self.target).double().mean(0) @ weights) or 1.0)
+
+    @torch.no_grad()
+    def image(self, model: Reconstructor, blur: float = 0.0) -> Tensor:
+        """Reconstruct from the kept views, after undoing any `blur` of theirs."""
+        copy = model.on(self.geometry)
+        copy.stop_warning()
+        if self._is_binned:
+            return copy.for_scan(None)(self.sinograms)
+        return copy(deblurred(self.sinograms, blur))
+
+    def errors(self, image: Tensor) -> Tensor:
+        """Return each held-out view's part of the relative squared error."""
+        return self.weighted(self.residual.of_images(image) - self.target.to(image.device))
+
+    def weighted(self, differences: Tensor) -> Tensor:
+        """Turn the spectra of differences from `target` into `errors`."""
+        squares = power_of(differences).mean(0)
+        return squares * self.weights.to(squares)
+
+
+class Difference(NamedTuple):
+    """By how much one model's squared error exceeds another's, with the standard error from so many `views`."""
+
+    value: float
+    standard_error: float
+    views: int
+
+    @classmethod
+    def of(cls, changes: np.ndarray, weights: np.ndarray) -> "Difference":
+        """Sum the `changes` of the views, each of which has been multiplied by its weight. The weights sum to one."""
+        deviations, count = changes - weights * changes.sum(), len(changes)
+        return cls(float(changes.sum()), math.sqrt(deviations @ deviations * count / max(1, count - 1)), count)
+
+    def is_above_zero(self, significance: float) -> bool:
+        """Apply Student's one-sided test at this level."""
+        return self.value > -scipy.special.stdtrit(max(1, self.views - 1), significance) * self.standard_error
+
+
+class HeldOutViews:
+    """The folds on which models are compared. The `parts` and the fold `numbers` pair up, and the fewer repeat."""
+
+    def __init__(self, parts: Sequence[Part], numbers: Sequence[int], statistics: ScanStatistics) -> None:
+        pairs = list(islice(zip(cycle(parts), cycle(numbers)), max(len(parts), len(numbers))))
+        splits = [split_views(part.geometry, number) for part, number in pairs]
+        self.folds = [Fold(part, split, statistics) for (part, _), split in zip(pairs, splits, strict=True)]
+        self.kept, self.held = len(splits[0].kept), np.unique(np.concatenate([split.held for split in splits]))
+        self._weights = np.concatenate([split.weights for split in splits]) / len(splits)
+
+    def images(self, model: Reconstructor) -> list[Tensor]:
+        """Return the model's image for each fold."""
+        return [fold.image(model) for fold in self.folds]
+
+    def errors(self, images: Sequence[Tensor]) -> np.ndarray:
+        """Return one number for each held-out view of each fold. Their sum is the relative squared error."""
+        errors = [fold.errors(image) for fold, image in zip(self.folds, images, strict=True)]
+        return torch.cat(errors).double().numpy() / len(errors)
+
+    def difference(self, errors: np.ndarray, others: np.ndarray) -> Difference:
+        """Compare two results of `errors` view by view, so that the noise which they share cancels."""
+        return Difference.of(errors - others, self._weights)
+
+
+def fold_numbers(geometry: Geometry, first: int = 0) -> range:
+    """Return the folds that a comparison needs: two if the views are few, since each then holds out only a handful."""
+    return range(first, first + (2 if geometry.has_few_views else 1))
