@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from learnfbp.evaluation.examples import folder_name
 from learnfbp.evaluation.fingerprint import Fingerprint
 from learnfbp.evaluation.page import write_csv
 from learnfbp.evaluation.scores import Score, score_each
+from learnfbp.evaluation.trust import Trust, trust_in
 from learnfbp.models import Reconstructor, as_model
 from learnfbp.system.checks import InputError
 from learnfbp.system.files import PathLike, written_whole
@@ -46,6 +47,7 @@ class Comparison:
         validation_losses: For the closed forms, the loss on the samples of Adam's validation curve.
         each: The MSE, PSNR and SSIM of each test sample under each model, with shape (samples, models, 3).
         fingerprint: Identifies the test split, so that `compare_runs` can tell which runs saw the same data.
+        trust: If it was asked for, the coverage of each model's error map, and its residual against the data.
     """
 
     fitter: Fitter
@@ -55,6 +57,7 @@ class Comparison:
     validation_losses: dict[str, float]
     each: Tensor | None = None
     fingerprint: Fingerprint | None = None
+    trust: dict[str, Trust] = field(default_factory=dict)
 
     @property
     def convention(self) -> str:
@@ -79,6 +82,10 @@ class Comparison:
             label = f"{name} ({self.models[name].method})" if name == "tuned-window" else name
             label = f"{self.fitter.model.name} ({name})" if name in ("adam", "self-supervised") else label
             row = {"method": label, "PSNR (dB)": f"{psnr:.2f}", "SSIM": f"{ssim:.3f}", "MSE": f"{mse:.3e}"}
+            if self.trust:
+                coverage, residual = self.trust.get(name, (None, None))
+                shares = {"coverage": coverage, "residual": residual}
+                row |= {column: "-" if share is None else f"{share:.1%}" for column, share in shares.items()}
             rows.append(row | {"fit (s)": f"{self.fit_seconds.get(name, 0):.1f}", "test (s)": f"{seconds:.2f}"})
         return rows
 
@@ -100,6 +107,7 @@ class Comparison:
             name: one._asdict() | {"fit_seconds": self.fit_seconds.get(name, 0), "method": self.models[name].method}
             for name, one in self.scores.items()
         }
+        methods |= {name: methods[name] | one._asdict() for name, one in self.trust.items()}
         contents = {
             "methods": methods,
             "test_size": data.source.count("test"),
@@ -148,6 +156,7 @@ def compare(
     given: Mapping[str, nn.Module] | None = None,
     on_model: Callable[[str, Reconstructor], None] | None = None,
     images_folder: PathLike | None = None,
+    uncertainty: bool = False,
 ) -> Comparison:
     """Fit the named methods, and score them on the test split.
 
@@ -157,6 +166,7 @@ def compare(
         given: Ready models to score with them, by name.
         on_model: Called with each name and model as soon as it is ready.
         images_folder: Write each reconstruction and truth there, as `METHOD/00000.tif` and so on.
+        uncertainty: Also measure the coverage of each model's error map, and its residual against the data.
 
     Returns:
         The models with their scores, for `write_report`.
@@ -182,4 +192,5 @@ def compare(
         return Comparison(fitter, models, {}, seconds, losses)
     keep = partial(_write_images, Path(images_folder)) if images_folder else None
     scores, each, fingerprint = score_each(models, data, keep=keep)
-    return Comparison(fitter, models, scores, seconds, losses, each, fingerprint)
+    trust = trust_in(models, data) if uncertainty else {}
+    return Comparison(fitter, models, scores, seconds, losses, each, fingerprint, trust)

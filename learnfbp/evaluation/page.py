@@ -63,6 +63,10 @@ class Page:
         """Add a list."""
         self._parts.append(f"<ul>{''.join(f'<li>{_escaped(line)}</li>' for line in lines)}</ul>")
 
+    def code(self, text: str) -> None:
+        """Add a line that can be copied, such as a command."""
+        self._parts.append(f"<pre><code>{_escaped(text)}</code></pre>")
+
     def listing(self, summary: str, text: str) -> None:
         """Add preformatted text, folded away."""
         self._parts.append(f"<details><summary>{_escaped(summary)}</summary><pre>{_escaped(text)}</pre></details>")

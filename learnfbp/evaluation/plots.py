@@ -23,6 +23,8 @@ _COLOURS = {
     "analytic-fov": "#2ca02c",
     "tuned-window": "#ff7f0e",
     "tv": "#00a0a0",
+    "loop": "#1f4fd6",
+    "learn": "#e6550d",
     "self-supervised": "#e6550d",
     "auto": "#9400d3",
     "ram-lak": "#8c8c8c",

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from learnfbp.data import Batch, DataModule, Examples, as_examples
 from learnfbp.evaluation.fingerprint import Fingerprint
-from learnfbp.models import Reconstructor, as_model
+from learnfbp.models import Reconstructor, as_model, evaluating
 from learnfbp.system.progress import track
-from learnfbp.training import as_images, evaluating, gathered, measures, pooled
+from learnfbp.training import as_images, gathered, measures, pooled
 
 
 class Score(NamedTuple):

@@ -15,6 +15,7 @@ _NOT_OF_THE_TEST = ("data.train_size", "data.validation_size")
 _IDLE = (
     "compare",
     "save_images",
+    "uncertainty",
     "logger.",
     "fit.method",
     "filter",
@@ -27,7 +28,7 @@ _ADDED_KEYS: dict[str, Any] = {
     **dict.fromkeys(("model.layers", "geometry.arc", "fit.steps", "optimizer.lr")),
     **dict.fromkeys(f"{group}._target_" for group in ("loss", "optimizer", "scheduler")),
     **dict.fromkeys(f"vary.{name}" for name in ("dose", "blur", "views", "arc")),
-    **dict.fromkeys(("model.across_slices", "model.pad_edges", "save_images"), False),
+    **dict.fromkeys(("model.across_slices", "model.pad_edges", "save_images", "uncertainty"), False),
     "fit.loss": "mse",
     "vary.share": 1.0,
     "scheduler.interval": "step",

@@ -13,23 +13,31 @@ from learnfbp.models.bank import FilterBank
 from learnfbp.models.bank import check_layers as check_layers
 from learnfbp.models.base import Number as Number
 from learnfbp.models.base import Reconstructor
+from learnfbp.models.bootstrap import Uncertainty as Uncertainty
+from learnfbp.models.error_map import uncertainty
+from learnfbp.models.error_map import why_no_error_map as why_no_error_map
 from learnfbp.models.fbp import FBP
 from learnfbp.models.iteration import ScanStatistics as ScanStatistics
 from learnfbp.models.iteration import Solver as Solver
 from learnfbp.models.iteration import measure as measure
-from learnfbp.models.loop.bootstrap import Uncertainty as Uncertainty
+from learnfbp.models.iteration import working_geometry as working_geometry
 from learnfbp.models.loop.model import MAX_ROUNDS as MAX_ROUNDS
 from learnfbp.models.loop.model import FilterLoop
+from learnfbp.models.loop.regions import REGIONS as REGIONS
+from learnfbp.models.loop.regions import share_map as share_map
 from learnfbp.models.loop.rounds import State as State
 from learnfbp.models.loop.unrolled import UnrolledSolver as UnrolledSolver
+from learnfbp.models.loop.unrolled import usual_rounds as usual_rounds
 from learnfbp.models.mixers import Mixer as Mixer
 from learnfbp.models.network import Network
 from learnfbp.models.plain import as_model as as_model
+from learnfbp.models.plain import evaluating as evaluating
 from learnfbp.models.plain import filters_in as filters_in
 from learnfbp.models.primal_dual import PrimalDual
 from learnfbp.models.spectral import Discrepancy, Spectral
 from learnfbp.models.stages import Stages as Stages
 from learnfbp.models.stages import WindowAcross as WindowAcross
+from learnfbp.models.stages import WithNeighbours as WithNeighbours
 from learnfbp.models.stages import rows_of as rows_of
 from learnfbp.models.svd.choice import choose_decomposition as choose_decomposition
 from learnfbp.models.table import MODELS as MODELS
@@ -66,4 +74,5 @@ __all__ = [
     "VolumeBank",
     "load",
     "resolve",
+    "uncertainty",
 ]

@@ -23,7 +23,6 @@ from learnfbp.system.files import PathLike
 
 if TYPE_CHECKING:
     from learnfbp.models.iteration import ScanStatistics, Solver
-    from learnfbp.models.loop.bootstrap import Uncertainty
 
 
 class Number(NamedTuple):
@@ -78,7 +77,8 @@ class Reconstructor(nn.Module, ABC):
         reads_clean: Whether `forward` also takes the noise-free sinogram as `clean`, as an oracle does.
         is_linear_filter: Whether it is one convolution of the views, which other programs can apply.
         iterates: Whether it alternates projection and back-projection. It then has a `solver`.
-        estimates_error: Whether `doubts` returns an estimate of the image's error.
+        has_learned_prior: Whether it fills in what the views do not show, as the loop does. It is then checked on
+            held-out views, and a scan's report shows its error map.
         title: What a figure of its filters is called. Models with the same title share the figure.
         angular_frequencies: One for each coefficient of `spectrum`, if they have any.
     """
@@ -87,7 +87,7 @@ class Reconstructor(nn.Module, ABC):
     needs_training: ClassVar[bool] = False
     number: ClassVar[Number | None] = None
     iterates: ClassVar[bool] = False
-    estimates_error: ClassVar[bool] = False
+    has_learned_prior: ClassVar[bool] = False
     across_slices = False
     reads_clean = False
     is_linear_filter = False
@@ -243,10 +243,6 @@ class Reconstructor(nn.Module, ABC):
     def under_auto(self) -> "Reconstructor | None":
         """Return the FBP with the filter `auto`, as the baseline in a scan's report. A linear filter returns None."""
         return None
-
-    def doubts(self, sinogram: Tensor, seed: int = 0) -> "Uncertainty":
-        """Return the image and an estimate of its error. Only a model that `estimates_error` has one."""
-        raise InputError(f"The {self.kind} model does not estimate its error.")
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, {self.method}"

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from learnfbp.devices import seeded
-from learnfbp.fbp_plans import FBPPlan, make_plan
+from learnfbp.fbp_plans import make_plan
 from learnfbp.filters import Filter, QuietAuto
 from learnfbp.geometry import Geometry
 from learnfbp.models.arguments import Maker, check_arguments, name_of, stored_arguments, takes
@@ -18,7 +18,7 @@ from learnfbp.models.base import Reconstructor, share_state
 from learnfbp.models.fbp import FBP
 from learnfbp.models.plain import filters_in
 from learnfbp.models.primal_dual import PrimalDual
-from learnfbp.models.stages import Stages, rows_of, run_around
+from learnfbp.models.stages import Stages, WithNeighbours
 from learnfbp.models.trained_views import ViewRange, check_sampling, stored_ranges
 from learnfbp.models.unet import UNet
 from learnfbp.models.value_range import Gauge, ValueRange
@@ -166,7 +166,7 @@ class Network(Reconstructor):
         return FBP(self.geometry, QuietAuto(), across_slices=self.across_slices)
 
     def stages(self) -> Stages | None:
-        return _WithNeighbours(self) if self._takes_stacks else None
+        return WithNeighbours(self, make_plan(self.geometry), self.reach) if self._takes_stacks else None
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         state = {name: values for name, values in self.module.state_dict().items() if isinstance(values, Tensor)}
@@ -210,14 +210,3 @@ class Network(Reconstructor):
                 f"The weights of {name} do not fit {network.name}: {cause} Give the same class."
             ) from error
         return network
-
-
-class _WithNeighbours(Stages):
-    def __init__(self, network: Network) -> None:
-        super().__init__(make_plan(network.geometry))
-        self._network = network
-        self.row_reach = network.reach
-
-    def band_images(self, examined: Mapping[int, Tensor], rows: range, plan: FBPPlan) -> Tensor:
-        run = run_around(examined, rows, self.row_reach)
-        return self._network(rows_of(examined, run))[rows.start - run.start : rows.stop - run.start, None]

@@ -1,7 +1,10 @@
-"""Wrap any torch module as a `Reconstructor`, so that the other layers treat all models alike."""
+"""Wrap any torch module as a `Reconstructor`, and call it without changing its state."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NoReturn
 
+import torch
 from torch import Tensor, nn
 
 from learnfbp.filters import Filter
@@ -46,3 +49,17 @@ class PlainModule(Reconstructor):
 def as_model(module: nn.Module, geometry: Geometry) -> Reconstructor:
     """Return a model as it is, and wrap any other module."""
     return module if isinstance(module, Reconstructor) else PlainModule(module, geometry)
+
+
+@contextmanager
+def evaluating(model: object) -> Iterator[None]:
+    """Switch off gradients, dropout and the learning of batch norms. Each part gets its own mode back afterwards."""
+    modes = [(part, part.training) for part in model.modules()] if isinstance(model, nn.Module) else []
+    try:
+        if modes:
+            modes[0][0].eval()
+        with torch.no_grad():
+            yield
+    finally:
+        for part, mode in modes:
+            part.training = mode

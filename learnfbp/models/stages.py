@@ -1,7 +1,7 @@
 """A model's inference in three stages. `forward` runs them on a whole volume, and `reconstruct` slice by slice."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -120,3 +120,15 @@ class WindowAcross(Stages):
         parts = filtered_across(rows_of(examined, run), self._window.repeat_interleave(2, -1), own)
         spectra = torch.view_as_complex(parts.unflatten(-1, (-1, 2)))
         return plan.back_project(plan.from_spectra(spectra)).unsqueeze(-3)
+
+
+class WithNeighbours(Stages):
+    """Calls a `model` on some rows, together with `reach` more on each side."""
+
+    def __init__(self, model: Callable[[Tensor], Tensor], plan: FBPPlan, reach: int) -> None:
+        super().__init__(plan)
+        self._model, self.row_reach = model, reach
+
+    def band_images(self, examined: Mapping[int, Tensor], rows: range, plan: FBPPlan) -> Tensor:
+        run = run_around(examined, rows, self.row_reach)
+        return self._model(rows_of(examined, run))[rows.start - run.start : rows.stop - run.start, None]
