@@ -165,12 +165,13 @@ def test_a_file_keeps_its_own_weights_and_those_in_the_package_are_small(lopside
 def test_the_estimated_error_is_near_the_true_one():
     geometry = lf.ParallelGeometry(96, 24)
     data = DataModule(Shapes(seed=7), geometry, GaussianNoise(0.005))
-    ratios = []
+    ratios, covered = [], []
     for truth, _, sinogram in zip(*data.batch("test", range(5)), strict=True):
         image, error, misfit = frozen(geometry).doubts(sinogram)
         ratios.append(float((image - truth).norm() / error.norm()))
+        covered.append(((image - truth).abs() < 1.96 * error)[truth > 0.1 * truth.max()])
         assert 0.3 < misfit < 1.5
-    assert 1 / 1.6 < np.median(ratios) < 1.6
+    assert 1 / 2 < np.median(ratios) < 1 and 0.9 < torch.cat(covered).float().mean() < 0.99
 
 
 @pytest.mark.parametrize("blur", [0, 0.5, 0.9])
