@@ -5,6 +5,7 @@ defaults:
   - model: fbp
   - fit: adam
   - data: ellipses
+  - loss: null
   - trainer: cpu
   - logger: tensorboard
   - callbacks: null
@@ -19,6 +20,7 @@ test_seed: 0  # Of the test split's noise, and of its generated images.
 batch_size: null  # By default 32, and fewer for large geometries.
 simulation_size: null  # Project from images upsampled to this size.
 save_images: false  # Keep each method's reconstructions of the test split.
+uncertainty: false  # Add the coverage of each method's error map, and its residual, to the table.
 output_dir: runs/${now:%Y-%m-%d_%H-%M-%S_%f}
 
 # Shared by every choice of `fit`, since `compare` may name the other fits.

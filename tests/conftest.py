@@ -13,7 +13,7 @@ import learnfbp as lf
 from learnfbp.cli.main import main
 from learnfbp.data import DataModule, Ellipse, Ellipses, GaussianNoise, Phantom, Rectangle
 from learnfbp.operators.triton import guard
-from learnfbp.training import self_supervised
+from learnfbp.training import loop_tuning, self_supervised
 
 # Without shrinking, which can take many minutes for a case that reconstructs a scan.
 hypothesis.settings.register_profile(
@@ -197,6 +197,7 @@ def unchecked_triton(fresh_triton, monkeypatch):
 
 @pytest.fixture
 def brief_learning(monkeypatch):
+    monkeypatch.setattr(loop_tuning, "STEPS", 8)
     monkeypatch.setattr(
         self_supervised, "BankSettings", partial(self_supervised.BankSettings, steps=150, layers=3, hidden=12)
     )

@@ -162,11 +162,16 @@ class DataModule(lightning.LightningDataModule):
         """The samples on which to watch a loss or tune a number: 16 to 256 images, or 4 to 16 volumes, by size."""
         return max(4, min(16, 2**26 // self._work)) if self.has_volumes else min(256, max(16, 2**28 // self._work))
 
+    def in_batches_of(self, batch_size: int) -> "DataModule":
+        """Return the same data with another size of the batches."""
+        other = copy.copy(self)
+        other.batch_size = batch_size
+        return other
+
     def single_slices(self, batch_size: int) -> "DataModule":
         """Return the same data with images in place of volumes. The geometry must not be a cone."""
-        single = copy.copy(self)
-        single.image_shape, single.batch_size = self.geometry.image_shape, batch_size
-        single._cache, single._first_draws = {}, {}
+        single = self.in_batches_of(batch_size)
+        single.image_shape, single._cache, single._first_draws = self.geometry.image_shape, {}, {}
         return single
 
     def __str__(self) -> str:

@@ -11,7 +11,7 @@ from learnfbp.geometry import Geometry
 from learnfbp.models import takes
 from learnfbp.scans import Options, Reconstruction, read_scan
 from learnfbp.storage import FilterFile
-from learnfbp.system.checks import InputError
+from learnfbp.system.checks import InputError, whole_number
 from learnfbp.system.files import PathLike, natural_order
 
 Paths = PathLike | Sequence[PathLike]
@@ -64,7 +64,11 @@ def _is_filter_file(path: Path) -> bool:
 
 
 def geometry_of(
-    path: Paths | None, image_size: int | None = None, pixel_size: float | None = None, options: Flags = None
+    path: Paths | None,
+    image_size: int | None = None,
+    pixel_size: float | None = None,
+    options: Flags = None,
+    rows: int | None = None,
 ) -> Geometry:
     """Return the rays of a filter file, or those that `reconstruct` finds for a scan.
 
@@ -73,6 +77,7 @@ def geometry_of(
         image_size: By default the file's, or as many pixels as span the scan's detector.
         pixel_size: By default the file's, or the scan's spacing at the axis.
         options: Flags of `reconstruct` for the scan, as for `Scans`.
+        rows: Of a circular cone, take only so many rows about the source's plane, on which a network trains faster.
 
     Returns:
         The rays after any rebinning, with their image.
@@ -81,6 +86,10 @@ def geometry_of(
         raise InputError("geometry=file needs a scan or a filter file. Add geometry.path=... to the command.")
     first = expanded("geometry.path", path)[0]
     geometry = FilterFile.read(first).geometry if _is_filter_file(first) else opened(first, options).geometry
+    if rows is not None:
+        if not (geometry.couples_slices and geometry.is_circular):
+            raise InputError("geometry.rows takes some rows of a circular cone, and this is none. Leave it out.")
+        geometry = geometry.thin_part(whole_number("geometry.rows", rows), None, geometry.sinogram_shape[0])[0]
     pixel = pixel_size or geometry.pixel_size
     scale = geometry.pixel_size / pixel
     depth = {"slices": max(1, round(geometry.image_shape[0] * scale))} if geometry.couples_slices else {}

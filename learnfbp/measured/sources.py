@@ -56,7 +56,7 @@ class _Kept:
 
 
 class Scans(Source):
-    """Noisy scans with no ground truth, for `fit=self-supervised`. Each slice is a sample, or each scan of a cone.
+    """Noisy scans with no ground truth, for a loss that needs none. Each slice is a sample, or each scan of a cone.
 
     Nothing is scored, so every split has all samples. All scans must have the same angles and cells. Where an
     axis differs from the geometry's, the views are shifted.
@@ -87,7 +87,7 @@ class Scans(Source):
         self._plans = [opened(path, options) for path in track(self._paths, "Correcting scans")]
         self.geometry, self.slices = geometry or self._plans[0].geometry, slices
         for path, plan in zip(self._paths, self._plans, strict=True):
-            self._check_rays(path, plan.geometry)
+            self._check_rays(path, self._part_of(plan)[0])
         if self.geometry.couples_slices:
             values = int(np.prod(self.geometry.sinogram_shape))
             require_memory(_BYTES_A_VALUE * values, "Training on a whole cone", "Bin or crop the scans.")
@@ -96,6 +96,13 @@ class Scans(Source):
             raise InputError(f"No scan has {slices} slices. Lower data.slices.")
         self._splits = {split: [sample for samples in self._groups for sample in samples] for split in SPLITS}
         self._sinograms = _Kept(self._corrected)
+
+    def _part_of(self, plan: Reconstruction) -> tuple[Geometry, range]:
+        """Return the rays and the rows of a scan that are used. The geometry may have only some rows of a cone."""
+        rows = plan.scan.shape[0]
+        if self.geometry.couples_slices and self.geometry.sinogram_shape[0] < rows and not self.has_truth:
+            return plan.geometry.thin_part(self.geometry.sinogram_shape[0], None, rows)
+        return plan.geometry, range(rows)
 
     def _check_rays(self, path: Path, own: Geometry) -> None:
         wanted = self.geometry
@@ -113,9 +120,9 @@ class Scans(Source):
         )
 
     def _samples_of(self, number: int) -> list[_Sample]:
-        rows = self._plans[number].scan.shape[0]
-        depth = rows if self.geometry.couples_slices else whole_number("data.slices", self.slices or 1)
-        return [_Sample(number, range(first, first + depth)) for first in range(0, rows - depth + 1, depth)]
+        rows = self._part_of(self._plans[number])[1]
+        depth = len(rows) if self.geometry.couples_slices else whole_number("data.slices", self.slices or 1)
+        return [_Sample(number, rows[first : first + depth]) for first in range(0, len(rows) - depth + 1, depth)]
 
     def _corrected(self, sample: _Sample) -> Tensor:
         plan = self._plans[sample.scan]

@@ -164,7 +164,7 @@ def train(
         steps = epochs * batches
     steps = min(steps, most_steps or steps)
     # A user's callbacks and scheduler may watch the validation loss after any epoch.
-    own = [with_defaults(maker, "callback") for maker in settings.callbacks if validation]
+    own = [with_defaults(maker, "callback") for maker in settings.callbacks if validation or module]
     monitor = Monitor(model, validation, steps, stage, settings, each_epoch=bool(own or stage.fit.scheduler))
     checkpoint = settings.folder / "checkpoints" / f"{stage.name}.ckpt" if settings.folder else None
     callbacks = [monitor, FlushedLogs(), *([_WholeEpochs()] if module else ()), *own]

@@ -1,32 +1,16 @@
-"""Call any model without changing its state, and measure the quality of its images."""
+"""Check the images that a model returns, and measure their quality."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from learnfbp import metrics
 from learnfbp.metrics import without_channel
 from learnfbp.system.checks import InputError
 
 _PERFECT_PSNR = 300.0  # A perfect image has no finite PSNR, and JSON has no infinity.
-
-
-@contextmanager
-def evaluating(model: object) -> Iterator[None]:
-    """Switch off gradients, dropout and the learning of batch norms. Each part gets its own mode back afterwards."""
-    modes = [(part, part.training) for part in model.modules()] if isinstance(model, nn.Module) else []
-    try:
-        if modes:
-            modes[0][0].eval()
-        with torch.no_grad():
-            yield
-    finally:
-        for part, mode in modes:
-            part.training = mode
 
 
 def as_images(output: Any, truth: Tensor) -> Tensor:

@@ -7,10 +7,11 @@ import torch
 from torch import Tensor
 
 from learnfbp.data import Batch, Examples, as_examples, rank_and_world
+from learnfbp.models import evaluating
 from learnfbp.system.checks import InputError
 from learnfbp.system.precision import widened
 from learnfbp.system.progress import track
-from learnfbp.training.calling import as_images, evaluating
+from learnfbp.training.calling import as_images
 
 Item = TypeVar("Item", bound=Batch | Examples)
 

@@ -12,6 +12,7 @@ from learnfbp.training.fits.named import ready
 from learnfbp.training.monitor import History
 from learnfbp.training.task import Task
 
+WITHOUT_TRUTH = "Add loss=splitting, loss=recorrupted or loss=equivariant, or use model=bank fit=self-supervised."
 Model = TypeVar("Model", bound=nn.Module)
 
 
@@ -57,8 +58,9 @@ class Fitter(Task):
         kind, method = found
         if kind == "module" and self.model.network is None:
             raise InputError(f"{name} needs a network. Give model=unet, or a model with a _target_.")
-        if not self.data.source.has_truth and method != "self-supervised":
-            raise InputError(f"{name} needs ground truth, and this data has none. Use model=bank fit=self-supervised.")
+        needs_truth = self.settings.needs_truth if method == "adam" else method != "self-supervised"
+        if needs_truth and not self.data.source.has_truth:
+            raise InputError(f"{name} needs ground truth, and this data has none. {WITHOUT_TRUTH}")
         if kind in CHECKS:
             CHECKS[kind](self)
         return found
@@ -69,6 +71,8 @@ class Fitter(Task):
         if self._fit_for(str(name)) is None:
             return ready(self, method).model.requires_grad_(False).eval()
         model, history, label = fits_of(kind)[method](self)
+        if history and self.settings.asks_for_scans:  # Such a loss does not belong beside the errors against a truth.
+            history = History([], history.validation) if history.validation else None
         if history:
             self.histories[name] = history
         return model.labelled(label or method, self.data.describe_noise()).requires_grad_(False).eval()

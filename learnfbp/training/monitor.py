@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from learnfbp.data import DataModule, Examples, middle_slice
+from learnfbp.models import evaluating
 from learnfbp.system.checks import InputError
 from learnfbp.system.progress import Progress
-from learnfbp.training.calling import as_images, evaluating, measures, pooled
+from learnfbp.training.calling import as_images, measures, pooled
 from learnfbp.training.distributed import mean_over
 from learnfbp.training.regression import Stage
 from learnfbp.training.settings import TrainerSettings
@@ -46,8 +47,10 @@ class Validation(NamedTuple):
     data_range: float | None
 
     @classmethod
-    def of(cls, data: DataModule) -> "Validation":
-        """Take the first samples of the validation split."""
+    def of(cls, data: DataModule) -> "Validation | None":
+        """Take the first samples of the validation split, if they have a truth."""
+        if not data.source.has_truth:
+            return None
         return cls(data.examples("validation", data.quick_count), data.source.data_range)
 
 

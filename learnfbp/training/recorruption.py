@@ -24,7 +24,7 @@ _ENOUGH_DRAWS = 24  # Over all slices.
 AIR_VARIANCE = 0.05  # A slice with less than this share of the greatest variance counts as air.
 
 
-class Recorrupted(NamedTuple):
+class BandImages(NamedTuple):
     """One image, or a part of one: the bands and then the target, along the last axis.
 
     Attributes:
@@ -80,7 +80,7 @@ def recorrupted(
     noise: AddedNoise,
     allowed: Budget,
     generator: torch.Generator,
-) -> list[Recorrupted]:
+) -> list[BandImages]:
     """Reconstruct one scan and some draws of noise. Of a large image, keep some parts."""
     draws, share = allowed
     windows = torch.cat([bank.windows, target[None].float()])
@@ -89,9 +89,9 @@ def recorrupted(
     def images(views: Tensor) -> Tensor:
         return bank.plan.plane.under_each(views, windows).movedim(0, -1)
 
-    whole = Recorrupted(images(sinogram), torch.stack([images(noise.draw()[0]) * factors for _ in range(draws)]))
+    whole = BandImages(images(sinogram), torch.stack([images(noise.draw()[0]) * factors for _ in range(draws)]))
     return [
-        Recorrupted(whole.scan[down, across].clone(), whole.noises[:, down, across].clone())
+        BandImages(whole.scan[down, across].clone(), whole.noises[:, down, across].clone())
         for down, across in kept_parts(len(whole.scan), share, generator)
     ]
 
@@ -104,7 +104,7 @@ def kept_parts(size: int, share: float, generator: torch.Generator) -> list[tupl
     return [(slice(top, top + _BLOCK), slice(left, left + _BLOCK)) for top, left in corners.tolist()]
 
 
-def packed_with_draws(mixer: Mixer, image: Recorrupted) -> Tensor:
+def packed_with_draws(mixer: Mixer, image: BandImages) -> Tensor:
     """Return (rows, columns, draws, bands + 2): the packed scan, and then the change by each draw but the first.
 
     The first draw is kept for validation. The last axis has the network's input, the training mask, and the target.

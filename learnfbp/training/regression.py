@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol, cast, runtime_checkable
 
 import lightning
 import torch
@@ -11,9 +11,11 @@ from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
 from learnfbp.data import Examples, Varied
+from learnfbp.geometry import Geometry
 from learnfbp.models import takes
 from learnfbp.system.checks import InputError
 from learnfbp.training.calling import as_images
+from learnfbp.training.losses import arguments_of
 from learnfbp.training.settings import FitSettings
 
 
@@ -60,6 +62,13 @@ def with_defaults(maker: Callable[..., Any], group: str, *given: Any, **defaults
         raise InputError(f"Cannot use the settings of the {group}: {error}.") from error
 
 
+def _checked(loss: object) -> Tensor:
+    """Return the mean of a user's loss, which may have one value for each image."""
+    if not isinstance(loss, Tensor) or not loss.requires_grad:
+        raise InputError("The loss has no gradient. It must return a tensor that is computed from the images.")
+    return loss.mean()
+
+
 class Regression(lightning.LightningModule):
     """Minimises the loss between `model(batch.inputs)` and `batch.targets`. `unit` is the targets' mean square."""
 
@@ -81,22 +90,36 @@ class Regression(lightning.LightningModule):
 
     def training_step(self, batch: Examples | Varied) -> dict[str, Tensor]:
         views = [batch.geometry] if isinstance(batch, Varied) else []
+        if self.stage.fit.asks_for_scans:
+            return self._step_with_scans(batch, *views)
         images = as_images(self.model(batch.inputs, *views), batch.targets)
         return {
             "loss": self.loss_of(images, batch.targets),
             "mse": nn.functional.mse_loss(images.detach(), batch.targets),
         }
 
+    def _step_with_scans(self, batch: Examples | Varied, geometry: Geometry | None = None) -> dict[str, Tensor]:
+        """Call a loss with what it asks for. The curve of the training then shows that loss."""
+        own = geometry or cast(Geometry, self.model.geometry)
+
+        def model(sinograms: Tensor, geometry: Geometry = own) -> Tensor:
+            return self.model(sinograms, geometry)
+
+        asked, loss = arguments_of(self.loss), cast(Callable[..., Any], self.loss)
+        offered: dict[str, Any] = {"sinograms": batch.inputs, "truths": batch.targets, "geometry": own}
+        offered["model"] = model if geometry else self.model  # Under `vary`, a plain call takes the batch's views.
+        if "images" in asked:
+            offered["images"] = model(batch.inputs)
+        value = _checked(loss(*(offered[name] for name in asked)))
+        return {"loss": value, "mse": value.detach()}
+
     def loss_of(self, images: Tensor, truths: Tensor) -> Tensor:
-        """Return the training loss. A user's loss may give one value for each image."""
+        """Return the loss between images and their truths."""
         if self.loss == "l1":
             return nn.functional.l1_loss(images, truths) / self.unit.sqrt()
         if not callable(self.loss):
             return nn.functional.mse_loss(images, truths) / self.unit
-        loss = self.loss(images, truths)
-        if not isinstance(loss, Tensor) or not loss.requires_grad:
-            raise InputError("The loss has no gradient. It must return a tensor that is computed from the images.")
-        return loss.mean()
+        return _checked(self.loss(images, truths))
 
     def _share_of_rate(self, step: int) -> float:
         warm_up = min(1.0, (step + 1) / (1 + self.stage.warm_up * self._steps))

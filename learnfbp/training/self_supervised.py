@@ -30,8 +30,8 @@ from learnfbp.training.monitor import History
 from learnfbp.training.recorruption import (
     AIR_VARIANCE,
     BANDS,
+    BandImages,
     MaskedResidual,
-    Recorrupted,
     RecorruptedPatches,
     band_windows,
     budget,
@@ -88,7 +88,7 @@ def _why_not(scans: list[ScanPower], pixels: int) -> str | None:
     return None
 
 
-def _moments(images: list[Recorrupted]) -> Tensor:
+def _moments(images: list[BandImages]) -> Tensor:
     """Return the moments of the recorrupted images, averaged over both signs of each draw."""
     products = [
         patches.moments(values[..., :-1], values[..., -1]) / len(values)
@@ -102,8 +102,8 @@ class _TrainingSet(NamedTuple):
     """An untrained bank, its examples of the object and of air, and the number of slices that they come from."""
 
     bank: Bank
-    images: list[Recorrupted]
-    air: list[Recorrupted]
+    images: list[BandImages]
+    air: list[BandImages]
     slices: int
 
 
@@ -118,7 +118,7 @@ def _from_slices(
     bank.windows.data.copy_(band_windows(auto, target))
     allowed = budget(len(scans), geometry.image_size, BANDS)
 
-    def parts_of(sinogram: Tensor, scan: ScanPower) -> list[Recorrupted]:
+    def parts_of(sinogram: Tensor, scan: ScanPower) -> list[BandImages]:
         added = AddedNoise([noise_model(sinogram, geometry.angles, scan)], generator)
         return recorrupted(bank, target, sinogram, added, allowed, generator)
 
@@ -146,7 +146,7 @@ def _depth(scans: list[ScanPower], geometry: Geometry) -> float:
     return float(np.median([scan.depth for scan in scans])) * geometry.axis_spacing
 
 
-def _start(bank: Bank, images: list[Recorrupted]) -> Tensor | None:
+def _start(bank: Bank, images: list[BandImages]) -> Tensor | None:
     """Fit the linear mix. For a volume, return the matrix that reverses the slices of packed examples."""
     moments = _moments(images)
     if not bank.across_slices:
@@ -160,7 +160,7 @@ def _start(bank: Bank, images: list[Recorrupted]) -> Tensor | None:
 
 
 @torch.no_grad()
-def _beats_auto(bank: Bank, images: list[Recorrupted]) -> bool:
+def _beats_auto(bank: Bank, images: list[BandImages]) -> bool:
     """Compare the bank with its first band, which is `auto`, on a draw of noise that training has not seen."""
     of_bank, of_auto, noises = [], [], []
     for one in images:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,9 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from learnfbp.models import MAX_FILTERS, MAX_HIDDEN, MAX_ROUNDS, MODELS, Maker, Network, check_layers, name_of, takes
 from learnfbp.operators import INTERPOLATIONS
 from learnfbp.system.checks import InputError, flag, one_of, positive_number, whole_number
+from learnfbp.training.losses import BY_NAME, arguments_of
 
-Loss = str | Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+Loss = str | Callable[..., torch.Tensor]
 
 
 @dataclass(frozen=True)
@@ -88,7 +90,8 @@ class FitSettings:
         exact_tolerance: The exact fit stops when four steps lower the loss by less than this fraction.
         exact_steps: The most passes over the data that the exact fit takes.
         loss: What Adam minimises: the mean squared error, `mse`, the mean absolute error, `l1`, or a function of
-            the images and their truths.
+            the images and their truths. It may also name `sinograms`, `geometry` and `model`, and leave out the
+            truths, as `Splitting`, `Recorrupted` and `Equivariant` do.
         network_rate: The learning rate of a network, in place of `learning_rate`.
         steps: The steps of Adam, unless the epochs are given. By default 300, 150 for the SVD on the disc, and
             1,000 for a network.
@@ -109,11 +112,22 @@ class FitSettings:
     scheduler: Callable[..., Any] | None = None
     scheduler_interval: str = "step"
 
+    @cached_property
+    def asks_for_scans(self) -> bool:
+        """Whether the loss names the sinograms, the geometry or the model."""
+        return any(name in BY_NAME for name in arguments_of(self.loss))
+
+    @cached_property
+    def needs_truth(self) -> bool:
+        """Whether the loss reads the ground truth."""
+        return "truths" in arguments_of(self.loss)
+
     def __post_init__(self) -> None:
         positive_number("fit.learning_rate", self.learning_rate)
         positive_number("fit.learning_rate", self.network_rate)
         if not callable(self.loss):
             one_of("fit.loss", self.loss, ("mse", "l1"))
+        arguments_of(self.loss)  # This refuses an argument that nothing can fill.
         if self.steps is not None:
             whole_number("fit.steps", self.steps)
         one_of("scheduler.interval", self.scheduler_interval, ("step", "epoch"))

@@ -10,7 +10,7 @@ from torch import Tensor
 from learnfbp.estimation import slice_variances
 from learnfbp.filters import Analysed, Mixed, analyse, mirrored_spectra, mix_slices, reach_across
 from learnfbp.models import BANDS_A_SLICE, OFFSETS, VolumeBank, neighbours
-from learnfbp.training.recorruption import AIR_VARIANCE, Budget, Recorrupted, kept_parts, slices_to_use
+from learnfbp.training.recorruption import AIR_VARIANCE, BandImages, Budget, kept_parts, slices_to_use
 from learnfbp.validation import AddedNoise
 
 _MOST_RUNS, _SHORTEST_RUN = 4, 4  # Each run also needs the slices around it reconstructed.
@@ -80,7 +80,7 @@ def _with_target(pairs: Tensor, seen: list[int]) -> Tensor:
 @torch.no_grad()
 def recorrupted_run(
     bank: VolumeBank, volume: VolumeReader, run: range, allowed: Budget, generator: torch.Generator
-) -> list[Recorrupted]:
+) -> list[BandImages]:
     """Reconstruct a run of slices and some draws of noise. Of large images, keep some parts."""
     geometry = bank.geometry
     is_cone = geometry.couples_slices  # Its outer rows give no whole slices.
@@ -108,7 +108,7 @@ def recorrupted_run(
     first = max(0, (count - len(run)) // 2) if is_cone else run.start - imaged.start
     seen = [neighbours(index, range(count)) for index in range(count)[first : first + len(run)]]
     return [
-        Recorrupted(_with_target(scan, indices), _with_target(noise, indices) * factors)
+        BandImages(_with_target(scan, indices), _with_target(noise, indices) * factors)
         for indices in seen
         for scan, noise in zip(scans, noises, strict=True)
     ]

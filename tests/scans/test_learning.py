@@ -8,7 +8,13 @@ import torch
 import learnfbp as lf
 from learnfbp.scans import Reconstruction, read_scan
 from learnfbp.scans.imaging import streaming
-from learnfbp.training import selection, self_supervised
+from learnfbp.training import loop_tuning, selection, self_supervised
+
+
+@pytest.fixture
+def the_bank_wins(brief_learning, monkeypatch):
+    monkeypatch.setattr(selection, "_error", lambda checked: 0.0)
+    monkeypatch.setattr(loop_tuning, "STEPS", 0)
 
 
 def test_the_next_scan_of_a_series_uses_the_saved_bank(cli, scanner, brief_learning):
@@ -26,12 +32,10 @@ def test_the_next_scan_of_a_series_uses_the_saved_bank(cli, scanner, brief_learn
     cli("reconstruct", first, "-o", "x.npy", "--filter", "learn", "--seed", -1, fails="--seed")
 
 
-def test_slices_of_air_stay_air_and_raise_no_alarm(cli, scanner, brief_learning, monkeypatch):
+def test_slices_of_air_stay_air_and_raise_no_alarm(cli, scanner, the_bank_wins, monkeypatch):
     monkeypatch.setattr(streaming, "_MOST_SLICES", 1)
     # After so brief a training, the seed would decide whether the bank is kept. Here it is kept, and wins.
     monkeypatch.setattr(self_supervised, "is_clear_gain", lambda *_: True)
-    monkeypatch.setattr(selection._Pairs, "errors", lambda _, models: list(range(len(models))))
-    monkeypatch.setattr(selection, "_TUNED_PIXELS", 0)
     scanner.beam, lines = scanner.beam / 100, scanner.lines()
     lines[:, :2] = 0
     said = cli("reconstruct", scanner.exchange(scanner.counts(lines)), "-o", "out.npy", "--filter", "learn")
@@ -50,9 +54,7 @@ def foam(scanner):
     return scanner.exchange(scanner.counts(lf.Radon(geometry)(truth).numpy().transpose(1, 0, 2))), truth
 
 
-def test_a_bank_on_a_volume_beats_auto_across_and_has_a_strength(cli, foam, brief_learning, monkeypatch):
-    monkeypatch.setattr(selection._Pairs, "errors", lambda _, models: list(range(len(models))))  # The bank wins.
-    monkeypatch.setattr(selection, "_TUNED_PIXELS", 0)
+def test_a_bank_on_a_volume_beats_auto_across_and_has_a_strength(cli, foam, the_bank_wins):
     path, truth = foam
     auto, full = Reconstruction(read_scan(path)).images(), Reconstruction(read_scan(path), "learn")
     learned = full.images()

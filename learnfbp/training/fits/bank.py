@@ -70,17 +70,25 @@ def drawn(data: DataModule, count: int) -> Iterator[tuple[list[int], int]]:
 
 
 @torch.no_grad()
-def _fit_linear_mix(bank: Bank, data: DataModule) -> dict[str, list[float]]:
-    """Set the bank to the best linear mix of its bands. Return the ranges of the data, as in `trained_on`."""
+def _fit_linear_mix(bank: Bank, data: DataModule, reads_truth: bool = True) -> dict[str, list[float]]:
+    """Set the bank to the best linear mix of its bands. Return the ranges of the data, as in `trained_on`.
+
+    Without the truth, the mix imitates `auto`. The network's output is then scaled to the steps between neighbouring
+    pixels, which are the noise and the edges that it is to mend.
+    """
     wanted = min(math.ceil(_PIXELS_TO_START / math.prod(data.image_shape)), data.quick_count * 4)
     batches = (data.example_batch("train", *some) for some in drawn(data, min(data.source.count("train"), wanted)))
-    descriptions = []
+    descriptions, steps = [], []
 
     def products(batch: Examples) -> Tensor:
         descriptions.append(bank.describe(batch.inputs))
-        return patches.moments(bank.bands(batch.inputs), batch.targets)
+        targets = batch.targets if reads_truth else bank.under_auto()(batch.inputs)
+        steps.append(float(targets.diff().square().mean().sqrt()))
+        return patches.moments(bank.bands(batch.inputs), targets)
 
     patches.start_linear(bank.mixer, mean_over(batches, products, "Fitting the linear mix"))
+    if not reads_truth:
+        bank.mixer.scale.fill_(np.mean([one for some in gathered(steps) for one in some]))
     pooled = [one for some in gathered(descriptions) for one in some]
     return {
         name: torch.cat([one[name].flatten() for one in pooled]).quantile(torch.tensor(_USUAL)).tolist()
@@ -154,12 +162,24 @@ def _design(task: Task) -> _Design:
     return _PERCEPTRON if task.model.layers == 0 or (task.model.layers is None and was_begun) else _CONVOLUTIONS
 
 
+def _without_truth(task: Task, bank: Bank, design: _Design) -> Result:
+    """Train the network through the whole bank, since patches of band images have no views to be compared with."""
+    fit, ranges = task.settings, _fit_linear_mix(bank, task.data, reads_truth=False)
+    rates = [(fit.learning_rate * design.network_rate, [*bank.mixer.network.parameters()])]
+    stage = Stage("bank", rates, fit.steps or Stage.steps, fit=fit, warm_up=design.warm_ups[0])
+    history = train(bank, stage, task.data, task.trainer, 1.0)
+    bank.record_training(ranges)
+    return Result(bank, history)
+
+
 def adam(task: Task) -> Result:
-    """Train a bank against the truth, and return it with the losses of both stages."""
+    """Train a bank, and return it with the losses of all stages."""
     data, fit, design = task.data, task.settings, _design(task)
     if data.vary.changes_views:
         raise InputError("A bank is trained on one set of views. Leave out vary.views and vary.arc.")
     bank = new_bank(task, design.layers, design.filters, design.hidden)
+    if not fit.needs_truth:
+        return _without_truth(task, bank, design)
     ranges = _fit_linear_mix(bank, data)
     network, unit = [*bank.mixer.network.parameters()], float(bank.mixer.scale**2)
     rate, has_own_loss = fit.learning_rate * design.network_rate, callable(fit.loss)

@@ -32,6 +32,7 @@ _UNKNOWN_SIGN = 0.1  # The share of scans that count as possibly negative, as th
 _NOISE_JITTER = 0.15  # The standard deviation of the logarithm of a random factor on the estimated noise.
 _LEAST_ERROR = 2e-5  # The loss is log(MSE + _LEAST_ERROR * r^2), where r is the range of the truth.
 _WARM_UP, _MOST_GRADIENT = 0.02, 1.0
+_PIXELS_THROUGH_ALL_ROUNDS = 2**14  # In a batch for a loss that calls the model, whose gradient keeps every round.
 
 
 @dataclass
@@ -144,5 +145,9 @@ def adam(task: Task) -> Result:
     steps = task.trainer.max_epochs * epoch if task.trainer.max_epochs else fit.steps or STEPS
     rate = fit.network_rate * (_TUNING_RATE if model.pretrained else 1)
     stage = Stage("loop", [(rate, [*loop.requires_grad_().parameters()])], steps, fit=fit, warm_up=_WARM_UP)
+    if fit.asks_for_scans:
+        affordable = max(1, _PIXELS_THROUGH_ALL_ROUNDS // math.prod(data.image_shape))
+        few = data.in_batches_of(min(data.batch_size, affordable))
+        return Result(loop, train(loop, stage, few, task.trainer, task.image_power))
     problems = _Problems(data, loop, steps)
     return Result(loop, train(loop, stage, problems, task.trainer, task.image_power, Validation.of(data), _Rounds))

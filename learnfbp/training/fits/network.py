@@ -4,15 +4,16 @@ import math
 from functools import partial
 
 from learnfbp.devices import seeded
-from learnfbp.models import Network, SliceNetwork, ViewRange, takes
+from learnfbp.models import Network, SliceNetwork, ViewRange, evaluating, takes
 from learnfbp.system.checks import InputError
 from learnfbp.training.adam import Stage, train
-from learnfbp.training.calling import evaluating
 from learnfbp.training.distributed import gathered
 from learnfbp.training.task import Result, Task
 
 STEPS = 1000
 _WARM_UP = 0.03
+# A factor on `network_rate`. Noisy targets give noisy gradients, and Adam shortens its steps by that noise.
+_RATE_WITHOUT_TRUTH = 3
 _FLAGS = ("pad_edges", "per_angle", "angular_interpolation")
 
 
@@ -48,7 +49,8 @@ def adam(task: Task) -> Result:
         parameters = [one for one in network.parameters() if one.requires_grad]
         if not parameters:
             raise InputError(f"{network.name} has no parameters to train. Give it some, such as a learnable FBP.")
-        stage = Stage("network", [(fit.network_rate, parameters)], fit.steps or STEPS, fit=fit, warm_up=_WARM_UP)
+        rate = fit.network_rate * (1 if fit.needs_truth else _RATE_WITHOUT_TRUTH)
+        stage = Stage("network", [(rate, parameters)], fit.steps or STEPS, fit=fit, warm_up=_WARM_UP)
         # Record the range of the inputs now, since the few last steps of a resumed run would show only a part.
         available = data.source.count("train")
         for index in range(0, available, math.ceil(available / data.quick_count)):

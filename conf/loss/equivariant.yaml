@@ -1,0 +1,2 @@
+_target_: learnfbp.training.Equivariant
+weight: 1.0
