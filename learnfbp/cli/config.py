@@ -47,7 +47,7 @@ _PACKAGE = Path(__file__).resolve().parents[1]
 CONFIG_FOLDER = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / "conf") if folder.is_dir())
 _KEYS = {"data", "geometry", "noise", "model", "fit", "trainer", "experiment"}
 _KEYS |= {"compare", "filter", "seed", "test_seed", "batch_size", "simulation_size", "output_dir", "save_images"}
-_KEYS |= {"vary", "loss", "optimizer", "scheduler", "callbacks", "logger"}
+_KEYS |= {"vary", "loss", "optimizer", "scheduler", "callbacks", "logger", "uncertainty"}
 _OPEN_GROUPS = (
     "loss.",
     "optimizer.",
@@ -56,6 +56,7 @@ _OPEN_GROUPS = (
     "logger.",
     "data.options.",
     "data.better_options.",
+    "geometry.rows=",
     "model._target_=",
 )
 
@@ -121,8 +122,11 @@ def make_fitter(config: DictConfig, overrides: Sequence[str] = ()) -> "Fitter":
     from learnfbp.training import Fitter
 
     flag("save_images", values["save_images"])
+    flag("uncertainty", values.get("uncertainty", False))
     model, trainer = _model(config.model, values["model"], overrides), _trainer(values, shown)
     fit = _fit(values, model.kind)
+    if config.fit.method == "self-supervised" and not fit.needs_truth:  # The default of data=scans gives way to a loss.
+        config.fit.method = "adam"
     data = _data(values, shown)
     for key in _open_strengths(values["noise"]):
         strength = _usual_strength(key, data, values["geometry"].get("attenuation"))

@@ -6,18 +6,14 @@ from operator import getitem
 from pathlib import Path
 from typing import Any
 
-import rich
-import rich.box
-import rich.table
-import rich.text
 from omegaconf import DictConfig, ListConfig, OmegaConf
 from yaml import YAMLError
 
 from learnfbp.cli.environment import concealed, fingerprints, private_settings, public, resolved
 from learnfbp.cli.main import say
 from learnfbp.cli.processes import processes
+from learnfbp.cli.table import print_table
 from learnfbp.evaluation import (
-    Comparison,
     baselines,
     compare,
     requeued_folder,
@@ -26,9 +22,9 @@ from learnfbp.evaluation import (
     write_report,
 )
 from learnfbp.models import Reconstructor, resolve
-from learnfbp.system.checks import InputError, printable
+from learnfbp.system.checks import InputError
 from learnfbp.system.files import written_whole
-from learnfbp.training import Fitter
+from learnfbp.training import WITHOUT_TRUTH, Fitter
 
 
 def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
@@ -45,24 +41,14 @@ def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
         names = list(config.compare) if isinstance(config.compare, ListConfig) else [config.compare]
     if command == "train":
         if fitter.resolve(config.fit.method)[0] != fitter.model.kind:
-            raise InputError(f"fit={config.fit.method} does not apply to model={fitter.model.kind}. Use fit=adam.")
+            fix = "Use fit=adam." if fitter.data.source.has_truth else WITHOUT_TRUTH
+            raise InputError(f"fit={config.fit.method} does not apply to model={fitter.model.name}. {fix}")
         names = [config.fit.method, *names]
         fitter.data.source.count("train")
     for name in names:
         fitter.resolve(name)
     fitter.data.source.count("test")
     return names
-
-
-def _print_table(comparison: Comparison) -> None:
-    rows = comparison.rows()
-    table = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False)
-    for name in rows[0]:
-        table.add_column(name, justify="left" if name == "method" else "right", overflow="fold")
-    for row in rows:
-        table.add_row(*(rich.text.Text(printable(cell)) for cell in row.values()))
-    rich.print(table)
-    print(f"{comparison.fitter.data.source.count('test')} test images. {comparison.convention}")
 
 
 def _as_text(values: dict[str, Any]) -> str:
@@ -114,12 +100,15 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
                 model.save(folder / "filter.npz")
 
         images = folder / "images" if config.save_images else None
-        comparison = compare(fitter, names, {"filter": saved} if saved else {}, keep, images)
+        comparison = compare(
+            fitter, names, {"filter": saved} if saved else {}, keep, images, config.get("uncertainty", False)
+        )
         if is_first:
             write_report(comparison, folder / "report.html", text)
             if comparison.scores:
                 comparison.write_scores(folder / "scores.csv")
                 write_examples(comparison.models, fitter.data, folder)
             comparison.write_metrics(folder / "metrics.json")
-            _print_table(comparison)
+            print_table(comparison.rows())
+            say(f"{fitter.data.source.count('test')} test images. {comparison.convention}")
             say(f"Filter: {folder / 'filter.npz'}", f"Report: {folder / 'report.html'}")

@@ -22,6 +22,7 @@ COMMANDS = {
     "evaluate": ("experiment", "score a saved filter on any data set and noise"),
     "compare": ("compare", "turn runs or a sweep into tables and figures for a paper"),
     "reconstruct": ("reconstruct", "turn a measured scan into images"),
+    "assess": ("assess", "tell which method is best on a scan, from views that are held out"),
     "export": ("export", "hand a saved filter to another program"),
     "check-gpu": ("check_gpu", "test and time the operators on a GPU"),
 }

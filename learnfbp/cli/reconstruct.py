@@ -1,6 +1,7 @@
 """`learnfbp reconstruct`."""
 
 import argparse
+import itertools
 import os
 from collections.abc import Sequence
 from contextlib import ExitStack
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 
 import learnfbp
 from learnfbp.cli.main import EXPECTED, plain_warnings, say, say_error
-from learnfbp.cli.reconstruct_flags import choices, parsed, reading_arguments
+from learnfbp.cli.reconstruct_flags import choices, network_in, parsed, reading_arguments
 from learnfbp.system.checks import InputError
 from learnfbp.system.files import check_distinct, check_not_open, check_output
 from learnfbp.system.leases import EVERYTHING, leased
@@ -24,9 +25,17 @@ class _Outputs(NamedTuple):
     report: Path | None
     filter: Path | None
     recipe: Path | None
+    errors: str | None
 
     def paths(self) -> list[Path]:
         return [Path(path) for path in self if path]
+
+    def single_files(self) -> list[Path]:
+        """Return the outputs that are no stacks of slices."""
+        return [path for path in (self.preview, self.report, self.filter, self.recipe) if path]
+
+    def stacks(self) -> list[str]:
+        return [path for path in (self.images, self.errors) if path]
 
 
 def _names(scans: list[Path]) -> list[str]:
@@ -60,25 +69,19 @@ def _outputs(given: argparse.Namespace, name: str) -> _Outputs:
     images = given.output and given.output.replace(_NAME, name)
     preview = _beside(images or f"{name}/", own(given.preview), "preview", (".png",))
     report = _beside(images or f"{name}/", own(given.report), "report", (".html", ".htm"))
-    return _Outputs(images, preview, report, own(given.save_filter), own(given.save_recipe))
+    errors = given.error_map and given.error_map.replace(_NAME, name)
+    return _Outputs(images, preview, report, own(given.save_filter), own(given.save_recipe), errors)
 
 
 def _check(given: argparse.Namespace, outputs: _Outputs) -> None:
     paths, inputs = outputs.paths(), (*given.scans, given.angles, given.vectors, given.flats, given.darks)
     for index, path in enumerate(paths):
         check_distinct(*inputs, given.recipe, *paths[:index], output=path)
-    for path in paths[1:] if outputs.images else paths:
+    for path in outputs.single_files():
         check_not_open(check_output(path, given.overwrite))
-        if outputs.images and paths[0].resolve() in path.resolve().parents:
-            raise InputError(f"The folder {outputs.images} is only for the slices. Write {path.name} elsewhere.")
-
-
-def _network(text: str | None) -> Any:
-    if text is None:
-        return None
-    from learnfbp.cli.building import network_of  # Hydra is imported only when it is needed.
-
-    return network_of(text)
+    for stack, path in itertools.product(outputs.stacks(), paths):
+        if Path(stack).resolve() in path.resolve().parents:
+            raise InputError(f"The folder {stack} is only for the slices. Write {path.name} elsewhere.")
 
 
 def _command(given: argparse.Namespace, scan: Any) -> str:
@@ -95,7 +98,7 @@ def _opened(given: argparse.Namespace, path: Path) -> tuple[Any, Any]:
     """Return the recipe that was given, if any, and the scan."""
     from learnfbp.scans import Recipe, read_scan
 
-    recipe = Recipe.load(given.recipe, _network(given.model)) if given.recipe else None
+    recipe = Recipe.load(given.recipe, network_in(given)) if given.recipe else None
     return recipe, (recipe.read if recipe else read_scan)(path, **reading_arguments(given))
 
 
@@ -103,7 +106,7 @@ def _decided(given: argparse.Namespace, path: Path, outputs: _Outputs) -> tuple[
     """Return the `Reconstruction` of one scan, and the checksum of this command."""
     from learnfbp.scans import Reconstruction, format_of, recipe_left_by
 
-    how = {"device": given.device, "network": _network(given.model)}
+    how = {"device": given.device, "network": network_in(given)}
     named, scan = _opened(given, path)
     command = _command(given, scan) if outputs.images else ""
     left = outputs.images and recipe_left_by(command, outputs.images, EVERYTHING[given.slices], how["network"])
@@ -124,11 +127,12 @@ def _one_scan(given: argparse.Namespace, path: Path, outputs: _Outputs) -> None:
     from learnfbp.scans import image_output, write_preview
 
     with ExitStack() as held, plain_warnings() as cautions:
-        if outputs.images:
-            held.enter_context(image_output(outputs.images, given.overwrite, EVERYTHING[given.slices]))
-        for other in filter(None, outputs[1:]):
+        for stack in outputs.stacks():
+            held.enter_context(image_output(stack, given.overwrite, EVERYTHING[given.slices]))
+        for other in outputs.single_files():
             held.enter_context(leased(other))
         plan, command = _decided(given, path, outputs)
+        errors = plan.error_map() if outputs.errors else None  # A scan that has none is refused before any output.
         say(*plan.notes)
         if outputs.images:
             plan.write(outputs.images, given.slices, given.overwrite, cluster=given.cluster, tell=say, command=command)
@@ -136,6 +140,8 @@ def _one_scan(given: argparse.Namespace, path: Path, outputs: _Outputs) -> None:
             plan.model.save(outputs.filter)
         if outputs.recipe:
             plan.recipe.save(outputs.recipe)
+        if errors and outputs.errors:
+            errors.write(outputs.errors, given.slices, given.overwrite, tell=say)
         if outputs.preview:
             numbers = plan.chosen(given.slices)
             middle = numbers[len(numbers) // 2]
@@ -150,10 +156,12 @@ def _check_early(given: argparse.Namespace) -> None:
     from learnfbp.scans import Encoding, Recipe, connected, format_of, skipped
 
     skipped(",".join(given.skip))
+    if given.error_map:
+        format_of(given.error_map)
     types = format_of(given.output).types if given.output else ()
     if types and given.type and given.type not in types:
         raise InputError(f"The format of {given.output} holds only {types[0]}. Leave out --type.")
-    stored = Recipe.load(given.recipe, _network(given.model)).encoding if given.recipe else Encoding()
+    stored = Recipe.load(given.recipe, network_in(given)).encoding if given.recipe else Encoding()
     Encoding(given.type or next(iter(types), stored.type), given.window, given.water).check()
     if given.cluster is not None:
         with connected(given.cluster):
@@ -170,7 +178,8 @@ def _still_missing(given: argparse.Namespace, path: Path, outputs: _Outputs) -> 
         say(f"{outputs.images} has no record of this scan with these settings.")
         return outputs
     say(f"{outputs.images} was made from this scan with these settings, and is left as it is.")
-    return _Outputs(None, *(None if other and other.exists() else other for other in outputs[1:]))
+    done = [name for name, other in outputs._asdict().items() if other and Path(other).exists()]
+    return outputs._replace(**dict.fromkeys(done))
 
 
 def _series(given: argparse.Namespace) -> None:
@@ -179,8 +188,8 @@ def _series(given: argparse.Namespace) -> None:
         if Path(given.output).suffix and not given.output.endswith("/") and not Path(given.output).is_dir():
             raise InputError(f"Several scans go to a folder. Give -o folder/, or a name such as 'folder/{_NAME}.h5'.")
         given.output = str(Path(given.output) / f"{_NAME}.tif")
-    for flag in ("preview", "report", "save_filter", "save_recipe"):
-        if isinstance(path := getattr(given, flag), Path) and _NAME not in str(path):
+    for flag in ("preview", "report", "save_filter", "save_recipe", "error_map"):
+        if isinstance(path := getattr(given, flag), Path | str) and _NAME not in str(path):
             raise InputError(
                 f"Each scan needs a file of its own. Put {_NAME} into the name of --{flag.replace('_', '-')}."
             )

@@ -22,6 +22,7 @@ _OF_THE_SCANNER = (
 _NOT_IN_A_RECIPE = ("device", "network", "average_cells")
 _IN_DEGREES = ("lean", "roll", "yaw")
 _ROW_SPACING = "--second-spacing"
+FORMATS = "HDF5, TIFF, MRC, .npy, .npz, .mat, .zarr, .txrm, or a folder"
 
 
 def _with_row_spacing_named(words: Sequence[str]) -> list[str]:
@@ -55,8 +56,7 @@ def _views(text: str) -> slice:
 
 def _parser() -> Parser:
     parser = Parser(prog="learnfbp reconstruct", description="Turn a measured scan into images.")
-    formats = "HDF5, TIFF, MRC, .npy, .npz, .mat, .zarr, .txrm, or a folder"
-    parser.add_argument("scans", nargs="+", type=Path, metavar="SCAN", help=formats)
+    parser.add_argument("scans", nargs="+", type=Path, metavar="SCAN", help=FORMATS)
     add = parser.add_argument_group(
         "output", "Several scans go to one folder, as TIFF stacks. For another format, write -o 'folder/{scan}.h5'."
     ).add_argument
@@ -64,6 +64,7 @@ def _parser() -> Parser:
     add("--slices", type=_slices, default=slice(None), metavar="A:B", help="from slice A up to, but not with, B")
     add("--preview", nargs="?", const=True, type=Path, metavar="PNG", help="write the middle slice as a picture")
     add("--report", nargs="?", const=True, type=Path, metavar="HTML", help="write a page that shows how it went")
+    add("--error-map", metavar="OUT", help="write each pixel's estimated error too, in any of those formats")
     add("--save-filter", type=Path, metavar="FILE", help="keep the filter; all slices then share one")
     add("--overwrite", action="store_true", help="replace files that exist")
     add("--type", choices=("float32", "uint8", "uint16"), help="of the values (default: float32, and uint16 for .dcm)")
@@ -73,13 +74,20 @@ def _parser() -> Parser:
     add("--save-recipe", type=Path, metavar="FILE", help="keep all that was decided, with the model")
     add("--recipe", type=Path, metavar="FILE", help="run that, on the same scan or on another of the series")
     add("--cluster", metavar="ADDRESS", help="of a Dask scheduler, whose workers then make the slices")
+    add = parser.add_argument_group("method").add_argument
+    add("--filter", default="auto", metavar="NAME|FILE", help="loop, learn, tv, hann:0.8, ... (default: auto)")
+    add("--device", default="cpu", metavar="NAME", help="auto, cpu, cuda, cuda:1 or mps (default: cpu)")
+    add_scan_flags(parser)
+    return parser
+
+
+def add_scan_flags(parser: Parser) -> None:
+    """Add the flags that `reconstruct` and `assess` share."""
     add = parser.add_argument_group("reconstruction").add_argument
     add("--bin", type=int, default=1, metavar="N", help="average N x N pixels of each projection first")
-    add("--filter", default="auto", metavar="NAME|FILE", help="loop, learn, tv, hann:0.8, ... (default: auto)")
     add("--views", type=_views, default=slice(None), metavar="A:B:STEP", help="reconstruct from only these views")
     add("--model", metavar="CLASS|YAML", help="the class of your own network, whose weights are the --filter")
     add("--slice-by-slice", action="store_true", help="let auto, learn, loop and tv take each slice alone")
-    add("--device", default="cpu", metavar="NAME", help="auto, cpu, cuda, cuda:1 or mps (default: cpu)")
     add("--seed", type=int, default=0, metavar="N", help="for --filter learn (default: 0)")
     add("--interpolation", metavar="NAME", help="linear, fourier, ... (default: the faster of those two)")
     add("--axis", type=_axis, metavar="auto|CELL", help="the rotation axis, with cells counted from 0 (default: auto)")
@@ -117,7 +125,6 @@ def _parser() -> Parser:
     add("--values", choices=("intensities", "line-integrals"), help="intensities get the logarithm")
     add("--flats", type=Path, metavar="FILE", help="frames without the object")
     add("--darks", type=Path, metavar="FILE", help="frames without the beam")
-    return parser
 
 
 def _choice_names() -> list[str]:
@@ -127,13 +134,19 @@ def _choice_names() -> list[str]:
     return [field.name for field in dataclasses.fields(Options) if field.name not in _NOT_IN_A_RECIPE]
 
 
-def parsed(words: Sequence[str]) -> argparse.Namespace:
-    """Read the command, and refuse flags that do not go together."""
-    parser = _parser()
+def parsed_by(parser: Parser, words: Sequence[str]) -> argparse.Namespace:
+    """Read a command that has the flags of `add_scan_flags`."""
     given = parser.parse_intermixed_args(_with_row_spacing_named(words))
     if given.second_spacing is not None:
         given.detector_spacing = (given.detector_spacing, given.second_spacing)
-    if not (given.output or given.preview or given.report or given.save_recipe or given.save_filter):
+    return given
+
+
+def parsed(words: Sequence[str]) -> argparse.Namespace:
+    """Read the command, and refuse flags that do not go together."""
+    parser = _parser()
+    given = parsed_by(parser, words)
+    if not (given.output or given.preview or given.report or given.save_recipe or given.save_filter or given.error_map):
         parser.error("give an output with -o OUT, or only --preview for a quick look")
     if given.cluster is not None and not given.output:
         raise InputError("--cluster shares out the slices of an output. Give -o OUT too.")
@@ -160,3 +173,12 @@ def reading_arguments(given: argparse.Namespace) -> dict[str, Any]:
 def choices(given: argparse.Namespace) -> dict[str, Any]:
     """Return the arguments of `Reconstruction` that decide the images."""
     return _values(given, _choice_names()) | {"skip": ",".join(given.skip)}
+
+
+def network_in(given: argparse.Namespace) -> Any:
+    """Return the class that --model names, if any."""
+    if given.model is None:
+        return None
+    from learnfbp.cli.building import network_of  # Hydra is imported only when it is needed.
+
+    return network_of(given.model)

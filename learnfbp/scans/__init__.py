@@ -1,6 +1,10 @@
 """Measured scans, in four stages: read them, estimate their geometry, correct their faults, and make the images."""
 
 from learnfbp.scans.alignment.axis import find_axis
+from learnfbp.scans.assessment import write_assessment as write_assessment
+from learnfbp.scans.assessment.ranking import ABOUT_THE_ERROR as ABOUT_THE_ERROR
+from learnfbp.scans.assessment.ranking import USUAL_METHODS as USUAL_METHODS
+from learnfbp.scans.assessment.ranking import Assessment, assess
 from learnfbp.scans.corrections import skipped as skipped
 from learnfbp.scans.imaging.preview import write_preview as write_preview
 from learnfbp.scans.imaging.rebinning import Rebinning
@@ -26,11 +30,13 @@ from learnfbp.scans.resampling import shifted as shifted
 
 # The public names. The others above are offered to the package's own layers.
 __all__ = [
+    "Assessment",
     "Options",
     "Rebinning",
     "Recipe",
     "Reconstruction",
     "Scan",
+    "assess",
     "decide",
     "find_axis",
     "read_angles",

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 
 from learnfbp.devices import as_device
@@ -41,7 +42,7 @@ class Options:
         device: Where to filter, back-project and learn: `cpu`, `cuda`, `cuda:1`, `mps`, or `auto` for a GPU if there is
             one. The model and all results stay on the CPU.
         network: The class of your own network, if `filter` is the file of its weights.
-        views: Reconstruct from only these views, counted as in the file. The corrections and the axis use all.
+        views: Reconstruct from only these views: a slice, or their numbers in the file. The corrections use all.
         centre: x and y of the middle of the images, from the axis, in the unit of the lengths. It is rounded to pixels.
         average_cells: Average the cells to the size of the pixels, if those are at least 1.5 times as wide.
     """
@@ -61,7 +62,7 @@ class Options:
     distance: float | None = None
     device: str | torch.device = "cpu"
     network: Maker | None = None
-    views: slice | None = None
+    views: slice | np.ndarray | None = None
     centre: tuple[float, float] | None = None
     average_cells: bool = True
 

@@ -1,5 +1,6 @@
 """From a scan to images: run the stages in order."""
 
+import copy
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Any, Self
@@ -14,6 +15,7 @@ from learnfbp.filters import FilterLike
 from learnfbp.geometry import Geometry
 from learnfbp.models import Maker, Reconstructor, as_model
 from learnfbp.scans.imaging.cuts import Cuts
+from learnfbp.scans.imaging.error_map import ErrorMap
 from learnfbp.scans.imaging.writers import Encoding, format_of, image_output
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
@@ -204,6 +206,17 @@ class Reconstruction:
             while wider := attempt():
                 self.recipe = runner.recipe = replace(self.recipe, encoding=wider)
                 tell(f"Some values lie beyond the window, so the slices are made again. {wider.in_words()}")
+
+    def error_map(self) -> Self:
+        """Return a twin whose `images` and `write` give the estimated standard deviation of each pixel's error.
+
+        Its values are attenuation. It takes about as long as three runs of the model and three of the loop.
+        """
+        twin, note = copy.copy(self), "These values are the estimated standard deviation of each pixel's error."
+        twin.recipe = replace(
+            self.recipe, model=ErrorMap(self.model), encoding=Encoding(), notes=[*self.recipe.notes, note]
+        )
+        return twin
 
     def write_report(self, path: PathLike, slices: slice = slice(None), warnings: Iterable[str] = ()) -> None:
         """Write one HTML page: the notes and any `warnings`, three slices, the corrections and the filter."""

@@ -28,7 +28,7 @@ def test_few_views_of_a_raw_scan(cli, scanner):
         scanner.phantom.image(scanner.geometry([0]), 3),
     )
     said = cli(*words, "-o", "auto.npy")
-    assert "Views: 15 of 120" in said and "`--filter loop`" in said
+    assert "Views: 15 of 120" in said and "`learnfbp assess`" in said
     assert "--filter loop" not in cli(*words[:2], "-o", "all.npy")
     assert "a missing wedge, `--filter loop`" in cli(*words[:2], "--views", "0:80", "-o", "wedge.npy")
     assert "across the slices" in cli(

@@ -128,12 +128,14 @@ def about_bursts(rays: Geometry) -> Decision[None]:
     return Decision(None, warning=f"The views come in {bursts} bursts, and count as about so many directions. {advice}")
 
 
-def choose_views(kept: np.ndarray, wanted: slice, total: int) -> Decision[slice | np.ndarray]:
+def choose_views(kept: np.ndarray, wanted: slice | np.ndarray, total: int) -> Decision[slice | np.ndarray]:
     """Return the positions of the `wanted` views among the views that the corrections have `kept`."""
-    if wanted == slice(None):
-        return Decision(wanted)
-    numbers = np.arange(total)[wanted] if wanted.step is None or wanted.step > 0 else np.arange(0)
-    places = np.flatnonzero(np.isin(kept, numbers))
-    if len(places) < 2 or (wanted.stop or 0) > total:
+    if isinstance(wanted, slice):
+        if wanted == slice(None):
+            return Decision(wanted)
+        is_valid = (wanted.step is None or wanted.step > 0) and (wanted.stop or 0) <= total
+        wanted = np.arange(total)[wanted] if is_valid else np.arange(0)
+    places = np.flatnonzero(np.isin(kept, wanted))
+    if len(places) < 2 or not np.isin(wanted, np.arange(total)).all():
         raise InputError(f"The scan has the views 0:{total}. Give --views A:B:STEP with two or more of them.")
     return Decision(places, f"Views: {len(places)} of {total} are used. The corrections and the axis saw all.")

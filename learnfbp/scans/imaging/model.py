@@ -14,17 +14,24 @@ from learnfbp.models import FBP, Reconstructor
 from learnfbp.scans.decision import Decision
 from learnfbp.scans.imaging.learning import learn_on_scan
 from learnfbp.scans.imaging.lengths import Lengths
-from learnfbp.scans.imaging.sample import Sample, adapted_to_scan, of_most_variance, reads_across_slices
+from learnfbp.scans.imaging.sample import (
+    Sample,
+    adaptation_in_words,
+    adapted_to_scan,
+    of_most_variance,
+    reads_across_slices,
+)
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.system.checks import InputError
+from learnfbp.validation import checked_blur, checked_loop, fold_numbers, why_no_split
 
 PADDED = "The views are padded, for an object wider than the detector."
-_FEW_VIEWS = "With {what}, `--filter loop` is likely to give a much better image. It takes longer."
+_FEW_VIEWS = "With {what}, an iterative method may do much better. `learnfbp assess` tells which is best here."
 
 
 def _note_on_few_views(geometry: Geometry) -> list[str]:
-    """Return a line that names the loop, if the views are few or miss a wedge."""
+    """Return a line that points to `assess`, if the views are few or miss a wedge."""
     if geometry.directions().missing:
         return [_FEW_VIEWS.format(what="a missing wedge")]
     if geometry.sampling == "limited":
@@ -36,6 +43,18 @@ def _checked_once(model: Reconstructor, sinograms: Tensor) -> Reconstructor:
     """Let the model check its input once, on the slice of most variance. Slices of air would give false alarms."""
     model.judge_once(of_most_variance(sinograms))
     return model
+
+
+def _checked_on_held_views(model: Any, sample: Sample, fits_shares: bool) -> tuple[Reconstructor, list[str]]:
+    """Check a model that may invent things. One from a file keeps its own shares, and has only its blur tested."""
+    tests_blur = model.statistics.blur and not model.geometry.has_few_views
+    if not (model.has_learned_prior and (fits_shares or tests_blur)):
+        return model, []
+    if reason := why_no_split(model.geometry):
+        return model, [f"The loop could not be checked, since {reason}. Compare its image with that of auto."]
+    parts = sample.parts.for_judging(model.across_slices)
+    checked = checked_loop(model, parts) if fits_shares else checked_blur(model, parts, fold_numbers(model.geometry))
+    return checked.loop, checked.notes
 
 
 def _other_than_fbp(
@@ -53,8 +72,8 @@ def _other_than_fbp(
             method = method._replace(file=method.kind.for_cells_of(method.file, geometry.axis_spacing))
     model, notes = method.build(geometry, options.network, **chosen), list[str]()
     if model.iterates:
-        model, notes = adapted_to_scan(model, scan, sample, options)
-        notes = [PADDED, *notes] if chosen["pad_edges"] else notes
+        model, checks = _checked_on_held_views(adapted_to_scan(model, scan, sample, options), sample, not method.file)
+        notes = [*([PADDED] if chosen["pad_edges"] else []), *adaptation_in_words(model), *checks]
     name = method.given if method.file else model.method
     return Decision(_checked_once(model, sample.sinograms), "\n".join([*notes, f"Filter: {name}."]))
 

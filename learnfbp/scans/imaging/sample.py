@@ -1,6 +1,6 @@
 """Measure the trial sinograms from which a model is chosen and adapted to a scan."""
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from torch import Tensor
@@ -19,6 +19,7 @@ from learnfbp.models import FBP, Reconstructor, ScanStatistics, measure
 from learnfbp.scans.imaging.rows import ExaminedRows, Read
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
+from learnfbp.validation import Part
 
 Model = TypeVar("Model", bound=Reconstructor)
 _TRIED = 2  # Slices that tell whether a stack is a volume.
@@ -56,14 +57,23 @@ def measure_most_varied(sample: Tensor, geometry: Geometry) -> Measured | None:
     return Measured(sinogram, scan_power(sinogram, geometry))
 
 
+class PartReader(Protocol):
+    """Reads parts of the scan, for tests on held-out views."""
+
+    def for_judging(self, across_slices: bool) -> list[Part]: ...
+
+    def single_rows(self, count: int) -> list[Part]: ...
+
+
 class Sample(NamedTuple):
-    """Trial sinograms on the model's geometry, their numbers, one measured spectrum, and a reader of all `rows`."""
+    """Trial sinograms on the model's geometry, their numbers, one measured spectrum, and readers of all `rows`."""
 
     sinograms: Tensor
     numbers: list[int]
     measured: Measured | None
     read: Read
     rows: int
+    parts: PartReader
 
     def by_falling_variance(self) -> list[int]:
         """Return the numbers of the sinograms, by falling variance."""
@@ -80,11 +90,15 @@ def reads_across_slices(geometry: Geometry, sample: Sample, options: Options) ->
     return ExaminedRows(stages, sample.read, sample.rows).are_related(sample.by_falling_variance()[:_TRIED])
 
 
-def adapted_to_scan(model: Model, scan: Scan, sample: Sample, options: Options) -> tuple[Model, list[str]]:
-    """Measure the scan for an iterative model. Return the model for that scan, and the notes."""
-    statistics = statistics_of(scan, sample.sinograms, model.geometry, options.paganin is not None)
-    model = model.for_scan(statistics)
+def adapted_to_scan(model: Model, scan: Scan, sample: Sample, options: Options) -> Model:
+    """Measure the scan for an iterative model, and return the model for that scan."""
+    return model.for_scan(statistics_of(scan, sample.sinograms, model.geometry, options.paganin is not None))
+
+
+def adaptation_in_words(model: Reconstructor) -> list[str]:
+    """Return the notes on a model from `adapted_to_scan`."""
+    statistics = model.statistics or ScanStatistics()
     blur = f"The detector's blur of {statistics.blur:.2f} cells is undone." if statistics.blur else "No blur was found."
     across = " It reads across the slices." if model.across_slices else ""
     noise = f"Noise level: {statistics.noise:.3g}, in the slice that shows the most. {blur}"
-    return model, [noise, model.in_words() + across]
+    return [noise, model.in_words() + across]

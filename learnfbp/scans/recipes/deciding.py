@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 from warnings import warn
 
 import threadpoolctl
@@ -30,6 +30,7 @@ from learnfbp.scans.imaging.sample import Sample, measure_most_varied
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.scans.recipes.given import GivenFlags
+from learnfbp.scans.recipes.parts import Parts
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.sinograms import Preparation, Sinograms
@@ -103,6 +104,31 @@ def _given(options: Options, scan: Scan, chain: Chain, alignment: Alignment) -> 
     return GivenFlags(options.pad_edges, overruled, {name: float(value) for name, value in phase.items() if value})
 
 
+class Corrected(NamedTuple):
+    """A scan `as_read` and with a filter file's beam, its corrections, and its estimated geometry."""
+
+    as_read: Scan
+    scan: Scan
+    chain: Chain
+    alignment: Decision[Alignment]
+
+
+def correct(as_read: Scan, options: Options) -> Corrected:
+    """Estimate the geometry of a scan, and decide on its corrections."""
+    options.check()
+    scan = with_stored_fan(as_read, options.method.file)
+    like = merge_lengths(scan, options).value.like
+    choose_width(scan, options)  # Any missing flag is named before the work.
+    # The logarithm of fringes is no line integral, and would pass for a hardened beam.
+    skip = skipped(options.skip) | ({"hardening"} if options.paganin else set())
+    axis = None if options.axis is None else scan.from_file(real_number("axis", options.axis))
+
+    # Deciding is many small products of matrices, which several threads only slow down.
+    with threadpoolctl.threadpool_limits(1, "blas"):
+        chain = Chain(scan, skip, options.hardening)
+        return Corrected(as_read, scan, chain, estimate_geometry(chain, axis, like))
+
+
 def decide(scan: Scan, options: Options | None = None) -> Recipe:
     """Estimate the geometry of a scan, decide on its corrections, and choose or train its model.
 
@@ -114,29 +140,25 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
         The recipe, which `run` turns into images.
     """
     options = options or Options()
-    options.check()
-    as_read, scan = scan, with_stored_fan(scan, options.method.file)
-    log = DecisionLog(scan.notes)
-    lengths = log(merge_lengths(scan, options))
-    width = choose_width(scan, options)
-    # The logarithm of fringes is no line integral, and would pass for a hardened beam.
-    skip = skipped(options.skip) | ({"hardening"} if options.paganin else set())
-    axis = None if options.axis is None else scan.from_file(real_number("axis", options.axis))
+    return recipe_for(correct(scan, options), options)
 
-    # Deciding is many small products of matrices, which several threads only slow down.
-    with threadpoolctl.threadpool_limits(1, "blas"):
-        chain = Chain(scan, skip, options.hardening)
-        alignment = log(estimate_geometry(chain, axis, lengths.like))
+
+def recipe_for(corrected: Corrected, options: Options) -> Recipe:
+    """Choose the image and the model of a corrected scan."""
+    as_read, scan, chain, _ = corrected
+    log = DecisionLog(scan.notes)
+    lengths, width = log(merge_lengths(scan, options)), choose_width(scan, options)
+    alignment = log(corrected.alignment)
     if scan.binning > 1 and not (scan.cone and scan.cone.vectors is not None):
         found = alignment.calibration.panel.axis if alignment.calibration else alignment.rays.axis.cell
         log.notes.append(f"In the file's own cells, which --axis counts, the axis is at {scan.in_file(found):.2f}.")
     if scan.fan and lengths.spacing and chain.scan.detector_spacing != scan.detector_spacing:
         lengths = lengths._replace(pixel_size=lengths.pixel_size or lengths.spacing * scan.fan[0] / scan.fan[1])
-    kept, wanted = chain.sample.views, options.views or slice(None)
+    kept, wanted = chain.sample.views, slice(None) if options.views is None else options.views
     taken = log(choose_views(kept, wanted, scan.shape[1]))
     used_rays = alignment.rays._replace(angles=alignment.rays.angles[taken])
     measured = measured_rays(chain.scan, kept[taken], used_rays, options, lengths)
-    steps = Preparation(tuple(chain.operations), tuple(sorted(skip)), kept, wanted, measured, log(width))
+    steps = Preparation(tuple(chain.operations), tuple(sorted(chain.skipped)), kept, wanted, measured, log(width))
 
     sinograms = Sinograms(scan, steps)
     sample, numbers = _trial_rows(chain, sinograms, bool(steps.phase_width))
@@ -155,10 +177,9 @@ def decide(scan: Scan, options: Options | None = None) -> Recipe:
     else:
         numbers = sorted({number * sinograms.rows // scan.shape[0] for number in numbers})
         sample = torch.cat([sinograms(number, number + 1) for number in numbers])
-    trial_sample = Sample(sample, numbers, measure_most_varied(sample, geometry), sinograms, sinograms.rows)
-    log.issue_warnings(
-        chain, alignment, judged, geometry, trial_sample.measured.power if trial_sample.measured else None
-    )
+    power, parts = measure_most_varied(sample, geometry), Parts(sinograms, geometry)
+    trial_sample = Sample(sample, numbers, power, sinograms, sinograms.rows, parts)
+    log.issue_warnings(chain, alignment, judged, geometry, power.power if power else None)
     # The flats show the blur of the fine cells, which averaging hides.
     model = log(
         choose_model(scan if factor == 1 else replace(scan, flats=None), geometry, lengths, options, trial_sample)

@@ -3,6 +3,7 @@
 import math
 from collections import deque
 from collections.abc import Iterable
+from typing import Any
 from warnings import catch_warnings
 
 import numpy as np
@@ -48,13 +49,13 @@ def _under_auto(runner: Runner, number: int) -> np.ndarray | None:
 
 
 def _uncertainty(runner: Runner, row: int) -> tuple[str, Uncertainty] | None:
-    """Return words that name the slice at `row`, and its estimated error, if the model can estimate one."""
-    model = runner.recipe.model
-    if not model.estimates_error:
+    """Return words that name the slice at `row`, and its estimated error, for a model with a learned prior."""
+    model: Any = runner.recipe.model
+    if not model.has_learned_prior:
         return None
     is_cone, region = runner.recipe.geometry.couples_slices, runner.recipe.region
     wanted = _ERROR_CONE_ROWS if is_cone else _ERROR_ROWS if model.across_slices else 1
-    geometry, rows = runner.recipe.geometry.thin_part(wanted, row, runner.sinograms.rows)
+    geometry, rows = runner.recipe.geometry.thin_part(wanted, None if is_cone else row, runner.sinograms.rows)
     size = math.prod(geometry.image_shape) + math.prod(geometry.sinogram_shape)
     if not geometry.is_circular and size > _MOST_ERROR_VALUES:
         return None

@@ -23,7 +23,7 @@ class Preparation(NamedTuple):
         operations: The corrections.
         skipped: The names of the corrections that the user has left out.
         kept: The numbers of the views that the corrections keep.
-        wanted: The user's choice of views, counted in the scan.
+        wanted: The user's choice of views, counted in the scan: a slice, or their numbers.
         measured: The rays of the views that are both kept and wanted, with an image of one pixel.
         phase_width: The width of Paganin's filter in cells, if the phase is retrieved.
         is_rebinned: Whether a full circle is rebinned to parallel views.
@@ -34,7 +34,7 @@ class Preparation(NamedTuple):
     operations: tuple[Operation, ...]
     skipped: tuple[str, ...]
     kept: np.ndarray
-    wanted: slice
+    wanted: slice | np.ndarray
     measured: Geometry
     phase_width: float | None = None
     is_rebinned: bool = False
@@ -69,19 +69,30 @@ class PreparedRays:
         """Map rebinned rows to the model's cells."""
         return self.averaging.narrowed(rows) if self.averaging else rows
 
+    def rows(self, corrected: Read, start: int, stop: int) -> Tensor:
+        """Return some sinograms as the model takes them. `corrected` reads the scan's own rows."""
+
+        def fine(first: int, last: int) -> Tensor:
+            return self.rebinned(corrected(first, last))
+
+        return self.averaging.rows(fine, start, stop) if self.averaging else fine(start, stop)
+
 
 class Sinograms:
     """Reads a scan through a `Preparation`. It makes no guess.
 
     Attributes:
+        steps: The preparation.
         rays: The rays of the sinograms.
+        scan_rows: The number of the scan's own rows.
         taken: The positions of the used views among the kept views.
         views: The numbers of the used views in the scan.
         all_views: Returns some corrected slices with all views that are kept.
     """
 
     def __init__(self, scan: Scan, preparation: Preparation) -> None:
-        self._scan, self.rays = scan, PreparedRays(preparation)
+        self._scan, self.steps, self.rays = scan, preparation, PreparedRays(preparation)
+        self.scan_rows = scan.shape[0]
         is_wanted = np.isin(preparation.kept, np.arange(scan.shape[1])[preparation.wanted])
         self.taken = slice(None) if is_wanted.all() else np.flatnonzero(is_wanted)
         self.views = preparation.kept[self.taken]
@@ -109,8 +120,4 @@ class Sinograms:
 
     def __call__(self, start: int, stop: int) -> Tensor:
         """Return some sinograms as the model takes them."""
-
-        def fine(first: int, last: int) -> Tensor:
-            return self.rays.rebinned(self.retrieved(first, last))
-
-        return self.rays.averaging.rows(fine, start, stop) if self.rays.averaging else fine(start, stop)
+        return self.rays.rows(self.retrieved, start, stop)
