@@ -41,7 +41,7 @@ def _folds(rows: Sequence[Part], statistics: ScanStatistics, steps: int, seed: i
     for step in range(steps):
         row = rows[int(random.integers(len(rows)))]
         split = split_views(row.geometry, 1 + step % (FOLDS - 1)).without(split_views(row.geometry, 0).held)
-        yield Fold(row, split, statistics, stresses_detail=False)
+        yield Fold(row, split, statistics, ranks=False)
 
 
 def tuned(loop: FilterLoop, rows: Sequence[Part], steps: int, seed: int, trainer: TrainerSettings) -> FilterLoop:

@@ -12,13 +12,13 @@ from torch import Tensor
 
 from learnfbp.estimation import deblurred
 from learnfbp.geometry import Geometry
-from learnfbp.models import Reconstructor, ScanStatistics
+from learnfbp.models import Reconstructor, ScanStatistics, measure
 from learnfbp.validation.residual import Residual, power_of
 from learnfbp.validation.splitting import Split, split_views
 
 # A held-out view lies a whole step from the nearest kept one, and the usual direction lies a quarter of a step from
 # the nearest view of the full scan. So with few views, the test also fails at frequencies that the full scan resolves.
-# Below this multiple of the highest frequency that the views sample, the residual therefore counts less.
+# Below this multiple of the highest frequency that the views sample, the kept views take over as the judge.
 _FURTHER = 4
 
 
@@ -44,7 +44,7 @@ class Part(NamedTuple):
 
 
 class Fold:
-    """One part under one split. Unless it `stresses_detail`, all frequencies count as they do in an image.
+    """One part under one split. With few views, a fold that `ranks` judges coarse detail on the kept views.
 
     Attributes:
         sinograms: The kept views, as a model takes them.
@@ -54,13 +54,16 @@ class Fold:
         weights: The weight of each held-out view, over the power of all. So errors are relative, and have no unit.
     """
 
-    def __init__(self, part: Part, split: Split, statistics: ScanStatistics, stresses_detail: bool = True) -> None:
-        rays, self._is_binned = part.geometry, part.is_binned
+    def __init__(self, part: Part, split: Split, statistics: ScanStatistics, ranks: bool = True) -> None:
+        rays, self._part, self._kept = part.geometry, part, split.kept
         self.sinograms, self.geometry = part.prepared(split.kept)
-        sampled = 1 / (rays.width * float(rays.at_a_voxel.directions().gaps.mean()))
-        coarse = _FURTHER * sampled if rays.has_few_views and stresses_detail else 0.0
-        blur = 0.0 if part.is_binned else statistics.blur * self.geometry.axis_spacing / rays.axis_spacing
-        self.residual = Residual(rays.take_views(split.held), blur, statistics.is_wide, coarse)
+        self._blur = 0.0 if part.is_binned else statistics.blur * self.geometry.axis_spacing / rays.axis_spacing
+        self._is_wide = statistics.is_wide
+        self.residual = Residual(rays.take_views(split.held), self._blur, self._is_wide)
+        self._held_share = torch.ones_like(self.residual.per_pixel)
+        if ranks and self.geometry.has_few_views:
+            sampled = 1 / (rays.image_size * float(rays.at_a_voxel.directions().gaps.mean()))
+            self._held_share = (self.residual.per_pixel / min(_FURTHER * sampled, 0.5)).clamp(max=1) ** 2
         self.target, weights = self.residual.of_views(part.rows[:, split.held]), torch.from_numpy(split.weights)
         self.weights = weights / (float(power_of(self.target).double().mean(0) @ weights) or 1.0)
 
@@ -69,18 +72,29 @@ class Fold:
         """Reconstruct from the kept views, after undoing any `blur` of theirs."""
         copy = model.on(self.geometry)
         copy.stop_warning()
-        if self._is_binned:
+        if self._part.is_binned:
             return copy.for_scan(None)(self.sinograms)
         return copy(deblurred(self.sinograms, blur))
 
     def errors(self, image: Tensor) -> Tensor:
         """Return each held-out view's part of the relative squared error."""
-        return self.weighted(self.residual.of_images(image) - self.target.to(image.device))
+        differences = self.residual.of_images(image) - self.target.to(image.device)
+        errors = power_of(self.weighted(differences)).mean(0)
+        return errors + self._coarse_error(image) * self.weights.to(errors)
 
-    def weighted(self, differences: Tensor) -> Tensor:
-        """Turn the spectra of differences from `target` into `errors`."""
-        squares = power_of(differences).mean(0)
-        return squares * self.weights.to(squares)
+    def weighted(self, spectra: Tensor) -> Tensor:
+        """Weigh (rows, held views, F), so that their mean power over the rows is that of `errors`."""
+        return spectra * (self.weights[:, None] * self._held_share).sqrt().to(spectra.real)
+
+    def _coarse_error(self, image: Tensor) -> float:
+        """Return by how much the residual of the kept views exceeds their noise, at the frequencies that they judge."""
+        if (shares := 1 - self._held_share).max() == 0:
+            return 0.0
+        rays, views = self._part.geometry.take_views(self._kept), self._part.rows[:, self._kept]
+        own = Residual(rays, self._blur, self._is_wide)
+        power = (own.of_images(image) - own.of_views(views)).abs().square().mean((0, 1))
+        noise = measure(views, rays, self._blur).noise ** 2 * own.of_white_noise
+        return max(0.0, float((power - noise) @ shares))
 
 
 class Difference(NamedTuple):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from learnfbp.models import REGIONS, FilterLoop, ScanStatistics, share_map
 from learnfbp.validation.held_views import Difference, Fold, HeldOutViews, Part, fold_numbers
+from learnfbp.validation.residual import power_of
 
 _SIGNIFICANCE = 0.005  # The level at which the loop must predict the views better without deblurring.
 _SMOOTHING = 0.6  # Cells. That test leaves out the finest detail, which is aliased.
@@ -38,7 +39,7 @@ def _as_detected(views: HeldOutViews, images: list[Tensor], blur: float) -> np.n
     errors = []
     for fold, image in zip(views.folds, images, strict=True):
         differences = fold.residual.of_images(image) * fold.residual.response(blur) - fold.target
-        errors.append(fold.weighted(differences * fold.residual.response(_SMOOTHING)))
+        errors.append(power_of(fold.weighted(differences * fold.residual.response(_SMOOTHING))).mean(0))
     return torch.cat(errors).double().numpy()
 
 
@@ -66,7 +67,7 @@ def _equations(fold: Fold, image: Tensor, start: Tensor, typical: float) -> np.n
     """Return the normal equations (regions, regions + 1) for the share that is dropped in each region."""
     changes = [share_map(image, typical, one) * (start - image) for one in np.eye(len(REGIONS)).tolist()]
     spectra = [*map(fold.residual.of_images, changes), fold.target - fold.residual.of_images(image)]
-    weighted = torch.view_as_real(torch.stack(spectra) * fold.weights.sqrt()[:, None]).flatten(1).double()
+    weighted = torch.view_as_real(fold.weighted(torch.stack(spectra))).flatten(1).double()
     return (weighted[:-1] @ weighted.T).numpy()
 
 

@@ -34,8 +34,11 @@ class Residual:
         geometry: The rays of those views, and the image.
         blur: The detector's blur in cells, which is undone in the views, so that a sharp image scores best.
         is_wide: Whether the object is wider than the detector.
-        coarse: Frequencies below so many cycles per unit length count less, in proportion to their square.
         with_corners: Whether the image's corners count, which lie outside the field of view.
+
+    Attributes:
+        per_pixel: The F frequencies of the spectra, in cycles per pixel.
+        of_white_noise: The power in those spectra of white noise with the variance 1.
     """
 
     def __init__(
@@ -43,7 +46,6 @@ class Residual:
         geometry: Geometry,
         blur: float = 0.0,
         is_wide: bool = False,
-        coarse: float = 0.0,
         with_corners: bool = False,
     ) -> None:
         self._radon, self._seen, self._blur = Radon(geometry, "linear"), field_of_view(geometry), blur
@@ -61,9 +63,8 @@ class Residual:
             from_end = torch.minimum(torch.arange(cells), torch.arange(cells).flip(0)) / (_FADED * cells)
             self._fade = torch.sin(math.pi / 2 * from_end.clamp(max=1)) ** 2
             weights = weights * (per_cell * _BROAD * cells).clamp(max=1) ** 4
-        if coarse:
-            weights = weights * (per_pixel / min(coarse * geometry.pixel_size, 0.5)).clamp(max=1) ** 2
-        self._gains = weights.sqrt()
+        self._gains, self.per_pixel = weights.sqrt(), per_pixel
+        self.of_white_noise = weights * self._fade.square().sum()
         # The projector interpolates linearly between pixels. That blur is undone, or oversharpened images would win.
         self._sharpening = 1 / torch.sinc(per_pixel.clamp(max=0.5)) ** 2
 

@@ -127,7 +127,7 @@ def _growth(one: _Candidate, number: int, statistics: ScanStatistics, image: Ten
 
     def fold(step: int) -> tuple[int, Fold]:
         split = split_views(one.parts[0].geometry, number, step)
-        return len(split.kept), Fold(one.parts[0], split, statistics, stresses_detail=False)
+        return len(split.kept), Fold(one.parts[0], split, statistics, ranks=False)
 
     factors, first = {}, float(fold(1)[1].errors(image).sum()) or 1.0
     with suppress(InputError):
