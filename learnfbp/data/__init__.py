@@ -28,6 +28,7 @@ from learnfbp.data.source import middle_slice as middle_slice
 from learnfbp.data.splitting import USUAL_SHARES as USUAL_SHARES
 from learnfbp.data.splitting import checked_shares as checked_shares
 from learnfbp.data.splitting import divide as divide
+from learnfbp.data.tube import Polychromatic, TubeNoise
 from learnfbp.data.usual_noise import usual_attenuation as usual_attenuation
 from learnfbp.data.usual_noise import usual_level as usual_level
 from learnfbp.data.variety import Variety
@@ -47,9 +48,11 @@ __all__ = [
     "Noise",
     "Phantom",
     "PoissonNoise",
+    "Polychromatic",
     "Rectangle",
     "Shapes",
     "Source",
+    "TubeNoise",
     "UniformNoise",
     "Variety",
     "Volumes",

@@ -171,10 +171,18 @@ class ConeGeometry(VolumeGeometry):
         """
         if self.pitch:
             return self, range(self.rows)
-        spread = 4 * self._seen_radius() / self.source_axis  # The further rows that each row of distance takes.
-        furthest = (_MOST_PART - 1) * rows / spread
+        furthest = (_MOST_PART - 1) * rows / self._spread()
         distance = 0.0 if around is None else float(np.clip(around - self.middle_row, -furthest, furthest))
-        rows = min(rows + round(spread * abs(distance)), self.rows)
+        return self.slab(rows, self.middle_row + distance)
+
+    def _spread(self) -> float:
+        """Return how many more rows a slab needs for each row of its distance from the source's plane."""
+        return 4 * self._seen_radius() / self.source_axis
+
+    def slab(self, rows: int, around: float) -> tuple[Self, range]:
+        """Return the geometry and the numbers of enough rows to give about `rows` whole slices `around` one row."""
+        distance = around - self.middle_row
+        rows = min(rows + round(self._spread() * abs(distance)), self.rows)
         first = min(max(round(self.middle_row + distance - (rows - 1) / 2), 0), self.rows - rows)
         slices = max(1, round(rows * self.row_spacing * self.source_axis / self.source_detector / self.pixel_size))
         return self.replace(rows=rows, slices=slices, middle_row=self.middle_row - first), range(first, first + rows)

@@ -14,6 +14,7 @@ from learnfbp.models.bank import check_layers as check_layers
 from learnfbp.models.base import Number as Number
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.bootstrap import Uncertainty as Uncertainty
+from learnfbp.models.chambolle_pock import ChambollePock as ChambollePock
 from learnfbp.models.error_map import uncertainty
 from learnfbp.models.error_map import why_no_error_map as why_no_error_map
 from learnfbp.models.fbp import FBP

@@ -31,7 +31,7 @@ class Options:
         pixel_size: By default the detector spacing at the axis, which is 1 if nothing gives it.
         pad_edges: By default, views are padded if the object is wider than the detector.
         skip: Corrections to leave out: `all`, or some of `flats`, `beam`, `dead`, `zingers`, `rings`, `motion`,
-            `tilt`, `opening` and `hardening`.
+            `tilt`, `opening`, `scatter`, `hardening` and `metal`.
         interpolation: By default that of a filter file, or else the faster of `linear` and `fourier`.
         seed: For `learn`. The same seed gives the same images.
         hardening: The coefficient a, with which each line integral q becomes q + a q^2. By default it is searched for.

@@ -17,7 +17,7 @@ from skimage.measure import block_reduce
 
 import learnfbp as lf
 from learnfbp.scans import Rebinning, Reconstruction, read_scan
-from learnfbp.scans.imaging.averaging import _shares
+from learnfbp.scans.averaging import _shares
 from learnfbp.scans.imaging.geometry import choose_image
 from learnfbp.scans.imaging.writers import Encoding
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from enum import Enum, auto
 from typing import NamedTuple
 
-from learnfbp.scans.corrections import beam, dead, dead_rows, flats, hardening, rings, stalls, tilt, zingers
+from learnfbp.scans.corrections import beam, dead, dead_rows, flats, rings, stalls, tilt, zingers
 from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.opening.scan import Scan
@@ -47,7 +47,8 @@ def _about_a_fixed_axis(scan: Scan) -> bool:
     return scan.cone is None or scan.cone.vectors is None
 
 
-# In the order of application. Shifting the views would smear the stripes, so rings come before motion.
+# In the order of application. The faults of the tube come after all of these, in `tube/`.
+# Shifting the views would smear the stripes, so rings come before motion.
 CORRECTIONS = (
     Correction("flats", flats.decide, Needs.COUNTS),
     Correction("dead", dead_rows.decide, Needs.LINE_INTEGRALS),
@@ -60,9 +61,8 @@ CORRECTIONS = (
     Correction("motion", along_axis.decide, Needs.UPRIGHT_PANEL, holds=_on_a_circle),
     Correction("motion", sideways.decide, Needs.UPRIGHT_PANEL, holds=_on_a_circle),
     Correction("tilt", tilt.decide, Needs.FINAL_AXIS, holds=_on_a_circle),
-    Correction("hardening", hardening.decide, Needs.FINAL_AXIS, if_skipped=hardening.given_only, holds=_on_a_circle),
 )
-NAMES = ("flats", "beam", "dead", "zingers", "rings", "motion", "tilt", "opening", "hardening")
+NAMES = ("flats", "beam", "dead", "zingers", "rings", "motion", "tilt", "opening", "scatter", "hardening", "metal")
 
 
 def skipped(skip: str | Iterable[str]) -> set[str]:

@@ -7,7 +7,7 @@ import numpy as np
 from learnfbp.scans.alignment.cone import rows_near_the_plane
 from learnfbp.scans.alignment.rays import Rays
 from learnfbp.scans.block import Block
-from learnfbp.scans.corrections import CORRECTIONS, NAMES, Needs, skipped
+from learnfbp.scans.corrections import CORRECTIONS, NAMES, Needs, skipped, tube
 from learnfbp.scans.corrections.operation import Logarithm, Operation, Reader, read_each
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.decision import Decision
@@ -55,8 +55,8 @@ class Chain:
         refutes_shifts: As in `Trial`. A cone's calibration sets it.
     """
 
-    def __init__(self, scan: Scan, skip: str | Iterable[str], hardening: float | None = None) -> None:
-        self.scan, self.skipped, self._hardening = scan, skipped(skip), hardening
+    def __init__(self, scan: Scan, skip: str | Iterable[str]) -> None:
+        self.scan, self.skipped = scan, skipped(skip)
         self.read: Reader = scan.block
         self._read_early: Reader = self.read
         self._done: set[Needs] = set()
@@ -93,15 +93,29 @@ class Chain:
         for row in CORRECTIONS if needs not in self._done else ():
             decide = row.if_skipped if row.name in self.skipped or not row.holds(self.scan) else row.decide
             if row.needs is needs and decide:
-                known = rays, self._hardening, self.refutes_shifts
-                self.add(row.name, decide(Trial(self.scan, self.sample, self.read, self._read_early, *known)))
+                self.add(row.name, decide(self._trial(rays)))
         self._done.add(needs)
-        if needs is Needs.FINAL_AXIS:
-            unknown = {row.name for row in CORRECTIONS if not row.holds(self.scan)} - self.skipped
-            left = self.skipped if self.scan.cone else self.skipped - {"opening"}
-            for words, names in (("Skipped", left), ("Not judged on this path, and left alone", unknown)):
-                if names := names if self._hardening is None else names - {"hardening"}:
-                    self.notes.append(f"{words}: {', '.join(name for name in NAMES if name in names)}.")
+
+    def _trial(self, rays: Rays | None) -> Trial:
+        return Trial(self.scan, self.sample, self.read, self._read_early, rays, self.refutes_shifts)
+
+    def finish(self, rays: Rays, hardening: float | None) -> Decision[None]:
+        """Decide on the faults of the tube, and return the last notes. `hardening` is a coefficient of the user's.
+
+        That coefficient is applied even if the search is skipped. It also stands for any scatter, which looks alike.
+        """
+        first, by_hand = len(self.notes), set() if hardening is None else {"hardening"}
+        if hardening is not None:
+            self.add("hardening", tube.given_hardening(hardening))
+        wanted = set(tube.NAMES) - self.skipped - (set() if hardening is None else {"hardening", "scatter"})
+        for name, step in tube.decide(self._trial(rays), wanted).items() if wanted and self.scan.is_circular else ():
+            self.add(name, step)
+        unknown = {row.name for row in CORRECTIONS if not row.holds(self.scan)} - self.skipped
+        unknown |= set() if self.scan.is_circular else wanted
+        left = (self.skipped if self.scan.cone else self.skipped - {"opening"}) - by_hand
+        for words, names in (("Skipped", left), ("Not judged on this path, and left alone", unknown)):
+            self.notes += [f"{words}: {', '.join(name for name in NAMES if name in names)}."] if names else []
+        return Decision(None, "\n".join(self.notes[first:]))
 
     def add(self, name: str, step: Step) -> None:
         """Record a correction's step, and apply its operation."""

@@ -3,9 +3,11 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
+from typing import Self
 
 import numpy as np
 
+from learnfbp.scans.alignment.rays import Rays
 from learnfbp.scans.block import Block, joined
 from learnfbp.scans.corrections.waiting import Around, InMemory, OnDisk, SliceFile, Waiting
 from learnfbp.scans.neighbourhoods import Neighbourhoods
@@ -38,6 +40,18 @@ class Operation:
     def stalled_views(self) -> list[int]:
         """Return the views that it drops because the stage stood still in them."""
         return []
+
+    def for_next_scan(self, scan: Scan, rays: Rays) -> Self:
+        """Return an operation that `holds_for_series`, for the next scan with its own rays."""
+        return self
+
+    def shown_as(self) -> dict[str, "Operation"]:
+        """Return the corrections that get an image in the report, each as this operation up to and with it."""
+        return {}
+
+    def shown_row(self) -> int | None:
+        """Return the row for those images, if the operation knows one that shows its fault."""
+        return None
 
     def after(self, read: Reader, scan: Scan) -> Reader:
         """Return a reader of corrected slices."""

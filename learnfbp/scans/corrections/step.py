@@ -20,7 +20,6 @@ class Trial(NamedTuple):
         read: read(start, stop) returns any slices after the same corrections.
         read_early: A quicker `read`, without the corrections that need the rays.
         rays: The angles and the axis. They are None for the corrections that do not need them.
-        hardening: The user's coefficient of beam hardening.
         refutes_shifts: For a cone, it tells whether whole projections speak against some sideways shifts.
     """
 
@@ -29,7 +28,6 @@ class Trial(NamedTuple):
     read: Reader
     read_early: Reader
     rays: Rays | None = None
-    hardening: float | None = None
     refutes_shifts: Callable[[np.ndarray], bool] | None = None
 
     def view_order(self) -> np.ndarray | slice:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from learnfbp.evaluation import Page, new_axes
 from learnfbp.filters import Mixed
 from learnfbp.geometry import Geometry
 from learnfbp.models import Reconstructor, Uncertainty, filters_in
+from learnfbp.scans.corrections.tube.regions import main_level
 from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.imaging.preview import display_range
 from learnfbp.scans.imaging.rows import ACROSS, ALONG
@@ -47,6 +49,7 @@ class Report(NamedTuple):
         projection: One frame as the file has it, if the scan has several rows.
         panel: The numbers of a cone's calibration, under their names.
         at_axes: One slice under several axes, by how many cells each lies from the one that is used.
+        tube: One slice before the corrections of hardening, metal and scatter, and after each that was made.
     """
 
     name: str
@@ -69,6 +72,7 @@ class Report(NamedTuple):
     projection: np.ndarray | None
     panel: Mapping[str, str]
     at_axes: Mapping[float, np.ndarray]
+    tube: Mapping[str, np.ndarray]
 
 
 def _picture(
@@ -93,6 +97,11 @@ def _around_zero(values: np.ndarray) -> tuple[float, float]:
 
 def _difference(values: np.ndarray, title: str, is_sinogram: bool = False) -> Figure:
     return _picture(values, title, _around_zero(values), "RdBu_r", is_sinogram)
+
+
+def _around_the_main_material(image: np.ndarray, title: str) -> Figure:
+    level = main_level(torch.from_numpy(image)[None]) or 1.0
+    return _picture(image, title, (0.5 * level, 1.5 * level))
 
 
 def _corrections(report: Report) -> list[Figure]:
@@ -230,6 +239,9 @@ def write_report(report: Report, path: PathLike) -> None:
     page.heading("Corrections")
     caption = f"The sinogram of {sinogram}. What was removed should show stripes and spots, and not the object"
     page.figures(_corrections(report), f"{caption}, except where it moved or hardened the beam.")
+    if report.tube:
+        caption = "One row as a slice, with the values from half to 1.5 times those of its main material."
+        page.figures([_around_the_main_material(image, name) for name, image in report.tube.items()], caption)
     if report.shifts:
         page.figures([_shifts(report.shifts)], "How far the sample had moved in each view. That was undone.")
 

@@ -14,12 +14,12 @@ from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
 from learnfbp.models import Method
 from learnfbp.scans.alignment.axis import SAME_AXIS, estimate_axis, is_sure
-from learnfbp.scans.corrections import skipped
+from learnfbp.scans.averaging import averaging_factor
+from learnfbp.scans.corrections import skipped, tube
 from learnfbp.scans.corrections.aligning import Alignment, estimate_geometry
 from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
-from learnfbp.scans.decision import Decision
-from learnfbp.scans.imaging.averaging import averaging_factor
+from learnfbp.scans.decision import Decision, together
 from learnfbp.scans.imaging.geometry import about_bursts, choose_image, choose_views, image_in_words, measured_rays
 from learnfbp.scans.imaging.lengths import merge_lengths, with_stored_fan
 from learnfbp.scans.imaging.model import choose_model
@@ -120,13 +120,15 @@ def correct(as_read: Scan, options: Options) -> Corrected:
     like = merge_lengths(scan, options).value.like
     choose_width(scan, options)  # Any missing flag is named before the work.
     # The logarithm of fringes is no line integral, and would pass for a hardened beam.
-    skip = skipped(options.skip) | ({"hardening"} if options.paganin else set())
+    skip = skipped(options.skip) | (set(tube.NAMES) if options.paganin else set())
     axis = None if options.axis is None else scan.from_file(real_number("axis", options.axis))
 
     # Deciding is many small products of matrices, which several threads only slow down.
     with threadpoolctl.threadpool_limits(1, "blas"):
-        chain = Chain(scan, skip, options.hardening)
-        return Corrected(as_read, scan, chain, estimate_geometry(chain, axis, like))
+        chain = Chain(scan, skip)
+        alignment = estimate_geometry(chain, axis, like)
+        last = chain.finish(alignment.value.rays, options.hardening)
+    return Corrected(as_read, scan, chain, together(alignment.value, alignment, last))
 
 
 def decide(scan: Scan, options: Options | None = None) -> Recipe:

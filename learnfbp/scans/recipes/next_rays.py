@@ -8,7 +8,6 @@ from learnfbp.scans.alignment.axis import FAILURE, SAME_AXIS, Axis
 from learnfbp.scans.alignment.rays import estimate_angles, estimate_rays
 from learnfbp.scans.corrections.aligning import Alignment, estimate_geometry, reuse_geometry
 from learnfbp.scans.corrections.chain import Chain
-from learnfbp.scans.corrections.hardening import Hardening
 from learnfbp.scans.decision import Decision, together
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.recipes.recipe import Recipe
@@ -79,12 +78,9 @@ def _is_confirmed(recipe: Recipe, chain: Chain, angles: np.ndarray) -> bool:
 
 
 def _searched(recipe: Recipe, scan: Scan) -> tuple[Chain, Decision[Alignment]]:
-    """Estimate the geometry as a run without a recipe does, but with the recipe's hardening."""
-    steps = recipe.preparation
-    hardening = next((one.coefficient for one in steps.operations if isinstance(one, Hardening)), 0.0)
-    chain = Chain(
-        scan if scan.is_circular else replace(scan, cone=recipe.alignment.rays.cone), steps.skipped, hardening
-    )
+    """Estimate the geometry as a run without a recipe does."""
+    own = scan if scan.is_circular else replace(scan, cone=recipe.alignment.rays.cone)
+    chain = Chain(own, recipe.preparation.skipped)
     return chain, estimate_geometry(chain, None, None)
 
 
@@ -99,6 +95,14 @@ def _has_moved(recipe: Recipe, kept: Alignment, found: Decision[Alignment], scan
     if own and old and not scan.is_circular and (own.pitch, own.lean) != (old.pitch, old.lean):
         return True
     return not _is_as_before(recipe, rays.axis, scan)
+
+
+def _with_the_tube(recipe: Recipe, chain: Chain, alignment: Alignment) -> Chain:
+    """Add the recipe's corrections of hardening, metal and scatter, which hold for the whole series."""
+    for operation in recipe.preparation.operations:
+        if operation.holds_for_series:
+            chain.add_operation(operation.for_next_scan(chain.scan, alignment.rays))
+    return chain
 
 
 def align_next_scan(recipe: Recipe, scan: Scan) -> tuple[Chain, Decision[Alignment]]:
@@ -117,8 +121,8 @@ def align_next_scan(recipe: Recipe, scan: Scan) -> tuple[Chain, Decision[Alignme
         if _has_moved(recipe, kept.value, found, scan):
             cells = found.value.rays.axis.cell, recipe.alignment.rays.axis.cell
             note = "This scan has its axis at cell {:.1f}, and the recipe at {:.1f}. It gets a geometry of its own."
-            return own_chain, together(found.value, Decision(None, note.format(*cells)), found)
-    for operation in recipe.preparation.operations:
-        if operation.holds_for_series:
-            chain.add_operation(operation)
+            return _with_the_tube(recipe, own_chain, found.value), together(
+                found.value, Decision(None, note.format(*cells)), found
+            )
+    chain = _with_the_tube(recipe, chain, kept.value)
     return chain, together(kept.value, Decision(None, "The axis and any tilt are the recipe's."), angles, kept)

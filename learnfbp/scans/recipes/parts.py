@@ -10,8 +10,8 @@ from torch import Tensor
 from learnfbp.estimation import slice_variances
 from learnfbp.geometry import FanGeometry, Geometry
 from learnfbp.models import ScanStatistics, working_geometry
+from learnfbp.scans.averaging import Averaging
 from learnfbp.scans.corrections.chain import TRIAL_SLICES
-from learnfbp.scans.imaging.averaging import Averaging
 from learnfbp.scans.recipes.sinograms import PreparedRays, Sinograms
 from learnfbp.scans.resampling import spread_over
 from learnfbp.validation import Part

@@ -13,10 +13,11 @@ from learnfbp.scans.alignment.axis import Axis
 from learnfbp.scans.alignment.calibration import Calibration
 from learnfbp.scans.alignment.calibration.panel import Panel
 from learnfbp.scans.alignment.rays import Rays
-from learnfbp.scans.corrections import beam, dead, dead_rows, flats, hardening, rings, stalls, tilt, upright, zingers
+from learnfbp.scans.corrections import beam, dead, dead_rows, flats, rings, stalls, tilt, upright, zingers
 from learnfbp.scans.corrections.aligning import Alignment
 from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
 from learnfbp.scans.corrections.operation import Logarithm
+from learnfbp.scans.corrections.tube import from_views, materials, scatter, terms
 from learnfbp.scans.imaging.geometry import Region
 from learnfbp.scans.imaging.writers import Encoding
 from learnfbp.scans.mismatch import RowGeometry
@@ -60,7 +61,10 @@ CLASSES: dict[str, Any] = {
     "upright panel": upright.Upright,
     "centring": tilt.Centring,
     "levelling": tilt.Levelling,
-    "hardening": hardening.Hardening,
+    "hardening": from_views.Hardening,
+    "materials": materials.Materials,
+    "weights of terms": terms.Weights,
+    "scatter": scatter.Scatter,
 }
 _NAMES = {kind: name for name, kind in CLASSES.items()}
 _MAY_BE_NAN = ("misfit",)

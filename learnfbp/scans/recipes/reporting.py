@@ -11,8 +11,9 @@ import torch
 
 from learnfbp.estimation import slice_variances
 from learnfbp.geometry import ConeGeometry
-from learnfbp.models import Uncertainty
-from learnfbp.scans.corrections.chain import TRIAL_SLICES
+from learnfbp.models import FBP, Uncertainty
+from learnfbp.scans.corrections.chain import TRIAL_SLICES, reader
+from learnfbp.scans.corrections.tube.coarse import rays_in_cells
 from learnfbp.scans.imaging.axis_series import at_several_axes
 from learnfbp.scans.imaging.cuts import Cuts
 from learnfbp.scans.recipes.running import Runner
@@ -92,6 +93,28 @@ def _at_several_axes(runner: Runner, row: int) -> dict[float, np.ndarray]:
     return at_several_axes(runner.sinograms.retrieved(row, row + 1)[0], plane, recipe.alignment.rays.is_wide)
 
 
+def _through_the_tube(runner: Runner, row: int) -> dict[str, np.ndarray]:
+    """Reconstruct one row before the corrections of a tube's faults, and after each of them."""
+    recipe, operations = runner.recipe, runner.recipe.preparation.operations
+    lists = {
+        f"{name} corrected": [*operations[:index], shown]
+        for index, operation in enumerate(operations)
+        for name, shown in operation.shown_as().items()
+    }
+    if not (lists and recipe.geometry.is_circular):
+        return {}
+    known, rays = operations[-1].shown_row(), rays_in_cells(runner.scan, recipe.alignment.rays)
+    row = (
+        known
+        if known is not None
+        else rays.thin_part(1, None if rays.couples_slices else row, runner.scan.shape[0])[1][0]
+    )
+    fbp = FBP(rays.plane, "hann", pad_edges=recipe.alignment.rays.is_wide)
+    lists = {"before": next(iter(lists.values()))[:-1]} | lists
+    sinograms = (reader(runner.scan, some, False)(row, row + 1).values[0] for some in lists.values())
+    return {name: fbp(torch.from_numpy(one)).numpy() for name, one in zip(lists, sinograms, strict=True)}
+
+
 def write_report_of(
     runner: Runner, path: PathLike, numbers: range, notes: list[str], warnings: Iterable[str], cuts: Cuts | None
 ) -> None:
@@ -123,5 +146,6 @@ def write_report_of(
             projection=filled(scan.data.read(slice(None), slice(1))[:, 0]) if recipe.geometry.couples_slices else None,
             panel=calibration.numbers(rays.angles) if calibration else {},
             at_axes=_at_several_axes(runner, row),
+            tube=_through_the_tube(runner, row),
         )
         write_report(report, path)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from learnfbp.geometry import Geometry
+from learnfbp.scans.averaging import Averaging
 from learnfbp.scans.corrections.chain import reader
 from learnfbp.scans.corrections.operation import Operation
-from learnfbp.scans.imaging.averaging import Averaging
 from learnfbp.scans.imaging.phase import Retrieval
 from learnfbp.scans.imaging.rebinning import Rebinning
 from learnfbp.scans.imaging.rows import Read

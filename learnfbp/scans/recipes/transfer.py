@@ -26,7 +26,7 @@ from learnfbp.scans.recipes.sinograms import Sinograms
 from learnfbp.scans.recipes.source import ScanRecord
 from learnfbp.scans.resampling import spread_over
 
-_KEPT = "Kept from the recipe: the distances, the pixels, the hardening, the filter and the output's type."
+_KEPT = "Kept from the recipe: the distances, the pixels, the tube's corrections, the filter and the output's type."
 _MEASURED = "Measured on this scan: the flats, the beam, dead cells, zingers, rings, motion and the sample's width."
 
 

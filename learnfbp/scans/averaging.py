@@ -1,6 +1,7 @@
 """Average the cells to the size of coarse pixels. Pixels that only sampled a finer image would keep all its noise."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +10,6 @@ from torch import Tensor
 
 from learnfbp.estimation import LEAST_CELLS
 from learnfbp.geometry import Geometry
-from learnfbp.scans.imaging.rows import Read
 
 _COARSE = 1.5  # Pixels count as coarse from so many cells on. Below that, averaging would blur more than it gains.
 
@@ -47,7 +47,7 @@ class Averaging:
         values = sinograms.numpy().reshape(-1, sinograms.shape[-1]) @ self._across.T
         return torch.from_numpy(np.ascontiguousarray(values)).reshape(*sinograms.shape[:-1], self.geometry.detectors)
 
-    def rows(self, read: Read, start: int, stop: int) -> Tensor:
+    def rows(self, read: Callable[[int, int], Tensor], start: int, stop: int) -> Tensor:
         """Return the averaged rows from `start` to `stop`. `read` returns the original rows."""
         if self._down is None:
             return self.narrowed(read(start, stop))
