@@ -33,7 +33,7 @@ def test_hardening_is_undone_and_one_energy_is_left_alone(scanner, name, turn):
 def test_a_round_object_cannot_tell(scanner, gain):
     data = scanner.counts(hardened(scanner.lines(phantom=ROUND)), gain)
     scanner.error(scanner.exchange(data, data_white=scanner.flats(gain=gain)))
-    assert "Hardening: none" in scanner.notes
+    assert "Hardening: cannot tell" in scanner.notes
 
 
 def test_a_coefficient_by_hand(cli, scanner):

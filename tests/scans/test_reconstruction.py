@@ -182,7 +182,8 @@ def test_the_tooth(cli, real_data):
 
 
 def test_the_helsinki_scan(cli, real_data):
-    cli("reconstruct", real_data / "htc2022" / "htc2022_ta_full.mat", "-o", "htc.npy", "--size", 512)
+    uncorrected = "--skip", "scatter,hardening"  # As the publishers' image is.
+    cli("reconstruct", real_data / "htc2022" / "htc2022_ta_full.mat", "-o", "htc.npy", "--size", 512, *uncorrected)
     ours = np.load("htc.npy").ravel() * 0.148322
     theirs = scipy.io.loadmat(real_data / "htc2022" / "htc2022_ta_full_recon_fbp.mat")["reconFullFbp"].ravel()
     assert np.corrcoef(ours, theirs)[0, 1] > 0.98

@@ -135,6 +135,12 @@ def guess_angles(sample: np.ndarray, places: np.ndarray, count: int, pitch: floa
     return Decision(angles, note)
 
 
+def _turns_the_other_way(given: Candidate, reverse: Candidate) -> bool:
+    """Below a half circle, the sample's mirror image fits the other direction nearly, and any fault could tip that."""
+    is_short = np.ptp(given.setup.angles) < np.pi
+    return reverse.mismatch.lead(given.mismatch) > SIGMAS and (not is_short or _leaves_only_noise(reverse))
+
+
 def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float, are_the_files: bool) -> Decision[np.ndarray]:
     """Reverse the angles of a fan that clearly turns the other way.
 
@@ -146,7 +152,7 @@ def check_angles(sample: np.ndarray, angles: np.ndarray, pitch: float, are_the_f
         return Decision(angles)
     scorer = AngleScorer(sample, pitch)
     given, note = scorer(angles, is_thorough=True), ""
-    if pitch and (reverse := scorer(-angles, is_thorough=True)).mismatch.lead(given.mismatch) > SIGMAS:
+    if pitch and _turns_the_other_way(given, reverse := scorer(-angles, is_thorough=True)):
         angles, given = -angles, reverse
         note = "They are reversed, since the views show that the fan turns the other way"
     steps = np.diff(angles)

@@ -240,7 +240,7 @@ def write_report(report: Report, path: PathLike) -> None:
     caption = f"The sinogram of {sinogram}. What was removed should show stripes and spots, and not the object"
     page.figures(_corrections(report), f"{caption}, except where it moved or hardened the beam.")
     if report.tube:
-        caption = "One row as a slice, with the values from half to 1.5 times those of its main material."
+        caption = f"One row as a slice: {', '.join(report.tube)}. It shows 0.5 to 1.5 times its main material's value."
         page.figures([_around_the_main_material(image, name) for name, image in report.tube.items()], caption)
     if report.shifts:
         page.figures([_shifts(report.shifts)], "How far the sample had moved in each view. That was undone.")

@@ -6,10 +6,17 @@ import numpy as np
 
 from learnfbp.scans.corrections.rings.sharp import Stripe, sharp_stripes
 from learnfbp.scans.corrections.rings.weak import weak_stripes
-from learnfbp.scans.mismatch import Asymmetry, Conditions, RowGeometry, fit_coefficient
+from learnfbp.scans.mismatch import Asymmetry, Coefficient, Conditions, RowGeometry, fit_coefficient
 from learnfbp.scans.resampling import binned
 
 GROUPS = 24  # The searches look at the means of this many groups of views, in the order of their angles.
+_LEVEL_CELLS = 8  # A wider stripe must also show over so many cells beside each of its jumps.
+
+
+def _asymmetry_over(lag: int, profile: np.ndarray, added: np.ndarray, axis: float) -> Coefficient:
+    """Return the share of a stripe that the asymmetry shows, in second differences over `lag` cells."""
+    seen, proposed = (one[2 * lag :] - 2 * one[lag:-lag] + one[: -2 * lag] for one in (profile, added))
+    return Asymmetry.fit_coefficient(seen, proposed, axis - lag, lag)
 
 
 def _conditions(setup: RowGeometry, axis: float, cells: int) -> Conditions:
@@ -49,8 +56,11 @@ class StripeRemover:
         for stripe in stripes:
             added = np.zeros_like(profile)
             added[stripe.cells] = stripe.values[[0, -1]].mean(0)
-            found = Asymmetry.fit_coefficient(np.diff(profile, 2), np.diff(added, 2), axis - 1, 1)
+            found = _asymmetry_over(1, profile, added, axis)
             is_confirmed = found.value > max(1 / 2, stripe.required_score * found.error)
+            if stripe.cells.stop - stripe.cells.start > _LEVEL_CELLS:  # Two odd cells have jumps that cancel, too.
+                level = _asymmetry_over(_LEVEL_CELLS, profile, added, axis)
+                is_confirmed &= level.value > max(1 / 2, stripe.required_score * level.error)
             if is_confirmed or (found.kept > 1 / 2 and not stripe.required_score):
                 kept.append(stripe)
         return kept

@@ -19,6 +19,7 @@ from learnfbp.scans.resampling import FEWEST_CELLS, FEWEST_VIEWS
 NAMES = ("scatter", "hardening", "metal")  # In the order of application.
 _MEANING = "Values are those of a thin piece, under the whole spectrum"
 _NEGLIGIBLE = 0.05  # If the views allow no larger change of the thickest ray, there is no hardening to speak of.
+_SHOWN = 0.005  # A smaller change would be printed as 0%.
 
 
 def given_hardening(coefficient: float) -> Step:
@@ -55,7 +56,7 @@ def _why_unknown(trial: Trial) -> str:
     assert trial.rays
     if is_wide(trial):
         return "cannot tell, since the sample is wider than the detector"
-    if not trial.rays.pitch:
+    if not trial.rays.pitch or np.ptp(trial.rays.angles) < np.pi:
         return "cannot tell from these views"
     return "cannot tell, since no material is even enough to judge it by"
 
@@ -65,13 +66,14 @@ def _hardening(trial: Trial, found: Found, shown: ViewsShow) -> Step:
         weights, thickest = found.materials.weights, found.materials.thickest
         rise = float(corrected(torch.tensor(thickest), None, Weights(weights.main), thickest)) / thickest - 1
         which = "the main material and denser parts" if weights.dense else "the main material"
-        evenness = f"Its unevenness falls from {found.fit.before:.1%} to {found.fit.after:.1%}"
-        return Step(f"undone for {which}, by {rise:.0%} in the thickest ray. {evenness}. {_MEANING}")
+        change = f", which raises the thickest ray by {rise:.0%}" if rise >= _SHOWN else ""
+        evenness = f"The unevenness falls from {found.fit.before:.1%} to {found.fit.after:.1%}"
+        return Step(f"undone for {which}{change}. {evenness}. {_MEANING}")
     if shown.coefficient and not (found.materials or found.scatter):
         return _one_term(shown.coefficient, f"which the views ask for. {_MEANING}")
     if found.is_even:
         return Step("none, since the main material is even")
-    if shown.at_most < _NEGLIGIBLE:
+    if shown.at_most < _NEGLIGIBLE and not found.has_metal:  # The thickest rays are then the metal's.
         return Step(f"none that changes a ray by over {shown.at_most:.0%}, as the views show")
     return Step(f"{_why_unknown(trial)}. If the middle of an even part looks dark, try --hardening 0.1")
 

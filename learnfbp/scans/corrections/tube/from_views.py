@@ -61,7 +61,8 @@ def what_views_show(sinograms: np.ndarray, setup: RowGeometry, order: np.ndarray
     # A negative coefficient would win by shrinking the noise. So the neighbouring views serve as the instrument.
     found = fit_coefficient(violation[:, 1:-1], change[:, 1:-1], conditions.free, (change[:, :-2] + change[:, 2:]) / 2)
     share = found.value
-    at_most = max(_LEAST_CHANGE, share + _STANDARD_ERRORS * found.error)
+    # A negative share is no hardening. It only flattens the peak of a shadow with another fault, and so clears nothing.
+    at_most = max(_LEAST_CHANGE, abs(share) + _STANDARD_ERRORS * found.error)
     if not (found.is_clear and share >= _LEAST_CHANGE):
         return ViewsShow(at_most=at_most)
     if share > _MOST_CHANGE:
