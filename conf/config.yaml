@@ -47,7 +47,11 @@ vary:
   blur: null
   views: null
   arc: null
+  fan: null
+  hardening: null
+  rings: null
   share: 1.0
+  turns: false
 # Any class in place of the mean squared error, Adam and the cosine. Further keys are its arguments.
 loss:
   _target_: null

@@ -27,10 +27,10 @@ class Slice(NamedTuple):
     place: dicom.Place | None
 
 
-def checked_folder(root: PathLike) -> Path:
-    """Return `data.root`, if it is a folder."""
+def checked_folder(root: PathLike, key: str = "data.root") -> Path:
+    """Return the value of a `key`, if it is a folder."""
     if not (folder := Path(root).expanduser()).is_dir():
-        raise InputError(f"{folder} is not a folder. Set data.root to a folder of images.")
+        raise InputError(f"{folder} is not a folder. Set {key} to a folder of images.")
     return folder
 
 

@@ -74,6 +74,15 @@ def _with_pixels(geometry: Geometry, size: int) -> Geometry:
     return geometry.replace(image_size=size, pixel_size=geometry.width / size, **depth)
 
 
+def _on_grid(samples: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Interpolate the last dimensions of some samples to `shape`."""
+    if samples.shape[-len(shape) :] == shape:
+        return samples
+    items = samples.reshape(-1, 1, *samples.shape[-len(shape) :])
+    resized = functional.interpolate(items, shape, mode="trilinear" if len(shape) == 3 else "bilinear")
+    return resized.reshape(*samples.shape[: -len(shape)], *shape)
+
+
 class DataModule(lightning.LightningDataModule):
     """Streams batches of a source, projected and given noise as they are needed.
 
@@ -88,7 +97,7 @@ class DataModule(lightning.LightningDataModule):
         seed: Chooses the order of training, and the noise of the training and validation splits.
         simulation_size: Project from a bilinear upsampling to this many pixels a side, so that the data does not
             come from the very pixels that are reconstructed. LoDoPaB used 1000.
-        vary: Ranges for the dose, the blur and the views of the training split.
+        vary: Ranges for the dose, the faults and the rays of the training split.
         test_seed: Chooses the noise of the test split, so that trainings with any `seed` are scored on the same data.
 
     Attributes:
@@ -115,8 +124,10 @@ class DataModule(lightning.LightningDataModule):
         self.source, self.geometry, self.noise = source, geometry, noise
         self.seed, self.vary = whole_number("seed", seed, least=0, most=2**32 - 1), vary or Variety()
         self.test_seed = whole_number("test_seed", test_seed, least=0, most=2**32 - 1)
-        if source.geometry and (self.vary.changes_noise or self.vary.changes_views):
+        if source.geometry and self.vary != Variety(share=self.vary.share):
             raise InputError("Measured scans have their own dose and views. Leave out `vary`.")
+        if self.vary.fan and geometry.kind != "parallel":
+            raise InputError("vary.fan turns a parallel beam into fans. Leave it out, or use geometry=square.")
         self.image_shape = geometry.image_shape
         if source.slices and not geometry.couples_slices:
             self.image_shape = (whole_number("data.slices", source.slices, most=MAX_IMAGE_SIZE), *geometry.image_shape)
@@ -213,7 +224,8 @@ class DataModule(lightning.LightningDataModule):
         def add_noise(row: int) -> None:
             if is_varied:
                 dose, blur = self.vary.dose_and_blur(seeds[row])
-                noisy[row] = self.noise.varied(clean[row], seeds[row], dose * share, blur).numpy()
+                faulty = self.vary.with_faults(clean[row], seeds[row])
+                noisy[row] = self.noise.varied(faulty, seeds[row], dose * share, blur).numpy()
             else:
                 noisy[row] = self.noise(clean[row], seeds[row]).numpy()
 
@@ -230,13 +242,16 @@ class DataModule(lightning.LightningDataModule):
             return Examples(self.source.observations(split, indices), self.truths(split, indices))
         return as_examples(self.batch(split, indices, draw))
 
-    def varied_batch(self, split: str, indices: Sequence[int], draw: int = 0) -> Varied:
-        """Return `example_batch` with views that are drawn from `vary`."""
-        if not self.vary.changes_views:
+    def varied_batch(self, split: str, indices: Sequence[int], draw: int = 0, facing: float | None = None) -> Varied:
+        """Return `example_batch` with views that are drawn from `vary`. `facing` fixes the middle of their arc."""
+        if not (self.vary.changes_views or self.vary.turns):
             return Varied(*self.example_batch(split, indices, draw), self.geometry)
-        geometry = self.vary.geometry_like(self.geometry, sample_seed(self.seed, draw, *indices))
-        truths, fine = self._truths(split, indices)
-        clean = Radon(self._radon.geometry.replace(angles=geometry.angles))(fine)
+        seed, slices = sample_seed(self.seed, draw, *indices), self.image_shape[0] if self.has_volumes else 0
+        geometry = self.vary.geometry_like(self.geometry, seed, slices)
+        geometry = geometry if facing is None else geometry.turned(facing - geometry.middle_angle)
+        truths, fine = (self.vary.turned(one, seed) for one in self._truths(split, indices))
+        rays = _with_pixels(geometry, fine.shape[-1])
+        clean = Radon(rays)(_on_grid(fine, rays.image_shape))
         return Varied(self._with_noise(clean, split, indices, draw), truths, geometry)
 
     def batches(self, split: str, limit: int | None = None) -> "Batches[Batch]":
@@ -249,7 +264,7 @@ class DataModule(lightning.LightningDataModule):
 
     def shuffled_examples(self) -> "Batches[Any]":
         """Return the samples of `train_dataloader` as `Examples`, or as `Varied` if the views vary."""
-        load: Any = self.varied_batch if self.vary.changes_views else self.example_batch
+        load: Any = self.varied_batch if self.vary.changes_views or self.vary.turns else self.example_batch
         return _ShuffledBatches(self, load, "train")
 
     def train_dataloader(self) -> "Batches[Batch]":
@@ -274,11 +289,7 @@ class DataModule(lightning.LightningDataModule):
         if tuple(given.shape) != (wanted := (len(indices), *self.image_shape[:-2], size, size)):
             raise InputError(f"{type(source).__name__} returned the shape {tuple(given.shape)}, and not {wanted}.")
         truths = functional.avg_pool2d(given, source.oversampling) if source.oversampling > 1 else given
-        shape = self._radon.geometry.image_shape
-        if given.shape[-len(shape) :] == shape:
-            return truths, given
-        mode, items = "trilinear" if len(shape) == 3 else "bilinear", given.reshape(-1, 1, *given.shape[-len(shape) :])
-        return truths, functional.interpolate(items, shape, mode=mode).reshape(*given.shape[: -len(shape)], *shape)
+        return truths, _on_grid(given, self._radon.geometry.image_shape)
 
     def _noise_free(self, split: str, indices: Sequence[int]) -> tuple[Tensor, Tensor]:
         missing = [index for index in indices if (split, index) not in self._cache]

@@ -7,8 +7,10 @@ import scipy.ndimage
 import torch
 from torch import Tensor
 
+from learnfbp.data.parts import Design
 from learnfbp.data.source import Generated
-from learnfbp.data.structures import Canvas, cells, distance_from_level, field, paint_bodies
+from learnfbp.data.structures import Canvas, cells, distance_from_level, field, paint_bodies, walls_of_a_lattice
+from learnfbp.system.checks import real_number
 
 # The numbers in this file define the distribution. Lengths are in pixels of twice the resolution of the truth.
 _LEAST_CONTRAST = 0.03  # A sample whose values have a smaller standard deviation is drawn again.
@@ -68,6 +70,36 @@ def _fibres(canvas: Canvas, volume: np.ndarray) -> None:
 _LAYERS = (_phases, _phases, _phases, _phases, _walls, _walls, _bodies, _bodies, _bodies, _grains, _fibres)
 
 
+def _lattice(canvas: Canvas, volume: np.ndarray) -> None:
+    period, region = canvas.between(7, 50), _region(canvas)
+    if canvas.chance(0.6):
+        volume[region] = _material(canvas)
+    volume[walls_of_a_lattice(canvas, period, canvas.between(1, period / 3)) & region] = canvas.random.uniform(0, 1)
+
+
+def _fine_texture(canvas: Canvas, volume: np.ndarray) -> None:
+    grains = np.tanh(canvas.between(0.5, 5) * field(canvas, canvas.between(1.2, 4)))
+    volume += canvas.between(0.02, 0.4) * grains * volume * _region(canvas)
+
+
+def _faint_specks(canvas: Canvas, volume: np.ndarray) -> None:
+    count, specks = round(canvas.between(3, 40) * (canvas.size / 160) ** 2) + 1, np.zeros_like(volume)
+    half_axes = canvas.random.uniform(2.5, 8, (count, 1)) * canvas.random.uniform(0.8, 1.3, (count, 3))
+    contrasts = canvas.random.choice([-1, 1], count) * canvas.random.uniform(0.015, 0.08, count)
+    paint_bodies(canvas, specks, half_axes, contrasts * np.abs(volume).max(), False, disorder=10)
+    volume += np.maximum(specks, -np.abs(volume))
+
+
+_DETAILS = ((_lattice, 1), (_fine_texture, 1), (_faint_specks, 3))  # Each with a factor on its chance.
+
+
+def _part(canvas: Canvas) -> np.ndarray:
+    materials = [canvas.random.uniform(0.3, 1), *canvas.random.uniform(0.05, 1, canvas.random.choice([0, 0, 1, 2]))]
+    blur = canvas.between(0.4, 1.6)
+    volume = scipy.ndimage.gaussian_filter(Design(materials, width=(0.7, 1)).draw(canvas), (0, blur, blur))
+    return volume / max(float(volume.max()), _LEAST_CONTRAST)
+
+
 def _cut_out(canvas: Canvas, volume: np.ndarray) -> None:
     """Give the sample an outline with air around it, and sometimes a skin or a tube."""
     random, x = canvas.random, np.linspace(-1, 1, canvas.size, dtype="f4")
@@ -82,7 +114,7 @@ def _cut_out(canvas: Canvas, volume: np.ndarray) -> None:
     volume[radii > edge] = 0
 
 
-def _sample(canvas: Canvas) -> np.ndarray:
+def _sample(canvas: Canvas, details: float) -> np.ndarray:
     random = canvas.random
     volume = np.full(canvas.shape, random.uniform(0, 1), "f4")
     for _ in range(random.integers(2, 6)):
@@ -90,6 +122,9 @@ def _sample(canvas: Canvas) -> np.ndarray:
         _LAYERS[random.integers(len(_LAYERS))](canvas, volume)
         if canvas.chance(0.25):  # Faint things, as in soft tissue.
             volume = before + canvas.between(0.05, 0.5) * (volume - before)
+    for add, factor in _DETAILS if details else ():
+        if canvas.chance(factor * details):
+            add(canvas, volume)
     volume *= 1 + canvas.between(0.003, 0.15) * field(canvas, canvas.between(1, 30), random.uniform(1, 2.5))
     if canvas.chance(0.05):
         volume -= random.uniform(0, 0.7) * volume.mean()
@@ -116,6 +151,8 @@ class Shapes(Generated):
         seed: Chooses the samples.
         slices: Make volumes with so many slices. By default, make images, unless the geometry is a cone.
         test_seed: Chooses the test samples in place of `seed`.
+        details: The chance of a lattice of thin walls, and of a fine texture. Faint specks are three times as likely.
+        parts: The share of the samples that are made parts, as those of `Parts`.
     """
 
     oversampling = 2
@@ -128,9 +165,12 @@ class Shapes(Generated):
         seed: int = 0,
         slices: int | None = None,
         test_seed: int | None = None,
+        details: float = 0.0,
+        parts: float = 0.0,
     ) -> None:
         super().__init__(train_size, validation_size, test_size, seed, test_seed)
         self.slices = slices
+        self._details, self._parts = real_number("data.details", details, 0, 1), real_number("data.parts", parts, 0, 1)
 
     def images(self, split: str, indices: Sequence[int], size: int) -> Tensor:
         return self.volumes(split, indices, 1, size)[:, 0]
@@ -142,5 +182,6 @@ class Shapes(Generated):
             # Most voxels are cubes, and some slices are thicker.
             canvas = Canvas(random, slices, size, self.oversampling * max(1, random.exponential()))
             while volume.std() < _LEAST_CONTRAST:
-                volume[:] = _sample(canvas)
+                is_part = self._parts and canvas.chance(self._parts)
+                volume[:] = _part(canvas) if is_part else _sample(canvas, self._details)
         return torch.from_numpy(volumes)

@@ -1,4 +1,4 @@
-"""Random structures, from which `Shapes` builds a sample. Each fills a canvas of one or more slices.
+"""Random structures, from which `Shapes` and `Parts` build a sample. Each fills a canvas of one or more slices.
 
 Lengths are in pixels. The slices lie `Canvas.step` pixels apart.
 """
@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from learnfbp.operators import kernel
 
 _STRETCH = 0.45  # The standard deviation of log(s), where a field is stretched by the factor s along one direction.
+_LEAN = 0.5  # The standard deviation of the slope of a wall that leans.
 
 
 class Canvas(NamedTuple):
@@ -67,6 +68,18 @@ def distance_from_level(values: np.ndarray, level: float) -> np.ndarray:
     """Return |f - level| / |grad f|, the approximate distance in each slice to a level set of the field f."""
     down, across = np.gradient(values, axis=(1, 2))
     return np.abs(values - level) / (np.sqrt(down**2 + across**2) + 1e-6)
+
+
+def walls_of_a_lattice(canvas: Canvas, period: float, thickness: float) -> np.ndarray:
+    """Return the mask of one to three families of parallel walls, which may lean against the height."""
+    random, families = canvas.random, int(canvas.random.choice([1, 2, 2, 2, 3, 3]))
+    levels, rows, columns = np.ogrid[: canvas.slices, : canvas.size, : canvas.size]
+    is_wall, first = np.zeros(canvas.shape, bool), random.uniform(0, math.pi)
+    for turn in first + math.pi * np.arange(families) / families:
+        lean = random.normal(0, _LEAN) if canvas.chance(0.5) else 0.0
+        depths = (columns * math.cos(turn) + rows * math.sin(turn)).astype("f4") + levels * canvas.step * lean
+        is_wall |= (depths + random.uniform(0, period)) % period < thickness
+    return is_wall
 
 
 @kernel
