@@ -1,35 +1,19 @@
 # @package _global_
-# The training of the loop's weights in the package. It sees only generated samples, and needs the extra `train`.
+# The second training of the loop's weights in the package. It adds what measured scans have to the first.
 defaults:
-  - override /noise: poisson
-  - override /model: loop
-  - override /data: shapes
+  - loop-start
 data:
-  train_size: 200000
-  validation_size: 16
-  test_size: 32
-  slices: 5
-geometry:
-  image_size: 80
-  angles: 24
-noise:
-  photons: 1000
-  attenuation: 2.0
+  details: 0.2
+  parts: 0.12
+  seed: 1
 vary:
-  dose: [0.2, 500]
-  blur: [0.3, 1.0]
-  views: [6, 200]
-  arc: [75, 160]
-  share: 0.27
+  arc: [30, 160]
+  fan: [8, 50]
+  hardening: [-0.03, 0.08]
+  rings: [0, 0.002]
 model:
-  across_slices: true
-  pretrained: false
-batch_size: 1
+  pretrained: ???  # The filter.npz of experiment=loop-start.
 fit:
-  steps: 26000
+  steps: 34000
 optimizer:
-  _target_: pytorch_optimizer.SOAP
-  lr: 0.002
-  weight_decay: 0.01
-  precondition_frequency: 20
-compare: [auto]
+  lr: 0.0012

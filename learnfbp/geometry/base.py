@@ -115,6 +115,12 @@ class Geometry(ABC):
         return float(np.ptp(distinct) + np.median(np.diff(distinct))) if len(distinct) > 1 else 0.0
 
     @property
+    def middle_angle(self) -> float:
+        """The angle in the middle of an arc that is shorter than a half circle."""
+        line = float(np.angle(np.exp(2j * np.array(self.angles)).sum())) / 2
+        return line if np.cos(np.array(self.angles) - line).sum() >= 0 else line + math.pi
+
+    @property
     def sparsity(self) -> float:
         """The cells across the image, over the directions in a half circle."""
         cells = min(self.width / self.axis_spacing, self.detectors)

@@ -27,6 +27,8 @@ from learnfbp.models.loop.model import FilterLoop
 from learnfbp.models.loop.regions import REGIONS as REGIONS
 from learnfbp.models.loop.regions import share_map as share_map
 from learnfbp.models.loop.rounds import State as State
+from learnfbp.models.loop.turning import has_wedge as has_wedge
+from learnfbp.models.loop.turning import rotated as rotated
 from learnfbp.models.loop.unrolled import UnrolledSolver as UnrolledSolver
 from learnfbp.models.loop.unrolled import usual_rounds as usual_rounds
 from learnfbp.models.mixers import Mixer as Mixer

@@ -51,6 +51,7 @@ class ScanStatistics(NamedTuple):
         noise: The root mean square of the noise, in the row of most variance.
         value: A typical attenuation in that row: its largest line integral over the mean width of the object.
         is_positive: Whether that row is not truncated, and has no clearly negative line integral.
+        radius: The least distance from the axis to which the object is known to reach.
     """
 
     blur: float = 0.0
@@ -60,6 +61,7 @@ class ScanStatistics(NamedTuple):
     noise: float = 0.0
     value: float = 0.0
     is_positive: bool = True
+    radius: float = 0.0
 
 
 def _smoothed(rows: Tensor) -> Tensor:
@@ -90,6 +92,7 @@ def measure(rows: Tensor, geometry: Geometry, blur: float | None = None, growth:
         noise=float(deviations.square().mean().sqrt()),
         value=highest / (shadow or plane.width),
         is_positive=not is_wide and not bool((meets & (smooth < 0)).any()),
+        radius=float((np.abs(offsets) * meets.numpy()).max() - _SMOOTHED_CELLS * plane.axis_spacing),
     )
 
 

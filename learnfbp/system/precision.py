@@ -7,6 +7,7 @@ matrices go through `product`.
 
 import functools
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -39,6 +40,12 @@ def full_precision(function: Callable[Arguments, Result]) -> Callable[Arguments,
     # torch.compile keeps a few variants for each code object, which all modules would otherwise share.
     wrapper.__code__ = wrapper.__code__.replace(co_name=function.__name__)  # type: ignore[attr-defined]
     return wrapper
+
+
+def bfloat16_if_faster(device: torch.device) -> AbstractContextManager[Any]:
+    """Return a context in which a network's layers compute in bfloat16, on a CPU that has instructions for that."""
+    is_faster = device.type == "cpu" and torch.cpu._is_avx512_bf16_supported()
+    return torch.autocast("cpu", torch.bfloat16) if is_faster else nullcontext()
 
 
 def widened(values: Tensor) -> Tensor:

@@ -10,10 +10,10 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, detector_blur, is_truncated
 from learnfbp.geometry import Geometry
+from learnfbp.models import rotated
 from learnfbp.operators import Radon
 from learnfbp.system.checks import InputError, positive_number
 from learnfbp.validation import ADDED, FOLDS, AddedNoise, Residual, field_of_view, power_of, split_views, why_no_split
@@ -98,13 +98,6 @@ class Recorrupted:
         (noise,), residual = self._noises_like(sinograms, geometry, 1), _residual_for(sinograms, geometry)
         images = model(sinograms + ADDED * noise)
         return residual(images, sinograms - noise / ADDED).mean() / _power(residual, sinograms)
-
-
-def rotated(images: Tensor, angle: float) -> Tensor:
-    """Turn (..., N, N) about the axis."""
-    cos, sin, flat = math.cos(angle), math.sin(angle), images.reshape(1, -1, *images.shape[-2:])
-    grid = functional.affine_grid(images.new_tensor([[[cos, -sin, 0], [sin, cos, 0]]]), list(flat.shape), False)
-    return functional.grid_sample(flat, grid, "bicubic", align_corners=False).reshape(images.shape)
 
 
 class Equivariant(Recorrupted):

@@ -7,6 +7,7 @@ from typing import Any, Protocol, cast, runtime_checkable
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import Timer
 from torch import Tensor, nn
 from torch.optim.lr_scheduler import LambdaLR, ReduceLROnPlateau
 
@@ -123,7 +124,14 @@ class Regression(lightning.LightningModule):
 
     def _share_of_rate(self, step: int) -> float:
         warm_up = min(1.0, (step + 1) / (1 + self.stage.warm_up * self._steps))
-        return warm_up * math.cos(math.pi / 2 * step / self._steps) ** 2
+        return warm_up * math.cos(math.pi / 2 * max(step / self._steps, self._share_of_time())) ** 2
+
+    def _share_of_time(self) -> float:
+        """Return how much of any `max_time` has passed, so that the rates reach zero when it stops the training."""
+        timer = next((one for one in self.trainer.callbacks if isinstance(one, Timer)), None)  # type: ignore[attr-defined]
+        if timer is None or (left := timer.time_remaining()) is None:
+            return 0.0
+        return self.trainer.strategy.broadcast(min(1.0, timer.time_elapsed() / (timer.time_elapsed() + left)))
 
     def _optimizer(self) -> torch.optim.Optimizer:
         stage = self.stage

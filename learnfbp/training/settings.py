@@ -34,7 +34,7 @@ class ModelSettings:
         pad_edges: As for `FBP`, for objects that are wider than the detector.
         network: The class of your own module, or a `partial` of it. It is called with `geometry=`.
         rounds: The iterations of a loop. By default the loop chooses them.
-        pretrained: Whether a loop starts from the weights in the package.
+        pretrained: Whether a loop starts from the weights in the package, or the file of another loop.
         decomposition: That of an SVD, `dense` or `disc`. By default `Spectral` chooses it.
     """
 
@@ -49,7 +49,7 @@ class ModelSettings:
     pad_edges: bool = False
     network: Maker | None = None
     rounds: int | None = None
-    pretrained: bool = True
+    pretrained: bool | str = True
     decomposition: str | None = None
 
     @property
@@ -62,7 +62,8 @@ class ModelSettings:
             object.__setattr__(self, "kind", Network.kind)
         if self.rounds is not None:
             whole_number("model.rounds", self.rounds, most=MAX_ROUNDS)
-        flag("model.pretrained", self.pretrained)
+        if not isinstance(self.pretrained, str):
+            flag("model.pretrained", self.pretrained)
         if one_of("model", self.kind, MODELS) == Network.kind and self.network is None:
             raise InputError("A model of the kind `module` needs its class. Set model._target_.")
         flag("model.across_slices", self.across_slices)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from itertools import cycle, islice
 from typing import NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 import scipy.special
@@ -13,6 +14,7 @@ from torch import Tensor
 from learnfbp.estimation import deblurred
 from learnfbp.geometry import Geometry
 from learnfbp.models import Reconstructor, ScanStatistics, measure
+from learnfbp.system.checks import LearnFBPWarning
 from learnfbp.validation.residual import Residual, power_of
 from learnfbp.validation.splitting import Split, split_views
 
@@ -70,11 +72,11 @@ class Fold:
     @torch.no_grad()
     def image(self, model: Reconstructor, blur: float = 0.0) -> Tensor:
         """Reconstruct from the kept views, after undoing any `blur` of theirs."""
-        copy = model.on(self.geometry)
-        copy.stop_warning()
-        if self._part.is_binned:
-            return copy.for_scan(None)(self.sinograms)
-        return copy(deblurred(self.sinograms, blur))
+        with catch_warnings(action="ignore", category=LearnFBPWarning):  # These views are missing on purpose.
+            copy = model.on(self.geometry)
+            if self._part.is_binned:
+                return copy.for_scan(None)(self.sinograms)
+            return copy(deblurred(self.sinograms, blur))
 
     def errors(self, image: Tensor) -> Tensor:
         """Return each held-out view's part of the relative squared error."""

@@ -92,9 +92,7 @@ class Corrector(nn.Module):
         details = [image - around, step, start - image, above, below, noise * gains[0]]
         inputs = torch.cat([*details, mean, noise * gains[1], memory.permute(0, 3, 1, 2)], 1)
         inputs[:, : sum(one.shape[1] for one in details)] *= _DETAIL_GAIN
-        # With the channels last, layers are faster, and gradients slower.
-        layout = torch.contiguous_format if torch.is_grad_enabled() else torch.channels_last
-        outputs = self._through(inputs.to(self.first.weight.dtype, memory_format=layout), conditioning)
+        outputs = self._through(inputs.to(self.first.weight.dtype, memory_format=torch.channels_last), conditioning)
         return outputs.permute(0, 2, 3, 1)[..., : 4 + MEMORY].to(image.dtype)
 
     def forward(

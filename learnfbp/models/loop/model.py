@@ -15,20 +15,30 @@ from learnfbp.geometry import Geometry
 from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Number
 from learnfbp.models.bootstrap import Uncertainty, bootstrap
-from learnfbp.models.iteration import Iterative, ScanStatistics
+from learnfbp.models.iteration import Iterative, ScanStatistics, Solver
 from learnfbp.models.loop.regions import REGIONS
 from learnfbp.models.loop.rounds import Preconditioner, Round
+from learnfbp.models.loop.turning import turn_towards
 from learnfbp.models.loop.unrolled import UnrolledSolver, usual_rounds
 from learnfbp.storage import FilterFile
 from learnfbp.system.checks import InputError, flag, real_number, whole_number
+from learnfbp.system.files import PathLike
 
 MAX_ROUNDS = 200
 WEIGHTS = Path(__file__).with_name("weights.npz")  # The filter file of `learnfbp train experiment=loop`.
 
 
 @cache
-def _shipped() -> dict[str, np.ndarray]:
-    return FilterFile.read(WEIGHTS).arrays
+def _shipped() -> FilterFile:
+    return FilterFile.read(WEIGHTS)
+
+
+def _loop_in(pretrained: bool | PathLike) -> FilterFile | None:
+    if not isinstance(pretrained, str | Path):
+        return _shipped() if flag("pretrained", pretrained) else None
+    if (file := FilterFile.read(pretrained)).model != FilterLoop.kind:
+        raise InputError(f"{pretrained} holds a model of the kind {file.model}. A loop starts only from a loop's file.")
+    return file
 
 
 def _checked_shares(shares: Sequence[float] | None) -> tuple[float, ...]:
@@ -54,12 +64,14 @@ class FilterLoop(Iterative):
         across_slices: Take the last leading dimension as the slices of a volume, or a cone's rows. It then starts from
             `auto` across them, and pools the noise of neighbouring rows. Unless the rays pass through several slices,
             its network also sees the slice on each side.
-        pretrained: Start from the weights in the package, and not from random ones.
+        pretrained: Start from the weights in the package, and not from random ones. A loop's file gives its own.
         interpolation: As for `FBP`. By default the faster of `linear` and `fourier`.
         pad_edges: Whether the object is wider than the detector. By default that is found from each scan.
         strength: The result is x0 + strength * (x - x0), where x0 is the image of `auto` and x that of the loop.
         shares: Further factors on that change, in air and in light, usual and dense matter. `reconstruct` finds them
             on held-out views.
+        facing: For weights that were trained on one arc: the angle in its middle. A scan with a wedge is turned there,
+            and its image back. By default it is that of the `pretrained` file.
 
     Attributes:
         weights: All that is learnable: `weights.gains` has the filters, and `weights.corrector` is the network.
@@ -82,21 +94,25 @@ class FilterLoop(Iterative):
         geometry: Geometry,
         rounds: int | None = None,
         across_slices: bool = False,
-        pretrained: bool = True,
+        pretrained: bool | PathLike = True,
         *,
         interpolation: str | None = None,
         pad_edges: bool | None = None,
         strength: float = 1.0,
         shares: Sequence[float] | None = None,
+        facing: float | None = None,
     ) -> None:
         super().__init__(geometry, "loop", across_slices, interpolation, pad_edges)
         self.rounds = None if rounds is None else whole_number("The number of rounds", rounds, most=MAX_ROUNDS)
         self.strength = real_number("strength", strength, 0, 1)
         self.shares = _checked_shares(shares)
-        if flag("pretrained", pretrained):
+        file = _loop_in(pretrained)
+        facing = file.options.get("facing") if file and facing is None else facing
+        self.facing = None if facing is None else real_number("facing", facing)
+        if file:
             with seeded(0):  # The caller's random numbers stay as they are.
                 self.weights = Round()
-            self._take(_shipped())
+            self._take(file.arrays)
         else:
             self.weights = Round()
 
@@ -111,10 +127,18 @@ class FilterLoop(Iterative):
         other.shares, other.strength = _checked_shares(shares), strength
         return other
 
+    def solver(self, statistics: ScanStatistics | None = None) -> Solver:
+        statistics = statistics or self.statistics or ScanStatistics()
+        if turn_towards(self.facing, self.geometry) and statistics.radius > self.geometry.width / 2:
+            statistics = statistics._replace(leaves_image=True)  # A turned grid lacks the image's corners.
+        return super().solver(statistics)
+
     def _new_solver(self, geometry: Geometry, statistics: ScanStatistics, interpolation: str) -> UnrolledSolver:
-        rounds = self.rounds or usual_rounds(self.geometry)
+        rounds, turn = self.rounds or usual_rounds(self.geometry), turn_towards(self.facing, geometry)
         shares = [self.strength * share for share in self.shares]
-        return UnrolledSolver(geometry, statistics, interpolation, self.across_slices, self.weights, rounds, shares)
+        return UnrolledSolver(
+            geometry, statistics, interpolation, self.across_slices, self.weights, rounds, shares, turn
+        )
 
     def in_words(self) -> str:
         return f"Loop: {self.rounds or usual_rounds(self.geometry)} rounds."
@@ -137,8 +161,9 @@ class FilterLoop(Iterative):
 
     def _contents(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         arrays = {name: values.numpy(force=True).copy() for name, values in self.weights.state_dict().items()}
-        shares = {"shares": list(self.shares)} if min(self.shares) < 1 else {}
-        return self._options() | {"rounds": self.rounds, "strength": self.strength} | shares, arrays
+        options = self._options() | {"rounds": self.rounds, "strength": self.strength}
+        options |= {"shares": list(self.shares)} if min(self.shares) < 1 else {}
+        return options | ({} if self.facing is None else {"facing": self.facing}), arrays
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:

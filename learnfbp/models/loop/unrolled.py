@@ -15,6 +15,7 @@ from learnfbp.models.loop import helical, missing_cone
 from learnfbp.models.loop.pooling import pooled
 from learnfbp.models.loop.regions import share_map
 from learnfbp.models.loop.rounds import Preconditioner, Round, State, first_state
+from learnfbp.models.loop.turning import rotated
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import Radon
 from learnfbp.solvers import largest_eigenvalue
@@ -65,7 +66,8 @@ class UnrolledSolver(Solver):
     """Runs the unrolled iterations from the FBP image x0, and returns x0 + s (x - x0).
 
     Each of the `rounds` adds the filtered back-projection of the residual, and then the network's correction.
-    The share s is blended from the `shares` of the regions.
+    The share s is blended from the `shares` of the regions. It works on views that are turned by `turn`, and turns
+    the result back.
     """
 
     def __init__(
@@ -77,10 +79,11 @@ class UnrolledSolver(Solver):
         weights: Round,
         rounds: int = 0,
         shares: Sequence[float] = (1.0,),
+        turn: float = 0.0,
     ) -> None:
-        super().__init__(geometry, statistics, interpolation, across_slices)
+        super().__init__(geometry.turned(turn) if turn else geometry, statistics, interpolation, across_slices)
         self.reach = (rounds + 1) * across_slices
-        self._weights, self._rounds, self._shares = weights, rounds, shares
+        self._weights, self._rounds, self._shares, self._turn = weights, rounds, shares, turn
 
     def _spectral_radius(self, preconditioner: Preconditioner) -> float:
         """Return the spectral radius of projection followed by the FBP of a later round, within one plane."""
@@ -140,7 +143,8 @@ class UnrolledSolver(Solver):
                 relaxation = _FADING ** (number + 1 - _FULL_ROUNDS)
                 state = state._replace(image=_between(space, before, state.image, relaxation))
             del before  # It may be a whole volume.
-        return state.image if min(self._shares) == 1 else space.each(self._kept, start, state.image)[0]
+        image = state.image if min(self._shares) == 1 else space.each(self._kept, start, state.image)[0]
+        return space.each(lambda some: [rotated(some, -self._turn)], image)[0] if self._turn else image
 
     def _kept(self, start: Tensor, image: Tensor) -> list[Tensor]:
         return [torch.lerp(start, image, share_map(image, self.statistics.value, self._shares))]

@@ -8,14 +8,18 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from learnfbp.data import DataModule, rank_and_world
 from learnfbp.devices import seeded
-from learnfbp.models import FilterLoop, InMemory, ScanStatistics, State, UnrolledSolver, measure
+from learnfbp.models import FilterLoop, InMemory, ScanStatistics, State, UnrolledSolver, has_wedge, measure
+from learnfbp.system.checks import LearnFBPWarning
+from learnfbp.system.precision import bfloat16_if_faster
 from learnfbp.training.adam import train
 from learnfbp.training.monitor import Validation
 from learnfbp.training.regression import Regression, Stage
@@ -31,6 +35,8 @@ _KNOWN_GROWTH = 0.5  # The share of Poisson scans whose attenuation the loop is 
 _UNKNOWN_SIGN = 0.1  # The share of scans that count as possibly negative, as those of wide objects do.
 _NOISE_JITTER = 0.15  # The standard deviation of the logarithm of a random factor on the estimated noise.
 _LEAST_ERROR = 2e-5  # The loss is log(MSE + _LEAST_ERROR * r^2), where r is the range of the truth.
+# The error of the means over squares with this side counts once more, by this weight, so that flat regions keep theirs.
+_BROAD_SIDE, _BROAD_WEIGHT = 8, 0.2
 _WARM_UP, _MOST_GRADIENT = 0.02, 1.0
 _PIXELS_THROUGH_ALL_ROUNDS = 2**14  # In a batch for a loss that calls the model, whose gradient keeps every round.
 
@@ -74,7 +80,7 @@ class _Problems:
         first = self._drawn + rank * data.batch_size
         self._drawn += world * data.batch_size
         indices = self._order[(first + np.arange(data.batch_size)) % len(self._order)].tolist()
-        sinograms, truths, geometry = data.varied_batch("train", indices, first // len(self._order))
+        sinograms, truths, geometry = data.varied_batch("train", indices, first // len(self._order), self._loop.facing)
         scans = sinograms if data.has_volumes else sinograms[:, None]
         growth = data.describe_noise().get("attenuation") if random.random() < _KNOWN_GROWTH else None
         # The truth covers just the image, so the grid is never widened.
@@ -97,7 +103,8 @@ class _Problems:
         pool: dict[int, _Problem] = {}
         for step in range(self._done, self._steps):
             place = int(random.integers(_POOL))
-            problem = pool.pop(place, None) or self._new(random)
+            with catch_warnings(action="ignore", category=LearnFBPWarning):  # Views are missing on purpose.
+                problem = pool.pop(place, None) or self._new(random)
             stays = _STAYS_LATER if problem.rounds > len(_ROUND_WEIGHTS) else _STAYS_AT_FIRST
             if random.random() < stays and problem.rounds < _MOST_ROUNDS:
                 pool[place] = problem
@@ -114,7 +121,8 @@ class _Rounds(Regression):
     def training_step(self, batch: Any) -> dict[str, Tensor]:
         state, truths, loss = batch.state, batch.truths, torch.zeros((), device=self.device)
         for weight in _ROUND_WEIGHTS:
-            state = batch.unrolled.advance(batch.space, batch.rows, state, batch.rounds)
+            with bfloat16_if_faster(self.device):
+                state = batch.unrolled.advance(batch.space, batch.rows, state, batch.rounds)
             images, batch.rounds = state.image.reshape(truths.shape), batch.rounds + 1
             loss = loss + weight * self.loss_of(images, truths)
         batch.state = State(*(part.detach() for part in state))
@@ -126,12 +134,22 @@ class _Rounds(Regression):
             return super().loss_of(images, truths)
         ranges = truths.flatten(1).amax(1) - truths.flatten(1).amin(1)
         floor = _LEAST_ERROR * torch.where(ranges > 0, ranges**2, self.unit)
-        return ((images - truths).square().flatten(1).mean(1) + floor).log().mean()
+        errors = images - truths
+        broad = functional.avg_pool2d(errors, min(_BROAD_SIDE, errors.shape[-1]))
+        loss = (errors.square().flatten(1).mean(1) + floor).log()
+        return (loss + _BROAD_WEIGHT * (broad.square().flatten(1).mean(1) + floor / _BROAD_SIDE).log()).mean()
 
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
     ) -> None:
         self.clip_gradients(optimizer, gradient_clip_val or _MOST_GRADIENT, gradient_clip_algorithm)
+
+
+def _facing(data: DataModule) -> float | None:
+    """Return the middle of the data's arc, if all scans miss a wedge. The network then learns just that one wedge."""
+    geometry, vary = data.geometry, data.vary
+    longest = geometry.replace(angles=np.radians(np.linspace(0, vary.arc[1], geometry.views))) if vary.arc else geometry
+    return geometry.middle_angle if has_wedge(geometry) and has_wedge(longest) else None
 
 
 def adam(task: Task) -> Result:
@@ -141,6 +159,7 @@ def adam(task: Task) -> Result:
         loop = FilterLoop(
             data.geometry, model.rounds, model.across_slices, model.pretrained, pad_edges=model.pad_edges or None
         )
+    loop.facing = _facing(data)
     epoch = math.ceil(data.source.count("train") / data.batch_size)
     steps = task.trainer.max_epochs * epoch if task.trainer.max_epochs else fit.steps or STEPS
     rate = fit.network_rate * (_TUNING_RATE if model.pretrained else 1)
