@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Collection
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from hydra.errors import InstantiationException
 from hydra.utils import instantiate
@@ -67,6 +67,8 @@ def network_of(text: str | None) -> partial[Any] | None:
     with reading(text, "a model's configuration"):
         whole: Any = OmegaConf.load(text)
         model = whole if TARGET in whole else whole.get("model", whole)  # It may be a run's whole configuration.
+        if model.get("denoiser"):
+            return maker_of("--model", cast(dict[str, Any], OmegaConf.to_container(model.denoiser, resolve=True)))
         for one in private_settings(model, ("model",)):
             if (trained := whole.get(one.name + FINGERPRINT)) and trained != one.fingerprint():
                 raise InputError(

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError, OmegaConfBaseException
 from yaml import YAMLError
 
@@ -48,6 +48,7 @@ CONFIG_FOLDER = next(folder for folder in (_PACKAGE / "conf", _PACKAGE.parent / 
 _KEYS = {"data", "geometry", "noise", "model", "fit", "trainer", "experiment"}
 _KEYS |= {"compare", "filter", "seed", "test_seed", "batch_size", "simulation_size", "output_dir", "save_images"}
 _KEYS |= {"vary", "loss", "optimizer", "scheduler", "callbacks", "logger", "uncertainty"}
+_THIN_STACK, _THIN_CONE = 3, 4  # Slices, and rows.
 _OPEN_GROUPS = (
     "loss.",
     "optimizer.",
@@ -56,7 +57,9 @@ _OPEN_GROUPS = (
     "logger.",
     "data.options.",
     "data.better_options.",
+    "geometry.options.",
     "geometry.rows=",
+    "model.denoiser.",
     "model._target_=",
 )
 
@@ -115,6 +118,7 @@ def make_fitter(config: DictConfig, overrides: Sequence[str] = ()) -> "Fitter":
     """
     if missing := sorted(OmegaConf.missing_keys(config)):
         raise InputError(f"{missing[0]} has no value. Add {missing[0]}=... to the command.")
+    _take_thin_samples(config, overrides)
     values, shown = resolved(config), public(config)
     if unknown := sorted(set(values) - _KEYS):
         raise InputError(f"Unknown key {unknown[0]!r}. Choose from: {', '.join(sorted(_KEYS))}.")
@@ -133,6 +137,20 @@ def make_fitter(config: DictConfig, overrides: Sequence[str] = ()) -> "Fitter":
         data.noise, config.noise[key] = replace(data.noise, **{key: strength}), strength
         trainer = replace(trainer, hyper_parameters={**trainer.hyper_parameters, f"noise.{key}": strength})
     return Fitter(data, model, fit, trainer)
+
+
+def _take_thin_samples(config: DictConfig, overrides: Sequence[str]) -> None:
+    """Keep the loop's run short on the wide slices of a measured scan, as far as the user has not chosen."""
+    if config.model.get("kind") != "loop" or config.noise.get(TARGET) != "learnfbp.measured.noise_of":
+        return
+    typed = {word.lstrip("+").partition("=")[0] for word in overrides}
+    with open_dict(config):
+        config.batch_size = config.batch_size or 1
+        config.compare = ["auto", "loop"] if config.compare is None else config.compare
+        if "path" in config.geometry:
+            config.geometry.rows = config.geometry.get("rows") or _THIN_CONE
+        if "slices" in config.data and "data.slices" not in typed:
+            config.data.slices = _THIN_STACK if config.model.across_slices else 1
 
 
 def _open_strengths(noise: dict[str, Any]) -> list[str]:
@@ -176,7 +194,8 @@ def _model(model: DictConfig, values: dict[str, Any], overrides: Sequence[str]) 
     from learnfbp.training import ModelSettings
 
     if TARGET not in values:
-        return called("model", ModelSettings, **values)
+        denoiser = optional_maker("model.denoiser", values.get("denoiser"))
+        return called("model", ModelSettings, **values | {"denoiser": denoiser})
     shared = {key: values[key] for key in SHARED_KEYS}
     typed = {found[1] for word in overrides if (found := re.match(r"\+*model\.(\w+)", word))}
     return ModelSettings(**shared, network=configured_network("model", model, typed))

@@ -77,7 +77,7 @@ def _keep_interpolation(fitter: Fitter, folder: Path) -> None:
 def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, command_line: list[str]) -> None:
     """Fit or load the main model, compare it with the others, and write the run's folder from the first process."""
     names = _names(command, config, fitter)
-    saved = resolve(str(config.filter), fitter.data.geometry, fitter.model.network) if command == "evaluate" else None
+    saved = resolve(str(config.filter), fitter.data.geometry, fitter.model.own_class) if command == "evaluate" else None
     text = _as_text(public(config) | fingerprints(config))
     if any(one.keys[0] == "data" for one in private_settings(config)):  # The data's notes may name its files.
         notes = fitter.data.source.notes

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from learnfbp.cli.main import Parser
-from learnfbp.system.checks import InputError
+from learnfbp.system.checks import InputError, views_in
 
 # The arguments of `read_scan`. Those of the first kind may differ between the scans of a series.
 _OF_EACH_SCAN = ("dataset", "values", "flats", "darks", "angles", "angle_range", "angle_unit")
@@ -49,9 +49,10 @@ def _slices(text: str) -> slice:
 
 
 def _views(text: str) -> slice:
-    if not re.fullmatch(r"[0-9]*:[0-9]*(:0*[1-9][0-9]*|:)?", text):
-        raise argparse.ArgumentTypeError(f"give A:B or A:B:STEP, such as 0:120 or ::4, not {text!r}")
-    return slice(*(int(bound) if bound else None for bound in text.split(":")))
+    try:
+        return views_in(text)
+    except InputError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
 
 
 def _parser() -> Parser:

@@ -12,6 +12,7 @@ from learnfbp.data.module import Varied as Varied
 from learnfbp.data.module import as_examples as as_examples
 from learnfbp.data.module import rank_and_world as rank_and_world
 from learnfbp.data.noise import CorrelatedNoise, GaussianNoise, Noise, PoissonNoise, UniformNoise
+from learnfbp.data.noise import blurred as blurred
 from learnfbp.data.parts import Parts
 from learnfbp.data.phantoms import (
     Ellipse,

@@ -20,6 +20,7 @@ from learnfbp.system.checks import InputError, needs, one_of, require_memory, wh
 
 _CACHE_BYTES = 384 * 2**20
 _MOST_VOLUMES, _WORK_OF_VOLUMES = 8, 2**25  # The limits of a default batch: volumes, and voxels times views.
+_SCALING_SAMPLES, _NOT_OF_AIR = 8, 0.75  # The thickest ray is this quantile over so many samples. Some may be empty.
 
 
 class Batch(NamedTuple):
@@ -117,7 +118,9 @@ class DataModule(lightning.LightningDataModule):
     ) -> None:
         super().__init__()
         needs("The data", source, ("count", "images", "geometry", "notes"), "a subclass of learnfbp.data.Source")
-        needs("The noise", noise, () if source.geometry else ("to_dict",), "a subclass of learnfbp.data.Noise")
+        needs(
+            "The noise", noise, () if source.geometry else ("to_dict", "thickest"), "a subclass of learnfbp.data.Noise"
+        )
         check_geometry(geometry)
         if source.geometry and not source.geometry.matches(geometry):
             raise InputError(f"The data was measured with {source.geometry}. {source.geometry_advice}")
@@ -143,6 +146,18 @@ class DataModule(lightning.LightningDataModule):
         require_memory(needed, f"A batch of {self.batch_size}", "Lower batch_size, or use a smaller geometry.")
         self._cache: dict[tuple[str, int], tuple[Tensor, Tensor]] = {}
         self._first_draws: dict[tuple[str, int], Tensor] = {}
+        self._scale = 1.0
+        if not source.geometry and noise.thickest:
+            self._scale = noise.thickest / self._thickest()
+
+    def _thickest(self) -> float:
+        """Return the largest line integral of the usual sample."""
+        split = "train" if self.source.available("train") else "test"
+        samples = range(min(_SCALING_SAMPLES, self.source.available(split)))
+        thickest = [float(self._radon(self._truths(split, [index])[1]).max()) for index in samples]
+        if not max(thickest, default=0) > 0:
+            raise InputError("The samples have no positive values, and cannot be scaled to the scan. Check the data.")
+        return float(np.quantile(thickest, _NOT_OF_AIR))
 
     @property
     def has_volumes(self) -> bool:
@@ -288,6 +303,7 @@ class DataModule(lightning.LightningDataModule):
             given = source.images(split, indices, size)
         if tuple(given.shape) != (wanted := (len(indices), *self.image_shape[:-2], size, size)):
             raise InputError(f"{type(source).__name__} returned the shape {tuple(given.shape)}, and not {wanted}.")
+        given = given * self._scale
         truths = functional.avg_pool2d(given, source.oversampling) if source.oversampling > 1 else given
         return truths, _on_grid(given, self._radon.geometry.image_shape)
 

@@ -25,6 +25,9 @@ class Noise:
 
     To add a kind, subclass it as a frozen dataclass, and define `apply`. Its fields are recorded with each result.
 
+    Attributes:
+        thickest: If it is not zero, a `DataModule` scales its samples to have about this largest line integral.
+
     Example:
         >>> @dataclass(frozen=True)
         ... class Stripes(Noise):
@@ -38,6 +41,7 @@ class Noise:
     """
 
     kind: ClassVar[str] = ""
+    thickest = 0.0
 
     def __call__(self, clean: Tensor, seed: int = 0) -> Tensor:
         return self.apply(clean.cpu(), seed).to(clean)

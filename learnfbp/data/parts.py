@@ -22,7 +22,7 @@ _LEAN = 0.3  # The standard deviation of the slope of the holes in a volume.
 
 
 def _distances(canvas: Canvas, outline: str, width: float) -> np.ndarray:
-    """Return each pixel's distance from the body's middle, where 1 is its outline. The body stays in the image's disc."""
+    """Return each pixel's distance from the body's middle, where 1 is its outline. All of it is in the disc."""
     random, x = canvas.random, (np.arange(canvas.size, dtype="f4") + 0.5) / canvas.size * 2 - 1
     middle = (1 - width) * math.sqrt(random.random()) * np.exp(2j * np.pi * random.random())
     places = (x + 1j * x[:, None] - middle) * np.exp(2j * np.pi * random.random()) / width

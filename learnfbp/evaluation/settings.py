@@ -27,8 +27,9 @@ _IDLE = (
 _ADDED_KEYS: dict[str, Any] = {
     **dict.fromkeys(("model.layers", "geometry.arc", "fit.steps", "optimizer.lr")),
     **dict.fromkeys(f"{group}._target_" for group in ("loss", "optimizer", "scheduler")),
-    **dict.fromkeys(f"vary.{name}" for name in ("dose", "blur", "views", "arc")),
-    **dict.fromkeys(("model.across_slices", "model.pad_edges", "save_images", "uncertainty"), False),
+    **dict.fromkeys(f"vary.{name}" for name in ("dose", "blur", "views", "arc", "fan", "hardening", "rings")),
+    **dict.fromkeys(("model.across_slices", "model.pad_edges", "save_images", "uncertainty", "vary.turns"), False),
+    **dict.fromkeys(("data.details", "data.parts"), 0.0),
     "fit.loss": "mse",
     "vary.share": 1.0,
     "scheduler.interval": "step",

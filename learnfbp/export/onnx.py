@@ -32,11 +32,14 @@ def write(model: Reconstructor, path: Path) -> str:
         raise InputError("The export to ONNX needs more packages. In the clone, run: pip install '.[onnx]'")
     import onnx
 
-    logging.getLogger("torch.onnx").setLevel(logging.ERROR)
-    with warnings.catch_warnings(action="ignore", category=FutureWarning):
+    for name in ("torch.onnx", "onnxscript"):
+        logging.getLogger(name).setLevel(logging.ERROR)
+    with warnings.catch_warnings(action="ignore"):  # They are about the converter's own steps.
         program = traced(model).run_decompositions({torch.ops.aten.embedding_bag.padding_idx: _bag_as_gather})
         try:
-            converted = torch.onnx.export(program, input_names=["sinogram"], output_names=["image"], verbose=False)
+            names: dict[str, Any] = {"input_names": ["sinogram"], "output_names": ["image"]}
+            # The runtime optimises the graph too. Doing that here would take minutes for a loop.
+            converted = torch.onnx.export(program, **names, optimize=not model.iterates, verbose=False)
         except torch.onnx.OnnxExporterError as error:
             cause = str(error.__cause__ or error).strip().splitlines()[0][:200]
             raise InputError(f"ONNX cannot express this model ({cause}). Use --to torch.") from error

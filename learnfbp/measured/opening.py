@@ -11,7 +11,7 @@ from learnfbp.geometry import Geometry
 from learnfbp.models import takes
 from learnfbp.scans import Options, Reconstruction, read_scan
 from learnfbp.storage import FilterFile
-from learnfbp.system.checks import InputError, whole_number
+from learnfbp.system.checks import InputError, views_in, whole_number
 from learnfbp.system.files import PathLike, natural_order
 
 Paths = PathLike | Sequence[PathLike]
@@ -44,6 +44,8 @@ def opened(path: Path, options: Flags, **fixed: Any) -> Reconstruction:
         raise InputError(
             f"Unknown option {unknown[0]!r} for a scan. Give flags of `learnfbp reconstruct`, such as axis."
         )
+    if isinstance(given.get("views"), str):
+        given["views"] = views_in(given["views"])
     if given.get("angle_range"):
         given["angle_range"] = tuple(map(math.radians, given["angle_range"]))
     given |= {name: math.radians(given[name]) for name in ("lean", "roll", "yaw") if given.get(name)}
@@ -78,6 +80,7 @@ def geometry_of(
         pixel_size: By default the file's, or the scan's spacing at the axis.
         options: Flags of `reconstruct` for the scan, as for `Scans`.
         rows: Of a circular cone, take only so many rows about the source's plane, on which a network trains faster.
+            Other paths keep all.
 
     Returns:
         The rays after any rebinning, with their image.
@@ -86,9 +89,7 @@ def geometry_of(
         raise InputError("geometry=file needs a scan or a filter file. Add geometry.path=... to the command.")
     first = expanded("geometry.path", path)[0]
     geometry = FilterFile.read(first).geometry if _is_filter_file(first) else opened(first, options).geometry
-    if rows is not None:
-        if not (geometry.couples_slices and geometry.is_circular):
-            raise InputError("geometry.rows takes some rows of a circular cone, and this is none. Leave it out.")
+    if rows is not None and geometry.couples_slices and geometry.is_circular:
         geometry = geometry.thin_part(whole_number("geometry.rows", rows), None, geometry.sinogram_shape[0])[0]
     pixel = pixel_size or geometry.pixel_size
     scale = geometry.pixel_size / pixel

@@ -153,6 +153,11 @@ class Reconstruction:
             return torch.empty(0, len(self.views), self.scan.shape[2])
         return self._sinograms.corrected(numbers.start, numbers.stop)
 
+    @property
+    def rows(self) -> int:
+        """The number of slices that `sinograms` has. For a cone, those are the detector's rows."""
+        return self._sinograms.rows
+
     def sinograms(self, start: int = 0, stop: int | None = None) -> Tensor:
         """Return some slices as corrected line integrals on `geometry`, after any phase retrieval."""
         if not (numbers := range(self._sinograms.rows)[start:stop]):

@@ -93,3 +93,10 @@ def needs(name: str, value: Any, attributes: Collection[str], what: str) -> None
     """Refuse an object that lacks any of the `attributes`. `what` describes a valid object, for the message."""
     if not all(hasattr(value, attribute) for attribute in attributes):
         raise InputError(f"{name} must be {what}, not a {type(value).__name__}.")
+
+
+def views_in(text: str) -> slice:
+    """Return the views that a text such as `0:120` or `::4` names."""
+    if not re.fullmatch(r"[0-9]*:[0-9]*(:0*[1-9][0-9]*|:)?", text):
+        raise InputError(f"For views, give A:B or A:B:STEP, such as 0:120 or ::4, not {text!r}.")
+    return slice(*(int(bound) if bound else None for bound in text.split(":")))

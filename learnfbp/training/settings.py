@@ -36,6 +36,7 @@ class ModelSettings:
         rounds: The iterations of a loop. By default the loop chooses them.
         pretrained: Whether a loop starts from the weights in the package, or the file of another loop.
         decomposition: That of an SVD, `dense` or `disc`. By default `Spectral` chooses it.
+        denoiser: For a loop, the class of a denoiser to take in place of its network, or a `partial` of it.
     """
 
     kind: str = "fbp"
@@ -51,6 +52,12 @@ class ModelSettings:
     rounds: int | None = None
     pretrained: bool | str = True
     decomposition: str | None = None
+    denoiser: Maker | None = None
+
+    @property
+    def own_class(self) -> Maker | None:
+        """The class that a file of this model needs again: the network's or the denoiser's."""
+        return self.network or self.denoiser
 
     @property
     def name(self) -> str:
@@ -60,6 +67,8 @@ class ModelSettings:
     def __post_init__(self) -> None:
         if self.network is not None:
             object.__setattr__(self, "kind", Network.kind)
+        if self.denoiser is not None and self.kind != "loop":
+            raise InputError("model.denoiser is the prior of a loop. Add model=loop.")
         if self.rounds is not None:
             whole_number("model.rounds", self.rounds, most=MAX_ROUNDS)
         if not isinstance(self.pretrained, str):

@@ -1,8 +1,12 @@
 """The network that corrects the image after each round. It has no biases, so it serves any scale of values."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
+
+from learnfbp.system.precision import bfloat16_if_faster
 
 MEMORY = 9  # Channels that it keeps from round to round, with one value for each square of 2 x 2 pixels.
 CONDITIONS = 6  # The length of the conditioning vector, which describes the scan and the round.
@@ -42,7 +46,10 @@ class Corrector(nn.Module):
     Attributes:
         adaptation: Each channel that enters a layer is multiplied by 1 + adaptation @ conditioning. So the same
             weights can treat noise, streaks and a wedge in different ways, at no cost for each pixel.
+        in_half_precision: Compute the layers in bfloat16 where that is faster, as training does.
     """
+
+    in_half_precision = False
 
     def __init__(self) -> None:
         super().__init__()
@@ -92,7 +99,9 @@ class Corrector(nn.Module):
         details = [image - around, step, start - image, above, below, noise * gains[0]]
         inputs = torch.cat([*details, mean, noise * gains[1], memory.permute(0, 3, 1, 2)], 1)
         inputs[:, : sum(one.shape[1] for one in details)] *= _DETAIL_GAIN
-        outputs = self._through(inputs.to(self.first.weight.dtype, memory_format=torch.channels_last), conditioning)
+        inputs = inputs.to(self.first.weight.dtype, memory_format=torch.channels_last)
+        with bfloat16_if_faster(inputs.device) if self.in_half_precision else nullcontext():
+            outputs = self._through(inputs, conditioning)
         return outputs.permute(0, 2, 3, 1)[..., : 4 + MEMORY].to(image.dtype)
 
     def forward(

@@ -1,23 +1,26 @@
 """`FilterLoop`: the unrolled solver as a model that can be trained and saved."""
 
+import copy
 from collections.abc import Sequence
+from contextlib import nullcontext
 from functools import cache
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from learnfbp.devices import seeded
 from learnfbp.filters import Filter
-from learnfbp.geometry import Geometry
-from learnfbp.models.arguments import Maker
-from learnfbp.models.base import Number
+from learnfbp.geometry import Geometry, check_geometry
+from learnfbp.models.arguments import Maker, name_of
+from learnfbp.models.base import Number, Reconstructor
 from learnfbp.models.bootstrap import Uncertainty, bootstrap
 from learnfbp.models.iteration import Iterative, ScanStatistics, Solver
+from learnfbp.models.loop.denoising import Denoiser, DenoisingRound
 from learnfbp.models.loop.regions import REGIONS
-from learnfbp.models.loop.rounds import Preconditioner, Round
+from learnfbp.models.loop.rounds import CorrectingRound, Preconditioner, Round
+from learnfbp.models.loop.traceable import TraceableLoop
 from learnfbp.models.loop.turning import turn_towards
 from learnfbp.models.loop.unrolled import UnrolledSolver, usual_rounds
 from learnfbp.storage import FilterFile
@@ -72,6 +75,8 @@ class FilterLoop(Iterative):
             on held-out views.
         facing: For weights that were trained on one arc: the angle in its middle. A scan with a wedge is turned there,
             and its image back. By default it is that of the `pretrained` file.
+        denoiser: A module or a function to take in place of the network: `denoiser(images, sigma)` or
+            `denoiser(images)`, as deepinv's are. `pretrained` is then not used.
 
     Attributes:
         weights: All that is learnable: `weights.gains` has the filters, and `weights.corrector` is the network.
@@ -101,25 +106,25 @@ class FilterLoop(Iterative):
         strength: float = 1.0,
         shares: Sequence[float] | None = None,
         facing: float | None = None,
+        denoiser: Denoiser | None = None,
     ) -> None:
         super().__init__(geometry, "loop", across_slices, interpolation, pad_edges)
         self.rounds = None if rounds is None else whole_number("The number of rounds", rounds, most=MAX_ROUNDS)
         self.strength = real_number("strength", strength, 0, 1)
         self.shares = _checked_shares(shares)
-        file = _loop_in(pretrained)
+        file = _loop_in(pretrained) if denoiser is None else None
         facing = file.options.get("facing") if file and facing is None else facing
         self.facing = None if facing is None else real_number("facing", facing)
+        self._denoiser_class = None if denoiser is None else name_of(denoiser)
+        with seeded(0) if file else nullcontext():  # If the weights are replaced, the caller's random numbers stay.
+            self.weights: Round = CorrectingRound() if denoiser is None else DenoisingRound(denoiser)
         if file:
-            with seeded(0):  # The caller's random numbers stay as they are.
-                self.weights = Round()
-            self._take(file.arrays)
-        else:
-            self.weights = Round()
+            self.weights.take(file.arrays)
 
-    def _take(self, arrays: dict[str, np.ndarray]) -> None:
-        # Older files lack these two parameters. Zeros switch them off.
-        neutral = {name: 0 * self.weights.get_parameter(name) for name in ("positivity", "corrector.adaptation")}
-        self.weights.load_state_dict(neutral | {name: torch.from_numpy(values) for name, values in arrays.items()})
+    def on(self, geometry: Geometry) -> Self:
+        other = self._with_views(check_geometry(geometry))
+        other.weights = copy.deepcopy(self.weights)
+        return other.cpu().requires_grad_(False).eval()
 
     def with_shares(self, shares: Sequence[float], strength: float = 1.0) -> Self:
         """Return a loop with the same weights, and with other `shares` and another `strength`."""
@@ -163,10 +168,22 @@ class FilterLoop(Iterative):
         arrays = {name: values.numpy(force=True).copy() for name, values in self.weights.state_dict().items()}
         options = self._options() | {"rounds": self.rounds, "strength": self.strength}
         options |= {"shares": list(self.shares)} if min(self.shares) < 1 else {}
-        return options | ({} if self.facing is None else {"facing": self.facing}), arrays
+        optional = {"facing": self.facing, "denoiser": self._denoiser_class}
+        return options | {name: value for name, value in optional.items() if value is not None}, arrays
 
     @classmethod
     def _from_file(cls, file: FilterFile, geometry: Geometry, maker: Maker | None) -> Self:
-        loop = cls(geometry, pretrained=False, **file.options)
-        loop._take(file.arrays)
+        options = dict(file.options)
+        if name := options.get("denoiser"):
+            options["denoiser"] = maker() if maker else None
+            if name_of(options["denoiser"]) != name:
+                raise InputError(
+                    f"This loop needs its denoiser, {name}, and a file's code is never run. Give it again: as "
+                    "model.denoiser to `evaluate`, in the run's config.yaml to --model, or as `model` to `load`."
+                )
+        loop = cls(geometry, pretrained=False, **options)
+        loop.weights.take(file.arrays)
         return loop
+
+    def for_export(self) -> Reconstructor:
+        return TraceableLoop(self.for_scan(None), self.weights)

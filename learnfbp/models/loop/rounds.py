@@ -1,6 +1,9 @@
 """One round of the loop: a preconditioned data step, and the network's correction."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -38,7 +41,8 @@ class State(NamedTuple):
     noise: Tensor
 
 
-def _padded(images: Tensor) -> Tensor:
+def padded(images: Tensor) -> Tensor:
+    """Extend (batch, N, N) at its ends, to a side that a U-Net can halve."""
     spare = -images.shape[-1] % SIDE_STEP
     return functional.pad(images, (0, spare, 0, spare), mode="replicate") if spare else images
 
@@ -80,9 +84,18 @@ class Preconditioner:
         return (gains[:, None] * self._hats.to(gains)).sum(0, keepdim=True) * self._window.to(gains)
 
 
+class Conditions(NamedTuple):
+    """What a prior knows of its round. Each `depth` slices are one volume, and the round's `number` counts from 0."""
+
+    preconditioner: Preconditioner
+    depth: int
+    number: int
+    is_positive: bool
+
+
 def first_state(start: Tensor, mean_variances: Tensor) -> State:
     """Return the state before the first round, from an image and the back-projection of the rays' variances."""
-    noise = functional.avg_pool2d(_padded(mean_variances.detach()), 2).clamp(min=0).sqrt()
+    noise = functional.avg_pool2d(padded(mean_variances.detach()), 2).clamp(min=0).sqrt()
     return State(start, noise.new_zeros(*noise.shape, MEMORY), start, noise)
 
 
@@ -99,19 +112,29 @@ def _from_each_side(images: Tensor, depth: int, own: slice, limits: Tensor) -> l
     return [one.flatten(0, 1)[own].clamp(-most, most) for one in (-rises[:, :-1], rises[:, 1:])]
 
 
-class Round(nn.Module):
-    """The learned parameters of the loop, which all rounds share.
+class Round(nn.Module, ABC):
+    """The learned parameters of the loop, which all rounds share. A subclass adds the prior.
 
     Attributes:
         gains: (2, KNOTS): the filter of the first round, and that of all later ones.
         positivity: The share of each negative value that is taken out before a round, if the scan has none.
-        corrector: The network.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.gains, self.corrector = nn.Parameter(torch.ones(2, KNOTS)), Corrector()
-        self.positivity = nn.Parameter(torch.ones(1))
+        self.gains, self.positivity = nn.Parameter(torch.ones(2, KNOTS)), nn.Parameter(torch.ones(1))
+
+    def rates(self, rate: float) -> list[tuple[float, list[nn.Parameter]]]:
+        """Return learning rates with their parameters, given the `rate` for a network."""
+        return [(rate, [*self.parameters()])]
+
+    def half_precision(self) -> AbstractContextManager[None]:
+        """Return a context in which the prior may compute in bfloat16."""
+        return nullcontext()
+
+    def take(self, arrays: dict[str, np.ndarray]) -> None:
+        """Adopt the parameters of a filter file."""
+        self.load_state_dict({name: torch.from_numpy(values) for name, values in arrays.items()})
 
     def without_negatives(self, images: Tensor) -> list[Tensor]:
         """Shrink negative values towards zero. The next data step restores a region that is truly negative."""
@@ -119,34 +142,52 @@ class Round(nn.Module):
 
     def gains_of(self, number: int) -> Tensor:
         """Return the gains of the round `number`, counted from 0."""
-        return self.gains[min(number, 1)].clamp(0, _UNEVEN)
+        return self.gains[min(number, 1)].clamp(0.0, _UNEVEN)
 
-    def forward(
-        self,
-        state: State,
-        step: Tensor,
-        preconditioner: Preconditioner,
-        depth: int,
-        own: slice,
-        number: int,
-        is_positive: bool,
-    ) -> tuple[Tensor, Tensor]:
-        """Add the data `step` to the image, and then the network's correction.
+    def forward(self, state: State, step: Tensor, own: slice, conditions: Conditions) -> tuple[Tensor, Tensor]:
+        """Add the data `step`, and apply the prior. Return the image and the memory of the slices `own`."""
+        return self._with_prior(state._replace(image=state.image + _STEP * step), step, own, conditions)
 
-        Return the image and the memory of the slices `own`. Each `depth` slices are one volume.
-        """
-        image = state.image + _STEP * step
+    @abstractmethod
+    def _with_prior(self, state: State, step: Tensor, own: slice, conditions: Conditions) -> tuple[Tensor, Tensor]: ...
+
+
+class CorrectingRound(Round):
+    """The round whose prior is the loop's own network, the `corrector`."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.corrector = Corrector()
+
+    @contextmanager
+    def half_precision(self) -> Iterator[None]:
+        self.corrector.in_half_precision = True
+        try:
+            yield
+        finally:
+            self.corrector.in_half_precision = False
+
+    def take(self, arrays: dict[str, np.ndarray]) -> None:
+        # Older files lack these two parameters. Zeros switch them off.
+        lacking = {name: self.get_parameter(name).shape for name in ("positivity", "corrector.adaptation")}
+        super().take({name: np.zeros(shape, "f4") for name, shape in lacking.items()} | arrays)
+
+    def _with_prior(self, state: State, step: Tensor, own: slice, conditions: Conditions) -> tuple[Tensor, Tensor]:
+        image, (preconditioner, depth, number, is_positive) = state.image, conditions
         size, noise, memory = image.shape[-1], state.noise[own], state.memory[own]
         images = [one[own] for one in (image, step, state.start)]
         images += _from_each_side(image, depth, own, _MOST_DIFFERENCE * preconditioner.noise_gains[1] * noise)
-        count = len(noise) if torch.is_grad_enabled() else max(1, _PIXELS_AT_ONCE // size**2)
         progress = number == 0, 1 / (1 + number / _EARLY_ROUNDS)
         sampling = preconditioner.sparsity, preconditioner.wedge
         conditioning = torch.tensor([*progress, *sampling, depth > 1, not is_positive])
         gains = preconditioner.noise_gains
+        batches = [slice(None)]
+        if not (torch.is_grad_enabled() or torch.compiler.is_exporting()):
+            count = max(1, _PIXELS_AT_ONCE // size**2)
+            batches = [slice(first, first + count) for first in range(0, len(noise), count)]
         parts = [
-            self.corrector([_padded(one[some]) for one in images], noise[some], gains, memory[some], conditioning)
-            for some in (slice(first, first + count) for first in range(0, len(noise), count))
+            self.corrector([padded(one[some]) for one in images], noise[some], gains, memory[some], conditioning)
+            for some in batches
         ]
         correction, memory = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
         return images[0] + correction[:, :size, :size], memory

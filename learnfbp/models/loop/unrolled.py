@@ -14,7 +14,7 @@ from learnfbp.models.iteration import ScanStatistics, Solver
 from learnfbp.models.loop import helical, missing_cone
 from learnfbp.models.loop.pooling import pooled
 from learnfbp.models.loop.regions import share_map
-from learnfbp.models.loop.rounds import Preconditioner, Round, State, first_state
+from learnfbp.models.loop.rounds import Conditions, Preconditioner, Round, State, first_state
 from learnfbp.models.loop.turning import rotated
 from learnfbp.models.workspace import Stack, Workspace
 from learnfbp.operators import Radon
@@ -120,7 +120,7 @@ class UnrolledSolver(Solver):
             # Given adjacent slices, the network sharpens along the axis, and relies on the next data step to limit
             # that. Rays that cross several slices do not limit it, so the network then sees single slices.
             depth = depth if self.across_slices and not self.geometry.couples_slices else 1
-            return self._weights(State(*parts), step, self.preconditioner, depth, own, number, is_positive)
+            return self._weights(State(*parts), step, own, Conditions(self.preconditioner, depth, number, is_positive))
 
         if number and is_positive:
             state = state._replace(image=space.each(self._weights.without_negatives, state.image)[0])
@@ -135,7 +135,10 @@ class UnrolledSolver(Solver):
         return state._replace(image=image, memory=memory)
 
     def iterate(self, space: Workspace, rows: Stack, start: Stack) -> Stack:
-        targets, variances = self.prepared(space, rows, start)
+        return self.rounds_from(space, start, *self.prepared(space, rows, start))
+
+    def rounds_from(self, space: Workspace, start: Stack, targets: Stack, variances: Stack) -> Stack:
+        """Run all rounds on the result of `prepared`."""
         state = self.begin(space, start, variances)
         for number in space.counted(self._rounds):
             before, state = state.image, self.advance(space, targets, state, number)

@@ -19,10 +19,9 @@ from learnfbp.data import DataModule, rank_and_world
 from learnfbp.devices import seeded
 from learnfbp.models import FilterLoop, InMemory, ScanStatistics, State, UnrolledSolver, has_wedge, measure
 from learnfbp.system.checks import LearnFBPWarning
-from learnfbp.system.precision import bfloat16_if_faster
 from learnfbp.training.adam import train
 from learnfbp.training.monitor import Validation
-from learnfbp.training.regression import Regression, Stage
+from learnfbp.training.regression import Regression, Stage, with_defaults
 from learnfbp.training.task import Result, Task
 
 STEPS = 300
@@ -121,8 +120,7 @@ class _Rounds(Regression):
     def training_step(self, batch: Any) -> dict[str, Tensor]:
         state, truths, loss = batch.state, batch.truths, torch.zeros((), device=self.device)
         for weight in _ROUND_WEIGHTS:
-            with bfloat16_if_faster(self.device):
-                state = batch.unrolled.advance(batch.space, batch.rows, state, batch.rounds)
+            state = batch.unrolled.advance(batch.space, batch.rows, state, batch.rounds)
             images, batch.rounds = state.image.reshape(truths.shape), batch.rounds + 1
             loss = loss + weight * self.loss_of(images, truths)
         batch.state = State(*(part.detach() for part in state))
@@ -156,17 +154,19 @@ def adam(task: Task) -> Result:
     """Tune the weights in the package, or train new ones."""
     data, model, fit = task.data, task.model, task.settings
     with seeded(data.seed):
-        loop = FilterLoop(
-            data.geometry, model.rounds, model.across_slices, model.pretrained, pad_edges=model.pad_edges or None
-        )
+        denoiser = with_defaults(model.denoiser, "denoiser") if model.denoiser else None
+        own: dict[str, Any] = {"pad_edges": model.pad_edges or None, "denoiser": denoiser}
+        loop = FilterLoop(data.geometry, model.rounds, model.across_slices, model.pretrained, **own)
     loop.facing = _facing(data)
     epoch = math.ceil(data.source.count("train") / data.batch_size)
     steps = task.trainer.max_epochs * epoch if task.trainer.max_epochs else fit.steps or STEPS
     rate = fit.network_rate * (_TUNING_RATE if model.pretrained else 1)
-    stage = Stage("loop", [(rate, [*loop.requires_grad_().parameters()])], steps, fit=fit, warm_up=_WARM_UP)
+    stage = Stage("loop", loop.weights.requires_grad_().rates(rate), steps, fit=fit, warm_up=_WARM_UP)
     if fit.asks_for_scans:
         affordable = max(1, _PIXELS_THROUGH_ALL_ROUNDS // math.prod(data.image_shape))
         few = data.in_batches_of(min(data.batch_size, affordable))
         return Result(loop, train(loop, stage, few, task.trainer, task.image_power))
     problems = _Problems(data, loop, steps)
-    return Result(loop, train(loop, stage, problems, task.trainer, task.image_power, Validation.of(data), _Rounds))
+    with loop.weights.half_precision():
+        history = train(loop, stage, problems, task.trainer, task.image_power, Validation.of(data), _Rounds)
+    return Result(loop, history)

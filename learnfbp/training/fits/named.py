@@ -21,7 +21,7 @@ def ready(task: Task, name: str) -> Result:
     """Return a model that needs no fit: a name such as `hann:0.6`, `loop:4` or `tv:0.3`, or a filter file."""
     method = Method.of(name)
     if method.file:
-        return Result(method.build(task.data.geometry, task.model.network))
+        return Result(method.build(task.data.geometry, task.model.own_class))
     if method.kind is FBP:
         return Result(named_filter(task, name))
     return Result(method.build(task.data.geometry, **_options(task)))

@@ -6,6 +6,7 @@ out of the present image, the weights are fitted to them by reweighted least squ
 
 from collections import defaultdict
 from collections.abc import Collection, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +50,7 @@ class Fit(NamedTuple):
         level: The value of the main material, once the scatter is removed.
         before, after: The unevenness of the main material without and with the correction.
         image: The corrected image, in which the main material is 1.
+        longest: The largest projections of the dense parts and of the metal that it has seen.
         scatter: The weights of the scatter and then its offset, if it was fitted.
     """
 
@@ -58,6 +60,11 @@ class Fit(NamedTuple):
     after: float
     image: Tensor
     scatter: tuple[float, ...] = ()
+    longest: tuple[float, ...] = ()
+
+
+def _longest(parts: DenseParts | None) -> tuple[float, ...]:
+    return tuple(float(one.max()) for one in parts or ())
 
 
 class Problem:
@@ -76,6 +83,11 @@ class Problem:
         images = dense_images(smoothed(self.image), self.level)
         self.has_dense, self.has_metal = (bool(one.max() > WINDOW * self.level) for one in images)
         self._is_metal = images.metal > 0
+
+    @cached_property
+    def parts(self) -> DenseParts:
+        """The projections of the uncorrected image's dense parts."""
+        return DenseParts(*map(self.coarse.radon, dense_images(self.image, self.level)))
 
     def _parts(self, image: Tensor, level: float, groups: Collection[str]) -> DenseParts | None:
         return DenseParts(*map(self.coarse.radon, dense_images(image, level))) if "dense" in groups else None
@@ -142,8 +154,9 @@ class Problem:
         """Fit some of the groups `main`, `dense` and `metal`. Return None if no material has an inner part."""
         if not min(self.level, self.thickest) > 0:
             return None
-        terms = self._terms(self.lines, self._parts(self.image, self.level, groups), groups)
-        return self._solved(terms, self.level, self.image, rounds)
+        parts = self.parts if "dense" in groups else None
+        fit = self._solved(self._terms(self.lines, parts, groups), self.level, self.image, rounds)
+        return fit and fit._replace(longest=_longest(parts))
 
     def with_scatter(self, start: Fit, groups: Collection[str], fields: Sequence[Tensor]) -> Fit | None:
         """Fit the scatter too, by Gauss-Newton steps. `fields` are the scatter under each Gaussian."""
@@ -161,7 +174,7 @@ class Problem:
                 break
             is_last = np.abs(fit.scatter[:-1]).sum() < _SETTLED
             scatter = scatter + self._allowed_share(scatter, fit.scatter, fields) * np.array(fit.scatter)
-        return fit and fit._replace(scatter=tuple(scatter.tolist()))
+        return fit and fit._replace(scatter=tuple(scatter.tolist()), longest=_longest(parts))
 
     def _slopes(
         self, lines: Tensor, parts: DenseParts | None, weights: Weights, scatter: np.ndarray, fields: Sequence[Tensor]

@@ -18,6 +18,8 @@ from learnfbp.scans.corrections.tube.terms import SIZES, DenseParts, Weights, co
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.system.checks import InputError
 
+_BEYOND = 1.1  # Other slices may exceed the fit's longest projections by this factor, as noise makes them.
+
 
 class _Projections(NamedTuple):
     bridge: Bridge | None
@@ -35,6 +37,8 @@ class Materials(Operation):
         weights: Of the terms.
         thickest: The line integral to which the main material's terms are scaled.
         level: The value of the main material before this correction.
+        longest: The largest projections of the dense parts and of the metal in the fit. Longer ones count as those,
+            since a polynomial is wild beyond its data.
         bridges: Whether the rays through metal are replaced.
         row: The row in which the weights were fitted, for the report.
     """
@@ -43,13 +47,16 @@ class Materials(Operation):
     weights: Weights
     thickest: float
     level: float
+    longest: tuple[float, ...]
     bridges: bool
     row: int
     holds_for_series = True
 
     def __post_init__(self) -> None:
         sizes = zip(self.weights, SIZES.values(), strict=True)
-        if any(len(group) not in (0, size) for group, size in sizes) or not min(self.thickest, self.level) > 0:
+        has_wrong_size = any(len(group) not in (0, size) for group, size in sizes)
+        lacks_limits = self.weights.dense and len(self.longest) != len(DenseParts._fields)
+        if has_wrong_size or lacks_limits or not min(self.thickest, self.level) > 0:
             raise InputError("The correction of hardening has wrong numbers. Make the recipe again.")
 
     @property
@@ -84,7 +91,8 @@ class Materials(Operation):
         if not self.weights.dense:
             return _Projections(bridge, None)
         images = dense_images(coarse.image(bridge.without_metal(lines) if bridge else lines), self.level)
-        return _Projections(bridge, DenseParts(*map(coarse.radon, images)))
+        parts = (coarse.radon(one).clamp(max=_BEYOND * most) for one, most in zip(images, self.longest, strict=True))
+        return _Projections(bridge, DenseParts(*parts))
 
     def _of_cone(self, read: Reader, scan: Scan) -> _Projections:
         lock, last = self._of_cones

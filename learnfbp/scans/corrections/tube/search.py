@@ -87,9 +87,9 @@ def _as_slices(trial: Trial, rays: Geometry) -> _Rows:
 
 
 def _as_slab(trial: Trial, cone: Any, slices: _Rows) -> _Rows:
-    """Take a slab of a cone around the densest row. Away from the source's plane, a small part is in no one row."""
-    factor = binning_for(cone)
-    slab, rows = cone.slab(_SLAB * factor, int(slices.places[-1]))
+    """Take a slab around the row with the longest ray through dense parts. Off the plane, they cross several rows."""
+    factor, (dense, metal) = binning_for(cone), slices.problem.parts
+    slab, rows = cone.slab(_SLAB * factor, int(slices.places[int((dense + metal).amax((1, 2)).argmax())]))
     coarse = Coarse(slab, factor)
     lines = coarse.of_cone(lambda start, stop: torch.from_numpy(trial.read(rows[0] + start, rows[0] + stop).values))
     return _Rows(Problem(coarse, lines), rows[0] + coarse.fine_rows(), slices.darkest)
@@ -157,8 +157,10 @@ def search(trial: Trial, wanted: Collection[str]) -> Found:
     whole = fit = _of_all_materials(trial, rows, problem, wanted) if may_flatten else None
     if not whole and has_metal and "metal" in wanted and not bridges:
         fit = alone if _leaves(alone := problem.fit({"dense", "metal"}), _BETTER) else None
-    weights, level = (fit.weights, fit.level) if fit else (Weights(), level)
+    weights, level, longest = (fit.weights, fit.level, fit.longest) if fit else (Weights(), level, ())
     row = round(float(rows.places[len(rows.places) // 2]))
-    materials = Materials(rays, weights, problem.thickest, level, bridges, row) if any(weights) or bridges else None
+    materials = (
+        Materials(rays, weights, problem.thickest, level, longest, bridges, row) if any(weights) or bridges else None
+    )
     scatter = Scatter(fit.scatter[:-1], fit.scatter[-1]) if fit and fit.scatter else None
     return Found(scatter, materials, fit, is_even, has_metal, bool(whole))
