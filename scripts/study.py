@@ -1,6 +1,6 @@
 """Run one of the studies behind the manual's figures and pictures.
 
-python scripts/study.py survey|cones|tubes|corrections|volumes|loop|trust|losses|paths|pictures [--help]
+python scripts/study.py survey|cones|tubes|corrections|volumes|loop|teaching|trust|losses|paths|pictures [--help]
 """
 
 import importlib
@@ -8,7 +8,19 @@ import sys
 
 from learnfbp.cli import run_script
 
-STUDIES = ("survey", "cones", "tubes", "corrections", "volumes", "loop", "trust", "losses", "paths", "pictures")
+STUDIES = (
+    "survey",
+    "cones",
+    "tubes",
+    "corrections",
+    "volumes",
+    "loop",
+    "teaching",
+    "trust",
+    "losses",
+    "paths",
+    "pictures",
+)
 
 if __name__ == "__main__":
     if len(sys.argv) < 2 or sys.argv[1] not in STUDIES:

@@ -194,7 +194,7 @@ def _model(model: DictConfig, values: dict[str, Any], overrides: Sequence[str]) 
     from learnfbp.training import ModelSettings
 
     if TARGET not in values:
-        denoiser = optional_maker("model.denoiser", values.get("denoiser"))
+        denoiser = maker_of("model.denoiser", values["denoiser"]) if values.get("denoiser") else None
         return called("model", ModelSettings, **values | {"denoiser": denoiser})
     shared = {key: values[key] for key in SHARED_KEYS}
     typed = {found[1] for word in overrides if (found := re.match(r"\+*model\.(\w+)", word))}

@@ -59,7 +59,7 @@ def noise_of(path: Paths | None, options: Flags = None) -> ScanNoise:
     numbers = np.unique((np.arange(_ROWS) + 1) * plan.rows // (_ROWS + 1))
     rows = torch.cat([plan.sinograms(number, number + 1) for number in numbers])
     blur = detector_blur(rows, plan.geometry)
-    law = noise_law(rows[slice_variances(rows).argmax()], plan.geometry, blur)
+    law = noise_law(rows[slice_variances(rows).argmax()], plan.geometry, blur, 1.0 if plan.scan.is_counts else None)
     if not law.most > 0:
         raise InputError(f"{path} has no positive line integrals. Check it with `learnfbp reconstruct`.")
     air = np.sqrt(law.at_most * np.exp(-law.growth * law.most))

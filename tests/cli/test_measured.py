@@ -11,6 +11,7 @@ import tifffile
 import torch
 
 import learnfbp as lf
+from learnfbp.cli import configured_fitter
 from learnfbp.data import Shapes
 from learnfbp.measured.matching import mismatch
 from learnfbp.metrics import psnr
@@ -114,3 +115,18 @@ def test_scans_alone_train_a_bank(cli, across):
     bank, sinograms = lf.load("run/filter.npz"), lf.data.PoissonNoise(300)(lf.Radon(GEOMETRY)(truths), 5)
     assert bank.kind == "bank" and not json.loads(Path("run/metrics.json").read_text())["methods"]
     assert psnr(bank(sinograms), truths).mean() > psnr(bank.under_auto()(sinograms), truths).mean() + 0.2
+
+
+def test_a_good_volume_teaches_the_loop_for_a_fast_scan(cli):
+    truths = objects("train", 12)
+    tifffile.imwrite("good.tif", 1000 * truths.numpy())  # In another unit.
+    store("fast.h5", truths[:5], PHOTONS)
+    words = "model=loop", "data=volumes", "data.root=good.tif", "geometry=file", "geometry.path=fast.h5", "noise=file"
+    words += "geometry.image_size=64", "geometry.options.views='::4'"
+    cli("train", *words, "fit.steps=4", "output_dir=run")
+    loop = lf.load("run/filter.npz")
+    assert loop.geometry.views == 25 and loop.noise["air"] == pytest.approx(PHOTONS**-0.5, rel=0.25)
+    assert loop.noise["growth"] == pytest.approx(1, abs=0.4) and loop.noise["blur"] == 0
+    clean = configured_fitter(words).data.batch("train", range(6)).clean
+    assert float(clean.max()) == pytest.approx(float(lf.Radon(GEOMETRY)(truths[:5]).max()), rel=0.3)
+    cli("train", "noise=file", fails="noise=file needs a scan")
