@@ -6,6 +6,7 @@ import inspect
 import json
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -306,3 +307,27 @@ def test_the_code_that_promises_more_than_auto(block):
     names = run_the_code("learning.md", block)
     truth, auto = shepp_logan(0.5).image(names["geometry"], 4), FBP(names["geometry"], "auto")(names["sinogram"])
     assert relative_l2_error(names["image"], truth) < 0.8 * relative_l2_error(auto, truth)
+
+
+def test_the_code_with_a_prior_of_ones_own():
+    names = run_the_code("teaching.md")
+    truth, auto = shepp_logan(0.5).image(names["geometry"], 4), FBP(names["geometry"], "auto")(names["sinogram"])
+    assert relative_l2_error(names["image"], truth) < relative_l2_error(auto, truth)
+
+
+@pytest.mark.slow
+def test_a_brief_training_for_helsinki_is_scored_on_a_limited_file(script, cli, real_data, tmp_path):
+    from helsinki import cut
+
+    brief = "fit.steps=60", "trainer.devices=1", "data.validation_size=1", "data.test_size=1", "logger=none"
+    cli("train", "experiment=helsinki", *brief, "output_dir=run")
+    cut(real_data / "htc2022/htc2022_ta_full.mat", 60, 333, tmp_path / "htc2022_04a_limited.mat")
+    shutil.copy(real_data / "htc2022/htc2022_ta_full_recon_fbp_seg.png", "htc2022_04a_recon_fbp_seg.png")
+    (row,) = script("helsinki.py", tmp_path, "--filter", "run/filter.npz")["scores"]
+    assert (row["level"], row["disc"]) == ("4", "04a") and float(row["score"]) > 0.88
+
+
+@pytest.mark.slow
+def test_the_study_of_tubes(script):
+    (row,) = script("study.py tubes", "--first", 1, "--count", 1)["scans"]
+    assert (row["kind"], row["mended"]) == ("round", "True") and float(row["the twin loses"]) < 0.05

@@ -32,11 +32,14 @@ vary:
   blur: [0.2, 0.55]
   hardening: [-0.05, 0.45]
   rings: [0, 0.001]
-batch_size: 2
+batch_size: 1
+trainer:
+  devices: 2
+  max_time: "00:00:17:00"
 loss:
   _target_: torch.nn.MSELoss
 fit:
-  steps: 3000
+  steps: 10000
 optimizer:
   _target_: pytorch_optimizer.SOAP
   lr: 0.002

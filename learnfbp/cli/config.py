@@ -59,7 +59,7 @@ _OPEN_GROUPS = (
     "data.better_options.",
     "geometry.options.",
     "geometry.rows=",
-    "model.denoiser.",
+    "model.denoiser",
     "model._target_=",
 )
 

@@ -15,7 +15,7 @@ def export_filter(model: Reconstructor, target: str, path: PathLike, overwrite: 
     """Write a model's filter for another program, and return the lines of code that use it there.
 
     Args:
-        model: An `FBP`. The targets `torch` and `onnx` also take banks, SVDs and networks.
+        model: An `FBP`. The targets `torch` and `onnx` also take banks, SVDs, loops and networks.
         target: `astra`, `algotom`, `tomopy`, `kernel`, `torch` or `onnx`.
         path: A .npy file; for `kernel` also .csv or .mat; for `torch` a .pt2 file, and for `onnx` an .onnx file.
         overwrite: Replace an existing file.
