@@ -61,7 +61,7 @@ class Design(NamedTuple):
     def draw(self, canvas: Canvas) -> np.ndarray:
         """Return a part (slices, size, size). Each cut-out is empty, or filled with one of the further materials."""
         random, flat = canvas.random, canvas._replace(slices=1)
-        distances = _distances(canvas, random.choice(self.outlines), random.uniform(*self.width))
+        distances = _distances(canvas, random.choice(self.outlines), random.uniform(self.width[0], self.width[1]))
         inside = distances < 1 - canvas.between(0.04, 0.22)
         cut = FEATURES[random.choice(self.features)](flat, inside) if inside.any() else inside
         numbers, count = scipy.ndimage.label(cut)

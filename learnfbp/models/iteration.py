@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple, NoReturn, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.ndimage
@@ -273,7 +273,7 @@ class Iterative(Reconstructor):
     def options_for_scan(cls, file: FilterFile, found: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
         return file.options | found | given
 
-    def for_export(self) -> NoReturn:
+    def for_export(self) -> Reconstructor:
         raise InputError(f"The {self.kind} model measures each scan, and no target can take that. Use it in learnfbp.")
 
     def _options(self) -> dict[str, Any]:

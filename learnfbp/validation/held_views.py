@@ -45,6 +45,29 @@ class Part(NamedTuple):
         return cls(rows, geometry, lambda views: (rows[:, views], geometry.take_views(views)), is_binned)
 
 
+class _KeptViews:
+    """Judges coarse detail on the views that a model was given, by how far their residual exceeds their noise.
+
+    Attributes:
+        shares: Its part in the score at each frequency. Where noise outweighs the signal, the held-out views judge.
+    """
+
+    def __init__(self, part: Part, kept: np.ndarray, blur: float, is_wide: bool) -> None:
+        rays, views = part.geometry.take_views(kept), part.rows[:, kept]
+        self._residual = Residual(rays, blur, is_wide)
+        self._target = self._residual.of_views(views)
+        self._noise = measure(views, rays, blur).noise ** 2 * self._residual.of_white_noise
+        sampled = 1 / (rays.image_size * float(part.geometry.at_a_voxel.directions().gaps.mean()))
+        of_fine_detail = (self._residual.per_pixel / min(_FURTHER * sampled, 0.5)) ** 2
+        of_noise = (self._noise / self._target.abs().square().mean((0, 1))).nan_to_num(1.0)
+        self.shares = 1 - torch.maximum(of_fine_detail, of_noise).clamp(max=1)
+
+    def error(self, image: Tensor) -> float:
+        """Return the squared error of an image at those frequencies."""
+        power = (self._residual.of_images(image) - self._target).abs().square().mean((0, 1))
+        return max(0.0, float((power - self._noise) @ self.shares))
+
+
 class Fold:
     """One part under one split. With few views, a fold that `ranks` judges coarse detail on the kept views.
 
@@ -57,15 +80,13 @@ class Fold:
     """
 
     def __init__(self, part: Part, split: Split, statistics: ScanStatistics, ranks: bool = True) -> None:
-        rays, self._part, self._kept = part.geometry, part, split.kept
+        rays, self._part = part.geometry, part
         self.sinograms, self.geometry = part.prepared(split.kept)
-        self._blur = 0.0 if part.is_binned else statistics.blur * self.geometry.axis_spacing / rays.axis_spacing
-        self._is_wide = statistics.is_wide
-        self.residual = Residual(rays.take_views(split.held), self._blur, self._is_wide)
-        self._held_share = torch.ones_like(self.residual.per_pixel)
-        if ranks and self.geometry.has_few_views:
-            sampled = 1 / (rays.image_size * float(rays.at_a_voxel.directions().gaps.mean()))
-            self._held_share = (self.residual.per_pixel / min(_FURTHER * sampled, 0.5)).clamp(max=1) ** 2
+        blur = 0.0 if part.is_binned else statistics.blur * self.geometry.axis_spacing / rays.axis_spacing
+        self.residual = Residual(rays.take_views(split.held), blur, statistics.is_wide)
+        has_gaps = ranks and self.geometry.has_few_views
+        self._kept = _KeptViews(part, split.kept, blur, statistics.is_wide) if has_gaps else None
+        self._held_share = 1 - self._kept.shares if self._kept else torch.ones_like(self.residual.per_pixel)
         self.target, weights = self.residual.of_views(part.rows[:, split.held]), torch.from_numpy(split.weights)
         self.weights = weights / (float(power_of(self.target).double().mean(0) @ weights) or 1.0)
 
@@ -82,21 +103,11 @@ class Fold:
         """Return each held-out view's part of the relative squared error."""
         differences = self.residual.of_images(image) - self.target.to(image.device)
         errors = power_of(self.weighted(differences)).mean(0)
-        return errors + self._coarse_error(image) * self.weights.to(errors)
+        return errors + self._kept.error(image) * self.weights.to(errors) if self._kept else errors
 
     def weighted(self, spectra: Tensor) -> Tensor:
         """Weigh (rows, held views, F), so that their mean power over the rows is that of `errors`."""
         return spectra * (self.weights[:, None] * self._held_share).sqrt().to(spectra.real)
-
-    def _coarse_error(self, image: Tensor) -> float:
-        """Return by how much the residual of the kept views exceeds their noise, at the frequencies that they judge."""
-        if (shares := 1 - self._held_share).max() == 0:
-            return 0.0
-        rays, views = self._part.geometry.take_views(self._kept), self._part.rows[:, self._kept]
-        own = Residual(rays, self._blur, self._is_wide)
-        power = (own.of_images(image) - own.of_views(views)).abs().square().mean((0, 1))
-        noise = measure(views, rays, self._blur).noise ** 2 * own.of_white_noise
-        return max(0.0, float((power - noise) @ shares))
 
 
 class Difference(NamedTuple):

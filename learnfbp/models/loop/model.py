@@ -186,4 +186,4 @@ class FilterLoop(Iterative):
         return loop
 
     def for_export(self) -> Reconstructor:
-        return TraceableLoop(self.for_scan(None), self.weights)
+        return TraceableLoop(self, self.weights)

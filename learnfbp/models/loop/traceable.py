@@ -5,18 +5,20 @@ the object to lie within the image, with no negative values, and undoes only a b
 """
 
 import math
-from typing import Any
+from typing import cast
 
 import torch
 from torch import Tensor
 from torch.nn import functional
 
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS
+from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import image_window
 from learnfbp.geometry import Geometry
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.iteration import Iterative, ScanStatistics
 from learnfbp.models.loop.rounds import Round
+from learnfbp.models.loop.unrolled import UnrolledSolver
 from learnfbp.models.workspace import InMemory
 from learnfbp.system.checks import InputError
 
@@ -44,7 +46,7 @@ def _noise_variances(rows: Tensor) -> Tensor:
 
 
 class _Traced(InMemory):
-    def filter_back(self, plan: Any, rows: Tensor, window: Tensor) -> Tensor:
+    def filter_back(self, plan: FBPPlan, rows: Tensor, window: Tensor) -> Tensor:
         return self.spread(lambda scans: plan(scans, window), rows)
 
 
@@ -60,7 +62,8 @@ class TraceableLoop(Reconstructor):
         if geometry.views < LEAST_VIEWS or geometry.detectors < LEAST_CELLS:
             raise InputError(f"An exported loop measures the noise, in {LEAST_VIEWS} views of {LEAST_CELLS} cells.")
         self.weights = weights
-        self._solver: Any = loop.solver(ScanStatistics(blur=float((loop.noise or {}).get("blur", 0.0))))
+        statistics = ScanStatistics(blur=float((loop.noise or {}).get("blur", 0.0)))
+        self._solver = cast(UnrolledSolver, loop.solver(statistics))
         _ = self._solver.preconditioner  # It is computed before the tracing.
 
     def _start(self, space: _Traced, rows: Tensor, variances: Tensor) -> Tensor:
