@@ -3,17 +3,24 @@
 defaults:
   - loop-start
 data:
-  details: 0.2
-  parts: 0.12
+  details: 0.1
+  parts: 0.08
   seed: 1
+  slices: 3
+  validation_size: 4
+  test_size: 4
+geometry:
+  image_size: 128
 vary:
+  views: [8, 300]
   arc: [30, 160]
   fan: [8, 50]
-  hardening: [-0.03, 0.08]
-  rings: [0, 0.002]
+  hardening: [-0.01, 0.03]
+  rings: [0, 0.0005]
+  share: 0.3
 model:
   pretrained: ???  # The filter.npz of experiment=loop-start.
 fit:
-  steps: 34000
+  steps: 11000
 optimizer:
-  lr: 0.0012
+  lr: 0.0004

@@ -17,7 +17,7 @@ from learnfbp.scans.imaging.sample import statistics_of
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.scans.recipes.deciding import Corrected, correct, recipe_for
-from learnfbp.scans.recipes.parts import Parts
+from learnfbp.scans.recipes.parts import ScanParts
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.sinograms import Sinograms
 from learnfbp.system.checks import InputError, LearnFBPWarning
@@ -80,7 +80,7 @@ class Assessment(NamedTuple):
 
 
 def _parts_for(corrected: Corrected, recipe: Recipe, options: Options) -> list[Part]:
-    parts = Parts(Sinograms(corrected.scan, recipe.preparation), recipe.geometry)
+    parts = ScanParts(Sinograms(corrected.scan, recipe.preparation), recipe.geometry)
     return parts.for_judging(across_slices=not options.slice_by_slice)
 
 

@@ -1,6 +1,7 @@
 """Choices that follow that of the model: one filter for all slices, and one window for their values."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 import scipy.ndimage
@@ -21,8 +22,8 @@ _WINDOW_SLICES = 5
 
 def with_one_filter(runner: Runner) -> Recipe:
     """Replace a filter that is computed for each slice by the mean of those of a few slices."""
-    recipe, model = runner.recipe, runner.recipe.model
-    if not (isinstance(model, FBP) and model.rule):
+    recipe, model = runner.recipe, cast(FBP, runner.recipe.model)
+    if not (model.is_linear_filter and model.rule):
         return recipe
     sample = torch.cat([runner.sinograms(row, row + 1) for row in spread_over(runner.sinograms.rows, TRIAL_SLICES)])
     filters = [model.filter_for(sinogram) for sinogram in sample]

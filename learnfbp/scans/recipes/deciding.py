@@ -30,7 +30,7 @@ from learnfbp.scans.imaging.sample import Sample, measure_most_varied
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
 from learnfbp.scans.recipes.given import GivenFlags
-from learnfbp.scans.recipes.parts import Parts
+from learnfbp.scans.recipes.parts import ScanParts
 from learnfbp.scans.recipes.recipe import Recipe
 from learnfbp.scans.recipes.running import Runner
 from learnfbp.scans.recipes.sinograms import Preparation, Sinograms
@@ -179,7 +179,7 @@ def recipe_for(corrected: Corrected, options: Options) -> Recipe:
     else:
         numbers = sorted({number * sinograms.rows // scan.shape[0] for number in numbers})
         sample = torch.cat([sinograms(number, number + 1) for number in numbers])
-    power, parts = measure_most_varied(sample, geometry), Parts(sinograms, geometry)
+    power, parts = measure_most_varied(sample, geometry), ScanParts(sinograms, geometry)
     trial_sample = Sample(sample, numbers, power, sinograms, sinograms.rows, parts)
     log.issue_warnings(chain, alignment, judged, geometry, power.power if power else None)
     # The flats show the blur of the fine cells, which averaging hides.

@@ -24,7 +24,7 @@ _FEWEST_VIEWS = 64  # A binned scan keeps so many, if it has them.
 _AIR = 0.05  # Rows with less than this share of the largest variance are not chosen.
 
 
-class Parts:
+class ScanParts:
     """Reads the parts of a scan. `geometry` is the model's, and gives the image."""
 
     def __init__(self, sinograms: Sinograms, geometry: Geometry) -> None:
