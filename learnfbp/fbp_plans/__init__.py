@@ -11,7 +11,7 @@ from learnfbp.fbp_plans.helix import HelixPlan
 from learnfbp.fbp_plans.plan import FBPPlan
 from learnfbp.fbp_plans.plan import ram_lak_kernel as ram_lak_kernel
 from learnfbp.fbp_plans.speed import faster_interpolation as faster_interpolation
-from learnfbp.fbp_plans.vectors import vector_plan
+from learnfbp.fbp_plans.vectors import vector_plan as vector_plan
 from learnfbp.fbp_plans.volume import VolumePlan as VolumePlan
 from learnfbp.geometry import Geometry
 from learnfbp.operators import INTERPOLATIONS

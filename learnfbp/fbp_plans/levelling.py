@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.geometry import VectorGeometry
+from learnfbp.geometry import VectorGeometry, fit_orbit
 from learnfbp.operators import sheared
 
 _ROUNDING = 1e-6  # Of a row.
@@ -18,30 +18,32 @@ class Levelling:
 
     A view whose source moves more along the columns than along the rows is transposed first.
 
-    With `continues_edges`, the nearest row stands in where nothing was measured.
+    With `continues_edges`, the nearest row stands in where nothing was measured. `vectors` are the measured ones as a
+    tensor, which may need a gradient. The attribute `vectors` has those of `geometry` in the same way.
     """
 
-    def __init__(self, measured: VectorGeometry, continues_edges: bool) -> None:
-        along_cells, along_rows, _ = measured.motions_on_the_detector().T
-        is_steep = np.abs(along_rows) > np.abs(along_cells)
-        run, rise = np.where(is_steep, (along_rows, along_cells), (along_cells, along_rows))
-        slopes, parts = rise / np.where(run == 0, 1, run), measured.vectors().reshape(-1, 4, 3)
-        parts[is_steep] = parts[is_steep][:, [0, 1, 3, 2]]
-        shapes = np.where(is_steep[:, None], (measured.detectors, measured.rows), (measured.rows, measured.detectors))
+    def __init__(self, measured: VectorGeometry, vectors: Tensor, continues_edges: bool) -> None:
+        motions, parts = fit_orbit(vectors, measured.parallel).motions[:, :2], vectors.unflatten(1, (4, 3))
+        self._is_steep, self._continues_edges = motions[:, 1:].abs() > motions[:, :1].abs(), continues_edges
+        run, rise = torch.where(self._is_steep, motions.flip(1), motions).split(1, dim=1)
+        slopes, is_steep = rise / torch.where(run == 0, 1, run), self._is_steep.numpy()
+        first, centres, *steps = parts.unbind(1)
+        cell_steps, row_steps = torch.where(self._is_steep, torch.stack(steps[::-1]), torch.stack(steps))
+        shapes = np.where(is_steep, (measured.detectors, measured.rows), (measured.rows, measured.detectors))
         self._shape = height, width = shapes.max(0).tolist()
-        before = (self._shape - shapes) // 2  # The views that are smaller than others lie in the middle.
-        parts[:, 1] += (((self._shape - shapes) / 2 - before)[..., None] * parts[:, [3, 2]]).sum(1)
-        parts[:, 2] += slopes[:, None] * parts[:, 3]
-        margin = math.ceil(np.abs(slopes).max() * (width - 1) / 2 - _ROUNDING)
-        self.geometry = measured.replace(vectors=parts.reshape(-1, 12), detectors=width, rows=height + 2 * margin)
-        self._starts = torch.from_numpy(slopes[:, None] * (np.arange(width) - (width - 1) / 2) - margin)
-        self._is_steep, self._continues_edges = torch.from_numpy(is_steep)[:, None], continues_edges
+        # The views that are smaller than others lie in the middle, to within half a cell.
+        down, right = torch.from_numpy((self._shape - shapes) % 2 / 2).split(1, dim=1)
+        centres = centres + down * row_steps + right * cell_steps
+        self.vectors = torch.cat([first, centres, cell_steps + slopes * row_steps, row_steps], dim=1)
+        margin = math.ceil(float(slopes.detach().abs().max()) * (width - 1) / 2 - _ROUNDING)
+        self.geometry = measured.replace(vectors=self.vectors.detach(), detectors=width, rows=height + 2 * margin)
+        self._starts = slopes * torch.from_numpy(np.arange(width) - (width - 1) / 2) - margin
         self._has_steep, self._has_flat = bool(is_steep.any()), not is_steep.all()
 
     @staticmethod
     def is_needed(geometry: VectorGeometry) -> bool:
         """Tell whether the source moves across the rows in any view."""
-        along_cells, along_rows, _ = np.abs(geometry.motions_on_the_detector().T)
+        along_cells, along_rows, _ = geometry.orbit.motions.abs().T
         return bool((along_rows > _LEVEL * along_cells).any())
 
     def _filled_up(self, data: Tensor) -> Tensor:

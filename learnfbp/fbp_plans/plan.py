@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from learnfbp.fbp_plans.redundancy import view_weights
 from learnfbp.geometry import Geometry
 from learnfbp.system.checks import flag
 from learnfbp.system.precision import rounds_products
@@ -79,6 +80,10 @@ class FBPPlan(ABC):
     def __call__(self, sinogram: Tensor, window: Tensor) -> Tensor:
         """Reconstruct (..., views, cells) to (..., N, N)."""
         return self.back_project(self.filtered(sinogram, window))
+
+    def weights_at(self, angles: Tensor) -> Tensor:
+        """Return the weights of a 2-D geometry's rays, with their gradient to `angles`, which hold its own."""
+        return view_weights(self.geometry, angles)[:, None]
 
     def weighted(self, sinogram: Tensor) -> Tensor:
         """Return the views as they go into the filter."""

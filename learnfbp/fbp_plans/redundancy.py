@@ -2,16 +2,22 @@
 
 The ray at the fan angle g in the view at t is measured again at -g in the view at t + pi - 2 g. A taper c falls
 smoothly to zero at the ends of the arc and of the detector. A ray's weight is c / (c + c'), where c' is the taper of
-its conjugate ray. This generalises Parker's weights, after Noo, Defrise, Clackdoyle and Kudo (2002).
+its conjugate ray. This generalises Parker's weights, after Noo, Defrise, Clackdoyle and Kudo (2002). If the detector
+has several offsets, the denominator is the sum over all of them.
+
+The weights are computed in torch, so that they have a gradient with respect to the angles and the axis.
 """
 
 import math
 import warnings
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
-from learnfbp.geometry import FanGeometry
+from learnfbp.geometry import Directions, FanGeometry, Geometry
 from learnfbp.system.checks import LearnFBPWarning
 
 _FADE_RANGE = (math.radians(10), math.radians(30))  # Over which the taper falls at each end of a short scan.
@@ -22,78 +28,122 @@ _WIDEST_BRIDGED = math.radians(30)  # The adjacent views cover a narrower gap, u
 _OFFSET = 0.1  # A detector is offset if this share of its width has no counterpart across the axis.
 
 
-def _smooth_step(shares: np.ndarray) -> np.ndarray:
-    return np.sin(np.pi / 2 * np.clip(shares, 0, 1)) ** 2
+def _smooth_step(shares: Tensor) -> Tensor:
+    return torch.sin(math.pi / 2 * shares.clamp(0, 1)) ** 2
 
 
-def _cell_taper(geometry: FanGeometry, side: int) -> np.ndarray:
-    """Return the taper at each cell, or with a `side` of -1 at its mirror image about the axis."""
-    near, far = sorted((geometry.axis + 0.5, geometry.detectors - 0.5 - geometry.axis))
-    places = geometry.axis + side * (np.arange(geometry.detectors) - geometry.axis)
-    blend = max(min(2 * near, max(_LEAST_BLEND, far - near)), 1)
-    return _smooth_step((places + 0.5) / blend) * _smooth_step((geometry.detectors - 0.5 - places) / blend)
+def _steps(directions: Directions, angles: Tensor, period: float) -> tuple[Tensor, Tensor]:
+    """Return the angle of each direction and its step to the next, with their gradients to the views' `angles`."""
+    of_view, places = torch.from_numpy(directions.of_view), torch.from_numpy(directions.angles)
+    places = places.index_add(0, of_view, (angles - angles.detach()) / of_view.bincount()[of_view])
+    return places, places.diff(append=places[:1] + period)
+
+
+def _shares(directions: Directions, gaps: Tensor) -> Tensor:
+    of_view = torch.from_numpy(directions.of_view)
+    return ((gaps + gaps.roll(1)) / 2 / of_view.bincount())[of_view]
+
+
+def view_weights(geometry: Geometry, angles: Tensor) -> Tensor:
+    """Return `geometry.view_weights()`, with its gradient to `angles`, which hold the geometry's own."""
+    directions = geometry.directions()
+    _, steps = _steps(directions, angles, math.pi)
+    return _shares(directions, steps.minimum(steps.topk(2).values[1]) if directions.missing else steps)
 
 
 class _Arcs(NamedTuple):
     """The parts of its circle that the source has visited: their starts and lengths, and each view's share of them."""
 
-    starts: np.ndarray
-    lengths: np.ndarray
-    shares: np.ndarray
-    step: float
+    starts: Tensor
+    lengths: Tensor
+    shares: Tensor
+    step: Tensor
 
-    def taper(self, angles: np.ndarray) -> np.ndarray:
+    def taper(self, angles: Tensor) -> Tensor:
         """Return the taper at these angles of the source."""
-        fade, total = np.clip((self.lengths.sum() - np.pi) / 2, *_FADE_RANGE), np.zeros_like(angles)
+        fade, total = ((self.lengths.sum() - math.pi) / 2).clamp(*_FADE_RANGE), torch.zeros_like(angles)
         for start, length in zip(self.starts, self.lengths, strict=True):
-            along = (angles - start) % (2 * np.pi)
-            total += _smooth_step(along / fade) * _smooth_step((length - along) / fade)
+            along = (angles - start) % (2 * math.pi)
+            total = total + _smooth_step(along / fade) * _smooth_step((length - along) / fade)
         return total
 
 
-def _arcs(geometry: FanGeometry) -> _Arcs:
+def _arcs(sources: Directions, angles: Tensor) -> _Arcs:
     """Split the orbit at its gaps: the widest step if it is unusually wide, and any other that is too wide to
     bridge.
     """
-    sources = geometry.sources()
-    steps = np.diff(sources.angles, append=sources.angles[0] + 2 * np.pi)
-    others = np.sort(steps)[: max(len(steps) - 1, 1)]
+    places, steps = _steps(sources, angles, 2 * math.pi)
+    others = steps.sort().values[: max(len(steps) - 1, 1)]
     # Where views come in bursts, most steps are short, but most of the circle is covered by the long ones.
-    bridged = others[others <= max(_WIDEST_BRIDGED, others[0])]
-    usual = float(max(np.quantile(others, 0.75), bridged[np.searchsorted(np.cumsum(bridged), bridged.sum() / 2)]))
+    bridged = others[others <= others[0].clamp(min=_WIDEST_BRIDGED)]
+    usual = others.quantile(0.75).maximum(bridged[torch.searchsorted(bridged.cumsum(0), bridged.sum() / 2)])
     is_gap = (steps > _GAP * usual) & ((steps == steps.max()) | (steps > _WIDEST_BRIDGED))
-    lasts = np.flatnonzero(is_gap)
-    starts = sources.angles[(lasts + 1) % len(steps)] - usual / 2
-    lengths = (np.roll(sources.angles[lasts], -1) + usual / 2 - starts) % (2 * np.pi)
-    return _Arcs(starts, lengths, sources._replace(gaps=np.where(is_gap, usual, steps)).shares(), usual)
+    lasts = is_gap.nonzero()[:, 0]
+    starts = places[(lasts + 1) % len(steps)] - usual / 2
+    lengths = (places[lasts].roll(-1) + usual / 2 - starts) % (2 * math.pi)
+    return _Arcs(starts, lengths, _shares(sources, torch.where(is_gap, usual, steps)), usual)
 
 
-def _warn_about_lost_lines(geometry: FanGeometry, arcs: _Arcs) -> None:
+class Sweep:
+    """The views of a fan with one offset of the detector.
+
+    `angles`, `axis` and `pitch`, the angle between two central rays, stand in for the fan's own if they need gradients.
+    """
+
+    def __init__(
+        self, fan: FanGeometry, angles: Tensor | None = None, axis: Tensor | None = None, pitch: Tensor | None = None
+    ) -> None:
+        self.fan = fan
+        self.angles = torch.from_numpy(np.array(fan.angles)) if angles is None else angles
+        self.axis = self.angles.new_tensor(fan.axis) if axis is None else axis
+        self.arcs = _arcs(fan.sources(), self.angles)
+        self.offsets = torch.from_numpy(np.arange(fan.detectors)) - self.axis.reshape(1)  # In cells from the axis.
+        ratios = self.offsets * (fan.detector_spacing / fan.source_detector if pitch is None else pitch)
+        self.fan_angles = ratios if fan.curved else ratios.atan()
+
+    def taper(self, angles: Tensor, turns: Tensor | float, offsets: Tensor) -> Tensor:
+        """Return the taper of the rays at `offsets`, with the source at `angles` + `turns`."""
+        cells, places = self.fan.detectors, self.axis + offsets
+        sides = torch.stack([self.axis + 0.5, cells - 0.5 - self.axis])
+        near, far = sides.amin(), sides.amax()
+        blend = (2 * near).minimum((far - near).clamp(min=_LEAST_BLEND)).clamp(min=1)
+        taper = _smooth_step((places + 0.5) / blend) * _smooth_step((cells - 0.5 - places) / blend)
+        return taper * self.arcs.taper(angles[:, None] + turns) if len(self.arcs.starts) else taper
+
+
+@torch.no_grad()
+def _warn_about_lost_lines(sweeps: Sequence[Sweep]) -> None:
     """Warn if some lines through the image are measured by no view."""
-    near, far = sorted(np.abs(geometry.fan_angles()[[0, -1]]))
-    seen, arc = math.asin(geometry.width / 2 / geometry.source_axis), float(arcs.lengths.sum())
-    shared = min(near, seen) if 0 <= geometry.axis <= geometry.detectors - 1 else 0.0
+    if not all(len(one.arcs.starts) for one in sweeps):
+        return
+    fan, arcs = sweeps[0].fan, min((one.arcs for one in sweeps), key=lambda arcs: float(arcs.lengths.sum()))
+    lowest, highest = map(float, torch.cat([one.fan_angles for one in sweeps]).aminmax())
+    near, far = sorted((abs(lowest), abs(highest)))
+    seen, arc = math.asin(fan.width / 2 / fan.source_axis), float(arcs.lengths.sum())
+    shared = min(near, seen) if lowest <= 0 <= highest else 0.0
     span, needed = f"The views span {math.degrees(arc):.0f} degrees", math.pi + 2 * shared
-    skipped = np.linspace(0, 2 * np.pi, 360, endpoint=False)
+    skipped = torch.from_numpy(np.radians(np.arange(360)))
     skipped = skipped[arcs.taper(skipped) == 0]
     if arc + arcs.step < needed:
         problem = f"{span}, and this fan needs {math.ceil(math.degrees(needed))}: 180 plus its own opening."
     elif min(far, seen) - shared > _OFFSET * (near + far):
         problem = f"{span}, and a detector that is offset to one side needs the full circle of 360."
-    elif len(arcs.starts) > 1 and (arcs.taper(skipped + np.pi) == 0).any():
+    elif len(arcs.starts) > 1 and (arcs.taper(skipped + math.pi) == 0).any():
         problem = f"{span}, but have gaps on opposite sides of the circle."
     else:
         return
     warnings.warn(f"{problem} Lines that no view measured leave streaks and shadows.", LearnFBPWarning, stacklevel=2)
 
 
-def ray_weights(geometry: FanGeometry) -> np.ndarray:
-    """Return (views, cells): the arc that each view covers, in radians, times each ray's share of its line."""
-    arcs = _arcs(geometry)
-    own, other = _cell_taper(geometry, 1), _cell_taper(geometry, -1)
-    if len(arcs.starts):
-        _warn_about_lost_lines(geometry, arcs)
-        angles = np.array(geometry.angles)[:, None]
-        own, other = own * arcs.taper(angles), other * arcs.taper(angles + np.pi - 2 * geometry.fan_angles())
-    own, other = own + _LEAST_TAPER, np.where(other > 0, other + _LEAST_TAPER, 0)
-    return arcs.shares[:, None] * own / (own + other)
+def ray_weights(sweeps: Sequence[Sweep]) -> list[Tensor]:
+    """Return (views, cells) for each sweep: the arc that a view covers, in radians, times a ray's share of its line."""
+    _warn_about_lost_lines(sweeps)
+    weights = []
+    for sweep in sweeps:
+        angles, offsets = sweep.angles, sweep.offsets
+        own = sweep.taper(angles, 0.0, offsets) + _LEAST_TAPER
+        others = [one.taper(angles, 0.0, offsets) for one in sweeps if one is not sweep]
+        others += [one.taper(angles, math.pi - 2 * sweep.fan_angles, -offsets) for one in sweeps]
+        total = sum((torch.where(other > 0, other + _LEAST_TAPER, 0) for other in others), own)
+        weights.append(sweep.arcs.shares[:, None] * (own / total))
+    return weights

@@ -8,21 +8,31 @@ import copy
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from learnfbp.fbp_plans.levelling import Levelling
-from learnfbp.fbp_plans.redundancy import ray_weights
+from learnfbp.fbp_plans.redundancy import Sweep, ray_weights
 from learnfbp.fbp_plans.volume import VolumePlan
-from learnfbp.geometry import VectorGeometry
-from learnfbp.operators import Piece, apply_operator, fading_rows, groups, vector_rays
+from learnfbp.geometry import MAX_DETECTORS, Orbit, VectorGeometry, fit_orbit
+from learnfbp.operators import Piece, apply_along, apply_operator, fading_rows, groups, ray_table, vector_rays
 
 _WIDE = 1e4  # A cell this many times wider than the image's shadow has the same weight all over the shadow.
 _COPIES = 8  # Copies of a group of views that shearing and filtering hold at once.
 _LEAST_COVER = 0.5  # The normalisation by a voxel's coverage stops at this share of the coverage on the axis.
+
+
+def _shares_of_the_lines(geometry: VectorGeometry, orbit: Orbit) -> Tensor:
+    """Return the redundancy weights (views, cells) of the fans that are most like the path."""
+    by_offset, sweeps = geometry.views_by_offset(), []
+    for views in by_offset:
+        axis = (orbit.asides[views].quantile(0.5) + (geometry.detectors - 1) / 2).clamp(-MAX_DETECTORS, MAX_DETECTORS)
+        pitch = orbit.pitches[views].quantile(0.5)
+        sweeps.append(Sweep(geometry.plane.take_views(views), orbit.angles[views], axis, pitch))
+    return torch.cat(ray_weights(sweeps))[np.concatenate(by_offset).argsort()]
 
 
 class VectorPlan(VolumePlan):
@@ -30,20 +40,29 @@ class VectorPlan(VolumePlan):
 
     On a helical path, a voxel is seen by only some views. Those are then averaged, with weights that fade towards
     the first and the last row.
+
+    `vectors` are the geometry's own as a tensor, which may need a gradient.
     """
 
     geometry: VectorGeometry
 
     def __init__(
-        self, geometry: VectorGeometry, interpolation: str, angular_interpolation: bool, pad_edges: bool
+        self,
+        geometry: VectorGeometry,
+        vectors: Tensor,
+        interpolation: str,
+        angular_interpolation: bool,
+        pad_edges: bool,
     ) -> None:
         super().__init__(geometry, interpolation, angular_interpolation, pad_edges)
-        self._first, self._last = min(self._first, 0), max(self._last, self._cells - 1)
-        self._rays = vector_rays(
-            geometry, interpolation, range(self._first - self._margin, self._last + 1 - self._margin)
-        )
-        self._shares = torch.from_numpy(ray_weights(geometry.plane))
-        self._motions, self._parts = map(torch.from_numpy, (geometry.motions_on_the_detector(), geometry.vectors()))
+        orbit, longest_lag = fit_orbit(vectors, geometry.parallel), self.length // 2 - 1
+        # Views with other offsets need more cells, as far as the FFT has room for them.
+        more = math.ceil(np.ptp([np.median(geometry.orbit.asides[views]) for views in geometry.views_by_offset()]))
+        self._first = min(self._first, 0, max(self._first - more, self._cells - 1 - longest_lag))
+        self._last = max(self._last, self._cells - 1, min(self._last + more, longest_lag))
+        cells = range(self._first - self._margin, self._last + 1 - self._margin)
+        self._rays, self._table = vector_rays(geometry, interpolation, cells), ray_table(geometry, vectors, cells.start)
+        self._shares, self._motions, self._parts = _shares_of_the_lines(geometry, orbit), orbit.motions, vectors
         self._views = slice(None)
         self._fading = fading_rows(geometry.rows)[:, None, None] if geometry.is_helical else None
 
@@ -70,30 +89,39 @@ class VectorPlan(VolumePlan):
         weighted = sinogram * self._weights(sinogram)
         return self._padded(weighted if self._fading is None else weighted * self._fading[self._rows].to(sinogram))
 
-    def _cover(self, slices: range, most_values: float = math.inf) -> Tensor:
-        """Return the share of all views' weight that each voxel gets."""
+    def _counting_rays(self) -> tuple[Tensor, Any, Tensor]:
+        """Return data, rays and their table, whose back-projection is each voxel's share of the views."""
         assert self._fading is not None
-        geometry, shares = self.geometry, self._shares.mean(1, keepdim=True) / self._shares.mean(1).sum()
+        shares = self._shares.mean(1, keepdim=True) / self._shares.mean(1).sum()
         # A voxel counts as seen however far to the side it falls, so each row is one very wide cell.
-        vectors = geometry.vectors() * np.repeat([1, 1, _WIDE * geometry.reach, 1], 3)
-        rays = vector_rays(geometry.replace(vectors=vectors, detectors=1), "linear", range(1))._replace(
-            by_distance=False
-        )
-        cover = torch.zeros(len(slices), *geometry.plane.image_shape, dtype=torch.float64)
+        vectors = self._parts * torch.from_numpy(np.repeat([1, 1, _WIDE * self.geometry.reach, 1], 3))
+        wide = self.geometry.replace(vectors=vectors.detach(), detectors=1)
+        rays = vector_rays(wide, "linear", range(1))._replace(by_distance=False)
+        return self._fading * shares, rays, ray_table(wide, vectors)
+
+    @property
+    def _least_cover(self) -> float:
+        assert self._fading is not None
+        return _LEAST_COVER * float(self._fading.mean()) * self.at_a_voxel.views / self.geometry.views
+
+    def _cover(self, slices: range, most_values: float) -> Tensor:
+        """Return the share of all views' weight that each voxel of some slices gets."""
+        data, rays, _ = self._counting_rays()
+        cover = torch.zeros(len(slices), *self.geometry.plane.image_shape, dtype=torch.float64)
         for rows, (views,), own in rays.pieces(slices, most_values):
-            cover += apply_operator(
-                (self._fading * shares)[rows.start : rows.stop, views.start : views.stop], own, False
-            )
-        return cover.clamp(min=_LEAST_COVER * float(self._fading.mean()) * self.at_a_voxel.views / geometry.views)
+            cover += apply_operator(data[rows.start : rows.stop, views.start : views.stop], own, False)
+        return cover.clamp(min=self._least_cover)
 
     @cached_property
     def _whole_cover(self) -> Tensor:
         with torch.inference_mode(False):  # A later call may need it for a gradient.
-            return self._cover(range(self.geometry.slices))
+            return apply_along(*self._counting_rays(), is_forward=False).clamp(min=self._least_cover)
 
     def back_project(self, filtered: Tensor) -> Tensor:
-        volume = super().back_project(filtered)
-        return volume if self._fading is None or not self._back_projects else volume / self._whole_cover.to(volume)
+        if not self._back_projects:
+            return filtered
+        volume = apply_along(filtered, self._rays, self._table, is_forward=False)
+        return volume if self._fading is None else volume / self._whole_cover.to(volume)
 
     def slab(self, slices: range, read: Callable[[Piece], Tensor], most_values: float, device: torch.device) -> Tensor:
         volume = super().slab(slices, read, most_values, device)
@@ -115,11 +143,16 @@ class SlantedPlan(VolumePlan):
     geometry: VectorGeometry
 
     def __init__(
-        self, geometry: VectorGeometry, interpolation: str, angular_interpolation: bool, pad_edges: bool
+        self,
+        geometry: VectorGeometry,
+        vectors: Tensor,
+        interpolation: str,
+        angular_interpolation: bool,
+        pad_edges: bool,
     ) -> None:
         super().__init__(geometry, interpolation, angular_interpolation, pad_edges)
-        self._levelling = Levelling(geometry, pad_edges)
-        self._level = VectorPlan(self._levelling.geometry, interpolation, angular_interpolation, pad_edges)
+        self._levelling = Levelling(geometry, vectors, pad_edges)
+        self._level = VectorPlan(self._levelling.geometry, self._levelling.vectors, **self.options)
         self._window = torch.ones(1, len(self.frequencies), dtype=torch.float64)  # For after the shear.
         places = torch.linspace(0, len(self.frequencies) - 1, len(self._level.frequencies), dtype=torch.float64)
         self._below = places.long().clamp(max=len(self.frequencies) - 2)
@@ -178,8 +211,13 @@ class SlantedPlan(VolumePlan):
 
 
 def vector_plan(
-    geometry: VectorGeometry, interpolation: str, angular_interpolation: bool, pad_edges: bool
+    geometry: VectorGeometry,
+    interpolation: str,
+    angular_interpolation: bool,
+    pad_edges: bool,
+    vectors: Tensor | None = None,
 ) -> VolumePlan:
-    """Return the plan that suits the direction in which the source moves."""
+    """Return the plan that suits the direction in which the source moves. Gradients reach any `vectors`."""
     kind = SlantedPlan if Levelling.is_needed(geometry) else VectorPlan
-    return kind(geometry, interpolation, angular_interpolation, pad_edges)
+    vectors = torch.from_numpy(geometry.vectors()) if vectors is None else vectors.to("cpu", torch.float64)
+    return kind(geometry, vectors, interpolation, angular_interpolation, pad_edges)

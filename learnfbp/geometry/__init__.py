@@ -12,10 +12,13 @@ from learnfbp.geometry.cone import MAX_LEAN as MAX_LEAN
 from learnfbp.geometry.cone import MAX_ROLL as MAX_ROLL
 from learnfbp.geometry.cone import ConeGeometry
 from learnfbp.geometry.directions import SAME_ANGLE
+from learnfbp.geometry.directions import Directions as Directions
 from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.fan import checked_distances as checked_distances
 from learnfbp.geometry.limits import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS
 from learnfbp.geometry.limits import length as length
+from learnfbp.geometry.orbit import Orbit as Orbit
+from learnfbp.geometry.orbit import fit_orbit as fit_orbit
 from learnfbp.geometry.parallel import ParallelGeometry
 from learnfbp.geometry.vectors import VectorGeometry
 from learnfbp.system.checks import one_of, real_number

@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 
 from learnfbp.geometry.directions import LEAST_WEDGE, Directions, folded
 from learnfbp.geometry.limits import MAX_DETECTORS, MAX_VIEWS
@@ -17,6 +18,18 @@ _FEW_VIEWS = 0.5  # Directions in a half circle, for each cell. Full sampling ta
 _NOT_OF_THE_BEAM = ("image_size", "angles", "detectors", "axis", "rows", "slices", "middle_row", "roll", "level_angle")
 
 ViewIndices = slice | Sequence[int] | np.ndarray
+
+
+def plain_numbers(name: str, values: Any) -> Any:
+    """Return a tensor's numbers, and anything else as it is. Refuse a tensor whose gradient would be lost."""
+    if not isinstance(values, torch.Tensor):
+        return values
+    if values.requires_grad and torch.is_grad_enabled():
+        raise InputError(
+            f"A geometry holds plain numbers, so `{name}` would get no gradient. Pass the tensor to the call, as in "
+            f"Radon(geometry)(image, {name}={name}), or to BackProjection or FBP. For no gradient, add .detach()."
+        )
+    return values.tolist()
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -38,6 +51,7 @@ class Geometry(ABC):
 
     def _set(self, size: int, angles: Any, cells: Any, pixel: float, spacing: float, axis: Any, *own: Any) -> None:
         cells = whole_number("detectors", cells, most=MAX_DETECTORS)
+        axis = plain_numbers("axis", axis)
         axis = (cells - 1) / 2 if axis is None else real_number("axis", axis, -MAX_DETECTORS, 2 * MAX_DETECTORS)
         values = (size, self._as_angles(angles), cells, pixel, spacing, axis, *own)
         for field, value in zip(fields(self), values, strict=True):
@@ -305,6 +319,7 @@ class Geometry(ABC):
 
     @classmethod
     def _as_angles(cls, angles: Any) -> tuple[float, ...]:
+        angles = plain_numbers("angles", angles)
         if isinstance(angles, str) or np.ndim(angles) == 0:
             count = whole_number("angles", angles, most=MAX_VIEWS)
             return tuple((np.arange(count) * cls.period / count).tolist())

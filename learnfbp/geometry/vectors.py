@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import torch
 
-from learnfbp.geometry.base import Geometry, ViewIndices, VolumeGeometry
+from learnfbp.geometry.base import Geometry, ViewIndices, VolumeGeometry, plain_numbers
 from learnfbp.geometry.fan import FanGeometry
 from learnfbp.geometry.limits import MAX_DETECTORS, MAX_IMAGE_SIZE, MAX_VIEWS, check_width, length
-from learnfbp.geometry.orbit import Orbit, fit_orbit, unit
+from learnfbp.geometry.orbit import Orbit, fit_orbit
 from learnfbp.system.checks import InputError, flag, whole_number
 
 _FURTHEST = 1e12  # Voxels from the origin to a source or a detector.
@@ -21,11 +22,19 @@ _WITHIN = 0.9  # A volume may reach this share of the way to a source.
 _SAME_MEDIAN = 0.1  # A relative difference.
 _SAME_PLACE = 1e-3  # Of a voxel.
 _HELICAL_TRAVEL = 0.25  # A path is helical if the origin's shadow moves by this share of the detector's height.
+# Views have another offset if the origin's shadow jumps by this share of the detector's width, for so many views.
+_OTHER_OFFSET, _FEWEST_OF_AN_OFFSET = 0.1, 8
+
+
+def unit(vectors: np.ndarray) -> np.ndarray:
+    """Return vectors (..., 3) at length one. Zero stays zero."""
+    return vectors / np.maximum(np.linalg.norm(vectors, axis=-1, keepdims=True), np.finfo(float).tiny)
 
 
 def _as_table(vectors: Any) -> np.ndarray:
+    vectors = plain_numbers("vectors", vectors)
     try:
-        table = np.array(vectors.numpy(force=True) if hasattr(vectors, "numpy") else vectors, dtype=np.float64)
+        table = np.array(vectors, dtype=np.float64)
     except (TypeError, ValueError):
         table = np.empty(0)
     if table.ndim != 2 or table.shape[1] != 12 or not 1 <= len(table) <= MAX_VIEWS:
@@ -91,10 +100,9 @@ class VectorGeometry(VolumeGeometry):
         self._set(size, len(table), detectors, pixel, 1.0, None, *own)
         self._check()
         cell, _, _ = self.shadows(np.zeros(3)).T
-        is_mirrored = np.median(self.motions_on_the_detector()[:, 0]) < 0
         spacing = float(np.median(np.linalg.norm(table[:, 6:9], axis=1)))
         axis = float(np.clip(np.median(cell), -MAX_DETECTORS, MAX_DETECTORS))
-        self._set(size, self.orbit.angles * (-1 if is_mirrored else 1), detectors, pixel, spacing, axis, *own)
+        self._set(size, self.orbit.angles, detectors, pixel, spacing, axis, *own)
         check_width(self.width / self.axis_spacing)
 
     def _check(self) -> None:
@@ -127,7 +135,8 @@ class VectorGeometry(VolumeGeometry):
     @cached_property
     def orbit(self) -> Orbit:
         """The turn that fits the path best."""
-        return fit_orbit(self.vectors(), self.parallel)
+        with torch.inference_mode(False):  # A later call may need it for a gradient.
+            return fit_orbit(torch.from_numpy(self.vectors()), self.parallel)
 
     @cached_property
     def _to_the_detector(self) -> np.ndarray:
@@ -142,9 +151,20 @@ class VectorGeometry(VolumeGeometry):
         places = parts[:, :2] / np.where(depths == 0, 1, depths)[:, None]
         return np.column_stack([places + (np.array([self.detectors, self.rows]) - 1) / 2, depths])
 
-    def motions_on_the_detector(self) -> np.ndarray:
-        """Return (views, 3): the source's motion for each radian, in cells, in rows, and in central rays."""
-        return np.einsum("vij,vj->vi", self._to_the_detector, self.orbit.motions)
+    def views_by_offset(self) -> list[np.ndarray]:
+        """Return the numbers of the views for each sideways position of the detector. Most paths have just one."""
+        asides = self.orbit.asides.numpy()
+        order = np.argsort(asides, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(asides[order]) > _OTHER_OFFSET * self.detectors) + 1)
+        return [np.sort(one) for one in (groups if min(map(len, groups)) >= _FEWEST_OF_AN_OFFSET else [order])]
+
+    def lines(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lines of `plane`, with each group of views at its own offset."""
+        turns, distances = np.empty((2, self.views, self.detectors))
+        for views in self.views_by_offset():
+            axis = float(np.median(self.shadows(np.zeros(3))[views, 0]))
+            turns[views], distances[views] = self.plane.take_views(views).replace(axis=axis).lines()
+        return turns, distances
 
     @property
     def is_circular(self) -> bool:
@@ -184,7 +204,7 @@ class VectorGeometry(VolumeGeometry):
 
     @property
     def missing_cone(self) -> float:
-        climbs = unit(self._parts[0]) @ self.orbit.axis
+        climbs = unit(self._parts[0]) @ self.orbit.axis.numpy()
         return math.asin(min(1.0, max(0.0, climbs.min(), -climbs.max())))
 
     @property
@@ -193,7 +213,7 @@ class VectorGeometry(VolumeGeometry):
             return self.missing_cone
         sources, centres, _, row_steps = self._parts
         outer_rays = centres - sources + np.array([-1, 1])[:, None, None] * (self.rows - 1) / 2 * row_steps
-        return math.asin(min(1.0, float(np.abs(unit(outer_rays) @ self.orbit.axis).mean(1).max())))
+        return math.asin(min(1.0, float(np.abs(unit(outer_rays) @ self.orbit.axis.numpy()).mean(1).max())))
 
     @property
     def largest_width(self) -> float:
@@ -262,7 +282,7 @@ class VectorGeometry(VolumeGeometry):
         return self.has_beam_of(other) and self.take_views([0]).matches(other.replace(vectors=self.vectors()[:1]))
 
     def turned(self, angle: float) -> Self:
-        axis, parts = self.orbit.axis, self._parts.swapaxes(0, 1)
+        axis, parts = self.orbit.axis.numpy(), self._parts.swapaxes(0, 1)
         kept = axis * (parts @ axis)[..., None]
         turned = kept + math.cos(angle) * (parts - kept) + math.sin(angle) * np.cross(axis, parts)
         return self.replace(vectors=turned.reshape(-1, 12))

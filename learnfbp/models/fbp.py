@@ -1,15 +1,16 @@
 """Filtered back projection as a module."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
 from learnfbp.estimation import LEAST_CELLS, LEAST_VIEWS, check_finite, slice_variances
-from learnfbp.fbp_plans import FBPPlan, make_plan
+from learnfbp.fbp_plans import FBPPlan, make_plan, vector_plan
 from learnfbp.filters import (
     FILTERS,
     WINDOW_ROWS,
@@ -25,7 +26,7 @@ from learnfbp.geometry import Geometry
 from learnfbp.models.arguments import Maker
 from learnfbp.models.base import Reconstructor
 from learnfbp.models.stages import AutoAcross, Stages, WindowAcross, by_view, rows_of
-from learnfbp.operators import check_tensor
+from learnfbp.operators import apply_on_orbit, check_tensor, orbit_with, path_with
 from learnfbp.storage import FilterFile
 from learnfbp.system.checks import InputError, LearnFBPWarning, flag
 from learnfbp.system.precision import full_precision
@@ -195,14 +196,29 @@ class FBP(Reconstructor):
         return _EachRowAlone(self)
 
     @full_precision
-    def forward(self, sinogram: Tensor, geometry: Geometry | None = None, *, clean: Tensor | None = None) -> Tensor:
+    def forward(
+        self,
+        sinogram: Tensor,
+        geometry: Geometry | None = None,
+        *,
+        clean: Tensor | None = None,
+        angles: Tensor | None = None,
+        axis: Tensor | None = None,
+        vectors: Tensor | None = None,
+    ) -> Tensor:
         """Reconstruct. `clean` is the noise-free sinogram, which only `optimized-oracle` reads.
 
         A filter that depends on the scan is computed for each sinogram, and gradients treat it as a constant.
-        `geometry` gives other views for this call, of the same image and cells.
+        `geometry` gives other views for this call, of the same image and cells. `angles`, `axis` and `vectors` are as
+        for `Radon`, and the weights of the views follow them.
         """
         if (other := self.with_views(geometry)) is not self:
-            return other.forward(sinogram, clean=clean)
+            return other.forward(sinogram, clean=clean, angles=angles, axis=axis, vectors=vectors)
+        if vectors is not None:
+            plan = vector_plan(path_with(self.geometry, vectors), vectors=vectors, **self.plan.options)
+            return self._with_plan(plan).forward(sinogram, clean=clean, angles=angles, axis=axis)
+        if angles is not None or axis is not None:
+            return self._on_orbit(sinogram, clean, angles, axis)
         self._check(sinogram, clean, self.geometry)
         if not self.across_slices or sinogram.ndim == 2 or sinogram.numel() == 0:
             return self._alone(by_view(sinogram, self.view_weights), self.plan, clean)
@@ -222,9 +238,41 @@ class FBP(Reconstructor):
         is_constant = self._is_constant and self.window.dtype == torch.float64 and not self.window.requires_grad
         return (plan.with_constant if is_constant else plan)(sinogram, self.window)
 
-    def _with_views(self, geometry: Geometry) -> Self:
-        if self.window is not None and len(self.window) > 1 and not self.across_slices:
+    def _on_orbit(self, sinogram: Tensor, clean: Tensor | None, angles: Tensor | None, axis: Tensor | None) -> Tensor:
+        moved = self._with_plan(make_plan(orbit_with(self.geometry, angles, axis), **self.plan.options))
+        moved._check(sinogram, clean, moved.geometry)
+        if self.rule is not None and not self.across_slices:
+            moved.window, moved.rule = moved.windows_for(sinogram, clean), None
+        if angles is not None and angles.requires_grad:
+            if self.plan.angular_interpolation:
+                raise InputError("angular_interpolation has no gradient with respect to the angles. Leave it out.")
+            weights = moved.plan.weights_at(angles.to("cpu", torch.float64))
+            sinogram = sinogram * (weights / weights.detach()).to(sinogram)  # A factor of one, for its gradient.
+
+        def fbp_on(geometry: Geometry) -> Callable[[Tensor], Tensor]:
+            plan = moved.plan if geometry is moved.geometry else make_plan(geometry, **self.plan.options)
+            return moved._with_plan(plan).forward
+
+        return apply_on_orbit(fbp_on, moved.geometry, sinogram, angles, axis, self.plan.interpolation, is_forward=False)
+
+    def _with_plan(self, plan: FBPPlan) -> Self:
+        """Return this model on slightly other rays. Gradients reach this model's parameters."""
+        if plan.geometry.views != self.geometry.views:
+            self._check_shared_window()
+        other = self._shallow_copy()
+        other.geometry, other.plan = plan.geometry, plan
+        if self.window is not None and (count := len(plan.frequencies)) != self.window.shape[-1]:
+            other._parameters = {name: values for name, values in self._parameters.items() if name != "window"}
+            rows = functional.interpolate(self.window.flatten(0, -2)[None], count, mode="linear", align_corners=True)
+            other.window = rows.reshape(*self.window.shape[:-1], count)
+        return other
+
+    def _check_shared_window(self) -> None:
+        if self.window is not None and self.window.shape[-2] > 1 and not self.across_slices:
             raise InputError("A window for each view holds only for its own views. Leave out per_angle.")
+
+    def _with_views(self, geometry: Geometry) -> Self:
+        self._check_shared_window()
         other = self._shallow_copy()
         other.geometry, other.plan = geometry, make_plan(geometry, **self.plan.options)
         if self.view_weights is not None:

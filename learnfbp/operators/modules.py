@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import partial
 from typing import ClassVar
 
-import torch
 from torch import Tensor, nn
 
-from learnfbp.geometry import Geometry, VectorGeometry, check_geometry
+from learnfbp.geometry import Geometry, check_geometry
 from learnfbp.operators.autograd import apply_operator, check_tensor
 from learnfbp.operators.backends import Table, compute, make_table
-from learnfbp.operators.path_gradient import with_path_gradient
+from learnfbp.operators.orbit_gradient import apply_on_orbit, orbit_with
+from learnfbp.operators.path_gradient import apply_along, path_with
 from learnfbp.operators.roll import roll_of
 from learnfbp.operators.vectors import ray_table, vector_rays
 from learnfbp.system.checks import InputError
@@ -41,19 +41,17 @@ class _Operator(nn.Module):
             return self._roll.rolled(level) if self._roll else level
         return operator(self._roll.transposed(source) if self._roll else source, self._table, False)
 
-    def _along(self, vectors: Tensor, source: Tensor) -> Tensor:
-        """Apply the operator with other vectors than the geometry's own."""
+    def _run(self, source: Tensor, vectors: Tensor | None, angles: Tensor | None, axis: Tensor | None) -> Tensor:
+        if angles is not None or axis is not None:
+            geometry = orbit_with(self.geometry, angles, axis)
+            if vectors is None:  # With both, one of them does not suit the geometry, and is refused.
+                operator_on = partial(type(self), interpolation=self.interpolation)
+                return apply_on_orbit(operator_on, geometry, source, angles, axis, self.interpolation, self._is_forward)
+        if vectors is None:
+            return self._through(apply_operator, source)
         self._check(source)
-        own, shape = self.geometry, self.geometry.vectors().shape
-        if not isinstance(vectors, Tensor) or vectors.shape != shape:
-            raise InputError(f"vectors must be a tensor of shape {shape}, as torch.tensor(geometry.vectors()) is.")
-        (rows, _, cells), parallel = own.sinogram_shape, own.has_parallel_rays
-        path = VectorGeometry(own.image_size, vectors, cells, rows, own.image_shape[0], own.pixel_size, parallel)
-        rays = vector_rays(path, self.interpolation)
-        result = apply_operator(source, rays, self._is_forward)
-        if not (vectors.requires_grad and torch.is_grad_enabled()):
-            return result
-        return with_path_gradient(result, ray_table(path, vectors), source, rays, self._is_forward)
+        path = path_with(self.geometry, vectors)
+        return apply_along(source, vector_rays(path, self.interpolation), ray_table(path, vectors), self._is_forward)
 
     def extra_repr(self) -> str:
         return f"{self.geometry}, {self.interpolation}"
@@ -83,9 +81,18 @@ class Radon(_Operator):
     _is_forward = True
 
     @full_precision
-    def forward(self, image: Tensor, vectors: Tensor | None = None) -> Tensor:
-        """Project. On a cone or a `VectorGeometry`, `vectors` (views, 12) replace its own, and may need a gradient."""
-        return self._through(apply_operator, image) if vectors is None else self._along(vectors, image)
+    def forward(
+        self, image: Tensor, vectors: Tensor | None = None, *, angles: Tensor | None = None, axis: Tensor | None = None
+    ) -> Tensor:
+        """Project. The other arguments replace the geometry's own for this call, and may need a gradient.
+
+        Args:
+            image: The images or volumes.
+            vectors: (views, 12), for a cone or a `VectorGeometry`.
+            angles: (views,) in radians, for a parallel or a fan beam.
+            axis: One number, in cells, for a parallel or a fan beam.
+        """
+        return self._run(image, vectors, angles, axis)
 
 
 class BackProjection(_Operator):
@@ -99,9 +106,16 @@ class BackProjection(_Operator):
     _is_forward = False
 
     @full_precision
-    def forward(self, sinogram: Tensor, vectors: Tensor | None = None) -> Tensor:
-        """Back-project. `vectors` are as for `Radon`."""
-        return self._through(apply_operator, sinogram) if vectors is None else self._along(vectors, sinogram)
+    def forward(
+        self,
+        sinogram: Tensor,
+        vectors: Tensor | None = None,
+        *,
+        angles: Tensor | None = None,
+        axis: Tensor | None = None,
+    ) -> Tensor:
+        """Back-project. `vectors`, `angles` and `axis` are as for `Radon`."""
+        return self._run(sinogram, vectors, angles, axis)
 
 
 def _on_backend(backend: str, source: Tensor, table: Table, forward: bool) -> Tensor:
