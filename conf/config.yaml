@@ -32,6 +32,7 @@ fit:
   exact_tolerance: 1.0e-5
   exact_steps: 200
   loss: mse  # Or l1.
+  learn_angles: false  # First learn where to look, and write angles.txt.
 
 geometry:
   arc: null  # In degrees. By default 180 for parallel rays, and 360 for a fan or a cone.

@@ -6,6 +6,7 @@ from operator import getitem
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from omegaconf import DictConfig, ListConfig, OmegaConf
 from yaml import YAMLError
 
@@ -24,7 +25,7 @@ from learnfbp.evaluation import (
 from learnfbp.models import Reconstructor, resolve
 from learnfbp.system.checks import InputError
 from learnfbp.system.files import written_whole
-from learnfbp.training import WITHOUT_TRUTH, Fitter
+from learnfbp.training import WITHOUT_TRUTH, Fitter, check_angles_can_be_learned, learned_angles
 
 
 def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
@@ -45,6 +46,10 @@ def _names(command: str, config: DictConfig, fitter: Fitter) -> list[str]:
             raise InputError(f"fit={config.fit.method} does not apply to model={fitter.model.name}. {fix}")
         names = [config.fit.method, *names]
         fitter.data.source.count("train")
+    if fitter.settings.learn_angles:
+        if command != "train":
+            raise InputError("fit.learn_angles is for `train`. Give `evaluate` the angles as geometry.angles.")
+        check_angles_can_be_learned(fitter)
     for name in names:
         fitter.resolve(name)
     fitter.data.source.count("test")
@@ -74,6 +79,18 @@ def _keep_interpolation(fitter: Fitter, folder: Path) -> None:
         fitter.use_interpolation(fitter.projector)
 
 
+def _on_learned_angles(fitter: Fitter, file: Path | None) -> Fitter:
+    """Learn the angles, write them to any `file`, and return a fitter for the scans at those angles."""
+    angles = learned_angles(fitter)
+    if file:
+        with written_whole(file) as partial:
+            np.savetxt(partial, np.degrees(angles), "%.6f", header="degrees")
+        say(f"Angles: {file}. All scores are for these angles.")
+    other = Fitter(fitter.data.at_angles(angles), fitter.model, fitter.settings, fitter.trainer)
+    other.use_interpolation(fitter.interpolation)
+    return other
+
+
 def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, command_line: list[str]) -> None:
     """Fit or load the main model, compare it with the others, and write the run's folder from the first process."""
     names = _names(command, config, fitter)
@@ -93,6 +110,8 @@ def run_job(command: str, config: DictConfig, fitter: Fitter, output_dir: Path, 
                 partial.write_text(text, "utf-8")
             verb = "Resuming" if (folder / "checkpoints").exists() else "Running"
             say(f"{verb} in {folder}", fitter.data, *fitter.data.source.notes())
+        if fitter.settings.learn_angles:
+            fitter = _on_learned_angles(fitter, folder / "angles.txt" if is_first else None)
 
         def keep(name: str, model: Reconstructor) -> None:
             # Saved at once, so that a failure in a baseline cannot lose it.

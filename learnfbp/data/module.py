@@ -194,6 +194,27 @@ class DataModule(lightning.LightningDataModule):
         other.batch_size = batch_size
         return other
 
+    def at_angles(self, angles: np.ndarray) -> "DataModule":
+        """Return the same data, scanned at other angles."""
+        other = copy.copy(self)
+        other.geometry, other._radon = (
+            self.geometry.replace(angles=angles),
+            Radon(self._radon.geometry.replace(angles=angles)),
+        )
+        other._cache, other._first_draws = {}, {}
+        return other
+
+    def before_scanning(self, split: str, indices: Sequence[int]) -> Examples:
+        """Return some samples on the simulation's grid, for `scanned_at`, and their truths."""
+        truths, fine = self._truths(split, indices)
+        return Examples(fine, truths)
+
+    def scanned_at(self, angles: Tensor, images: Tensor, draw: int) -> Tensor:
+        """Return the noisy sinograms of images on the simulation's grid, with a gradient to the `angles`."""
+        clean = self._radon(images, angles=angles)
+        noisy = self._with_noise(clean.detach().cpu(), "train", range(len(images)), draw)
+        return noisy.to(clean) + (clean - clean.detach())
+
     def single_slices(self, batch_size: int) -> "DataModule":
         """Return the same data with images in place of volumes. The geometry must not be a cone."""
         single = self.in_batches_of(batch_size)

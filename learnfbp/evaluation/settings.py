@@ -31,6 +31,7 @@ _ADDED_KEYS: dict[str, Any] = {
     **dict.fromkeys(("model.across_slices", "model.pad_edges", "save_images", "uncertainty", "vary.turns"), False),
     **dict.fromkeys(("data.details", "data.parts"), 0.0),
     "fit.loss": "mse",
+    "fit.learn_angles": False,
     "vary.share": 1.0,
     "scheduler.interval": "step",
     "logger._target_": "lightning.pytorch.loggers.TensorBoardLogger",

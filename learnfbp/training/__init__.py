@@ -2,6 +2,8 @@
 
 from learnfbp.training.adam import plain_hardware_errors as plain_hardware_errors
 from learnfbp.training.adam import quiet_lightning as quiet_lightning
+from learnfbp.training.angles import check_angles_can_be_learned as check_angles_can_be_learned
+from learnfbp.training.angles import learned_angles
 from learnfbp.training.calling import as_images as as_images
 from learnfbp.training.calling import measures as measures
 from learnfbp.training.calling import pooled as pooled
@@ -29,5 +31,6 @@ __all__ = [
     "Splitting",
     "TrainerSettings",
     "learn_bank",
+    "learned_angles",
     "mean_loss",
 ]

@@ -108,6 +108,7 @@ class FitSettings:
         optimizer: In place of Adam: a function of the parameters, such as `partial(torch.optim.SGD, momentum=0.9)`.
         scheduler: In place of the cosine: a function of the optimiser, such as `partial(StepLR, step_size=100)`.
         scheduler_interval: Whether the scheduler takes a step after each `step` or each `epoch`.
+        learn_angles: Have `learnfbp train` first learn the angles of the views, with `learned_angles`.
     """
 
     learning_rate: float = 0.05
@@ -121,6 +122,7 @@ class FitSettings:
     optimizer: Callable[..., Any] | None = None
     scheduler: Callable[..., Any] | None = None
     scheduler_interval: str = "step"
+    learn_angles: bool = False
 
     @cached_property
     def asks_for_scans(self) -> bool:
@@ -142,6 +144,7 @@ class FitSettings:
             whole_number("fit.steps", self.steps)
         one_of("scheduler.interval", self.scheduler_interval, ("step", "epoch"))
         flag("fit.plain", self.plain)
+        flag("fit.learn_angles", self.learn_angles)
         whole_number("fit.pixel_steps", self.pixel_steps)
         positive_number("fit.exact_tolerance", self.exact_tolerance)
         whole_number("fit.exact_steps", self.exact_steps)

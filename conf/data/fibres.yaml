@@ -1,0 +1,3 @@
+defaults:
+  - ellipses
+direction: 30  # In degrees, from x towards y.
