@@ -1,6 +1,6 @@
-"""Run one of the studies behind the manual's figures and pictures.
+"""Run one of the studies behind the manual's figures and pictures. Each has a --help.
 
-python scripts/study.py survey|cones|tubes|corrections|volumes|loop|teaching|trust|losses|paths|pictures [--help]
+python scripts/study.py survey|cones|tubes|corrections|volumes|loop|teaching|trust|losses|paths|slips|angles|pictures
 """
 
 import importlib
@@ -19,6 +19,8 @@ STUDIES = (
     "trust",
     "losses",
     "paths",
+    "slips",
+    "angles",
     "pictures",
 )
 

@@ -38,7 +38,7 @@ class FanPlan(FBPPlan):
         return ray_weights([sweep])[0] * sweep.fan_angles.cos()
 
     def weighted(self, sinogram: Tensor) -> Tensor:
-        return self._padded(sinogram * self._weights.to(sinogram))
+        return self._padded(sinogram * self._weights.to(sinogram), self._weights)
 
     def back_project(self, filtered: Tensor) -> Tensor:
         return apply_operator(filtered, self._rays, forward=False)

@@ -129,13 +129,19 @@ class FBPPlan(ABC):
     def _response(self, kernel: Tensor) -> Tensor:
         return torch.fft.hfft(kernel, self.length)[..., : len(self.frequencies)]
 
-    def _padded(self, sinogram: Tensor) -> Tensor:
-        """Continue each view from its edge values down to zero, since a step would filter into a bright rim."""
+    def _padded(self, sinogram: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Continue each view from its edge values down to zero, since a step would filter into a bright rim.
+
+        `weights` are the redundancy weights that the views have got. Where they fade out, nothing is to be continued.
+        """
         if not self._margin:
             return sinogram
         fade = torch.cos(torch.arange(1, self._margin + 1) * (math.pi / 2 / (self._margin + 1))).square().to(sinogram)
         left = sinogram[..., :_EDGE_CELLS].mean(-1, keepdim=True)
         right = sinogram[..., -_EDGE_CELLS:].mean(-1, keepdim=True)
+        if weights is not None:
+            left = left * (weights[..., :1] / weights[..., :_EDGE_CELLS].mean(-1, keepdim=True)).to(left)
+            right = right * (weights[..., -1:] / weights[..., -_EDGE_CELLS:].mean(-1, keepdim=True)).to(right)
         return torch.cat([left * fade.flip(0), sinogram, right * fade], dim=-1)
 
     def _filter(self, sinogram: Tensor, window: Tensor) -> Tensor:

@@ -87,7 +87,8 @@ class VectorPlan(VolumePlan):
 
     def weighted(self, sinogram: Tensor) -> Tensor:
         weighted = sinogram * self._weights(sinogram)
-        return self._padded(weighted if self._fading is None else weighted * self._fading[self._rows].to(sinogram))
+        weighted = weighted if self._fading is None else weighted * self._fading[self._rows].to(sinogram)
+        return self._padded(weighted, self._shares[self._views])
 
     def _counting_rays(self) -> tuple[Tensor, Any, Tensor]:
         """Return data, rays and their table, whose back-projection is each voxel's share of the views."""

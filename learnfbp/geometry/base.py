@@ -262,6 +262,11 @@ class Geometry(ABC):
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
         """Return t and s of each ray's line, x cos t + y sin t = s. They broadcast to (views, cells)."""
 
+    @property
+    def seen_radius(self) -> float:
+        """The distance of the outermost ray from the axis."""
+        return float(np.abs(self.lines()[1]).max())
+
     def ray_slopes(self) -> tuple[float, float, float]:
         """Return the change of a ray's slope per cell and per row, and the row of slope zero, on a circular orbit."""
         return 0.0, 0.0, 0.0

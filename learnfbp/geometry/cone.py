@@ -289,7 +289,7 @@ class ConeGeometry(VolumeGeometry):
         }
 
     def _seen_radius(self) -> float:
-        return min(self.width / 2, float(np.abs(self.lines()[1]).max()))
+        return min(self.width / 2, self.seen_radius)
 
     def largest_pitch(self) -> float:
         """Return the pitch up to which each voxel is seen from all directions, in the circle of `seen_slices`."""

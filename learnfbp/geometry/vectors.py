@@ -158,13 +158,10 @@ class VectorGeometry(VolumeGeometry):
         groups = np.split(order, np.flatnonzero(np.diff(asides[order]) > _OTHER_OFFSET * self.detectors) + 1)
         return [np.sort(one) for one in (groups if min(map(len, groups)) >= _FEWEST_OF_AN_OFFSET else [order])]
 
-    def lines(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the lines of `plane`, with each group of views at its own offset."""
-        turns, distances = np.empty((2, self.views, self.detectors))
-        for views in self.views_by_offset():
-            axis = float(np.median(self.shadows(np.zeros(3))[views, 0]))
-            turns[views], distances[views] = self.plane.take_views(views).replace(axis=axis).lines()
-        return turns, distances
+    @property
+    def seen_radius(self) -> float:
+        axes = [np.median(self.shadows(np.zeros(3))[views, 0]) for views in self.views_by_offset()]
+        return max(self.plane.replace(axis=axis).seen_radius for axis in np.clip(axes, -MAX_DETECTORS, MAX_DETECTORS))
 
     @property
     def is_circular(self) -> bool:
@@ -180,12 +177,18 @@ class VectorGeometry(VolumeGeometry):
 
     @cached_property
     def plane(self) -> FanGeometry:  # type: ignore[override]
-        """The fan on a circle that is most like the path, with its detector moved to the axis."""
+        """The fan on a circle that is most like the path, with its detector moved to the axis.
+
+        The views of each further offset lie whole turns later, so that none is taken for a neighbour of another's.
+        """
+        angles, later = np.array(self.angles), self.period * (np.ptp(self.angles) // self.period + 2)
+        for number, views in enumerate(self.views_by_offset()):
+            angles[views] += number * later
         widest = max(self.width, (abs(self.axis) + self.detectors) * self.axis_spacing / 2)
         depths = self.shadows(np.zeros(3))[:, 2] / np.linalg.norm(self._to_the_detector[:, 2], axis=1)
         source = _FAR * widest if self.parallel else max(float(np.median(depths)), widest * _CLEAR)
         lengths = source, source, self.pixel_size, self.axis_spacing
-        return FanGeometry(self.image_size, self.angles, self.detectors, *lengths, self.axis)
+        return FanGeometry(self.image_size, angles, self.detectors, *lengths, self.axis)
 
     @cached_property
     def is_helical(self) -> bool:  # type: ignore[override]

@@ -111,7 +111,7 @@ def working_geometry(geometry: Geometry, statistics: ScanStatistics) -> Geometry
     """Return the geometry with a grid that holds the whole object. Matter outside the grid would cause artefacts."""
     size = geometry.image_size
     if statistics.leaves_image:
-        seen = 2 * float(np.abs(geometry.lines()[1]).max()) * (_WIDER if statistics.is_wide else 1)
+        seen = 2 * geometry.seen_radius * (_WIDER if statistics.is_wide else 1)
         # The corners must stay well clear of a source.
         width = min(seen, geometry.largest_width / math.sqrt(2))
         margin = min(math.ceil((width / geometry.pixel_size - size) / 2), (MAX_IMAGE_SIZE - size) // 2)

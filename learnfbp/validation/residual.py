@@ -23,7 +23,7 @@ _FADED = 0.1  # The share of the cells at each end of a truncated view over whic
 
 def field_of_view(geometry: Geometry) -> Tensor:
     """Return a mask (N, N) of the disc that the detector spans. On a leaning path, it is the whole image."""
-    radius = np.abs(geometry.lines()[1]).max() + geometry.pixel_size if geometry.is_circular else math.inf
+    radius = geometry.seen_radius + geometry.pixel_size if geometry.is_circular else math.inf
     return torch.from_numpy(np.hypot(*geometry.pixel_positions()) <= radius)
 
 

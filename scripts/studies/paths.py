@@ -50,6 +50,8 @@ def integrals(balls: Balls, geometry: Any) -> Tensor:
     sources, centres, cell_steps, row_steps = torch.tensor(geometry.vectors()).reshape(-1, 4, 1, 3).unbind(1)
     cells, rows = (torch.arange(count) - (count - 1) / 2 for count in (geometry.detectors, geometry.rows))
     rays = centres - sources + cells[:, None] * cell_steps + rows[:, None, None, None] * row_steps
+    if geometry.has_parallel_rays:
+        sources, rays = rays + sources, sources.expand_as(rays)
     rays, total = rays / rays.norm(dim=-1, keepdim=True), torch.zeros(geometry.sinogram_shape)
     for ball in torch.from_numpy(balls):
         towards = ball[:3] - sources

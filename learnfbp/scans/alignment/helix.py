@@ -1,29 +1,18 @@
-"""Find the axis of a helix, and check the sign of its pitch, from the rays that it measures twice.
+"""Find the axis of a helix from the rays that it measures twice.
 
 The line between two places of the source, about half a turn apart, is seen from both ends. From the lower end it falls
 above the source's plane, and from the upper end as far below.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 import scipy.ndimage
 
 from learnfbp.geometry import ConeGeometry
 from learnfbp.scans.alignment.mirror import FAILED, Estimate, mirror_axis
-from learnfbp.scans.resampling import mirrored
 
 _ROWS = 5  # On each side of the source's plane. The lines fall between these.
 _MOST_PAIRS = 512
 _SEARCHES = 3  # Each starts from the last one's axis, on which the pairs depend a little.
-_SMOOTHING = 1 / 100  # As a share of the cells, so that noise does not hide the mismatch.
-
-
-class HelixFit(NamedTuple):
-    """The axis under one helical pitch, and the mean squared difference of the lines that are measured twice."""
-
-    axis: Estimate
-    mismatch: float
 
 
 def _rows_of_the_lines(helix: ConeGeometry, side: int) -> np.ndarray:
@@ -34,7 +23,7 @@ def _rows_of_the_lines(helix: ConeGeometry, side: int) -> np.ndarray:
 
 
 def rows_seen_twice(helix: ConeGeometry) -> np.ndarray:
-    """Return some rows between which the lines fall, with either sign of the pitch."""
+    """Return some rows between which the lines fall."""
     offsets = np.abs(_rows_of_the_lines(helix, 1) - helix.middle_row)
     spread = np.linspace(offsets.min(), offsets.max(), _ROWS)
     rows = np.concatenate([helix.middle_row - spread, helix.middle_row + spread])
@@ -58,17 +47,12 @@ def _pairs(helix: ConeGeometry, rows: np.ndarray, values: np.ndarray) -> list[np
     return [views(1, 0), views(-1, np.pi)]
 
 
-def fit_helix(helix: ConeGeometry, rows: np.ndarray, values: np.ndarray, keeps_axis: bool) -> HelixFit:
-    """Fit the axis, unless it is kept, to the line integrals `values` (rows, views, cells) of `rows_seen_twice`."""
-    found = Estimate(helix.axis, 0) if keeps_axis else FAILED
-    first, second = _pairs(helix, rows, values)
-    if not len(first):
-        return HelixFit(found, np.nan)
-    for _ in range(0 if keeps_axis else _SEARCHES):
-        if not np.isfinite((found := mirror_axis(first, second)).error):
+def helix_axis(helix: ConeGeometry, rows: np.ndarray, values: np.ndarray) -> Estimate:
+    """Estimate the axis from the line integrals `values` (rows, views, cells) of `rows_seen_twice`."""
+    found = FAILED
+    for _ in range(_SEARCHES):
+        first, second = _pairs(helix, rows, values)
+        if not len(first) or not np.isfinite((found := mirror_axis(first, second)).error):
             break
         helix = helix.replace(axis=float(found.axis))
-        first, second = _pairs(helix, rows, values)
-    opposite, is_shared = mirrored(second, helix.axis)
-    rest = scipy.ndimage.gaussian_filter1d((first - opposite)[:, is_shared], max(1, _SMOOTHING * helix.detectors))
-    return HelixFit(found, float(np.mean(rest**2)))
+    return found

@@ -79,7 +79,7 @@ def estimate_geometry(chain: Chain, axis: float | None, like: Geometry | None) -
         found = estimate_rays(scan, chain.sample, angles.value, axis, like)
     else:
         angles = estimate_angles(scan, chain.sample, like, chain.stalled)
-        found = estimate_path(scan, chain.sample, chain.read, angles.value, axis, like)
+        found = estimate_path(scan, chain.sample, chain.read, angles.value, axis, like, chain.skipped)
     rays, may_search_again = found.value, scan.is_circular
     fitted: Decision[Any] = Decision(None)
     if scan.cone and scan.is_circular:

@@ -13,6 +13,7 @@ from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import Coefficient, fit_coefficient
 from learnfbp.scans.noise import NOISE_MARGIN, SIGMAS, robust_size
 from learnfbp.scans.opening.air import air_cells, is_covered, shadow_of
+from learnfbp.scans.opening.beam import has_several_offsets
 from learnfbp.scans.resampling import BINS, binned, filled
 
 _STRETCHES = 4
@@ -183,7 +184,9 @@ def decide(trial: Trial) -> Step:
         sample = sample[:, kept]
 
     contrast = max(shadow_of(sinogram).contrast for sinogram in sample)
-    beam = _verified_beam(sample, contrast, bool(trial.scan.fan or trial.scan.cone))
+    beam = None
+    if not has_several_offsets(trial.scan):  # Otherwise no cell sees air in all views.
+        beam = _verified_beam(sample, contrast, bool(trial.scan.fan or trial.scan.cone))
     warning = _about_the_exposure(sample) if beam is None and trial.scan.is_counts and trial.scan.flats else ""
     shared, by_slice = beam or _Beam(np.zeros(len(kept)), False)
     if shared.any() or by_slice:

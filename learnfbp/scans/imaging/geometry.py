@@ -55,7 +55,7 @@ def _seen_width(rays: Any) -> float:
     """Return the width of the field of view. That of a fan is the same whether or not the filter has it rebinned."""
     if not rays.has_source:
         return rays.detectors * rays.axis_spacing
-    width = 2 * np.abs(rays.lines()[1]).max() + rays.axis_spacing
+    width = 2 * rays.seen_radius + rays.axis_spacing
     if rays.kind == "fan" and not rays.curved and is_full_circle(rays.angles):
         width = rebinned_cells(rays, (rays.source_axis, rays.source_detector)) * rays.axis_spacing
     return min(width, rays.largest_width - rays.pixel_size)  # The corners must stay clear of the source.
@@ -69,7 +69,7 @@ def choose_image(rays: Geometry, lengths: Lengths, centre: tuple[float, float] |
     rays = rays.replace(image_size=1, pixel_size=lengths.pixel_size or rays.axis_spacing)
     width = _seen_width(rays)
     x, y = centre or (0, 0)
-    if math.hypot(x, y) > (seen := np.abs(rays.lines()[1]).max()):
+    if math.hypot(x, y) > (seen := rays.seen_radius):
         raise InputError(
             f"--centre lies outside the field of view, which reaches {seen:.4g} from the axis. Check its unit."
         )

@@ -15,6 +15,7 @@ from learnfbp.system.files import PathLike
 
 _WIDE_CONE = 0.02  # Half the opening of a cone, in radians, above which its outer slices are visibly distorted.
 _LEAST_CLIMB = 0.25  # Rows, at the detector's end. A lean that moves the object by less is left out.
+_FAR = 10  # Widths of the detector. Any distance would do for a source that only gives parallel rays their direction.
 _TINY = 1e-9  # A voxel of this share of a table's largest length never contains the source.
 _WRAP = 1.5 * np.pi  # A wider step in the angles of a helix is the motor's count wrapping around.
 
@@ -71,6 +72,13 @@ def angles_of(table: np.ndarray, parallel: bool) -> np.ndarray:
     return np.array(_any_volume(table, 1, 1, parallel).angles)
 
 
+def has_several_offsets(scan: Scan) -> bool:
+    """Tell whether a scan's vectors have the detector at several sideways positions."""
+    if scan.cone is None or scan.cone.vectors is None:
+        return False
+    return len(_any_volume(scan.cone.vectors, scan.shape[0], scan.shape[2], scan.cone.parallel).views_by_offset()) > 1
+
+
 def take_vectors(scan: Scan, table: np.ndarray, parallel: bool) -> None:
     """Give a scan its path. The table may have rows for the frames that are missing from a series too."""
     if scan.numbers is not None and len(table) == scan.numbers[-1] + 1:
@@ -102,6 +110,8 @@ def set_beam(scan: Scan, contents: Contents, request: Request, flags: PathFlags)
         if flags.row_spacing and scan.detector_spacing:
             cone = cone._replace(row_spacing=flags.row_spacing / scan.detector_spacing)
         scan.cone = cone if scan.shape[0] > 1 or not cone.is_circular else None
+    elif set(changes) == {"lean"} and not scan.fan:
+        scan.cone = Cone(lean=changes["lean"], parallel=True)
     if flags.row_spacing and not scan.cone and flags.row_spacing != scan.detector_spacing:
         raise InputError("A second spacing, of the rows, is for a cone beam. Pass --cone too, or give one spacing.")
     if (flags.roll or flags.yaw) and not scan.is_circular:
@@ -115,7 +125,7 @@ def set_beam(scan: Scan, contents: Contents, request: Request, flags: PathFlags)
                 f"The lean is {np.degrees(scan.cone.lean):g} degrees, and the limit is {np.degrees(MAX_LEAN):g}."
             )
         if abs(scan.cone.lean) * scan.shape[2] / 2 < _LEAST_CLIMB:
-            scan.cone = scan.cone._replace(lean=0.0)
+            scan.cone = None if scan.cone.parallel and scan.cone.vectors is None else scan.cone._replace(lean=0.0)
     elif (
         scan.fan and scan.detector_spacing and scan.shape[0] * scan.detector_spacing / 2 > _WIDE_CONE * scan.fan[1] > 0
     ):
@@ -133,8 +143,11 @@ def path_of(scan: Scan, cone: Cone, views: np.ndarray, angles: np.ndarray, axis:
     rows, _, cells = scan.shape
     if cone.vectors is not None:
         return _any_volume(cone.vectors[views], rows, cells, cone.parallel)
-    assert scan.fan and scan.detector_spacing
-    lengths = *scan.fan, scan.detector_spacing * scan.fan[0] / scan.fan[1], scan.detector_spacing
-    heights = 1, scan.middle_row, scan.detector_spacing * cone.row_spacing
+    spacing = scan.detector_spacing or 1.0
+    fan = scan.fan or (_FAR * spacing * max(rows, cells),) * 2
+    lengths, heights = (*fan, spacing * fan[0] / fan[1], spacing), (1, scan.middle_row, spacing * cone.row_spacing)
     upright = ConeGeometry(1, angles, cells, rows, *lengths, axis, *heights, pitch=cone.pitch, curved=cone.curved)
+    if cone.parallel:  # The rays run from the source's place through the origin.
+        leaning = upright.leaned(cone.lean)
+        return leaning.replace(vectors=leaning.vectors() * np.repeat([-1 / fan[0], 1, 1, 1], 3), parallel=True)
     return upright.leaned(cone.lean) if cone.lean else upright

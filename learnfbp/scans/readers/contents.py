@@ -36,7 +36,8 @@ class Cone(NamedTuple):
         centre: For a scanner that moves its sample aside, the cell at which the panel is square to the rays.
         pitch: With `curved`, as in `ConeGeometry`.
         lean: The angle in radians from which the source looks up at the object.
-        vectors: With `parallel`, as in `VectorGeometry`. They replace all other fields, and the distances.
+        vectors: As in `VectorGeometry`. They replace all other fields, and the distances.
+        parallel: Whether the rays of the vectors, or those that lean, are parallel.
         roll: With `yaw`, the angles in radians by which the panel is turned in its plane, and about the upright.
         given: The names of the parameters that the user gave. They are not fitted.
     """
@@ -57,7 +58,8 @@ class Cone(NamedTuple):
     @property
     def is_circular(self) -> bool:
         """Whether the source moves on a circle, so that the rows near its plane are fans."""
-        return not self.pitch and not self.curved and self.vectors is None and abs(self.lean) <= _SLIGHT_LEAN
+        is_flat_cone = not self.curved and not self.parallel and self.vectors is None
+        return is_flat_cone and not self.pitch and abs(self.lean) <= _SLIGHT_LEAN
 
 
 @dataclass

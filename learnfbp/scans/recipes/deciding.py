@@ -56,11 +56,11 @@ class DecisionLog:
     def issue_warnings(
         self, chain: Chain, alignment: Alignment, sample: Tensor, geometry: Geometry, power: ScanPower | None
     ) -> None:
-        """Issue all warnings. The mismatch is diagnosed only if no earlier warning explains it."""
+        """Issue all warnings, with the diagnosis of any mismatch that the corrections have left."""
         rays, has_moved = alignment.rays, bool(chain.shifts)
-        if chain.scan.is_circular and not self.warnings:
+        if chain.scan.is_circular:
             cause = diagnosis(chain.scan, sample.numpy(), rays.setup, alignment.calibration, has_moved)
-            self.warnings = cause.splitlines()
+            self.warnings += cause.splitlines()
         # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
         power = power if rays.is_wide and not self.warnings else None
         self(about_bursts(geometry))

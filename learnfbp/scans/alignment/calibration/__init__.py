@@ -12,17 +12,17 @@ import numpy as np
 
 from learnfbp.scans.alignment.axis import SAME_AXIS
 from learnfbp.scans.alignment.calibration.binned_views import is_too_small, read_binned_views
-from learnfbp.scans.alignment.calibration.fit import VISIBLE, PanelFit, fit_panel
+from learnfbp.scans.alignment.calibration.fit import UNEXPLAINED, VISIBLE
 from learnfbp.scans.alignment.calibration.panel import Panel
+from learnfbp.scans.alignment.calibration.panel_fit import fit_panel
 from learnfbp.scans.alignment.rays import Rays
 from learnfbp.scans.block import Block
 from learnfbp.scans.decision import Decision
-from learnfbp.scans.noise import NOISE_MARGIN, SIGMAS
+from learnfbp.scans.noise import SIGMAS
 from learnfbp.scans.opening.scan import Scan
 
 # The panel's parameters that each name in `--skip` keeps fixed.
 SKIPS = {"tilt": ("middle_row", "roll", "yaw"), "opening": ("distance",), "motion": ("slide", "sway", "sink", "sag")}
-_UNEXPLAINED = 0.05  # From this misfit on, the scan gets a warning.
 _HOPELESS = 0.5  # Above this misfit the fit has failed, and its parameters are discarded.
 _LEAST_OVERLAP = 0.5  # If less of the panel is seen from both sides, a yaw is kept only as the sole fault.
 _NO_YAW = "Yaw: none found, but a panel that is offset so far hardly shows one. Give --yaw if you know it."
@@ -57,7 +57,7 @@ class Calibration(NamedTuple):
     @property
     def is_explained(self) -> bool:
         """Whether the misfit is small, or was not measured."""
-        return not self.misfit >= _UNEXPLAINED
+        return not self.misfit >= UNEXPLAINED
 
     def numbers(self, angles: np.ndarray) -> dict[str, str]:
         """Return the panel's parameters as text, under their names, for the report."""
@@ -108,10 +108,10 @@ def _about_the_plane(panel: Panel, nominal: Panel, scan: Scan) -> Decision[Panel
     return Decision(leaning, note, warning if differs else "")
 
 
-def _in_words(fit: PanelFit, nominal: Panel, scan: Scan) -> Decision[Panel]:
+def _in_words(panel: Panel, changed: Collection[str], nominal: Panel, scan: Scan) -> Decision[Panel]:
     """Return the fitted panel, with the notes and warnings on a changed distance or middle row."""
-    panel, notes, warnings = fit.panel, [], []
-    if "distance" in fit.changed:
+    notes, warnings = [], []
+    if "distance" in changed:
         assert scan.detector_spacing
         factor = nominal.distance / panel.distance
         spacing = factor * scan.detector_spacing / scan.binning
@@ -120,7 +120,7 @@ def _in_words(fit: PanelFit, nominal: Panel, scan: Scan) -> Decision[Panel]:
             "The views cannot tell which is wrong, so check the voxels' size. If it is the spacing, as after another "
             f"binning, pass --detector-spacing {spacing:.3g}. --skip opening overrules it."
         )
-    if "middle_row" in fit.changed:
+    if "middle_row" in changed:
         panel, note, warning = _about_the_plane(panel, nominal, scan)
         notes, warnings = [note], [*warnings, warning]
     return Decision(panel, "\n".join(notes), "\n".join(filter(None, warnings)))
@@ -139,8 +139,8 @@ def with_own_drift(
     if "motion" in skipped or is_too_small(scan, angles):
         return still
     binned = read_binned_views(scan, sample, angles, still.panel.axis, shifts)
-    fit = fit_panel(binned, still.panel, SKIPS["motion"])
-    return still._replace(panel=fit.panel, cause=_REALIGNED, misfit=fit.misfit)
+    panel, fit = fit_panel(binned, still.panel, SKIPS["motion"])
+    return still._replace(panel=panel, cause=_REALIGNED, misfit=fit.misfit)
 
 
 def calibrate(
@@ -156,16 +156,15 @@ def calibrate(
     hides_yaw = "yaw" in names and 2 * min(rays.axis.cell, cells - 1 - rays.axis.cell) < _LEAST_OVERLAP * cells
     names = names if keeps_axis else ["axis", *names]
     binned = read_binned_views(scan, sample, rays.angles, rays.axis.cell, shifts)
-    fit = fit_panel(binned, nominal.panel, names)
+    panel, fit = fit_panel(binned, nominal.panel, names)
     if hides_yaw and fit.changed > {"yaw"}:  # The yaw may only be compensating for errors of the other parameters.
-        fit = fit_panel(binned, nominal.panel, [name for name in names if name != "yaw"])
+        panel, fit = fit_panel(binned, nominal.panel, [name for name in names if name != "yaw"])
     if fit.misfit > _HOPELESS:
         return Decision(nominal._replace(cause=_FAR_OFF, misfit=fit.misfit))
-    is_explained, moved = fit.misfit < _UNEXPLAINED, abs(fit.panel.axis - rays.axis.cell)
-    is_clear = moved > max(VISIBLE, SIGMAS * NOISE_MARGIN * fit.axis_error, binned.bin[0] / 20)
+    is_explained, is_clear = fit.misfit < UNEXPLAINED, fit.has_moved_the_axis(panel.axis - rays.axis.cell)
     is_found = is_explained and SIGMAS * fit.axis_error < max(SAME_AXIS, binned.bin[0] / 10)
     has_axis = not keeps_axis and (bool(fit.changed) or (is_found and (is_clear or not rays.is_sure)))
-    panel, note, warning = _in_words(fit, nominal.panel, scan)
+    panel, note, warning = _in_words(panel, fit.changed, nominal.panel, scan)
     note = f"{note}\n{_NO_YAW}".strip() if hides_yaw and "yaw" not in fit.changed else note
     panel = panel._replace(axis=round(panel.axis, 2) if has_axis else rays.axis.cell)
     cause = _CAUSES.get(fit.suspect, _MOVED)

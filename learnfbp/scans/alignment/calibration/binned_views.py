@@ -8,6 +8,7 @@ import scipy.ndimage
 import torch
 
 from learnfbp.estimation import is_truncated
+from learnfbp.scans.alignment.orbit import OFFSET, is_full_circle
 from learnfbp.scans.block import Block
 from learnfbp.scans.opening.frames import rough_projections
 from learnfbp.scans.opening.scan import Scan
@@ -16,7 +17,7 @@ from learnfbp.system.progress import track
 
 _BINS, _FINEST = (48, 64), 4  # Bins across the field of view: at least and at most, and the cells wanted in each.
 _ROW_BINS = (12, 48)
-_VIEWS_A_BIN = 4 / 3
+_VIEWS_A_BIN = 4 / 3  # An offset panel gets twice as many, since each view shows half of the object.
 _MOST_VALUES = 2**27  # The most pixels that are read, over all frames.
 
 
@@ -30,6 +31,7 @@ class BinnedViews(NamedTuple):
         angles: The angles of all views of the scan.
         frames: (views, frames): the indices into `angles` of the frames that each view is the mean of.
         is_wide: Whether the object reaches beyond the field of view.
+        sees_lines_twice: Whether the scan goes all the way round, and its panel is not offset.
     """
 
     values: np.ndarray
@@ -38,6 +40,7 @@ class BinnedViews(NamedTuple):
     angles: np.ndarray
     frames: np.ndarray
     is_wide: bool
+    sees_lines_twice: bool
 
 
 def is_too_small(scan: Scan, angles: np.ndarray) -> bool:
@@ -54,9 +57,9 @@ def _groups(angles: np.ndarray, count: int, frame_size: int) -> np.ndarray:
 
 
 def read_binned_views(
-    scan: Scan, sample: Block, angles: np.ndarray, axis: float, shifts: np.ndarray | None
+    scan: Scan, sample: Block, angles: np.ndarray, axis: float, shifts: np.ndarray | None, among: range | None = None
 ) -> BinnedViews:
-    """Read and bin some projections. Match their levels to the corrected `sample`, and undo any `shifts`."""
+    """Read and bin some projections, from `among` all. Match their levels to the `sample`, and undo any `shifts`."""
     assert scan.cone is not None
     rows, _, cells = scan.shape
     width = 2 * max(axis + 0.5, cells - 0.5 - axis)
@@ -65,7 +68,8 @@ def read_binned_views(
     down = max(1, min(round(across / scan.cone.row_spacing), rows // _ROW_BINS[0]), math.ceil(rows / _ROW_BINS[1]))
     height, top = rows // down, rows % down // 2
     count, left = cells // across, cells % across // 2
-    frames, views = _groups(angles, round(_VIEWS_A_BIN * bins), rows * cells), []
+    among, views, is_offset = among or range(len(angles)), [], width > (1 + 2 * OFFSET) * cells
+    frames = among.start + _groups(angles[among], round(_VIEWS_A_BIN * bins) * (1 + is_offset), rows * cells)
     for group in track(frames, "Calibrating"):
         read = rough_projections(scan, sample.views[group])
         read -= np.median(read[:, sample.slices] - sample.values[:, group].swapaxes(0, 1), (1, 2), keepdims=True)
@@ -76,4 +80,5 @@ def read_binned_views(
     far_end = sample.values if 2 * axis < cells else sample.values[..., ::-1]
     is_wide = is_truncated(torch.from_numpy(np.concatenate([far_end[..., ::-1], far_end], axis=-1)), deeply=True)
     middle = np.array([left + (count * across - 1) / 2, top + (height * down - 1) / 2])
-    return BinnedViews(np.stack(views, axis=1), np.array([across, down]), middle, angles, frames, is_wide)
+    is_twice = is_full_circle(angles) and not is_offset
+    return BinnedViews(np.stack(views, axis=1), np.array([across, down]), middle, angles, frames, is_wide, is_twice)

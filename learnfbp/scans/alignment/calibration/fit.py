@@ -1,79 +1,63 @@
-"""Fit the panel's parameters by Gauss-Newton, and keep only the significant changes."""
+"""Fit a path's parameters by Gauss-Newton, and keep only the significant changes.
 
+Each parameter is scaled to a shift: the cells by which its change from the nominal value moves the image's edge.
+
+A volume can mimic most of the effect of some parameters, such as the opening. Their slopes then hold mainly the part
+that conjugate gradients have not yet fitted, and their steps come out many times too short. So the longest step is
+lengthened, by the secant rule.
+"""
+
+import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from learnfbp.scans.alignment.calibration.binned_views import BinnedViews
-from learnfbp.scans.alignment.calibration.panel import Panel
-from learnfbp.scans.alignment.calibration.residual import Linearised, Residual
+from learnfbp.scans.alignment.calibration.residual import Linearised, Path, Residual
 from learnfbp.scans.noise import NOISE_MARGIN, SIGMAS
 from learnfbp.system.checks import InputError
 
 # A change counts if it moves the image's edge by `VISIBLE` cells, and by `_RESOLVED` bins, the error of coarse voxels.
-VISIBLE, _RESOLVED = 0.25, 0.04
+VISIBLE, _RESOLVED, _RESOLVED_AXIS = 0.25, 0.04, 0.05
+UNEXPLAINED = 0.05  # From this misfit on, the scan gets a warning.
 _MOST_ROUNDS = 7
 _MOST_STEP = 2  # In bins, for one round. The linearisation holds no further.
-_MOST_GAIN = 3  # No step is lengthened by a larger factor.
-PROGRESS = 0.95  # The fit ends when a round leaves more than this share of the misfit.
-_WIDEST_OPENING = 3  # No round changes the opening by a larger factor.
-_MOST_TURN = np.radians(20)  # The fit stops at a larger roll or yaw.
+_MOST_GROWTH = 3  # The factor by which a step is lengthened grows by at most this from round to round.
+_PROGRESS = 0.95  # A misfit is clearly lower than another below this share of it. Coarse voxels explain less.
 
 
-class PanelFit(NamedTuple):
-    """The result of `fit_panel`.
+class Parameters(Protocol):
+    """Some numbers that describe a path. The one that is named `axis` is never dropped."""
+
+    names: Sequence[str]
+
+    def path(self, shifts: np.ndarray) -> Path:
+        """Return the path with one shift for each name. Raise InputError if no scanner can have it."""
+
+
+class Fit(NamedTuple):
+    """The result of `fit`.
 
     Attributes:
-        panel: The panel with the significant changes.
-        changed: The names of the parameters that changed.
+        shifts: For each parameter. Those that are not significant are zero.
+        changed: The names of the parameters that changed, without the axis.
         misfit: The share of the views' variance that is still unexplained.
         axis_error: The standard error of the axis, in cells.
         suspect: The unchanged parameter that came closest to significance.
+        bin: The cells in one of the bins that were fitted.
     """
 
-    panel: Panel
+    shifts: np.ndarray
     changed: frozenset[str]
     misfit: float
     axis_error: float
     suspect: str
+    bin: float
 
-
-class _Parameters:
-    """Scales each parameter to a shift: the cells by which its change from `nominal` moves the image's edge."""
-
-    def __init__(self, nominal: Panel, names: Sequence[str], binned: BinnedViews) -> None:
-        self._nominal, self.names = nominal, list(names)
-        self._reach = binned.middle[0] + abs(nominal.axis - binned.middle[0])
-        slide = np.abs(nominal._replace(slide=1).drift(binned.angles)).max()
-        sway = np.abs(nominal._replace(sway=1).drift(binned.angles)).max()
-        self._units = {
-            "middle_row": nominal.distance / self._reach / nominal.aspect,
-            "roll": 1 / self._reach,
-            "yaw": nominal.distance / self._reach**2,
-            "slide": 1 / (slide or 1),
-            "sway": 1 / (sway or 1),
-        }
-
-    def panel(self, shifts: np.ndarray) -> Panel:
-        changes = {
-            name: getattr(self._nominal, name) + shift * self._units.get(name, 1)
-            for name, shift in zip(self.names, shifts, strict=False)
-        }
-        if "distance" in changes:  # The views are nearly linear in the opening, 1 / distance.
-            opening = 1 / self._nominal.distance + shifts[self.names.index("distance")] / self._reach**2
-            changes["distance"] = 1 / opening if opening > 0 else np.inf
-        return self._nominal._replace(**{name: float(value) for name, value in changes.items()})
-
-    def changed(self, shifts: np.ndarray) -> frozenset[str]:
-        return frozenset(name for name, shift in zip(self.names, shifts, strict=True) if shift and name != "axis")
-
-    def bounded(self, shifts: np.ndarray, step: np.ndarray, most: float) -> np.ndarray:
-        """Shorten a step to at most `most` cells, and to a change of the opening by `_WIDEST_OPENING`."""
-        step = step * min(1, most / (np.abs(step).max() or 1))
-        while self.panel(shifts + step).distance > _WIDEST_OPENING * self.panel(shifts).distance:
-            step = step / 2
-        return step
+    def has_moved_the_axis(self, cells: float) -> bool:
+        """Tell whether the fitted axis clearly differs from one that lies so many cells beside it."""
+        return abs(cells) > max(VISIBLE, SIGMAS * NOISE_MARGIN * self.axis_error, _RESOLVED_AXIS * self.bin)
 
 
 def _solved(linearised: Linearised, shifts: np.ndarray, free: list[int]) -> tuple[np.ndarray, np.ndarray]:
@@ -103,49 +87,85 @@ def _significant_shifts(
 
 
 def _lengthened(step: np.ndarray, before: np.ndarray, taken: np.ndarray) -> np.ndarray:
-    """Lengthen the largest component of a step by the secant rule, since early steps come out too short.
+    """Lengthen the largest component of a step by the secant rule.
 
     `before` is the step that the previous round proposed, and `taken` is the step that it took.
     """
     longer, most = step.copy(), np.abs(step).argmax()
-    shortened = (before[most] - step[most]) / (taken[most] or np.inf)
-    longer[most] /= np.clip(shortened, 1 / _MOST_GAIN, 1) if taken[most] else 1
+    if taken[most] * before[most] > 0:
+        least = min(1, before[most] / taken[most]) / _MOST_GROWTH
+        longer[most] /= np.clip((before[most] - step[most]) / taken[most], least, 1)
     return longer
 
 
-def fit_panel(binned: BinnedViews, nominal: Panel, names: Sequence[str]) -> PanelFit:
-    """Fit the parameters `names`, starting from `nominal`. The axis, if it is among them, is never dropped."""
-    residual, parameters = Residual(binned), _Parameters(nominal, names, binned)
-    least, nudge = max(VISIBLE, _RESOLVED * binned.bin[0]), _RESOLVED * binned.bin[0]
-    always, shifts = [index for index, name in enumerate(names) if name == "axis"], np.zeros(len(names))
-    fits, last_step, unlengthened = list[PanelFit](), None, None
+def is_clearly_less(misfit: float, other: float) -> bool:
+    """Tell whether `misfit` is below `other` by more than the error of coarse voxels."""
+    return misfit < _PROGRESS * other
+
+
+def likeliest(misfits: Sequence[float]) -> int:
+    """Return the place of the lowest misfit if it is clearly below the first, and else 0."""
+    return int(np.argmin(misfits)) if is_clearly_less(min(misfits), misfits[0]) else 0
+
+
+def _misfit_at(residual: Residual, parameters: Parameters, shifts: np.ndarray) -> float:
+    """Return the misfit for some shifts, or infinity if they are impossible."""
+    try:
+        return residual.misfit(parameters.path(shifts))
+    except InputError:
+        return math.inf
+
+
+def _changed(names: Sequence[str], shifts: np.ndarray) -> frozenset[str]:
+    return frozenset(name for name, shift in zip(names, shifts, strict=True) if shift and name != "axis")
+
+
+def _descended(residual: Residual, parameters: Parameters, shifts: np.ndarray, bin: float) -> Fit:
+    """Take steps of Gauss-Newton until they vanish, or the misfit rises."""
+    names, least, nudge = parameters.names, max(VISIBLE, _RESOLVED * bin), _RESOLVED * bin
+    always = [index for index, name in enumerate(names) if name == "axis"]
+    best, last_step, unlengthened = Fit(0 * shifts, frozenset(), math.nan, math.inf, "", bin), None, None
     for _ in range(_MOST_ROUNDS):
-        nearby = [parameters.panel(shifts + one) for one in nudge * np.eye(len(names))]
         try:
-            linearised = residual.linearised(parameters.panel(shifts), nearby)
+            nearby = [parameters.path(shifts + one) for one in nudge * np.eye(len(names))]
+            linearised = residual.linearised(parameters.path(shifts), nearby)
         except InputError:  # The step has led to an impossible geometry.
             break
+        if linearised.misfit > best.misfit:
+            if unlengthened is None:
+                break
+            shifts, last_step, unlengthened = unlengthened, None, None
+            continue
         linearised = linearised._replace(slopes=linearised.slopes / nudge)
         wanted, errors, suspect = _significant_shifts(linearised, shifts, always, least)
-        here = PanelFit(
-            parameters.panel(shifts), parameters.changed(shifts), linearised.misfit, float(errors[always].sum()), ""
-        )
-        here = here._replace(suspect=names[suspect]) if suspect >= 0 else here
-        if fits and linearised.misfit > PROGRESS * fits[-1].misfit:
-            if unlengthened is not None:  # The lengthened step went too far.
-                shifts, last_step, unlengthened = unlengthened, None, None
-                continue
-            # A new parameter that gains so little may only compensate for the coarse voxels.
-            return here if here.misfit < fits[-1].misfit and here.changed <= fits[-1].changed else fits[-1]
-        proposed = wanted - shifts
-        is_last = np.abs(proposed).max() < least / 2
-        step = _lengthened(proposed, *last_step) if last_step and not is_last else proposed
-        step, short = (parameters.bounded(shifts, one, _MOST_STEP * binned.bin[0]) for one in (step, proposed))
+        found = linearised.misfit, float(errors[always].sum()), names[suspect] if suspect >= 0 else ""
+        best, proposed = Fit(shifts, _changed(names, shifts), *found, bin), wanted - shifts
+        if np.abs(proposed).max() < least / 2:
+            return best._replace(shifts=wanted, changed=_changed(names, wanted))
+        step = _lengthened(proposed, *last_step) if last_step else proposed
+        step, short = (one * min(1, _MOST_STEP * bin / np.abs(one).max()) for one in (step, proposed))
         unlengthened = np.where(wanted == 0, 0, shifts + short) if np.abs(step - short).max() > least else None
         shifts, last_step = np.where(wanted == 0, 0, shifts + step), (proposed, step)
-        fits.append(here)
-        if is_last:
-            return here._replace(panel=parameters.panel(shifts), changed=parameters.changed(shifts))
-        if max(abs((panel := parameters.panel(shifts)).roll - nominal.roll), abs(panel.yaw - nominal.yaw)) > _MOST_TURN:
-            break
-    return fits[-1] if fits else PanelFit(nominal, frozenset(), np.nan, np.inf, "")
+    return best
+
+
+def _without_the_needless(found: Fit, residual: Residual, parameters: Parameters) -> Fit:
+    """Reset each parameter that gains little. It may only make up for the coarse voxels, or for another's error."""
+    names, shifts = parameters.names, found.shifts
+    misfit = _misfit_at(residual, parameters, shifts) if found.changed else math.nan
+    for index in np.argsort(np.abs(shifts)):
+        if names[index] in found.changed:
+            without = np.where(np.arange(len(shifts)) == index, 0, shifts)
+            if not is_clearly_less(misfit, other := _misfit_at(residual, parameters, without)):
+                shifts, misfit = without, other
+    return found._replace(shifts=shifts, changed=_changed(names, shifts))
+
+
+def fit(binned: BinnedViews, parameters: Parameters, slips: Sequence[np.ndarray] = ()) -> Fit:
+    """Fit the parameters, from their nominal values or from the likeliest of the shifts `slips`."""
+    residual, starts, bin = Residual(binned), [np.zeros(len(parameters.names)), *slips], float(binned.bin[0])
+    chosen = likeliest([_misfit_at(residual, parameters, one) for one in starts]) if slips else 0
+    found = _descended(residual, parameters, starts[chosen], bin)
+    if chosen and found.changed != _changed(parameters.names, starts[chosen]):  # The slip may mimic another fault.
+        found = min(_descended(residual, parameters, starts[0], bin), found, key=lambda one: one.misfit)
+    return _without_the_needless(found, residual, parameters)

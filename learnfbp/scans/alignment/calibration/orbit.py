@@ -6,7 +6,8 @@ import numpy as np
 
 from learnfbp.geometry import Geometry
 from learnfbp.scans.alignment.calibration import SKIPS, Calibration, as_stated, calibrate
-from learnfbp.scans.alignment.calibration.reprojection import is_clearly_less, may_turn_the_other_way
+from learnfbp.scans.alignment.calibration.fit import is_clearly_less
+from learnfbp.scans.alignment.calibration.reprojection import may_turn_the_other_way
 from learnfbp.scans.alignment.rays import Rays, angles_in_words, estimate_angles, estimate_rays
 from learnfbp.scans.alignment.turn import NoWholeArcError
 from learnfbp.scans.block import Block

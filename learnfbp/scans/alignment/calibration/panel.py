@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from learnfbp.scans.alignment.calibration.residual import Path
+
 
 class Panel(NamedTuple):
     """A panel in units of its own cells. It turns about the point (`middle_row`, `axis`).
@@ -55,6 +57,16 @@ class Panel(NamedTuple):
         unseen = np.column_stack([np.ones_like(angles), np.cos(angles), np.sin(angles)])
         sideways = powers - unseen @ np.linalg.lstsq(unseen, powers)[0]
         return np.column_stack([sideways @ (self.slide, self.sway), (powers - powers.mean(0)) @ (self.sink, self.sag)])
+
+    def path(self, angles: np.ndarray) -> Path:
+        """Return the views at some angles, with the panel at the axis."""
+        rays = self.rays()
+        # If the sample drifts one way, the source and the panel both move the other way about it.
+        sources = np.array([0, -self.distance, 0]) - self.drift(angles) @ rays[:, :2].T
+        parts = np.empty((len(angles), 4, 3))
+        parts[:, 0], parts[:, 1], parts[:, 2:] = sources, sources + rays[:, 2], rays[:, :2].T
+        level = (parts[..., 0] + 1j * parts[..., 1]) * np.exp(1j * angles)[:, None]
+        return Path(np.stack([level.real, level.imag, parts[..., 2]], -1).reshape(-1, 12))
 
     def leaning(self, rows: int) -> "Panel":
         """Return the panel that gives the same views, but is square to the ray through the middle of its `rows`."""

@@ -3,16 +3,11 @@
 import numpy as np
 
 from learnfbp.scans.alignment.calibration.binned_views import is_too_small, read_binned_views
-from learnfbp.scans.alignment.calibration.fit import PROGRESS
+from learnfbp.scans.alignment.calibration.fit import is_clearly_less
 from learnfbp.scans.alignment.calibration.panel import Panel
 from learnfbp.scans.alignment.calibration.residual import Residual
 from learnfbp.scans.block import Block
 from learnfbp.scans.opening.scan import Scan
-
-
-def is_clearly_less(misfit: float, other: float) -> bool:
-    """Tell whether `misfit` is below `other` by more than the error of coarse voxels."""
-    return misfit < PROGRESS * other
 
 
 def may_turn_the_other_way(scan: Scan, sample: Block, angles: np.ndarray, panel: Panel) -> bool:
@@ -20,7 +15,7 @@ def may_turn_the_other_way(scan: Scan, sample: Block, angles: np.ndarray, panel:
     if is_too_small(scan, angles):
         return False
     binned = read_binned_views(scan, sample, angles, panel.axis, None)
-    own, other = (Residual(binned._replace(angles=sign * angles)).misfit(panel) for sign in (1, -1))
+    own, other = (Residual(binned).misfit(panel.path(sign * angles)) for sign in (1, -1))
     return not is_clearly_less(own, other)
 
 
@@ -33,4 +28,5 @@ def refutes_shifts(
     before = np.zeros((len(angles), 2)) if recorded is None else recorded
     after = before + np.outer(cells, [1, 0])
     kept, moved = (read_binned_views(scan, sample, angles, panel.axis, shifts) for shifts in (before, after))
-    return is_clearly_less(Residual(kept).misfit(panel), Residual(moved).misfit(panel))
+    path = panel.path(angles)
+    return is_clearly_less(Residual(kept).misfit(path), Residual(moved).misfit(path))

@@ -1,4 +1,4 @@
-"""The residual of binned projections against a fitted coarse volume, and its derivatives by the panel's parameters."""
+"""The residual of binned projections against a fitted coarse volume, and its derivatives by a path's parameters."""
 
 import math
 from collections.abc import Sequence
@@ -13,14 +13,20 @@ from torch import Tensor
 from learnfbp.geometry import VectorGeometry
 from learnfbp.operators import BackProjection, Radon
 from learnfbp.scans.alignment.calibration.binned_views import BinnedViews
-from learnfbp.scans.alignment.calibration.panel import Panel
-from learnfbp.solvers import conjugate_gradients
+from learnfbp.solvers import Iterate, Operator, conjugate_gradients
 
 _SMOOTHING = 1.0  # In bins. Finer detail is aliased, in the bins and in the voxels alike.
 _FADE = 3  # Bins over which the weight falls at the panel's edges.
 _MARGIN, _WIDE_MARGIN = 1.1, 1.6  # The volume's width over the field of view, for a narrow and a wide object.
 _CLEAR = 0.6  # The volume's largest radius, as a share of the source's distance, so that its corners stay clear.
-_ITERATIONS = 12
+_ITERATIONS, _WITHOUT_REPEATS = 12, 24  # Lines that are seen only once contradict less, so the fit must be closer.
+
+
+class Path(NamedTuple):
+    """The vectors (views, 12) of all views of a scan, for a turn about z. Its detector's centre is cell 0 in row 0."""
+
+    vectors: np.ndarray
+    parallel: bool = False
 
 
 class Linearised(NamedTuple):
@@ -61,6 +67,7 @@ class Residual:
 
     def __init__(self, binned: BinnedViews) -> None:
         self._binned, (rows, _, cells) = binned, binned.values.shape
+        self._iterations = _ITERATIONS if binned.sees_lines_twice else _WITHOUT_REPEATS
         self._down = torch.from_numpy(_smoothed(rows)).float()
         self._across = torch.from_numpy(_half_ramp(cells) @ _smoothed(cells)).float()
         values = torch.from_numpy(binned.values / (np.abs(binned.values).max() or 1)).float()[None]
@@ -73,53 +80,66 @@ class Residual:
     def _transposed(self, values: Tensor) -> Tensor:
         return _even((self._down.T @ values.flatten(2)).reshape(values.shape) @ self._across)
 
-    def _vectors(self, panel: Panel) -> np.ndarray:
-        """Return the (views, 12) vectors in bins, with the panel moved to the axis and the volume centred on it."""
-        binned, rays = self._binned, panel.rays()
-        source = np.array([0, -panel.distance, panel.aspect * (binned.middle[1] - panel.middle_row)])
-        # If the sample drifts one way, the source and the panel both move the other way about it.
-        sources = source - panel.drift(binned.angles)[binned.frames].mean(1) @ rays[:, :2].T
-        parts = np.empty((len(sources), 4, 3))
-        parts[:, 0], parts[:, 2:] = sources, (rays[:, :2] * binned.bin).T
-        parts[:, 1] = sources + rays @ np.append(binned.middle, 1)
-        turns = np.exp(1j * binned.angles[binned.frames].mean(1, keepdims=True))
-        level = (parts[..., 0] + 1j * parts[..., 1]) * turns / binned.bin[0]
-        return np.stack([level.real, level.imag, parts[..., 2] / binned.bin[1] / panel.aspect], -1).reshape(-1, 12)
+    def _in_bins(self, path: Path) -> np.ndarray:
+        """Return the (views, 4, 3) vectors of the binned views, with the volume's middle on their central rays."""
+        binned = self._binned
+        first, corner, cell_step, row_step = path.vectors[binned.frames].mean(1).reshape(-1, 4, 3).swapaxes(0, 1)
+        centre = corner + binned.middle[0] * cell_step + binned.middle[1] * row_step
+        ray = first if path.parallel else centre - first
+        normal = np.cross(cell_step, row_step)
+        # The panel is moved to the axis, along the rays. The steps to the next bin then give the voxels' sides.
+        scale = np.ones(len(ray)) if path.parallel else -(first * normal).sum(1) / (ray * normal).sum(1)
+        width, height = binned.bin * np.median(scale * np.linalg.norm([cell_step, row_step], axis=2), axis=1)
+        back = (centre * ray)[:, :2].sum(1) / np.square(ray[:, :2]).sum(1).clip(min=np.finfo(float).tiny)
+        middle = np.array([0, 0, np.median(centre[:, 2] - back * ray[:, 2])])
+        parts = (
+            first - middle * (not path.parallel),
+            centre - middle,
+            cell_step * binned.bin[0],
+            row_step * binned.bin[1],
+        )
+        return np.stack(parts, axis=1) / (width, width, height)
 
-    def _geometry(self, panel: Panel) -> VectorGeometry:
-        binned, (rows, _, cells) = self._binned, self._binned.values.shape
-        reach = binned.middle[0] + abs(panel.axis - binned.middle[0])
-        radius = reach * panel.distance / math.hypot(reach, panel.distance)
-        radius = min(radius * (_WIDE_MARGIN if binned.is_wide else _MARGIN), _CLEAR * panel.distance)
-        size = max(2, math.ceil(2 * radius / binned.bin[0]))
-        return VectorGeometry(size, self._vectors(panel), cells, rows, 1).with_all_slices()
+    def _geometry(self, path: Path) -> VectorGeometry:
+        parts, (rows, _, cells) = self._in_bins(path), self._binned.values.shape
+        first, centre, cell_step, _ = parts.swapaxes(0, 1)
+        edges = centre + np.array([-0.5, 0.5])[:, None, None] * cells * cell_step
+        rays = np.broadcast_to(first if path.parallel else edges - first, edges.shape)
+        sideways = edges[..., 0] * rays[..., 1] - edges[..., 1] * rays[..., 0]
+        distances = np.abs(sideways) / np.linalg.norm(rays[..., :2], axis=-1).clip(min=np.finfo(float).tiny)  # From z.
+        radius = float(np.median(distances.max(0))) * (_WIDE_MARGIN if self._binned.is_wide else _MARGIN)
+        radius = radius if path.parallel else min(radius, _CLEAR * np.linalg.norm(first, axis=1).min())
+        size = max(2, math.ceil(2 * radius))
+        return VectorGeometry(size, parts.reshape(-1, 12), cells, rows, 1, parallel=path.parallel).with_all_slices()
 
-    def _fitted(self, geometry: VectorGeometry, data: Tensor, iterations: int) -> tuple[Tensor, Tensor]:
-        """Fit volumes to a batch of weighted data by conjugate gradients. Return the volumes and the residuals."""
+    def _fitted(self, geometry: VectorGeometry, data: Tensor, iterations: int, part: Operator = _moving) -> Iterate:
+        """Fit volumes to a `part` of a batch of weighted data, by conjugate gradients.
+
+        The part that stands still says nothing about the geometry. It is often the largest, and slows the fit down.
+        """
         radon, back = Radon(geometry), BackProjection(geometry)
         inside = torch.from_numpy(np.hypot(*geometry.pixel_positions()) <= geometry.width / 2)
 
         def transposed(views: Tensor) -> Tensor:
-            return back(self._transposed(views)) * inside
+            return back(self._transposed(part(views))) * inside
 
         def projected(volumes: Tensor) -> Tensor:
-            return self._weighted(radon(volumes))
+            return part(self._weighted(radon(volumes)))
 
-        iterates = conjugate_gradients(projected, data, transpose=transposed, is_batch=True)
-        last = next(islice(iterates, iterations - 1, None))
-        return last.solution, last.residual
+        iterates = conjugate_gradients(projected, part(data), transpose=transposed, is_batch=True)
+        return next(islice(iterates, iterations - 1, None))
 
-    def misfit(self, panel: Panel) -> float:
+    def misfit(self, path: Path) -> float:
         """Return the share of the views' variance that a quickly fitted volume leaves unexplained."""
-        return float(_moving(self._fitted(self._geometry(panel), self._data, _ITERATIONS)[1]).square().sum())
+        return float(self._fitted(self._geometry(path), self._data, self._iterations).residual.square().sum())
 
-    def linearised(self, panel: Panel, nearby: Sequence[Panel]) -> Linearised:
-        """Return the residual, its finite difference to each `nearby` panel, and last its slope by beam hardening."""
-        geometry = self._geometry(panel)
-        volume, rest = self._fitted(geometry, self._data, _ITERATIONS)
-        rest = self._fitted(geometry, rest, _ITERATIONS)[1]  # Later steps fit noise, which must not enter the slopes.
-        radon = Radon(geometry)
+    def linearised(self, path: Path, nearby: Sequence[Path]) -> Linearised:
+        """Return the residual, its finite difference to each `nearby` path, and last its slope by beam hardening."""
+        geometry = self._geometry(path)
+        rest = self._fitted(geometry, self._data, 2 * self._iterations).residual
+        # Later steps would fit noise, which must not enter the slopes.
+        volume, radon = self._fitted(geometry, self._data, _ITERATIONS, lambda views: views).solution, Radon(geometry)
         own = radon(volume)
-        others = [radon(volume, torch.from_numpy(self._vectors(one))) - own for one in nearby]
-        slopes = self._fitted(geometry, self._weighted(torch.cat([*others, own**2])), _ITERATIONS)[1]
-        return Linearised(_moving(rest)[0].double().numpy(), _moving(slopes).double().numpy())
+        others = [radon(volume, torch.from_numpy(self._in_bins(one).reshape(-1, 12))) - own for one in nearby]
+        slopes = self._fitted(geometry, self._weighted(torch.cat([*others, own**2])), self._iterations).residual
+        return Linearised(rest[0].double().numpy(), slopes.double().numpy())

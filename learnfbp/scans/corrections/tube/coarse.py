@@ -42,7 +42,7 @@ def rays_in_cells(scan: Scan, rays: Rays) -> Geometry:
 def _spanning(rays: Any) -> Geometry:
     """Give the rays an image that spans their detector, with pixels as wide as their cells."""
     pixel = rays.axis_spacing
-    size = max(1, math.floor(min(2 * np.abs(rays.lines()[1]).max() + pixel, rays.largest_width - pixel) / pixel))
+    size = max(1, math.floor(min(2 * rays.seen_radius + pixel, rays.largest_width - pixel) / pixel))
     geometry = rays.replace(image_size=size, pixel_size=pixel)
     return geometry.replace(slices=geometry.spanning_slices()) if geometry.couples_slices else geometry
 
