@@ -262,3 +262,21 @@ def test_the_rings_of_the_wood_against_algotom(real_data):
     scan = read_scan(real_data / "scans" / "wood.tif")
     raw, ours = scan.sinograms()[0].numpy(), Reconstruction(scan).sinograms()[0].numpy()
     assert rings(ours) < min(rings(remove_all_stripe(raw)), rings(raw) / 5)
+
+
+def test_rings_keep_a_round_wall_that_an_offset_panel_sees_on_one_side(tmp_path):
+    fan = lf.FanGeometry(182, 240, 128, 400, 400, 1.0, 1.0, axis=20.3)
+    shapes = [((91, 91), (0, 0), 1), ((55, 55), (0, 0), 0.5), ((52, 52), (0, 0), -0.5), ((5, 5), (27, 0), 1)]
+    lines = 0.007 * lf.data.Phantom(lf.data.Ellipse(value, *rest) for *rest, value in shapes).sinogram(fan).numpy()
+    random = np.random.default_rng(0)
+    np.save(
+        path := tmp_path / "scan.npy",
+        lines + random.normal(0, 0.005, (6, 1, 128)) + random.normal(0, 0.01, (6, 240, 128)),
+    )
+    known = {"cone": (400, 400), "detector_spacing": 1, "layout": "sinograms", "values": "line-integrals"}
+    scan = read_scan(path, angles=fan.angles, transpose=False, **known)
+    others = "tilt,opening,motion,hardening,scatter,metal"
+    mended, left = (Reconstruction(scan, "hann", axis=20.3, size=182, skip=one).images() for one in (others, "all"))
+    radii = np.hypot(*fan.pixel_positions())
+    contrast = [one[:, abs(radii - 53.5) < 1].mean() - one[:, abs(radii - 47) < 2].mean() for one in (mended, left)]
+    assert contrast[0] > 0.92 * contrast[1] and mended[:, radii < 20].std() < 0.8 * left[:, radii < 20].std()

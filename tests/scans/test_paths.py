@@ -41,17 +41,37 @@ def written(tmp_path):
 def test_a_helix_from_counts_with_wrapped_angles(cli, written, tower):
     path = written(tower.integrals(HELIX), np.array(HELIX.angles) % (2 * np.pi))
     said = cli("reconstruct", path, "-o", "x.npy", *FLAGS, "--pitch", 12, "--size", 44, "--report")
-    assert "cell 27.8" in said and "confirm its sign" in said and "warning" not in said
+    assert "cell 27.8" in said and "ask for no other" in said and "warning" not in said
     assert tower.error(np.load("x.npy"), HELIX.replace(slices=60), 24) < 0.075
     assert "vertical cut" in Path("x.html").read_text()
 
 
-def test_the_sign_of_a_pitch_is_mended_and_its_size_is_doubted(written, tower):
-    path = written(tower.integrals(HELIX), HELIX.angles)
-    with pytest.warns(lf.LearnFBPWarning, match="pitch of 12, and not -12"):
-        assert Reconstruction(read_scan(path, pitch=-12, **BEAM)).geometry.pitch == 12
-    with pytest.warns(lf.LearnFBPWarning, match="measures twice"):
-        Reconstruction(read_scan(path, pitch=6, **BEAM))
+@pytest.mark.parametrize(("stated", "curved"), [(-12, False), (24, False), (14, False), (10, True)])
+def test_a_wrong_pitch_is_mended(written, tower, stated, curved):
+    helix, whole = HELIX.replace(curved=curved), HELIX.replace(curved=curved, slices=80)
+    path = written(lf.Radon(whole)(tower.volume(whole)) if curved else tower.integrals(helix), HELIX.angles)
+    with pytest.warns(lf.LearnFBPWarning, match=f"pitch of .*, and not {stated},"):
+        found = Reconstruction(read_scan(path, pitch=stated, curved=curved, **BEAM)).geometry
+    assert found.pitch == pytest.approx(12, rel=0.03) and found.axis == pytest.approx(27.8, abs=0.1)
+    assert Reconstruction(read_scan(path, pitch=stated, curved=curved, **BEAM), skip="tilt").geometry.pitch == stated
+
+
+def test_half_the_pitch_is_doubted(written, tower):
+    with pytest.warns(lf.LearnFBPWarning, match="No object explains the views on this path. Check the pitch"):
+        Reconstruction(read_scan(written(tower.integrals(HELIX), HELIX.angles), pitch=6, **BEAM))
+
+
+def test_a_helix_that_turns_the_other_way(written, tower):
+    plan = Reconstruction(read_scan(written(tower.integrals(HELIX), -np.array(HELIX.angles)), pitch=-12, **BEAM))
+    assert plan.geometry.pitch == 12 and np.allclose(plan.geometry.angles, HELIX.angles)
+    assert any("turns the other way" in note for note in plan.notes)
+
+
+def test_a_helix_that_nothing_explains_stays_as_given(written, tower):
+    lines = tower.integrals(HELIX)[:, np.random.default_rng(0).permutation(HELIX.views)]
+    with pytest.warns(lf.LearnFBPWarning) as caught:
+        assert Reconstruction(read_scan(written(lines, HELIX.angles), pitch=12, **BEAM)).geometry.pitch == 12
+    assert any("No object explains" in str(one.message) for one in caught)
 
 
 def test_stripes_are_removed_from_a_helix(written, tower):
@@ -63,9 +83,10 @@ def test_stripes_are_removed_from_a_helix(written, tower):
     assert mended < 0.08 < 0.1 < left
 
 
-def test_laminography_finds_its_axis_and_its_sign(written, board):
+@pytest.mark.parametrize("stated", [-30, 60])
+def test_laminography_finds_its_axis_and_its_sign(written, board, stated):
     with pytest.warns(lf.LearnFBPWarning, match="lean of 30 degrees"):
-        plan = Reconstruction(read_scan(written(board.integrals(LEANED)), lean=np.radians(-30), **BEAM), size=36)
+        plan = Reconstruction(read_scan(written(board.integrals(LEANED)), lean=np.radians(stated), **BEAM), size=36)
     assert plan.geometry.matches(CIRCLE.replace(slices=36, axis=round(plan.geometry.axis, 2)).leaned(np.radians(30)))
     assert plan.geometry.axis == pytest.approx(22.8, abs=0.1) and board.error(plan.images(), plan.geometry, 16) < 0.47
 
@@ -99,6 +120,40 @@ def test_many_rounds_do_not_diverge_on_a_path_that_rises(tower, path):
     with torch.no_grad():
         few, many = (tower.error(lf.FilterLoop(helix, rounds, True)(data), helix) for rounds in (4, 24))
     assert max(few, many) < tower.error(lf.FBP(helix, "auto")(data), helix) and many < 1.25 * few
+
+
+def test_parallel_rays_lean_too_and_their_recipe_keeps_the_fit(cli, written, board):
+    table = LEANED.vectors() * np.repeat([-1, 0, 0.5, 0.5], 3)
+    geometry = LEANED.replace(vectors=table, parallel=True)
+    path = written(lf.Radon(geometry)(board.volume(geometry)))
+    with pytest.warns(lf.LearnFBPWarning, match="and not 36,"):
+        plan = Reconstruction(read_scan(path, lean=np.radians(36)), size=36)
+    assert np.degrees(plan.geometry.missing_cone) == pytest.approx(30, abs=1) and plan.geometry.has_parallel_rays
+    assert board.error(plan.images(), plan.geometry, 16) < 0.5
+    plan.recipe.save("recipe.npz")
+    cli("reconstruct", path, "-o", "x.npy", "--recipe", "recipe.npz")
+    np.testing.assert_allclose(np.load("x.npy"), plan.images(), atol=1e-6)
+
+
+def test_vectors_have_their_axis_moved(cli, written, board):
+    path, nominal = written(board.integrals(LEANED)), CIRCLE.replace(axis=21.0).leaned(np.radians(30))
+    plan = Reconstruction(read_scan(path, vectors=nominal.vectors()))
+    assert plan.geometry.axis == pytest.approx(22.8, abs=0.1)
+    assert np.array_equal(
+        Reconstruction(read_scan(path, vectors=LEANED.vectors())).geometry.vectors(), LEANED.vectors()
+    )
+    plan.recipe.save("recipe.npz")
+    cli("reconstruct", path, "-o", "x.npy", "--recipe", "recipe.npz")
+    np.testing.assert_allclose(np.load("x.npy"), plan.images(), atol=1e-6)
+
+
+def test_two_arcs_with_opposite_offsets_see_what_a_wide_panel_does(written, tower):
+    wide = lf.ConeGeometry(44, np.radians(np.arange(72) * 3.1), 54, 8, 100, 200, 1.0, 2.0, slices=4)
+    halves = [wide.replace(detectors=32, axis=axis).vectors() for axis in (4.5, 26.5)]
+    both = lf.VectorGeometry(44, np.vstack([halves[0], halves[1][::-1]]), 32, 8, 4)
+    plan = Reconstruction(read_scan(written(tower.integrals(both)), vectors=both.vectors()), size=44)
+    wanted = lf.FBP(wide, "auto")(tower.integrals(wide).float())
+    assert tower.error(plan.images(), plan.geometry, 4) < 1.3 * tower.error(wanted, wide, 4)
 
 
 def test_a_slip_in_the_vectors_is_named(written, board):

@@ -31,7 +31,7 @@ def _direction(recipe: Recipe, scan: Scan) -> int:
         return 1 if np.dot(steps, np.diff(first[recipe.preparation.kept])) > 0 else -1
     assert scan.angles is not None
     is_opposite = np.median(steps) * np.median(np.diff(scan.angles)) < 0
-    return -1 if is_opposite and scan.fan and scan.is_circular else 1
+    return -1 if is_opposite and scan.fan else 1
 
 
 def _with_angles(recipe: Recipe, scan: Scan, chain: Chain) -> tuple[Scan, Decision[np.ndarray]]:
@@ -70,7 +70,7 @@ def _is_confirmed(recipe: Recipe, chain: Chain, angles: np.ndarray) -> bool:
     """Tell by a quick search, before any correction uses it, whether this scan has the recipe's axis."""
     scan, calibration = chain.scan, recipe.alignment.calibration
     if not scan.is_circular:
-        return scan.cone is not None and scan.cone.vectors is not None  # Vectors leave nothing to search for.
+        return scan.cone is not None and scan.cone.vectors is not None  # The recipe's vectors hold for its series.
     rays, _, warning = estimate_rays(scan, chain.sample, angles, None, None)
     if calibration and not warning and abs(rays.axis.cell - calibration.panel.axis) <= SAME_AXIS:
         return True

@@ -22,6 +22,7 @@ from learnfbp.system.checks import InputError
 _PASSAGES = 2  # On a helical path, the fit takes this many times the views that see one voxel.
 # The fit starts from the best of these multiples. None is larger, since a steeper helix explains any views better.
 _PITCH_FACTORS = (1, -1, 0.5, -0.5)
+_AXIS_SLIPS = (-1.5, 1.5, -3, 3, -5, 5)  # In bins. No single rows give vectors a first axis, so these are tried.
 # Common mistakes in a table of vectors, and the function that undoes each.
 _MISTAKES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "the step to the next row negated": lambda table: table * np.repeat([1, 1, 1, -1], 3),
@@ -115,7 +116,8 @@ class PathViews:
 
     def _fitted(self, start: Setup, names: Sequence[str]) -> tuple[Setup, Fit]:
         parameters = _PathParameters(self, start, names)
-        found = fit(self.binned, parameters)
+        slips = np.outer(_AXIS_SLIPS, self.binned.bin[:1]) if start.cone.vectors is not None else ()
+        found = fit(self.binned, parameters, list(slips))
         return parameters.setup(found.shifts), found
 
     def _likeliest(self, setups: Sequence[Setup]) -> Setup:

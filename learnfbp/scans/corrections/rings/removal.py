@@ -39,7 +39,7 @@ class StripeRemover:
         """Subtract the sharp stripes, and count them."""
         ordered = sinogram[self._order]
         groups = binned(ordered, GROUPS, 0).astype(np.float64)
-        proposed = sharp_stripes(ordered, groups / (np.abs(groups).max() or 1.0), axis)
+        proposed = sharp_stripes(ordered, groups, axis)
         lasting = [stripe for stripe in proposed if not stripe.is_partial]
         passing = [stripe for stripe in proposed if stripe.is_partial]
         kept = self._verified_lasting(ordered, lasting, axis) + self._verified_partial(ordered, passing, axis)

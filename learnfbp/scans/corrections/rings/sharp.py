@@ -87,6 +87,17 @@ def _is_mirrored(run: list[int], lasting: np.ndarray, still: np.ndarray, axis: f
     return len(near) > 1 and bool((near[1:] + near[:-1]).max() > abs(lasting[jump]) / 2)
 
 
+def _is_round_wall(cells: slice, still: np.ndarray, height: float, axis: float) -> bool:
+    """Tell whether a stripe that has no mirror image on the detector is the rim of a round wall.
+
+    A wall's shadow goes on from its rim towards the axis. Around a true stripe, the `still` jumps add up to nothing.
+    """
+    if 0 <= 2 * axis - cells.start <= len(still) or cells.start < _NARROW or cells.stop + _NARROW > len(still):
+        return False
+    tail = np.sign(axis - cells.start) * still[cells.start - _NARROW : cells.stop + _NARROW - 1].sum()
+    return bool(tail * height > height**2 / 2)
+
+
 def _height(sinogram: np.ndarray, jump: int, run: list[int], is_partial: bool) -> np.ndarray:
     """Return the height of a jump in each view: its median, or its running median if it clearly changes."""
     nearby = range(max(jump - _NEARBY // 3, 0), min(jump + _NEARBY // 3 + 1, sinogram.shape[1] - 1))
@@ -113,7 +124,9 @@ def _values(sinogram: np.ndarray, run: list[int], is_partial: bool) -> np.ndarra
 
 
 def sharp_stripes(sinogram: np.ndarray, groups: np.ndarray, axis: float) -> list[Stripe]:
-    """Propose the stripes of a sinogram. `groups` has the means of groups of its views, scaled to at most 1."""
+    """Propose the stripes of a sinogram. `groups` has the means of groups of its views."""
+    scale = float(np.abs(groups).max()) or 1.0
+    groups = groups / scale
     jumps, length = _jumps(groups), len(groups) // _PARTIAL
     still = median(jumps, axis=0)
     found: list[Stripe] = []
@@ -131,5 +144,7 @@ def sharp_stripes(sinogram: np.ndarray, groups: np.ndarray, axis: float) -> list
                 is_at_end = cells.start == 0 or cells.stop == groups.shape[1]
                 required_score = SIGMAS / 2 if is_at_end or cells.stop - cells.start > 2 * _NARROW else 0.0
                 values = _values(sinogram, run, is_partial)
-                found.append(Stripe(cells, values, is_partial, SIGMAS if is_mirrored else required_score))
+                height = float(values.mean()) / scale
+                if is_partial or not _is_round_wall(cells, still, height, axis):
+                    found.append(Stripe(cells, values, is_partial, SIGMAS if is_mirrored else required_score))
     return found

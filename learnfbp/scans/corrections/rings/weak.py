@@ -128,7 +128,7 @@ class _Wiener:
         """Return the stripes, given their typical `power`. An isolated strong stripe may exceed that."""
         moving = self._slow.variance + np.maximum(self._drifting - power, 0) / _SLOW_CHANGES
         lone = np.maximum(self._own - _USUAL**2 * (power + moving + self._opposite), 0)
-        round_parts = np.maximum(np.minimum(self._own, self._opposite) - _STRIPE_WEIGHT * _USUAL * power - lone, 0)
+        round_parts = np.maximum(np.minimum(self._own, self._opposite) - _USUAL * power - lone, 0)
         stripes = _STRIPE_WEIGHT * power + lone
         return self._slow.still * stripes / (stripes + moving + round_parts)
 
