@@ -13,7 +13,7 @@ from collections.abc import Callable
 from functools import partial
 
 import torch
-from benchmarks import cluster, commits, cone, large, launches, loop, paths, small
+from benchmarks import cluster, command, commits, cone, large, launches, loop, paths, small
 from benchmarks.timing import Rows
 
 from learnfbp.cli import printed, run_script
@@ -27,6 +27,8 @@ SECTIONS: dict[str, Callable[[int], Rows]] = {
     "cone": cone.operators,
     "cone-alone": partial(cone.operators, with_rtk=False),
     "cone-scan": cone.whole_scan,
+    "cone-measured": command.measured_cone,
+    "cone-512": command.simulated_cone,
     "vectors": paths.vectors,
     "helix": paths.helix,
     "launches": launches.portable,

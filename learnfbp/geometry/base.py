@@ -249,6 +249,13 @@ class Geometry(ABC):
         first = min(max(around - rows // 2, 0), max(present - rows, 0))
         return self, range(first, min(first + rows, present))
 
+    def part_for(self, slices: range) -> tuple[Self, range, int] | None:
+        """Return a geometry of just the rows that see some slices, the numbers of these rows, and its first slice's.
+
+        Its voxels are among this geometry's. Only a circular cone has such a part.
+        """
+        return None
+
     def pixel_positions(self) -> tuple[np.ndarray, np.ndarray]:
         """Return x with shape (1, N) and y with shape (N, 1)."""
         offsets = (np.arange(self.image_size) - (self.image_size - 1) / 2) * self.pixel_size

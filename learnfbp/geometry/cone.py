@@ -20,6 +20,7 @@ MAX_HALF_CONE = math.radians(45)  # From the source's plane to the furthest row.
 _MOST_TRAVEL = 1e6  # Slices. Beyond that, float32 no longer tells one from the next.
 _SAME_ROW, _SAME_ROLL = 1e-3, 1e-6
 _MOST_PART = 2.5
+_SAME_SLICE = 0.02  # In half voxels.
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -186,6 +187,24 @@ class ConeGeometry(VolumeGeometry):
         first = min(max(round(self.middle_row + distance - (rows - 1) / 2), 0), self.rows - rows)
         slices = max(1, round(rows * self.row_spacing * self.source_axis / self.source_detector / self.pixel_size))
         return self.replace(rows=rows, slices=slices, middle_row=self.middle_row - first), range(first, first + rows)
+
+    def part_for(self, slices: range) -> tuple[Self, range, int] | None:
+        if self.pitch or self.roll:
+            return None
+        heights = self.slice_positions()[0] - np.array([slices[0], slices[-1]]) * self.pixel_size
+        distances = self.source_axis + np.array([[-1], [1]]) * self._seen_radius()
+        shadows = self.middle_row - heights * self.source_detector / distances / self.row_spacing
+        first, stop = np.clip([math.floor(shadows.min()), math.ceil(shadows.max()) + 1], 0, self.rows).tolist()
+        # A volume is centred on its detector. So rows are added until that centre is a slice's middle or its face.
+        for more in range(self.rows - (stop - first) + 1):
+            start = max(0, min(first, self.rows - (stop - first) - more))
+            rows = range(start, start + stop - first + more)
+            part = self.replace(rows=max(1, len(rows)), middle_row=self.middle_row - start, slices=1)
+            halves = 2 * (self.slice_positions()[0] - part.slice_positions()[0]) / self.pixel_size
+            if rows and abs(halves - round(halves)) < _SAME_SLICE:
+                lowest = min(slices[0], round(halves) - slices[-1])
+                return part.replace(slices=round(halves) - 2 * lowest + 1), rows, lowest
+        return None
 
     def with_higher_rows(self, height: float) -> tuple[Self, float]:
         factor = max(1.0, min(height * self.source_detector / self.source_axis / self.row_spacing, self.rows / 2))

@@ -56,6 +56,8 @@ from learnfbp.models.volume_bank import BANDS_A_SLICE as BANDS_A_SLICE
 from learnfbp.models.volume_bank import OFFSETS as OFFSETS
 from learnfbp.models.volume_bank import VolumeBank
 from learnfbp.models.volume_bank import neighbours as neighbours
+from learnfbp.models.workspace import Advance as Advance
+from learnfbp.models.workspace import Begin as Begin
 from learnfbp.models.workspace import InMemory as InMemory
 from learnfbp.models.workspace import Work as Work
 

@@ -114,10 +114,10 @@ class ChambollePock:
             moved = moved.clamp_(min=torch.where(positive > 0, 0, -torch.inf).to(moved))
             return [moved[own], (2 * moved - image)[own], field[own]]
 
-        duals: Sequence[Stack] = ()
-        image, *others = start, start
-        for _ in space.counted(self.iterations):
-            duals = space.each(dual_step, rows, space.project(self.radon, others[0]), *duals[:1])
-            push = space.spread(self.back, duals[1])
-            image, *others = space.with_neighbours(primal_step, push, positives, image, *others)
-        return image
+        def advance(_: int, state: Sequence[Stack]) -> Sequence[Stack]:
+            """The state is the image and its extrapolation. After the first round, both dual variables follow."""
+            spectra, views = space.each(dual_step, rows, space.project(self.radon, state[1]), *state[3:])
+            push = space.spread(self.back, views)
+            return *space.with_neighbours(primal_step, push, positives, *state[:3]), spectra
+
+        return space.repeated(lambda: (start, start), advance, self.iterations)[0]

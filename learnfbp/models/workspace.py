@@ -1,6 +1,6 @@
 """Where an iterative model keeps its rows and slices, so that one iteration runs both in memory and on a disk."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -12,6 +12,8 @@ from learnfbp.system.precision import full_precision
 
 Stack = Any  # Rows or slices: a tensor in memory, or a handle of a temporary file.
 Work = Callable[..., Sequence[Tensor]]
+Begin = Callable[[], Sequence[Stack]]
+Advance = Callable[[int, Sequence[Stack]], Sequence[Stack]]
 
 
 class Workspace(Protocol):
@@ -41,8 +43,11 @@ class Workspace(Protocol):
     def filter_back(self, plan: FBPPlan, rows: Stack, window: Tensor) -> Stack:
         """Return the FBP under one window."""
 
-    def counted(self, rounds: int) -> Iterable[int]:
-        """Return the numbers of the rounds, and show the progress if the work is long."""
+    def repeated(self, begin: Begin, advance: Advance, rounds: int) -> Sequence[Stack]:
+        """Return the state after some rounds. `advance(number, state)` makes one, and `begin()` the first state.
+
+        Long work shows its progress, and may go on from a state that an earlier run has saved.
+        """
 
 
 class InMemory:
@@ -78,5 +83,8 @@ class InMemory:
             return self.spread(lambda scans: plan(scans, window), rows)
         return self.spread(lambda scans: plan.with_constant(scans, window.detach().cpu().double()), rows)
 
-    def counted(self, rounds: int) -> Iterable[int]:
-        return range(rounds)
+    def repeated(self, begin: Begin, advance: Advance, rounds: int) -> Sequence[Tensor]:
+        state = begin()
+        for number in range(rounds):
+            state = advance(number, state)
+        return state

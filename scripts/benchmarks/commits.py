@@ -63,7 +63,8 @@ def _serve() -> None:
         print(seconds, hashlib.sha256(result.numpy().tobytes()).hexdigest(), flush=True)
 
 
-def _checked_out(commit: str, folder: Path) -> Path:
+def checked_out(commit: str, folder: Path) -> Path:
+    """Put the package of a commit into a folder."""
     archive = subprocess.run(["git", "archive", "--end-of-options", commit, "learnfbp"], cwd=ROOT, capture_output=True)
     if archive.returncode:
         raise lf.InputError(f"Git has no commit {commit} here. Give a hash, a branch or a tag of this repository.")
@@ -84,7 +85,7 @@ def in_turns(commits: Sequence[str], rounds: int) -> Iterator[dict[str, Any]]:
     """Yield the speed here and at each commit, in billions of pixel-view updates a second."""
     with ExitStack() as stack:
         scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        folders = [ROOT, *(_checked_out(commit, scratch / str(number)) for number, commit in enumerate(commits))]
+        folders = [ROOT, *(checked_out(commit, scratch / str(number)) for number, commit in enumerate(commits))]
         pipes: dict[str, Any] = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         processes = [
             stack.enter_context(

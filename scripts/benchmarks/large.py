@@ -63,10 +63,10 @@ def write_scan(path: Path, slices: int) -> None:
         file["exchange/theta"] = np.degrees(geometry.angles)
 
 
-def timed_command(*words: str) -> tuple[float, int]:
-    """Return the seconds of a command, and its most resident bytes."""
+def timed_command(*words: str, package: Path | None = None) -> tuple[float, int]:
+    """Return the seconds of a command, and its most resident bytes. `package` is a folder with another learnfbp."""
     start, peak = time.perf_counter(), 0
-    process = psutil.Popen([sys.executable, "-m", "learnfbp", *words], stdout=subprocess.DEVNULL)
+    process = psutil.Popen([sys.executable, "-m", "learnfbp", *words], stdout=subprocess.DEVNULL, cwd=package)
     while process.poll() is None:
         peak = max(peak, process.memory_info().rss)
         time.sleep(0.02)

@@ -115,3 +115,13 @@ def test_the_exported_program_gives_the_image_of_that_form(lopsided, tmp_path, n
 def test_a_loop_across_slices_is_not_exported(tmp_path):
     with pytest.raises(lf.InputError, match="across_slices"):
         export_filter(lf.FilterLoop(FEW, across_slices=True), "torch", tmp_path / "a.pt2")
+
+
+def test_a_loop_that_diverges_returns_its_best_round():
+    geometry, phantom = lf.ParallelGeometry(32, np.radians(np.arange(40) * 3.0)), lf.data.shepp_logan(0.45)
+    sinogram, truth = phantom.sinogram(geometry), phantom.image(geometry)
+    loop = lf.FilterLoop(geometry, 16, denoiser=lambda images: images + 3 * (images - images.roll(1, -1)))
+    unwatched = loop(sinogram.clone().requires_grad_()).detach()
+    with torch.no_grad():
+        watched = loop(sinogram)
+    assert (unwatched - truth).norm() > 1000 * truth.norm() > 100 * (watched - truth).norm()

@@ -10,9 +10,10 @@ import scipy.ndimage
 import torch
 
 import learnfbp as lf
+from learnfbp.cli.main import main
 from learnfbp.models import variation
 from learnfbp.scans import Reconstruction, read_scan
-from learnfbp.scans.imaging import on_disk, passes, row_bands
+from learnfbp.scans.imaging import on_disk, passes, rounds, row_bands
 
 CONE = lf.ConeGeometry(32, 15, 36, 30, 60.0, 120.0, 1.0, 2.0)
 PARALLEL = lf.ParallelGeometry(32, 14, 36, 1.0)
@@ -30,7 +31,7 @@ def test_few_views_of_a_raw_scan(cli, scanner):
     said = cli(*words, "-o", "auto.npy")
     assert "Views: 15 of 120" in said and "`learnfbp assess`" in said
     assert "--filter loop" not in cli(*words[:2], "-o", "all.npy")
-    assert "a missing wedge, `--filter loop`" in cli(*words[:2], "--views", "0:80", "-o", "wedge.npy")
+    assert "a missing wedge, an iterative method" in cli(*words[:2], "--views", "0:80", "-o", "wedge.npy")
     assert "across the slices" in cli(
         *words, "-o", "loop.npy", "--filter", "loop", "--report", "--save-filter", "a.npz"
     )
@@ -124,3 +125,46 @@ def test_the_time_left_counts_a_solved_segment_once(tmp_path, monkeypatch, capsy
     monkeypatch.setattr(passes.PassStream, "_solve", slow_solve)
     plan.images()
     assert re.findall(r"Slices: .* (\d)/3 .*<([\d:]+),", capsys.readouterr().err) == [("3", "00:00")]
+
+
+def tall_cone(tmp_path, **changes):
+    """Return the words of a command for a sparse cone of 96 rows, and its truth."""
+    cone = lf.ConeGeometry(24, 15, 28, 96, 200.0, 400.0, 1.0, 2.0).replace(**changes)
+    field = scipy.ndimage.gaussian_filter(np.random.default_rng(0).normal(size=cone.image_shape), 2)
+    truth = torch.tensor((field > 0) * (np.hypot(*cone.pixel_positions()) < 11), dtype=torch.float32)
+    np.save(tmp_path / "scan.npy", lf.Radon(cone)(truth) + 0.2 * torch.randn(cone.sinogram_shape))
+    beam = f"--cone 200 400 --detector-spacing 2 {cone.row_spacing} --angle-range 0 336 --axis 13.5 --size 24"
+    return ["reconstruct", "scan.npy", *f"{beam} --layout sinograms --values line-integrals --skip all".split()], truth
+
+
+@pytest.mark.parametrize(("name", "changes"), [("loop", {}), ("tv", {"row_spacing": 2.6, "slices": 125})])
+def test_some_slices_of_a_cone_need_only_their_slab(cli, tmp_path, monkeypatch, name, changes):
+    (words, truth), rows, solve = tall_cone(tmp_path, **changes), [], passes.PassStream._solve
+    monkeypatch.setattr(passes.PassStream, "_solve", lambda self, *own: rows.append(len(own[0])) or solve(self, *own))
+    cli(*words, "--filter", name, "-o", "whole.npy")
+    cli(*words, "--filter", name, "-o", "slab.npy", "--slices", "20:26")
+    whole, slab = (
+        np.mean((one - truth[20:26].numpy()) ** 2) for one in (np.load("whole.npy")[20:26], np.load("slab.npy"))
+    )
+    assert rows[0] == 96 and rows[1] < 48 and len(rows) == 2 and abs(10 * np.log10(slab / whole)) < 0.1
+
+
+@pytest.mark.parametrize(("name", "most_bytes"), [("loop:4", 2**31), ("tv", 0)], ids=["in memory", "on the disk"])
+def test_a_cone_goes_on_from_its_last_round(cli, tmp_path, monkeypatch, name, most_bytes):
+    words = [*tall_cone(tmp_path, rows=12, slices=12, middle_row=None)[0], "--filter", name, "-o"]
+    monkeypatch.setitem(variation._ITERATIONS, "sparse", 4)
+    monkeypatch.setattr(passes, "_MOST_BYTES", most_bytes)
+    cli(*words, "whole.npy")
+    saves, save = [], rounds.Rounds._save
+
+    def save_and_stop(self, file, done, state):
+        save(self, file, done, state)
+        saves.append(done)
+        if done == 2:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(rounds, "_SECONDS_BETWEEN_SAVES", 0)
+    monkeypatch.setattr(rounds.Rounds, "_save", save_and_stop)
+    assert main([*words, "resumed.npy"]) and not Path("resumed.npy").exists()
+    assert "from the last round" in cli(*words, "resumed.npy") and saves == [1, 2, 3, 4]
+    assert np.array_equal(np.load("resumed.npy"), np.load("whole.npy")) and not list(tmp_path.glob(".resumed*"))

@@ -1,5 +1,6 @@
 """Helices, laminography and vectors through `reconstruct`, from raw counts."""
 
+import warnings
 from pathlib import Path
 
 import h5py
@@ -53,7 +54,9 @@ def test_a_wrong_pitch_is_mended(written, tower, stated, curved):
     with pytest.warns(lf.LearnFBPWarning, match=f"pitch of .*, and not {stated},"):
         found = Reconstruction(read_scan(path, pitch=stated, curved=curved, **BEAM)).geometry
     assert found.pitch == pytest.approx(12, rel=0.03) and found.axis == pytest.approx(27.8, abs=0.1)
-    assert Reconstruction(read_scan(path, pitch=stated, curved=curved, **BEAM), skip="tilt").geometry.pitch == stated
+    with warnings.catch_warnings(action="ignore"):  # Twice the pitch leaves gaps.
+        kept = Reconstruction(read_scan(path, pitch=stated, curved=curved, **BEAM), skip="tilt").geometry
+    assert kept.pitch == stated
 
 
 def test_half_the_pitch_is_doubted(written, tower):

@@ -15,6 +15,7 @@ _INPUTS, _OUTPUTS = 32, 16  # Channels, padded to a multiple of the eight lanes 
 _WIDTHS = (32, 48, 64)  # At a half, a quarter and an eighth of the resolution.
 _REACH = 56  # The radius of the receptive field, in pixels.
 _TILE = 1024  # Without gradients, larger images go through it in tiles of this side.
+_LEAST_FOR_HALF = 68  # Squares a side. Smaller images are quick anyway, and keep their full precision.
 _ADAPTATION_GAIN = 2  # Lets the factors on the channels learn faster than the weights.
 _DETAIL_GAIN = 3  # Inputs that are differences are smaller than the image, and are multiplied by this.
 
@@ -46,7 +47,8 @@ class Corrector(nn.Module):
     Attributes:
         adaptation: Each channel that enters a layer is multiplied by 1 + adaptation @ conditioning. So the same
             weights can treat noise, streaks and a wedge in different ways, at no cost for each pixel.
-        in_half_precision: Compute the layers in bfloat16 where that is faster, as training does.
+        in_half_precision: Compute the layers in bfloat16 where that is faster, as training does. Without
+            gradients, large images always are. That costs about 0.01 dB.
     """
 
     in_half_precision = False
@@ -100,7 +102,9 @@ class Corrector(nn.Module):
         inputs = torch.cat([*details, mean, noise * gains[1], memory.permute(0, 3, 1, 2)], 1)
         inputs[:, : sum(one.shape[1] for one in details)] *= _DETAIL_GAIN
         inputs = inputs.to(self.first.weight.dtype, memory_format=torch.channels_last)
-        with bfloat16_if_faster(inputs.device) if self.in_half_precision else nullcontext():
+        is_large = inputs.shape[-1] >= _LEAST_FOR_HALF and inputs.dtype == torch.float32
+        only_runs = not (torch.is_grad_enabled() or torch.compiler.is_exporting())
+        with bfloat16_if_faster(inputs.device) if self.in_half_precision or (is_large and only_runs) else nullcontext():
             outputs = self._through(inputs, conditioning)
         return outputs.permute(0, 2, 3, 1)[..., : 4 + MEMORY].to(image.dtype)
 

@@ -12,6 +12,7 @@ from learnfbp.fbp_plans import make_plan
 from learnfbp.geometry import Geometry
 from learnfbp.models.iteration import ScanStatistics, Solver
 from learnfbp.models.loop import helical, missing_cone
+from learnfbp.models.loop.divergence import DivergenceWatch
 from learnfbp.models.loop.pooling import pooled
 from learnfbp.models.loop.regions import share_map
 from learnfbp.models.loop.rounds import Conditions, Preconditioner, Round, State, first_state
@@ -112,8 +113,10 @@ class UnrolledSolver(Solver):
         means = space.filter_back(self.start.plan, variances, self.preconditioner.unfiltered)
         return State(*space.each(first_state, start, means))
 
-    def advance(self, space: Workspace, targets: Stack, state: State, number: int) -> State:
-        """Return the state after the round `number`, counted from 0."""
+    def advance(
+        self, space: Workspace, targets: Stack, state: State, number: int, watch: DivergenceWatch | None = None
+    ) -> State:
+        """Return the state after the round `number`, counted from 0. Any `watch` sees the residual before it."""
         is_positive = self.statistics.is_positive
 
         def corrected(depth: int, own: slice, step: Tensor, *parts: Tensor) -> tuple[Tensor, Tensor]:
@@ -130,7 +133,11 @@ class UnrolledSolver(Solver):
             state = state._replace(image=image)
         window = self.preconditioner.window(self._weights.gains_of(number))
         filter_back = partial(helical.transposed_step, space) if self.geometry.is_helical else space.filter_back
-        step = filter_back(self.start.plan, self.residual(space, targets, state.image), window)
+        residual = self.residual(space, targets, state.image)
+        if watch and number:
+            watch.see(state.image, space.norm(residual))
+        step = filter_back(self.start.plan, residual, window)
+        del residual  # It may be a whole scan.
         image, memory = space.with_neighbours(corrected, step, *state)
         return state._replace(image=image, memory=memory)
 
@@ -139,14 +146,20 @@ class UnrolledSolver(Solver):
 
     def rounds_from(self, space: Workspace, start: Stack, targets: Stack, variances: Stack) -> Stack:
         """Run all rounds on the result of `prepared`."""
-        state = self.begin(space, start, variances)
-        for number in space.counted(self._rounds):
-            before, state = state.image, self.advance(space, targets, state, number)
-            if number >= _FULL_ROUNDS and self.geometry.sampling == "limited":
-                relaxation = _FADING ** (number + 1 - _FULL_ROUNDS)
-                state = state._replace(image=_between(space, before, state.image, relaxation))
-            del before  # It may be a whole volume.
-        image = state.image if min(self._shares) == 1 else space.each(self._kept, start, state.image)[0]
+        watch = None if torch.is_grad_enabled() else DivergenceWatch()
+
+        def advance(number: int, before: Sequence[Stack]) -> State:
+            if watch and watch.has_diverged:
+                return State(*before)
+            state = self.advance(space, targets, State(*before), number, watch)
+            if watch and watch.has_diverged:
+                return state._replace(image=watch.best)
+            if number < _FULL_ROUNDS or self.geometry.sampling != "limited":
+                return state
+            return state._replace(image=_between(space, before[0], state.image, _FADING ** (number + 1 - _FULL_ROUNDS)))
+
+        image = space.repeated(partial(self.begin, space, start, variances), advance, self._rounds)[0]
+        image = image if min(self._shares) == 1 else space.each(self._kept, start, image)[0]
         return space.each(lambda some: [rotated(some, -self._turn)], image)[0] if self._turn else image
 
     def _kept(self, start: Tensor, image: Tensor) -> list[Tensor]:

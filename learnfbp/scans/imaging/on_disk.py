@@ -1,7 +1,7 @@
 """A workspace for volumes that do not fit in the memory. Each step is a pass over temporary files."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
 import torch
@@ -9,11 +9,11 @@ from torch import Tensor
 
 from learnfbp.fbp_plans import FBPPlan
 from learnfbp.filters import Filter
-from learnfbp.models import FBP, Work
+from learnfbp.models import FBP, Advance, Begin, Work
 from learnfbp.operators import BackProjection, Piece, Radon, apply_operator, make_table
+from learnfbp.scans.imaging.rounds import Rounds
 from learnfbp.scans.imaging.row_bands import Band, cut
 from learnfbp.scans.imaging.rows import Read
-from learnfbp.system.progress import track
 
 _VALUES_AT_ONCE = 2**24  # Values of the largest stack that are in memory at once.
 _SLAB_VOXELS, _SLAB_STEP = 2**26, 16  # The kernels of a cone take so many slices at once.
@@ -37,6 +37,12 @@ class FileStack:
         assert stack is not None
         return stack
 
+    def __len__(self) -> int:
+        return self.count
+
+    def __iter__(self) -> Iterator[Tensor]:
+        return (self.read(number, number + 1)[0] for number in range(self.count))
+
     def write(self, first: int, items: Tensor, view: int = 0) -> None:
         """Store `items` from number `first` on. Sinograms may be partial, and begin at `view`."""
         for number, item in enumerate(items.numpy(force=True), first):
@@ -52,8 +58,8 @@ class FileStack:
 class DiskWorkspace:
     """The workspace of one volume. Its parts are worked on by `device`."""
 
-    def __init__(self, reconstruct: Reconstruct, device: torch.device) -> None:
-        self._reconstruct, self._device = reconstruct, device
+    def __init__(self, reconstruct: Reconstruct, device: torch.device, rounds: Rounds) -> None:
+        self._reconstruct, self._device, self._rounds = reconstruct, device, rounds
 
     def _through(self, work: Work, stacks: tuple[FileStack, ...], reach: int) -> list[FileStack]:
         """Apply `work` to the stacks in chunks, each with `reach` neighbours on both sides."""
@@ -77,10 +83,10 @@ class DiskWorkspace:
         return self._through(work, stacks, reach)
 
     def largest(self, stack: FileStack) -> float:
-        return max(float(stack.read(number, number + 1).max()) for number in range(stack.count))
+        return max(float(item.max()) for item in stack)
 
     def norm(self, stack: FileStack) -> float:
-        return math.hypot(*(float(stack.read(number, number + 1).double().norm()) for number in range(stack.count)))
+        return math.hypot(*(float(item.double().norm()) for item in stack))
 
     def _parts(self, operator: Radon | BackProjection) -> Iterator[tuple[range, list[Piece]]]:
         """Yield each slab of a cone, and the pieces of the scan that it touches."""
@@ -118,5 +124,5 @@ class DiskWorkspace:
         fbp = FBP(plan.geometry, Filter.on(plan, window), **plan.options)
         return FileStack.of(self._reconstruct(fbp, rows.read, rows.count), plan.geometry.slices_from(rows.count))
 
-    def counted(self, rounds: int) -> Iterable[int]:
-        return track(range(rounds), "Rounds")
+    def repeated(self, begin: Begin, advance: Advance, rounds: int) -> Sequence[FileStack]:
+        return self._rounds.run(begin, advance, rounds, FileStack.of)

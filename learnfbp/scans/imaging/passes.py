@@ -1,11 +1,11 @@
 """Stream a volume through an iterative model that reads across its slices.
 
-A cone is solved whole, since each ray ties many slices together. Other volumes are solved in segments, with margins as
-wide as the model reaches, so that any slices come out as they do in the whole.
+A cone is solved in one piece, since each ray ties many slices together. Other volumes are solved in segments, with
+margins as wide as the model reaches, so that any slices come out as they do in the whole.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,36 +14,47 @@ from torch import Tensor
 
 from learnfbp.devices import spare_memory_on
 from learnfbp.geometry import Geometry
-from learnfbp.models import FBP, InMemory, Solver
+from learnfbp.models import FBP, Advance, Begin, InMemory, Solver
 from learnfbp.scans.imaging.on_disk import DiskWorkspace, FileStack
+from learnfbp.scans.imaging.rounds import Rounds
 from learnfbp.scans.imaging.rows import Read
 from learnfbp.scans.imaging.streaming import stream
-from learnfbp.system.progress import Progress, track
+from learnfbp.system.progress import Progress
 
 _MOST_BYTES = 2**31  # Work that takes more goes to temporary files.
 _MARGINS_A_SEGMENT = 16  # A segment is so many times as long as one margin, unless more slices fit in the memory.
 Streamer = Callable[[FBP, Read, int], Any]  # (fbp, read, number of rows) to `Slices`.
 
 
-class _WithProgress(InMemory):
-    def counted(self, rounds: int) -> Iterator[int]:
-        return track(range(rounds), "Rounds")
+class _InMemory(InMemory):
+    def __init__(self, rows: int, depth: int, device: torch.device, rounds: Rounds) -> None:
+        super().__init__(rows, depth)
+        self._device, self._rounds = device, rounds
+
+    def repeated(self, begin: Begin, advance: Advance, rounds: int) -> Sequence[Tensor]:
+        return self._rounds.run(begin, advance, rounds, lambda items, _: torch.stack(list(items)).to(self._device))
 
 
 class PassStream:
-    """Reconstructs any slices of `geometry`. `read` returns some of the scan's `rows`, on the CPU."""
+    """Reconstructs any slices of `geometry`. `read` returns some of the scan's `rows`, on the CPU.
+
+    Attributes:
+        rounds: Runs the rounds. Only those of a cone may be saved, since it is one piece.
+    """
 
     def __init__(
         self, solver: Solver, geometry: Geometry, read: Read, rows: int, streamer: Streamer, device: torch.device
     ) -> None:
         self._solver, self._geometry, self._read, self._rows, self._device = solver, geometry, read, rows, device
         self._starts = streamer(solver.start, lambda start, stop: solver.cleaned(read(start, stop)), rows)
-        self._disk = DiskWorkspace(
-            lambda fbp, own, count: (made := streamer(fbp, own, count)).each(range(made.count)), device
-        )
+        self._streamer, self.rounds = streamer, Rounds()
         self._values = solver.geometry.image_size**2 + math.prod(geometry.plane.sinogram_shape)
         self._fitting = min(_MOST_BYTES, spare_memory_on(device) // 2) // (solver.bytes_a_pixel * self._values)
         self._solved: tuple[range, range, Read] | None = None
+
+    def _each_under(self, fbp: FBP, read: Read, rows: int) -> Iterator[np.ndarray]:
+        slices = self._streamer(fbp, read, rows)
+        return slices.each(range(slices.count))
 
     def _solve(self, rows: range, slices: range) -> Read:
         """Solve `slices` from `rows`. Return read(start, stop) of their images, counted from the first of `slices`."""
@@ -51,9 +62,9 @@ class PassStream:
         starts = self._starts.each(slices)
         if max(len(rows), len(slices)) > self._fitting:
             stacks = FileStack.of(sinograms, len(rows)), FileStack.of(starts, len(slices))
-            return self._solver.iterate(self._disk, *stacks).read
+            return self._solver.iterate(DiskWorkspace(self._each_under, self._device, self.rounds), *stacks).read
         tensors = [torch.from_numpy(np.stack(list(items))).to(self._device) for items in (sinograms, starts)]
-        images = self._solver.iterate(_WithProgress(len(rows), len(slices)), *tensors).cpu()
+        images = self._solver.iterate(_InMemory(len(rows), len(slices), self._device, self.rounds), *tensors).cpu()
         return lambda start, stop: images[start:stop]
 
     def _segment(self, numbers: range) -> tuple[range, range, Read]:
@@ -69,13 +80,14 @@ class PassStream:
         right = range(own.start if around.start else 0, own.stop if around.stop < self._rows else self._rows)
         return right, around, self._solve(around, around)
 
-    def _is_solved(self, number: int) -> bool:
+    def is_solved(self, number: int) -> bool:
+        """Tell whether a slice is at hand."""
         return self._solved is not None and number in self._solved[0]
 
     @torch.no_grad()
     def _image(self, numbers: range) -> Tensor:
         """Return the first slice of `numbers`. A new segment is solved for as many of the others as fit."""
-        if self._solved is None or not self._is_solved(numbers.start):
+        if self._solved is None or not self.is_solved(numbers.start):
             self._solved = None  # Free the old segment first.
             self._solved = self._segment(numbers)
         _, around, read = self._solved
@@ -88,7 +100,7 @@ class PassStream:
         try:
             for done in range(len(numbers)):
                 yield self._image(numbers[done:]).numpy()
-                if not self._is_solved(numbers[done] + 1) or done + 1 == len(numbers):
+                if not self.is_solved(numbers[done] + 1) or done + 1 == len(numbers):
                     progress.advance_to(done + 1)  # Only whole segments tell the pace.
         finally:
             progress.close()

@@ -4,6 +4,7 @@ import copy
 import math
 from collections.abc import Callable, Generator, Iterable, Sequence
 from functools import cache, partial
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -12,6 +13,7 @@ from torch import Tensor
 from learnfbp.devices import CPU
 from learnfbp.geometry import Geometry
 from learnfbp.models import FBP, Reconstructor, Stages
+from learnfbp.scans.imaging.iterated_cone import IteratedCone
 from learnfbp.scans.imaging.passes import PassStream
 from learnfbp.scans.imaging.rows import ExaminedRows, Read, each_or_its_error, readable
 from learnfbp.scans.imaging.slabs import SlabStream
@@ -75,14 +77,17 @@ class Slices:
         self._images: Read = lambda start, stop: model(read(start, stop))
         self._in_order: Callable[[range], Iterable[np.ndarray]] | None = None  # Set if a stream uses all cores itself.
         self.slab, self.is_one_piece = _SLAB, False
-        is_volume = geometry.couples_slices or (model.across_slices and rows > 1)
-        if model.iterates and is_volume:
+        self._cone: IteratedCone | None = None
 
-            def streamer(fbp: FBP, own: Read, count: int) -> Slices:
-                return Slices(fbp, fbp.geometry, own, (count, *shape[1:]), device)
+        def streamer(fbp: FBP, own: Read, count: int) -> Slices:
+            return Slices(fbp, fbp.geometry, own, (count, *shape[1:]), device)
 
+        if model.iterates and geometry.couples_slices:
+            self._cone = IteratedCone(model, geometry, on_cpu, streamer, device)
+            self._in_order, self.slab, self.is_one_piece = self._cone.each, _ITERATED_SLAB, True
+        elif model.iterates and model.across_slices and rows > 1:
             self._in_order = PassStream(model.solver(), geometry, on_cpu, rows, streamer, device).each
-            self.slab, self.is_one_piece = _ITERATED_SLAB, geometry.couples_slices
+            self.slab = _ITERATED_SLAB
         elif stages and self.rows and geometry.couples_slices:
             slabs = SlabStream(stages, self.rows, device)
             self._in_order, self.slab = slabs.each, slabs.height
@@ -92,6 +97,11 @@ class Slices:
             self.is_one_piece = True
         elif stages and self.rows and stages.row_reach:
             self._images = _through(stages, self.rows, rows)
+
+    def expect(self, numbers: range, file: Path | None) -> None:
+        """Prepare for a run that needs only the slices `numbers`, and may keep unfinished work in a `file`."""
+        if self._cone:
+            self._cone.expect(numbers, file)
 
     @torch.no_grad()
     def images(self, start: int, stop: int) -> Tensor:

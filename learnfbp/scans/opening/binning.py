@@ -10,25 +10,31 @@ from learnfbp.scans.readers.stored import Key, Stored
 from learnfbp.scans.resampling import FEWEST_CELLS
 from learnfbp.system.checks import InputError
 
+_VALUES_AT_ONCE = 2**20  # Of the file, so that they stay in the cache.
+
 
 def _means(frames: Stored, down: int, across: int, stand_ins: np.ndarray | None) -> Stored:
     """Return the means of `down` x `across` pixels, without incomplete bins and samples that are not finite."""
     rows, views, cells = frames.shape[0] // down, frames.shape[1], frames.shape[2] // across
 
-    def mean(row: int, some: slice) -> np.ndarray:
-        values = frames.read(slice(row * down, (row + 1) * down), some)
-        values = (values if stand_ins is None else values[..., stand_ins])[..., : cells * across]
-        if (is_known := np.isfinite(values)).all():
-            return values.mean(0).reshape(-1, cells, across).mean(-1)
-        sums, counts = (
-            one.sum(0).reshape(-1, cells, across).sum(-1) for one in (np.where(is_known, values, 0), is_known)
-        )
-        return np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+    def sums(values: np.ndarray) -> np.ndarray:
+        level = values.reshape(-1, down, *values.shape[1:]).sum(1)
+        return sum((level[..., first : cells * across : across] for first in range(across)), np.float32(0))
+
+    def mean(some_rows: range, some_views: slice) -> np.ndarray:
+        values = frames.read(slice(some_rows.start * down, some_rows.stop * down), some_views)
+        values = values if stand_ins is None else values[..., stand_ins]
+        if np.isfinite(total := sums(values)).all():
+            return total / (down * across)
+        counts = sums(np.isfinite(values).astype(np.float32))
+        return np.where(counts > 0, sums(np.where(np.isfinite(values), values, 0)) / np.maximum(counts, 1), np.nan)
 
     def fetch(key: Key) -> np.ndarray:
-        means = np.empty((len(range(rows)[key[0]]), len(range(views)[key[1]]), cells), np.float32)
-        for place, row in zip(means, range(rows)[key[0]], strict=True):
-            place[:] = mean(row, key[1])
+        wanted, count = range(rows)[key[0]], len(range(views)[key[1]])
+        means = np.empty((len(wanted), count, cells), np.float32)
+        step = max(1, _VALUES_AT_ONCE // max(1, down * count * frames.shape[2])) if wanted.step == 1 else 1
+        for first in range(0, len(wanted), step):
+            means[first : first + step] = mean(range(wanted[first], wanted[first : first + step][-1] + 1), key[1])
         return means[..., key[2]]
 
     return replace(frames, shape=(rows, views, cells), dtype=np.dtype(np.float32), fetch=fetch)

@@ -27,6 +27,7 @@ class Runner:
         count: The number of all slices.
         slab: How many of them are best made at once by one machine.
         is_one_piece: Whether any slice costs as much as all of them.
+        expect: As `Slices.expect`.
         token: A random name, used as the recipe's identity if the model cannot be saved.
     """
 
@@ -37,6 +38,7 @@ class Runner:
         self.sinograms = sinograms or Sinograms(scan, recipe.preparation)
         self._slices = self.slices_of(recipe.model)
         self.count, self.slab, self.is_one_piece = self._slices.count, self._slices.slab, self._slices.is_one_piece
+        self.expect = self._slices.expect
 
     def slices_of(self, model: Reconstructor) -> Slices:
         """Return the whole images of any model on the recipe's sinograms."""

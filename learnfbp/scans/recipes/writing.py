@@ -97,7 +97,7 @@ def _kept_if_it_can_resume(work: Unfinished, target: Path, can_resume: bool) -> 
         yield
     except BaseException as error:
         is_slight = isinstance(error, InputError) and was_new and time.monotonic() - start < _WORTH_KEEPING
-        keeps = can_resume and not is_slight and work.done() > 0
+        keeps = can_resume and not is_slight and (work.done() > 0 or work.rounds.exists())
         if isinstance(error, OSError) and not isinstance(error, ExplainedError):
             kept = f" The same command then goes on after the {work.done()} slices that are done." if keeps else ""
             raise type(error)(f"{cannot_write(target, error)}{kept}") from error
@@ -149,12 +149,14 @@ def write(runner: Runner, order: WriteRequest) -> Encoding | None:
     _check_space(work, Path(order.path), others)
     if done := work.done():
         order.tell(f"This run resumes: {done} of {len(numbers)} slices are done already.")
+    elif work.rounds.exists():
+        order.tell("This run resumes from the last round that was saved.")
     elif others:
         message = f"The scan or a flag has changed since an unfinished run to {order.path}, so this one starts anew."
         warnings.warn(f"{message} The old slices are deleted when it ends.", LearnFBPWarning, stacklevel=3)
 
     with _kept_if_it_can_resume(work, Path(order.path), identity is not None):
-        if not done:
+        if not (done or work.rounds.exists()):
             work.begin()
         if identity:
             with suppress(*(() if order.cluster else (OSError, InputError))):  # Without it, the next run decides again.
@@ -163,6 +165,7 @@ def write(runner: Runner, order: WriteRequest) -> Encoding | None:
         if order.cluster:
             job = Job(work.folder, work.folder / _RECIPE, kind, volume, str(runner.device), order.network)
             share_out(order.cluster, job, work, runner.slab, runner.is_one_piece)
+        runner.expect(numbers, work.rounds if identity else None)
         for missing in [] if order.cluster else work.missing():
             with closing(runner.each(missing)) as images:
                 work.fill(missing, order.watch(images))

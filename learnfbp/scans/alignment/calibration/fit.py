@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from learnfbp.scans.alignment.calibration.binned_views import BinnedViews
-from learnfbp.scans.alignment.calibration.residual import Linearised, Path, Residual
+from learnfbp.scans.alignment.calibration.residual import Path, Residual
 from learnfbp.scans.noise import NOISE_MARGIN, SIGMAS
 from learnfbp.system.checks import InputError
 
@@ -23,6 +23,7 @@ VISIBLE, _RESOLVED, _RESOLVED_AXIS = 0.25, 0.04, 0.05
 UNEXPLAINED = 0.05  # From this misfit on, the scan gets a warning.
 _MOST_ROUNDS = 7
 _MOST_STEP = 2  # In bins, for one round. The linearisation holds no further.
+_SAME_SLOPES = 0.5  # In bins. Within this distance of where the slopes were computed, they are used again.
 _MOST_GROWTH = 3  # The factor by which a step is lengthened grows by at most this from round to round.
 _PROGRESS = 0.95  # A misfit is clearly lower than another below this share of it. Coarse voxels explain less.
 
@@ -60,7 +61,14 @@ class Fit(NamedTuple):
         return abs(cells) > max(VISIBLE, SIGMAS * NOISE_MARGIN * self.axis_error, _RESOLVED_AXIS * self.bin)
 
 
-def _solved(linearised: Linearised, shifts: np.ndarray, free: list[int]) -> tuple[np.ndarray, np.ndarray]:
+class _Linearised(NamedTuple):
+    """The weighted residual, and its derivative by each parameter with the volume refitted."""
+
+    rest: np.ndarray
+    slopes: np.ndarray
+
+
+def _solved(linearised: _Linearised, shifts: np.ndarray, free: list[int]) -> tuple[np.ndarray, np.ndarray]:
     """Return the least-squares shifts, zero unless `free`, and their standard errors, clustered by view."""
     slopes, best, errors = linearised.slopes[[*free, -1]], np.zeros(len(shifts)), np.zeros(len(shifts))
     rest = linearised.rest + np.tensordot(shifts, linearised.slopes[:-1], 1)
@@ -74,7 +82,7 @@ def _solved(linearised: Linearised, shifts: np.ndarray, free: list[int]) -> tupl
 
 
 def _significant_shifts(
-    linearised: Linearised, shifts: np.ndarray, always: list[int], least: float
+    linearised: _Linearised, shifts: np.ndarray, always: list[int], least: float
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Drop the least significant parameter until all are significant. Return shifts, errors and the last dropped."""
     candidates, last = [index for index in range(len(shifts)) if index not in always], -1
@@ -125,20 +133,23 @@ def _descended(residual: Residual, parameters: Parameters, shifts: np.ndarray, b
     names, least, nudge = parameters.names, max(VISIBLE, _RESOLVED * bin), _RESOLVED * bin
     always = [index for index, name in enumerate(names) if name == "axis"]
     best, last_step, unlengthened = Fit(0 * shifts, frozenset(), math.nan, math.inf, "", bin), None, None
+    slopes, sloped_at = np.empty(0), np.full_like(shifts, np.inf)
     for _ in range(_MOST_ROUNDS):
         try:
-            nearby = [parameters.path(shifts + one) for one in nudge * np.eye(len(names))]
-            linearised = residual.linearised(parameters.path(shifts), nearby)
+            rest = residual.rest(path := parameters.path(shifts))
+            misfit = float(np.square(rest).sum())
+            if np.abs(shifts - sloped_at).max() > _SAME_SLOPES * bin and not misfit > best.misfit:
+                nearby = [parameters.path(shifts + one) for one in nudge * np.eye(len(names))]
+                slopes, sloped_at = residual.slopes(path, nearby) / nudge, shifts
         except InputError:  # The step has led to an impossible geometry.
             break
-        if linearised.misfit > best.misfit:
+        if misfit > best.misfit:
             if unlengthened is None:
                 break
             shifts, last_step, unlengthened = unlengthened, None, None
             continue
-        linearised = linearised._replace(slopes=linearised.slopes / nudge)
-        wanted, errors, suspect = _significant_shifts(linearised, shifts, always, least)
-        found = linearised.misfit, float(errors[always].sum()), names[suspect] if suspect >= 0 else ""
+        wanted, errors, suspect = _significant_shifts(_Linearised(rest, slopes), shifts, always, least)
+        found = misfit, float(errors[always].sum()), names[suspect] if suspect >= 0 else ""
         best, proposed = Fit(shifts, _changed(names, shifts), *found, bin), wanted - shifts
         if np.abs(proposed).max() < least / 2:
             return best._replace(shifts=wanted, changed=_changed(names, wanted))

@@ -29,18 +29,6 @@ class Path(NamedTuple):
     parallel: bool = False
 
 
-class Linearised(NamedTuple):
-    """The weighted residual, and its derivative by each parameter with the volume refitted."""
-
-    rest: np.ndarray
-    slopes: np.ndarray
-
-    @property
-    def misfit(self) -> float:
-        """The share of the views' variance that is unexplained."""
-        return float(np.square(self.rest).sum())
-
-
 def _smoothed(count: int) -> np.ndarray:
     inside = np.minimum(np.arange(count), np.arange(count)[::-1]) + 1
     fading = np.sin(np.pi / 2 * np.minimum(inside / _FADE, 1))
@@ -133,13 +121,16 @@ class Residual:
         """Return the share of the views' variance that a quickly fitted volume leaves unexplained."""
         return float(self._fitted(self._geometry(path), self._data, self._iterations).residual.square().sum())
 
-    def linearised(self, path: Path, nearby: Sequence[Path]) -> Linearised:
-        """Return the residual, its finite difference to each `nearby` path, and last its slope by beam hardening."""
+    def rest(self, path: Path) -> np.ndarray:
+        """Return the weighted residual of a closely fitted volume."""
+        return self._fitted(self._geometry(path), self._data, 2 * self._iterations).residual[0].double().numpy()
+
+    def slopes(self, path: Path, nearby: Sequence[Path]) -> np.ndarray:
+        """Return the residual's finite difference to each `nearby` path, and last its slope by beam hardening."""
         geometry = self._geometry(path)
-        rest = self._fitted(geometry, self._data, 2 * self._iterations).residual
         # Later steps would fit noise, which must not enter the slopes.
         volume, radon = self._fitted(geometry, self._data, _ITERATIONS, lambda views: views).solution, Radon(geometry)
         own = radon(volume)
         others = [radon(volume, torch.from_numpy(self._in_bins(one).reshape(-1, 12))) - own for one in nearby]
-        slopes = self._fitted(geometry, self._weighted(torch.cat([*others, own**2])), self._iterations).residual
-        return Linearised(rest[0].double().numpy(), slopes.double().numpy())
+        changes = self._weighted(torch.cat([*others, own**2]))
+        return self._fitted(geometry, changes, self._iterations).residual.double().numpy()

@@ -32,7 +32,7 @@ class StripeRemover:
         times = np.empty(len(setup.angles), np.float32)
         times[order] = (np.arange(len(times)) + 0.5) / len(times)
         self._drifting = np.cos(np.pi * times)[:, None]
-        # A fan's conditions are slow to build, and all slices share them unless the axis tilts.
+        # A fan's conditions are slow to build, so slices share them while their axes agree to a tenth of a cell.
         self._conditions_at = lru_cache(1)(partial(_conditions, self._setup))
 
     def remove_sharp(self, sinogram: np.ndarray, axis: float) -> int:
@@ -69,7 +69,7 @@ class StripeRemover:
         """Keep the partial stripes whose removal lowers the mismatch. A wire that dwells at a cell causes none."""
         if not stripes:
             return []
-        conditions, changes = self._conditions_at(axis, sinogram.shape[1]), []
+        conditions, changes = self._conditions_at(round(axis, 1), sinogram.shape[1]), []
         for stripe in stripes:
             change = np.zeros_like(sinogram)
             change[:, stripe.cells] = -stripe.values

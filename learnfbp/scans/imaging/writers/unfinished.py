@@ -56,11 +56,15 @@ def _confirm(paths: Iterable[Path]) -> None:
 
 
 class Unfinished:
-    """The hidden `folder` of one output. Several processes may `fill` other slices of it at once."""
+    """The hidden `folder` of one output. Several processes may `fill` other slices of it at once.
+
+    Attributes:
+        rounds: The file in which an iterative model may keep its state.
+    """
 
     def __init__(self, folder: Path, kind: type[Format], volume: Volume) -> None:
         self.folder, self.store, self._volume = folder, kind(folder / _STORE, volume), volume
-        self._marks, self._cut_off = folder / "done", folder / "cut-off"
+        self._marks, self._cut_off, self.rounds = folder / "done", folder / "cut-off", folder / "rounds"
 
     @property
     def is_begun(self) -> bool:
