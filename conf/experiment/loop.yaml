@@ -1,26 +1,35 @@
 # @package _global_
-# The second training of the loop's weights in the package. It adds what measured scans have to the first.
+# The training of the loop's weights in the package. It sees only generated samples, and needs the extra `train`.
 defaults:
-  - loop-start
+  - override /noise: poisson
+  - override /model: loop
+  - override /data: shapes
 data:
-  details: 0.1
-  parts: 0.08
-  seed: 1
-  slices: 3
-  validation_size: 4
-  test_size: 4
+  train_size: 200000
+  validation_size: 16
+  test_size: 32
+  slices: 5
 geometry:
-  image_size: 128
+  image_size: 80
+  angles: 24
+noise:
+  photons: 1000
+  attenuation: 2.0
 vary:
-  views: [8, 300]
-  arc: [30, 160]
-  fan: [8, 50]
-  hardening: [-0.01, 0.03]
-  rings: [0, 0.0005]
-  share: 0.3
+  dose: [0.2, 500]
+  blur: [0.3, 1.0]
+  views: [6, 200]
+  arc: [75, 160]
+  share: 0.27
 model:
-  pretrained: ???  # The filter.npz of experiment=loop-start.
+  across_slices: true
+  pretrained: false
+batch_size: 1
 fit:
-  steps: 11000
+  steps: 26000
 optimizer:
-  lr: 0.0004
+  _target_: pytorch_optimizer.SOAP
+  lr: 0.002
+  weight_decay: 0.01
+  precondition_frequency: 20
+compare: [auto]

@@ -91,7 +91,14 @@ def check_angles_can_be_learned(task: Task) -> None:
 
 
 def learned_angles(task: Task) -> np.ndarray:
-    """Return the best angles for the task's network, or for a filter if its model is of another kind. They ascend."""
+    """Train the angles together with the task's network, or with a filter if its model is of another kind.
+
+    Args:
+        task: A `Fitter`, whose data has the first angles.
+
+    Returns:
+        The angles in radians, in ascending order.
+    """
     check_angles_can_be_learned(task)
     data, fit = task.data, task.settings
     with seeded(data.seed):

@@ -113,7 +113,7 @@ def test_the_official_observations(cli, lodopab_root):
 
 
 def test_help_and_cfg(cli):
-    assert "noise: correlated, gaussian, poisson, uniform" in run("train", "--help").stdout
+    assert "noise: correlated, file, gaussian, poisson, tube, uniform" in run("train", "--help").stdout
     assert "train_size: 20480" in cli("train", "experiment=kabri", "--cfg", "job")
     assert run("--version").stdout.strip() == f"learnfbp {lf.__version__}"
     cli("trian", fails="train")

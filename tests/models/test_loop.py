@@ -196,8 +196,8 @@ def test_tuning_improves_it_on_other_images(small_data):
 
 def test_the_documented_training_runs(cli):
     words = ["geometry.image_size=24", "data.validation_size=1", "data.test_size=1", "fit.steps=12", "model.rounds=2"]
-    cli("train", "experiment=loop-start", *words, "output_dir=first")
-    cli("train", "experiment=loop", "model.pretrained=first/filter.npz", *words, "output_dir=run")
+    cli("train", "experiment=loop", *words, "output_dir=first")
+    cli("train", "experiment=loop-measured", "model.pretrained=first/filter.npz", *words, "output_dir=run")
     assert lf.load("run/filter.npz").kind == "loop" and lf.load(WEIGHTS).geometry.image_size == 80
 
 

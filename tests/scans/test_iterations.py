@@ -13,7 +13,7 @@ import learnfbp as lf
 from learnfbp.cli.main import main
 from learnfbp.models import variation
 from learnfbp.scans import Reconstruction, read_scan
-from learnfbp.scans.imaging import on_disk, passes, rounds, row_bands
+from learnfbp.scans.imaging import iterated_cone, on_disk, passes, rounds, row_bands
 
 CONE = lf.ConeGeometry(32, 15, 36, 30, 60.0, 120.0, 1.0, 2.0)
 PARALLEL = lf.ParallelGeometry(32, 14, 36, 1.0)
@@ -141,6 +141,7 @@ def tall_cone(tmp_path, **changes):
 def test_some_slices_of_a_cone_need_only_their_slab(cli, tmp_path, monkeypatch, name, changes):
     (words, truth), rows, solve = tall_cone(tmp_path, **changes), [], passes.PassStream._solve
     monkeypatch.setattr(passes.PassStream, "_solve", lambda self, *own: rows.append(len(own[0])) or solve(self, *own))
+    monkeypatch.setattr(iterated_cone, "_LEAST_VOXELS", 0)
     cli(*words, "--filter", name, "-o", "whole.npy")
     cli(*words, "--filter", name, "-o", "slab.npy", "--slices", "20:26")
     whole, slab = (

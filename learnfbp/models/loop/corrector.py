@@ -15,7 +15,7 @@ _INPUTS, _OUTPUTS = 32, 16  # Channels, padded to a multiple of the eight lanes 
 _WIDTHS = (32, 48, 64)  # At a half, a quarter and an eighth of the resolution.
 _REACH = 56  # The radius of the receptive field, in pixels.
 _TILE = 1024  # Without gradients, larger images go through it in tiles of this side.
-_LEAST_FOR_HALF = 68  # Squares a side. Smaller images are quick anyway, and keep their full precision.
+_LEAST_FOR_HALF = 136  # Pixels a side. Smaller images are quick anyway, and keep their full precision.
 _ADAPTATION_GAIN = 2  # Lets the factors on the channels learn faster than the weights.
 _DETAIL_GAIN = 3  # Inputs that are differences are smaller than the image, and are multiplied by this.
 
@@ -93,7 +93,13 @@ class Corrector(nn.Module):
         return convolve(self.last, fine).add_(convolve(self.direct, inputs))
 
     def _whole(
-        self, images: list[Tensor], noise: Tensor, gains: tuple[float, float], memory: Tensor, conditioning: Tensor
+        self,
+        images: list[Tensor],
+        noise: Tensor,
+        gains: tuple[float, float],
+        memory: Tensor,
+        conditioning: Tensor,
+        is_half: bool,
     ) -> Tensor:
         image, step, start, above, below = map(_in_squares, images)
         mean, noise = image.mean(1, keepdim=True), noise[:, None]
@@ -102,9 +108,7 @@ class Corrector(nn.Module):
         inputs = torch.cat([*details, mean, noise * gains[1], memory.permute(0, 3, 1, 2)], 1)
         inputs[:, : sum(one.shape[1] for one in details)] *= _DETAIL_GAIN
         inputs = inputs.to(self.first.weight.dtype, memory_format=torch.channels_last)
-        is_large = inputs.shape[-1] >= _LEAST_FOR_HALF and inputs.dtype == torch.float32
-        only_runs = not (torch.is_grad_enabled() or torch.compiler.is_exporting())
-        with bfloat16_if_faster(inputs.device) if self.in_half_precision or (is_large and only_runs) else nullcontext():
+        with bfloat16_if_faster(inputs.device) if is_half else nullcontext():
             outputs = self._through(inputs, conditioning)
         return outputs.permute(0, 2, 3, 1)[..., : 4 + MEMORY].to(image.dtype)
 
@@ -121,18 +125,23 @@ class Corrector(nn.Module):
             memory: (batch, N / 2, N / 2, MEMORY).
             conditioning: (CONDITIONS,), each from 0 to about 1.
         """
+        only_runs = not (torch.is_grad_enabled() or torch.compiler.is_exporting())
+        is_large = images[0].shape[-1] >= _LEAST_FOR_HALF and self.first.weight.dtype == torch.float32
+        is_half = self.in_half_precision or (only_runs and is_large)
 
         def tile(top: int, left: int) -> Tensor:
             up, before = min(top, _REACH), min(left, _REACH)
             rows, columns = (top - up, top + _TILE + _REACH), (left - before, left + _TILE + _REACH)
             full = slice(None), slice(*rows), slice(*columns)
             half = slice(None), slice(rows[0] // 2, rows[1] // 2), slice(columns[0] // 2, columns[1] // 2)
-            outputs = self._whole([one[full] for one in images], noise[half], gains, memory[half], conditioning)
+            outputs = self._whole(
+                [one[full] for one in images], noise[half], gains, memory[half], conditioning, is_half
+            )
             return outputs[:, up // 2 : (up + _TILE) // 2, before // 2 : (before + _TILE) // 2]
 
         starts = range(0, images[0].shape[-1], _TILE)
         if len(starts) == 1 or torch.is_grad_enabled():
-            outputs = self._whole(images, noise, gains, memory, conditioning)
+            outputs = self._whole(images, noise, gains, memory, conditioning, is_half)
         else:
             outputs = torch.cat([torch.cat([tile(top, left) for left in starts], 2) for top in starts], 1)
         return _from_squares(outputs[..., :4].permute(0, 3, 1, 2)), outputs[..., 4:]

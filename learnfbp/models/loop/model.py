@@ -28,7 +28,7 @@ from learnfbp.system.checks import InputError, flag, real_number, whole_number
 from learnfbp.system.files import PathLike
 
 MAX_ROUNDS = 200
-WEIGHTS = Path(__file__).with_name("weights.npz")  # A filter file. docs/learning.md says how it was trained.
+WEIGHTS = Path(__file__).with_name("weights.npz")  # The filter file of `learnfbp train experiment=loop`.
 
 
 @cache

@@ -146,7 +146,7 @@ class UnrolledSolver(Solver):
 
     def rounds_from(self, space: Workspace, start: Stack, targets: Stack, variances: Stack) -> Stack:
         """Run all rounds on the result of `prepared`."""
-        watch = None if torch.is_grad_enabled() else DivergenceWatch()
+        watch = None if torch.is_grad_enabled() else DivergenceWatch(space.norm(targets))
 
         def advance(number: int, before: Sequence[Stack]) -> State:
             if watch and watch.has_diverged:

@@ -60,7 +60,13 @@ class Ranked(NamedTuple):
 
 
 class Assessment(NamedTuple):
-    """The `ranking` of methods on a scan, from the best on, with the `notes` and `warnings` on that scan."""
+    """The result of `assess`.
+
+    Attributes:
+        ranking: The methods, from the best on.
+        notes: What was read, guessed and chosen for the scan.
+        warnings: The warnings on the scan.
+    """
 
     ranking: list[Ranked]
     notes: list[str]

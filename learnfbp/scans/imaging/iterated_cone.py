@@ -1,5 +1,6 @@
 """A cone under an iterative model. It is solved whole, or on just the rows that some slices need."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +14,8 @@ from learnfbp.scans.imaging.rounds import Rounds
 from learnfbp.scans.imaging.rows import Read
 
 _MARGIN = 8  # Slices on each side of a slab that are fully seen too. The errors at its ends die away over these.
-_WORTHWHILE = 0.6  # A slab is solved by itself only if it needs at most this share of the rows.
+# A slab is solved by itself only if it needs at most this share of the rows, of a volume with at least so many voxels.
+_WORTHWHILE, _LEAST_VOXELS = 0.6, 2**18
 
 
 class IteratedCone:
@@ -29,7 +31,8 @@ class IteratedCone:
     def expect(self, numbers: range, file: Path | None) -> None:
         """Prepare for a run that needs only the slices `numbers`. The state of its rounds is kept in any `file`."""
         around = range(numbers.start - _MARGIN, numbers.stop + _MARGIN)
-        found, solving = None if self._whole.is_solved(0) else self._geometry.part_for(around), self._whole
+        is_quick = self._whole.is_solved(0) or math.prod(self._geometry.image_shape) < _LEAST_VOXELS
+        found, solving = None if is_quick else self._geometry.part_for(around), self._whole
         if found and len(found[1]) <= _WORTHWHILE * self._geometry.sinogram_shape[0]:
             part, rows, first = found
 

@@ -123,12 +123,14 @@ class _Wiener:
         # A round part of the object shows on the other side: all the time, or over a half circle in the outer views.
         other_side = np.maximum.reduce([self._own, *ends])
         self._opposite = _across(scipy.ndimage.maximum_filter1d(other_side, 2 * width + 1), axis)
+        # Where the detector has no other side, no asymmetry checks a stripe, and a round part needs less to count.
+        self._margin = _USUAL * np.where(mirrored(slow.still, axis)[1], _STRIPE_WEIGHT, 1)
 
     def stripes(self, power: float) -> np.ndarray:
         """Return the stripes, given their typical `power`. An isolated strong stripe may exceed that."""
         moving = self._slow.variance + np.maximum(self._drifting - power, 0) / _SLOW_CHANGES
         lone = np.maximum(self._own - _USUAL**2 * (power + moving + self._opposite), 0)
-        round_parts = np.maximum(np.minimum(self._own, self._opposite) - _USUAL * power - lone, 0)
+        round_parts = np.maximum(np.minimum(self._own, self._opposite) - self._margin * power - lone, 0)
         stripes = _STRIPE_WEIGHT * power + lone
         return self._slow.still * stripes / (stripes + moving + round_parts)
 
