@@ -84,6 +84,11 @@ def _arcs(sources: Directions, angles: Tensor) -> _Arcs:
     return _Arcs(starts, lengths, _shares(sources, torch.where(is_gap, usual, steps)), usual)
 
 
+def is_offset(fan: Geometry) -> bool:
+    """Tell whether the detector stands so far aside that the weights fade out towards its inner end."""
+    return abs(2 * fan.axis + 1 - fan.detectors) > _OFFSET * fan.detectors
+
+
 class Sweep:
     """The views of a fan with one offset of the detector.
 

@@ -153,7 +153,7 @@ def test_some_slices_of_a_cone_need_only_their_slab(cli, tmp_path, monkeypatch, 
 @pytest.mark.parametrize(("name", "most_bytes"), [("loop:4", 2**31), ("tv", 0)], ids=["in memory", "on the disk"])
 def test_a_cone_goes_on_from_its_last_round(cli, tmp_path, monkeypatch, name, most_bytes):
     words = [*tall_cone(tmp_path, rows=12, slices=12, middle_row=None)[0], "--filter", name, "-o"]
-    monkeypatch.setitem(variation._ITERATIONS, "sparse", 4)
+    monkeypatch.setattr(variation, "_ITERATIONS", dict.fromkeys(variation._ITERATIONS, 4))
     monkeypatch.setattr(passes, "_MOST_BYTES", most_bytes)
     cli(*words, "whole.npy")
     saves, save = [], rounds.Rounds._save

@@ -30,6 +30,11 @@ def is_full_circle(angles: Sequence[float] | np.ndarray) -> bool:
     return len(gaps) >= _FEWEST_VIEWS and gaps[-1] <= np.clip(_GAP_OVER_NEXT * gaps[-2], *_GAP_RANGE)
 
 
+def is_offset(axis: float, cells: int) -> bool:
+    """Tell whether the axis lies so far from the middle that the detector was moved aside on purpose."""
+    return abs(axis - (cells - 1) / 2) > OFFSET * cells
+
+
 def half_fan(fan: tuple[float, float], reach: float) -> float:
     """Return the fan angle of a point `reach` from the axis on the detector. Refuse impossible distances."""
     _, to_detector = checked_distances(*fan)

@@ -49,8 +49,8 @@ class Chain:
         sample: The trial slices, after the corrections so far.
         operations: The corrections that were decided, in order.
         notes: One line for each correction.
-        warnings: The faults that were found and cannot be mended.
-        caveats: Warnings on the faults that are mended only in part.
+        warnings: The faults that were found and cannot be fully mended.
+        is_explained: Whether a warning has named a fault that makes the views inconsistent.
         shifts: How far the sample moved in each view, under the name of the direction.
         refutes_shifts: As in `Trial`. A cone's calibration sets it.
     """
@@ -63,12 +63,12 @@ class Chain:
         self.operations: list[Operation] = []
         self.notes: list[str] = []
         self.warnings: list[str] = []
-        self.caveats: list[str] = []
+        self.is_explained = False
         self.shifts: dict[str, np.ndarray] = {}
         self.refutes_shifts: Callable[[np.ndarray], bool] | None = None
         self.sample = read_each(self.read, self._trial_slices())
         if scan.is_counts and (warning := saturation_warning(self.sample)):
-            self.warnings.append(warning)
+            self.add("", Step("", warning=warning, explains_mismatch=True))
         self.extend(Needs.COUNTS)
         self.add("", Step("", Logarithm()))
         self.extend(Needs.LINE_INTEGRALS)
@@ -121,8 +121,8 @@ class Chain:
         """Record a correction's step, and apply its operation."""
         self.notes += [f"{name.capitalize()}: {step.note}."] if step.note else []
         self.warnings += [step.warning] if step.warning else []
-        self.caveats += [step.caveat] if step.caveat else []
         self.shifts |= step.shifts
+        self.is_explained |= step.explains_mismatch
         if step.operation:
             self.add_operation(step.operation, step.sample)
 

@@ -106,7 +106,9 @@ def decide(trial: Trial) -> Step:
             "Scan at a higher energy, or with a longer exposure."
         )
     note = f"filled in {', and '.join(done)}" if done else "no dead cells"
-    return Step(note + trial.where(), DeadCells(is_counts, bool(done)), trial.sample, warning)
+    return Step(
+        note + trial.where(), DeadCells(is_counts, bool(done)), trial.sample, warning, explains_mismatch=bool(warning)
+    )
 
 
 def fill_only(trial: Trial) -> Step:

@@ -52,9 +52,9 @@ class Step(NamedTuple):
         note: The action, in one line for the user.
         operation: None if there is nothing to do.
         sample: The trial slices after this step, if deciding has made them already.
-        warning: A fault that was found and cannot be mended, with what to do about it.
+        warning: A fault that was found and cannot be fully mended, with what to do about it.
         shifts: For a sample that moved: how far in each view, under the name of the direction.
-        caveat: A warning that a small part of the fault remains. Unlike `warning`, it lets the diagnosis run.
+        explains_mismatch: Whether the fault of the `warning` makes the views inconsistent, so that no other is sought.
     """
 
     note: str
@@ -62,4 +62,4 @@ class Step(NamedTuple):
     sample: Block | None = None
     warning: str = ""
     shifts: Mapping[str, np.ndarray] = {}
-    caveat: str = ""
+    explains_mismatch: bool = False

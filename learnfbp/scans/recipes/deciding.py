@@ -58,13 +58,12 @@ class DecisionLog:
     ) -> None:
         """Issue all warnings, with the diagnosis of any mismatch that the corrections have left."""
         rays, has_moved = alignment.rays, bool(chain.shifts)
-        if chain.scan.is_circular:
+        if chain.scan.is_circular and not chain.is_explained:
             cause = diagnosis(chain.scan, sample.numpy(), rays.setup, alignment.calibration, has_moved)
             self.warnings += cause.splitlines()
         # The mismatch of a wide sample proves nothing, but its noise still shows if it shakes.
         power = power if rays.is_wide and not self.warnings else None
         self(about_bursts(geometry))
-        self.warnings += chain.caveats
         for warning in self.warnings:
             warn(warning, LearnFBPWarning, stacklevel=4)
         warn_about_views(geometry, power)

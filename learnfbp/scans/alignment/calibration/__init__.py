@@ -159,7 +159,8 @@ def calibrate(
     panel, fit = fit_panel(binned, nominal.panel, names)
     if hides_yaw and fit.changed > {"yaw"}:  # The yaw may only be compensating for errors of the other parameters.
         panel, fit = fit_panel(binned, nominal.panel, [name for name in names if name != "yaw"])
-    if fit.misfit > _HOPELESS:
+    doubts_the_axis = keeps_axis and fit.misfit >= UNEXPLAINED and not fit.changed  # It alone has not been tried.
+    if fit.misfit > _HOPELESS or doubts_the_axis:
         return Decision(nominal._replace(cause=_FAR_OFF, misfit=fit.misfit))
     is_explained, is_clear = fit.misfit < UNEXPLAINED, fit.has_moved_the_axis(panel.axis - rays.axis.cell)
     is_found = is_explained and SIGMAS * fit.axis_error < max(SAME_AXIS, binned.bin[0] / 10)

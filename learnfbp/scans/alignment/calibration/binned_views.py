@@ -8,7 +8,7 @@ import scipy.ndimage
 import torch
 
 from learnfbp.estimation import is_truncated
-from learnfbp.scans.alignment.orbit import OFFSET, is_full_circle
+from learnfbp.scans.alignment.orbit import is_full_circle, is_offset
 from learnfbp.scans.block import Block
 from learnfbp.scans.opening.frames import rough_projections
 from learnfbp.scans.opening.scan import Scan
@@ -68,8 +68,8 @@ def read_binned_views(
     down = max(1, min(round(across / scan.cone.row_spacing), rows // _ROW_BINS[0]), math.ceil(rows / _ROW_BINS[1]))
     height, top = rows // down, rows % down // 2
     count, left = cells // across, cells % across // 2
-    among, views, is_offset = among or range(len(angles)), [], width > (1 + 2 * OFFSET) * cells
-    frames = among.start + _groups(angles[among], round(_VIEWS_A_BIN * bins) * (1 + is_offset), rows * cells)
+    among, views, is_aside = among or range(len(angles)), [], is_offset(axis, cells)
+    frames = among.start + _groups(angles[among], round(_VIEWS_A_BIN * bins) * (1 + is_aside), rows * cells)
     for group in track(frames, "Calibrating"):
         read = rough_projections(scan, sample.views[group])
         read -= np.median(read[:, sample.slices] - sample.values[:, group].swapaxes(0, 1), (1, 2), keepdims=True)
@@ -80,5 +80,5 @@ def read_binned_views(
     far_end = sample.values if 2 * axis < cells else sample.values[..., ::-1]
     is_wide = is_truncated(torch.from_numpy(np.concatenate([far_end[..., ::-1], far_end], axis=-1)), deeply=True)
     middle = np.array([left + (count * across - 1) / 2, top + (height * down - 1) / 2])
-    is_twice = is_full_circle(angles) and not is_offset
+    is_twice = is_full_circle(angles) and not is_aside
     return BinnedViews(np.stack(views, axis=1), np.array([across, down]), middle, angles, frames, is_wide, is_twice)

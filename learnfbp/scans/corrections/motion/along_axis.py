@@ -167,7 +167,7 @@ def decide(trial: Trial) -> Step:
             f"The sample moves along the axis by about {rise:.0f} rows, of {slices}, as in a helical scan. Each slice "
             "then mixes several heights. Scan at one height, or give a cone's --pitch."
         )
-        return Step("", warning=warning)
+        return Step("", warning=warning, explains_mismatch=True)
     # On a rolled detector, the sample's sideways swing also appears as a vertical one.
     is_swing = trial.rays.axis.is_turned and without_swing(found.rows, trial.rays.angles).std() < found.rows.std() / 2
     if is_swing or not has_moved:

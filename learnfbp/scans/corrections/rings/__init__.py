@@ -43,7 +43,7 @@ class Rings(Blending):
         return self._remover.without_weak(around[number], neighbours, self.axis.at(number))
 
 
-def _caveat(trial: Trial, weak: float) -> str:
+def _about_the_flats(trial: Trial, weak: float) -> str:
     """Warn of strong stripes in a cone. Their symmetric part looks like round edges, and so is not fully removed."""
     if not (trial.scan.cone and trial.scan.flats) or weak < _POOR_FLATS:
         return ""
@@ -78,4 +78,4 @@ def decide(trial: Trial) -> Step:
     if weak:
         done.append(f"weak stripes of {weak:.2g}")
     note = f"removed {' and '.join(done)}" if done else "none"
-    return Step(note + trial.where(), rings, sample._replace(values=corrected), caveat=_caveat(trial, weak))
+    return Step(note + trial.where(), rings, sample._replace(values=corrected), warning=_about_the_flats(trial, weak))

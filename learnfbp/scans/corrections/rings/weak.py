@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
+from learnfbp.scans.alignment.orbit import is_offset
 from learnfbp.scans.mismatch import ROUNDS, Asymmetry
 from learnfbp.scans.noise import BLURRED_CELLS, NOISE_MARGIN, SIGMAS, median
 from learnfbp.scans.resampling import mirrored
@@ -123,8 +124,9 @@ class _Wiener:
         # A round part of the object shows on the other side: all the time, or over a half circle in the outer views.
         other_side = np.maximum.reduce([self._own, *ends])
         self._opposite = _across(scipy.ndimage.maximum_filter1d(other_side, 2 * width + 1), axis)
-        # Where the detector has no other side, no asymmetry checks a stripe, and a round part needs less to count.
-        self._margin = _USUAL * np.where(mirrored(slow.still, axis)[1], _STRIPE_WEIGHT, 1)
+        # Where an offset detector has no other side, no asymmetry checks a stripe, so a round part needs less to count.
+        is_unchecked = ~mirrored(slow.still, axis)[1] & is_offset(axis, len(slow.still))
+        self._margin = _USUAL * np.where(is_unchecked, 1, _STRIPE_WEIGHT)
 
     def stripes(self, power: float) -> np.ndarray:
         """Return the stripes, given their typical `power`. An isolated strong stripe may exceed that."""
