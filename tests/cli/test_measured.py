@@ -104,6 +104,7 @@ def test_other_mistakes(cli, stored):
 
 
 @pytest.mark.parametrize("across", [[], ["model.across_slices=true"]])
+@pytest.mark.slow
 def test_scans_alone_train_a_bank(cli, across):
     truths = objects("train", 16)
     if across:

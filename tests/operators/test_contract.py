@@ -58,7 +58,9 @@ def geometries(draw):
     )
 
 
-@pytest.mark.parametrize("interpolation", INTERPOLATIONS)
+@pytest.mark.parametrize(
+    "interpolation", [pytest.param(one, marks=() if one == "linear" else pytest.mark.slow) for one in INTERPOLATIONS]
+)
 @given(geometry=geometries())
 def test_the_transpose_is_exact(interpolation, geometry):
     image, sinogram = (
@@ -72,6 +74,7 @@ def test_the_transpose_is_exact(interpolation, geometry):
 @pytest.mark.parametrize("interpolation", INTERPOLATIONS)
 @pytest.mark.parametrize(("batch", "dtype"), [(1, torch.float32), (45, torch.float32), (3, torch.float64)])
 @pytest.mark.parametrize(("size", "spacing", "axis"), [(70, 1.0, 31.3), (13, 0.8, -2.2), (18, 2.1, 20.0)])
+@pytest.mark.slow
 def test_all_paths_agree(interpolation, batch, dtype, size, spacing, axis):
     geometry = lf.ParallelGeometry(size, np.random.default_rng(0).uniform(-4, 4, 19), 50, 1.0, spacing, axis)
     for kind, shape in ((lf.Radon, geometry.image_shape), (lf.BackProjection, geometry.sinogram_shape)):
@@ -83,6 +86,7 @@ def test_all_paths_agree(interpolation, batch, dtype, size, spacing, axis):
 
 @pytest.mark.parametrize("batch", [(), (1,), (2, 3), (0,), (33,)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.slow
 def test_batches_and_dtypes(module, batch, dtype):
     source = inputs(module, *batch, dtype=dtype)
     result = module(source)

@@ -33,7 +33,9 @@ def fans(draw):
     return lf.FanGeometry(size, angles, draw(st.integers(1, 30)), *distances, 1.0, spacing, axis, draw(st.booleans()))
 
 
-@pytest.mark.parametrize("interpolation", KINDS)
+@pytest.mark.parametrize(
+    "interpolation", [pytest.param(one, marks=() if one == "linear" else pytest.mark.slow) for one in KINDS]
+)
 @given(geometry=fans())
 def test_the_transpose_is_exact(interpolation, geometry):
     image, sinogram = (torch.rand(3, *shape).double() for shape in (geometry.image_shape, geometry.sinogram_shape))
@@ -45,6 +47,7 @@ def test_the_transpose_is_exact(interpolation, geometry):
 @pytest.mark.parametrize("interpolation", KINDS)
 @pytest.mark.parametrize("curved", [False, True])
 @pytest.mark.parametrize(("batch", "dtype"), [(1, torch.float32), (45, torch.float32), (3, torch.float64)])
+@pytest.mark.slow
 def test_all_paths_agree(interpolation, curved, batch, dtype):
     geometry = lf.FanGeometry(37, np.random.default_rng(0).uniform(-4, 4, 19), 50, 60, 100, 1.0, 1.4, 21.3, curved)
     for kind, shape in ((lf.Radon, geometry.image_shape), (lf.BackProjection, geometry.sinogram_shape)):

@@ -90,6 +90,7 @@ def test_learn_never_sees_the_views_that_judge_it(sparse, monkeypatch):
     assert trained_on == [18] and found.ranking[0].method == "learn"
 
 
+@pytest.mark.slow
 def test_learn_tunes_the_loop_on_a_texture_that_it_does_not_know(tmp_path, monkeypatch):
     monkeypatch.setattr(loop_tuning, "STEPS", 40)
     geometry, x = lf.ParallelGeometry(48, 24, 50, 1.0), torch.arange(48.0)

@@ -163,6 +163,7 @@ def test_the_axis_is_found_with_an_overlap_of_five_percent(tried, has_angles):
     assert "Give --yaw if you know it" in said
 
 
+@pytest.mark.slow
 def test_the_spacing_of_another_binning_is_told_with_its_factor(tried, best):
     error, said = tried(Rig(), spacing=ZOOM / 2)
     assert number("warning: The cone opens # times", said) == pytest.approx(2, rel=0.03)
@@ -213,6 +214,7 @@ def test_a_wobble_that_whole_projections_confirm_is_undone(tried, best):
     assert error < best(Rig()) + 1.5
 
 
+@pytest.mark.slow
 def test_a_rolled_offset_panel_gets_no_yaw(tried, best):
     rig = Rig(aside=-34, roll=-3.5, seed=3)
     error, said = tried(rig)

@@ -190,6 +190,7 @@ def test_the_helsinki_scan(cli, real_data):
     assert ours @ theirs / (ours @ ours) == pytest.approx(1, abs=0.05)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_volume(tmp_path, lopsided):
     code = """
 import sys, tracemalloc

@@ -56,7 +56,9 @@ def test_each_format_goes_on_after_a_full_disk(cli, scan_of, read_back, ending, 
     np.testing.assert_allclose(read_back(name), read_back(plain), atol=1 if name == "a.dcm" else 1e-7, rtol=0)
 
 
-@pytest.mark.parametrize("kind", ["parallel", "cone", "helix"])
+@pytest.mark.parametrize(
+    "kind", ["parallel", *(pytest.param(one, marks=pytest.mark.slow) for one in ("cone", "helix"))]
+)
 @pytest.mark.parametrize("design", ["auto", "loop:2"])
 def test_a_resumed_run_decides_nothing_and_gives_the_plain_images(cli, scan_of, ending, monkeypatch, kind, design):
     scan, flags = scan_of(kind)

@@ -96,6 +96,7 @@ def test_metal_that_blocks_its_rays_is_bridged_and_put_back(tmp_path):
 
 
 @pytest.mark.parametrize("angles", [np.arange(40) * 9.0, np.arange(140.0)], ids=["few views", "wedge"])
+@pytest.mark.slow
 def test_it_comes_before_an_iteration(tmp_path, angles):
     geometry = FAN.replace(angles=np.radians(angles))
     path = saved(tmp_path / "scan.npz", transmissions(geometry), geometry)

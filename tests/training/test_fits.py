@@ -125,6 +125,7 @@ def test_a_filter_from_one_patient_beats_the_published_baseline_on_the_official_
     assert metrics.psnr(model(official.observations("test", [0])), official.images("test", [0], 362)) > 28.61
 
 
+@pytest.mark.slow
 def test_a_bank_beats_any_single_filter_and_knows_its_limits(small_data, tmp_path):
     data = small_data(level=0.03, size=32, views=48, train_size=128)
     fitter = Fitter(data, ModelSettings("bank"), FitSettings(pixel_steps=400), TrainerSettings(max_epochs=2))
