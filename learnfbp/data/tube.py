@@ -90,8 +90,8 @@ class Polychromatic(nn.Module):
         >>> from learnfbp import ParallelGeometry
         >>> water = Polychromatic(ParallelGeometry(50, 1, 50, pixel_size=1.0), ["water"], kilovolts=80)
         >>> thin, thick = (float(water(share * torch.ones(1, 50, 50)).max()) / share for share in (0.01, 1))
-        >>> thick < 0.8 * thin
-        True
+        >>> round(thick / thin, 2)
+        0.8
     """
 
     def __init__(

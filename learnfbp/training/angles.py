@@ -5,7 +5,7 @@ The angles act twice, in the simulated scan and in the reconstruction. The gradi
 
 from collections.abc import Iterator
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -76,7 +76,7 @@ class _Images:
 
 class _WithFreshNoise(Regression):
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        self.model.step = self.global_step
+        cast(_ScanAndReconstruct, self.model).step = self.global_step
 
 
 def check_angles_can_be_learned(task: Task) -> None:

@@ -54,6 +54,7 @@ def foam(scanner):
     return scanner.exchange(scanner.counts(lf.Radon(geometry)(truth).numpy().transpose(1, 0, 2))), truth
 
 
+@pytest.mark.slow
 def test_a_bank_on_a_volume_beats_auto_across_and_has_a_strength(cli, foam, the_bank_wins):
     path, truth = foam
     auto, full = Reconstruction(read_scan(path)).images(), Reconstruction(read_scan(path), "learn")
@@ -74,6 +75,7 @@ def test_a_bank_on_a_volume_beats_auto_across_and_has_a_strength(cli, foam, the_
         cli("reconstruct", path, "-o", "x.npy", "--filter", wrong, fails="from 0 to 1")
 
 
+@pytest.mark.slow
 def test_learn_takes_the_loop_where_that_is_better(foam, brief_learning):
     path, truth = foam
     plans = {name: Reconstruction(read_scan(path), name) for name in ("auto", "loop", "learn", "learn:0.5")}

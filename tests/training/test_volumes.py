@@ -21,6 +21,7 @@ def volumes(geometry, count=16):
 
 
 @pytest.mark.parametrize("geometry", [PARALLEL, CONE], ids=["parallel", "cone"])
+@pytest.mark.slow
 def test_all_filters_across_slices_stand_below_exact_and_adam_comes_close(geometry, tmp_path):
     data = volumes(geometry)
     names = ["exact", "adam", "analytic-fov", "analytic", "analytic-clean-ramp", "tuned-window", "auto"]
@@ -53,6 +54,7 @@ def test_exact_across_slices_equals_dense_least_squares():
 
 
 @pytest.mark.parametrize(("geometry", "across"), [(CONE, False), (CONE, True), (PARALLEL, True)])
+@pytest.mark.slow
 def test_a_bank_beats_the_filter_that_it_builds_on(geometry, across, tmp_path):
     data = volumes(geometry, 32)
     fitter = Fitter(

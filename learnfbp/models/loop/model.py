@@ -82,6 +82,7 @@ class FilterLoop(Iterative):
         weights: All that is learnable: `weights.gains` has the filters, and `weights.corrector` is the network.
 
     Example:
+        >>> import torch
         >>> from learnfbp import ParallelGeometry, data
         >>> geometry = ParallelGeometry(image_size=64, angles=16)
         >>> with torch.no_grad():

@@ -19,7 +19,7 @@ def _means(frames: Stored, down: int, across: int, stand_ins: np.ndarray | None)
 
     def sums(values: np.ndarray) -> np.ndarray:
         level = values.reshape(-1, down, *values.shape[1:]).sum(1)
-        return sum((level[..., first : cells * across : across] for first in range(across)), np.float32(0))
+        return np.add.reduce([level[..., first : cells * across : across] for first in range(across)])
 
     def mean(some_rows: range, some_views: slice) -> np.ndarray:
         values = frames.read(slice(some_rows.start * down, some_rows.stop * down), some_views)

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
 from scipy.spatial.transform import Rotation
 
-from learnfbp.geometry import VectorGeometry
 from learnfbp.scans.alignment.calibration.binned_views import BinnedViews, read_binned_views
 from learnfbp.scans.alignment.calibration.fit import Fit, fit, likeliest
 from learnfbp.scans.alignment.calibration.residual import Path, Residual
@@ -96,7 +95,7 @@ class PathViews:
         self.turns_in_a_passage = geometry.at_a_voxel.arc / (2 * math.pi)
         self.spacing = geometry.axis_spacing
 
-    def _geometry(self, setup: Setup) -> VectorGeometry:
+    def _geometry(self, setup: Setup) -> Any:
         return path_of(self._scan, setup.cone._replace(curved=False), self._views, setup.angles, setup.axis)
 
     def path(self, setup: Setup) -> Path:
