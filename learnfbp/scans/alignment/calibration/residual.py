@@ -13,12 +13,15 @@ from torch import Tensor
 from learnfbp.geometry import VectorGeometry
 from learnfbp.operators import BackProjection, Radon
 from learnfbp.scans.alignment.calibration.binned_views import BinnedViews
-from learnfbp.solvers import Iterate, Operator, conjugate_gradients
+from learnfbp.solvers import Iterate, conjugate_gradients
 
 _SMOOTHING = 1.0  # In bins. Finer detail is aliased, in the bins and in the voxels alike.
 _FADE = 3  # Bins over which the weight falls at the panel's edges.
 _MARGIN, _WIDE_MARGIN = 1.1, 1.6  # The volume's width over the field of view, for a narrow and a wide object.
 _CLEAR = 0.6  # The volume's largest radius, as a share of the source's distance, so that its corners stay clear.
+# The mean view is often the largest part of the data, and slows the fit down. So it gets this weight. With none, the
+# round part of the object would be free, and a drift could make up for its size.
+_STILL = 0.3
 _ITERATIONS, _WITHOUT_REPEATS = 12, 24  # Lines that are seen only once contradict less, so the fit must be closer.
 
 
@@ -100,13 +103,16 @@ class Residual:
         size = max(2, math.ceil(2 * radius))
         return VectorGeometry(size, parts.reshape(-1, 12), cells, rows, 1, parallel=path.parallel).with_all_slices()
 
-    def _fitted(self, geometry: VectorGeometry, data: Tensor, iterations: int, part: Operator = _moving) -> Iterate:
-        """Fit volumes to a `part` of a batch of weighted data, by conjugate gradients.
+    def _fitted(self, geometry: VectorGeometry, data: Tensor, iterations: int, still: float = _STILL) -> Iterate:
+        """Fit volumes to a batch of weighted data by conjugate gradients, with the weight `still` on the mean view.
 
-        The part that stands still says nothing about the geometry. It is often the largest, and slows the fit down.
+        Only the moving part of the residual is returned.
         """
         radon, back = Radon(geometry), BackProjection(geometry)
         inside = torch.from_numpy(np.hypot(*geometry.pixel_positions()) <= geometry.width / 2)
+
+        def part(views: Tensor) -> Tensor:
+            return views - (1 - still) * views.mean(2, keepdim=True)
 
         def transposed(views: Tensor) -> Tensor:
             return back(self._transposed(part(views))) * inside
@@ -115,7 +121,8 @@ class Residual:
             return part(self._weighted(radon(volumes)))
 
         iterates = conjugate_gradients(projected, part(data), transpose=transposed, is_batch=True)
-        return next(islice(iterates, iterations - 1, None))
+        last = next(islice(iterates, iterations - 1, None))
+        return last._replace(residual=_moving(last.residual))
 
     def misfit(self, path: Path) -> float:
         """Return the share of the views' variance that a quickly fitted volume leaves unexplained."""
@@ -129,7 +136,7 @@ class Residual:
         """Return the residual's finite difference to each `nearby` path, and last its slope by beam hardening."""
         geometry = self._geometry(path)
         # Later steps would fit noise, which must not enter the slopes.
-        volume, radon = self._fitted(geometry, self._data, _ITERATIONS, lambda views: views).solution, Radon(geometry)
+        volume, radon = self._fitted(geometry, self._data, _ITERATIONS, still=1.0).solution, Radon(geometry)
         own = radon(volume)
         others = [radon(volume, torch.from_numpy(self._in_bins(one).reshape(-1, 12))) - own for one in nearby]
         changes = self._weighted(torch.cat([*others, own**2]))
