@@ -29,9 +29,14 @@ _PROGRESS = 0.95  # A misfit is clearly lower than another below this share of i
 
 
 class Parameters(Protocol):
-    """Some numbers that describe a path. The one that is named `axis` is never dropped."""
+    """Some numbers that describe a path. The one that is named `axis` is never dropped.
+
+    Attributes:
+        significance: The standard errors from which a change is tried.
+    """
 
     names: Sequence[str]
+    significance: float
 
     def path(self, shifts: np.ndarray) -> Path:
         """Return the path with one shift for each name. Raise InputError if no scanner can have it."""
@@ -82,13 +87,13 @@ def _solved(linearised: _Linearised, shifts: np.ndarray, free: list[int]) -> tup
 
 
 def _significant_shifts(
-    linearised: _Linearised, shifts: np.ndarray, always: list[int], least: float
+    linearised: _Linearised, shifts: np.ndarray, always: list[int], least: float, significance: float
 ) -> tuple[np.ndarray, np.ndarray, int]:
     """Drop the least significant parameter until all are significant. Return shifts, errors and the last dropped."""
     candidates, last = [index for index in range(len(shifts)) if index not in always], -1
     while True:
         best, errors = _solved(linearised, shifts, always + candidates)
-        strengths = np.abs(best) / np.maximum(SIGMAS * NOISE_MARGIN * errors, least)
+        strengths = np.abs(best) / np.maximum(significance * errors, least)
         if not candidates or strengths[weakest := min(candidates, key=strengths.__getitem__)] >= 1:
             return best, errors, last
         candidates.remove(last := weakest)
@@ -133,7 +138,7 @@ def _descended(residual: Residual, parameters: Parameters, shifts: np.ndarray, b
     names, least, nudge = parameters.names, max(VISIBLE, _RESOLVED * bin), _RESOLVED * bin
     always = [index for index, name in enumerate(names) if name == "axis"]
     best, last_step, unlengthened = Fit(0 * shifts, frozenset(), math.nan, math.inf, "", bin), None, None
-    slopes, sloped_at = np.empty(0), np.full_like(shifts, np.inf)
+    slopes, sloped_at = np.empty(0), np.full(len(names), np.inf)
     for _ in range(_MOST_ROUNDS):
         try:
             rest = residual.rest(path := parameters.path(shifts))
@@ -148,7 +153,9 @@ def _descended(residual: Residual, parameters: Parameters, shifts: np.ndarray, b
                 break
             shifts, last_step, unlengthened = unlengthened, None, None
             continue
-        wanted, errors, suspect = _significant_shifts(_Linearised(rest, slopes), shifts, always, least)
+        wanted, errors, suspect = _significant_shifts(
+            _Linearised(rest, slopes), shifts, always, least, parameters.significance
+        )
         found = misfit, float(errors[always].sum()), names[suspect] if suspect >= 0 else ""
         best, proposed = Fit(shifts, _changed(names, shifts), *found, bin), wanted - shifts
         if np.abs(proposed).max() < least / 2:
@@ -177,6 +184,6 @@ def fit(binned: BinnedViews, parameters: Parameters, slips: Sequence[np.ndarray]
     residual, starts, bin = Residual(binned), [np.zeros(len(parameters.names)), *slips], float(binned.bin[0])
     chosen = likeliest([_misfit_at(residual, parameters, one) for one in starts]) if slips else 0
     found = _descended(residual, parameters, starts[chosen], bin)
-    if chosen and found.changed != _changed(parameters.names, starts[chosen]):  # The slip may mimic another fault.
+    if chosen:  # The slip may only mimic another fault.
         found = min(_descended(residual, parameters, starts[0], bin), found, key=lambda one: one.misfit)
     return _without_the_needless(found, residual, parameters)

@@ -8,6 +8,7 @@ from learnfbp.scans.alignment.calibration.binned_views import BinnedViews
 from learnfbp.scans.alignment.calibration.fit import Fit, fit
 from learnfbp.scans.alignment.calibration.panel import Panel
 from learnfbp.scans.alignment.calibration.residual import Path
+from learnfbp.scans.noise import NOISE_MARGIN, SIGMAS
 from learnfbp.system.checks import InputError
 
 _BINNINGS = (0.5, 2, 4)  # The true spacing over a stated one that is from another binning.
@@ -16,6 +17,8 @@ _MOST_TURN = np.radians(20)  # The fit stops at a larger roll or yaw.
 
 
 class _PanelParameters:
+    significance: float = SIGMAS * NOISE_MARGIN  # Among so many parameters, one may make up for another.
+
     def __init__(self, nominal: Panel, names: Sequence[str], binned: BinnedViews) -> None:
         self._nominal, self.names, self._angles = nominal, names, binned.angles
         self._reach = binned.middle[0] + abs(nominal.axis - binned.middle[0])

@@ -13,6 +13,7 @@ from learnfbp.scans.alignment.calibration.binned_views import BinnedViews, read_
 from learnfbp.scans.alignment.calibration.fit import Fit, fit, likeliest
 from learnfbp.scans.alignment.calibration.residual import Path, Residual
 from learnfbp.scans.block import Block
+from learnfbp.scans.noise import SIGMAS
 from learnfbp.scans.opening.beam import path_of
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.readers import Cone
@@ -21,7 +22,7 @@ from learnfbp.system.checks import InputError
 _PASSAGES = 2  # On a helical path, the fit takes this many times the views that see one voxel.
 # The fit starts from the best of these multiples. None is larger, since a steeper helix explains any views better.
 _PITCH_FACTORS = (1, -1, 0.5, -0.5)
-_AXIS_SLIPS = (-1.5, 1.5, -3, 3, -5, 5)  # In bins. No single rows give vectors a first axis, so these are tried.
+_AXIS_SLIPS = (-1, 1, -2, 2, -3, 3, -4, 4)  # In bins. No single rows give vectors a first axis, so these are tried.
 # Common mistakes in a table of vectors, and the function that undoes each.
 _MISTAKES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "the step to the next row negated": lambda table: table * np.repeat([1, 1, 1, -1], 3),
@@ -141,6 +142,8 @@ class PathViews:
 
 
 class _PathParameters:
+    significance: float = SIGMAS
+
     def __init__(self, views: PathViews, nominal: Setup, names: Sequence[str]) -> None:
         self._views, self._nominal, self.names = views, nominal, names
         reach = views.binned.middle[0] + abs(nominal.axis - views.binned.middle[0])
