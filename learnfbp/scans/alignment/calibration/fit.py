@@ -158,9 +158,9 @@ def _descended(residual: Residual, parameters: Parameters, shifts: np.ndarray, b
         )
         found = misfit, float(errors[always].sum()), names[suspect] if suspect >= 0 else ""
         best, proposed = Fit(shifts, _changed(names, shifts), *found, bin), wanted - shifts
-        if np.abs(proposed).max() < least / 2:
-            return best._replace(shifts=wanted, changed=_changed(names, wanted))
         step = _lengthened(proposed, *last_step) if last_step else proposed
+        if np.abs(step).max() < least / 2:
+            return best._replace(shifts=wanted, changed=_changed(names, wanted))
         step, short = (one * min(1, _MOST_STEP * bin / np.abs(one).max()) for one in (step, proposed))
         unlengthened = np.where(wanted == 0, 0, shifts + short) if np.abs(step - short).max() > least else None
         shifts, last_step = np.where(wanted == 0, 0, shifts + step), (proposed, step)
@@ -169,12 +169,11 @@ def _descended(residual: Residual, parameters: Parameters, shifts: np.ndarray, b
 
 def _without_the_needless(found: Fit, residual: Residual, parameters: Parameters) -> Fit:
     """Reset each parameter that gains little. It may only make up for the coarse voxels, or for another's error."""
-    names, shifts = parameters.names, found.shifts
-    misfit = _misfit_at(residual, parameters, shifts) if found.changed else math.nan
+    names, shifts, misfit = parameters.names, found.shifts, found.misfit
     for index in np.argsort(np.abs(shifts)):
         if names[index] in found.changed:
             without = np.where(np.arange(len(shifts)) == index, 0, shifts)
-            if not is_clearly_less(misfit, other := _misfit_at(residual, parameters, without)):
+            if not is_clearly_less(misfit, other := float(np.square(residual.rest(parameters.path(without))).sum())):
                 shifts, misfit = without, other
     return found._replace(shifts=shifts, changed=_changed(names, shifts))
 
