@@ -291,7 +291,9 @@ def run_the_code(page, block=0):
 
 @pytest.mark.slow
 def test_the_code_on_other_paths():
-    assert run_the_code("paths.md")["vectors"].grad.abs().max() > 0
+    assert run_the_code("paths.md")["volume"].abs().max() > 0
+    names = run_the_code("geometry-gradients.md")
+    assert all(names[one].grad.abs().max() > 0 for one in ("angles", "axis", "vectors"))
 
 
 @pytest.mark.slow
