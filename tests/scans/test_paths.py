@@ -59,9 +59,10 @@ def test_a_wrong_pitch_is_mended(written, tower, stated, curved):
     assert kept.pitch == stated
 
 
-def test_half_the_pitch_is_doubted(written, tower):
-    with pytest.warns(lf.LearnFBPWarning, match="No object explains the views on this path. Check the pitch"):
-        Reconstruction(read_scan(written(tower.integrals(HELIX), HELIX.angles), pitch=6, **BEAM))
+def test_the_fit_comes_from_half_the_pitch(written, tower):
+    with pytest.warns(lf.LearnFBPWarning, match="and not 6,"):
+        plan = Reconstruction(read_scan(written(tower.integrals(HELIX), HELIX.angles), pitch=6, **BEAM))
+    assert plan.geometry.pitch == pytest.approx(12, rel=0.05)
 
 
 def test_a_helix_that_turns_the_other_way(written, tower):
