@@ -18,7 +18,7 @@ from learnfbp.operators import BackProjection, Radon
 from learnfbp.system.checks import InputError
 from learnfbp.training.adam import train
 from learnfbp.training.fits.network import untrained
-from learnfbp.training.regression import Regression, Stage
+from learnfbp.training.regression import OneEpoch, Regression, Stage
 from learnfbp.training.task import Task
 
 STEPS = 600
@@ -48,21 +48,12 @@ class _ScanAndReconstruct(nn.Module):
             return self.model(sinograms)
 
 
-class _Images:
+class _Images(OneEpoch):
     """Yields a batch of training images for each step: on the simulation's grid, and as their truths."""
 
     def __init__(self, data: DataModule, steps: int) -> None:
-        self._data, self._steps, self._done = data, steps, 0
-
-    def state_dict(self) -> dict[str, int]:
-        """Return the place in the training, so that Lightning can resume."""
-        return {"done": self._done}
-
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self._done = state["done"]
-
-    def __len__(self) -> int:
-        return self._steps
+        super().__init__(steps)
+        self._data = data
 
     def __iter__(self) -> Iterator[Examples]:
         data = self._data

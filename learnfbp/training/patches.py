@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from learnfbp.data import Examples, rank_and_world
 from learnfbp.models import Mixer
+from learnfbp.training.regression import OneEpoch
 
 PATCH = 48  # Pixels along a side: about three times the network's receptive field.
 PATCHES_A_STEP, PIXELS_A_STEP = 8, 4096
@@ -58,27 +59,18 @@ class ResidualNetwork(nn.Module):
         return self.network(inputs)[..., 0] * self._scale
 
 
-class Patches:
+class Patches(OneEpoch):
     """Random batches of patches from `packed` images, each flipped and transposed at random."""
 
     candidates = PATCHES_A_STEP  # The patches that `blend` gets.
 
     def __init__(self, images: list[Tensor], scale: float, steps: int, seed: int) -> None:
-        self._images, self._scale, self._steps, self._seed, self._done = images, scale, steps, seed, 0
+        super().__init__(steps)
+        self._images, self._scale, self._seed = images, scale, seed
 
     def move_to(self, device: torch.device) -> None:
         """Cut the patches on that device from now on."""
         self._images = [image.to(device) for image in self._images]
-
-    def state_dict(self) -> dict[str, int]:
-        """Return the number of steps so far, so that Lightning can resume."""
-        return {"done": self._done}
-
-    def load_state_dict(self, state: dict[str, int]) -> None:
-        self._done = state["done"]
-
-    def __len__(self) -> int:
-        return self._steps
 
     def __iter__(self) -> Iterator[Examples]:
         generator = torch.Generator().manual_seed(self._seed + rank_and_world()[0])

@@ -45,6 +45,23 @@ class Stage:
     usual_rate: float | None = None
 
 
+class OneEpoch:
+    """The base of batches that are drawn for so many `steps`. A subclass counts `_done` as it yields them."""
+
+    def __init__(self, steps: int) -> None:
+        self._steps, self._done = steps, 0
+
+    def state_dict(self) -> dict[str, int]:
+        """Return the number of steps so far, so that Lightning can resume."""
+        return {"done": self._done}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self._done = state["done"]
+
+    def __len__(self) -> int:
+        return self._steps
+
+
 @runtime_checkable
 class Movable(Protocol):
     """Batches that are cut from a cache. On a GPU the cache lies there, so that no step copies any images."""

@@ -26,7 +26,7 @@ _ITERATIONS, _WITHOUT_REPEATS = 12, 24  # Lines that are seen only once contradi
 
 
 class Path(NamedTuple):
-    """The vectors (views, 12) of all views of a scan, for a turn about z. Its detector's centre is cell 0 in row 0."""
+    """The vectors (views, 12) of a scan that turns about z. They have cell 0 of row 0 for the detector's centre."""
 
     vectors: np.ndarray
     parallel: bool = False
