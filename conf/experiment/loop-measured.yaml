@@ -3,7 +3,7 @@
 defaults:
   - loop
 data:
-  details: 0.1
+  details: 0.07
   parts: 0.08
   seed: 1
   slices: 3
@@ -15,12 +15,12 @@ vary:
   views: [8, 300]
   arc: [30, 160]
   fan: [8, 50]
-  hardening: [-0.01, 0.03]
-  rings: [0, 0.0005]
-  share: 0.3
+  hardening: [-0.015, 0.015]
+  rings: [0, 0.0003]
+  share: 0.42
 model:
   pretrained: true
 fit:
-  steps: 11000
+  steps: 24000
 optimizer:
-  lr: 0.0004
+  lr: 0.0007

@@ -34,8 +34,10 @@ _KNOWN_GROWTH = 0.5  # The share of Poisson scans whose attenuation the loop is 
 _UNKNOWN_SIGN = 0.1  # The share of scans that count as possibly negative, as those of wide objects do.
 _NOISE_JITTER = 0.15  # The standard deviation of the logarithm of a random factor on the estimated noise.
 _LEAST_ERROR = 2e-5  # The loss is log(MSE + _LEAST_ERROR * r^2), where r is the range of the truth.
-# The error of the means over squares with this side counts once more, by this weight, so that flat regions keep theirs.
-_BROAD_SIDE, _BROAD_WEIGHT = 8, 0.2
+# The least squared error is had by shrinking values towards the usual ones. So the relative error of the value in flat
+# regions counts too, by this weight. A square is flat if the truth varies by less than a share of its range there.
+_BIAS_WEIGHT, _FLAT_SIDE, _FLAT_SPREAD = 4.0, 4, 0.03
+_LEAST_FLAT = 0.01  # The bias fades from the loss where less than this share of a sample is flat matter.
 _WARM_UP, _MOST_GRADIENT = 0.02, 1.0
 _PIXELS_THROUGH_ALL_ROUNDS = 2**14  # In a batch for a loss that calls the model, whose gradient keeps every round.
 
@@ -111,6 +113,18 @@ class _Problems:
             yield problem
 
 
+def _bias_in_flat_regions(images: Tensor, truths: Tensor, ranges: Tensor) -> Tensor:
+    """Return for each sample the share by which its values are too high, where the truth is flat."""
+
+    def in_squares(values: Tensor) -> Tensor:
+        return functional.avg_pool2d(values, min(_FLAT_SIDE, values.shape[-1])).flatten(1)
+
+    means, errors = in_squares(truths), in_squares(images - truths)
+    is_flat = in_squares(truths**2) - means**2 < (_FLAT_SPREAD * ranges[:, None]) ** 2
+    energies = (is_flat * means**2).mean(1) + _LEAST_FLAT * ranges**2
+    return (is_flat * means * errors).mean(1) / energies.clamp(min=torch.finfo(images.dtype).tiny)
+
+
 class _Rounds(Regression):
     def transfer_batch_to_device(self, batch: _Problem, device: torch.device, dataloader_idx: int) -> _Problem:
         batch.rows, batch.truths = batch.rows.to(device), batch.truths.to(device)
@@ -132,10 +146,8 @@ class _Rounds(Regression):
             return super().loss_of(images, truths)
         ranges = truths.flatten(1).amax(1) - truths.flatten(1).amin(1)
         floor = _LEAST_ERROR * torch.where(ranges > 0, ranges**2, self.unit)
-        errors = images - truths
-        broad = functional.avg_pool2d(errors, min(_BROAD_SIDE, errors.shape[-1]))
-        loss = (errors.square().flatten(1).mean(1) + floor).log()
-        return (loss + _BROAD_WEIGHT * (broad.square().flatten(1).mean(1) + floor / _BROAD_SIDE).log()).mean()
+        errors = (images - truths).square().flatten(1).mean(1)
+        return ((errors + floor).log() + _BIAS_WEIGHT * _bias_in_flat_regions(images, truths, ranges).abs()).mean()
 
     def configure_gradient_clipping(
         self, optimizer: Any, gradient_clip_val: float | None = None, gradient_clip_algorithm: str | None = None
