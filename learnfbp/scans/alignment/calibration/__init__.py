@@ -24,7 +24,7 @@ from learnfbp.scans.opening.scan import Scan
 # The panel's parameters that each name in `--skip` keeps fixed.
 SKIPS = {"tilt": ("middle_row", "roll", "yaw"), "opening": ("distance",), "motion": ("slide", "sway", "sink", "sag")}
 _HOPELESS = 0.5  # Above this misfit the fit has failed, and its parameters are discarded.
-_LEAST_OVERLAP = 0.5  # If less of the panel is seen from both sides, a yaw is kept only as the sole fault.
+_LEAST_OVERLAP = 0.5  # If less of the panel is seen from both sides, a yaw is kept only as the chief fault.
 _NO_YAW = "Yaw: none found, but a panel that is offset so far hardly shows one. Give --yaw if you know it."
 _FAR_OFF = "the axis, the angles or the source's plane are far off. Try --axis, --angle-range, --middle-row or --lean"
 _CAUSES = {
@@ -156,9 +156,7 @@ def calibrate(
     hides_yaw = "yaw" in names and 2 * min(rays.axis.cell, cells - 1 - rays.axis.cell) < _LEAST_OVERLAP * cells
     names = names if keeps_axis else ["axis", *names]
     binned = read_binned_views(scan, sample, rays.angles, rays.axis.cell, shifts)
-    panel, fit = fit_panel(binned, nominal.panel, names)
-    if hides_yaw and fit.changed > {"yaw"}:  # The yaw may only be compensating for errors of the other parameters.
-        panel, fit = fit_panel(binned, nominal.panel, [name for name in names if name != "yaw"])
+    panel, fit = fit_panel(binned, nominal.panel, names, faint="yaw" if hides_yaw else "")
     doubts_the_axis = keeps_axis and fit.misfit >= UNEXPLAINED and not fit.changed  # It alone has not been tried.
     if fit.misfit > _HOPELESS or doubts_the_axis:
         return Decision(nominal._replace(cause=_FAR_OFF, misfit=fit.misfit))

@@ -5,6 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from learnfbp.geometry import Geometry
+from learnfbp.scans.alignment.axis import Axis, estimate_axis, is_sure
 from learnfbp.scans.alignment.calibration import SKIPS, Calibration, as_stated, calibrate
 from learnfbp.scans.alignment.calibration.fit import is_clearly_less
 from learnfbp.scans.alignment.calibration.reprojection import may_turn_the_other_way
@@ -12,8 +13,11 @@ from learnfbp.scans.alignment.rays import Rays, angles_in_words, estimate_angles
 from learnfbp.scans.alignment.turn import NoWholeArcError
 from learnfbp.scans.block import Block
 from learnfbp.scans.decision import Decision
+from learnfbp.scans.opening.frames import rough_projections
 from learnfbp.scans.opening.scan import Scan
+from learnfbp.scans.resampling import spread_over
 
+_MOST_VIEWS = 256  # Whole projections that are read to find an axis.
 _FULL_CIRCLE = "Whole projections show a full circle; --angles or --angle-range gives others."
 _DIRECTION = "Whole projections show that the scan turns this way."
 
@@ -22,13 +26,24 @@ def _fits(found: Calibration) -> bool:
     return found.is_explained and bool(np.isfinite(found.misfit))
 
 
+def _with_the_axis_of_all_rows(scan: Scan, sample: Block, rays: Decision[Rays]) -> Decision[Rays]:
+    """Search for the axis again, in the mean of all rows. Opposite rays of a leaning axis meet in different rows."""
+    views = spread_over(len(sample.views), _MOST_VIEWS)
+    means = np.stack([rough_projections(scan, sample.views[[view]])[0].mean(0) for view in views])
+    found = estimate_axis(means[None], rays.value.angles[views], rays.value.pitch)
+    if not is_sure(found, scan.shape[2]):
+        return rays
+    return rays._replace(value=rays.value._replace(axis=Axis(round(float(found.axis), 2))))
+
+
 def estimate_orbit(
     scan: Scan, sample: Block, axis: float | None, like: Geometry | None, stalled: np.ndarray, skipped: Collection[str]
 ) -> tuple[Decision[np.ndarray], Decision[Rays]]:
     """Return the angles, and the rays with a first axis. See `estimate_angles` and `calibrate` for the arguments."""
 
     def rays_for(angles: np.ndarray) -> Decision[Rays]:
-        return estimate_rays(scan, sample, angles, axis, like)
+        rays = estimate_rays(scan, sample, angles, axis, like)
+        return _with_the_axis_of_all_rows(scan, sample, rays) if rays.warning else rays
 
     def fitted(rays: Decision[Rays]) -> Calibration:
         return calibrate(scan, sample, rays.value, axis is not None, skipped, None).value

@@ -8,7 +8,6 @@ from learnfbp.scans.alignment.calibration.binned_views import BinnedViews
 from learnfbp.scans.alignment.calibration.fit import Fit, fit
 from learnfbp.scans.alignment.calibration.panel import Panel
 from learnfbp.scans.alignment.calibration.residual import Path
-from learnfbp.scans.noise import NOISE_MARGIN, SIGMAS
 from learnfbp.system.checks import InputError
 
 _BINNINGS = (0.5, 2, 4)  # The true spacing over a stated one that is from another binning.
@@ -17,10 +16,8 @@ _MOST_TURN = np.radians(20)  # The fit stops at a larger roll or yaw.
 
 
 class _PanelParameters:
-    significance: float = SIGMAS * NOISE_MARGIN  # Among so many parameters, one may make up for another.
-
-    def __init__(self, nominal: Panel, names: Sequence[str], binned: BinnedViews) -> None:
-        self._nominal, self.names, self._angles = nominal, names, binned.angles
+    def __init__(self, nominal: Panel, names: Sequence[str], binned: BinnedViews, faint: str) -> None:
+        self._nominal, self.names, self._angles, self.faint = nominal, names, binned.angles, faint
         self._reach = binned.middle[0] + abs(nominal.axis - binned.middle[0])
         slide = np.abs(nominal._replace(slide=1).drift(binned.angles)).max()
         sway = np.abs(nominal._replace(sway=1).drift(binned.angles)).max()
@@ -56,9 +53,9 @@ class _PanelParameters:
         return panel.path(self._angles)
 
 
-def fit_panel(binned: BinnedViews, nominal: Panel, names: Sequence[str]) -> tuple[Panel, Fit]:
-    """Fit the fields `names` of a panel, and return it with its significant changes."""
-    parameters = _PanelParameters(nominal, names, binned)
+def fit_panel(binned: BinnedViews, nominal: Panel, names: Sequence[str], faint: str = "") -> tuple[Panel, Fit]:
+    """Fit the fields `names` of a panel, and return it with its significant changes. `faint` is as in `Parameters`."""
+    parameters = _PanelParameters(nominal, names, binned, faint)
     # Where lines are seen only once, the opening shows too faintly for the fit to come from far.
     found = fit(binned, parameters, [] if binned.sees_lines_twice else parameters.for_other_binnings())
     return parameters.panel(found.shifts), found

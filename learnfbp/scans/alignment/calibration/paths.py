@@ -13,7 +13,6 @@ from learnfbp.scans.alignment.calibration.binned_views import BinnedViews, read_
 from learnfbp.scans.alignment.calibration.fit import Fit, fit, likeliest
 from learnfbp.scans.alignment.calibration.residual import Path, Residual
 from learnfbp.scans.block import Block
-from learnfbp.scans.noise import SIGMAS
 from learnfbp.scans.opening.beam import path_of
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.readers import Cone
@@ -142,7 +141,7 @@ class PathViews:
 
 
 class _PathParameters:
-    significance: float = SIGMAS
+    faint = ""
 
     def __init__(self, views: PathViews, nominal: Setup, names: Sequence[str]) -> None:
         self._views, self._nominal, self.names = views, nominal, names

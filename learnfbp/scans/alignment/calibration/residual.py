@@ -1,7 +1,7 @@
 """The residual of binned projections against a fitted coarse volume, and its derivatives by a path's parameters."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
@@ -16,6 +16,8 @@ from learnfbp.scans.alignment.calibration.binned_views import BinnedViews
 from learnfbp.solvers import Iterate, conjugate_gradients
 
 _SMOOTHING = 1.0  # In bins. Finer detail is aliased, in the bins and in the voxels alike.
+# In voxels. The slope of a blocky volume is mostly aliasing, which the views lack, and would shorten each step.
+_VOXEL_SMOOTHING = 0.6
 _FADE = 3  # Bins over which the weight falls at the panel's edges.
 _MARGIN, _WIDE_MARGIN = 1.1, 1.6  # The volume's width over the field of view, for a narrow and a wide object.
 _CLEAR = 0.6  # The volume's largest radius, as a share of the source's distance, so that its corners stay clear.
@@ -103,16 +105,13 @@ class Residual:
         size = max(2, math.ceil(2 * radius))
         return VectorGeometry(size, parts.reshape(-1, 12), cells, rows, 1, parallel=path.parallel).with_all_slices()
 
-    def _fitted(self, geometry: VectorGeometry, data: Tensor, iterations: int, still: float = _STILL) -> Iterate:
-        """Fit volumes to a batch of weighted data by conjugate gradients, with the weight `still` on the mean view.
-
-        Only the moving part of the residual is returned.
-        """
+    def _iterates(self, geometry: VectorGeometry, data: Tensor) -> Iterator[Iterate]:
+        """Fit volumes to a batch of weighted data by conjugate gradients. Only the residual's moving part is kept."""
         radon, back = Radon(geometry), BackProjection(geometry)
         inside = torch.from_numpy(np.hypot(*geometry.pixel_positions()) <= geometry.width / 2)
 
         def part(views: Tensor) -> Tensor:
-            return views - (1 - still) * views.mean(2, keepdim=True)
+            return views - (1 - _STILL) * views.mean(2, keepdim=True)
 
         def transposed(views: Tensor) -> Tensor:
             return back(self._transposed(part(views))) * inside
@@ -120,24 +119,35 @@ class Residual:
         def projected(volumes: Tensor) -> Tensor:
             return part(self._weighted(radon(volumes)))
 
-        iterates = conjugate_gradients(projected, part(data), transpose=transposed, is_batch=True)
-        last = next(islice(iterates, iterations - 1, None))
-        return last._replace(residual=_moving(last.residual))
+        for one in conjugate_gradients(projected, part(data), transpose=transposed, is_batch=True):
+            yield one._replace(residual=_moving(one.residual))
+
+    def _fitted(self, geometry: VectorGeometry, data: Tensor, iterations: int) -> Iterate:
+        return next(islice(self._iterates(geometry, data), iterations - 1, None))
+
+    def misfits(self, path: Path) -> Iterator[float]:
+        """Yield the share of the views' variance that is unexplained, after each step of a quick fit of the volume."""
+        for one in islice(self._iterates(self._geometry(path), self._data), self._iterations):
+            yield float(one.residual.square().sum())
 
     def misfit(self, path: Path) -> float:
-        """Return the share of the views' variance that a quickly fitted volume leaves unexplained."""
-        return float(self._fitted(self._geometry(path), self._data, self._iterations).residual.square().sum())
+        """Return the last of the `misfits`."""
+        return list(self.misfits(path))[-1]
 
-    def rest(self, path: Path) -> np.ndarray:
-        """Return the weighted residual of a closely fitted volume."""
-        return self._fitted(self._geometry(path), self._data, 2 * self._iterations).residual[0].double().numpy()
+    def closely_fitted(self, path: Path) -> tuple[np.ndarray, Tensor]:
+        """Return the weighted residual of a closely fitted volume, and that volume."""
+        last = self._fitted(self._geometry(path), self._data, 2 * self._iterations)
+        return last.residual[0].double().numpy(), last.solution
 
-    def slopes(self, path: Path, nearby: Sequence[Path]) -> np.ndarray:
-        """Return the residual's finite difference to each `nearby` path, and last its slope by beam hardening."""
+    def slopes(self, path: Path, volume: Tensor, pairs: Sequence[tuple[Path, Path]]) -> np.ndarray:
+        """Return the residual's difference between each of some `pairs` of paths, and last its slope by hardening."""
         geometry = self._geometry(path)
-        # Later steps would fit noise, which must not enter the slopes.
-        volume, radon = self._fitted(geometry, self._data, _ITERATIONS, still=1.0).solution, Radon(geometry)
-        own = radon(volume)
-        others = [radon(volume, torch.from_numpy(self._in_bins(one).reshape(-1, 12))) - own for one in nearby]
-        changes = self._weighted(torch.cat([*others, own**2]))
-        return self._fitted(geometry, changes, self._iterations).residual.double().numpy()
+        radon = Radon(geometry)
+        smooth = torch.from_numpy(scipy.ndimage.gaussian_filter(volume[0].numpy(), _VOXEL_SMOOTHING))[None]
+
+        def projected(other: Path) -> Tensor:
+            return radon(smooth, torch.from_numpy(self._in_bins(other).reshape(-1, 12)))
+
+        changes = [projected(after) - projected(before) for before, after in pairs]
+        weighted = self._weighted(torch.cat([*changes, radon(smooth) ** 2]))
+        return self._fitted(geometry, weighted, self._iterations).residual.double().numpy()
