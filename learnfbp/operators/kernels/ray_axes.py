@@ -1,8 +1,8 @@
 """Sort the rays of any path by the axis of the volume along which each runs most steeply."""
 
 import math
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Iterable, Iterator
+from functools import lru_cache, partial
 
 import numpy as np
 import torch
@@ -14,6 +14,8 @@ from learnfbp.operators.threads import run_jobs
 from learnfbp.operators.vectors import PREFERENCES, VectorRays, Warps
 
 _POINTS_AT_ONCE = 2**24  # Cells of the views that go through together.
+_MOST_KEPT_POINTS, _KEPT = 2**20, 6  # The groups of small scans are kept, for an operator and its transpose.
+Group = tuple[Tensor, Tensor, Work]
 
 
 @kernel
@@ -41,8 +43,7 @@ def work_of(warps: Warps, spans: np.ndarray, rays: VectorRays) -> Work:
     return Work(first, step, source, spans, rays.for_fbp, rays.by_distance and not rays.parallel)
 
 
-def along_axis(axis: int, rays: VectorRays, dtype: np.dtype) -> Iterator[tuple[Tensor, Tensor, Work]]:
-    """Yield groups of views that have rays steepest along `axis`, with their gains (views, rows, cells) and warps."""
+def _groups(axis: int, rays: VectorRays, dtype: np.dtype) -> Iterator[Group]:
     (rows, _, cells), directions = rays.sinogram_shape, np.ascontiguousarray(rays.directions().numpy(force=True))
     corners = directions @ np.array([[0, cells - 1, 0, cells - 1], [0, 0, rows - 1, rows - 1], [1, 1, 1, 1]])
     scaled = corners * np.array(PREFERENCES)[:, None]
@@ -54,3 +55,17 @@ def along_axis(axis: int, rays: VectorRays, dtype: np.dtype) -> Iterator[tuple[T
         if (spans[..., 1] > 0).any():
             warps = rays._replace(table=rays.table[views]).onto_planes(axis)
             yield torch.from_numpy(views), torch.from_numpy(gains).mul_(rays.voxel), work_of(warps, spans, rays)
+
+
+@lru_cache(_KEPT)
+def _kept_groups(axis: int, rays: VectorRays, dtype: np.dtype) -> list[Group]:
+    return list(_groups(axis, rays, dtype))
+
+
+def along_axis(axis: int, rays: VectorRays, dtype: np.dtype) -> Iterable[Group]:
+    """Return groups of views that have rays steepest along `axis`, with their gains (views, rows, cells) and warps.
+
+    They must not be changed.
+    """
+    is_kept = math.prod(rays.sinogram_shape) <= _MOST_KEPT_POINTS and not rays.table.requires_grad
+    return _kept_groups(axis, rays, dtype) if is_kept else _groups(axis, rays, dtype)

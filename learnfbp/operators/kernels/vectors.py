@@ -132,7 +132,7 @@ def project(volumes: Tensor, rays: VectorRays) -> Tensor:
             _add_all(volume, frames.numpy(), _for_fbp(rays))
             continue
         for _, views, gains, sums in ray_sums(volume, rays, count=1):
-            frames.index_add_(0, views, gains.mul_(sums[0]))
+            frames.index_add_(0, views, sums[0].mul_(gains))
     return batch.transpose(1, 2)
 
 
@@ -148,6 +148,6 @@ def back_project(sinograms: Tensor, rays: VectorRays) -> Tensor:
         for axis in range(3):
             planes = np.zeros(volume.movedim(axis, 0).shape, volume.numpy().dtype)
             for views, gains, work in along_axis(axis, rays, planes.dtype):
-                _add_all(gains.mul_(frames[views]), planes, work)
+                _add_all(frames[views].mul_(gains), planes, work)
             volume.movedim(axis, 0).add_(torch.from_numpy(planes))
     return volumes
