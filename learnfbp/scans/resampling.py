@@ -1,4 +1,7 @@
-"""Resample arrays: bin them, fill in missing samples, mirror them, and shift them."""
+"""Resample arrays: bin them, fill in missing samples, and shift them."""
+
+from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.ndimage
@@ -19,8 +22,11 @@ def binned(values: np.ndarray, most: int, axis: int) -> np.ndarray:
     if length <= most:
         return values
     edges = np.linspace(0, length, most + 1).round().astype(int)
-    parts = np.split(values, edges[1:-1], axis=axis)
-    return np.stack([part.mean(axis=axis) for part in parts], axis=axis)
+    values, dtype = np.moveaxis(values, axis, -1), values.dtype if values.dtype.kind == "f" else np.dtype(float)
+    if values.flags.c_contiguous:  # `reduceat` is the fastest along the memory, and very slow across it.
+        sums = np.add.reduceat(values, edges[:-1], -1, dtype)
+        return np.moveaxis(sums / np.diff(edges).astype(dtype), -1, axis)
+    return np.stack([np.add.reduce(values[..., a:b], -1, dtype) / (b - a) for a, b in pairwise(edges.tolist())], axis)
 
 
 def spread_over(count: int, most: int) -> np.ndarray:
@@ -66,17 +72,11 @@ def nearest_of(present: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return present[np.interp(wanted, present, np.arange(len(present))).round().astype(int)]
 
 
-def mirrored(values: np.ndarray, axis: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the last axis mirrored about the cell `axis`, and which cells have a mirror image on the detector."""
-    cells = values.shape[-1]
-    sources = 2 * axis - np.arange(cells)
-    return shifted(values[..., ::-1], 2 * axis - (cells - 1)), (sources >= 0) & (sources <= cells - 1)
-
-
-def cubic_weights(distances: np.ndarray) -> np.ndarray:
-    """Return Keys' cubic, which is zero from a distance of 2."""
+def cubic_weights(distances: Any) -> Any:
+    """Return Keys' cubic, which is zero from a distance of 2. Numba can compile this for single numbers."""
     near = np.minimum(np.abs(distances), 2)
-    return np.where(near < 1, (1.5 * near - 2.5) * near**2 + 1, ((2.5 - 0.5 * near) * near - 4) * near + 2)
+    inner, outer = (1.5 * near - 2.5) * near**2 + 1, ((2.5 - 0.5 * near) * near - 4) * near + 2
+    return (near < 1) * inner + (near >= 1) * outer
 
 
 def _sinc_taps(fractions: float | np.ndarray) -> np.ndarray:

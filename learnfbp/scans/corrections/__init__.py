@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from learnfbp.scans.corrections import beam, dead, dead_rows, flats, rings, stalls, tilt, zingers
 from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
+from learnfbp.scans.corrections.rings import pattern
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.system.checks import one_of
@@ -16,6 +17,7 @@ class Needs(Enum):
 
     COUNTS = auto()
     LINE_INTEGRALS = auto()
+    ADJACENT_ROWS = auto()
     ROUGH_AXIS = auto()
     UPRIGHT_PANEL = auto()
     FINAL_AXIS = auto()
@@ -56,6 +58,7 @@ CORRECTIONS = (
     Correction("dead", dead.decide, Needs.LINE_INTEGRALS, if_skipped=dead.fill_only),
     Correction("zingers", zingers.decide, Needs.LINE_INTEGRALS),
     Correction("motion", stalls.decide, Needs.LINE_INTEGRALS, holds=_on_a_circle),
+    Correction("rings", pattern.decide, Needs.ADJACENT_ROWS, holds=_about_a_fixed_axis),
     Correction("rings", rings.decide, Needs.ROUGH_AXIS, holds=_about_a_fixed_axis),
     Correction("motion", recorded.decide, Needs.ROUGH_AXIS, holds=_on_a_circle),
     Correction("motion", along_axis.decide, Needs.UPRIGHT_PANEL, holds=_on_a_circle),

@@ -44,9 +44,12 @@ def reader(scan: Scan, operations: Iterable[Operation], refuses_missing: bool) -
 class Chain:
     """Decides on the corrections of one scan, in order. `extend` adds those that need the geometry.
 
+    `advance` is called after each row of `CORRECTIONS`.
+
     Attributes:
         scan: After a cone's calibration, it has the distances of the upright panel.
         sample: The trial slices, after the corrections so far.
+        read_early: As in `Trial`.
         operations: The corrections that were decided, in order.
         notes: One line for each correction.
         warnings: The faults that were found and cannot be fully mended.
@@ -55,10 +58,10 @@ class Chain:
         refutes_shifts: As in `Trial`. A cone's calibration sets it.
     """
 
-    def __init__(self, scan: Scan, skip: str | Iterable[str]) -> None:
-        self.scan, self.skipped = scan, skipped(skip)
+    def __init__(self, scan: Scan, skip: str | Iterable[str], advance: Callable[[], object] = lambda: None) -> None:
+        self.scan, self.skipped, self._advance = scan, skipped(skip), advance
         self.read: Reader = scan.block
-        self._read_early: Reader = self.read
+        self.read_early: Reader = self.read
         self._done: set[Needs] = set()
         self.operations: list[Operation] = []
         self.notes: list[str] = []
@@ -72,7 +75,8 @@ class Chain:
         self.extend(Needs.COUNTS)
         self.add("", Step("", Logarithm()))
         self.extend(Needs.LINE_INTEGRALS)
-        self._read_early = self.read
+        self.read_early = self.read
+        self.extend(Needs.ADJACENT_ROWS)
 
     def _trial_slices(self) -> np.ndarray:
         if self.scan.cone and self.scan.is_circular:
@@ -90,14 +94,14 @@ class Chain:
 
     def extend(self, needs: Needs, rays: Rays | None = None) -> None:
         """Decide on the corrections of the stage `needs`, unless that stage is done."""
-        for row in CORRECTIONS if needs not in self._done else ():
-            decide = row.if_skipped if row.name in self.skipped or not row.holds(self.scan) else row.decide
-            if row.needs is needs and decide:
+        for row in (one for one in CORRECTIONS if one.needs is needs and needs not in self._done):
+            if decide := row.if_skipped if row.name in self.skipped or not row.holds(self.scan) else row.decide:
                 self.add(row.name, decide(self._trial(rays)))
+            self._advance()
         self._done.add(needs)
 
     def _trial(self, rays: Rays | None) -> Trial:
-        return Trial(self.scan, self.sample, self.read, self._read_early, rays, self.refutes_shifts)
+        return Trial(self.scan, self.sample, self.read, self.read_early, rays, self.refutes_shifts)
 
     def finish(self, rays: Rays, hardening: float | None) -> Decision[None]:
         """Decide on the faults of the tube, and return the last notes. `hardening` is a coefficient of the user's.
@@ -137,6 +141,6 @@ class Chain:
         has_moved, self.scan = abs(scan.middle_row - self.scan.middle_row) >= 1, scan
         self.add("tilt", step._replace(sample=self.sample) if has_moved else step)
         if step.operation:
-            self._read_early = step.operation.after(self._read_early, scan)
+            self.read_early = step.operation.after(self.read_early, scan)
         if has_moved:
             self.sample = read_each(self.read, self._trial_slices())

@@ -1,6 +1,6 @@
 """A decided correction, as a plain value that a recipe can store and apply to any slices."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Self
@@ -72,6 +72,10 @@ class Blending(Operation):
         """Return slice `number`, without changing the slices `around` it."""
         raise NotImplementedError
 
+    def blend_all(self, around: Mapping[int, np.ndarray], numbers: Sequence[int]) -> np.ndarray:
+        """Return the slices `numbers`. A subclass has either this method or `blend`."""
+        return np.stack([self.blend(around, number) for number in numbers])
+
     def after(self, read: Reader, scan: Scan) -> Reader:
         slices, views, cells = scan.shape
         slice_bytes = views * cells * np.dtype(np.float32).itemsize
@@ -90,7 +94,7 @@ class Blending(Operation):
 
         def blended(start: int, stop: int) -> Block:
             waiting = neighbourhoods(start, stop)
-            values = np.stack([self.blend(Around(waiting), number) for number in range(start, stop)])
+            values = self.blend_all(Around(waiting), range(start, stop))
             return Block(np.arange(start, stop), waiting[start].views, values)
 
         return blended
@@ -100,8 +104,9 @@ class Blending(Operation):
 
 
 def read_each(read: Reader, numbers: np.ndarray) -> Block:
-    """Return one block of some slices, which need not follow each other."""
-    return joined([read(number, number + 1) for number in numbers])
+    """Return one block of some ascending slices, which need not follow each other."""
+    runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
+    return joined([read(run[0], run[-1] + 1) for run in runs])
 
 
 @dataclass(frozen=True, eq=False)

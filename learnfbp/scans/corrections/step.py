@@ -18,7 +18,7 @@ class Trial(NamedTuple):
         scan: The scan.
         sample: The trial slices, after all earlier corrections.
         read: read(start, stop) returns any slices after the same corrections.
-        read_early: A quicker `read`, without the corrections that need the rays.
+        read_early: A quicker `read`, without the corrections that need the rays or adjacent rows.
         rays: The angles and the axis. They are None for the corrections that do not need them.
         refutes_shifts: For a cone, it tells whether whole projections speak against some sideways shifts.
     """

@@ -10,12 +10,36 @@ from functools import cached_property
 
 import numpy as np
 
+from learnfbp.operators import kernel
 from learnfbp.scans.alignment.calibration.panel import Panel
 from learnfbp.scans.corrections.operation import Blending
 from learnfbp.scans.corrections.step import Step
 from learnfbp.scans.resampling import cubic_weights
 
 _TAPS = range(-1, 3)
+_cubic = kernel(cubic_weights)
+
+
+@kernel
+def _add_row(result: np.ndarray, values: np.ndarray, rows: np.ndarray, row: int, first: int, stop: int) -> None:
+    """Add the share of the real `row` to some cells. `rows` has their wanted rows, for each view or for all."""
+    for view in range(len(result)):
+        total, own, wanted = result[view, first:stop], values[view, first:stop], rows[view % len(rows), first:stop]
+        for cell in range(len(total)):
+            total[cell] += own[cell] * _cubic(wanted[cell] - row)
+
+
+@kernel
+def _resample_views(result: np.ndarray, values: np.ndarray, cells: np.ndarray, shifts: np.ndarray) -> None:
+    """Interpolate each view at `cells` plus its shift. There is one shift for each view, or one for all."""
+    last = len(cells) - 1
+    for view in range(len(result)):
+        shift = shifts[view % len(shifts)]
+        for cell in range(len(cells)):
+            place, total = min(max(cells[cell] + shift, 0.0), last), 0.0
+            for tap in range(int(place) - 1, int(place) + 3):
+                total += values[view, min(max(tap, 0), last)] * _cubic(place - tap)
+            result[view, cell] = total
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,20 +67,14 @@ class Upright(Blending):
         lowest, highest = rows.min(0), rows.max(0)
         for row in range(math.floor(lowest.min()) + _TAPS[0], math.floor(highest.max()) + _TAPS.stop):
             if len(used := np.flatnonzero((lowest < row + 2) & (highest > row - 2))):
-                span = slice(used[0], used[-1] + 1)
-                result[:, span] += around[min(max(row, first), last)][:, span] * cubic_weights(rows[:, span] - row)
+                _add_row(result, around[min(max(row, first), last)], rows, row, used[0], used[-1] + 1)
         return result
 
     def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
         crossings = self._along_the_line(around, number)
-        result, last = np.zeros_like(crossings), crossings.shape[1] - 1
-        cell, _, depth = self.homography[:, :1] * np.arange(last + 1) + self.homography[:, 1:] @ [[number], [1]]
-        cells = np.clip(cell / depth + self.drift[:, :1], 0, last)
-        wholes, parts = cells.astype(int), (cells % 1).astype(np.float32)
-        for tap in _TAPS:
-            taken = np.clip(wholes + tap, 0, last)
-            values = crossings.take(taken[0], 1) if len(taken) == 1 else np.take_along_axis(crossings, taken, 1)
-            result += values * cubic_weights(parts - tap)
+        result, cells = np.empty_like(crossings), np.arange(crossings.shape[1])
+        cell, _, depth = self.homography[:, :1] * cells + self.homography[:, 1:] @ [[number], [1]]
+        _resample_views(result, crossings, cell / depth, np.ascontiguousarray(self.drift[:, 0]))
         return result
 
 

@@ -1,6 +1,6 @@
 """The mismatch: how far views violate the Helgason-Ludwig consistency conditions. It scores geometries and fixes."""
 
-from learnfbp.scans.mismatch.asymmetry import Asymmetry
+from learnfbp.scans.mismatch.asymmetry import Asymmetry, Mirror
 from learnfbp.scans.mismatch.conditions import MOST_ORDERS, Conditions, RowGeometry, harmonic_basis
 from learnfbp.scans.mismatch.measure import (
     EDGE_ORDERS,
@@ -19,6 +19,7 @@ __all__ = [
     "Asymmetry",
     "Coefficient",
     "Conditions",
+    "Mirror",
     "Mismatch",
     "RowGeometry",
     "coarsened",

@@ -17,6 +17,7 @@ from learnfbp.scans.corrections import beam, dead, dead_rows, flats, rings, stal
 from learnfbp.scans.corrections.aligning import Alignment
 from learnfbp.scans.corrections.motion import along_axis, recorded, sideways
 from learnfbp.scans.corrections.operation import Logarithm
+from learnfbp.scans.corrections.rings import pattern
 from learnfbp.scans.corrections.tube import from_views, materials, scatter, terms
 from learnfbp.scans.imaging.geometry import Region
 from learnfbp.scans.imaging.writers import Encoding
@@ -54,6 +55,7 @@ CLASSES: dict[str, Any] = {
     "missing samples": dead.MissingSamples,
     "zingers": zingers.Zingers,
     "stalls": stalls.MovingViews,
+    "fixed pattern": pattern.FixedPattern,
     "rings": rings.Rings,
     "recorded shifts": recorded.RecordedShifts,
     "shifts along the axis": along_axis.RowShifts,

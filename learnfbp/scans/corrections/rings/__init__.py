@@ -4,7 +4,7 @@ Two searches propose stripes, sharp ones and weak ones, and the mismatch verifie
 such as a centred tube, appears on both sides of the axis. A stripe appears on one side only.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,15 +12,11 @@ import numpy as np
 
 from learnfbp.scans.alignment.axis import Axis
 from learnfbp.scans.corrections.operation import Blending
-from learnfbp.scans.corrections.rings.removal import GROUPS, StripeRemover
+from learnfbp.scans.corrections.rings.flats_warning import about_the_flats
+from learnfbp.scans.corrections.rings.removal import GROUPS, LEAST_ARC, StripeRemover
 from learnfbp.scans.corrections.step import Step, Trial
 from learnfbp.scans.mismatch import RowGeometry
-from learnfbp.scans.noise import noise_variance
 from learnfbp.scans.resampling import FEWEST_CELLS
-
-_LEAST_ARC = np.radians(90)  # Over less, too much of the object stands still.
-# Stripes of this size get a warning, unless they are below this share of the noise, which then hides their traces.
-_POOR_FLATS, _HIDDEN = 0.004, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,21 +34,8 @@ class Rings(Blending):
     def correct(self, sinogram: np.ndarray, number: int) -> int:
         return self._remover.remove_sharp(sinogram, self.axis.at(number))
 
-    def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
-        neighbours = [around[other] for other in (number - 1, number + 1) if other in around]
-        return self._remover.without_weak(around[number], neighbours, self.axis.at(number))
-
-
-def _about_the_flats(trial: Trial, weak: float) -> str:
-    """Warn of strong stripes in a cone. Their symmetric part looks like round edges, and so is not fully removed."""
-    if not (trial.scan.cone and trial.scan.flats) or weak < _POOR_FLATS:
-        return ""
-    if weak < _HIDDEN * np.sqrt(noise_variance(trial.sample.values)):
-        return ""
-    return (
-        f"The cells differ from their flats by at least {weak:.1%}. Most rings are removed, but some stay, and round "
-        "edges about the axis may soften. Take new flats, and pass them with --flats."
-    )
+    def blend_all(self, around: Mapping[int, np.ndarray], numbers: Sequence[int]) -> np.ndarray:
+        return self._remover.without_weak(around, numbers, self.axis.at)
 
 
 def decide(trial: Trial) -> Step:
@@ -60,7 +43,7 @@ def decide(trial: Trial) -> Step:
     assert trial.rays is not None
     sample, axis = trial.sample, trial.rays.axis
     _, views, cells = sample.values.shape
-    if views < GROUPS or cells < FEWEST_CELLS or np.ptp(trial.rays.angles) < _LEAST_ARC:
+    if views < GROUPS or cells < FEWEST_CELLS or np.ptp(trial.rays.angles) < LEAST_ARC:
         return Step("too few views or cells to tell them from the object")
     if not trial.rays.is_sure:
         return Step("left alone, since the axis is not known")
@@ -69,7 +52,7 @@ def decide(trial: Trial) -> Step:
     # A trial slice has only those neighbours that are trial slices too.
     tried = dict(zip(sample.slices.tolist(), sample.values, strict=True))
     sharp = sum(rings.correct(sinogram, number) for number, sinogram in tried.items())
-    corrected = np.stack([rings.blend(tried, number) for number in tried])
+    corrected = rings.blend_all(tried, list(tried))
     weak = float(np.std((sample.values[:, views // 2] - corrected[:, views // 2]).astype(np.float64)))
 
     done = []
@@ -78,4 +61,4 @@ def decide(trial: Trial) -> Step:
     if weak:
         done.append(f"weak stripes of {weak:.2g}")
     note = f"removed {' and '.join(done)}" if done else "none"
-    return Step(note + trial.where(), rings, sample._replace(values=corrected), warning=_about_the_flats(trial, weak))
+    return Step(note + trial.where(), rings, sample._replace(values=corrected), warning=about_the_flats(trial, weak))

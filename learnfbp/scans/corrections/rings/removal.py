@@ -1,22 +1,27 @@
 """Remove the stripes of one slice, as far as the mismatch supports that."""
 
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
+from itertools import groupby
 
 import numpy as np
 
 from learnfbp.scans.corrections.rings.sharp import Stripe, sharp_stripes
 from learnfbp.scans.corrections.rings.weak import weak_stripes
-from learnfbp.scans.mismatch import Asymmetry, Coefficient, Conditions, RowGeometry, fit_coefficient
+from learnfbp.scans.mismatch import Asymmetry, Coefficient, Conditions, Mirror, RowGeometry, fit_coefficient
 from learnfbp.scans.resampling import binned
 
 GROUPS = 24  # The searches look at the means of this many groups of views, in the order of their angles.
+LEAST_ARC = np.radians(90)  # Over less, too much of the object stands still.
 _LEVEL_CELLS = 8  # A wider stripe must also show over so many cells beside each of its jumps.
 
 
 def _asymmetry_over(lag: int, profile: np.ndarray, added: np.ndarray, axis: float) -> Coefficient:
     """Return the share of a stripe that the asymmetry shows, in second differences over `lag` cells."""
     seen, proposed = (one[2 * lag :] - 2 * one[lag:-lag] + one[: -2 * lag] for one in (profile, added))
-    return Asymmetry.fit_coefficient(seen, proposed, axis - lag, lag)
+    shares, errors = Mirror(np.array([axis - lag]), len(seen)).regress(seen[None], proposed[None], lag)
+    return Coefficient(float(shares[0]), float(errors[0]))
 
 
 def _conditions(setup: RowGeometry, axis: float, cells: int) -> Conditions:
@@ -90,20 +95,37 @@ class StripeRemover:
         groups, profile = binned(ordered, GROUPS, 0).astype(np.float64), self._asymmetry.profile(ordered)
         return groups if profile is None else np.vstack([groups, profile])
 
-    def without_weak(self, sinogram: np.ndarray, neighbours: list[np.ndarray], axis: float) -> np.ndarray:
-        """Return a slice without its weak stripes, given the slices next to it.
+    def _weak_in(self, summaries: Mapping[int, np.ndarray], numbers: Sequence[int], axes: np.ndarray) -> np.ndarray:
+        """Return the still and the drifting stripes of some slices, as (slices, 2, cells).
 
-        An object continues from row to row, and a detector's faults mostly do not. So the slice minus the mean of the
+        An object continues from row to row, and a detector's faults mostly do not. So a slice minus the mean of its
         neighbourhood has most of the stripes and little of the object. That difference and the mean are searched
         separately.
         """
-        own = self._summary(sinogram)
-        mean = np.mean([own, *map(self._summary, neighbours)], axis=0)
-        scale = np.abs(mean[:GROUPS]).max() or 1.0
-        parts = [mean / scale, (own - mean) / scale] if neighbours else [mean / scale]
-        found = [weak_stripes(part[:GROUPS], part[GROUPS] if len(part) > GROUPS else None, axis) for part in parts]
-        still, drift = (scale * np.sum(found, axis=0)).astype(np.float32)
-        corrected = sinogram - still
-        if drift.any():
-            corrected -= self._drifting * drift
-        return corrected
+        parts, owners, scales = [], [], []
+        for index, number in enumerate(numbers):
+            near = [summaries[other] for other in (number, number - 1, number + 1) if other in summaries]
+            mean = np.mean(near, axis=0)
+            scales.append(np.abs(mean[:GROUPS]).max() or 1.0)
+            for part in (mean, near[0] - mean) if len(near) > 1 else (mean,):
+                parts.append(part / scales[-1])
+                owners.append(index)
+        found = np.zeros((len(numbers), 2, parts[0].shape[-1]))
+        np.add.at(found, owners, np.stack(weak_stripes(np.stack(parts), GROUPS, axes[owners]), axis=1))
+        return (found * np.reshape(scales, (-1, 1, 1))).astype(np.float32)
+
+    def without_weak(
+        self, around: Mapping[int, np.ndarray], numbers: Sequence[int], axis_at: Callable[[int], float]
+    ) -> np.ndarray:
+        """Return the slices `numbers` without their weak stripes. `around` has them, and any of their neighbours."""
+        summaries, stripes = {number: self._summary(around[number]) for number in around}, []
+        # Slices whose axes lie between the same half cells have their mirror images in the same cells.
+        for _, group in groupby(numbers, lambda one: (math.floor(2 * axis_at(one)), math.ceil(2 * axis_at(one)))):
+            some = list(group)
+            stripes += list(self._weak_in(summaries, some, np.array([axis_at(number) for number in some])))
+        results = np.empty((len(numbers), *around[numbers[0]].shape), np.float32)
+        for result, number, (still, drift) in zip(results, numbers, stripes, strict=True):
+            np.subtract(around[number], still, out=result)
+            if drift.any():
+                result -= self._drifting * drift
+        return results

@@ -5,7 +5,7 @@ moves, or does not jump back, or has a mirror image. Stripes may touch or overla
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 import scipy.ndimage
@@ -39,22 +39,29 @@ class Stripe(NamedTuple):
     required_score: float
 
 
+def _running_medians(rows: np.ndarray, size: int, mode: Literal["reflect", "symmetric"]) -> np.ndarray:
+    """Filter each row, whose ends are padded as in `np.pad`. One long row is much faster than many short ones."""
+    padded = np.pad(rows, ((0, 0), (size // 2, size // 2)), mode)
+    return scipy.ndimage.median_filter(padded.ravel(), size).reshape(padded.shape)[:, size // 2 : -(size // 2)]
+
+
 def _jumps(groups: np.ndarray) -> np.ndarray:
     """Return the steps from each cell to the next, less the object's slope. Jump j lies between j and j + 1."""
     steps = np.diff(groups, axis=-1)
-    return steps - [scipy.ndimage.median_filter(row, _NEARBY, mode="mirror") for row in steps]  # Faster row by row.
+    return steps - _running_medians(steps, _NEARBY, "reflect")
 
 
 def _lasting(jumps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the jumps that persist through (groups, cells - 1), zero elsewhere, and the local typical jump."""
-    lasting = median(jumps, axis=0)
+    """Return the jumps that persist through (searches, groups, cells - 1), zero elsewhere, and the typical ones."""
+    lasting = median(jumps, axis=1)
     size = np.abs(lasting)
-    usual = np.maximum(robust_size(lasting), scipy.ndimage.median_filter(size, 2 * _NEARBY + 1))
-    strong = np.flatnonzero(size > np.maximum(SIGMAS * usual, _LEAST_JUMP))
-    noise, limit = median(np.abs(np.diff(jumps[:, strong], axis=0)), axis=0), _ALIKE * size[strong]
-    is_alike = np.abs(jumps[:, strong] - lasting[strong]) < limit + np.minimum(2 * noise, limit)
-    steady, found = strong[is_alike.mean(0) >= _LASTING], np.zeros_like(lasting)
-    found[steady] = lasting[steady]
+    usual = np.maximum(robust_size(lasting, axis=1)[:, None], _running_medians(size, 2 * _NEARBY + 1, "symmetric"))
+    is_strong = size > np.maximum(SIGMAS * usual, _LEAST_JUMP)
+    strong, heights = jumps.swapaxes(1, 2)[is_strong], lasting[is_strong][:, None]
+    noise, limit = median(np.abs(np.diff(strong)), axis=1)[:, None], _ALIKE * np.abs(heights)
+    is_alike = np.abs(strong - heights) < limit + np.minimum(2 * noise, limit)
+    found = np.zeros_like(lasting)
+    found[is_strong] = np.where(is_alike.mean(1) >= _LASTING, heights[:, 0], 0)
     return found, usual
 
 
@@ -88,7 +95,7 @@ def _is_mirrored(run: list[int], lasting: np.ndarray, still: np.ndarray, axis: f
     return len(near) > 1 and bool((near[1:] + near[:-1]).max() > abs(lasting[jump]) / 2)
 
 
-def _is_round_wall(cells: slice, still: np.ndarray, height: float, axis: float) -> bool:
+def _is_round_wall(cells: slice, still: np.ndarray, heights: np.ndarray, axis: float) -> bool:
     """Tell whether a stripe that has no mirror image on the detector is the rim of a round wall.
 
     A wall's shadow goes on from its rim towards the axis. Around a true stripe, the `still` jumps add up to nothing.
@@ -97,7 +104,7 @@ def _is_round_wall(cells: slice, still: np.ndarray, height: float, axis: float) 
     if not has_no_image or cells.start < _NARROW or cells.stop + _NARROW > len(still):
         return False
     tail = np.sign(axis - cells.start) * still[cells.start - _NARROW : cells.stop + _NARROW - 1].sum()
-    return bool(tail * height > height**2 / 2)
+    return bool(tail * heights.mean() > heights.mean() ** 2 / 2 or abs(tail) > np.abs(heights).max())
 
 
 def _height(sinogram: np.ndarray, jump: int, run: list[int], is_partial: bool) -> np.ndarray:
@@ -132,12 +139,12 @@ def sharp_stripes(sinogram: np.ndarray, groups: np.ndarray, axis: float) -> list
     jumps, length = _jumps(groups), len(groups) // _PARTIAL
     still = median(jumps, axis=0)
     found: list[Stripe] = []
-    searches = [(jumps, groups.shape[1] // _WIDEST)]
-    searches += [(jumps[start : start + length], _NARROW) for start in range(0, len(groups) - length + 1, length // 2)]
-    for some, widest in searches:
-        lasting, usual = _lasting(some)
-        for run in _runs(lasting, usual, widest):
-            cells, is_partial = slice(run[0] + 1, run[-1] + 1), len(some) < len(jumps)
+    stretches = np.stack([jumps[start : start + length] for start in range(0, len(groups) - length + 1, length // 2)])
+    searches = [(*one, False) for one in zip(*_lasting(jumps[None]), strict=True)]
+    searches += [(*one, True) for one in zip(*_lasting(stretches), strict=True)]
+    for lasting, usual, is_partial in searches:
+        for run in _runs(lasting, usual, _NARROW if is_partial else groups.shape[1] // _WIDEST):
+            cells = slice(run[0] + 1, run[-1] + 1)
             is_new = all(cells.stop <= old.cells.start or cells.start >= old.cells.stop for old in found)
             is_mirrored = _is_mirrored(run, lasting, still, axis)
             # A stripe on the axis is its own mirror image. Nothing tells it from a wire there.
@@ -146,7 +153,6 @@ def sharp_stripes(sinogram: np.ndarray, groups: np.ndarray, axis: float) -> list
                 is_at_end = cells.start == 0 or cells.stop == groups.shape[1]
                 required_score = SIGMAS / 2 if is_at_end or cells.stop - cells.start > 2 * _NARROW else 0.0
                 values = _values(sinogram, run, is_partial)
-                height = float(values.mean()) / scale
-                if is_partial or not _is_round_wall(cells, still, height, axis):
+                if is_partial or not _is_round_wall(cells, still, values.mean(0) / scale, axis):
                     found.append(Stripe(cells, values, is_partial, SIGMAS if is_mirrored else required_score))
     return found

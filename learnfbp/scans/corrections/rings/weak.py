@@ -7,6 +7,7 @@ In each octave, the mean over the views is the sum of three parts:
 - the stripes, whose typical power is measured where the object is smooth.
 
 Each octave's estimate is kept as far as the mismatch supports it. "Still" means constant over the views.
+Many searches run at once. The first axis of each array counts them, and each power is a column with one entry for each.
 """
 
 from typing import NamedTuple
@@ -15,9 +16,8 @@ import numpy as np
 import scipy.ndimage
 
 from learnfbp.scans.alignment.orbit import is_offset
-from learnfbp.scans.mismatch import ROUNDS, Asymmetry
+from learnfbp.scans.mismatch import ROUNDS, Mirror
 from learnfbp.scans.noise import BLURRED_CELLS, NOISE_MARGIN, SIGMAS, median
-from learnfbp.scans.resampling import mirrored
 
 _WIDEST = 16  # The last octave is 1 / _WIDEST of the detector. Wider stripes cannot be told from a round object.
 _SLOW_CHANGES = 5  # So many of the lowest cosines over the views estimate the moving object's residue in a mean.
@@ -51,33 +51,30 @@ def _local(power: np.ndarray, reach: int) -> np.ndarray:
 
 def _smoothed(rows: np.ndarray, width: int) -> np.ndarray:
     """Average each cell with those `width` to its sides. The ends of the detector act as mirrors."""
-    before = np.concatenate([rows[:, width : 2 * width], rows[:, :-width]], axis=1)
-    after = np.concatenate([rows[:, width:], rows[:, -2 * width : -width]], axis=1)
+    before = np.concatenate([rows[..., width : 2 * width], rows[..., :-width]], axis=-1)
+    after = np.concatenate([rows[..., width:], rows[..., -2 * width : -width]], axis=-1)
     return rows / 2 + (before + after) / 4
 
 
-def _across(values: np.ndarray, axis: float) -> np.ndarray:
-    """Return the values on the other side of the axis, or a cell's own if that is off the detector."""
-    cells = np.arange(len(values))
-    sources = np.round(2 * axis - cells).astype(int)
-    return values[np.where((sources >= 0) & (sources < len(values)), sources, cells)]
+def _medians(values: np.ndarray) -> np.ndarray:
+    return median(values.reshape(len(values), -1), axis=1)[:, None]
 
 
 def _slow_parts(detail: np.ndarray, so_far: Stripes, width: int) -> _Slow:
-    """Fit the mean and the drift of (groups, cells). Groups weigh less where they vary after removing `so_far`."""
-    times = ((np.arange(len(detail)) + 0.5) * np.pi / len(detail)).astype(detail.dtype)
+    """Fit the mean and the drift of (searches, groups, cells). Groups weigh less where they vary without `so_far`."""
+    groups = detail.shape[1]
+    times = ((np.arange(groups) + 0.5) * np.pi / groups).astype(detail.dtype)
     first, *later = (np.cos(count * times) * np.float32(np.sqrt(2)) for count in range(1, _SLOW_CHANGES + 1))
-    local_power = _local((detail - so_far.still - np.cos(times)[:, None] * so_far.drift) ** 2, width)
-    weights = 1 / (local_power + median(local_power[::3, :: 2 * width + 1]) + _TINY)
-    weights /= weights.sum(0)
-    still = (weights * detail).sum(0)
+    steady = detail - np.cos(times)[:, None] * so_far.drift[:, None] if so_far.drift.any() else detail
+    local_power = _local((steady - so_far.still[:, None]) ** 2, width)
+    weights = 1 / (local_power + (_medians(local_power[:, ::3, :: 2 * width + 1]) + _TINY)[..., None])
+    weights /= weights.sum(1, keepdims=True)
+    changing = first[:, None] - (first @ weights)[:, None]
+    weighted = weights * changing
     # Bound the denominator: weights that keep only a part of the scan determine the drift poorly.
-    changing = first[:, None] - first @ weights
-    drift = (weights * changing * detail).sum(0) / np.maximum((weights * changing**2).sum(0), 1 / _USUAL)
-    if so_far.drift.any():  # The weighted mean is not taken at the middle of the scan, so correct it for the drift.
-        still = still - so_far.drift * (np.cos(times) @ weights)
-        detail = detail - np.cos(times)[:, None] * so_far.drift
-    bend, *others = np.array(later) @ (weights * (detail - still))
+    drift = (weighted * detail).sum(1) / np.maximum((weighted * changing).sum(1), 1 / _USUAL)
+    still = (weights * steady).sum(1)
+    bend, *others = (np.array(later) @ (weights * (steady - still[:, None]))).swapaxes(0, 1)
     bend_power, other_power = _local(np.stack([bend**2, np.mean(np.square(others), axis=0)]), width)
     variance = (bend_power + len(others) * other_power) / (1 + len(others))
     # A slow part of the object moves as a sine. Over half a period, its mean is twice its second cosine, `bend`.
@@ -85,50 +82,54 @@ def _slow_parts(detail: np.ndarray, so_far: Stripes, width: int) -> _Slow:
     return _Slow(still, drift, variance + swing + _TINY)
 
 
-def _usual_power(values: np.ndarray, variance: np.ndarray, tied: int) -> tuple[float, float]:
+def _usual_power(values: np.ndarray, variance: np.ndarray, tied: int) -> tuple[np.ndarray, np.ndarray]:
     """Estimate p in E[values^2] = variance + p, and return p with its standard error.
 
     Cells of low variance weigh most, and outliers are clipped. `tied` neighbouring cells count as one sample.
     """
     squares, variance = np.square(values, dtype=np.float64), variance.astype(np.float64)
-    power = float(median(squares))
+    power = _medians(squares)
     for _ in range(2 * ROUNDS):
-        weights = 1 / (variance + power) ** 2
-        excess = np.minimum(squares, 2 * _USUAL * (variance + power)) - variance
-        power = max(float(weights @ excess / weights.sum()), 0.0)
-    return power, float(np.sqrt(2 * tied / np.sum(1 / variance**2)))
+        total = variance + power
+        weights, excess = 1 / total**2, np.minimum(squares, 2 * _USUAL * total) - variance
+        power = np.maximum((weights * excess).sum(1, keepdims=True) / weights.sum(1, keepdims=True), 0)
+    error = np.sqrt(2 * tied / np.sum(1 / variance**2, axis=1, keepdims=True))
+    return power.astype(np.float32), error.astype(np.float32)
 
 
-def _stripe_power(slow: _Slow, axis: float, width: int, expected: float) -> tuple[float, bool]:
+def _moving_in_pairs(slow: _Slow, mirror: Mirror) -> np.ndarray:
+    return (slow.variance + mirror.across(slow.variance))[:, mirror.has_image] / 2
+
+
+def _stripe_power(slow: _Slow, mirror: Mirror, width: int, expected: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the typical power of the stripes, and whether it is significant against the object's."""
-    image, has_image = mirrored(slow.still, axis)
     power, _ = _usual_power(slow.still, slow.variance, 2 * width)
-    if has_image.sum() < _WIDEST * width / 2:
-        return power, False
+    if mirror.has_image.sum() < _WIDEST * width / 2:
+        return power, np.zeros(power.shape, bool)
     # Stripes have equal power in their even and odd parts about the axis. A round object is even, apart from a little
     # sampling error.
-    even, odd = ((slow.still + sign * image)[has_image] / np.sqrt(2) for sign in (1, -1))
-    moving = (slow.variance + _across(slow.variance, axis))[has_image] / 2
+    (even, odd), moving = mirror.even_and_odd(slow.still), _moving_in_pairs(slow, mirror)
     odd_power, error = _usual_power(odd, moving + _local(even**2, 2 * width) / _USUAL, 4 * width)
-    power = min(odd_power * _USUAL / (_USUAL - 1), NOISE_MARGIN * power)
-    power = max(power, min(expected / NOISE_MARGIN, power + error))  # Stripes persist where the object hides them.
-    return power, bool(power > max(SIGMAS * error, np.sort(moving)[len(moving) // 4]))
+    power = np.minimum(odd_power * _USUAL / (_USUAL - 1), NOISE_MARGIN * power)
+    # Stripes persist where the object hides them.
+    power = np.maximum(power, np.minimum(expected / NOISE_MARGIN, power + error))
+    return power, power > np.maximum(SIGMAS * error, np.sort(moving)[:, [moving.shape[1] // 4]])
 
 
 class _Wiener:
     """The Wiener filter of each cell: stripes / (stripes + moving object + round parts), all as powers."""
 
-    def __init__(self, detail: np.ndarray, slow: _Slow, axis: float, width: int) -> None:
-        self._slow = slow
-        self._own, self._drifting, *ends = _local(np.square([slow.still, slow.drift, detail[0], detail[-1]]), width)
+    def __init__(self, detail: np.ndarray, slow: _Slow, mirror: Mirror, width: int) -> None:
+        self._slow, parts = slow, [slow.still, slow.drift, detail[:, 0], detail[:, -1]]
+        self._own, self._drifting, *ends = _local(np.square(parts), width)
         # A round part of the object shows on the other side: all the time, or over a half circle in the outer views.
         other_side = np.maximum.reduce([self._own, *ends])
-        self._opposite = _across(scipy.ndimage.maximum_filter1d(other_side, 2 * width + 1), axis)
+        self._opposite = mirror.across(scipy.ndimage.maximum_filter1d(other_side, 2 * width + 1))
         # Where an offset detector has no other side, no asymmetry checks a stripe, so a round part needs less to count.
-        is_unchecked = ~mirrored(slow.still, axis)[1] & is_offset(axis, len(slow.still))
-        self._margin = _USUAL * np.where(is_unchecked, 1, _STRIPE_WEIGHT)
+        is_aside = np.array([[is_offset(axis, detail.shape[-1])] for axis in mirror.axes])
+        self._margin = _USUAL * np.where(is_aside & ~mirror.has_image, 1, _STRIPE_WEIGHT).astype(np.float32)
 
-    def stripes(self, power: float) -> np.ndarray:
+    def stripes(self, power: np.ndarray) -> np.ndarray:
         """Return the stripes, given their typical `power`. An isolated strong stripe may exceed that."""
         moving = self._slow.variance + np.maximum(self._drifting - power, 0) / _SLOW_CHANGES
         lone = np.maximum(self._own - _USUAL**2 * (power + moving + self._opposite), 0)
@@ -137,61 +138,73 @@ class _Wiener:
         return self._slow.still * stripes / (stripes + moving + round_parts)
 
 
-def _drift(slow: _Slow, axis: float, still_power: float, width: int) -> np.ndarray:
+def _drift(slow: _Slow, mirror: Mirror, still_power: np.ndarray, width: int) -> np.ndarray:
     """Return the drift of the stripes, by a Wiener filter.
 
     A round part off the axis swings, and so seems to drift too, but with opposite signs on the two sides of the axis.
     So the drift's power is estimated from the even part.
     """
-    image, has_image = mirrored(slow.drift, axis)
-    if not has_image.any():
+    if width > BLURRED_CELLS or not (mirror.has_image.any() and still_power.any()):
         return np.zeros_like(slow.drift)
-    even, odd = ((slow.drift + sign * image)[has_image] / np.sqrt(2) for sign in (1, -1))
-    moving = (slow.variance + _across(slow.variance, axis))[has_image] / 2
+    (even, odd), moving = mirror.even_and_odd(slow.drift), _moving_in_pairs(slow, mirror)
     power, error = _usual_power(even, moving + _local(odd**2, 2 * width) / _USUAL, 4 * width)
-    if power <= max(SIGMAS * error, median(slow.variance)):
-        return np.zeros_like(slow.drift)
-    power = min(power * _USUAL / (_USUAL - 1), _USUAL * still_power)
+    is_clear = power > np.maximum(SIGMAS * error, _medians(slow.variance))
+    power = is_clear * np.minimum(power * _USUAL / (_USUAL - 1), _USUAL * still_power)
     excess = np.maximum(_local(slow.drift**2, width) - _USUAL * power, 0)
     return np.float32(np.sqrt(2)) * slow.drift * power / (power + slow.variance + excess)
 
 
+def _supported(seams: np.ndarray | None, stripes: np.ndarray, mirror: Mirror, width: int) -> np.ndarray:
+    """Return the share of the stripes that the asymmetry allows, as `Coefficient.kept` does."""
+    if seams is None:
+        return np.ones((len(stripes), 1), np.float32)
+    shares, errors = mirror.regress(seams, stripes, width)
+    return np.clip(shares + errors, 0, 1).astype(np.float32)[:, None]
+
+
 def _octave(
-    detail: np.ndarray, seam: np.ndarray | None, axis: float, width: int, expected: float | None, most: float
-) -> tuple[Stripes, float]:
+    detail: np.ndarray, seams: np.ndarray | None, mirror: Mirror, width: int, expected: np.ndarray, most: np.ndarray
+) -> tuple[Stripes, np.ndarray]:
     """Return the stripes of one octave, and their power. More than is `expected` needs the mismatch's support."""
-    stripes = drift = np.zeros(detail.shape[1], detail.dtype)
+    stripes = drift = np.zeros_like(detail[:, 0])
     # Narrow stripes look like the object's edges. A second round, without the first's stripes, locates the edges.
     for _ in range(2 if width < BLURRED_CELLS else 1):
         slow = _slow_parts(detail, Stripes(stripes, drift), width)
-        power, stands_out = _stripe_power(slow, axis, width, expected or 0.0)
-        wiener = _Wiener(detail, slow, axis, width)
-        stripes = wiener.stripes(power)
-        drift = _drift(slow, axis, power, width) if power and width <= BLURRED_CELLS else np.zeros_like(stripes)
-    if not (
-        stands_out and (expected is None or Asymmetry.fit_coefficient(seam, stripes, axis, width).kept > _SUPPORTED)
-    ):
-        power = min(power, expected or 0.0)
-    power = min(power, most)
+        power, stands_out = _stripe_power(slow, mirror, width, expected)
+        wiener = _Wiener(detail, slow, mirror, width)
+        stripes, drift = wiener.stripes(power), _drift(slow, mirror, power, width)
+    if width > 1:  # Nothing is expected of the narrowest stripes.
+        stands_out &= _supported(seams, stripes, mirror, width) > _SUPPORTED
+    power = np.minimum(np.where(stands_out, power, np.minimum(power, expected)), most)
     stripes = wiener.stripes(power)
-    kept = Asymmetry.fit_coefficient(seam, stripes, axis, width).kept
-    return Stripes(kept * stripes, kept * drift if power else np.zeros_like(drift)), kept * power
+    kept = _supported(seams, stripes, mirror, width)
+    return Stripes(kept * stripes, kept * drift * (power > 0)), kept * power
 
 
-def weak_stripes(groups: np.ndarray, profile: np.ndarray | None, axis: float) -> Stripes:
-    """Find the stripes from the means of `groups` of views, scaled to at most 1, and from the asymmetry `profile`."""
-    rows = (groups if profile is None else np.vstack([groups, profile])).astype(np.float32)
-    cells, octaves = np.arange(groups.shape[1]), []
-    width, stride, expected, most = 1, 1, None, np.inf
-    while width * stride <= len(cells) // _WIDEST:
+def _at_all_cells(values: np.ndarray, stride: int, cells: int) -> np.ndarray:
+    """Interpolate (..., every `stride`th cell) linearly, and repeat the last value."""
+    before, past = np.divmod(np.arange(cells), stride)
+    after = np.minimum(before + 1, values.shape[-1] - 1)
+    return values[..., before] + (values[..., after] - values[..., before]) * (past / stride)
+
+
+def weak_stripes(rows: np.ndarray, groups: int, axes: np.ndarray) -> Stripes:
+    """Find the stripes in (searches, rows, cells), which are scaled to at most 1. The `axes` must suit one `Mirror`.
+
+    The first rows are the means of `groups` of views. Any further one is the asymmetry's profile.
+    """
+    rows, (count, _, cells) = rows.astype(np.float32), rows.shape
+    found, width, stride = np.zeros((2, count, cells)), 1, 1
+    expected, most = np.zeros((count, 1), np.float32), np.full((count, 1), np.inf, np.float32)
+    while width * stride <= cells // _WIDEST:
         smooth = _smoothed(rows, width)
-        detail, rows = rows - smooth, smooth
-        seam = None if profile is None else detail[-1]
-        stripes, power = _octave(detail[: len(groups)], seam, axis / stride, width, expected, most)
-        octaves.append([np.interp(cells, cells[::stride], part) for part in stripes])
+        detail, rows, mirror = rows - smooth, smooth, Mirror(axes / stride, rows.shape[-1])
+        seams = detail[:, groups] if detail.shape[1] > groups else None
+        stripes, power = _octave(detail[:, :groups], seams, mirror, width, expected, most)
+        found += _at_all_cells(np.stack(stripes), stride, cells)
         expected = power / 2  # The power of independent errors of the cells halves with each octave.
         if width < BLURRED_CELLS:
             width *= 2
         else:  # The rest is smooth, so keep every second cell, and bound the wider stripes by this octave's power.
-            rows, stride, most = rows[:, ::2], 2 * stride, _USUAL * power
-    return Stripes(*np.sum(octaves, axis=0))
+            rows, stride, most = rows[..., ::2], 2 * stride, _USUAL * power
+    return Stripes(*found)
