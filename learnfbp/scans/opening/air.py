@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # It loads each of its parts on first use.
 
-from learnfbp.scans.noise import SIGMAS, robust_size
+from learnfbp.scans.noise import SIGMAS, median, robust_size
 from learnfbp.scans.resampling import binned, spread_over
 
 _MARGINS = (4, 8, 16, 32)  # The outer quarter is tried first, and then narrower margins.
@@ -49,15 +49,17 @@ def shadow_of(sinogram: np.ndarray) -> Shadow:
 
 def _without_zingers(margin: np.ndarray) -> np.ndarray:
     """Replace the samples that stand out clearly from the views before and after."""
-    between = scipy.ndimage.median_filter(margin, (3, 1), mode="mirror")
+    padded = np.pad(margin, ((1, 1), (0, 0)), "reflect")
+    before, after = padded[:-2], padded[2:]
+    between = np.clip(margin, np.minimum(before, after), np.maximum(before, after))  # The median of the three.
     return np.where(np.abs(margin - between) > SIGMAS * robust_size(margin), between, margin)
 
 
 def is_still(sinogram: np.ndarray, cells: np.ndarray, shadow: Shadow) -> bool:
     """Tell whether `cells` change over the views only by noise and by a common offset."""
     margin = sinogram[:, cells].astype(np.float64)
-    margin = margin - np.median(margin, axis=1, keepdims=True)
-    margin = _without_zingers(margin - np.median(margin, axis=0))
+    margin = margin - median(margin, axis=1)[:, None]
+    margin = _without_zingers(margin - median(margin, axis=0))
     # Fine grains pass a cell too fast to differ from noise, but they stay in a broad band of cells for some views.
     for bands, groups in ((len(cells), _SEGMENTS), (_BANDS, max(_SEGMENTS, len(margin) // _SHORT_RUN))):
         views = binned(margin, bands, 1)

@@ -25,18 +25,18 @@ def _brightest(counts: np.ndarray) -> float:
 def _uneven_beam(counts: np.ndarray) -> np.ndarray | None:
     """Return a parabola through both margins, if they are air under a beam that falls off to the sides."""
     profile, cells = counts.mean(0).astype(np.float64), np.arange(counts.shape[1])
-    shadow = shadow_of(counts)
     for width in (len(cells) // share for share in _MARGINS):
-        margins = cells[:width], cells[-width:]
-        if width < _LEAST_CELLS or not all(is_still(counts, margin, shadow) for margin in margins):
+        if width < _LEAST_CELLS:
             continue
+        margins = cells[:width], cells[-width:]
         outer = np.concatenate(margins)
         beam = np.polynomial.Polynomial.fit(outer, profile[outer], 2)(cells)
         roughness = robust_size(np.diff(profile[outer], 2)) / np.sqrt(6)
         allowed = _MISFIT * roughness + _MISFIT_SHARE * beam.max()
         bounds_all = (scipy.ndimage.median_filter(profile - beam, 5) <= 2 * allowed).all()
         is_peaked = beam[len(cells) // 2] >= (beam[0] + beam[-1]) / 2 - allowed
-        if np.std(profile[outer] - beam[outer]) <= allowed and bounds_all and is_peaked and beam.min() > 0:
+        fits = np.std(profile[outer] - beam[outer]) <= allowed and bounds_all and is_peaked and beam.min() > 0
+        if fits and all(is_still(counts, margin, shadow_of(counts)) for margin in margins):
             return beam if np.ptp(beam) > max(_LEAST_UNEVEN * beam.max(), 2 * allowed) else None
     return None
 

@@ -9,23 +9,23 @@ import threadpoolctl
 import torch
 from torch import Tensor
 
-from learnfbp.estimation import ScanPower, warn_about_views
+from learnfbp.estimation import ScanPower, is_truncated, slice_variances, warn_about_views
 from learnfbp.filters import Filter
 from learnfbp.geometry import Geometry
 from learnfbp.models import Method
 from learnfbp.scans.alignment.axis import SAME_AXIS, estimate_axis, is_sure
 from learnfbp.scans.averaging import averaging_factor
-from learnfbp.scans.corrections import skipped, tube
+from learnfbp.scans.corrections import CORRECTIONS, skipped, tube
 from learnfbp.scans.corrections.aligning import Alignment, estimate_geometry
 from learnfbp.scans.corrections.chain import TRIAL_SLICES, Chain
 from learnfbp.scans.corrections.diagnosis import diagnosis
+from learnfbp.scans.corrections.operation import read_each
 from learnfbp.scans.decision import Decision, together
 from learnfbp.scans.imaging.geometry import about_bursts, choose_image, choose_views, image_in_words, measured_rays
 from learnfbp.scans.imaging.lengths import merge_lengths, with_stored_fan
 from learnfbp.scans.imaging.model import choose_model
 from learnfbp.scans.imaging.phase import choose_width
 from learnfbp.scans.imaging.rebinning import choose_rebinning
-from learnfbp.scans.imaging.rows import widths_in_words
 from learnfbp.scans.imaging.sample import Sample, measure_most_varied
 from learnfbp.scans.opening.scan import Scan
 from learnfbp.scans.options import Options
@@ -37,6 +37,7 @@ from learnfbp.scans.recipes.sinograms import Preparation, Sinograms
 from learnfbp.scans.recipes.source import ScanRecord
 from learnfbp.scans.resampling import spread_over
 from learnfbp.system.checks import LearnFBPWarning, real_number
+from learnfbp.system.progress import Progress
 
 Value = TypeVar("Value")
 _SAME_CELLS = 0.01  # A stored filter is for cells whose spacing is within this share of its own.
@@ -79,11 +80,28 @@ def _averaging(fine: Geometry, method: Method) -> Decision[float]:
     return Decision(factor, f"The pixels are coarse, so {factor:.3g} cells are averaged to one.")
 
 
-def _trial_rows(chain: Chain, sinograms: Sinograms, has_phase: bool) -> tuple[Tensor, list[int]]:
+def _rows_of_a_cone(chain: Chain, needs_many: bool) -> list[int]:
+    """Return rows from all over a cone, whose trial rows lie close together.
+
+    To correct one, many others must be read. So a plain filter gets only the row that shows most, and one that shows
+    whether the object is wide.
+    """
+    numbers = spread_over(chain.scan.shape[0], TRIAL_SLICES)
+    if needs_many:
+        return numbers.tolist()
+    rough = torch.from_numpy(read_each(chain.read_early, numbers).values)
+    most = int(slice_variances(rough).argmax())
+    wide = (other for other in (most, *range(len(rough))) if is_truncated(rough[[most, other]]))
+    return numbers[sorted({most, next(wide, most)})].tolist()
+
+
+def _trial_rows(chain: Chain, sinograms: Sinograms, options: Options) -> tuple[Tensor, list[int]]:
     """Return some of the scan's rows before any rebinning, and their numbers."""
     sample, numbers = torch.from_numpy(chain.sample.values)[:, sinograms.taken], chain.sample.slices.tolist()
-    if chain.scan.cone:  # A cone's trial rows lie close together, and the filter must suit all rows.
-        numbers = spread_over(chain.scan.shape[0], TRIAL_SLICES).tolist()
+    has_phase = bool(sinograms.steps.phase_width)
+    if chain.scan.cone:
+        is_plain = options.method.kind.is_linear_filter and options.strength is None
+        numbers = _rows_of_a_cone(chain, has_phase or not is_plain)
         sample = torch.cat([sinograms.corrected(number, number + 1) for number in numbers])
     if has_phase:  # Each filtered slice needs many rows, so take one. Choose it by its mean, which fringes keep.
         numbers = [numbers[sample.mean((1, 2)).argmax()]]
@@ -123,8 +141,8 @@ def correct(as_read: Scan, options: Options) -> Corrected:
     axis = None if options.axis is None else scan.from_file(real_number("axis", options.axis))
 
     # Deciding is many small products of matrices, which several threads only slow down.
-    with threadpoolctl.threadpool_limits(1, "blas"):
-        chain = Chain(scan, skip)
+    with threadpoolctl.threadpool_limits(1, "blas"), Progress("Deciding", len(CORRECTIONS) + 1) as progress:
+        chain = Chain(scan, skip, progress.update)
         alignment = estimate_geometry(chain, axis, like)
         last = chain.finish(alignment.value.rays, options.hardening)
     return Corrected(as_read, scan, chain, together(alignment.value, alignment, last))
@@ -162,7 +180,7 @@ def recipe_for(corrected: Corrected, options: Options) -> Recipe:
     steps = Preparation(tuple(chain.operations), tuple(sorted(chain.skipped)), kept, wanted, measured, log(width))
 
     sinograms = Sinograms(scan, steps)
-    sample, numbers = _trial_rows(chain, sinograms, bool(steps.phase_width))
+    sample, numbers = _trial_rows(chain, sinograms, options)
     is_retrieved = steps.phase_width and len(kept) == len(sinograms.views)
     judged = sample if is_retrieved else torch.from_numpy(chain.sample.values)
     rebinning = log(choose_rebinning(measured, scan.fan, sample))
@@ -191,5 +209,5 @@ def recipe_for(corrected: Corrected, options: Options) -> Recipe:
         ScanRecord.of(as_read), beam, alignment, chain.shifts, steps, *image, model, log.notes, log.warnings
     )
     recipe = replace(recipe, given=_given(options, scan, chain, alignment))
-    mixed = Runner(recipe, scan, options.hardware, sinograms).mixed(trial_sample.by_falling_variance())
-    return replace(recipe, filter_note=widths_in_words(mixed)) if mixed else recipe
+    runner = Runner(recipe, scan, options.hardware, sinograms)
+    return replace(recipe, filter_note=runner.filter_in_words(trial_sample.by_falling_variance()))

@@ -56,6 +56,10 @@ class Runner:
         """Return the model's filter across the slices, if it has one, at the first readable one of `rows`."""
         return self._slices.rows.mixed(rows) if self._slices.rows else None
 
+    def filter_in_words(self, rows: list[int]) -> str:
+        """Return a note on the widths of that filter, if there is one."""
+        return self._slices.rows.widths_in_words(rows) if self._slices.rows else ""
+
     def images(self, start: int, stop: int) -> Tensor:
         """Return some slices as attenuation."""
         return self.recipe.region.of(self._slices.images(start, stop))
