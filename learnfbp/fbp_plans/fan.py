@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.fbp_plans.plan import FBPPlan, ram_lak_kernel
-from learnfbp.fbp_plans.redundancy import Sweep, is_offset, ray_weights
+from learnfbp.fbp_plans.redundancy import Sweep, ray_weights
 from learnfbp.geometry import FanGeometry
 from learnfbp.operators import apply_operator, fan_rays
 from learnfbp.system.checks import InputError, require_memory
@@ -29,7 +29,7 @@ class FanPlan(FBPPlan):
             48 * geometry.views * len(cells), "The filtered sinogram", "Use fewer views, or a smaller image."
         )
         self._weights = self.weights_at(None)
-        self._fades_out = is_offset(geometry) and not len(Sweep(geometry).arcs.starts)
+        self._fades_out = geometry.is_offset and not len(Sweep(geometry).arcs.starts)
         if geometry.curved:  # The distance between two rays grows as the sine of their angle, and not as the angle.
             angles = (torch.arange(len(self.ramp), dtype=torch.float64) * self._rays.pitch).clamp(max=_WIDEST_LAG)
             self.ramp = self._response(ram_lak_kernel(len(angles)) / torch.sinc(angles / math.pi) ** 2)

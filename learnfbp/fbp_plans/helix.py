@@ -19,7 +19,6 @@ from learnfbp.system.precision import product
 
 _MATRIX_CELLS = 640  # Up to this many cells, one matrix product resamples them faster than their taps do.
 _TAPS = range(-1, 3)
-_OFFSET = 0.1  # A detector is offset if this share of its width has no counterpart across the axis.
 _ROUNDING = 1e-6  # Of a step between views.
 
 
@@ -78,10 +77,7 @@ def _warn_about_gaps(helix: ConeGeometry) -> None:
         problem = (
             f"A pitch of {abs(helix.pitch):g} leaves gaps: this detector covers the image up to a pitch of {most:.3g}."
         )
-    elif (
-        abs(2 * helix.axis + 1 - helix.detectors) > _OFFSET * helix.detectors
-        and helix.width / 2 > np.abs(helix.lines()[1][[0, -1]]).min()
-    ):
+    elif helix.is_offset and helix.width / 2 > np.abs(helix.lines()[1][[0, -1]]).min():
         problem = "The detector of this helix is offset to one side, and its FBP needs the whole object in each view."
     else:
         return

@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from learnfbp.geometry import Directions, FanGeometry, Geometry
+from learnfbp.geometry import OFFSET, Directions, FanGeometry, Geometry
 from learnfbp.system.checks import LearnFBPWarning
 
 _FADE_RANGE = (math.radians(10), math.radians(30))  # Over which the taper falls at each end of a short scan.
@@ -25,7 +25,6 @@ _LEAST_BLEND = 16  # Cells over which it falls at each end of the detector.
 _LEAST_TAPER = 1e-12
 _GAP = 2.5  # A step between views is a gap from this multiple of the usual one. One lost view makes none.
 _WIDEST_BRIDGED = math.radians(30)  # The adjacent views cover a narrower gap, unless it is the widest one.
-_OFFSET = 0.1  # A detector is offset if this share of its width has no counterpart across the axis.
 
 
 def _smooth_step(shares: Tensor) -> Tensor:
@@ -84,11 +83,6 @@ def _arcs(sources: Directions, angles: Tensor) -> _Arcs:
     return _Arcs(starts, lengths, _shares(sources, torch.where(is_gap, usual, steps)), usual)
 
 
-def is_offset(fan: Geometry) -> bool:
-    """Tell whether the detector stands so far aside that the weights fade out towards its inner end."""
-    return abs(2 * fan.axis + 1 - fan.detectors) > _OFFSET * fan.detectors
-
-
 class Sweep:
     """The views of a fan with one offset of the detector.
 
@@ -131,7 +125,7 @@ def _warn_about_lost_lines(sweeps: Sequence[Sweep]) -> None:
     skipped = skipped[arcs.taper(skipped) == 0]
     if arc + arcs.step < needed:
         problem = f"{span}, and this fan needs {math.ceil(math.degrees(needed))}: 180 plus its own opening."
-    elif min(far, seen) - shared > _OFFSET * (near + far):
+    elif min(far, seen) - shared > OFFSET * (near + far):
         problem = f"{span}, and a detector that is offset to one side needs the full circle of 360."
     elif len(arcs.starts) > 1 and (arcs.taper(skipped + math.pi) == 0).any():
         problem = f"{span}, but have gaps on opposite sides of the circle."

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from learnfbp.fbp_plans.levelling import Levelling
-from learnfbp.fbp_plans.redundancy import Sweep, is_offset, ray_weights
+from learnfbp.fbp_plans.redundancy import Sweep, ray_weights
 from learnfbp.fbp_plans.volume import VolumePlan
 from learnfbp.geometry import MAX_DETECTORS, Orbit, VectorGeometry, fit_orbit
 from learnfbp.operators import Piece, apply_along, apply_operator, fading_rows, groups, ray_table, vector_rays
@@ -63,7 +63,7 @@ class VectorPlan(VolumePlan):
         cells = range(self._first - self._margin, self._last + 1 - self._margin)
         self._rays, self._table = vector_rays(geometry, interpolation, cells), ray_table(geometry, vectors, cells.start)
         self._shares, self._motions, self._parts = _shares_of_the_lines(geometry, orbit), orbit.motions, vectors
-        self._views, self._fades_out = slice(None), is_offset(geometry) or more > 0
+        self._views, self._fades_out = slice(None), geometry.is_offset or more > 0
         self._fading = fading_rows(geometry.rows)[:, None, None] if geometry.is_helical else None
 
     def _weights(self, like: Tensor) -> Tensor:

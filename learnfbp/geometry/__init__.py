@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 from learnfbp.geometry.astra import from_astra
+from learnfbp.geometry.base import OFFSET as OFFSET
 from learnfbp.geometry.base import Geometry
 from learnfbp.geometry.base import check_geometry as check_geometry
 from learnfbp.geometry.base import refuse_cone as refuse_cone

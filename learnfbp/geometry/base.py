@@ -14,6 +14,7 @@ from learnfbp.geometry.limits import MAX_DETECTORS, MAX_VIEWS
 from learnfbp.system.checks import InputError, needs, real_number, whole_number
 
 _SAME_LENGTH, _SAME_AXIS = 1e-5, 1e-3  # A relative difference, and one in cells, that rounding explains.
+OFFSET = 0.1  # A detector is offset if this share of its width has no counterpart across the axis.
 _FEW_VIEWS = 0.5  # Directions in a half circle, for each cell. Full sampling takes 1.6.
 _NOT_OF_THE_BEAM = ("image_size", "angles", "detectors", "axis", "rows", "slices", "middle_row", "roll", "level_angle")
 
@@ -144,6 +145,11 @@ class Geometry(ABC):
     def has_few_views(self) -> bool:
         """Whether the views are so far apart that streaks, and not noise, limit what a filter can do."""
         return self.sparsity > 1 / _FEW_VIEWS
+
+    @property
+    def is_offset(self) -> bool:
+        """Whether the detector stands aside, so that a good part of it has no counterpart across the axis."""
+        return abs(2 * self.axis + 1 - self.detectors) > OFFSET * self.detectors
 
     @property
     def is_helical(self) -> bool:

@@ -8,7 +8,7 @@ import torch
 
 from learnfbp.estimation import is_truncated
 from learnfbp.scans.alignment.axis import estimate_axis, is_sure
-from learnfbp.scans.alignment.orbit import OFFSET, is_full_circle
+from learnfbp.scans.alignment.orbit import FAR_ASIDE, is_full_circle
 from learnfbp.scans.alignment.refined_axis import refined_axis
 from learnfbp.scans.mismatch import (
     EDGE_ORDERS,
@@ -81,8 +81,8 @@ class AngleScorer:
         if is_thorough and self._centred is None and not is_sure(found, self._cells):
             found = refined_axis(self.views, setup, found, ignores_still=True)
         # A narrow overlap has little mismatch under any angles, and an offset detector needs a full circle.
-        is_offset = self._is_wide and abs(found.axis - setup.axis) > OFFSET * self._cells
-        if not np.isfinite(found.error) or (is_offset and not is_full_circle(setup.angles)):
+        is_far_aside = self._is_wide and abs(found.axis - setup.axis) > FAR_ASIDE * self._cells
+        if not np.isfinite(found.error) or (is_far_aside and not is_full_circle(setup.angles)):
             return setup.axis
         return found.axis
 

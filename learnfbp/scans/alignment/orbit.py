@@ -11,7 +11,7 @@ from learnfbp.system.checks import InputError
 _FEWEST_VIEWS = 8
 # A circle is full unless a gap is this multiple of the next widest, kept within this range.
 _GAP_OVER_NEXT, _GAP_RANGE = 4, (math.radians(3), math.pi / 4 + SAME_ANGLE)
-OFFSET = 0.1  # A detector is offset if its two sides differ by this share of its width.
+FAR_ASIDE = 0.1  # An axis is far aside if it lies this share of the detector from its middle.
 _WIDEST_HALF_FAN = math.radians(60)
 
 
@@ -30,9 +30,9 @@ def is_full_circle(angles: Sequence[float] | np.ndarray) -> bool:
     return len(gaps) >= _FEWEST_VIEWS and gaps[-1] <= np.clip(_GAP_OVER_NEXT * gaps[-2], *_GAP_RANGE)
 
 
-def is_offset(axis: float, cells: int) -> bool:
+def is_far_aside(axis: float, cells: int) -> bool:
     """Tell whether the axis lies so far from the middle that the detector was moved aside on purpose."""
-    return abs(axis - (cells - 1) / 2) > OFFSET * cells
+    return abs(axis - (cells - 1) / 2) > FAR_ASIDE * cells
 
 
 def half_fan(fan: tuple[float, float], reach: float) -> float:

@@ -11,7 +11,7 @@ from torch.nn import functional
 from learnfbp.estimation import is_truncated
 from learnfbp.geometry import Geometry, ParallelGeometry
 from learnfbp.operators import check_tensor
-from learnfbp.scans.alignment.orbit import OFFSET, around, half_fan, is_full_circle
+from learnfbp.scans.alignment.orbit import around, half_fan, is_full_circle
 from learnfbp.scans.decision import Decision
 from learnfbp.system.checks import InputError
 from learnfbp.system.precision import full_precision
@@ -91,8 +91,7 @@ def choose_rebinning(measured: Any, fan: tuple[float, float] | None, sample: Ten
     """Rebin a fan beam, and a full circle whose object reaches over the near end of an offset detector."""
     if measured.has_source:
         return Decision(None, _METHODS[measured.kind])
-    is_offset = abs(2 * measured.axis + 1 - measured.detectors) > OFFSET * measured.detectors
-    reaches_over = is_offset and is_truncated(sample, deeply=True)
+    reaches_over = measured.is_offset and is_truncated(sample, deeply=True)
     if not fan and reaches_over and not is_full_circle(measured.angles):
         radius = min(measured.axis, measured.detectors - 1 - measured.axis)
         warning = (

@@ -21,7 +21,7 @@ from learnfbp.models import FilterLoop, InMemory, ScanStatistics, State, Unrolle
 from learnfbp.system.checks import LearnFBPWarning
 from learnfbp.training.adam import train
 from learnfbp.training.monitor import Validation
-from learnfbp.training.regression import Regression, Stage, with_defaults
+from learnfbp.training.regression import OneEpoch, Regression, Stage, with_defaults
 from learnfbp.training.task import Result, Task
 
 STEPS = 300
@@ -54,25 +54,23 @@ class _Problem:
     rounds: int = 0
 
 
-class _Problems:
+class _Problems(OneEpoch):
     """Yields a problem from the pool for each step. A problem that leaves the pool is replaced by a new one."""
 
     def __init__(self, data: DataModule, loop: FilterLoop, steps: int) -> None:
-        self._data, self._loop, self._steps = data, loop, steps
-        self._done = self._drawn = 0
+        super().__init__(steps)
+        self._data, self._loop, self._drawn = data, loop, 0
         self._order = np.random.default_rng(data.seed).permutation(data.source.count("train"))
         is_mixed = loop.across_slices and not data.geometry.couples_slices and not data.source.geometry
         self._singles = data.single_slices(data.batch_size * data.image_shape[0]) if is_mixed else None
 
     def state_dict(self) -> dict[str, int]:
         """Return the place in the training, so that Lightning can resume. The pool is then filled anew."""
-        return {"done": self._done, "drawn": self._drawn}
+        return super().state_dict() | {"drawn": self._drawn}
 
     def load_state_dict(self, state: dict[str, int]) -> None:
-        self._done, self._drawn = state["done"], state["drawn"]
-
-    def __len__(self) -> int:
-        return self._steps
+        super().load_state_dict(state)
+        self._drawn = state["drawn"]
 
     @torch.no_grad()
     def _new(self, random: np.random.Generator) -> _Problem:

@@ -8,7 +8,7 @@ import scipy.ndimage
 import torch
 
 from learnfbp.estimation import is_truncated
-from learnfbp.scans.alignment.orbit import is_full_circle, is_offset
+from learnfbp.scans.alignment.orbit import is_far_aside, is_full_circle
 from learnfbp.scans.block import Block
 from learnfbp.scans.opening.frames import rough_projections
 from learnfbp.scans.opening.scan import Scan
@@ -68,7 +68,7 @@ def read_binned_views(
     down = max(1, min(round(across / scan.cone.row_spacing), rows // _ROW_BINS[0]), math.ceil(rows / _ROW_BINS[1]))
     height, top = rows // down, rows % down // 2
     count, left = cells // across, cells % across // 2
-    among, views, is_aside = among or range(len(angles)), [], is_offset(axis, cells)
+    among, views, is_aside = among or range(len(angles)), [], is_far_aside(axis, cells)
     frames = among.start + _groups(angles[among], round(_VIEWS_A_BIN * bins) * (1 + is_aside), rows * cells)
     for group in track(frames, "Calibrating"):
         read = rough_projections(scan, sample.views[group])

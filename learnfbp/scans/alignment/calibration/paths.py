@@ -92,6 +92,7 @@ class PathViews:
         among = _busiest_views(sample, min(geometry.views, _PASSAGES * geometry.at_a_voxel.views))
         binned = read_binned_views(scan, sample, nominal.angles, nominal.axis, None, among)
         self.binned = _flattened(binned, scan, nominal.axis) if nominal.cone.curved else binned
+        self._residual = Residual(self.binned)
         self.turns_in_a_passage = geometry.at_a_voxel.arc / (2 * math.pi)
         self.spacing = geometry.axis_spacing
 
@@ -110,7 +111,7 @@ class PathViews:
     def misfit(self, setup: Setup) -> float:
         """Return the share of the views' variance that a setup leaves unexplained, or infinity if it is impossible."""
         with suppress(InputError):
-            return Residual(self.binned).misfit(self.path(setup))
+            return self._residual.misfit(self.path(setup))
         return math.inf
 
     def _fitted(self, start: Setup, names: Sequence[str]) -> tuple[Setup, Fit]:

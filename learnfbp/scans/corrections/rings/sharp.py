@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.scans.alignment.orbit import is_offset
+from learnfbp.scans.alignment.orbit import is_far_aside
 from learnfbp.scans.noise import SIGMAS, median, robust_size
 
 _NEARBY = 9  # The object's own slope, and how rough it is, are medians over this many cells.
@@ -100,7 +100,7 @@ def _is_round_wall(cells: slice, still: np.ndarray, heights: np.ndarray, axis: f
 
     A wall's shadow goes on from its rim towards the axis. Around a true stripe, the `still` jumps add up to nothing.
     """
-    has_no_image = is_offset(axis, len(still)) and not 0 <= 2 * axis - cells.start <= len(still)
+    has_no_image = is_far_aside(axis, len(still)) and not 0 <= 2 * axis - cells.start <= len(still)
     if not has_no_image or cells.start < _NARROW or cells.stop + _NARROW > len(still):
         return False
     tail = np.sign(axis - cells.start) * still[cells.start - _NARROW : cells.stop + _NARROW - 1].sum()

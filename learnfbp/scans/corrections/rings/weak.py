@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.ndimage
 
-from learnfbp.scans.alignment.orbit import is_offset
+from learnfbp.scans.alignment.orbit import is_far_aside
 from learnfbp.scans.mismatch import ROUNDS, Mirror
 from learnfbp.scans.noise import BLURRED_CELLS, NOISE_MARGIN, SIGMAS, median
 
@@ -126,7 +126,7 @@ class _Wiener:
         other_side = np.maximum.reduce([self._own, *ends])
         self._opposite = mirror.across(scipy.ndimage.maximum_filter1d(other_side, 2 * width + 1))
         # Where an offset detector has no other side, no asymmetry checks a stripe, so a round part needs less to count.
-        is_aside = np.array([[is_offset(axis, detail.shape[-1])] for axis in mirror.axes])
+        is_aside = np.array([[is_far_aside(axis, detail.shape[-1])] for axis in mirror.axes])
         self._margin = _USUAL * np.where(is_aside & ~mirror.has_image, 1, _STRIPE_WEIGHT).astype(np.float32)
 
     def stripes(self, power: np.ndarray) -> np.ndarray:

@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from learnfbp.estimation import is_truncated, noise_law
-from learnfbp.geometry import Geometry
-from learnfbp.scans.alignment.orbit import OFFSET, is_full_circle
+from learnfbp.geometry import OFFSET, Geometry
+from learnfbp.scans.alignment.orbit import is_full_circle
 from learnfbp.scans.corrections.step import Trial
 from learnfbp.scans.corrections.tube.bridging import bridge_for
 from learnfbp.scans.corrections.tube.coarse import Coarse, binning_for, rays_in_cells
