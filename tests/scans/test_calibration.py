@@ -222,6 +222,19 @@ def test_a_rolled_offset_panel_gets_no_yaw(tried, best):
     assert error < best(rig) + 1.5
 
 
+@pytest.mark.slow
+def test_the_yaw_of_an_offset_panel_is_found_if_the_overlap_is_wide(tried):
+    _, said = tried(Rig(aside=24, yaw=7, seed=1))
+    assert number("a yaw of # degrees", said) == pytest.approx(7, rel=0.25)
+
+
+@pytest.mark.slow
+def test_the_axis_of_an_offset_panel_is_found_under_a_lean(tried):
+    _, said = tried(Rig(aside=36, lean=8))
+    assert number("Axis: found at cell #", said) == pytest.approx(83.5, abs=0.5) and "axis failed" not in said
+    assert number("taken to lean by # degrees", said) == pytest.approx(8, abs=1)
+
+
 def test_cells_far_from_their_flats_get_a_warning(tried):
     def uneven(counts, flats):
         counts[:] = counts * np.random.default_rng(0).normal(1, 0.015, (ROWS, CELLS))

@@ -1,5 +1,6 @@
 """`--filter loop`, `--filter tv` and `--views`."""
 
+import itertools
 import re
 from pathlib import Path
 from types import SimpleNamespace
@@ -125,6 +126,14 @@ def test_the_time_left_counts_a_solved_segment_once(tmp_path, monkeypatch, capsy
     monkeypatch.setattr(passes.PassStream, "_solve", slow_solve)
     plan.images()
     assert re.findall(r"Slices: .* (\d)/3 .*<([\d:]+),", capsys.readouterr().err) == [("3", "00:00")]
+
+
+def test_deciding_shows_its_progress_once_it_takes_long(scanner, monkeypatch, capsys):
+    scan, clock = read_scan(scanner.exchange()), itertools.count(0, 20)
+    monkeypatch.delenv("LEARNFBP_QUIET", raising=False)
+    monkeypatch.setattr("tqdm.std.time", lambda: next(clock))
+    Reconstruction(scan)
+    assert re.findall(r"Deciding: .* (\d+)/13 ", capsys.readouterr().err) == [str(done) for done in range(1, 13)]
 
 
 def tall_cone(tmp_path, **changes):

@@ -46,6 +46,8 @@ def diagnosis(
     """
     if calibration and not calibration.is_explained and not has_moved:
         return f"{_INCONSISTENT} Likely {calibration.cause}."
+    if calibration and calibration.panel.lean:  # No row is near the source's plane, so none obeys the conditions.
+        return ""
     # The features of a very wide sample pass too fast for any condition, so its mismatch proves nothing.
     if setup.is_wide or not _is_visible(mismatch_of(sinograms, setup)):
         return ""

@@ -56,7 +56,7 @@ class ExaminedRows:
             return jobs[0]() if len(jobs) == 1 else [one for part in on_own_threads(jobs, 1) for one in part]
 
         self._stages, self._around = stages, Neighbourhoods(on_all_threads, stages.row_reach, count)
-        self._near = Neighbourhoods(on_all_threads, min(stages.row_reach, _NEAR), count)
+        self._near = Neighbourhoods(on_all_threads, _NEAR, count) if stages.row_reach > _NEAR else self._around
 
     def around(self, start: int, stop: int) -> dict[int, Any]:
         """Return some rows with their neighbours. Unreadable neighbours are left out, like those beyond the scan."""

@@ -5,7 +5,7 @@ from collections.abc import Collection
 import numpy as np
 
 from learnfbp.geometry import Geometry
-from learnfbp.scans.alignment.axis import Axis, estimate_axis, is_sure
+from learnfbp.scans.alignment.axis import FAILURE, SAME_AXIS, Axis, estimate_axis, is_sure
 from learnfbp.scans.alignment.calibration import SKIPS, Calibration, as_stated, calibrate
 from learnfbp.scans.alignment.calibration.fit import is_clearly_less
 from learnfbp.scans.alignment.calibration.reprojection import may_turn_the_other_way
@@ -31,9 +31,10 @@ def _with_the_axis_of_all_rows(scan: Scan, sample: Block, rays: Decision[Rays]) 
     views = spread_over(len(sample.views), _MOST_VIEWS)
     means = np.stack([rough_projections(scan, sample.views[[view]])[0].mean(0) for view in views])
     found = estimate_axis(means[None], rays.value.angles[views], rays.value.pitch)
-    if not is_sure(found, scan.shape[2]):
+    if not is_sure(found, scan.shape[2]) or abs(found.axis - rays.value.axis.cell) < SAME_AXIS:
         return rays
-    return rays._replace(value=rays.value._replace(axis=Axis(round(float(found.axis), 2))))
+    cell = round(float(found.axis), 2)  # The calibration has yet to confirm it.
+    return Decision(rays.value._replace(axis=Axis(cell), is_sure=False), warning=f"{FAILURE} Cell {cell:g} is used.")
 
 
 def estimate_orbit(
@@ -43,7 +44,8 @@ def estimate_orbit(
 
     def rays_for(angles: np.ndarray) -> Decision[Rays]:
         rays = estimate_rays(scan, sample, angles, axis, like)
-        return _with_the_axis_of_all_rows(scan, sample, rays) if rays.warning else rays
+        is_known = axis is not None or is_sure(estimate_axis(sample.values, angles, rays.value.pitch), scan.shape[2])
+        return rays if is_known else _with_the_axis_of_all_rows(scan, sample, rays)
 
     def fitted(rays: Decision[Rays]) -> Calibration:
         return calibrate(scan, sample, rays.value, axis is not None, skipped, None).value

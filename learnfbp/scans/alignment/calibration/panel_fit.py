@@ -11,6 +11,7 @@ from learnfbp.scans.alignment.calibration.residual import Path
 from learnfbp.system.checks import InputError
 
 _BINNINGS = (0.5, 2, 4)  # The true spacing over a stated one that is from another binning.
+_SAME_BINNING = 0.05  # An uncertain opening that is within this share of such a spacing is taken to be that.
 _NARROWEST_OPENING = 0.1  # As a share of the nominal one.
 _MOST_TURN = np.radians(20)  # The fit stops at a larger roll or yaw.
 
@@ -56,6 +57,11 @@ class _PanelParameters:
 def fit_panel(binned: BinnedViews, nominal: Panel, names: Sequence[str], faint: str = "") -> tuple[Panel, Fit]:
     """Fit the fields `names` of a panel, and return it with its significant changes. `faint` is as in `Parameters`."""
     parameters = _PanelParameters(nominal, names, binned, faint)
-    # Where lines are seen only once, the opening shows too faintly for the fit to come from far.
-    found = fit(binned, parameters, [] if binned.sees_lines_twice else parameters.for_other_binnings())
-    return parameters.panel(found.shifts), found
+    if binned.sees_lines_twice:
+        found = fit(binned, parameters)
+        return parameters.panel(found.shifts), found
+    # Where lines are seen only once, the opening shows too faintly for the fit to come from far, or to be exact.
+    found = fit(binned, parameters, parameters.for_other_binnings())
+    panel = parameters.panel(found.shifts)
+    near = [factor for factor in _BINNINGS if abs(factor * panel.distance / nominal.distance - 1) < _SAME_BINNING]
+    return panel._replace(distance=nominal.distance / near[0]) if near else panel, found

@@ -3,6 +3,7 @@
 The mean over the views is a smooth image of the object plus that pattern, so this is the denoising of an image whose
 noise is white and of known size. It is done by shrinking cosine transforms in sliding windows (Yaroslavsky 1996).
 A round edge of the object goes on from row to row, so it stands out of the pattern, and stays.
+An edge that moves lies elsewhere in each quarter of the scan, so the means of the quarters show the pattern beneath it.
 """
 
 from collections.abc import Mapping
@@ -25,6 +26,7 @@ _ROWS, _CELLS = 7, 10  # Of a window.
 _FINE = slice(2, None), slice(4, None)  # The coefficients of a window that hold little of the object.
 _CHANGES = 6  # Cosines over the views: the mean, a drift, and four that measure the noise and the moving object.
 _PATTERN = 4.4  # A coefficient is all pattern while its local power is below this multiple of the pattern's.
+_PARTS = 4  # Of the scan. Their means are searched too, unless the pattern drifts.
 _NEARBY = 11  # The local power is a mean over so many windows in a row.
 
 
@@ -34,40 +36,52 @@ def _cosines(count: int, most: int) -> np.ndarray:
     return scipy.fft.idct(np.eye(most, count, dtype=np.float32), norm="ortho")
 
 
-def _windows(image: np.ndarray) -> np.ndarray:
-    """Return the transforms of all windows in an image, as (top rows, _ROWS, first cells, _CELLS)."""
-    columns = _cosines(_ROWS, _ROWS) @ sliding_window_view(image, _ROWS, axis=0).swapaxes(1, 2)
-    return sliding_window_view(columns, _CELLS, axis=2) @ _cosines(_CELLS, _CELLS).T
+def _windows(images: np.ndarray) -> np.ndarray:
+    """Return the transforms of all windows in some images, as (images, top rows, _ROWS, first cells, _CELLS)."""
+    columns = _cosines(_ROWS, _ROWS) @ sliding_window_view(images, _ROWS, axis=1).swapaxes(2, 3)
+    return sliding_window_view(columns, _CELLS, axis=3).copy() @ _cosines(_CELLS, _CELLS).T
 
 
-def _pattern_in_row(image: np.ndarray, row: int, size: float) -> np.ndarray:
-    """Return the white pattern with the standard deviation `size` in one row. Each window must hold that row."""
-    windows = _windows(image)
-    power = scipy.ndimage.uniform_filter1d(windows**2, _NEARBY, axis=2)
-    shares = (_PATTERN * size**2 / np.maximum(power, _PATTERN * size**2)) ** 2
-    shares[:, 0, :, 0] = 0
-    weights = 1 / np.square(1 - shares).sum((1, 3))  # A window counts less where the object has an edge.
-    at_the_row = _cosines(_ROWS, _ROWS).T[row - np.arange(len(windows))]
-    parts = np.einsum("tr,tc,trcf->cf", at_the_row, weights, shares * windows) @ _cosines(_CELLS, _CELLS)
+def _pattern_in_row(images: np.ndarray, row: int, size: float) -> np.ndarray:
+    """Return one row of the white pattern that some images share. Each window must hold that row."""
+    windows, most = _windows(images), _PATTERN * size**2
+    power = scipy.ndimage.uniform_filter1d(windows**2, _NEARBY, axis=3)
+    shares = np.square(most / np.maximum(power, most))
+    shares[:, :, 0, :, 0] = 0
+    # A window counts far less where the object has an edge.
+    weights = np.einsum("itrcf,itrcf->itc", 1 - shares, 1 - shares) ** -2
+    at_the_row = _cosines(_ROWS, _ROWS).T[row - np.arange(windows.shape[1])]
+    parts = np.einsum("itrc,itrcf->cf", at_the_row[..., None] * weights[:, :, None], shares * windows)
     cells = (np.arange(len(parts))[:, None] + np.arange(_CELLS)).ravel()
-    return np.bincount(cells, parts.ravel()) / np.bincount(cells, weights.sum(0).repeat(_CELLS))
+    sums = np.bincount(cells, (parts @ _cosines(_CELLS, _CELLS)).ravel())
+    return (sums / np.bincount(cells, weights.sum((0, 1)).repeat(_CELLS))).astype(np.float32)
+
+
+@lru_cache
+def _means(views: int, parts: int) -> np.ndarray:
+    """Return the weights for the mean of all views, and below them those for the means of some equal `parts`."""
+    is_in = np.vstack([np.ones(views), np.arange(views) * parts // views == np.arange(parts)[:, None]])
+    return (is_in / is_in.sum(1, keepdims=True)).astype(np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class FixedPattern(Blending):
-    """Subtracts the pattern. `still` and `drift` are its sizes in the first two cosines over the views."""
+    """Subtracts the pattern. `still` is its standard deviation, and `drift` that of its first cosine over the views."""
 
     still: float
     drift: float
 
     def blend(self, around: Mapping[int, np.ndarray], number: int) -> np.ndarray:
         rows = [row for row in range(number - self.reach, number + self.reach + 1) if row in around]
-        corrected = around[number]
-        for size, cosine in zip((self.still, self.drift), _cosines(len(corrected), 2), strict=True):
-            if size:
-                image = np.stack([cosine @ around[row] for row in rows])
-                corrected = corrected - np.outer(cosine, _pattern_in_row(image, number - rows[0], size).astype("f4"))
-        return corrected
+        views = len(around[number])
+
+        def pattern(weights: np.ndarray, size: float) -> np.ndarray:
+            return _pattern_in_row(np.stack([weights @ around[row] for row in rows], 1), number - rows[0], size)
+
+        if not self.drift:
+            return around[number] - pattern(_means(views, _PARTS), self.still)
+        cosine = _cosines(views, 2)[1:]
+        return around[number] - pattern(_means(views, 0), self.still) - cosine.T * pattern(cosine, self.drift)
 
 
 def decide(trial: Trial) -> Step:
@@ -79,11 +93,11 @@ def decide(trial: Trial) -> Step:
         return Step("")
     first = int(np.clip(np.median(sample.slices) - reach, 0, rows - 2 * reach))
     changes = (_cosines(views, _CHANGES) @ trial.read(first, first + 2 * reach).values).swapaxes(0, 1)
-    still, drift, *others = (float(robust_size(_windows(one)[:, _FINE[0], :, _FINE[1]])) for one in changes)
+    still, drift, *others = (float(robust_size(one[:, _FINE[0], :, _FINE[1]])) for one in _windows(changes))
     moving = float(np.median(others))
     if not still > SIGMAS * moving:
         return Step("")
     drift = np.sqrt(drift**2 - moving**2) if drift > SIGMAS * moving else 0.0
-    pattern = FixedPattern(reach, float(np.sqrt(still**2 - moving**2)), float(drift))
-    size = pattern.still / np.sqrt(views)
-    return Step(f"removed a fixed pattern of {size:.2g} from the panel", pattern, warning=about_the_flats(trial, size))
+    size = float(np.sqrt((still**2 - moving**2) / views))
+    note = f"removed a fixed pattern of {size:.2g} from the panel"
+    return Step(note, FixedPattern(reach, size, float(drift)), warning=about_the_flats(trial, size))
