@@ -153,6 +153,7 @@ class Shapes(Generated):
         test_seed: Chooses the test samples in place of `seed`.
         details: The chance of a lattice of thin walls, and of a fine texture. Faint specks are three times as likely.
         parts: The share of the samples that are made parts, as those of `Parts`.
+        faces: The share of the volumes that end in a level face, with slices of air above it.
     """
 
     oversampling = 2
@@ -167,10 +168,12 @@ class Shapes(Generated):
         test_seed: int | None = None,
         details: float = 0.0,
         parts: float = 0.0,
+        faces: float = 0.0,
     ) -> None:
         super().__init__(train_size, validation_size, test_size, seed, test_seed)
         self.slices = slices
         self._details, self._parts = real_number("data.details", details, 0, 1), real_number("data.parts", parts, 0, 1)
+        self._faces = real_number("data.faces", faces, 0, 1)
 
     def images(self, split: str, indices: Sequence[int], size: int) -> Tensor:
         return self.volumes(split, indices, 1, size)[:, 0]
@@ -184,4 +187,6 @@ class Shapes(Generated):
             while volume.std() < _LEAST_CONTRAST:
                 is_part = self._parts and canvas.chance(self._parts)
                 volume[:] = _part(canvas) if is_part else _sample(canvas, self._details)
+            if self._faces and slices > 1 and canvas.chance(self._faces):
+                volume[: random.integers(1, slices // 2 + 1)] = 0
         return torch.from_numpy(volumes)

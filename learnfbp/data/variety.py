@@ -16,6 +16,9 @@ _LIMITS = {"dose": (1e-9, 1e9), "blur": (0, 16), "views": (1, MAX_VIEWS), "arc":
 _LIMITS |= {"fan": (1, 60), "hardening": (-0.5, 0.5), "rings": (0, 1)}
 _POWERS = (1.3, 2.0)  # Hardening lowers a line integral in proportion to a power of it, from this range.
 _CONES = 0.5  # The share of the fans through volumes that are cones.
+_STEEPEST = math.radians(
+    8
+)  # A cone's rays cross the slices at up to this angle, as they do far from its source's plane.
 
 
 def _log_uniform(random: np.random.Generator, ends: Sequence[float]) -> float:
@@ -103,15 +106,25 @@ class Variety:
         views = round(_log_uniform(random, self.views)) if self.views else geometry.views
         arc, first = math.radians(self._drawn(random, self.arc)), random.uniform(0, 2 * math.pi)
         if fan := math.radians(self._drawn(random, self.fan)):
-            geometry = _with_a_source(geometry, fan, slices if random.random() < _CONES else 0)
+            geometry = _with_a_source(
+                geometry, fan, slices if random.random() < _CONES else 0, random.uniform(-1, 1) * _STEEPEST
+            )
         return geometry.replace(angles=first + np.arange(views) * (arc or geometry.arc) / views)
 
 
-def _with_a_source(parallel: Geometry, fan: float, slices: int) -> Geometry:
-    """Return a fan with the image and the cells' width of a parallel beam, or a cone if there are `slices`."""
+def _with_a_source(parallel: Geometry, fan: float, slices: int, rise: float) -> Geometry:
+    """Return a fan with the image and the cells' width of a parallel beam.
+
+    With `slices` it is a cone, whose rays meet them at the angle `rise`.
+    """
     source = parallel.width / 2 / math.sin(fan / 2)
     angles = np.array(parallel.angles) * FanGeometry.period / parallel.period
     lengths = source, source, parallel.pixel_size, parallel.detector_spacing
     if slices:
-        return ConeGeometry(parallel.image_size, angles, None, slices + 2, *lengths, slices=slices)
+        plane = source * math.tan(rise) / parallel.detector_spacing  # In rows from the detector's middle.
+        magnified = 1 / (1 - math.sin(fan / 2))  # At the object's near side.
+        rows = math.ceil(magnified * (slices + parallel.image_size * abs(math.tan(rise)))) + 2
+        return ConeGeometry(
+            parallel.image_size, angles, None, rows, *lengths, slices=slices, middle_row=(rows - 1) / 2 + plane
+        )
     return FanGeometry(parallel.image_size, angles, None, *lengths)
