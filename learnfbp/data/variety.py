@@ -16,9 +16,8 @@ _LIMITS = {"dose": (1e-9, 1e9), "blur": (0, 16), "views": (1, MAX_VIEWS), "arc":
 _LIMITS |= {"fan": (1, 60), "hardening": (-0.5, 0.5), "rings": (0, 1)}
 _POWERS = (1.3, 2.0)  # Hardening lowers a line integral in proportion to a power of it, from this range.
 _CONES = 0.5  # The share of the fans through volumes that are cones.
-_STEEPEST = math.radians(
-    8
-)  # A cone's rays cross the slices at up to this angle, as they do far from its source's plane.
+# A cone's rays cross the slices at up to this angle, as they do far from its source's plane.
+_STEEPEST = math.radians(8)
 
 
 def _log_uniform(random: np.random.Generator, ends: Sequence[float]) -> float:
@@ -106,9 +105,8 @@ class Variety:
         views = round(_log_uniform(random, self.views)) if self.views else geometry.views
         arc, first = math.radians(self._drawn(random, self.arc)), random.uniform(0, 2 * math.pi)
         if fan := math.radians(self._drawn(random, self.fan)):
-            geometry = _with_a_source(
-                geometry, fan, slices if random.random() < _CONES else 0, random.uniform(-1, 1) * _STEEPEST
-            )
+            is_cone, rise = random.random() < _CONES, random.uniform(-1, 1) * _STEEPEST
+            geometry = _with_a_source(geometry, fan, slices if is_cone else 0, rise)
         return geometry.replace(angles=first + np.arange(views) * (arc or geometry.arc) / views)
 
 

@@ -81,7 +81,7 @@ class FixedPattern(Blending):
         if not self.drift:
             return around[number] - pattern(_means(views, _PARTS), self.still)
         cosine = _cosines(views, 2)[1:]
-        return around[number] - pattern(_means(views, 0), self.still) - cosine.T * pattern(cosine, self.drift)
+        return around[number] - pattern(_means(views, _PARTS)[:1], self.still) - cosine.T * pattern(cosine, self.drift)
 
 
 def decide(trial: Trial) -> Step:
